@@ -1,0 +1,74 @@
+"""The choices that select a solver's kernels, and the shapes they run at."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import psutil
+
+from mimo_jax.scenario.checks import solver_conflict
+from mimo_jax.scenario.errors import InputError
+from mimo_jax.scenario.keys import KEYS
+
+_LARGEST_CPU_BATCH = 4096
+_LARGEST_GPU_BATCH = 2**18
+_CPU_BATCH_BYTES = 96 * 2**20
+_CPU_CACHE_BYTES = 2**16
+
+
+class Options(NamedTuple):
+    objective: str = "efficiency"
+    solver: str | Callable = "fixed-point"
+    starts: int = 1
+    when_infeasible: str = "flag"
+    dual_step: str = "log"
+    trace: bool = False
+    on_cpu: bool = True
+
+    def lanes(self, users: int, costly: bool = False) -> int:
+        """How many problems advance together. On a CPU, about as many as keep their gains in the first cache.
+
+        `costly` steps serve the few problems that the cheap ones left, so fewer lanes idle less.
+        """
+        if not self.on_cpu:
+            return 256 if costly else _LARGEST_GPU_BATCH
+        if costly:
+            return 4 if users <= 32 else 1
+        return min(max(power_of_two_below(_CPU_CACHE_BYTES // (8 * users**2)), 8), 64)
+
+
+def checked_options(**choices: Any) -> Options:
+    """Options from a caller's words."""
+    values = {name: KEYS[name].parse(value) for name, value in choices.items()}
+    if conflict := solver_conflict(values):
+        raise InputError(conflict)
+    solver = values["solver"]
+    return Options(**values | {"solver": "fixed-point" if solver == "auto" else getattr(solver, "function", solver)})
+
+
+def power_of_two_below(number: float) -> int:
+    return 1 << max(int(number).bit_length() - 1, 0)
+
+
+def bytes_a_problem(users: int, starts: int, exact: bool) -> int:
+    """What solving one problem holds at its peak."""
+    return 8 * starts * ((16 if exact else 5) * users**2 + 60 * users)
+
+
+def device_bytes(device: Any) -> int:
+    """The memory that the device has for us."""
+    return (device.memory_stats() or {}).get("bytes_limit") or psutil.virtual_memory().total
+
+
+def batch_capacity(device: Any, row_bytes: int) -> int:
+    """The most rows to send to the device at once: a power of two, so that few shapes are ever compiled."""
+    if device.platform == "cpu":
+        return power_of_two_below(min(_LARGEST_CPU_BATCH, _CPU_BATCH_BYTES / row_bytes))
+    return power_of_two_below(min(_LARGEST_GPU_BATCH, device_bytes(device) / 4 / row_bytes))
+
+
+def padded_size(rows: int, capacity: int, smallest: int = 64) -> int:
+    """The compiled batch size for this many rows: `smallest` times a power of four, or the capacity."""
+    size = smallest
+    while size < rows:
+        size *= 4
+    return min(size, capacity)

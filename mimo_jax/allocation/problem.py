@@ -1,0 +1,240 @@
+"""The public types: an allocation problem and its solution."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from mimo_jax.allocation.cells import Cells
+from mimo_jax.links import user_channels
+from mimo_jax.links.balls import Balls
+from mimo_jax.runtime import is_traced
+from mimo_jax.scenario.errors import InputError
+
+# The axes of each numeric field that follow the batch axes.
+AXES = {
+    "gain": ("receiver", "stream"),
+    "noise": ("receiver",),
+    "max_power": ("cell",),
+    "min_rate": ("receiver",),
+    "weight": ("receiver",),
+    "self_interference": ("receiver",),
+    "circuit_power": (),
+    "bandwidth": (),
+    "snr_gap": (),
+    "amplifier_efficiency": (),
+    "traffic_power": (),
+}
+_CHILDREN = (*AXES, "beta", "_balls")
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+class Problem:
+    """A batch of power allocation problems, in SI units.
+
+    With I = Σ_{j≠i} gain[i, j]·p[j] + self_interference·p + noise, user i gets
+    rate = bandwidth·log2(1 + snr_gap·gain[i, i]·p[i] / I). Each rate must reach `min_rate`, and each
+    cell's powers must sum to at most `max_power`. The network spends
+    Σp / amplifier_efficiency + circuit_power + traffic_power·(sum rate).
+
+    Every field is broadcast to the batch shape. Shapes are checked here, values when solving.
+    """
+
+    gain: Any
+    """[..., receiver, stream]: the power gain from each stream to each user."""
+    noise: Any
+    """A scalar or [..., receiver]."""
+    max_power: Any
+    """A scalar or [..., cell], cells in the order of their labels."""
+    cell: Any = None
+    """One integer label a user, the same for the whole batch. By default each link is its own cell."""
+    min_rate: Any = 0.0
+    weight: Any = 1.0
+    self_interference: Any = 0.0
+    circuit_power: Any = 0.0
+    """The whole network's."""
+    bandwidth: Any = 1.0
+    snr_gap: Any = 1.0
+    amplifier_efficiency: Any = 1.0
+    traffic_power: Any = 0.0
+    beta: Any = None
+    """[..., bs, cell, user]: large-scale gains, for a user's solver to read."""
+    _balls: Balls | None = dataclasses.field(default=None, repr=False)
+
+    def __post_init__(self) -> None:
+        xp: Any = jnp if is_traced([getattr(self, name) for name in _CHILDREN]) else np
+        values = {name: real_array(name, getattr(self, name), xp) for name in AXES}
+        shape = values["gain"].shape
+        if len(shape) < 2 or shape[-1] != shape[-2] or shape[-1] == 0:
+            raise InputError(f"gain must have shape [..., receiver, stream] with equal sizes, not {shape}")
+        cell = _labels(self.cell, shape[-1])
+        sizes = {"receiver": shape[-1], "stream": shape[-1], "cell": len(set(cell))}
+        tails = {name: tuple(sizes[axis] for axis in axes) for name, axes in AXES.items()}
+        if self.beta is not None:
+            values["beta"] = real_array("beta", self.beta, xp)
+            tails["beta"] = (sizes["cell"], sizes["cell"], shape[-1] // sizes["cell"])
+        batch: tuple[int, ...] = ()
+        for name, value in values.items():
+            batch = _widened(batch, name, value.shape, tails[name])
+        for name, value in values.items():
+            object.__setattr__(self, name, xp.broadcast_to(value, batch + tails[name]))
+        object.__setattr__(self, "cell", cell)
+        if self._balls is not None:
+            own_batch = self._balls.radius.ndim - 3
+            balls = jax.tree.map(lambda x: xp.broadcast_to(x, batch + x.shape[own_batch:]), self._balls)
+            object.__setattr__(self, "_balls", balls)
+
+    @classmethod
+    def from_channels(
+        cls,
+        estimate: Any,
+        error_bound: Any = 0.0,
+        *,
+        precoder: str | None = None,
+        beams: Any = None,
+        bound: str = "triangle",
+        interference: str = "all",
+        regularization: Any = None,
+        error_covariance: Any = None,
+        **fields: Any,
+    ) -> "Problem":
+        """The problem for channel estimates with an error ball around each.
+
+        Args:
+            estimate: complex, [..., bs, cell, user, antenna].
+            error_bound: r², broadcast to [..., bs, cell, user].
+            precoder: `mr` (the default), `zf`, `rzf` or `m-mmse`.
+            beams: [..., bs, user, antenna] in place of a precoder. They are scaled to length 1, and a
+                user receives wᴴh.
+            bound: `none`, `paper`, `triangle` or `exact`.
+            interference: `all`, `other-pilots` or `inter-cell`.
+            regularization: noise over pilot power, for `rzf` and `m-mmse`.
+            error_covariance: [..., bs, cell, user, antenna, antenna], for `m-mmse`.
+            fields: `noise`, `max_power` and any other field of `Problem` but `gain` and `cell`.
+        """
+        design = user_channels.Design(precoder, beams, regularization, error_covariance)
+        gain, balls = user_channels.with_balls(estimate, error_bound, design, bound, interference)
+        return cls(gain=gain, cell=cell_by_cell(*balls.radius.shape[-2:]), _balls=balls, **fields)
+
+    @classmethod
+    def from_realizations(
+        cls,
+        estimate: Any,
+        channel: Any,
+        *,
+        precoder: str | None = None,
+        beams: Any = None,
+        interference: str = "all",
+        regularization: Any = None,
+        error_covariance: Any = None,
+        **fields: Any,
+    ) -> "Problem":
+        """The problem of the hardening bound, averaged over fading draws.
+
+        `estimate` and the true `channel` are complex, [..., draw, bs, cell, user, antenna]. The other
+        arguments are those of `from_channels`; `beams` has a draw axis, `error_covariance` has none.
+        """
+        design = user_channels.Design(precoder, beams, regularization, error_covariance)
+        gain, spread, grid = user_channels.hardened(estimate, channel, design, interference)
+        return cls(gain=gain, self_interference=spread, cell=cell_by_cell(*grid), **fields)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+class Solution:
+    """Powers and what they achieve. Every field has the problem's batch shape."""
+
+    power: Any
+    """[..., receiver], W."""
+    rate: Any
+    """[..., receiver], bit/s."""
+    sum_rate: Any
+    """Σ weight·rate, bit/s."""
+    energy_efficiency: Any
+    """The sum rate over all the power spent, bit/J."""
+    status: Any
+    """A `Status` code."""
+    iterations: Any
+    kkt_residual: Any
+    """NaN where no optimum was sought or found."""
+    floor_scale: Any
+    """The factor on the rate floors: 1 unless the problem was relaxed."""
+
+
+def cell_by_cell(cells: int, users: int) -> tuple[int, ...]:
+    return tuple(user // users for user in range(cells * users))
+
+
+def cells_of(problem: Problem) -> Cells:
+    return Cells.from_labels(problem.cell)
+
+
+def is_exact(problem: Problem) -> bool:
+    return problem._balls is not None and problem._balls.exact
+
+
+def changed(problem: Problem, **fields: Any) -> Problem:
+    """`dataclasses.replace` for fields that already have their full shapes: no checks, no conversion."""
+    return _unflatten(problem.cell, [fields.get(name, getattr(problem, name)) for name in _CHILDREN])
+
+
+def flattened(problem: Problem) -> tuple[Problem, Callable[[Any], Any]]:
+    """The problem with one batch axis, and the function that gives results the batch shape back."""
+    batch = problem.gain.shape[:-2]
+    flat = jax.tree.map(lambda x: x.reshape(math.prod(batch), *x.shape[len(batch) :]), problem)
+    return flat, lambda tree: jax.tree.map(lambda x: x.reshape(batch + x.shape[1:])[()], tree)
+
+
+def real_array(name: str, value: Any, xp: Any) -> Any:
+    try:
+        array = xp.asarray(value)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be a number or a rectangular array of numbers") from None
+    if array.dtype.kind == "c":
+        raise InputError(f"{name} is complex, but must be real; Problem.from_channels takes channel vectors")
+    if array.dtype.kind not in "biuf":
+        raise InputError(f"{name} must be a number or an array of numbers in SI units, not {value!r:.60}")
+    return array.astype(float, copy=False)
+
+
+def _labels(cell: Any, users: int) -> tuple[int, ...]:
+    if cell is None:
+        return tuple(range(users))
+    if is_traced(cell):
+        raise InputError("cell fixes array shapes, so it cannot be traced: pass a list or a NumPy array")
+    labels = real_array("cell", cell, np)
+    if labels.shape != (users,):
+        raise InputError(f"cell must list one label for each of the {users} users, not shape {labels.shape}")
+    if not np.all(np.isfinite(labels) & (labels == np.round(labels)) & (labels >= 0)):
+        raise InputError("cell must hold whole numbers from 0 up")
+    return tuple(int(label) for label in labels)
+
+
+def _widened(batch: tuple[int, ...], name: str, shape: tuple[int, ...], tail: tuple[int, ...]) -> tuple:
+    """The batch shape once a field of this shape has joined."""
+    try:
+        full = np.broadcast_shapes(shape, batch + tail)
+        if full[len(full) - len(tail) :] == tail:
+            return full[: len(full) - len(tail)]
+    except ValueError:
+        pass
+    axes = ", ".join(("...", *AXES.get(name, ("bs", "cell", "user"))))
+    raise InputError(f"{name} has shape {shape}, which does not fit [{axes}] = {batch + tail}")
+
+
+def _flatten(problem: Problem) -> tuple[list[tuple[Any, Any]], Any]:
+    return [(jax.tree_util.GetAttrKey(name), getattr(problem, name)) for name in _CHILDREN], problem.cell
+
+
+def _unflatten(cell: Any, children: Any) -> Problem:
+    # JAX rebuilds pytrees around placeholders, so nothing may be checked here.
+    problem = object.__new__(Problem)
+    vars(problem).update(zip(_CHILDREN, children, strict=True), cell=cell)
+    return problem
+
+
+jax.tree_util.register_pytree_with_keys(Problem, _flatten, _unflatten)

@@ -1,0 +1,92 @@
+"""What given powers achieve, in the problem's own units."""
+
+import dataclasses
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from mimo_jax.allocation import kkt
+from mimo_jax.allocation.driver import choose_rows, each
+from mimo_jax.allocation.network import lanes_last, network_of, rows_first, user_budgets
+from mimo_jax.allocation.problem import Problem, Solution, cells_of, changed, is_exact
+from mimo_jax.allocation.validity import AT_LEAST_ZERO, sanitized
+from mimo_jax.allocation.worst_case import differentiable, under, worst_errors
+from mimo_jax.links.balls import bounded_gain
+from mimo_jax.runtime import kernel
+from mimo_jax.scenario.status import Status
+
+PerReceiver = Float[Array, "row user"]
+
+
+def rate_of(problem: Problem, power: PerReceiver, lanes: int = 1, errors: Array | None = None) -> PerReceiver:
+    """Each user's rate in bit/s. Under the exact bound, `errors` spares the search for the worst ones."""
+    if is_exact(problem):
+        sinr = _worst_sinr(problem, power, lanes, errors)
+    else:
+        # Dividing by the noise first keeps float32 away from underflow.
+        heard = problem.gain * (1 / problem.noise)[..., None] * power[:, None]
+        eye = np.eye(power.shape[1], dtype=bool)
+        interference = jnp.where(eye, 0, heard).sum(2) + problem.self_interference / problem.noise * power + 1
+        signal = jnp.diagonal(problem.gain, axis1=1, axis2=2) / problem.noise * power
+        sinr = problem.snr_gap[:, None] * signal / interference
+    return problem.bandwidth[:, None] / math.log(2) * jnp.log1p(sinr)
+
+
+def _worst_sinr(problem: Problem, power: PerReceiver, lanes: int, errors: Array | None) -> PerReceiver:
+    # Budgets serve only as units here, and a caller's powers may ignore one of 0.
+    problem = changed(problem, max_power=jnp.where(problem.max_power > 0, problem.max_power, 1))
+    network, share = network_of(problem, "sum-rate"), (power / user_budgets(problem)).T
+    if errors is None:
+        assert network.links is not None
+        fixed = jax.lax.stop_gradient(rows_first((network, share)))
+        blank = jnp.zeros_like(rows_first(network.links.centre))
+        errors = each(worst_errors, fixed, blank, (fixed[1] > 0).any(1), lanes)
+    sinr = under(network, differentiable(network, share, lanes_last(errors))).sinr(share)
+    return jnp.where(network.heard, sinr, 0).T
+
+
+def meets_constraints(problem: Problem, power: PerReceiver, rate: PerReceiver) -> Array:
+    tolerance = kkt.tolerance(power)
+    floors = (rate >= problem.min_rate * (1 - tolerance)).all(1)
+    return floors & (cells_of(problem).total(power.T).T <= problem.max_power * (1 + tolerance)).all(1)
+
+
+def solution_of(problem: Problem, power: PerReceiver, rate: PerReceiver, shown: Array, **report: Array) -> Solution:
+    """A `Solution` whose values are NaN where not `shown`."""
+    sum_rate = (problem.weight * rate).sum(1)
+    spent = power.sum(1) / problem.amplifier_efficiency + problem.circuit_power + problem.traffic_power * sum_rate
+    values = {
+        "power": power,
+        "rate": rate,
+        "sum_rate": sum_rate,
+        "energy_efficiency": sum_rate / jnp.where(spent > 0, spent, 1),
+    }
+    defaults = {
+        "iterations": jnp.zeros(len(power), jnp.int32),
+        "kkt_residual": jnp.full_like(sum_rate, jnp.nan),
+        "floor_scale": jnp.ones_like(sum_rate),
+    }
+    values = choose_rows(shown, values, jax.tree.map(lambda x: jnp.full_like(x, jnp.nan), values))
+    return Solution(**values, **defaults | report | {"status": report["status"].astype(jnp.int8)})
+
+
+@kernel("lanes")
+def judge(problem: Problem, power: PerReceiver, lanes: int) -> Solution:
+    """The `Solution` for powers that someone else chose."""
+    problem, valid = sanitized(problem, None)
+    valid &= AT_LEAST_ZERO[0](power).all(1)
+    power = jnp.where(valid[:, None], power, 0).astype(problem.gain.dtype)
+    rate = rate_of(problem, power, lanes)
+    verdict = jnp.where(meets_constraints(problem, power, rate), Status.FEASIBLE, Status.VIOLATED)
+    return solution_of(problem, power, rate, valid, status=jnp.where(valid, verdict, Status.INVALID))
+
+
+@kernel("lanes")
+def guaranteed_rate(problem: Problem, power: PerReceiver, lanes: int) -> PerReceiver:
+    """Each user's least rate over the error balls, whatever bound the problem was designed with."""
+    assert problem._balls is not None
+    balls = dataclasses.replace(problem._balls, exact=True)
+    return judge(changed(problem, gain=bounded_gain(balls, "exact"), _balls=balls), power, lanes).rate

@@ -1,0 +1,184 @@
+"""The compiled stages of a search. All arrays are stored rows first, one row for each start of each problem."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from mimo_jax.allocation import kkt
+from mimo_jax.allocation.barrier import BARRIER, interior_start
+from mimo_jax.allocation.direct import DIRECT, LEAST_POWER
+from mimo_jax.allocation.driver import Iterate, Method, choose_rows, drive, each
+from mimo_jax.allocation.feasibility import least_power
+from mimo_jax.allocation.fixed_point import FIXED_POINT
+from mimo_jax.allocation.network import Network, lanes_last, network_of, rows_first
+from mimo_jax.allocation.objectives import SMOOTH, merit
+from mimo_jax.allocation.options import Options
+from mimo_jax.allocation.problem import Problem
+from mimo_jax.allocation.starts import starting_power
+from mimo_jax.allocation.validity import sanitized
+from mimo_jax.allocation.worst_case import under, worst_errors
+from mimo_jax.runtime import kernel
+from mimo_jax.scenario.status import TRACE_LENGTH
+
+
+class Verdict(NamedTuple):
+    valid: Array
+    feasible: Array
+    least: Array
+    """The least powers that meet the floors."""
+    refused: Array
+    """Valid, but not feasible."""
+
+
+class Search(NamedTuple):
+    iterate: Iterate
+    unfinished: Array
+
+
+def _users(network: Network) -> int:
+    return network.own.shape[1]
+
+
+def without_errors(network: Network) -> Network:
+    """The network under its plain gains, which for the exact bound are the triangle bound's."""
+    return network.replace(links=None, interference_set="")
+
+
+def _no_errors(network: Network) -> Array | None:
+    return None if network.links is None else jnp.zeros_like(network.links.centre)
+
+
+def blank_iterate(network: Network, power: Array, trace: bool = False) -> Iterate:
+    rows = len(power)
+    return Iterate(
+        power=power,
+        floor_price=jnp.zeros_like(power),
+        budget_price=jnp.zeros((rows, network.cells.count), power.dtype),
+        residual=jnp.full(rows, jnp.inf, power.dtype),
+        iterations=jnp.zeros(rows, jnp.int32),
+        converged=jnp.zeros(rows, bool),
+        errors=_no_errors(network),
+        trace=jnp.full((rows, TRACE_LENGTH), jnp.nan, power.dtype) if trace else None,
+    )
+
+
+@kernel("options")
+def screen(problem: Problem, wanted: Array, options: Options) -> tuple[Network, Verdict]:
+    """Normalise the problems and decide their feasibility under their plain gains."""
+    problem, valid = sanitized(jax.lax.stop_gradient(problem), options.objective)
+    valid &= wanted
+    network = rows_first(network_of(problem, options.objective))
+    nothing = (jnp.zeros_like(network.own), jnp.zeros_like(valid))
+    least, feasible = each(least_power, (without_errors(network),), nothing, valid, options.lanes(_users(network)))
+    return network, Verdict(valid, feasible, least, valid & ~feasible)
+
+
+@kernel("options")
+def appeal(network: Network, verdict: Verdict, options: Options) -> Verdict:
+    """Decide under the exact bound the problems that the triangle bound refused."""
+    start = blank_iterate(network, jnp.ones_like(network.own))
+    found = drive(LEAST_POWER, network, start, verdict.refused, options.lanes(_users(network), costly=True))
+    admitted = verdict.refused & ~jnp.isnan(found.power).any(1)
+    least = jnp.where(admitted[:, None], found.power, verdict.least)
+    return Verdict(verdict.valid, verdict.feasible | admitted, least, verdict.refused & ~admitted)
+
+
+@kernel("copies")
+def repeated(tree: tuple, copies: int) -> tuple:
+    return jax.tree.map(lambda x: jnp.repeat(x, copies, axis=0), tree)
+
+
+def _method(options: Options) -> Method:
+    if options.solver == "subgradient":
+        from mimo_jax.allocation.subgradient import algorithm_1  # importing optax takes a quarter second
+
+        return algorithm_1(options.dual_step)
+    return FIXED_POINT
+
+
+def _has_stakes(network: Network) -> Array:
+    """Whether the objective depends on the powers at all."""
+    return (network.weight > 0).any(1)
+
+
+@kernel("options")
+def solve_directly(network: Network, verdict: Verdict, options: Options) -> Search:
+    start = blank_iterate(network, jnp.ones_like(network.own), options.trace)
+    lanes = options.lanes(_users(network), costly=network.links is not None)
+    found = drive(DIRECT[options.objective], network, start, verdict.feasible, lanes)
+    return Search(found, verdict.feasible & ~found.converged)
+
+
+@kernel("options")
+def first_pass(network: Network, verdict: Verdict, options: Options) -> Search:
+    start = jnp.arange(len(network.own)) % options.starts
+    prefer_solo = options.solver != "subgradient" and options.objective != "proportional-fair"
+    power = starting_power(lanes_last(network), start, options.starts, prefer_solo).T
+    pending = verdict.feasible & _has_stakes(network)
+    lanes = options.lanes(_users(network))
+    found = drive(_method(options), network, blank_iterate(network, power, options.trace), pending, lanes)
+    return Search(found, pending & ~found.converged)
+
+
+def _with_true_errors(network: Network, iterate: Iterate) -> Iterate:
+    power = jnp.nan_to_num(iterate.power)
+    errors = worst_errors(network, power)
+    residual, _ = kkt.residual(under(network, errors), iterate.power, iterate.floor_price, iterate.budget_price)
+    converged = iterate.converged & (residual <= kkt.goal(residual))
+    return iterate._replace(errors=errors, residual=residual, converged=converged)
+
+
+@kernel("options")
+def open_exact(network: Network, verdict: Verdict, plain: Search, options: Options) -> Search:
+    """Carry the triangle bound's answers, where there are any, over as starts for the exact bound."""
+    lost = jnp.isnan(plain.iterate.power).any(1)
+    fresh = blank_iterate(without_errors(network), jnp.full_like(network.own, 1e-3), options.trace)
+    iterate = choose_rows(lost, fresh, plain.iterate)._replace(errors=_no_errors(network), trace=fresh.trace)
+    return Search(iterate, verdict.feasible & _has_stakes(network))
+
+
+@kernel("options")
+def exact_pass(network: Network, search: Search, options: Options) -> Search:
+    """Let errors and powers settle together, then check the errors against the global worst."""
+    users = _users(network)
+    found = drive(_method(options), network, search.iterate, search.unfinished, min(options.lanes(users), 2**16 if not options.on_cpu else 16))
+    found = each(_with_true_errors, (network, found), found, search.unfinished, 2 * options.lanes(users, costly=True))
+    return Search(found, search.unfinished & ~found.converged)
+
+
+@kernel("options")
+def barrier_pass(network: Network, search: Search, options: Options) -> Search:
+    lanes, before = options.lanes(_users(network), costly=True), search.iterate
+    start = each(interior_start, (network, before), before, search.unfinished, lanes)
+    found = drive(BARRIER, network, start, search.unfinished, lanes)
+    tolerance = kkt.tolerance(found.residual)
+    setback = (before.residual <= tolerance) & ~(found.residual <= tolerance)
+    found = choose_rows(setback, before._replace(iterations=found.iterations), found)
+    return Search(found, search.unfinished & ~(found.residual <= tolerance))
+
+
+def standing(network: Network, iterate: Iterate) -> Array:
+    """The objective's merit at feasible iterates, and −∞ at the others."""
+    network, iterate = lanes_last((network, iterate))
+    network = under(network, iterate.errors)
+    feasible = kkt.shortfall(network, iterate.power) <= kkt.tolerance(iterate.power)
+    value = merit(network, iterate.power) if network.objective in SMOOTH else 0
+    return jnp.where(feasible & ~jnp.isnan(value), value, -jnp.inf)
+
+
+@kernel("options")
+def hold_ground(network: Network, search: Search, plain: Search, options: Options) -> Search:
+    """Go back to the triangle bound's answer wherever the exact search has done worse than it."""
+    found, safe = search.iterate, plain.iterate
+    promised = jnp.where(safe.iterations > 0, standing(without_errors(network), safe), -jnp.inf)
+    behind = standing(network, found) < promised - kkt.tolerance(promised)
+    back = found._replace(
+        power=safe.power,
+        floor_price=safe.floor_price,
+        budget_price=safe.budget_price,
+        converged=jnp.zeros_like(behind),
+    )
+    found = each(_with_true_errors, (network, back), found, behind, options.lanes(_users(network), costly=True))
+    return Search(found, search.unfinished | behind)

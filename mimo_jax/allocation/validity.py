@@ -1,0 +1,54 @@
+"""The values a problem may hold. Eager calls raise on others; traced calls mark them INVALID."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool
+
+from mimo_jax.allocation.driver import choose_rows
+from mimo_jax.allocation.problem import AXES, Problem, changed
+from mimo_jax.scenario.errors import InputError, refuse_where
+
+Rule = tuple[Callable[[Any], Any], str]
+AT_LEAST_ZERO: Rule = (lambda x: (x >= 0) & (x < np.inf), "finite and at least 0")
+_POSITIVE: Rule = (lambda x: (x > 0) & (x < np.inf), "finite and above 0")
+_SHARE: Rule = (lambda x: (x > 0) & (x <= 1), "above 0 and at most 1")
+_RULES = dict.fromkeys(AXES, AT_LEAST_ZERO) | {
+    "noise": _POSITIVE,
+    "bandwidth": _POSITIVE,
+    "snr_gap": _POSITIVE,
+    "amplifier_efficiency": _SHARE,
+}
+
+
+def check_field(name: str, values: np.ndarray, first_row: int = 0) -> None:
+    holds, rule = _RULES[name]
+    # Every rule is an interval, so the extremes decide it without a pass that allocates.
+    if values.size and not (holds(values.min()) and holds(values.max())):
+        if not any(values.strides):
+            values = np.asarray(values.flat[0])
+        refuse_where(~holds(values), name, values, rule, first_row)
+
+
+def check_values(problem: Problem, objective: str | None) -> None:
+    for name in AXES:
+        check_field(name, getattr(problem, name))
+    if objective == "efficiency" and np.any(problem.circuit_power == 0):
+        raise InputError(
+            "circuit_power must be above 0 for the efficiency objective: without it the best power tends to 0"
+        )
+
+
+def sanitized(problem: Problem, objective: str | None) -> tuple[Problem, Bool[Array, " row"]]:
+    """Which rows are valid, and the problem with the others made harmless, derivatives included."""
+    rows = len(problem.gain)
+    checks = [_RULES[name][0](getattr(problem, name)) for name in AXES]
+    checks += [jnp.isfinite(leaf) for leaf in jax.tree.leaves(problem._balls)]
+    if objective == "efficiency":
+        checks.append(problem.circuit_power > 0)
+    valid = jnp.stack([check.reshape(rows, -1).all(1) for check in checks]).all(0)
+    problem = changed(problem, beta=None)
+    return choose_rows(valid, problem, jax.tree.map(jnp.ones_like, problem)), valid

@@ -1,0 +1,224 @@
+"""The channel errors that hurt each user most.
+
+An error Δ is held as y = WᴴΔ, its effect on the station's beams, in the layout of `Links.centre`.
+With u = centre + y, the worst error towards another station maximises Σ q|u|² over the interfering
+powers q. The worst towards the user's own station maximises Σ q|u|² − τ|u_own|², where τ is
+Dinkelbach's ratio I/|u_own|². Both are trust-region problems with signed weights on |u|².
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from mimo_jax.allocation.network import Network, PerUser
+from mimo_jax.allocation.trust_region import maximiser
+from mimo_jax.links.balls import interferes
+
+Errors = Float[Array, "user bs part lane"]
+
+_MOST_ASCENT_STEPS = 24
+_MOST_DINKELBACH_STEPS = 40
+
+
+class _View(NamedTuple):
+    """Some links of every user, with all that is fixed while their errors move."""
+
+    centre: Errors
+    radius: Float[Array, "user bs lane"]
+    gram: Float[Array, "#user bs part part lane"]
+    load: Errors
+    """The power of each beam that interferes with the user, else 0."""
+    mine: Array
+    """1 on the user's own beam."""
+    outside: PerUser
+    """Noise, self-interference and what the other stations add."""
+
+
+def _twice(x: Array) -> Array:
+    return jnp.concatenate([x, x], 2)
+
+
+def _masks(network: Network) -> tuple[np.ndarray, np.ndarray]:
+    """[user, bs, beam, 1]: the beams that interfere, and the user's own."""
+    users, stations = len(network.own), network.cells.count
+    heard = interferes(network.interference_set, stations, users // stations)
+    return heard.reshape(users, stations, -1, 1), np.eye(users, dtype=bool).reshape(users, stations, -1, 1)
+
+
+def _self_interference(network: Network) -> PerUser:
+    return jnp.diagonal(network.cross).T
+
+
+def under(network: Network, errors: Errors | None) -> Network:
+    """The network with the gains that these errors give."""
+    if network.links is None or errors is None:
+        return network
+    heard, mine = _masks(network)
+    real, imaginary = jnp.split(network.links.centre + errors, 2, axis=2)
+    gain = real**2 + imaginary**2
+    own = jnp.where(mine, gain, 0).sum((1, 2)) * network.links.snr_gap
+    cross = jnp.where(mine, network.cross.reshape(gain.shape), jnp.where(heard, gain, 0))
+    return network.replace(own=jnp.where(network.heard, own, 1), cross=cross.reshape(network.cross.shape))
+
+
+def _view(network: Network, power: PerUser, errors: Errors) -> _View:
+    links = network.links
+    assert links is not None
+    heard, mine = _masks(network)
+    load = _twice(jnp.where(heard, power.reshape(mine.shape[1], mine.shape[2], -1), 0))
+    foreign = jnp.where(mine.any(2, keepdims=True), 0, load * (links.centre + errors) ** 2).sum((1, 2))
+    outside = 1 + _self_interference(network) * power + foreign
+    # A user whose signal can be cancelled has no ratio to minimise.
+    mine_live = _twice(mine & network.heard[:, None, None]).astype(power.dtype)
+    return _View(links.centre, links.radius, links.gram[None], load, mine_live, outside)
+
+
+def _weights(view: _View, errors: Errors) -> tuple[Errors, Array]:
+    """The signed weights on |u|², and τ (0 towards other stations)."""
+    squares = (view.centre + errors) ** 2
+    signal = (view.mine * squares).sum(2)
+    interference = view.outside[:, None] + (view.load * squares).sum(2)
+    ratio = jnp.where(signal > 0, interference / jnp.where(signal > 0, signal, 1), 0)
+    return view.load - ratio[:, :, None] * view.mine, ratio
+
+
+def _unless_zero(square: Array) -> Array:
+    """1/√square, or 0."""
+    positive = square > jnp.finfo(square.dtype).tiny
+    return jnp.where(positive, 1 / jnp.sqrt(jnp.where(positive, square, 1)), 0)
+
+
+def _ascend(view: _View, errors: Errors) -> Errors:
+    """One step of power iteration, which never makes the errors milder and never leaves the ball."""
+    weights, ratio = _weights(view, errors)
+    pull = weights * (view.centre + errors)
+    moved = (view.gram * pull[:, :, None]).sum(3)
+    # Adding τ‖Δ‖², constant on the sphere, makes the own link's function convex, and so the step safe.
+    length2 = (pull * (moved + 2 * ratio[:, :, None] * errors)).sum(2) + (ratio * view.radius) ** 2
+    moved = (moved + ratio[:, :, None] * errors) * (view.radius * _unless_zero(length2))[:, :, None]
+    # The error's phase is the slowest thing to converge, and its best value is known.
+    real, imaginary = jnp.split(moved, 2, axis=2)
+    turned = jnp.concatenate([-imaginary, real], 2)
+    lever = weights * view.centre
+    along, across = (lever * moved).sum(2, keepdims=True), (lever * turned).sum(2, keepdims=True)
+    unit = _unless_zero(along**2 + across**2)
+    return jnp.where(unit > 0, (along * unit) * moved + (across * unit) * turned, moved)
+
+
+def nudged(network: Network, power: PerUser, errors: Errors | None) -> tuple[Network, Errors | None]:
+    """Errors one cheap step nearer the worst, and the network under them. For use between power updates."""
+    if errors is not None:
+        errors = _ascend(_view(network, power, errors), errors)
+    return under(network, errors), errors
+
+
+def _curvature(beams: Array, weights: Array) -> Array:
+    """W diag(weights) Wᴴ, with the lanes moved ahead of the matrix."""
+    products = beams[..., :, None, :, :] * beams[..., None, :, :, :]
+    return jnp.moveaxis((products * weights[..., None, None, :, :]).sum(-2), -1, -3)
+
+
+def _best_on_sphere(beams: Array, weights: Array, centre: Array, radius: Array) -> Array:
+    """The global maximiser of Σ weights·|centre + y|². Links that broadcast share a decomposition."""
+    eigenvalues, vectors = jnp.linalg.eigh(_curvature(beams, weights), symmetrize_input=False)
+    rotated = (jnp.moveaxis(vectors, -3, -1)[..., None, :] * beams[..., :, None, :, :]).sum(-4)
+    linear = jnp.moveaxis((rotated * (weights * centre)[..., None, :, :]).sum(-2), -1, -2)
+    direction = jnp.moveaxis(maximiser(eigenvalues * radius[..., None], linear), -1, -2)
+    return (rotated * direction[..., None, :]).sum(-3) * radius[..., None, :]
+
+
+def _foreign_errors(network: Network, power: PerUser) -> Errors:
+    """The worst errors towards other stations. Users who hear the same beams share a decomposition."""
+    links = network.links
+    assert links is not None
+    stations, _, parts, lanes = links.beams.shape
+    users = parts // 2
+    heard = np.ones((1, users), bool) if network.interference_set == "all" else ~np.eye(users, dtype=bool)
+    load = _twice(jnp.where(heard[:, None, :, None], power.reshape(stations, users, lanes), 0))
+    centre = links.centre.reshape(stations, users, stations, parts, lanes)
+    radius = links.radius.reshape(stations, users, stations, lanes)
+    return _best_on_sphere(links.beams, load, centre, radius).reshape(links.centre.shape)
+
+
+def _certified(view: _View, beams: Array, errors: Errors) -> Array:
+    """Whether a stationary error is the global worst: its multiplier must top the curvature."""
+    weights, _ = _weights(view, errors)
+    radius2 = jnp.where(view.radius > 0, view.radius, 1) ** 2
+    multiplier = (weights * (view.centre + errors) * errors).sum(2) / radius2
+    margin = multiplier[..., None, None] * jnp.eye(beams.shape[-3], dtype=errors.dtype)
+    factor = jax.lax.linalg.cholesky(margin - _curvature(beams, weights), symmetrize_input=False)
+    return jnp.isfinite(factor[..., -1, -1]) | (view.radius == 0)
+
+
+def _own_errors(view: _View, beams: Array, heard: Array) -> Errors:
+    """The worst errors towards the users' own stations: by ascent, and by Dinkelbach where that fails."""
+    eps = jnp.finfo(view.centre.dtype).eps
+    live = heard[:, None]
+
+    def climb(state: tuple) -> tuple:
+        errors, _, count = state
+        moved = _ascend(view, errors)
+        return moved, (((moved - errors) ** 2).sum(2) > 256 * eps * view.radius**2) & live, count + 1
+
+    signal = view.mine * view.centre
+    against = -(view.gram * signal[:, :, None]).sum(3) * (view.radius * _unless_zero((signal**2).sum(2)))[:, :, None]
+    errors, moving, _ = jax.lax.while_loop(
+        lambda state: state[1].any() & (state[2] < _MOST_ASCENT_STEPS), climb, (against, live, 0)
+    )
+
+    def dinkelbach(state: tuple) -> tuple:
+        errors, unsure, count = state
+        weights, ratio = _weights(view, errors)
+        better = _best_on_sphere(beams, weights, view.centre, view.radius)
+        rise = _weights(view, better)[1] / ratio - 1
+        return jnp.where(unsure[:, :, None], better, errors), unsure & (rise > eps**0.5), count + 1
+
+    unsure = live & (moving | ~_certified(view, beams, errors))
+    return jax.lax.while_loop(
+        lambda state: state[1].any() & (state[2] < _MOST_DINKELBACH_STEPS), dinkelbach, (errors, unsure, 0)
+    )[0]
+
+
+def worst_errors(network: Network, power: PerUser) -> Errors | None:
+    """The globally worst errors for these powers; None unless the bound is exact."""
+    if network.links is None:
+        return None
+    foreign = _foreign_errors(network, power)
+    whole = _view(network, power, foreign)
+    user, home = np.arange(len(power)), np.array(network.cells.index)
+    centre, radius, load, mine = (x[user, home][:, None] for x in (*whole[:2], *whole[3:5]))
+    view = _View(centre, radius, network.links.gram[home][:, None], load, mine, whole.outside)
+    own = _own_errors(view, network.links.beams[home][:, None], network.heard)
+    return jnp.where(network.cells.members.T[:, :, None, None], own, foreign)
+
+
+@jax.custom_jvp
+def differentiable(network: Network, power: PerUser, errors: Errors) -> Errors:
+    """The worst `errors` unchanged, with their derivative in the network and the powers attached."""
+    return errors
+
+
+@differentiable.defjvp
+def _errors_jvp(primals: tuple, tangents: tuple) -> tuple[Errors, Errors]:
+    """Differentiate the fixed point y = ascend(y), link by link."""
+    network, power, errors = primals
+    parts = errors.shape[2]
+    view = _view(network, power, errors)
+    basis = jnp.eye(parts, dtype=errors.dtype)
+
+    def column(direction: Array) -> Array:
+        return jax.jvp(lambda y: _ascend(view, y), (errors,), (jnp.broadcast_to(direction[:, None], errors.shape),))[1]
+
+    jacobian = jax.vmap(column, out_axes=-1)(basis).swapaxes(2, 3)
+    # The ridge settles errors whose phase is free, which changes no gain.
+    inverse = jnp.moveaxis(jnp.linalg.inv(basis * (1 + 1e3 * jnp.finfo(errors.dtype).eps) - jacobian), 2, -1)
+
+    def respond(others: Errors) -> Errors:
+        moved = jax.jvp(lambda n, p, y: _ascend(_view(n, p, y), errors), primals, (*tangents[:2], others))[1]
+        return (inverse * moved[:, :, None]).sum(3)
+
+    # The own link feels the other links through the interference; they feel nothing back.
+    return errors, respond(respond(jnp.zeros_like(errors)))

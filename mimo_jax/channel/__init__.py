@@ -1,0 +1,1 @@
+"""Random networks: layouts, fading and estimation. Pure JAX."""

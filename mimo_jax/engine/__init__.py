@@ -1,0 +1,1 @@
+"""Cutting a sweep into chunks and running them."""

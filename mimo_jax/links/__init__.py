@@ -1,0 +1,1 @@
+"""From channel vectors to gains: precoders, error balls and bounds. Pure JAX."""

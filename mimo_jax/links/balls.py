@@ -1,0 +1,93 @@
+"""Error balls around channel estimates, and the bounds that turn them into gains."""
+
+import dataclasses
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Balls:
+    """All that the exact worst case needs to know of the channels."""
+
+    projection: Complex[Array, "*batch bs cell user beam"]
+    """wᴴĥ for each of a station's beams."""
+    radius: Float[Array, "*batch bs cell user"]
+    beams: Complex[Array, "*batch bs span beam"]
+    """Each station's beams, in an orthonormal basis of their span."""
+    interference: str = dataclasses.field(metadata={"static": True})
+    exact: bool = dataclasses.field(metadata={"static": True})
+    """Whether rates are the exact worst case, rather than those of the problem's `gain`."""
+
+
+def squared(x: Array) -> Array:
+    return x.real**2 + x.imag**2
+
+
+def _none(gain: Array, radius: Array) -> tuple[Array, Array]:
+    return gain, gain
+
+
+def _paper(gain: Array, radius: Array) -> tuple[Array, Array]:
+    """The paper's eq. 14. It lacks the cross term, so it is no bound."""
+    return jnp.maximum(gain - radius**2, 0), gain + radius**2
+
+
+def _triangle(gain: Array, radius: Array) -> tuple[Array, Array]:
+    size = root(gain)
+    return jnp.maximum(size - radius, 0) ** 2, (size + radius) ** 2
+
+
+def root(x: Array) -> Array:
+    """A square root whose derivative at 0 is 0, not NaN."""
+    return jnp.where(x == 0, 0, jnp.sqrt(jnp.where(x == 0, 1, x)))
+
+
+# (|wᴴĥ|², r) → (own gain, interfering gain). `exact` starts from the triangle bound.
+BOUNDS: dict[str, Callable[[Array, Array], tuple[Array, Array]]] = {
+    "none": _none,
+    "paper": _paper,
+    "triangle": _triangle,
+    "exact": _triangle,
+}
+
+
+def interferes(interference: str, cells: int, users: int) -> np.ndarray:
+    """[receiver, stream]: whether the stream disturbs the receiver."""
+    cell, pilot = np.divmod(np.arange(cells * users), users)
+    other_cell, other_pilot = cell[:, None] != cell, pilot[:, None] != pilot
+    return {
+        "all": other_cell | other_pilot,
+        "other-pilots": other_pilot,
+        "inter-cell": other_cell & other_pilot,
+    }[interference]
+
+
+def by_receiver(links: Float[Array, "*batch bs cell user beam"]) -> Float[Array, "*batch receiver stream"]:
+    *batch, cells, _, users, _ = links.shape
+    return jnp.moveaxis(links, -4, -2).reshape(*batch, cells * users, cells * users)
+
+
+def gain_matrix(own: Array, interfering: Array, interference: str) -> Float[Array, "*batch receiver stream"]:
+    """Own gains on the diagonal, and the gains of the streams that interfere off it."""
+    cells, users = own.shape[-3:-1]
+    cross = jnp.where(interferes(interference, cells, users), by_receiver(interfering), 0)
+    return jnp.where(np.eye(cells * users, dtype=bool), by_receiver(own), cross)
+
+
+def bounded_gain(balls: Balls, bound: str) -> Float[Array, "*batch receiver stream"]:
+    own, interfering = BOUNDS[bound](squared(balls.projection), balls.radius[..., None])
+    return gain_matrix(own, interfering, balls.interference)
+
+
+def hardened_gain(
+    mean: Complex[Array, "*batch bs cell user beam"], mean_square: Array, interference: str
+) -> tuple[Float[Array, "*batch receiver stream"], Float[Array, "*batch receiver"]]:
+    """The gains and self-interference of the hardening bound, from E wᴴh and E|wᴴh|²."""
+    own = squared(mean)
+    spread = jnp.diagonal(by_receiver(mean_square - own), axis1=-2, axis2=-1)
+    return gain_matrix(own, mean_square, interference), jnp.maximum(spread, 0)

@@ -1,0 +1,169 @@
+"""Gains from a user's own channel vectors, [..., bs, cell, user, antenna]."""
+
+import contextlib
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from mimo_jax.links.balls import BOUNDS, Balls, bounded_gain, hardened_gain, root, squared
+from mimo_jax.links.precoding import MULTICELL, PRECODERS, Knowledge, beams_of, in_own_span, unit_columns
+from mimo_jax.runtime import eagerly, is_traced, kernel, to_numpy, tracing
+from mimo_jax.scenario.errors import InputError, refuse_where, unknown
+from mimo_jax.scenario.keys import KEYS
+
+_LINK_AXES = ("bs", "cell", "user", "antenna")
+
+
+class Design(NamedTuple):
+    """How the beams are chosen: by name, or as given."""
+
+    precoder: str | None
+    beams: Any
+    regularization: Any
+    error_covariance: Any
+
+
+def _array(name: str, value: Any, kind: type) -> Any:
+    """`value` as complex or as non-negative real numbers. Traced values can only be checked for type."""
+    try:
+        array = (jnp if is_traced(value) else np).asarray(value)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be a rectangular array of numbers") from None
+    if array.dtype.kind not in ("biufc" if kind is complex else "biuf"):
+        raise InputError(f"{name} must hold {'' if kind is complex else 'real '}numbers, not {array.dtype}")
+    if not is_traced(array):
+        refuse_where(~np.isfinite(array), name, array, "finite")
+        if kind is float:
+            refuse_where(array < 0, name, array, "at least 0")
+    return array.astype(kind, copy=False)
+
+
+def _vectors(name: str, value: Any, axes: tuple[str, ...]) -> Any:
+    array = _array(name, value, complex)
+    if array.ndim < len(axes) or array.shape[-4] != array.shape[-3] or 0 in array.shape[-len(axes) :]:
+        raise InputError(
+            f"{name} must have shape [..., {', '.join(axes)}] with as many stations as cells, not {array.shape}"
+        )
+    return array
+
+
+def _fitting(name: str, array: Any, shape: tuple[int, ...], axes: str) -> Any:
+    """`array` with as many axes as `shape`, to which it must broadcast."""
+    with contextlib.suppress(ValueError):
+        if np.broadcast_shapes(array.shape, shape) == shape:
+            return array.reshape((1,) * (len(shape) - array.ndim) + array.shape)
+    raise InputError(f"{name} has shape {array.shape}, which does not fit [..., {axes}] = {shape}")
+
+
+def _checked(design: Design, shape: tuple[int, ...], draws: bool) -> tuple[str, tuple]:
+    """The precoder's name, and the arrays that it needs for estimates of this shape."""
+    users, antennas = shape[-2:]
+    if design.beams is not None:
+        if design.precoder is not None:
+            raise InputError("give either precoder or beams, not both")
+        beams = _array("beams", design.beams, complex)
+        if beams.shape[-3:] != shape[-3:]:
+            raise InputError(f"beams must have shape [..., bs, user, antenna] = {shape[-3:]}, not {beams.shape}")
+        return "", (_fitting("beams", beams, shape[:-4] + shape[-3:], "bs, user, antenna"), None, None)
+    precoder = design.precoder or "mr"
+    if precoder not in PRECODERS:
+        raise unknown("precoder", precoder, PRECODERS)
+    if precoder == "zf" and antennas < users:
+        raise InputError(f"precoder zf needs at least as many antennas ({antennas}) as users ({users})")
+    if precoder in ("mr", "zf"):
+        return precoder, (None, 0.0, None)
+    if design.regularization is None:
+        raise InputError(f"precoder {precoder} needs regularization: the noise power over the pilot power")
+    batch = shape[: -5 if draws else -4]
+    ridge = _fitting("regularization", _array("regularization", design.regularization, float), batch, "")
+    covariance = None
+    if design.error_covariance is not None and precoder in MULTICELL:
+        covariance = _array("error_covariance", design.error_covariance, complex)
+        axes = "bs, cell, user, antenna, antenna"
+        if covariance.shape[-2:] != (antennas, antennas):
+            raise InputError(f"error_covariance must have shape [..., {axes}], not {covariance.shape}")
+        covariance = _fitting("error_covariance", covariance, (*batch, *shape[-4:], antennas), axes)
+        covariance = covariance[..., None, :, :, :, :, :] if draws else covariance
+    # One number a problem, lined up with [..., (draw,) bs, row, column].
+    return precoder, (None, ridge.reshape(*ridge.shape, *(1,) * (3 + draws)), covariance)
+
+
+def _beams(estimate: Array, arrays: tuple, precoder: str) -> Array:
+    """[..., bs, antenna, beam]."""
+    given, ridge, error_covariance = arrays
+    if given is not None:
+        beams = unit_columns(given.swapaxes(-1, -2))
+        return jnp.broadcast_to(beams, estimate.shape[:-4] + beams.shape[-3:])
+    covariance = None
+    if precoder in MULTICELL:
+        covariance = jnp.einsum("...bckm,...bckn->...bmn", estimate, estimate.conj())
+        if error_covariance is not None:
+            links = error_covariance.shape[:-4] + estimate.shape[-3:-1] + error_covariance.shape[-2:]
+            covariance += jnp.broadcast_to(error_covariance, links).sum((-4, -3))
+    return beams_of(precoder, Knowledge(jnp.einsum("...bbkm->...bmk", estimate), ridge, covariance))
+
+
+def _project(beams: Array, vectors: Array) -> Array:
+    return jnp.einsum("...bmj,...bckm->...bckj", beams.conj(), vectors)
+
+
+@kernel("precoder", "bound", "interference")
+def _with_balls(
+    estimate: Array, error_bound: Array, arrays: tuple, precoder: str, bound: str, interference: str
+) -> tuple[Array, Balls]:
+    beams = _beams(estimate, arrays, precoder)
+    radius = jnp.broadcast_to(jnp.where(error_bound < 0, jnp.nan, root(error_bound)), estimate.shape[:-1])
+    balls = Balls(_project(beams, estimate), radius, in_own_span(beams), interference, bound == "exact")
+    return bounded_gain(balls, bound), balls
+
+
+@kernel("precoder", "interference")
+def _hardened(estimate: Array, channel: Array, arrays: tuple, precoder: str, interference: str) -> tuple:
+    received = _project(_beams(estimate, arrays, precoder), channel)
+    return hardened_gain(received.mean(-5), squared(received).mean(-5), interference)
+
+
+def _run(function: Callable[..., Any], *arrays: Any, **choices: str) -> Any:
+    if choices["interference"] not in KEYS["interference"].choices:
+        raise unknown("interference", choices["interference"], KEYS["interference"].choices)
+    if is_traced(arrays):
+        with tracing():
+            return function(*arrays, **choices)
+    with eagerly():
+        result = to_numpy(function(*arrays, **choices))
+    if not np.isfinite(result[0]).all():
+        raise InputError(
+            f"precoder {choices['precoder'] or 'beams'} gives no finite gains for these estimates: "
+            "a cell's users are linearly dependent, or the numbers overflow"
+        )
+    return result
+
+
+def with_balls(estimate: Any, error_bound: Any, design: Design, bound: str, interference: str) -> tuple:
+    """The gain matrix under `bound`, and the error balls."""
+    if bound not in BOUNDS:
+        raise unknown("bound", bound, BOUNDS)
+    estimate = _vectors("estimate", estimate, _LINK_AXES)
+    error_bound = _fitting("error_bound", _array("error_bound", error_bound, float), estimate.shape[:-1], "bs, cell, user")
+    precoder, arrays = _checked(design, estimate.shape, draws=False)
+    return _run(_with_balls, estimate, error_bound, arrays, precoder=precoder, bound=bound, interference=interference)
+
+
+def hardened(estimate: Any, channel: Any, design: Design, interference: str) -> tuple:
+    """The hardening bound's gain matrix and self-interference, and the counts of cells and users."""
+    estimate = _vectors("estimate", estimate, ("draw", *_LINK_AXES))
+    channel = _vectors("channel", channel, ("draw", *_LINK_AXES))
+    if channel.shape != estimate.shape:
+        raise InputError(f"channel has shape {channel.shape}, but estimate has {estimate.shape}")
+    precoder, arrays = _checked(design, estimate.shape, draws=True)
+    gains = _run(_hardened, estimate, channel, arrays, precoder=precoder, interference=interference)
+    return *gains, estimate.shape[-3:-1]
+
+
+def true_gain(estimate: Any, channel: Any, design: Design) -> np.ndarray:
+    """The gains on the true `channel` of beams made from `estimate`, with every stream interfering."""
+    one_draw = design._replace(beams=None if design.beams is None else np.expand_dims(design.beams, -4))
+    return hardened(np.expand_dims(estimate, -5), np.expand_dims(channel, -5), one_draw, "all")[0]

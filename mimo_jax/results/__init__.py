@@ -1,0 +1,1 @@
+"""The results file, its summary and its plots. Knows no JAX."""

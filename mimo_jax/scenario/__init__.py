@@ -1,0 +1,1 @@
+"""Scenario keys, units, presets and statuses. Knows no JAX."""

@@ -1,0 +1,143 @@
+"""Combinations of keys that have no meaning, and keys that a model ignores."""
+
+import math
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+from mimo_jax.scenario.keys import CUSTOM, KEYS
+
+Point = Mapping[str, Any]
+
+BALL_KEYS = ("uncertainty", "uncertainty_scale", "bound")
+MOST_USERS = 5000
+HEX_CELLS = (1, 7, 19, 37)
+_ESTIMATED = ("mmse", "ls")
+
+
+def solver_conflict(point: Point) -> str | None:
+    if point["solver"] == "subgradient" and point["objective"] not in ("efficiency", "sum-rate"):
+        return f"solver = subgradient optimises efficiency or sum-rate, not objective = {point['objective']}"
+    return None
+
+
+def has_ball(point: Point) -> bool:
+    return point["uncertainty"] > 0 or point["uncertainty_scale"] == "outage"
+
+
+def _reuse_factors(point: Point) -> tuple[int, ...]:
+    """The factors that keep cells with the same pilots evenly apart, across a wrapped edge too."""
+    cells, wrapped = point["cells"], point["wrap_around"]
+    if point["layout"] == "line":
+        return tuple(range(1, cells + 1))
+    if point["layout"] == "grid":
+        return (1,) if cells == 1 or (wrapped and cells % 2) else (1, 2, 4)
+    return (1,) if cells == 1 else (1, 3, 4, 7)
+
+
+def _layout_conflicts(point: Point) -> Iterator[str]:
+    layout, cells, near = point["layout"], point["cells"], point["min_distance"]
+    if layout == "grid" and math.isqrt(cells) ** 2 != cells:
+        yield f"layout = grid needs a square number of cells, not cells = {cells}"
+    if layout == "hex" and cells not in HEX_CELLS:
+        yield f"layout = hex needs 1, 7, 19 or 37 cells, not cells = {cells}"
+    if layout == "line" and near > point["cell_radius"]:
+        yield f"min_distance ({near:g} m) lies beyond cell_radius ({point['cell_radius']:g} m)"
+    if layout != "line" and near > point["site_distance"] / 2:
+        yield f"min_distance ({near:g} m) lies beyond half of site_distance ({point['site_distance']:g} m)"
+    if layout == "line" and point["wrap_around"]:
+        yield "wrap_around needs layout = grid or hex, not line"
+    if point["pilot_reuse"] not in (factors := _reuse_factors(point)):
+        allowed = f"1 to {cells}" if layout == "line" else ", ".join(map(str, factors))
+        shape = f"layout = {layout} with cells = {cells}" + " and wrap_around" * point["wrap_around"]
+        yield f"pilot_reuse = {point['pilot_reuse']} cannot tile {shape}, which allows {allowed}"
+    overlap = layout == "line" and cells > 1 and 2 * point["cell_radius"] > point["site_distance"]
+    if overlap and point["association"] == "strongest" and point["shadowing_db"] == 0:
+        yield "association = strongest cannot hold with shadowing_db = 0 where cell_radius exceeds half of site_distance"
+    if cells * point["users"] > MOST_USERS:
+        yield f"cells × users is {cells * point['users']:,}, over the limit of {MOST_USERS:,} users"
+
+
+def _channel_conflicts(point: Point) -> Iterator[str]:
+    if point["precoder"] == "zf" and point["antennas"] < point["users"]:
+        yield f"precoder = zf needs antennas ≥ users, not antennas = {point['antennas']} for users = {point['users']}"
+    if point["fading"] == "local-scattering" and point["estimator"] == "paper":
+        yield "fading = local-scattering needs estimator = mmse, ls or perfect; the paper's assumes independent antennas"
+    if point["rate_model"] == "hardening" and point["bound"] != "none" and has_ball(point):
+        yield (
+            "rate_model = hardening already pays for the estimation error, so it takes no error ball: "
+            "leave out uncertainty, uncertainty_scale and bound"
+        )
+    if point["uncertainty_scale"] == "outage" and point["estimator"] not in _ESTIMATED:
+        yield f"uncertainty_scale = outage needs estimator = mmse or ls, not {point['estimator']}"
+    if (pilots := point["pilot_reuse"] * point["users"]) >= point["coherence_block"]:
+        yield f"coherence_block = {point['coherence_block']:g} leaves no room for data after pilot_reuse × users = {pilots} pilots"
+
+
+def conflict(point: Point) -> str | None:
+    """Why this point has no meaning, or None."""
+    found = next(_layout_conflicts(point), None) or next(_channel_conflicts(point), None) or solver_conflict(point)
+    free = not (point["fixed_power"] or point["antenna_power"] or point["user_power"] or _pays_for_flops(point))
+    if not found and free and point["objective"] == "efficiency":
+        return "objective = efficiency needs some circuit power, but fixed_power, antenna_power and user_power are 0"
+    return found
+
+
+def _pays_for_flops(point: Point) -> bool:
+    return math.isfinite(point["coherence_block"]) and math.isfinite(point["flops_per_watt"])
+
+
+def _optimises(point: Point) -> bool:
+    return point["solver"] in ("auto", "fixed-point", "subgradient")
+
+
+# For a key that only some models read: whether this point does, and what it would take.
+READ_WHEN: dict[str, tuple[Callable[[Point], bool], str]] = {
+    "cell_radius": (lambda p: p["layout"] == "line", "layout = line"),
+    "angular_spread_deg": (lambda p: p["fading"] == "local-scattering", "fading = local-scattering"),
+    "bit_error_rate": (lambda p: p["snr_gap"] == "auto", "snr_gap = auto"),
+    "pilot_power": (
+        lambda p: p["estimator"] in _ESTIMATED or p["precoder"] in ("rzf", "m-mmse"),
+        "estimator = mmse or ls, or precoder = rzf or m-mmse",
+    ),
+    "pilot_reuse": (
+        lambda p: p["estimator"] != "perfect" or math.isfinite(p["coherence_block"]),
+        "an estimator other than perfect, or a finite coherence_block",
+    ),
+    "uncertainty": (
+        lambda p: p["uncertainty_scale"] != "outage" and p["rate_model"] == "instantaneous",
+        "rate_model = instantaneous and an uncertainty_scale other than outage",
+    ),
+    "outage": (lambda p: p["uncertainty_scale"] == "outage", "uncertainty_scale = outage"),
+    "realizations": (lambda p: p["rate_model"] == "hardening", "rate_model = hardening"),
+    "flops_per_watt": (lambda p: math.isfinite(p["coherence_block"]), "a finite coherence_block"),
+    "dual_step": (lambda p: p["solver"] == "subgradient", "solver = subgradient"),
+    "starts": (
+        lambda p: _optimises(p) and p["objective"] not in ("max-min", "min-power"),
+        "solver = fixed-point or subgradient, and an objective other than max-min and min-power",
+    ),
+    "when_infeasible": (_optimises, "solver = fixed-point or subgradient"),
+    "objective": (
+        lambda p: p["solver"] != "equal" and not p["solver"].startswith(CUSTOM),
+        "a solver that optimises",
+    ),
+}
+assert READ_WHEN.keys() <= KEYS.keys()
+
+
+def caveat(point: Point) -> str | None:
+    """What a reader of this point's results could take for a guarantee, though it is none."""
+    if point["rate_model"] == "hardening" or point["bound"] == "none" or not has_ball(point):
+        return None
+    if point["bound"] == "paper":
+        return "bound = paper is no guarantee: errors inside the ball can break its rates (triangle and exact hold)"
+    return None
+
+
+def estimation_caveat(point: Point) -> str | None:
+    estimated = point["estimator"] in _ESTIMATED and point["rate_model"] == "instantaneous"
+    if estimated and point["uncertainty_scale"] != "outage":
+        return (
+            "with estimator = mmse or ls, only uncertainty_scale = outage follows the real estimation error, "
+            "so true rates may fall under the promised ones"
+        )
+    return None
