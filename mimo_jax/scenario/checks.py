@@ -4,14 +4,16 @@ import math
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
-from mimo_jax.scenario.keys import CUSTOM, KEYS
+from mimo_jax.scenario.keys import CUSTOM
+from mimo_jax.scenario.layouts import neighbours_share_pilots
 
 Point = Mapping[str, Any]
 
 BALL_KEYS = ("uncertainty", "uncertainty_scale", "bound")
 MOST_USERS = 5000
 HEX_CELLS = (1, 7, 19, 37)
-_ESTIMATED = ("mmse", "ls")
+ESTIMATED = ("mmse", "ls")
+"""The estimators whose error is that of real pilots. For the others it lies on the ball's surface."""
 
 
 def solver_conflict(point: Point) -> str | None:
@@ -25,7 +27,7 @@ def has_ball(point: Point) -> bool:
 
 
 def _reuse_factors(point: Point) -> tuple[int, ...]:
-    """The factors that keep cells with the same pilots evenly apart, across a wrapped edge too."""
+    """The factors that the layout can tile. No wrapped hexagons tile perfectly; see `_seam`."""
     cells, wrapped = point["cells"], point["wrap_around"]
     if point["layout"] == "line":
         return tuple(range(1, cells + 1))
@@ -67,7 +69,7 @@ def _channel_conflicts(point: Point) -> Iterator[str]:
             "rate_model = hardening already pays for the estimation error, so it takes no error ball: "
             "leave out uncertainty, uncertainty_scale and bound"
         )
-    if point["uncertainty_scale"] == "outage" and point["estimator"] not in _ESTIMATED:
+    if point["uncertainty_scale"] == "outage" and point["estimator"] not in ESTIMATED:
         yield f"uncertainty_scale = outage needs estimator = mmse or ls, not {point['estimator']}"
     if (pilots := point["pilot_reuse"] * point["users"]) >= point["coherence_block"]:
         yield f"coherence_block = {point['coherence_block']:g} leaves no room for data after pilot_reuse × users = {pilots} pilots"
@@ -96,7 +98,7 @@ READ_WHEN: dict[str, tuple[Callable[[Point], bool], str]] = {
     "angular_spread_deg": (lambda p: p["fading"] == "local-scattering", "fading = local-scattering"),
     "bit_error_rate": (lambda p: p["snr_gap"] == "auto", "snr_gap = auto"),
     "pilot_power": (
-        lambda p: p["estimator"] in _ESTIMATED or p["precoder"] in ("rzf", "m-mmse"),
+        lambda p: p["estimator"] in ESTIMATED or p["precoder"] in ("rzf", "m-mmse"),
         "estimator = mmse or ls, or precoder = rzf or m-mmse",
     ),
     "pilot_reuse": (
@@ -121,23 +123,33 @@ READ_WHEN: dict[str, tuple[Callable[[Point], bool], str]] = {
         "a solver that optimises",
     ),
 }
-assert READ_WHEN.keys() <= KEYS.keys()
 
 
-def caveat(point: Point) -> str | None:
-    """What a reader of this point's results could take for a guarantee, though it is none."""
-    if point["rate_model"] == "hardening" or point["bound"] == "none" or not has_ball(point):
-        return None
-    if point["bound"] == "paper":
+def _no_guarantee(point: Point) -> str | None:
+    if point["bound"] == "paper" and has_ball(point):
         return "bound = paper is no guarantee: errors inside the ball can break its rates (triangle and exact hold)"
     return None
 
 
-def estimation_caveat(point: Point) -> str | None:
-    estimated = point["estimator"] in _ESTIMATED and point["rate_model"] == "instantaneous"
+def _unrelated_radius(point: Point) -> str | None:
+    estimated = point["estimator"] in ESTIMATED and point["rate_model"] == "instantaneous"
     if estimated and point["uncertainty_scale"] != "outage":
         return (
             "with estimator = mmse or ls, only uncertainty_scale = outage follows the real estimation error, "
             "so true rates may fall under the promised ones"
         )
     return None
+
+
+def _seam(point: Point) -> str | None:
+    tiling = [point[name] for name in ("layout", "cells", "wrap_around", "pilot_reuse")]
+    if point["pilot_reuse"] > 1 and neighbours_share_pilots(*tiling):
+        return (
+            f"pilot_reuse = {point['pilot_reuse']} keeps neighbours apart inside the network, but with "
+            f"{point['cells']} wrapped cells some neighbours across the edge share pilots"
+        )
+    return None
+
+
+# What a reader of a point's results might wrongly assume.
+CAVEATS = (_no_guarantee, _unrelated_radius, _seam)

@@ -30,7 +30,7 @@ class CustomSolver(str):
         return solver
 
 
-def _squeezed(word: str) -> str:
+def squeezed(word: str) -> str:
     return re.sub(r"[-_\s]", "", tidy(word).lower())
 
 
@@ -69,13 +69,13 @@ class Key:
         if isinstance(value, np.generic) or getattr(value, "shape", None) == ():
             value = value.item()
         if self.kind is bool:
-            word = _squeezed(str(value))
+            word = squeezed(str(value))
             if word not in _TRUTH:
                 raise InputError(f"{self.name} must be true or false, not {value!r}")
             return _TRUTH[word]
         if isinstance(value, str):
             for choice in self.choices:
-                if _squeezed(choice) == _squeezed(value):
+                if squeezed(choice) == squeezed(value):
                     return choice
         return self._word(value) if self.kind is str else self._number(value)
 
@@ -191,7 +191,7 @@ SYMBOLS = {"M": "antennas", "K": "users", "L": "cells", "a": "uncertainty"}
 def canonical(name: str, others: tuple[str, ...] = ()) -> str:
     """The key, or the name among `others`, that `name` spells in any case or with dashes."""
     symbols = {symbol.lower(): key for symbol, key in SYMBOLS.items()}
-    spellings = {_squeezed(known): known for known in (*KEYS, *others)} | symbols
-    if _squeezed(name) not in spellings:
+    spellings = {squeezed(known): known for known in (*KEYS, *others)} | symbols
+    if squeezed(name) not in spellings:
         raise unknown("key", name.replace("-", "_"), (*KEYS, *others))
-    return spellings[_squeezed(name)]
+    return spellings[squeezed(name)]

@@ -1,0 +1,48 @@
+"""The link budget and the power model: every field of a point's problem that is not a gain."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from mimo_jax.channel.model import noise_power
+
+# Complex multiplications in a coherence block, from the antennas M, users K, cells L and pilots τ.
+_Count = Callable[[int, int, int, int], float]
+_ESTIMATION: dict[str, _Count] = {
+    "mmse": lambda m, k, cells, tau: k * (m * tau + m**2),
+    "ls": lambda m, k, cells, tau: k * m * tau,
+}
+_BEAMS: dict[str, _Count] = {
+    "mr": lambda m, k, cells, tau: 0,
+    "zf": lambda m, k, cells, tau: (3 * k**2 * m + k * m) / 2 + (k**3 - k) / 3,
+    "rzf": lambda m, k, cells, tau: (3 * k**2 * m + 3 * k * m) / 2 + (k**3 - k) / 3,
+    "m-mmse": lambda m, k, cells, tau: cells * k * (3 * m**2 + m) / 2 + m**3 / 3 + m * tau * (tau - k),
+}
+
+
+def _processing_power(point: Mapping[str, Any], pilots: int) -> float:
+    """One station's, after Björnson, Hoydis and Sanguinetti, "Massive MIMO Networks"."""
+    block = point["coherence_block"]
+    if math.isinf(block):
+        return 0.0
+    sizes = (point["antennas"], point["users"], point["cells"], pilots)
+    count = (block - pilots + 4 / 3) * point["antennas"] * point["users"] + _BEAMS[point["precoder"]](*sizes)
+    if point["estimator"] in _ESTIMATION:
+        count += _ESTIMATION[point["estimator"]](*sizes)
+    return 3 * point["bandwidth"] * count / (block * point["flops_per_watt"])
+
+
+def budget_of(point: Mapping[str, Any]) -> dict[str, float]:
+    pilots = point["pilot_reuse"] * point["users"]
+    station = point["fixed_power"] + point["antennas"] * point["antenna_power"] + point["users"] * point["user_power"]
+    gap = point["snr_gap"]
+    return {
+        "noise": noise_power(point),
+        "max_power": point["max_power"],
+        "min_rate": point["min_rate"],
+        "circuit_power": point["cells"] * (station + _processing_power(point, pilots)),
+        "bandwidth": point["bandwidth"] * (1 - pilots / point["coherence_block"]),
+        "snr_gap": -2 / (3 * math.log(5 * point["bit_error_rate"])) if gap == "auto" else gap,
+        "amplifier_efficiency": point["amplifier_efficiency"],
+        "traffic_power": point["traffic_power"],
+    }

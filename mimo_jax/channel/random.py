@@ -1,0 +1,136 @@
+"""Random numbers that are a pure function of (seed, trial, purpose, place).
+
+Threefry is written out rather than taken from `jax.random`: there, its output depends on the caller's
+configuration and the JAX version, and on a CPU a float64 normal costs several times more. Any change
+here changes every trial, and must raise `DRAW_VERSION`.
+"""
+
+import math
+from collections.abc import Callable
+from enum import IntEnum, auto
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float, UInt32
+
+from mimo_jax.links.balls import squared
+
+DRAW_VERSION = 1
+_GAMMA_CANDIDATES = 6
+_MOST_REDRAWS = 100_000
+
+
+class Purpose(IntEnum):
+    POSITION = auto()
+    SHADOWING = auto()
+    DIRECTIONS = auto()
+    LENGTHS = auto()
+    ERRORS = auto()
+    ERROR_TAILS = auto()
+    ESTIMATE_TAILS = auto()
+    PILOT_NOISE = auto()
+
+
+def key_of(seed: int) -> np.ndarray:
+    return np.random.SeedSequence(seed).generate_state(2, np.uint32)
+
+
+def threefry(key: tuple[Array, Array], left: Array, right: Array) -> tuple[Array, Array]:
+    """The Threefry-2x32 block cipher with 20 rounds (Salmon et al., 2011)."""
+    schedule = (key[0], key[1], key[0] ^ key[1] ^ np.uint32(0x1BD11BDA))
+    left, right = left + schedule[0], right + schedule[1]
+    for group in range(5):
+        for turn in ((13, 15, 26, 6), (17, 29, 16, 24))[group % 2]:
+            left = left + right
+            right = ((right << turn) | (right >> (32 - turn))) ^ left
+        left, right = left + schedule[(group + 1) % 3], right + schedule[(group + 2) % 3] + np.uint32(group + 1)
+    return left, right
+
+
+def _log(x: Array) -> Array:
+    """ln x to 1e-13 by one Newton step from float32: XLA vectorises that and exp, but not a float64 log."""
+    rough = jnp.log(x.astype(jnp.float32)).astype(x.dtype)
+    return rough + (x * jnp.exp(-rough) - 1)
+
+
+def circle(turns: Array) -> tuple[Array, Array]:
+    """cos and sin of 2π·turns for turns in [0, 1], from a series for a quarter of the angle."""
+    angle = (turns - 0.5) * (math.pi / 2)
+    cos, sin = 0.0 * angle, 0.0 * angle
+    for order in range(14, -1, -2):
+        cos = 1 / math.factorial(order) - cos * angle**2
+        sin = 1 / math.factorial(order + 1) - sin * angle**2
+    sin *= angle
+    cos, sin = cos**2 - sin**2, 2 * cos * sin
+    return sin**2 - cos**2, -2 * cos * sin
+
+
+class Stream(NamedTuple):
+    """One trial's random numbers. An array's entries keep their values when its first axis grows."""
+
+    key: UInt32[Array, "2"]
+    trial: UInt32[Array, ""]
+    part: Any = 0
+    """Tells apart repeated draws for one purpose: attempts, stations, fading realizations."""
+
+    def at(self, part: Any) -> "Stream":
+        return self._replace(part=part)
+
+    def uniforms(self, purpose: Purpose, shape: tuple[int, ...]) -> tuple[Array, Array]:
+        """Two independent arrays in (0, 1)."""
+        key = (self.key[0] + np.uint32(purpose), self.key[1] + jnp.asarray(self.part).astype(jnp.uint32))
+        place = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
+        left, right = ((bits.astype(jnp.float64) + 0.5) * 2.0**-32 for bits in threefry(key, place, self.trial))
+        return left, right
+
+    def normal_parts(self, purpose: Purpose, shape: tuple[int, ...]) -> tuple[Array, Array]:
+        """The real and imaginary parts of CN(0, 1) numbers, by Box and Muller's method."""
+        size, phase = self.uniforms(purpose, shape)
+        length = jnp.sqrt(-_log(size))
+        cos, sin = circle(phase)
+        return length * cos, length * sin
+
+    def normal(self, purpose: Purpose, shape: tuple[int, ...]) -> Complex[Array, "..."]:
+        return jax.lax.complex(*self.normal_parts(purpose, shape))
+
+    def gamma_seeds(self, purpose: Purpose, shape: tuple[int, ...]) -> "GammaSeeds":
+        pairs = self.normal(purpose, (*shape, 2, _GAMMA_CANDIDATES))
+        return GammaSeeds(math.sqrt(2) * pairs[..., 0, :].real, squared(pairs[..., 1, :]))
+
+
+class GammaSeeds(NamedTuple):
+    """The randomness of Gamma variates of any order, so that every antenna count shares it."""
+
+    normal: Float[Array, "*shape candidate"]
+    exponential: Float[Array, "*shape candidate"]
+
+    def gamma(self, order: Array) -> Array:
+        """Gamma(order) for whole orders, and 0 for orders under 1, by Marsaglia and Tsang's method.
+
+        All candidates fail with a chance under 2e-8 (at order 1; far less above), which yields order − 1/3.
+        """
+        mode = jnp.maximum(order, 1)[..., None] - 1 / 3
+        cube = (1 + self.normal / jnp.sqrt(9 * mode)) ** 3
+        accepted = cube > jnp.exp(cube - 1 - (self.exponential + self.normal**2 / 2) / mode)
+        chosen = jnp.ones_like(cube[..., 0])
+        for candidate in reversed(range(_GAMMA_CANDIDATES)):
+            chosen = jnp.where(accepted[..., candidate], cube[..., candidate], chosen)
+        return jnp.where(order >= 1, chosen * mode[..., 0], 0)
+
+
+def redrawn(attempt: Callable[[Array], tuple[Array, Array]]) -> Array:
+    """Draw each entry again until it is accepted. `attempt(n)` gives values and which are acceptable.
+
+    An entry that never is becomes NaN, which makes its trial INVALID.
+    """
+
+    def again(state: tuple) -> tuple:
+        kept, done, count = state
+        values, accepted = attempt(count)
+        return jnp.where(accepted & ~done, values, kept), done | accepted, count + 1
+
+    values, accepted = jax.eval_shape(attempt, jnp.int32(0))
+    state = (jnp.full(values.shape, jnp.nan), jnp.zeros(accepted.shape, bool), jnp.int32(0))
+    return jax.lax.while_loop(lambda s: ~s[1].all() & (s[2] < _MOST_REDRAWS), again, state)[0]

@@ -1,0 +1,173 @@
+"""Correlated fading by the local scattering model, one station at a time.
+
+A Hermitian Toeplitz matrix R turns real in the basis Q = (1 + iJ)/√2, J being the exchange matrix:
+QᴴRQ = Re R − (Im R) J. Gains do not depend on the basis, so everything here is done in that one, at a
+quarter of the cost of complex matrices.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import cho_solve, solve_triangular
+from jaxtyping import Array, Complex, Float
+
+from mimo_jax.channel.drop import Drop, layout_in
+from mimo_jax.channel.model import Model, Radio
+from mimo_jax.channel.observation import Moments, Observation, radius_of
+from mimo_jax.channel.random import Purpose, Stream
+from mimo_jax.links.balls import squared
+from mimo_jax.links.precoding import MULTICELL, Knowledge, adjoint, beams_of, in_own_span
+from mimo_jax.scenario.checks import ESTIMATED
+
+Matrices = Float[Array, "cell user antenna antenna"]
+Vectors = Float[Array, "cell user part antenna"]
+"""`part` runs over the real parts of all draws, then their imaginary parts."""
+
+MOST_DRAWS_AT_ONCE = 25
+
+
+class _Statistics(NamedTuple):
+    """One station's, for a whole drop."""
+
+    correlation: Matrices
+    factor: Matrices
+    pilot_factor: Float[Array, "group user antenna antenna"]
+    """The Cholesky factor of ΣR + ν1, the covariance of what is heard on a pilot."""
+
+
+def correlation(beta: Array, direction: Array, spread: Array, antennas: int) -> Matrices:
+    """QᴴRQ for each link, with a ridge the size of its own rounding error: R is singular to rounding."""
+    lag = np.arange(1 - antennas, antennas)
+    phase, width = np.pi * lag * direction[..., 1:], spread * np.pi * lag * direction[..., :1]
+    size = beta[..., None] * jnp.exp(-(width**2) / 2)
+    real = size * (jnp.cos(phase) + 4 * antennas**2 * np.finfo(float).eps * (lag == 0))
+    imaginary = size * jnp.sin(phase)
+
+    def row(index: Array) -> Array:
+        toeplitz = jax.lax.dynamic_slice_in_dim(real, antennas - 1 - index, antennas, -1)
+        return toeplitz + jax.lax.dynamic_slice_in_dim(imaginary, index, antennas, -1)
+
+    return jax.vmap(row, out_axes=-2)(np.arange(antennas))
+
+
+def error_covariance(correlation: Array, pilot_factor: Array) -> Array:
+    """The MMSE estimate's: R − R (ΣR + ν1)⁻¹ R."""
+    whitened = solve_triangular(pilot_factor, correlation, lower=True)
+    return correlation - adjoint(whitened) @ whitened
+
+
+def _cholesky(matrices: Array) -> Array:
+    return jax.lax.linalg.cholesky(matrices, symmetrize_input=False)
+
+
+def _on_pilots(model: Model, per_cell: Array) -> Array:
+    """[cell, ...] → [group, ...]: the sum over the cells that share pilots."""
+    group = layout_in(model).group
+    return jnp.stack([sum(per_cell[cell] for cell in np.flatnonzero(group == g)) for g in range(model.pilot_reuse)])
+
+
+def _statistics(model: Model, radio: Radio, beta: Array, direction: Array) -> _Statistics:
+    matrices = correlation(beta, direction, radio.angular_spread, model.antennas)
+    heard = _on_pilots(model, matrices) + radio.pilot_noise * np.eye(model.antennas)
+    return _Statistics(matrices, _cholesky(matrices), _cholesky(heard))
+
+
+def _white(stream: Stream, purpose: Purpose, model: Model, blocks: int, draws: int) -> Vectors:
+    return jnp.concatenate(stream.normal_parts(purpose, (blocks, model.users, draws, model.antennas)), 2)
+
+
+def _columns(vectors: Float[Array, "*users part antenna"]) -> Complex[Array, "draw antenna users"]:
+    flat = vectors.reshape(-1, 2, vectors.shape[-2] // 2, vectors.shape[-1])
+    return jnp.moveaxis(jax.lax.complex(flat[:, 0], flat[:, 1]), 0, -1)
+
+
+def _allowance(model: Model, known: _Statistics) -> Array | None:
+    """The sum of every user's error covariance, which M-MMSE allows for."""
+    if model.precoder not in MULTICELL or model.estimator not in ESTIMATED:
+        return None
+    if model.estimator == "ls":
+        heard = (known.pilot_factor @ adjoint(known.pilot_factor))[layout_in(model).group]
+        return (heard - known.correlation).sum((0, 1))
+
+    def add(total: Array, cell: tuple[Array, Array]) -> tuple[Array, None]:
+        return total + error_covariance(cell[0], known.pilot_factor[cell[1]]).sum(0), None
+
+    return jax.lax.scan(add, jnp.zeros_like(known.correlation[0, 0]), (known.correlation, layout_in(model).group))[0]
+
+
+def _sound(
+    model: Model, radio: Radio, known: _Statistics, allowance: Array | None, home: Array, stream: Stream, draws: int
+) -> tuple[Vectors, Vectors, Complex[Array, "draw antenna beam"]]:
+    """Draw channels, estimate them and make beams. Returns the channels, their estimates and the beams."""
+    group = layout_in(model).group
+    channel = _white(stream, Purpose.DIRECTIONS, model, model.cells, draws) @ adjoint(known.factor)
+    estimate = source = channel
+    own = channel[home]
+    if model.estimator in ESTIMATED:
+        noise = jnp.sqrt(radio.pilot_noise) * _white(stream, Purpose.PILOT_NOISE, model, model.pilot_reuse, draws)
+        heard = _on_pilots(model, channel) + noise
+        weighed = adjoint(cho_solve((known.pilot_factor, True), adjoint(heard)))
+        estimate = weighed[group] @ known.correlation
+        own_group = jnp.asarray(group)[home]
+        if model.estimator == "ls":
+            source, own = heard[group], heard[own_group]
+        else:
+            source, own = estimate, weighed[own_group] @ known.correlation[home]
+    covariance = None
+    if model.precoder in MULTICELL:
+        everyone = _columns(source)
+        covariance = everyone @ adjoint(everyone) + (0 if allowance is None else allowance)
+    return channel, estimate, beams_of(model.precoder, Knowledge(_columns(own), radio.regularization, covariance))
+
+
+def _project(beams: Complex[Array, "draw antenna beam"], vectors: Vectors) -> Complex[Array, "draw cell user beam"]:
+    """wᴴh, in real arithmetic."""
+    halves = vectors.reshape(*vectors.shape[:2], 2, len(beams), -1)
+    from_real, from_imaginary = (jnp.concatenate(pair, -1) for pair in ((beams.real, -beams.imag), (beams.imag, beams.real)))
+    parts = jnp.einsum("ckpdm,pdmj->dckj", halves, jnp.stack([from_real, from_imaginary]))
+    return jax.lax.complex(*jnp.split(parts, 2, -1))
+
+
+def observe(model: Model, radio: Radio, drop: Drop, stream: Stream) -> Observation:
+    def station(inputs: tuple[Array, Array, Array]) -> Observation:
+        home, beta, direction = inputs
+        known = _statistics(model, radio, beta, direction)
+        channel, estimate, beams = _sound(model, radio, known, _allowance(model, known), home, stream.at(home), 1)
+
+        def error_variance() -> Array:
+            """The largest eigenvalue of the error's covariance in the span of the beams."""
+            basis = jnp.linalg.qr(beams[0])[0]
+            covariance = error_covariance(known.correlation, known.pilot_factor[layout_in(model).group])
+            return jnp.maximum(jnp.linalg.eigvalsh(adjoint(basis) @ covariance @ basis)[..., -1], 0)
+
+        radius = radius_of(model, radio, beta, lambda: (estimate**2).sum((-2, -1)), error_variance)
+        if model.estimator not in ESTIMATED:
+            error = _white(stream.at(home), Purpose.ERRORS, model, model.cells, 1)
+            channel = estimate + error * (radius / jnp.sqrt((error**2).sum((-2, -1))))[..., None, None]
+        return Observation(_project(beams, estimate)[0], _project(beams, channel)[0], radius, in_own_span(beams[0]))
+
+    return jax.lax.map(station, (jnp.arange(model.cells), drop.beta, drop.direction))
+
+
+def average(model: Model, radio: Radio, drop: Drop, stream: Stream) -> Moments:
+    batches = -(-model.realizations // MOST_DRAWS_AT_ONCE)
+    draws = -(-model.realizations // batches)
+
+    def station(inputs: tuple[Array, Array, Array]) -> Moments:
+        home, beta, direction = inputs
+        known = _statistics(model, radio, beta, direction)
+        allowance = _allowance(model, known)
+
+        def add(batch: Array, sums: Moments) -> Moments:
+            channel, _, beams = _sound(model, radio, known, allowance, home, stream.at(batch * model.cells + home), draws)
+            wanted = batch * draws + np.arange(draws) < model.realizations
+            true = jnp.where(wanted[:, None, None, None], _project(beams, channel), 0)
+            return Moments(sums.mean + true.sum(0), sums.mean_square + squared(true).sum(0))
+
+        zero = jnp.zeros((*beta.shape, model.users))
+        sums = jax.lax.fori_loop(0, batches, add, Moments(zero + 0j, zero))
+        return Moments(*(total / model.realizations for total in sums))
+
+    return jax.lax.map(station, (jnp.arange(model.cells), drop.beta, drop.direction))

@@ -1,0 +1,84 @@
+"""`sweep` and `draw`."""
+
+import dataclasses
+import os
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from mimo_jax.allocation.problem import Problem
+from mimo_jax.engine.chunk import Task, draw_task
+from mimo_jax.engine.needs import check_memory
+from mimo_jax.engine.plan import draw_bytes, task_shape
+from mimo_jax.engine.progress import Progress
+from mimo_jax.engine.run import run, study_from
+from mimo_jax.engine.workers import devices_for, one_blas_thread
+from mimo_jax.results.store import load
+from mimo_jax.runtime import eagerly, to_numpy
+from mimo_jax.scenario.errors import InputError
+from mimo_jax.scenario.scenario import Scenario
+from mimo_jax.scenario.sources import Study
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_LOAD_BYTES = 2**28
+
+
+def sweep(source: str | os.PathLike | None = None, *, progress: bool = True, **settings: Any) -> "xr.Dataset":
+    """Run a Monte Carlo study and return every trial.
+
+    Args:
+        source: a preset's name, a scenario file, or a results file whose scenario and trials are taken
+            over. Without one, the default scenario.
+        progress: whether to report on standard error.
+        settings: scenario keys, each a value or a list to sweep, and the run options `trials`, `seed`,
+            `device`, `precision`, `workers`, `save`, `per_user`, `out`, `force`, `shard` and `scheduler`.
+
+    With `out`, an interrupted sweep resumes when it is called again.
+    """
+    study, earlier = study_from(source, settings.items())
+    sink = run(study, earlier, Progress(progress))
+    if sink is not None:
+        return sink.dataset()
+    assert study.options.out is not None
+    results = load(study.options.out)
+    if results.nbytes <= _LOAD_BYTES:
+        # Held in memory, they stay as they are when the file is later replaced.
+        results.load().close()
+    return results
+
+
+def _one_point(study: Study, from_preset: bool) -> dict[str, Any]:
+    """The study's only point. A preset's own sweep gives way to the key's default."""
+    settings = {}
+    for name, setting in study.scenario.settings.items():
+        if len(setting.values) == 1:
+            settings[name] = setting._replace(swept=False)
+        elif setting.by_user or not from_preset:
+            raise InputError(f"draw gives one point's trials, but {name} has {len(setting.values)} values; choose one")
+    scenario = Scenario(settings)
+    scenario.review()
+    return scenario.point(())
+
+
+def draw(source: str | os.PathLike | None = None, **settings: Any) -> Problem:
+    """One point's trials as a batch of problems: the very trials that `sweep` solves for that seed.
+
+    Takes the scenario keys, `trials`, `seed` and `device`. A key that a preset sweeps takes its default
+    value unless it is given.
+    """
+    study, earlier = study_from(source, settings.items())
+    point, options = _one_point(study, earlier is None), study.options
+    users, trials = point["cells"] * point["users"], options.trial_range
+    check_memory(draw_bytes(point) + 64 * len(trials) * users * (users + point["cells"]), "draw fewer trials at a time")
+    device = devices_for(options.device)[0]
+    shape = task_shape(point, 1, len(trials), (), device)
+    parts = []
+    with eagerly(device), one_blas_thread():
+        for first in range(0, len(trials), shape[1]):
+            task = Task((((), point),), trials[first : first + shape[1]], shape, options.seed, "float64", ())
+            problem = to_numpy(draw_task(task, {"beta", "balls"}).problem)
+            parts.append(jax.tree.map(lambda x, count=task.size: x[:count], problem))
+    return dataclasses.replace(jax.tree.map(lambda *xs: np.concatenate(xs), *parts))

@@ -1,0 +1,45 @@
+"""Taking over the trials that an earlier results file already holds."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import numpy as np
+
+from mimo_jax.engine.plan import Coverage
+from mimo_jax.results.digest import digest
+from mimo_jax.results.schema import DIGESTS, PER_USER, Block, Schema
+from mimo_jax.results.store import ResultsFile
+from mimo_jax.scenario.keys import KEYS
+
+
+def _obstacle(old: Schema, new: Schema) -> str | None:
+    for name in ("seed", "precision"):
+        if getattr(old.study.options, name) != getattr(new.study.options, name):
+            return f"it has another {name}"
+    if old.provenance["draw_version"] != new.provenance["draw_version"]:
+        return "it has another draw_version"
+    derivable = {"floor_scale", *(DIGESTS if old.study.options.per_user else ())}
+    if lacking := [name for name in new.names if name not in old.names and name not in derivable]:
+        return f"it lacks {', '.join(lacking)}"
+    return None
+
+
+def earlier_blocks(path: Path, schema: Schema, coverage: Coverage, say: Callable[[str], None]) -> Iterator[Block]:
+    """The blocks of `path` that the new sweep lacks. Points are matched by their values, not their places."""
+    scenario, options = schema.study
+    with contextlib.closing(ResultsFile(path)) as file:
+        file.require_whole()
+        old = file.schema
+        if obstacle := _obstacle(old, schema):
+            say(f"No trials are taken from {path}: {obstacle}.")
+            return
+        places = {tuple(map(point.get, KEYS)): index for index, point in old.study.scenario.points()}
+        names = tuple(name for name in old.names if name in schema.names or name in PER_USER)
+        for index, point in scenario.points():
+            place = places.get(tuple(map(point.get, KEYS)))
+            for gap in [] if place is None else coverage.gaps[index]:
+                for _, first, data in file.blocks(place, names, gap):  # type: ignore[arg-type]
+                    data = {"floor_scale": np.ones(len(data["status"]))} | data
+                    data |= {} if options.per_user else digest(data, point, options.precision)
+                    yield Block(index, first, {name: data[name] for name in schema.names})

@@ -1,0 +1,137 @@
+"""Running a study to its end, resuming whatever an earlier attempt left."""
+
+import contextlib
+import dataclasses
+import os
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+import h5py
+import jax
+import numpy as np
+
+from mimo_jax import __version__
+from mimo_jax.channel.budget import budget_of
+from mimo_jax.channel.random import DRAW_VERSION
+from mimo_jax.engine.needs import check_needs
+from mimo_jax.engine.plan import Coverage, invalid_blocks, tasks_for
+from mimo_jax.engine.progress import Progress
+from mimo_jax.engine.reuse import earlier_blocks
+from mimo_jax.engine.workers import devices_for, results_of, workers_for
+from mimo_jax.results.files import publish
+from mimo_jax.results.journal import Journal
+from mimo_jax.results.schema import PROBLEM_UNITS, Block, Schema
+from mimo_jax.results.sinks import FileSink, MemorySink
+from mimo_jax.results.store import ResultsFile, parts_folder
+from mimo_jax.scenario.errors import InputError, check_output, unknown
+from mimo_jax.scenario.keys import CUSTOM, CustomSolver, squeezed
+from mimo_jax.scenario.sources import PRESETS, Study, from_file, preset
+from mimo_jax.scenario.status import Status
+
+
+def study_from(source: str | os.PathLike | None, given: Iterable[tuple[str, Any]]) -> tuple[Study, Path | None]:
+    """The study that a preset, a scenario file or a results file describes, and that results file."""
+    if source is None:
+        return Study().overridden(given), None
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(f"the scenario must be a preset's name or a path, not {source!r:.60}")
+    if isinstance(source, str) and squeezed(source) in PRESETS:
+        return preset(source).overridden(given), None
+    path = Path(source).expanduser()
+    if not path.exists() and not path.suffix and len(path.parts) == 1:
+        raise unknown("preset", str(source), PRESETS)
+    if path.suffix.lower() in (".h5", ".hdf5") or parts_folder(path).is_dir() or (path.is_file() and h5py.is_hdf5(path)):
+        with contextlib.closing(ResultsFile(path)) as file:
+            return file.schema.study.overridden(given), path
+    return from_file(path).overridden(given), None
+
+
+def schema_for(study: Study) -> Schema:
+    """Check the study, and describe the results that it will give."""
+    scenario, options = study
+    if "gain" in options.save and "exact" in scenario.values("bound"):
+        raise InputError("save = gain cannot go with bound = exact, whose gains depend on the powers")
+    if not options.trial_range:
+        raise InputError(f"this shard would be empty: there are more shards than the {options.trials} trials")
+    for solver in scenario.values("solver"):
+        if solver.startswith(CUSTOM) and not isinstance(solver, CustomSolver):
+            raise InputError(f"solver {solver} is someone's own function; give it again, as --solver module:function")
+    device = f"dask ({options.device})" if options.scheduler else devices_for(options.device)[0].platform
+    scenario.review()
+    problem = {}
+    if "gain" in options.save:
+        budgets = [budget_of(point) for _, point in scenario.points()]
+        problem = {name: np.reshape([budget[name] for budget in budgets], scenario.shape) for name in PROBLEM_UNITS}
+    versions = {"draw_version": DRAW_VERSION, "mimo_jax_version": __version__, "jax_version": jax.__version__}
+    return Schema(study, versions | {"device": device}, problem)
+
+
+@dataclasses.dataclass
+class _Collector:
+    """Passes each lacking trial to the sink once, and counts what became of them."""
+
+    sink: FileSink | MemorySink
+    coverage: Coverage
+    statuses: Counter = dataclasses.field(default_factory=Counter)
+
+    def collect(self, blocks: Iterable[Block]) -> int:
+        count = 0
+        for block in blocks:
+            for part in self.coverage.take(block):
+                self.sink.put(part)
+                self.statuses.update(dict(enumerate(np.bincount(part.data["status"]).tolist())))
+                count += len(part.trials)
+        return count
+
+    def report(self) -> str:
+        return ", ".join(f"{n:,} {Status(code).name.lower()}" for code, n in sorted(self.statuses.items()) if n)
+
+
+@contextlib.contextmanager
+def _destination(schema: Schema) -> Iterator[tuple[FileSink | MemorySink, Journal | None]]:
+    options = schema.study.options
+    if options.out is None:
+        yield MemorySink(schema), None
+        return
+    journal, finished = Journal(options.out, schema), False
+    try:
+        check_output(options.out, options.force)  # again: a run may have ended since, before we had the lock
+        with contextlib.closing(FileSink(journal.draft, schema)) as sink:
+            yield sink, journal
+        publish(journal.draft, options.out)
+        finished = True
+    finally:
+        journal.close(finished)
+
+
+def run(study: Study, earlier: Path | None, progress: Progress) -> MemorySink | None:
+    """Compute the study into its output file, or without one into the sink that is returned."""
+    options = study.options
+    if options.out is not None:
+        check_output(options.out, options.force)
+    schema = schema_for(study)
+    check_needs(schema)
+    with _destination(schema) as (sink, journal):
+        coverage = Coverage(schema)
+        collector, total = _Collector(sink, coverage), coverage.lacking
+        collector.collect(invalid_blocks(schema))
+        if journal and (count := collector.collect(journal.recovered(options.force))):
+            progress.say(f"Resumed: {count:,} of {total:,} trials were already done.")
+        if earlier and (count := collector.collect(earlier_blocks(earlier, schema, coverage, progress.say))):
+            progress.say(f"Reused {count:,} of {total:,} trials from {earlier}.")
+
+        device = devices_for("cpu" if options.scheduler else options.device)[0]
+        with workers_for(options) as workers:
+            progress.say(f"Computing {coverage.lacking:,} trials in {options.precision} on {workers.description}.")
+            results = results_of(tasks_for(schema, coverage, device), workers)
+            with progress.bar(total - coverage.lacking, total) as advance, contextlib.closing(results):
+                for blocks in results:
+                    if journal:
+                        journal.add(blocks)
+                    advance(collector.collect(blocks))
+        if coverage.lacking:
+            raise RuntimeError(f"{coverage.lacking} trials were never computed")
+    progress.say(f"Done: {collector.report()}." + (f" Wrote {options.out}." if options.out else ""))
+    return sink if isinstance(sink, MemorySink) else None

@@ -1,0 +1,131 @@
+"""Where finished blocks go: a results file, or a dataset in memory."""
+
+import math
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import h5py
+import numpy as np
+
+from mimo_jax.results.schema import PENDING, PROBLEM_PREFIX, PROBLEM_UNITS, VARIABLES, Block, Schema
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_PIECE = 2**20
+
+
+class FileSink:
+    """Fills a results file block by block.
+
+    HDF5 only lays the file out, with every dataset contiguous. The values then go straight to their
+    offsets, so a full disk is an ordinary error and never leaves the library in a broken state.
+    """
+
+    def __init__(self, path: Path, schema: Schema) -> None:
+        self.schema = schema
+        with path.open("w+b", buffering=0) as raw:
+            self._offsets = _lay_out(_Guarded(raw), schema)
+        self._file = path.open("rb+", buffering=0)
+        trials = schema.study.options.trial_range
+        for first in range(0, len(trials), _PIECE):
+            piece = trials[first : first + _PIECE]
+            self._write(self._offsets["trial"] + 8 * first, np.arange(piece.start, piece.stop, dtype="<i8"))
+
+    def _write(self, offset: int, values: np.ndarray) -> None:
+        self._file.seek(offset)
+        view = values.reshape(-1).view(np.uint8).data
+        while view:
+            view = view[self._file.write(view) :]
+
+    def mark_all_pending(self) -> None:
+        count = math.prod(self.schema.shape("status"))
+        for first in range(0, count, _PIECE):
+            self._write(self._offsets["status"] + first, np.full(min(_PIECE, count - first), PENDING, np.int8))
+
+    def put(self, block: Block) -> None:
+        scenario, options = self.schema.study
+        place = (*block.index, block.first - options.trial_range.start)
+        row = int(np.ravel_multi_index(place, (*scenario.shape, len(options.trial_range))))
+        for name in self.schema.names:
+            offset = self._offsets[name] + row * self.schema.trial_bytes(name)
+            self._write(offset, self.schema.padded(name, block.data[name]))
+
+    def close(self) -> None:
+        self._file.close()
+
+
+class _Guarded:
+    """A file whose write errors wait until HDF5 has closed it: one that reaches HDF5 can crash the process."""
+
+    def __init__(self, file: object) -> None:
+        self._file = file
+        self.error: OSError | None = None
+
+    def __getattr__(self, name: str) -> object:
+        method = getattr(self._file, name)
+        if name not in ("write", "truncate"):
+            return method
+
+        def guarded(argument: memoryview | int) -> int:
+            try:
+                done = method(argument)
+                if name == "write" and done < len(argument):  # type: ignore[arg-type]
+                    guarded(memoryview(argument)[done:])  # type: ignore[arg-type]
+            except OSError as error:
+                self.error = self.error or error
+            return argument if isinstance(argument, int) else len(argument)
+
+        return guarded
+
+
+def _lay_out(raw: _Guarded, schema: Schema) -> dict[str, int]:
+    """Write everything but the trials. Returns where each dataset's values start."""
+    early = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+    early.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
+    with h5py.File(raw, "w", track_order=True) as file:
+
+        def create(name: str, dims: tuple[str, ...], units: str, dtype: str, data: np.ndarray | None = None) -> None:
+            shape = tuple(schema.sizes[dim] for dim in dims)
+            dataset = file.create_dataset(name, shape, dtype, data, dcpl=early.copy(), fill_time="never", track_order=True)
+            dataset.attrs["units"] = units
+            for axis, dim in enumerate(dims if dims != (name,) else ()):
+                dataset.dims[axis].attach_scale(file[dim])
+
+        file.attrs.update(schema.attributes)
+        for dim in schema.sizes:
+            if dim == "trial":
+                create(dim, (dim,), "1", "<i8")
+            else:
+                values, attributes = schema.coordinate(dim)
+                dtype = h5py.string_dtype() if values.dtype == object else values.dtype
+                file.create_dataset(dim, data=values, dtype=dtype, track_order=True).attrs.update(attributes)
+            file[dim].make_scale(dim)
+        for name in schema.names:
+            create(name, schema.dims(name), VARIABLES[name].units, VARIABLES[name].dtype)
+        for name, values in schema.problem.items():
+            create(PROBLEM_PREFIX + name, tuple(schema.study.scenario.axes), PROBLEM_UNITS[name], "<f8", values)
+        offsets = {name: file[name].id.get_offset() for name in ("trial", *schema.names)}
+    if raw.error:
+        raise raw.error
+    return offsets
+
+
+class MemorySink:
+    def __init__(self, schema: Schema) -> None:
+        self.schema = schema
+        self._arrays = {name: np.empty(schema.shape(name), VARIABLES[name].dtype) for name in schema.names}
+
+    def put(self, block: Block) -> None:
+        first = block.first - self.schema.study.options.trial_range.start
+        for name, array in self._arrays.items():
+            array[block.index][first : first + len(block.trials)] = self.schema.padded(name, block.data[name])
+
+    def dataset(self) -> "xr.Dataset":
+        """The same dataset that `load` would give for the file."""
+        import xarray as xr  # slow to import, and a run to a file does without it
+
+        schema, swept = self.schema, tuple(self.schema.study.scenario.axes)
+        data = {name: (schema.dims(name), array, {"units": VARIABLES[name].units}) for name, array in self._arrays.items()}
+        data |= {PROBLEM_PREFIX + name: (swept, x, {"units": PROBLEM_UNITS[name]}) for name, x in schema.problem.items()}
+        return xr.Dataset(data, {dim: (dim, *schema.coordinate(dim)) for dim in schema.sizes}, schema.attributes)

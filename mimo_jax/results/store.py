@@ -1,0 +1,112 @@
+"""Reading results files."""
+
+import contextlib
+import os
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import h5py
+import numpy as np
+
+from mimo_jax.results.schema import FORMAT_VERSION, PROBLEM_PREFIX, VARIABLES, Block, Schema, sizes_of
+from mimo_jax.scenario.errors import InputError
+from mimo_jax.scenario.options import ON_REQUEST
+from mimo_jax.scenario.scenario import Index, Scenario
+from mimo_jax.scenario.sources import Study, from_toml
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+PROVENANCE = ("draw_version", "mimo_jax_version", "jax_version", "device")
+_BLOCK_BYTES = 2**24
+
+
+def parts_folder(path: Path) -> Path:
+    """Where the run aimed at `path` keeps its finished work until it is whole."""
+    return path.with_name(path.name + ".parts")
+
+
+def is_results(path: Path) -> bool:
+    """Whether the file claims to be a results file."""
+    with contextlib.suppress(OSError), h5py.File(path, "r", locking=False) as file:
+        return "format_version" in file.attrs and "scenario" in file.attrs
+    return False
+
+
+def study_of(attributes: Mapping[str, Any], names: Any, in_dbm: Any = ()) -> Study:
+    """The study behind results that hold the datasets `names`."""
+    options = {name: attributes.get(name) for name in ("seed", "trials", "precision", "shard")}
+    options |= {"save": [name for name in ON_REQUEST if name in names], "per_user": "power" in names}
+    scenario, run = from_toml(attributes["scenario"]).overridden(options.items())
+    return Study(Scenario({n: s._replace(in_dbm=n in in_dbm) for n, s in scenario.settings.items()}), run)
+
+
+class ResultsFile:
+    """A finished results file, checked and open for reading block by block."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        if not path.is_file():
+            if parts_folder(path).is_dir():
+                raise InputError(f"{path} is unfinished: repeat its run to finish it, or see `mimo-jax summary`")
+            raise InputError(f"{path} is a folder, not a results file" if path.is_dir() else f"{path} does not exist")
+        try:
+            self._file = h5py.File(path, "r", locking=False)
+        except OSError:
+            if not os.access(path, os.R_OK):
+                raise InputError(f"cannot read {path}: permission denied") from None
+            cause = "it is truncated or damaged" if h5py.is_hdf5(path) else "it is not HDF5"
+            raise InputError(f"{path} is not a results file of mimo-jax: {cause}") from None
+        try:
+            self.schema = self._read_schema()
+        except BaseException:
+            self.close()
+            raise
+
+    def _read_schema(self) -> Schema:
+        file, attributes = self._file, dict(self._file.attrs)
+        version = attributes.get("format_version")
+        if not isinstance(version, int | np.integer):
+            raise InputError(f"{self.path} is not a results file of mimo-jax: it has no format_version")
+        if version > FORMAT_VERSION:
+            raise InputError(
+                f"{self.path} has the newer format {version}, and this mimo-jax reads up to {FORMAT_VERSION}; upgrade it"
+            )
+        try:
+            in_dbm = [name for name in file if file[name].attrs.get("display_units") == "dBm"]
+            problem = {n.removeprefix(PROBLEM_PREFIX): file[n][...] for n in file if n.startswith(PROBLEM_PREFIX)}
+            provenance = {name: np.asarray(attributes[name]).item() for name in PROVENANCE}
+            return Schema(study_of(attributes, file, in_dbm), provenance, problem)
+        except (KeyError, TypeError, OSError, InputError) as error:
+            raise InputError(f"{self.path} is not a whole results file of mimo-jax: {error}") from None
+
+    def require_whole(self) -> None:
+        """Refuse a file that was cut down or rearranged after its run, for those who read it by position."""
+        for name in self.schema.names:
+            if name not in self._file or self._file[name].shape != self.schema.shape(name):
+                raise InputError(f"{self.path} is not a whole results file: its {name} does not match its scenario")
+
+    def blocks(self, index: Index, names: tuple[str, ...], trials: range) -> Iterator[Block]:
+        """Those of `trials` that the file holds of one point, in blocks of bounded size."""
+        scenario, options = self.schema.study
+        point, held = scenario.point(index), options.trial_range
+        sizes = sizes_of(point["cells"], point["users"])
+        step = max(_BLOCK_BYTES // self.schema.bytes_a_trial, 1)
+        stop = min(trials.stop, held.stop)
+        for first in range(max(trials.start, held.start), stop, step):
+            rows = (*index, slice(first - held.start, min(first + step, stop) - held.start))
+            inner = {name: tuple(slice(sizes[dim]) for dim in VARIABLES[name].dims) for name in names}
+            yield Block(index, first, {name: self._file[name][rows + inner[name]] for name in names})
+
+    def close(self) -> None:
+        self._file.close()
+
+
+def load(path: str | os.PathLike) -> "xr.Dataset":
+    """A results file as an `xarray.Dataset`. Values are read when they are used."""
+    import xarray as xr  # slow to import, and a run to a file does without it
+
+    path = Path(path).expanduser()
+    ResultsFile(path).close()
+    return xr.open_dataset(path, engine="h5netcdf", cache=False, driver_kwds={"locking": False})

@@ -1,0 +1,84 @@
+"""Run options: how a scenario is run, as opposed to what it is. None of them is swept."""
+
+import dataclasses
+import os
+import re
+from pathlib import Path
+from typing import Any
+
+from mimo_jax.scenario.errors import InputError, unknown
+from mimo_jax.scenario.keys import Key, squeezed
+
+ON_REQUEST = ("worst_rate", "gain", "beta", "efficiency_trace", "position")
+
+SIMPLE_OPTIONS = {
+    key.name: key
+    for key in (
+        Key("trials", 1000, "Random drops at each point.", low=1, high=2**32, ends="[)"),
+        Key("seed", 0, "The same seed gives the same trials.", high=2**63),
+        Key("device", "auto", "`auto` takes the GPUs if there are any.", choices=("auto", "cpu", "gpu")),
+        Key("precision", "float64", "Of the solver; channels are always drawn in float64.", choices=("float64", "float32")),
+        Key("workers", 1, "Threads or GPUs to use (default: all cores, or all GPUs).", low=1, high=4096, ends="[]"),
+        Key("per_user", True, "Store each user's power and rates."),
+        Key("force", False, "Overwrite finished results, or discard another scenario's unfinished ones."),
+    )
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class RunOptions:
+    trials: int = 1000
+    seed: int = 0
+    device: str = "auto"
+    precision: str = "float64"
+    workers: int | None = None
+    save: tuple[str, ...] = ()
+    per_user: bool = True
+    out: Path | None = None
+    force: bool = False
+    shard: tuple[int, int] | None = None
+    scheduler: Any = None
+
+    @property
+    def trial_range(self) -> range:
+        """The trials that this run computes: all of them, or its shard's."""
+        index, count = self.shard or (0, 1)
+        return range(self.trials * index // count, self.trials * (index + 1) // count)
+
+
+OPTION_NAMES = tuple(field.name for field in dataclasses.fields(RunOptions))
+COMMAND_ONLY = ("out", "force", "shard", "scheduler")
+"""A file that is passed around must not choose what gets overwritten or contacted."""
+
+
+def _save(given: Any) -> tuple[str, ...]:
+    if not isinstance(given, str | list | tuple | set):
+        raise InputError(f"save must name datasets among {', '.join(ON_REQUEST)}, not {given!r}")
+    words = ",".join([given] if isinstance(given, str) else map(str, given)).replace(",", " ").split()
+    known = {squeezed(name): name for name in ON_REQUEST}
+    for word in words:
+        if squeezed(word) not in known:
+            raise unknown("dataset to save", word, ON_REQUEST)
+    return tuple(name for spelling, name in known.items() if spelling in map(squeezed, words))
+
+
+def _shard(given: Any) -> tuple[int, int]:
+    text = "/".join(map(str, given)) if isinstance(given, tuple | list) else str(given)
+    match = re.fullmatch(r"\s*([0-9]{1,9})\s*/\s*([0-9]{1,9})\s*", text)
+    if not match or int(match[1]) >= int(match[2]):
+        raise InputError(f"shard must be I/N with I from 0 to N - 1, not {given!r}")
+    return int(match[1]), int(match[2])
+
+
+def parse_option(name: str, given: Any) -> Any:
+    if given is None:
+        return getattr(RunOptions(), name)
+    if name in SIMPLE_OPTIONS:
+        if isinstance(given, list | tuple | range):
+            raise InputError(f"{name} is a run option, so it cannot be swept")
+        return SIMPLE_OPTIONS[name].parse(given)
+    if name == "out":
+        if not isinstance(given, str | os.PathLike):
+            raise InputError(f"out must be a path, not {given!r}")
+        return Path(given).expanduser()
+    return {"save": _save, "shard": _shard, "scheduler": lambda x: x}[name](given)
