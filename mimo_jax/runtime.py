@@ -12,8 +12,11 @@ import numpy as np
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# Wide vectors, and the fusion emitter that compiles these kernels soonest. Other backends ignore both.
-_TUNING = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_use_fusion_emitters": False}
+# XLA's CPU options; other backends ignore them. Its older code generator compiles these kernels in half
+# the time, and they run half as fast, which suits a small batch.
+_FAST_CODE = (("xla_cpu_prefer_vector_width", 512),)
+_FAST_COMPILE = (*_FAST_CODE, ("xla_cpu_use_fusion_emitters", False))
+_SMALL_BATCH = 256
 
 _thread = threading.local()
 
@@ -32,12 +35,12 @@ def default_device() -> Any:
 
 
 @contextlib.contextmanager
-def eagerly(device: Any = None) -> Iterator[None]:
+def eagerly(device: Any = None, batch: int = 0) -> Iterator[None]:
     """Compute on concrete values, in float64, whatever the caller has configured. Holds for this thread.
 
     Convert results to NumPy before leaving: outside, JAX may truncate them to float32.
     """
-    was_eager = getattr(_thread, "eager", False)
+    before = getattr(_thread, "tuning", None)
     with (
         jax.core.eval_context(),
         jax.enable_x64(True),
@@ -50,17 +53,17 @@ def eagerly(device: Any = None) -> Iterator[None]:
         jax.disable_jit(False),
         jax.transfer_guard("allow"),
     ):
-        _thread.eager = True
+        _thread.tuning = _FAST_CODE if batch > _SMALL_BATCH else _FAST_COMPILE
         try:
             yield
         finally:
-            _thread.eager = was_eager
+            _thread.tuning = before
 
 
 @contextlib.contextmanager
 def tracing() -> Iterator[None]:
     """Trace our functions inside a caller's transformation, in the caller's precision."""
-    was_eager, _thread.eager = getattr(_thread, "eager", False), False
+    before, _thread.tuning = getattr(_thread, "tuning", None), None
     try:
         with (
             jax.default_matmul_precision("highest"),
@@ -69,45 +72,43 @@ def tracing() -> Iterator[None]:
         ):
             yield
     finally:
-        _thread.eager = was_eager
+        _thread.tuning = before
 
 
 @functools.cache
-def _compiler_options() -> dict[str, Any]:
-    """The part of the tuning that this XLA knows: its flags come and go between versions."""
-
-    def accepted(options: dict[str, Any]) -> bool:
-        try:
-            jax.jit(lambda x: x, compiler_options=options).lower(0).compile()
-        except jax.errors.JaxRuntimeError:
-            return False
-        return True
-
-    return _TUNING if accepted(_TUNING) else {k: v for k, v in _TUNING.items() if accepted({k: v})}
+def _known(option: tuple[str, Any]) -> bool:
+    """Whether this XLA has the option: they come and go between versions."""
+    try:
+        jax.jit(lambda x: x, compiler_options=dict([option])).lower(0).compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
 
 
 class Kernel:
-    """A jitted function. XLA takes tuning options only at top level, so nested calls go without them."""
+    """A jitted function. XLA takes options only at top level, so nested calls go without them."""
 
-    def __init__(self, function: Callable[..., Any], static: tuple[str, ...]) -> None:
-        self.function, self.static = function, static
-        self.nested = jax.jit(function, static_argnames=static)
-        self._tuned: Any = None
+    def __init__(self, function: Callable[..., Any], static: tuple[str, ...], rarely_run: bool) -> None:
+        self.function, self.static, self.rarely_run = function, static, rarely_run
+        self._jitted: dict[tuple, Any] = {}
         self._lock = threading.Lock()
 
     def __call__(self, *arguments: Any, **keywords: Any) -> Any:
-        if not getattr(_thread, "eager", False) or is_traced(arguments, keywords):
-            return self.nested(*arguments, **keywords)
+        tuning = getattr(_thread, "tuning", None)
+        if tuning is None or is_traced(arguments, keywords):
+            tuning = ()
+        elif self.rarely_run:
+            tuning = _FAST_COMPILE
         with self._lock:
-            if self._tuned is None:
-                options = _compiler_options()
-                self._tuned = jax.jit(self.function, static_argnames=self.static, compiler_options=options)
-        return self._tuned(*arguments, **keywords)
+            if tuning not in self._jitted:
+                options = dict(filter(_known, tuning))
+                self._jitted[tuning] = jax.jit(self.function, static_argnames=self.static, compiler_options=options)
+        return self._jitted[tuning](*arguments, **keywords)
 
 
-def kernel(*static: str) -> Callable[[Function], Function]:
+def kernel(*static: str, rarely_run: bool = False) -> Callable[[Function], Function]:
     """Compile a function once for each set of shapes and of its `static` arguments."""
-    return lambda function: cast(Function, Kernel(function, static))
+    return lambda function: cast(Function, Kernel(function, static, rarely_run))
 
 
 def may_hold(mask: Any) -> bool:

@@ -12,7 +12,7 @@ import numpy as np
 
 from mimo_jax.allocation.options import Options, batch_capacity, bytes_a_problem, checked_options, padded_size
 from mimo_jax.allocation.pipeline import solve_rows
-from mimo_jax.allocation.problem import Problem, Solution, flattened, real_array
+from mimo_jax.allocation.problem import Problem, Solution, changed, flattened, real_array
 from mimo_jax.allocation.rates import guaranteed_rate, judge
 from mimo_jax.allocation.validity import AT_LEAST_ZERO, check_values
 from mimo_jax.runtime import core_count, default_device, eagerly, is_traced, to_numpy, tracing
@@ -133,6 +133,8 @@ def _in_chunks(function: Callable, arrays: tuple, options: Options, device: Any)
     """Pad to one of a few sizes, so that a new batch size rarely compiles, and use every core."""
     rows, users = arrays[0].noise.shape
     uses_balls = arrays[0]._balls is not None and (arrays[0]._balls.exact or function is _guaranteed)
+    if not callable(options.solver):
+        arrays = changed(arrays[0], beta=None, _balls=arrays[0]._balls if uses_balls else None), arrays[1]
     size = padded_size(rows, batch_capacity(device, bytes_a_problem(users, options.starts, uses_balls)))
 
     def chunk(first: int) -> Any:
@@ -142,7 +144,7 @@ def _in_chunks(function: Callable, arrays: tuple, options: Options, device: Any)
             part = x[first : first + count]
             return part if count == size else np.concatenate([part, np.zeros((size - count, *x.shape[1:]), x.dtype)])
 
-        with eagerly(device):
+        with eagerly(device, size):
             part = jax.device_put(jax.tree.map(padded, arrays))
             result = to_numpy(function(*part, np.arange(size) < count, options))
         return jax.tree.map(lambda x: x[:count], result)

@@ -71,27 +71,43 @@ def _put(tree: Any, rows: Array, values: Any) -> Any:
     return jax.tree.map(lambda x, v: x.at[rows].set(v, mode="drop"), tree, rows_first(values))
 
 
+def _refilled(part: Network, network: Network, rows: Array, fresh: Array, spare: Array) -> Network:
+    """`part` with the networks of `rows` in its fresh lanes. Matrices are too large to fetch every round."""
+    order = _queue(fresh, 0)
+    rows = jnp.where(rows < len(network.own), rows, spare)
+
+    def fetch(count: Array, matrices: tuple) -> tuple:
+        lane = order[count]
+        return jax.tree.map(
+            lambda x, all_rows: jax.lax.dynamic_update_index_in_dim(x, all_rows[rows[lane]], lane, x.ndim - 1),
+            matrices,
+            (network.cross, network.links),
+        )
+
+    cross, links = jax.lax.fori_loop(0, fresh.sum(dtype=jnp.int32), fetch, (part.cross, part.links))
+    return _take(network.replace(cross=None, links=None), rows, spare).replace(cross=cross, links=links)
+
+
 def drive(method: Method, network: Network, start: Iterate, pending: Array, lanes: int) -> Iterate:
     """Run `method` to its end on the pending rows. Arguments and result are stored rows first."""
     size = len(pending)
     lanes = min(lanes, size)
     queue = _queue(pending, lanes)
-    earlier = jnp.tri(lanes, k=-1, dtype=bool)
 
     def advance(carry: tuple) -> tuple:
-        rows, fresh, taken, iterate, memory, results = carry
-        part, first = _take((network, start), rows, queue[0])
+        rows, fresh, taken, part, iterate, memory, results = carry
+        part, first = _refilled(part, network, rows, fresh, queue[0]), _take(start, rows, queue[0])
         iterate, memory = choose(fresh, (first, method.init(part, first)), (iterate, memory))
         iterate, memory, finished = method.step(part, iterate, memory)
         results = _put(results, rows, iterate)
         fresh = finished | (rows == size)
-        following = queue[jnp.minimum(taken + (earlier & fresh).sum(1, dtype=jnp.int32), size)]
+        following = queue[jnp.minimum(taken + jnp.cumsum(fresh, dtype=jnp.int32) - 1, size)]
         taken = jnp.minimum(taken + fresh.sum(dtype=jnp.int32), size)
-        return jnp.where(fresh, following, rows), fresh, taken, iterate, memory, results
+        return jnp.where(fresh, following, rows), fresh, taken, part, iterate, memory, results
 
-    def blank() -> tuple[Iterate, Any]:
+    def blank() -> tuple[Network, Iterate, Any]:
         part, first = _take((network, start), queue[:lanes], queue[0])
-        return first, method.init(part, first)
+        return part, first, method.init(part, first)
 
     state = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(blank))
     carry = (queue[:lanes], jnp.ones(lanes, bool), jnp.int32(lanes), *state, start)

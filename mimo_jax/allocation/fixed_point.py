@@ -18,8 +18,8 @@ from mimo_jax.allocation.starts import START_LEVEL
 from mimo_jax.allocation.worst_case import nudged, under
 
 ITERATIONS_A_BLOCK = 4
-BLOCKS_A_ROUND = 4
-MOST_ROUNDS = 32
+BLOCKS_A_ROUND = 6
+MOST_ROUNDS = 24
 HELD_BLOCKS = 2
 """For this long α stays at the start's, which is what steers different starts to different optima."""
 _LEAST_PRICE = 1e-30
@@ -102,9 +102,10 @@ def _extrapolated(new: PerUser, old: PerUser, reach: PerLane) -> PerUser:
 
 
 def _init(network: Network, start: Iterate) -> _Memory:
-    cold = start.iterations == 0
-    worth = slopes(network, under(network, start.errors).sinr(start.power)) + start.floor_price
-    price = jnp.where(cold, 0, worth / start.power)
+    cold, price = start.iterations == 0, jnp.zeros_like(start.power)
+    if start.errors is not None:  # only the exact bound continues from an earlier answer
+        worth = slopes(network, under(network, start.errors).sinr(start.power)) + start.floor_price
+        price = jnp.where(cold, 0, worth / start.power)
     slope = network.weight * start.power / START_LEVEL
     held = jnp.where(cold, HELD_BLOCKS, 0).astype(jnp.int32)
     return _Memory(start.power, price, price, jnp.zeros_like(price), slope, held, jnp.zeros_like(held))

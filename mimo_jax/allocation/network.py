@@ -6,6 +6,7 @@ hertz, so no answer depends on the caller's units. Problems lie side by side on 
 """
 
 import dataclasses
+import itertools
 import math
 from typing import Any, NamedTuple
 
@@ -16,10 +17,31 @@ from jaxtyping import Array, Float
 
 from mimo_jax.allocation.cells import Cells
 from mimo_jax.allocation.problem import Problem, cells_of, is_exact
+from mimo_jax.links.elementary import log1p
 
 PerUser = Float[Array, "user lane"]
 PerCell = Float[Array, "cell lane"]
 PerLane = Float[Array, " lane"]
+
+_SHORT_SUM = 16
+_MOST_SHORT_SUMS = 16
+
+
+def contract(matrix: Array, vector: Array, axis: int) -> Array:
+    """Σ matrix·vector over `axis`, in short runs: XLA vectorises a sum across the lanes only if it unrolls it."""
+    size = matrix.shape[axis]
+    runs = -(-size // _SHORT_SUM)
+    bounds = np.linspace(0, size, 2 if runs > _MOST_SHORT_SUMS else runs + 1).astype(int).tolist()
+    products = [
+        (jax.lax.slice_in_dim(matrix, *run, axis=axis) * jax.lax.slice_in_dim(vector, *run, axis=axis)).sum(axis)
+        for run in itertools.pairwise(bounds)
+    ]
+    return sum(products[1:], products[0])
+
+
+def over_users(terms: PerUser) -> PerLane:
+    """The sum of costly terms. XLA would compute them one by one inside a reduction, but not for a matrix product."""
+    return (jnp.ones((2, len(terms)), terms.dtype) @ terms)[0]
 
 
 class Links(NamedTuple):
@@ -57,11 +79,11 @@ class Network:
 
     def interference(self, power: PerUser) -> PerUser:
         """I = Fp + 1."""
-        return (self.cross * power).sum(1) + 1
+        return contract(self.cross, power[None], 1) + 1
 
     def harm(self, price: PerUser) -> PerUser:
         """Fᵀy: what a unit of each stream's power costs the users, at their prices y."""
-        return (self.cross * price[:, None]).sum(0)
+        return contract(self.cross, price[:, None], 0)
 
     def sinr(self, power: PerUser) -> PerUser:
         return self.own * power / self.interference(power)
@@ -70,11 +92,11 @@ class Network:
         return (self.cost * power).sum(0) + self.overhead
 
     def efficiency(self, power: PerUser, sinr: PerUser) -> PerLane:
-        return (self.weight * jnp.log1p(sinr)).sum(0) / self.spent(power)
+        return over_users(self.weight * log1p(sinr)) / self.spent(power)
 
     def floor_of_power(self) -> PerUser:
         """What a stream that is switched off keeps: too little to be heard, enough to come back from."""
-        return 1e-12 / (self.own + self.cross.sum(0) + 1)
+        return 1e-12 / (self.own + self.harm(jnp.ones_like(self.own)) + 1)
 
     def replace(self, **fields: Any) -> "Network":
         return dataclasses.replace(self, **fields)
@@ -90,43 +112,48 @@ def rows_first(tree: Any) -> Any:
 
 def user_budgets(problem: Problem) -> Float[Array, "row user"]:
     """The budget of each user's cell: the watts in one unit of its power."""
-    return cells_of(problem).spread(problem.max_power.T).T
+    return problem.max_power[:, np.array(cells_of(problem).index)]
 
 
 def _largest(values: Array) -> Array:
     """A unit to measure `values` in. No answer depends on it, so no derivative passes through."""
-    top = jax.lax.stop_gradient(values.max(0))
+    top = jax.lax.stop_gradient(values.max(1))
     return jnp.where(top > 0, top, 1)
 
 
 def efficiency_unit(problem: Problem) -> Float[Array, " row"]:
     """The bit/J in one unit of `Network.efficiency`."""
-    bits = problem.bandwidth / math.log(2) * _largest(problem.weight.T)
-    return bits * problem.amplifier_efficiency / _largest(problem.max_power.T)
+    bits = problem.bandwidth / math.log(2) * _largest(problem.weight)
+    return bits * problem.amplifier_efficiency / _largest(problem.max_power)
 
 
-def network_of(problem: Problem, objective: str) -> Network:
-    """The solvers' view of a problem with one batch axis."""
-    budget, noise = user_budgets(problem).T, problem.noise.T
-    eye = np.eye(len(problem.cell), dtype=bool)[..., None]
-    own = jnp.diagonal(problem.gain, axis1=1, axis2=2).T / noise * budget * problem.snr_gap
-    cross = jnp.where(eye, problem.self_interference.T[:, None], lanes_last(problem.gain))
+def rows_of(problem: Problem, objective: str) -> Network:
+    """The solvers' view of a problem with one batch axis, stored rows first."""
+    budget, noise = user_budgets(problem), problem.noise
+    eye = np.eye(len(problem.cell), dtype=bool)
+    own = jnp.diagonal(problem.gain, axis1=1, axis2=2) / noise * budget * problem.snr_gap[:, None]
+    cross = jnp.where(eye, problem.self_interference[..., None], problem.gain)
     heard = own > jnp.finfo(own.dtype).tiny ** 0.5
-    weight = problem.weight.T / _largest(problem.weight.T)
+    weight = problem.weight / _largest(problem.weight)[:, None]
+    floor = problem.min_rate * (math.log(2) / problem.bandwidth[:, None])
     beyond_reach = math.log(jnp.finfo(own.dtype).max) - 1
     return Network(
         own=jnp.where(heard, own, 1),
-        cross=cross * (1 / noise)[:, None] * budget,
-        target=jnp.expm1(jnp.minimum(problem.min_rate.T * (math.log(2) / problem.bandwidth), beyond_reach)),
+        cross=cross * (1 / noise)[..., None] * budget[:, None],
+        target=jnp.expm1(jnp.minimum(floor, beyond_reach)),
         weight=jnp.where(heard, 1.0 if objective == "max-min" else weight, 0).astype(own.dtype),
         heard=heard,
-        cost=budget / _largest(budget),
+        cost=budget / _largest(budget)[:, None],
         overhead=problem.circuit_power * problem.amplifier_efficiency / _largest(budget),
-        links=_links_of(problem) if is_exact(problem) else None,
+        links=rows_first(_links_of(problem)) if is_exact(problem) else None,
         cells=cells_of(problem),
         objective=objective,
         interference_set=problem._balls.interference if problem._balls and is_exact(problem) else "",
     )
+
+
+def network_of(problem: Problem, objective: str) -> Network:
+    return lanes_last(rows_of(problem, objective))
 
 
 def _links_of(problem: Problem) -> Links:

@@ -12,7 +12,6 @@ from mimo_jax.scenario.keys import KEYS
 _LARGEST_CPU_BATCH = 4096
 _LARGEST_GPU_BATCH = 2**18
 _CPU_BATCH_BYTES = 96 * 2**20
-_CPU_CACHE_BYTES = 2**16
 
 
 class Options(NamedTuple):
@@ -25,7 +24,7 @@ class Options(NamedTuple):
     on_cpu: bool = True
 
     def lanes(self, users: int, costly: bool = False) -> int:
-        """How many problems advance together. On a CPU, about as many as keep their gains in the first cache.
+        """How many problems advance together. On a CPU, as many as keep their gains in the cache.
 
         `costly` steps serve the few problems that the cheap ones left, so fewer lanes idle less.
         """
@@ -33,7 +32,7 @@ class Options(NamedTuple):
             return 256 if costly else _LARGEST_GPU_BATCH
         if costly:
             return 4 if users <= 32 else 1
-        return min(max(power_of_two_below(_CPU_CACHE_BYTES // (8 * users**2)), 8), 64)
+        return 48 if users <= 20 else 24 if users <= 40 else 8
 
 
 def checked_options(**choices: Any) -> Options:

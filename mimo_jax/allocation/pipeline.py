@@ -21,7 +21,7 @@ from mimo_jax.allocation.options import Options
 from mimo_jax.allocation.problem import Problem, Solution, changed, is_exact
 from mimo_jax.allocation.rates import judge, meets_constraints, rate_of, solution_of
 from mimo_jax.allocation.stages import Search, Verdict
-from mimo_jax.allocation.validity import sanitized
+from mimo_jax.allocation.validity import harmless_unless
 from mimo_jax.allocation.worst_case import differentiable, under
 from mimo_jax.runtime import kernel, may_hold
 from mimo_jax.scenario.status import Status
@@ -88,7 +88,7 @@ def _search(network: Network, plain_verdict: Verdict, verdict: Verdict, options:
 @kernel("options")
 def _relax(problem: Problem, refused: Array, options: Options) -> tuple[Problem, Array]:
     """Lower the floors of the refused rows. Their largest common factor is a max-min problem."""
-    clean, _ = sanitized(problem, None)
+    clean = harmless_unless(refused, problem)
     network = network_of(clean, "max-min")
     floors = jnp.where(network.heard, jnp.log1p(network.target), 0)
     network = network.replace(weight=floors, target=jnp.zeros_like(floors))
@@ -148,7 +148,7 @@ def _answer(network: Network, verdict: Verdict, iterate: Iterate, options: Optio
 def _report(
     problem: Problem, verdict: Verdict, iterate: Iterate, relaxation: tuple | None, options: Options
 ) -> tuple[Solution, Array | None]:
-    problem, _ = sanitized(problem, options.objective)
+    problem = harmless_unless(verdict.valid, problem)
     network = network_of(problem, options.objective)
     answer = _answer(jax.lax.stop_gradient(network), verdict, iterate, options)
     found = verdict.feasible & jnp.isfinite(answer.power).all(0)

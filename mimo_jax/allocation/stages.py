@@ -12,7 +12,7 @@ from mimo_jax.allocation.direct import DIRECT, LEAST_POWER
 from mimo_jax.allocation.driver import Iterate, Method, choose_rows, drive, each
 from mimo_jax.allocation.feasibility import least_power
 from mimo_jax.allocation.fixed_point import FIXED_POINT
-from mimo_jax.allocation.network import Network, lanes_last, network_of, rows_first
+from mimo_jax.allocation.network import Network, lanes_last, rows_of
 from mimo_jax.allocation.objectives import SMOOTH, merit
 from mimo_jax.allocation.options import Options
 from mimo_jax.allocation.problem import Problem
@@ -69,7 +69,7 @@ def screen(problem: Problem, wanted: Array, options: Options) -> tuple[Network, 
     """Normalise the problems and decide their feasibility under their plain gains."""
     problem, valid = sanitized(jax.lax.stop_gradient(problem), options.objective)
     valid &= wanted
-    network = rows_first(network_of(problem, options.objective))
+    network = rows_of(problem, options.objective)
     nothing = (jnp.zeros_like(network.own), jnp.zeros_like(valid))
     least, feasible = each(least_power, (without_errors(network),), nothing, valid, options.lanes(_users(network)))
     return network, Verdict(valid, feasible, least, valid & ~feasible)
@@ -143,12 +143,12 @@ def open_exact(network: Network, verdict: Verdict, plain: Search, options: Optio
 def exact_pass(network: Network, search: Search, options: Options) -> Search:
     """Let errors and powers settle together, then check the errors against the global worst."""
     users = _users(network)
-    found = drive(_method(options), network, search.iterate, search.unfinished, min(options.lanes(users), 2**16 if not options.on_cpu else 16))
+    found = drive(_method(options), network, search.iterate, search.unfinished, options.lanes(users))
     found = each(_with_true_errors, (network, found), found, search.unfinished, 2 * options.lanes(users, costly=True))
     return Search(found, search.unfinished & ~found.converged)
 
 
-@kernel("options")
+@kernel("options", rarely_run=True)
 def barrier_pass(network: Network, search: Search, options: Options) -> Search:
     lanes, before = options.lanes(_users(network), costly=True), search.iterate
     start = each(interior_start, (network, before), before, search.unfinished, lanes)
@@ -168,7 +168,7 @@ def standing(network: Network, iterate: Iterate) -> Array:
     return jnp.where(feasible & ~jnp.isnan(value), value, -jnp.inf)
 
 
-@kernel("options")
+@kernel("options", rarely_run=True)
 def hold_ground(network: Network, search: Search, plain: Search, options: Options) -> Search:
     """Go back to the triangle bound's answer wherever the exact search has done worse than it."""
     found, safe = search.iterate, plain.iterate

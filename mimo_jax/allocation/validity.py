@@ -50,5 +50,9 @@ def sanitized(problem: Problem, objective: str | None) -> tuple[Problem, Bool[Ar
     if objective == "efficiency":
         checks.append(problem.circuit_power > 0)
     valid = jnp.stack([check.reshape(rows, -1).all(1) for check in checks]).all(0)
+    return harmless_unless(valid, problem), valid
+
+
+def harmless_unless(valid: Bool[Array, " row"], problem: Problem) -> Problem:
     problem = changed(problem, beta=None)
-    return choose_rows(valid, problem, jax.tree.map(jnp.ones_like, problem)), valid
+    return choose_rows(valid, problem, jax.tree.map(jnp.ones_like, problem))

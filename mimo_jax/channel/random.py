@@ -16,6 +16,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, UInt32
 
 from mimo_jax.links.balls import squared
+from mimo_jax.links.elementary import circle, log
 
 DRAW_VERSION = 1
 _GAMMA_CANDIDATES = 6
@@ -49,24 +50,6 @@ def threefry(key: tuple[Array, Array], left: Array, right: Array) -> tuple[Array
     return left, right
 
 
-def _log(x: Array) -> Array:
-    """ln x to 1e-13 by one Newton step from float32: XLA vectorises that and exp, but not a float64 log."""
-    rough = jnp.log(x.astype(jnp.float32)).astype(x.dtype)
-    return rough + (x * jnp.exp(-rough) - 1)
-
-
-def circle(turns: Array) -> tuple[Array, Array]:
-    """cos and sin of 2π·turns for turns in [0, 1], from a series for a quarter of the angle."""
-    angle = (turns - 0.5) * (math.pi / 2)
-    cos, sin = 0.0 * angle, 0.0 * angle
-    for order in range(14, -1, -2):
-        cos = 1 / math.factorial(order) - cos * angle**2
-        sin = 1 / math.factorial(order + 1) - sin * angle**2
-    sin *= angle
-    cos, sin = cos**2 - sin**2, 2 * cos * sin
-    return sin**2 - cos**2, -2 * cos * sin
-
-
 class Stream(NamedTuple):
     """One trial's random numbers. An array's entries keep their values when its first axis grows."""
 
@@ -88,7 +71,7 @@ class Stream(NamedTuple):
     def normal_parts(self, purpose: Purpose, shape: tuple[int, ...]) -> tuple[Array, Array]:
         """The real and imaginary parts of CN(0, 1) numbers, by Box and Muller's method."""
         size, phase = self.uniforms(purpose, shape)
-        length = jnp.sqrt(-_log(size))
+        length = jnp.sqrt(-log(size))
         cos, sin = circle(phase)
         return length * cos, length * sin
 

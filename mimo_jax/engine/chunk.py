@@ -142,7 +142,7 @@ def _halves(task: Task) -> list[Task]:
 def compute(task: Task, device: Any) -> list[Block]:
     """One block for each point of the task, or more if the device's memory ran out and it was halved."""
     try:
-        with eagerly(device):
+        with eagerly(device, task.shape[0] * task.shape[1]):
             outputs = _outputs(task, device.platform == "cpu")
     except jax.errors.JaxRuntimeError as error:
         if "RESOURCE_EXHAUSTED" not in str(error) and "out of memory" not in str(error).lower():
