@@ -19,10 +19,12 @@ from mimo_jax.allocation.starts import START_LEVEL
 from mimo_jax.allocation.worst_case import differentiable, under, worst_errors
 
 MOST_STEPS = 200
+_MOST_EXACT_STEPS = 80
+_FIRST_TAU = 1e-4
 _TO_BOUNDARY = 0.995
 _LEAST_DAMPING = 4.0**-5
 _MOST_DAMPING = 1e4
-_MOST_HALVINGS = 30
+_MOST_HALVINGS = 12
 
 
 class _Memory(NamedTuple):
@@ -33,6 +35,11 @@ class _Memory(NamedTuple):
     floor_price: PerUser
     """λ; for a user without a floor it belongs to p ≥ 0."""
     steps: Array
+
+
+def _slack(network: Network, sinr: PerUser) -> PerUser:
+    """1 − t/z, which is positive inside the feasible set but may round to 0."""
+    return jnp.maximum(1 - network.target / sinr, jnp.finfo(sinr.dtype).eps / 4)
 
 
 def _inside(network: Network, power: PerUser) -> PerUser:
@@ -49,6 +56,11 @@ def interior_start(network: Network, iterate: Iterate) -> Iterate:
     """Move an iterate, however poor, strictly inside the feasible set."""
     usable = jnp.isfinite(iterate.power.sum(0))
     wanted = jnp.maximum(jnp.where(usable, iterate.power, START_LEVEL), network.floor_of_power())
+    # Streams that are off start where the barrier will hold them.
+    interference = network.interference(wanted)
+    alpha = slopes(network, network.own * wanted / interference)
+    held = _FIRST_TAU * alpha.mean(0) / network.harm((alpha + jnp.nan_to_num(iterate.floor_price)) / interference)
+    wanted = jnp.fmax(wanted, jnp.minimum(held, _FIRST_TAU * wanted.max(0)))
     if network.links is None:
         return iterate._replace(power=_inside(network, wanted))
 
@@ -66,8 +78,8 @@ def interior_start(network: Network, iterate: Iterate) -> Iterate:
 
 def _init(network: Network, start: Iterate) -> _Memory:
     sinr = under(network, start.errors).sinr(start.power)
-    tau = 1e-4 * slopes(network, sinr).mean(0)
-    return _Memory(tau, jnp.zeros_like(tau), tau / (1 - network.target / sinr), jnp.zeros_like(start.iterations))
+    tau = _FIRST_TAU * slopes(network, sinr).mean(0)
+    return _Memory(tau, jnp.zeros_like(tau), tau / _slack(network, sinr), jnp.zeros_like(start.iterations))
 
 
 def _weighted_square(matrix: Array, weights: Array) -> Array:
@@ -120,7 +132,7 @@ def _line_search(
     move = power * direction
     heard = (network.cross * move).sum(1) / interference
     filled = network.cells.total(move)
-    slack = 1 - network.target / sinr
+    slack = _slack(network, sinr)
     longest = _longest(
         jnp.concatenate([slack, room, jnp.ones_like(power)]),
         jnp.concatenate([direction - (1 - slack) * heard, -filled, direction]),
@@ -155,7 +167,7 @@ def _step(base: Network, iterate: Iterate, memory: _Memory) -> tuple[Iterate, _M
     interference = network.interference(power)
     sinr = network.own * power / interference
     alpha, eta = slopes(network, sinr), power_price(network, power, sinr)
-    slack, room = 1 - network.target / sinr, 1 - cells.total(power)
+    slack, room = _slack(network, sinr), 1 - cells.total(power)
     budget_price: PerCell = jnp.where(steps == 0, tau / room, iterate.budget_price)
 
     eye = jnp.eye(users, dtype=power.dtype)
@@ -168,7 +180,8 @@ def _step(base: Network, iterate: Iterate, memory: _Memory) -> tuple[Iterate, _M
     paid = (share * worth[:, None]).sum(0) + spending + power * cells.spread(budget_price)
     bend = jnp.where(network.weight > 0, network.weight * SMOOTH[network.objective].bend(sinr), 0)
     convex = (
-        paid.T[..., None] * eye
+        # Far under its best power, a stream would otherwise ask for a step too long to halve back.
+        jnp.maximum(paid, worth / 10).T[..., None] * eye
         - _weighted_square(share, worth)
         + _weighted_square(jacobian, floor_price * (1 - slack) / slack + jnp.maximum(-bend, 0))
         + _weighted_square(in_cell, budget_price / room)
@@ -184,7 +197,7 @@ def _step(base: Network, iterate: Iterate, memory: _Memory) -> tuple[Iterate, _M
     budget_change = (tau + budget_price * (in_cell * direction).sum(1)) / room
     change = jnp.where(accepted, jnp.concatenate([floor_change, budget_change]) - prices, 0)
     network = under(base, errors)
-    central = tau / jnp.concatenate([1 - network.target / network.sinr(power), 1 - cells.total(power)])
+    central = tau / jnp.concatenate([_slack(network, network.sinr(power)), 1 - cells.total(power)])
     prices = jnp.clip(prices + _longest(prices, change) * change, central / 1e4, central * 1e4)
     floor_price, budget_price = prices[:users], prices[users:]
 
@@ -203,7 +216,7 @@ def _step(base: Network, iterate: Iterate, memory: _Memory) -> tuple[Iterate, _M
         steps=steps + 1,
     )
     iterate = Iterate(power, reported, budget_price, residual, iterate.iterations + 1, converged, errors, iterate.trace)
-    return iterate, memory, converged | (memory.steps >= MOST_STEPS) | (~accepted & (damping >= _MOST_DAMPING))
+    return iterate, memory, converged | (memory.steps >= (MOST_STEPS if errors is None else _MOST_EXACT_STEPS)) | (~accepted & (damping >= _MOST_DAMPING))
 
 
 BARRIER = Method(_init, _step)

@@ -35,8 +35,9 @@ class _Point(NamedTuple):
 
 class _Memory(NamedTuple):
     power: PerUser
-    """With `price`, the next block's input."""
+    """With `price` and `errors`, the next block's input."""
     price: PerUser
+    errors: Array | None
     last_price: PerUser
     """The price that goes with the reported power."""
     change: PerUser
@@ -51,7 +52,6 @@ def _iteration(
     network: Network, point: _Point, eta: PerLane, least: PerUser, start_slope: PerUser, held: Array
 ) -> tuple[_Point, PerLane]:
     """One update of prices and powers. Also returns Σ(α + λ)/I, the worth of a little less noise."""
-    network, errors = nudged(network, point.power, point.errors)
     cells, per_gain = network.cells, 1 / network.own
     interference = network.interference(point.power)
     need = network.target * per_gain
@@ -64,7 +64,8 @@ def _iteration(
     alpha = jnp.where(held, start_slope, alpha)
     user_price = jnp.maximum(alpha / interference, need * point.price)
     price = network.harm(user_price) + eta * network.cost + _LEAST_PRICE + cells.spread(point.budget_price)
-    if SMOOTH[network.objective] is RATE:
+    # Water-filling takes the price to be blind to the stream's own power, which worst errors are not.
+    if SMOOTH[network.objective] is RATE and network.links is None:
         water_filling = jnp.clip(network.weight - price * interference * per_gain, 0.3 * alpha, 3 * alpha)
         alpha = jnp.where(held, alpha, water_filling)
     power = jnp.maximum(jnp.minimum(alpha / price, 2), lowest)
@@ -76,7 +77,7 @@ def _iteration(
     budget_price *= jnp.minimum(1, 2 * worth / (budget_price.sum(0) + _LEAST_PRICE))
     price = jnp.maximum(price + cells.spread(budget_price - point.budget_price), price / 10)
     power = jnp.maximum(jnp.minimum(alpha / price, 2), lowest)
-    return _Point(power, price, budget_price, errors), worth
+    return _Point(power, price, budget_price, point.errors), worth
 
 
 def _block(network: Network, point: _Point, least: PerUser, start_slope: PerUser, held: Array) -> _Point:
@@ -84,14 +85,21 @@ def _block(network: Network, point: _Point, least: PerUser, start_slope: PerUser
 
     Where interference drowns the noise that direction is nearly flat, and the iterations barely move along it.
     """
-    current = under(network, point.errors)
+    current, errors = nudged(network, point.power, point.errors)
     eta = power_price(current, point.power, current.sinr(point.power))
-    point, worth = jax.lax.fori_loop(
-        0,
-        ITERATIONS_A_BLOCK,
-        lambda _, state: _iteration(network, state[0], eta, least, start_slope, held),
-        (point, eta),
-    )
+
+    def iterations(network: Network, point: _Point, count: int) -> tuple[_Point, PerLane]:
+        def one(_: Array, state: tuple[_Point, PerLane]) -> tuple[_Point, PerLane]:
+            return _iteration(network, state[0], eta, least, start_slope, held)
+
+        return jax.lax.fori_loop(0, count, one, (point, eta))
+
+    if errors is None:
+        point, worth = iterations(network, point, ITERATIONS_A_BLOCK)
+    else:
+        point, _ = iterations(current, point, ITERATIONS_A_BLOCK // 2)
+        current, errors = nudged(network, point.power, errors)
+        point, worth = iterations(current, point._replace(errors=errors), ITERATIONS_A_BLOCK // 2)
     wanted = jnp.sqrt(worth / (eta * (network.cost * point.power).sum(0) + _LEAST_PRICE))
     scale = jnp.minimum(wanted, 1 / network.cells.total(point.power).max(0))
     return point._replace(power=point.power * scale, price=point.price / scale)
@@ -108,7 +116,7 @@ def _init(network: Network, start: Iterate) -> _Memory:
         price = jnp.where(cold, 0, worth / start.power)
     slope = network.weight * start.power / START_LEVEL
     held = jnp.where(cold, HELD_BLOCKS, 0).astype(jnp.int32)
-    return _Memory(start.power, price, price, jnp.zeros_like(price), slope, held, jnp.zeros_like(held))
+    return _Memory(start.power, price, start.errors, price, jnp.zeros_like(price), slope, held, jnp.zeros_like(held))
 
 
 def _step(network: Network, iterate: Iterate, memory: _Memory) -> tuple[Iterate, _Memory, Array]:
@@ -118,7 +126,7 @@ def _step(network: Network, iterate: Iterate, memory: _Memory) -> tuple[Iterate,
         """A block, then one term of Anderson acceleration."""
         last, memory = state
         held = memory.held > 0
-        given = last._replace(power=memory.power, price=memory.price)
+        given = last._replace(power=memory.power, price=memory.price, errors=memory.errors)
         out = _block(network, given, least, memory.start_slope, held)
         change = (out.power - given.power) / (out.power + given.power)
         change = jnp.where((out.power > 10 * least) & ~held, change, 0)
@@ -127,6 +135,7 @@ def _step(network: Network, iterate: Iterate, memory: _Memory) -> tuple[Iterate,
         return out, memory._replace(
             power=_extrapolated(out.power, last.power, reach),
             price=_extrapolated(out.price, last.price, reach),
+            errors=jax.tree.map(lambda new, old: new + reach * (new - old), out.errors, last.errors),
             change=change,
             held=jnp.maximum(memory.held - 1, 0),
         )
@@ -134,7 +143,7 @@ def _step(network: Network, iterate: Iterate, memory: _Memory) -> tuple[Iterate,
     last = _Point(iterate.power, memory.last_price, iterate.budget_price, iterate.errors)
     point, memory = jax.lax.fori_loop(0, BLOCKS_A_ROUND, accelerated_block, (last, memory))
 
-    network, errors = nudged(network, point.power, point.errors)
+    network, errors = under(network, point.errors), point.errors
     interference = network.interference(point.power)
     sinr = network.own * point.power / interference
     needed = network.target / network.own * interference * point.price

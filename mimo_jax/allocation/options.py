@@ -23,7 +23,7 @@ class Options(NamedTuple):
     trace: bool = False
     on_cpu: bool = True
 
-    def lanes(self, users: int, costly: bool = False) -> int:
+    def lanes(self, users: int, costly: bool = False, exact: bool = False) -> int:
         """How many problems advance together. On a CPU, as many as keep their gains in the cache.
 
         `costly` steps serve the few problems that the cheap ones left, so fewer lanes idle less.
@@ -32,6 +32,8 @@ class Options(NamedTuple):
             return 256 if costly else _LARGEST_GPU_BATCH
         if costly:
             return 4 if users <= 32 else 1
+        if exact:
+            return 24 if users <= 20 else 8
         return 48 if users <= 20 else 24 if users <= 40 else 8
 
 

@@ -143,7 +143,7 @@ def open_exact(network: Network, verdict: Verdict, plain: Search, options: Optio
 def exact_pass(network: Network, search: Search, options: Options) -> Search:
     """Let errors and powers settle together, then check the errors against the global worst."""
     users = _users(network)
-    found = drive(_method(options), network, search.iterate, search.unfinished, options.lanes(users))
+    found = drive(_method(options), network, search.iterate, search.unfinished, options.lanes(users, exact=True))
     found = each(_with_true_errors, (network, found), found, search.unfinished, 2 * options.lanes(users, costly=True))
     return Search(found, search.unfinished & ~found.converged)
 

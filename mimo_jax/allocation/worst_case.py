@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from mimo_jax.allocation.network import Network, PerUser
+from mimo_jax.allocation.network import Network, PerUser, contract
 from mimo_jax.allocation.trust_region import maximiser
 from mimo_jax.links.balls import interferes
 
@@ -37,8 +37,17 @@ class _View(NamedTuple):
     """Noise, self-interference and what the other stations add."""
 
 
+def _halves(x: Array) -> Array:
+    """The part axis split into [real or imaginary, beam]. Unlike slicing and joining, this keeps loops vectorised."""
+    return x.reshape(*x.shape[:2], 2, -1, x.shape[-1])
+
+
 def _twice(x: Array) -> Array:
-    return jnp.concatenate([x, x], 2)
+    return jnp.broadcast_to(x[:, :, None], (*x.shape[:2], 2, *x.shape[2:])).reshape(*x.shape[:2], -1, x.shape[-1])
+
+
+def _dot(a: Array, b: Array) -> Array:
+    return contract(a, b, 2)
 
 
 def _masks(network: Network) -> tuple[np.ndarray, np.ndarray]:
@@ -57,19 +66,19 @@ def under(network: Network, errors: Errors | None) -> Network:
     if network.links is None or errors is None:
         return network
     heard, mine = _masks(network)
-    real, imaginary = jnp.split(network.links.centre + errors, 2, axis=2)
-    gain = real**2 + imaginary**2
-    own = jnp.where(mine, gain, 0).sum((1, 2)) * network.links.snr_gap
-    cross = jnp.where(mine, network.cross.reshape(gain.shape), jnp.where(heard, gain, 0))
-    return network.replace(own=jnp.where(network.heard, own, 1), cross=cross.reshape(network.cross.shape))
+    gain = (_halves(network.links.centre + errors) ** 2).sum(2).reshape(network.cross.shape)
+    heard, mine = (mask.reshape(*gain.shape[:2], 1) for mask in (heard, mine))
+    own = contract(gain, mine.astype(gain.dtype), 1) * network.links.snr_gap
+    cross = gain * heard.astype(gain.dtype) + network.cross * mine.astype(gain.dtype)
+    return network.replace(own=jnp.where(network.heard, own, 1), cross=cross)
 
 
 def _view(network: Network, power: PerUser, errors: Errors) -> _View:
     links = network.links
     assert links is not None
     heard, mine = _masks(network)
-    load = _twice(jnp.where(heard, power.reshape(mine.shape[1], mine.shape[2], -1), 0))
-    foreign = jnp.where(mine.any(2, keepdims=True), 0, load * (links.centre + errors) ** 2).sum((1, 2))
+    load = _twice(heard.astype(power.dtype) * power.reshape(*mine.shape[1:3], -1))
+    foreign = contract(_dot(load, (links.centre + errors) ** 2), (~mine.any(2)).astype(power.dtype), 1)
     outside = 1 + _self_interference(network) * power + foreign
     # A user whose signal can be cancelled has no ratio to minimise.
     mine_live = _twice(mine & network.heard[:, None, None]).astype(power.dtype)
@@ -79,8 +88,8 @@ def _view(network: Network, power: PerUser, errors: Errors) -> _View:
 def _weights(view: _View, errors: Errors) -> tuple[Errors, Array]:
     """The signed weights on |u|², and τ (0 towards other stations)."""
     squares = (view.centre + errors) ** 2
-    signal = (view.mine * squares).sum(2)
-    interference = view.outside[:, None] + (view.load * squares).sum(2)
+    signal = _dot(view.mine, squares)
+    interference = view.outside[:, None] + _dot(view.load, squares)
     ratio = jnp.where(signal > 0, interference / jnp.where(signal > 0, signal, 1), 0)
     return view.load - ratio[:, :, None] * view.mine, ratio
 
@@ -88,24 +97,25 @@ def _weights(view: _View, errors: Errors) -> tuple[Errors, Array]:
 def _unless_zero(square: Array) -> Array:
     """1/√square, or 0."""
     positive = square > jnp.finfo(square.dtype).tiny
-    return jnp.where(positive, 1 / jnp.sqrt(jnp.where(positive, square, 1)), 0)
+    return jnp.where(positive, jnp.sqrt(jnp.where(positive, square, 1)) / jnp.where(positive, square, 1), 0)
 
 
 def _ascend(view: _View, errors: Errors) -> Errors:
     """One step of power iteration, which never makes the errors milder and never leaves the ball."""
     weights, ratio = _weights(view, errors)
     pull = weights * (view.centre + errors)
-    moved = (view.gram * pull[:, :, None]).sum(3)
+    moved = contract(view.gram, pull[:, :, None], 3)
     # Adding τ‖Δ‖², constant on the sphere, makes the own link's function convex, and so the step safe.
-    length2 = (pull * (moved + 2 * ratio[:, :, None] * errors)).sum(2) + (ratio * view.radius) ** 2
-    moved = (moved + ratio[:, :, None] * errors) * (view.radius * _unless_zero(length2))[:, :, None]
+    length2 = _dot(pull, moved + 2 * ratio[:, :, None] * errors) + (ratio * view.radius) ** 2
+    moved += ratio[:, :, None] * errors
     # The error's phase is the slowest thing to converge, and its best value is known.
-    real, imaginary = jnp.split(moved, 2, axis=2)
-    turned = jnp.concatenate([-imaginary, real], 2)
+    turned = (_halves(moved)[:, :, ::-1] * jnp.array([-1, 1], moved.dtype)[:, None, None]).reshape(moved.shape)
     lever = weights * view.centre
-    along, across = (lever * moved).sum(2, keepdims=True), (lever * turned).sum(2, keepdims=True)
-    unit = _unless_zero(along**2 + across**2)
-    return jnp.where(unit > 0, (along * unit) * moved + (across * unit) * turned, moved)
+    along, across = _dot(lever, moved), _dot(lever, turned)
+    size = jnp.abs(along) + jnp.abs(across)
+    along, across = jnp.where(size > 0, along, 1) / jnp.where(size > 0, size, 1), across / jnp.where(size > 0, size, 1)
+    scale = view.radius * _unless_zero(length2 * (along**2 + across**2))
+    return (along * scale)[:, :, None] * moved + (across * scale)[:, :, None] * turned
 
 
 def nudged(network: Network, power: PerUser, errors: Errors | None) -> tuple[Network, Errors | None]:
