@@ -102,7 +102,9 @@ class Kernel:
         with self._lock:
             if tuning not in self._jitted:
                 options = dict(filter(_known, tuning))
-                self._jitted[tuning] = jax.jit(self.function, static_argnames=self.static, compiler_options=options)
+                self._jitted[tuning] = jax.jit(
+                    self.function, static_argnames=self.static, compiler_options=options
+                )
         return self._jitted[tuning](*arguments, **keywords)
 
 

@@ -45,7 +45,11 @@ def solve(
     0
     """
     options = checked_options(
-        objective=objective, solver=solver, starts=starts, when_infeasible=when_infeasible, dual_step=dual_step
+        objective=objective,
+        solver=solver,
+        starts=starts,
+        when_infeasible=when_infeasible,
+        dual_step=dual_step,
     )
     problem = _rebuilt(problem)
     if not is_traced(problem):
@@ -102,7 +106,9 @@ def _with_power(problem: Problem, power: Any) -> tuple[Problem, Any]:
     except ValueError:
         shape = ()
     if shape[-1:] != problem.noise.shape[-1:]:
-        raise InputError(f"power has shape {power.shape}, which does not fit [..., receiver] = {problem.noise.shape}")
+        raise InputError(
+            f"power has shape {power.shape}, which does not fit [..., receiver] = {problem.noise.shape}"
+        )
     power = xp.broadcast_to(power, shape)
     if xp is np:
         check_values(problem, None)
@@ -142,7 +148,11 @@ def _in_chunks(function: Callable, arrays: tuple, options: Options, device: Any)
 
         def padded(x: np.ndarray) -> np.ndarray:
             part = x[first : first + count]
-            return part if count == size else np.concatenate([part, np.zeros((size - count, *x.shape[1:]), x.dtype)])
+            return (
+                part
+                if count == size
+                else np.concatenate([part, np.zeros((size - count, *x.shape[1:]), x.dtype)])
+            )
 
         with eagerly(device, size):
             part = jax.device_put(jax.tree.map(padded, arrays))

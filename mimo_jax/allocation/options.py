@@ -43,7 +43,9 @@ def checked_options(**choices: Any) -> Options:
     if conflict := solver_conflict(values):
         raise InputError(conflict)
     solver = values["solver"]
-    return Options(**values | {"solver": "fixed-point" if solver == "auto" else getattr(solver, "function", solver)})
+    return Options(
+        **values | {"solver": "fixed-point" if solver == "auto" else getattr(solver, "function", solver)}
+    )
 
 
 def power_of_two_below(number: float) -> int:

@@ -15,7 +15,14 @@ from mimo_jax.allocation.baselines import BASELINES, baseline, custom_power
 from mimo_jax.allocation.derivatives import common_level, optimal_power
 from mimo_jax.allocation.direct import MAX_MIN
 from mimo_jax.allocation.driver import Iterate, choose, choose_rows, drive
-from mimo_jax.allocation.network import Network, efficiency_unit, lanes_last, network_of, rows_first, user_budgets
+from mimo_jax.allocation.network import (
+    Network,
+    efficiency_unit,
+    lanes_last,
+    network_of,
+    rows_first,
+    user_budgets,
+)
 from mimo_jax.allocation.objectives import SMOOTH
 from mimo_jax.allocation.options import Options
 from mimo_jax.allocation.problem import Problem, Solution, changed, is_exact
@@ -80,7 +87,7 @@ def _search(network: Network, plain_verdict: Verdict, verdict: Verdict, options:
         return plain
     search = stages.exact_pass(network, stages.open_exact(network, verdict, plain, options), options)
     if options.solver == "fixed-point" and may_hold(search.unfinished):
-        search = stages.exact_pass(network, search, options)
+        search = stages.mixed_pass(network, search, options)
     search = rescued(network, stages.hold_ground(network, search, plain, options))
     return stages.hold_ground(network, search, plain, options)
 

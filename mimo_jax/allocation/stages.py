@@ -9,7 +9,7 @@ from jaxtyping import Array
 from mimo_jax.allocation import kkt
 from mimo_jax.allocation.barrier import BARRIER, interior_start
 from mimo_jax.allocation.direct import DIRECT, LEAST_POWER
-from mimo_jax.allocation.driver import Iterate, Method, choose_rows, drive, each
+from mimo_jax.allocation.driver import Iterate, Method, choose, choose_rows, drive, each
 from mimo_jax.allocation.feasibility import least_power
 from mimo_jax.allocation.fixed_point import FIXED_POINT
 from mimo_jax.allocation.network import Network, lanes_last, rows_of
@@ -18,9 +18,11 @@ from mimo_jax.allocation.options import Options
 from mimo_jax.allocation.problem import Problem
 from mimo_jax.allocation.starts import starting_power
 from mimo_jax.allocation.validity import sanitized
-from mimo_jax.allocation.worst_case import under, worst_errors
+from mimo_jax.allocation.worst_case import mixable, under, worst_errors
 from mimo_jax.runtime import kernel
 from mimo_jax.scenario.status import TRACE_LENGTH
+
+_MOST_MIXED_ROUNDS = 60
 
 
 class Verdict(NamedTuple):
@@ -71,7 +73,9 @@ def screen(problem: Problem, wanted: Array, options: Options) -> tuple[Network, 
     valid &= wanted
     network = rows_of(problem, options.objective)
     nothing = (jnp.zeros_like(network.own), jnp.zeros_like(valid))
-    least, feasible = each(least_power, (without_errors(network),), nothing, valid, options.lanes(_users(network)))
+    least, feasible = each(
+        least_power, (without_errors(network),), nothing, valid, options.lanes(_users(network))
+    )
     return network, Verdict(valid, feasible, least, valid & ~feasible)
 
 
@@ -125,7 +129,9 @@ def first_pass(network: Network, verdict: Verdict, options: Options) -> Search:
 def _with_true_errors(network: Network, iterate: Iterate) -> Iterate:
     power = jnp.nan_to_num(iterate.power)
     errors = worst_errors(network, power)
-    residual, _ = kkt.residual(under(network, errors), iterate.power, iterate.floor_price, iterate.budget_price)
+    residual, _ = kkt.residual(
+        under(network, errors), iterate.power, iterate.floor_price, iterate.budget_price
+    )
     converged = iterate.converged & (residual <= kkt.goal(residual))
     return iterate._replace(errors=errors, residual=residual, converged=converged)
 
@@ -143,8 +149,46 @@ def open_exact(network: Network, verdict: Verdict, plain: Search, options: Optio
 def exact_pass(network: Network, search: Search, options: Options) -> Search:
     """Let errors and powers settle together, then check the errors against the global worst."""
     users = _users(network)
-    found = drive(_method(options), network, search.iterate, search.unfinished, options.lanes(users, exact=True))
-    found = each(_with_true_errors, (network, found), found, search.unfinished, 2 * options.lanes(users, costly=True))
+    found = drive(
+        _method(options), network, search.iterate, search.unfinished, options.lanes(users, exact=True)
+    )
+    found = each(
+        _with_true_errors, (network, found), found, search.unfinished, 2 * options.lanes(users, costly=True)
+    )
+    return Search(found, search.unfinished & ~found.converged)
+
+
+def _with_mixture_checked(network: Network, wide: Network, iterate: Iterate) -> Iterate:
+    """A mixture's residual counts if the mixture is as bad as the true worst errors."""
+    pure = _with_true_errors(network, iterate)
+    mixed, true = (
+        under(wide, iterate.errors).sinr(iterate.power),
+        under(network, pure.errors).sinr(iterate.power),
+    )
+    residual = jnp.fmin(pure.residual, jnp.maximum(iterate.residual, jnp.abs(mixed / true - 1).max(0)))
+    return pure._replace(residual=residual, converged=iterate.converged & (residual <= kkt.goal(residual)))
+
+
+@kernel("options")
+def mixed_pass(network: Network, search: Search, options: Options) -> Search:
+    """Go on with mixtures of errors, which pass kinks and errors that are only locally the worst."""
+
+    def init(part: Network, start: Iterate) -> tuple:
+        wide, errors = mixable(part, start.errors)
+        return errors, FIXED_POINT.init(wide, start._replace(errors=errors))
+
+    def step(part: Network, iterate: Iterate, memory: tuple) -> tuple:
+        wide = mixable(part, iterate.errors)[0]
+        found, inner, _ = FIXED_POINT.step(wide, iterate._replace(errors=memory[0]), memory[1])
+        spent = (inner.rounds >= _MOST_MIXED_ROUNDS) | jnp.isinf(found.residual)
+        unchecked = found._replace(errors=iterate.errors)
+        due = found.converged | spent
+        checked = jax.lax.cond(due.any(), lambda: _with_mixture_checked(part, wide, found), lambda: unchecked)
+        checked = choose(due, checked, unchecked)
+        return checked, (found.errors, inner), checked.converged | spent
+
+    lanes = 2 * options.lanes(_users(network), costly=True)
+    found = drive(Method(init, step), network, search.iterate, search.unfinished, lanes)
     return Search(found, search.unfinished & ~found.converged)
 
 
@@ -180,5 +224,7 @@ def hold_ground(network: Network, search: Search, plain: Search, options: Option
         budget_price=safe.budget_price,
         converged=jnp.zeros_like(behind),
     )
-    found = each(_with_true_errors, (network, back), found, behind, options.lanes(_users(network), costly=True))
+    found = each(
+        _with_true_errors, (network, back), found, behind, options.lanes(_users(network), costly=True)
+    )
     return Search(found, search.unfinished | behind)

@@ -19,6 +19,8 @@ _LEAST_FLOOR_PRICE = 1e-7
 _LEAST_BUDGET_PRICE = 1e-30
 _LEAST_SLOPE = 1e-14
 _LARGEST_LOG_STEP = 2.0
+_BUDGET_STEP = 0.25
+"""A cell's power falls as fast as 1/μ rises, so a full step would overshoot."""
 
 DUAL_STEPS = {
     "log": optax.sgd(optax.constant_schedule(1.0)),
@@ -78,7 +80,7 @@ def dual_update(station: Station, local: Local, sinr: Own, dual_step: str) -> Lo
     """A subgradient step on λ and μ: eq. 27 and 28, or the same in their logarithms."""
     floored, used = station.target > 0, local.power.sum(0)
     if dual_step == "log":
-        slack = jnp.log(jnp.where(floored, sinr / station.target, 1)), -jnp.log(used)
+        slack = jnp.log(jnp.where(floored, sinr / station.target, 1)), -_BUDGET_STEP * jnp.log(used)
         slack = jax.tree.map(lambda x: jnp.clip(x, -_LARGEST_LOG_STEP, _LARGEST_LOG_STEP), slack)
     else:
         slack = jnp.log1p(sinr) - jnp.log1p(station.target), 1 - used
@@ -108,7 +110,9 @@ def announce(
 ) -> tuple[Local, Own, Sums]:
     """From its users' feedback: renew the SCA bound if due, step the multipliers, and name its prices."""
     sinr = station.own * local.power / interference
-    alpha = jnp.where(renew_bound, jnp.maximum(sca_bound(sinr)[0], _LEAST_SLOPE), local.alpha)
+    # The paper renews the bound at feasible points, so a user still under its floor takes the floor's.
+    renewed = sca_bound(jnp.maximum(sinr, station.target))[0]
+    alpha = jnp.where(renew_bound, jnp.maximum(renewed, _LEAST_SLOPE), local.alpha)
     local = dual_update(station, local._replace(alpha=alpha), sinr, dual_step)
     sums = Sums(
         rate=(station.weight * jnp.log1p(sinr)).sum(0),

@@ -26,7 +26,7 @@ from mimo_jax.allocation.stations import (
 )
 from mimo_jax.allocation.worst_case import nudged, under
 
-DUAL_STEPS_A_BOUND = 2
+DUAL_STEPS_A_BOUND = 4
 ITERATIONS_A_ROUND = 32
 MOST_ITERATIONS = 20_000
 _FIRST_PRICE = 1e-3
@@ -75,14 +75,20 @@ def stations_of(network: Network) -> Station:
     """What each station knows, stations first."""
     split = functools.partial(by_station, network.cells)
     columns = split(network.cross.swapaxes(0, 1)).swapaxes(1, 2)
-    return Station(split(network.own, 1), columns, split(network.target), split(network.weight), split(network.cost))
+    return Station(
+        split(network.own, 1), columns, split(network.target), split(network.weight), split(network.cost)
+    )
 
 
-def exchange(network: Network, local: Local, eta: PerLane, renew_bound: Array, dual_step: str) -> tuple[Local, Sums]:
+def exchange(
+    network: Network, local: Local, eta: PerLane, renew_bound: Array, dual_step: str
+) -> tuple[Local, Sums]:
     """One iteration: users measure, stations announce, stations respond."""
     cells, stations = network.cells, stations_of(network)
     feedback = by_station(cells, network.interference(by_user(cells, local.power)), 1)
-    local, prices, terms = jax.vmap(lambda s, v, i: announce(s, v, i, renew_bound, dual_step))(stations, local, feedback)
+    local, prices, terms = jax.vmap(lambda s, v, i: announce(s, v, i, renew_bound, dual_step))(
+        stations, local, feedback
+    )
     prices, sums = by_user(cells, prices), Sums(*(term.sum(0) for term in terms))
     return jax.vmap(lambda s, v: respond(s, v, prices, sums, eta, dual_step))(stations, local), sums
 
@@ -95,7 +101,9 @@ def _init(dual_step: str, network: Network, start: Iterate) -> Memory:
     first = _FIRST_PRICE if dual_step == "log" else 0
     floor_price = jnp.where(cold, first, start.floor_price / (1 if dual_step == "log" else alpha))
     budget_price = jnp.where(cold, first, start.budget_price)
-    optimizer = jax.tree.map(lambda x: jnp.broadcast_to(x, budget_price.shape), DUAL_STEPS[dual_step].init(()))
+    optimizer = jax.tree.map(
+        lambda x: jnp.broadcast_to(x, budget_price.shape), DUAL_STEPS[dual_step].init(())
+    )
     local = Local(*(by_station(cells, x) for x in (start.power, alpha, floor_price)), budget_price, optimizer)
     eta = jnp.where(cold | (network.objective != "efficiency"), 0, network.efficiency(start.power, sinr))
     zero = jnp.zeros_like(start.iterations)
@@ -113,7 +121,9 @@ def _step(dual_step: str, base: Network, iterate: Iterate, memory: Memory) -> tu
         return *exchange(network, local, memory.eta, renew, dual_step), errors
 
     blank = Sums(memory.eta, memory.eta, memory.eta)
-    local, sums, errors = jax.lax.fori_loop(0, ITERATIONS_A_ROUND, iteration, (memory.local, blank, memory.errors))
+    local, sums, errors = jax.lax.fori_loop(
+        0, ITERATIONS_A_ROUND, iteration, (memory.local, blank, memory.errors)
+    )
     power = jnp.maximum(by_user(cells, local.power), jnp.finfo(base.own.dtype).tiny ** 0.75)
     network, errors = nudged(base, power, errors)
     floor_price = by_user(cells, floor_multiplier(local, dual_step))

@@ -13,7 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from mimo_jax.allocation.network import Network, PerUser, contract
+from mimo_jax.allocation.driver import each
+from mimo_jax.allocation.network import Links, Network, PerUser, contract
 from mimo_jax.allocation.trust_region import maximiser
 from mimo_jax.links.balls import interferes
 
@@ -37,13 +38,17 @@ class _View(NamedTuple):
     """Noise, self-interference and what the other stations add."""
 
 
-def _halves(x: Array) -> Array:
-    """The part axis split into [real or imaginary, beam]. Unlike slicing and joining, this keeps loops vectorised."""
-    return x.reshape(*x.shape[:2], 2, -1, x.shape[-1])
+def _grouped(x: Array, groups: int) -> Array:
+    """The part axis split in two. Unlike slicing and joining, this keeps loops vectorised."""
+    return x.reshape(*x.shape[:2], groups, -1, x.shape[-1])
 
 
-def _twice(x: Array) -> Array:
-    return jnp.broadcast_to(x[:, :, None], (*x.shape[:2], 2, *x.shape[2:])).reshape(*x.shape[:2], -1, x.shape[-1])
+def _for_all_parts(x: Array, links: Links) -> Array:
+    """A value for each beam → one for each part."""
+    copies = links.centre.shape[2] // x.shape[2]
+    return jnp.broadcast_to(x[:, :, None], (*x.shape[:2], copies, *x.shape[2:])).reshape(
+        *x.shape[:2], -1, x.shape[-1]
+    )
 
 
 def _dot(a: Array, b: Array) -> Array:
@@ -66,7 +71,11 @@ def under(network: Network, errors: Errors | None) -> Network:
     if network.links is None or errors is None:
         return network
     heard, mine = _masks(network)
-    gain = (_halves(network.links.centre + errors) ** 2).sum(2).reshape(network.cross.shape)
+    gain = (
+        (_grouped(network.links.centre + errors, errors.shape[2] // mine.shape[2]) ** 2)
+        .sum(2)
+        .reshape(network.cross.shape)
+    )
     heard, mine = (mask.reshape(*gain.shape[:2], 1) for mask in (heard, mine))
     own = contract(gain, mine.astype(gain.dtype), 1) * network.links.snr_gap
     cross = gain * heard.astype(gain.dtype) + network.cross * mine.astype(gain.dtype)
@@ -77,11 +86,11 @@ def _view(network: Network, power: PerUser, errors: Errors) -> _View:
     links = network.links
     assert links is not None
     heard, mine = _masks(network)
-    load = _twice(heard.astype(power.dtype) * power.reshape(*mine.shape[1:3], -1))
+    load = _for_all_parts(heard.astype(power.dtype) * power.reshape(*mine.shape[1:3], -1), links)
     foreign = contract(_dot(load, (links.centre + errors) ** 2), (~mine.any(2)).astype(power.dtype), 1)
     outside = 1 + _self_interference(network) * power + foreign
     # A user whose signal can be cancelled has no ratio to minimise.
-    mine_live = _twice(mine & network.heard[:, None, None]).astype(power.dtype)
+    mine_live = _for_all_parts(mine & network.heard[:, None, None], links).astype(power.dtype)
     return _View(links.centre, links.radius, links.gram[None], load, mine_live, outside)
 
 
@@ -109,19 +118,64 @@ def _ascend(view: _View, errors: Errors) -> Errors:
     length2 = _dot(pull, moved + 2 * ratio[:, :, None] * errors) + (ratio * view.radius) ** 2
     moved += ratio[:, :, None] * errors
     # The error's phase is the slowest thing to converge, and its best value is known.
-    turned = (_halves(moved)[:, :, ::-1] * jnp.array([-1, 1], moved.dtype)[:, None, None]).reshape(moved.shape)
+    turned = (_grouped(moved, 2)[:, :, ::-1] * jnp.array([-1, 1], moved.dtype)[:, None, None]).reshape(
+        moved.shape
+    )
     lever = weights * view.centre
     along, across = _dot(lever, moved), _dot(lever, turned)
     size = jnp.abs(along) + jnp.abs(across)
-    along, across = jnp.where(size > 0, along, 1) / jnp.where(size > 0, size, 1), across / jnp.where(size > 0, size, 1)
+    along, across = (
+        jnp.where(size > 0, along, 1) / jnp.where(size > 0, size, 1),
+        across / jnp.where(size > 0, size, 1),
+    )
     scale = view.radius * _unless_zero(length2 * (along**2 + across**2))
     return (along * scale)[:, :, None] * moved + (across * scale)[:, :, None] * turned
+
+
+def mixable(network: Network, errors: Errors) -> tuple[Network, Errors]:
+    """The network with room for mixtures of errors, and the errors slightly mixed.
+
+    Where two errors are equally bad the worst rate has a kink, and optima are drawn to kinks. There the KKT
+    conditions hold only for a mixture: a mean error, plus a second of random phase that just adds its gains.
+    Parts then run over [real or imaginary, mean or second, beam].
+    """
+    links = network.links
+    assert links is not None
+
+    def widened(mean: Array, second: Array) -> Array:
+        return jnp.stack([_grouped(mean, 2), _grouped(second, 2)], 3).reshape(
+            *mean.shape[:2], -1, mean.shape[-1]
+        )
+
+    stations, parts, _, lanes = links.gram.shape
+    blocks = links.gram.reshape(stations, 2, 1, parts // 2, 2, 1, parts // 2, lanes)
+    gram = blocks * np.eye(2, dtype=blocks.dtype).reshape(2, 1, 1, 2, 1, 1)
+    wide = links._replace(
+        centre=widened(links.centre, 0 * errors), gram=gram.reshape(stations, 2 * parts, -1, lanes)
+    )
+    other = (links.gram * np.cos(np.arange(parts), dtype=errors.dtype)[:, None]).sum(2) * links.radius[
+        :, :, None
+    ]
+    return network.replace(links=wide), widened(0.9 * errors, other * (0.1 / parts))
+
+
+def _remixed(lever: Errors, errors: Errors) -> Errors:
+    """The unitary mix of a mixture's two errors that hurts most. It drains a second error that is not needed."""
+    lever, pair = (jax.lax.complex(*jnp.moveaxis(_grouped(x, 2), 2, 0)) for x in (lever, errors))
+    mean, second = jnp.split(pair, 2, axis=2)
+    a, b = ((jnp.split(lever, 2, axis=2)[0].conj() * x).sum(2, keepdims=True) for x in (mean, second))
+    unit = _unless_zero(jnp.abs(a) ** 2 + jnp.abs(b) ** 2)
+    mixed = jnp.concatenate([a.conj() * mean + b.conj() * second, a * second - b * mean], 2) * unit
+    return jnp.where(unit > 0, jnp.concatenate([mixed.real, mixed.imag], 2), errors)
 
 
 def nudged(network: Network, power: PerUser, errors: Errors | None) -> tuple[Network, Errors | None]:
     """Errors one cheap step nearer the worst, and the network under them. For use between power updates."""
     if errors is not None:
-        errors = _ascend(_view(network, power, errors), errors)
+        view = _view(network, power, errors)
+        errors = _ascend(view, errors)
+        if errors.shape[2] * network.cells.count > 2 * len(power):
+            errors = _remixed(_weights(view, errors)[0] * view.centre, errors)
     return under(network, errors), errors
 
 
@@ -147,7 +201,7 @@ def _foreign_errors(network: Network, power: PerUser) -> Errors:
     stations, _, parts, lanes = links.beams.shape
     users = parts // 2
     heard = np.ones((1, users), bool) if network.interference_set == "all" else ~np.eye(users, dtype=bool)
-    load = _twice(jnp.where(heard[:, None, :, None], power.reshape(stations, users, lanes), 0))
+    load = _for_all_parts(jnp.where(heard[:, None, :, None], power.reshape(stations, users, lanes), 0), links)
     centre = links.centre.reshape(stations, users, stations, parts, lanes)
     radius = links.radius.reshape(stations, users, stations, lanes)
     return _best_on_sphere(links.beams, load, centre, radius).reshape(links.centre.shape)
@@ -174,22 +228,41 @@ def _own_errors(view: _View, beams: Array, heard: Array) -> Errors:
         return moved, (((moved - errors) ** 2).sum(2) > 256 * eps * view.radius**2) & live, count + 1
 
     signal = view.mine * view.centre
-    against = -(view.gram * signal[:, :, None]).sum(3) * (view.radius * _unless_zero((signal**2).sum(2)))[:, :, None]
+    against = (
+        -(view.gram * signal[:, :, None]).sum(3)
+        * (view.radius * _unless_zero((signal**2).sum(2)))[:, :, None]
+    )
     errors, moving, _ = jax.lax.while_loop(
         lambda state: state[1].any() & (state[2] < _MOST_ASCENT_STEPS), climb, (against, live, 0)
     )
 
-    def dinkelbach(state: tuple) -> tuple:
-        errors, unsure, count = state
+    unsure = live & (moving | ~_certified(view, beams, errors))
+
+    # Few links are left, so each becomes a row of its own.
+    def as_rows(x: Array) -> Array:
+        return jnp.moveaxis(jnp.broadcast_to(x, (*x.shape[:-1], errors.shape[-1])), -1, 0).reshape(
+            -1, 1, *x.shape[1:-1]
+        )
+
+    inputs = jax.tree.map(as_rows, (view, beams, errors))
+    rows = each(_dinkelbach, inputs, inputs[2], as_rows(unsure).ravel(), max(errors.shape[-1] // 4, 1))
+    return jnp.moveaxis(rows.reshape(-1, *errors.shape[:-1]), 0, -1)
+
+
+def _dinkelbach(view: _View, beams: Array, errors: Errors) -> Errors:
+    def improve(state: tuple) -> tuple:
+        errors, rising, count = state
         weights, ratio = _weights(view, errors)
         better = _best_on_sphere(beams, weights, view.centre, view.radius)
         rise = _weights(view, better)[1] / ratio - 1
-        return jnp.where(unsure[:, :, None], better, errors), unsure & (rise > eps**0.5), count + 1
+        return (
+            jnp.where(rising[:, :, None], better, errors),
+            rising & (rise > jnp.finfo(rise.dtype).eps ** 0.5),
+            count + 1,
+        )
 
-    unsure = live & (moving | ~_certified(view, beams, errors))
-    return jax.lax.while_loop(
-        lambda state: state[1].any() & (state[2] < _MOST_DINKELBACH_STEPS), dinkelbach, (errors, unsure, 0)
-    )[0]
+    state = (errors, jnp.ones(view.radius.shape, bool), 0)
+    return jax.lax.while_loop(lambda s: s[1].any() & (s[2] < _MOST_DINKELBACH_STEPS), improve, state)[0]
 
 
 def worst_errors(network: Network, power: PerUser) -> Errors | None:
@@ -220,7 +293,9 @@ def _errors_jvp(primals: tuple, tangents: tuple) -> tuple[Errors, Errors]:
     basis = jnp.eye(parts, dtype=errors.dtype)
 
     def column(direction: Array) -> Array:
-        return jax.jvp(lambda y: _ascend(view, y), (errors,), (jnp.broadcast_to(direction[:, None], errors.shape),))[1]
+        return jax.jvp(
+            lambda y: _ascend(view, y), (errors,), (jnp.broadcast_to(direction[:, None], errors.shape),)
+        )[1]
 
     jacobian = jax.vmap(column, out_axes=-1)(basis).swapaxes(2, 3)
     # The ridge settles errors whose phase is free, which changes no gain.

@@ -41,7 +41,9 @@ def _offsets(stream: Stream, model: Model, geometry: Geometry) -> Float[Array, "
 
     def attempt(count: Array) -> tuple[Array, Array]:
         offset = _in_ring(stream.at(count), model, geometry.min_distance, half / math.cos(math.pi / sides))
-        return offset, (offset[..., :1] * np.cos(facing) + offset[..., 1:] * np.sin(facing) <= half).all(-1, keepdims=True)
+        return offset, (offset[..., :1] * np.cos(facing) + offset[..., 1:] * np.sin(facing) <= half).all(
+            -1, keepdims=True
+        )
 
     return redrawn(attempt)
 
@@ -55,7 +57,9 @@ def draw_drop(stream: Stream, model: Model, geometry: Geometry) -> Drop:
         other = direct - geometry.site_distance * shift
         path = jnp.where((other**2).sum(-1, keepdims=True) < (path**2).sum(-1, keepdims=True), other, path)
     distance = jnp.sqrt((path**2).sum(-1))
-    median_db = geometry.reference_gain_db + 10 * geometry.path_loss_exponent * jnp.log10(geometry.reference_distance / distance)
+    median_db = geometry.reference_gain_db + 10 * geometry.path_loss_exponent * jnp.log10(
+        geometry.reference_distance / distance
+    )
 
     def shadowed(count: Array | int) -> tuple[Array, Array]:
         normal = math.sqrt(2) * stream.at(count).normal_parts(Purpose.SHADOWING, distance.shape)[0]

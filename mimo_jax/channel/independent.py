@@ -78,7 +78,9 @@ def observe(model: Model, radio: Radio, drop: Drop, fading: Fading) -> Observati
     axis, direction, home = np.arange(span), np.arange(directions)[:, None], np.arange(model.cells)
     exists = axis < radio.antennas
     lengths = jnp.sqrt(fading.lengths.gamma(radio.antennas - axis))
-    triangle = jnp.where(axis == direction, lengths[:, None], jnp.where(exists & (axis < direction), fading.directions, 0))
+    triangle = jnp.where(
+        axis == direction, lengths[:, None], jnp.where(exists & (axis < direction), fading.directions, 0)
+    )
     unit = _by_link(model, triangle)
 
     beta, group = drop.beta, layout_in(model).group
@@ -117,7 +119,9 @@ def observe(model: Model, radio: Radio, drop: Drop, fading: Fading) -> Observati
         # The error is independent of the pilots, so that of a second, independent draw has its law.
         channels = jnp.sqrt(beta)[..., None] * noise
         members = (np.arange(model.pilot_reuse)[:, None] == group)[..., None, None]
-        heard = jnp.where(members, channels[:, None], 0).sum(2) + jnp.sqrt(radio.pilot_noise) * fading.pilot_noise
+        heard = (
+            jnp.where(members, channels[:, None], 0).sum(2) + jnp.sqrt(radio.pilot_noise) * fading.pilot_noise
+        )
         errors = channels - (beta / pilot_variance)[..., None] * jnp.where(exists, heard, 0)[:, group]
     estimated = jnp.sqrt(variance)[..., None] * _by_link(model, _project(beams, triangle[:, None])[:, 0])
     return Observation(estimated, estimated + _project(beams, errors), radius, in_own_span(beams))

@@ -46,7 +46,10 @@ def threefry(key: tuple[Array, Array], left: Array, right: Array) -> tuple[Array
         for turn in ((13, 15, 26, 6), (17, 29, 16, 24))[group % 2]:
             left = left + right
             right = ((right << turn) | (right >> (32 - turn))) ^ left
-        left, right = left + schedule[(group + 1) % 3], right + schedule[(group + 2) % 3] + np.uint32(group + 1)
+        left, right = (
+            left + schedule[(group + 1) % 3],
+            right + schedule[(group + 2) % 3] + np.uint32(group + 1),
+        )
     return left, right
 
 
@@ -65,7 +68,9 @@ class Stream(NamedTuple):
         """Two independent arrays in (0, 1)."""
         key = (self.key[0] + np.uint32(purpose), self.key[1] + jnp.asarray(self.part).astype(jnp.uint32))
         place = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
-        left, right = ((bits.astype(jnp.float64) + 0.5) * 2.0**-32 for bits in threefry(key, place, self.trial))
+        left, right = (
+            (bits.astype(jnp.float64) + 0.5) * 2.0**-32 for bits in threefry(key, place, self.trial)
+        )
         return left, right
 
     def normal_parts(self, purpose: Purpose, shape: tuple[int, ...]) -> tuple[Array, Array]:

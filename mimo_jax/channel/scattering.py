@@ -65,7 +65,9 @@ def _cholesky(matrices: Array) -> Array:
 def _on_pilots(model: Model, per_cell: Array) -> Array:
     """[cell, ...] → [group, ...]: the sum over the cells that share pilots."""
     group = layout_in(model).group
-    return jnp.stack([sum(per_cell[cell] for cell in np.flatnonzero(group == g)) for g in range(model.pilot_reuse)])
+    return jnp.stack(
+        [sum(per_cell[cell] for cell in np.flatnonzero(group == g)) for g in range(model.pilot_reuse)]
+    )
 
 
 def _statistics(model: Model, radio: Radio, beta: Array, direction: Array) -> _Statistics:
@@ -94,11 +96,19 @@ def _allowance(model: Model, known: _Statistics) -> Array | None:
     def add(total: Array, cell: tuple[Array, Array]) -> tuple[Array, None]:
         return total + error_covariance(cell[0], known.pilot_factor[cell[1]]).sum(0), None
 
-    return jax.lax.scan(add, jnp.zeros_like(known.correlation[0, 0]), (known.correlation, layout_in(model).group))[0]
+    return jax.lax.scan(
+        add, jnp.zeros_like(known.correlation[0, 0]), (known.correlation, layout_in(model).group)
+    )[0]
 
 
 def _sound(
-    model: Model, radio: Radio, known: _Statistics, allowance: Array | None, home: Array, stream: Stream, draws: int
+    model: Model,
+    radio: Radio,
+    known: _Statistics,
+    allowance: Array | None,
+    home: Array,
+    stream: Stream,
+    draws: int,
 ) -> tuple[Vectors, Vectors, Complex[Array, "draw antenna beam"]]:
     """Draw channels, estimate them and make beams. Returns the channels, their estimates and the beams."""
     group = layout_in(model).group
@@ -106,7 +116,9 @@ def _sound(
     estimate = source = channel
     own = channel[home]
     if model.estimator in ESTIMATED:
-        noise = jnp.sqrt(radio.pilot_noise) * _white(stream, Purpose.PILOT_NOISE, model, model.pilot_reuse, draws)
+        noise = jnp.sqrt(radio.pilot_noise) * _white(
+            stream, Purpose.PILOT_NOISE, model, model.pilot_reuse, draws
+        )
         heard = _on_pilots(model, channel) + noise
         weighed = adjoint(cho_solve((known.pilot_factor, True), adjoint(heard)))
         estimate = weighed[group] @ known.correlation
@@ -119,13 +131,21 @@ def _sound(
     if model.precoder in MULTICELL:
         everyone = _columns(source)
         covariance = everyone @ adjoint(everyone) + (0 if allowance is None else allowance)
-    return channel, estimate, beams_of(model.precoder, Knowledge(_columns(own), radio.regularization, covariance))
+    return (
+        channel,
+        estimate,
+        beams_of(model.precoder, Knowledge(_columns(own), radio.regularization, covariance)),
+    )
 
 
-def _project(beams: Complex[Array, "draw antenna beam"], vectors: Vectors) -> Complex[Array, "draw cell user beam"]:
+def _project(
+    beams: Complex[Array, "draw antenna beam"], vectors: Vectors
+) -> Complex[Array, "draw cell user beam"]:
     """wᴴh, in real arithmetic."""
     halves = vectors.reshape(*vectors.shape[:2], 2, len(beams), -1)
-    from_real, from_imaginary = (jnp.concatenate(pair, -1) for pair in ((beams.real, -beams.imag), (beams.imag, beams.real)))
+    from_real, from_imaginary = (
+        jnp.concatenate(pair, -1) for pair in ((beams.real, -beams.imag), (beams.imag, beams.real))
+    )
     parts = jnp.einsum("ckpdm,pdmj->dckj", halves, jnp.stack([from_real, from_imaginary]))
     return jax.lax.complex(*jnp.split(parts, 2, -1))
 
@@ -134,7 +154,9 @@ def observe(model: Model, radio: Radio, drop: Drop, stream: Stream) -> Observati
     def station(inputs: tuple[Array, Array, Array]) -> Observation:
         home, beta, direction = inputs
         known = _statistics(model, radio, beta, direction)
-        channel, estimate, beams = _sound(model, radio, known, _allowance(model, known), home, stream.at(home), 1)
+        channel, estimate, beams = _sound(
+            model, radio, known, _allowance(model, known), home, stream.at(home), 1
+        )
 
         def error_variance() -> Array:
             """The largest eigenvalue of the error's covariance in the span of the beams."""
@@ -146,7 +168,9 @@ def observe(model: Model, radio: Radio, drop: Drop, stream: Stream) -> Observati
         if model.estimator not in ESTIMATED:
             error = _white(stream.at(home), Purpose.ERRORS, model, model.cells, 1)
             channel = estimate + error * (radius / jnp.sqrt((error**2).sum((-2, -1))))[..., None, None]
-        return Observation(_project(beams, estimate)[0], _project(beams, channel)[0], radius, in_own_span(beams[0]))
+        return Observation(
+            _project(beams, estimate)[0], _project(beams, channel)[0], radius, in_own_span(beams[0])
+        )
 
     return jax.lax.map(station, (jnp.arange(model.cells), drop.beta, drop.direction))
 
@@ -161,7 +185,9 @@ def average(model: Model, radio: Radio, drop: Drop, stream: Stream) -> Moments:
         allowance = _allowance(model, known)
 
         def add(batch: Array, sums: Moments) -> Moments:
-            channel, _, beams = _sound(model, radio, known, allowance, home, stream.at(batch * model.cells + home), draws)
+            channel, _, beams = _sound(
+                model, radio, known, allowance, home, stream.at(batch * model.cells + home), draws
+            )
             wanted = batch * draws + np.arange(draws) < model.realizations
             true = jnp.where(wanted[:, None, None, None], _project(beams, channel), 0)
             return Moments(sums.mean + true.sum(0), sums.mean_square + squared(true).sum(0))

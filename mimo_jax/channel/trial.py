@@ -35,7 +35,9 @@ def _scattering_bytes(model: Model) -> int:
 
 FADING = {
     "iid": FadingModel(independent.draw_fading, independent.observe, independent.average, _independent_bytes),
-    "local-scattering": FadingModel(lambda stream, _: stream, scattering.observe, scattering.average, _scattering_bytes),
+    "local-scattering": FadingModel(
+        lambda stream, _: stream, scattering.observe, scattering.average, _scattering_bytes
+    ),
 }
 
 

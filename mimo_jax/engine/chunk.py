@@ -49,7 +49,9 @@ class Drawn(NamedTuple):
 
 def options_of(point: dict[str, Any]) -> Options:
     solver = getattr(point["solver"], "function", point["solver"])
-    chosen = Options(**{name: point[name] for name in ("objective", "starts", "when_infeasible", "dual_step")})
+    chosen = Options(
+        **{name: point[name] for name in ("objective", "starts", "when_infeasible", "dual_step")}
+    )
     return chosen._replace(solver="fixed-point" if solver == "auto" else solver)
 
 
@@ -112,8 +114,12 @@ def _outputs(task: Task, on_cpu: bool) -> dict[str, np.ndarray]:
     point, names = task.points[0][1], set(task.names)
     options = options_of(point)._replace(trace="efficiency_trace" in names, on_cpu=on_cpu)
     extras = names & {"beta", "position"} | ({"balls"} if "worst_rate" in names else set())
-    problem, true_gain, position = draw_task(task, extras | ({"beta", "balls"} if callable(options.solver) else set()))
-    wanted = np.outer(np.arange(task.shape[0]) < len(task.points), np.arange(task.shape[1]) < len(task.trials))
+    problem, true_gain, position = draw_task(
+        task, extras | ({"beta", "balls"} if callable(options.solver) else set())
+    )
+    wanted = np.outer(
+        np.arange(task.shape[0]) < len(task.points), np.arange(task.shape[1]) < len(task.trials)
+    )
     solution, trace = solve_rows(problem, wanted.ravel(), options)
 
     found = {field.name: getattr(solution, field.name) for field in dataclasses.fields(Solution)}
@@ -126,16 +132,27 @@ def _outputs(task: Task, on_cpu: bool) -> dict[str, np.ndarray]:
     if options.trace:
         once = np.asarray(solution.energy_efficiency)[:, None].repeat(sizes_of(1, 1)["iteration"], 1)
         found["efficiency_trace"] = once if trace is None else trace
-    drawn = {"gain": problem.gain, "self_interference": problem.self_interference, "beta": problem.beta, "position": position}
+    drawn = {
+        "gain": problem.gain,
+        "self_interference": problem.self_interference,
+        "beta": problem.beta,
+        "position": position,
+    }
     return to_numpy(found | {name: values for name, values in drawn.items() if name in names})
 
 
 def _halves(task: Task) -> list[Task]:
     points, trials = task.shape
     if points > 1:
-        parts = [task._replace(points=task.points[i : i + points // 2], shape=(points // 2, trials)) for i in (0, points // 2)]
+        parts = [
+            task._replace(points=task.points[i : i + points // 2], shape=(points // 2, trials))
+            for i in (0, points // 2)
+        ]
     else:
-        parts = [task._replace(trials=task.trials[i : i + trials // 2], shape=(1, trials // 2)) for i in (0, trials // 2)]
+        parts = [
+            task._replace(trials=task.trials[i : i + trials // 2], shape=(1, trials // 2))
+            for i in (0, trials // 2)
+        ]
     return [part for part in parts if part.size]
 
 
@@ -157,7 +174,9 @@ def compute(task: Task, device: Any) -> list[Block]:
     for place, (index, point) in enumerate(task.points):
         sizes, first = sizes_of(point["cells"], point["users"]), place * task.shape[1]
         data = {
-            name: values[first : first + len(task.trials)].reshape(-1, *(sizes[dim] for dim in VARIABLES[name].dims))
+            name: values[first : first + len(task.trials)].reshape(
+                -1, *(sizes[dim] for dim in VARIABLES[name].dims)
+            )
             for name, values in outputs.items()
         }
         if "power" not in task.names:

@@ -41,7 +41,9 @@ def check_memory(needed: int, advice: str) -> None:
         with contextlib.suppress(OSError, ValueError):
             limits.append(int(Path(path).read_text()))
     if needed > min(limits):
-        raise InputError(f"this needs about {in_words(needed)} of memory, but there is {in_words(min(limits))}; {advice}")
+        raise InputError(
+            f"this needs about {in_words(needed)} of memory, but there is {in_words(min(limits))}; {advice}"
+        )
 
 
 def needs_of(schema: Schema, to_file: bool) -> Needs:
@@ -54,7 +56,11 @@ def needs_of(schema: Schema, to_file: bool) -> Needs:
         drawing = draw_bytes(point) * (across if point["fading"] == "iid" else 1)
         chunk = max(chunk, drawing + along * across * solve_bytes(point, schema.names))
     here = options.scheduler in (None, "local") and devices[0].platform == "cpu"
-    memory = _PROGRAM_BYTES + chunk * thread_count(options, devices) * here + (0 if to_file else schema.total_bytes)
+    memory = (
+        _PROGRAM_BYTES
+        + chunk * thread_count(options, devices) * here
+        + (0 if to_file else schema.total_bytes)
+    )
     return Needs(chunk, memory, 2 * schema.total_bytes if to_file else 0)
 
 
@@ -62,10 +68,15 @@ def check_needs(schema: Schema) -> None:
     options = schema.study.options
     needs = needs_of(schema, options.out is not None)
     in_results = options.out is None and schema.total_bytes > needs.memory / 2
-    check_memory(needs.memory, "write to a file with out=" if in_results else "use fewer workers, users, antennas or starts")
+    check_memory(
+        needs.memory,
+        "write to a file with out=" if in_results else "use fewer workers, users, antennas or starts",
+    )
     device = devices_for("cpu" if options.scheduler else options.device)[0]
     if device.platform != "cpu" and needs.chunk > device_bytes(device):
-        raise InputError(f"one chunk needs about {in_words(needs.chunk)} of memory, more than {device.device_kind} has")
+        raise InputError(
+            f"one chunk needs about {in_words(needs.chunk)} of memory, more than {device.device_kind} has"
+        )
     if options.out is None:
         return
     folder = parts_folder(options.out)

@@ -1,43 +1,22 @@
 """Cutting the trials that a sweep still lacks into tasks of bounded memory and a few fixed shapes."""
 
 import itertools
-import math
 from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any
-
-import numpy as np
 
 from mimo_jax.allocation.options import batch_capacity, bytes_a_problem, padded_size, power_of_two_below
 from mimo_jax.channel.model import geometry_of, model_of
 from mimo_jax.channel.trial import FADING
 from mimo_jax.engine.chunk import Task, options_of
-from mimo_jax.results.schema import VARIABLES, Block, Schema, sizes_of
+from mimo_jax.results.coverage import Coverage
+from mimo_jax.results.schema import Schema
 from mimo_jax.scenario.scenario import Index
 
 _MOST_SHARING = 16
 """With this many points to a task, the random numbers that they share no longer show in the time."""
 _CPU_WORK = 2**29
 """Bytes that the draw may stream through for one task on a CPU: about a second's worth."""
-
-
-class Coverage:
-    """The trials that each point still lacks."""
-
-    def __init__(self, schema: Schema) -> None:
-        scenario, options = schema.study
-        self.gaps = {index: [options.trial_range] for index in np.ndindex(scenario.shape)}
-
-    def take(self, block: Block) -> list[Block]:
-        """The parts of the block that were lacking, which now no longer are."""
-        gaps, trials = self.gaps[block.index], block.trials
-        around = [(range(gap.start, min(gap.stop, trials.start)), range(max(gap.start, trials.stop), gap.stop)) for gap in gaps]
-        self.gaps[block.index] = [piece for pair in around for piece in pair if piece]
-        return [part for gap in gaps if (part := block.within(gap)).trials]
-
-    @property
-    def lacking(self) -> int:
-        return sum(len(gap) for gaps in self.gaps.values() for gap in gaps)
 
 
 def draw_bytes(point: dict[str, Any]) -> int:
@@ -49,13 +28,19 @@ def solve_bytes(point: dict[str, Any], names: tuple[str, ...]) -> int:
     return bytes_a_problem(users, point["starts"], point["bound"] == "exact" or "worst_rate" in names)
 
 
-def task_shape(point: dict[str, Any], points: int, trials: int, names: tuple[str, ...], device: Any) -> tuple[int, int]:
+def task_shape(
+    point: dict[str, Any], points: int, trials: int, names: tuple[str, ...], device: Any
+) -> tuple[int, int]:
     """How many points and trials to compile a task for."""
     capacity = batch_capacity(device, solve_bytes(point, names))
     # Independent fading draws all of a task's trials at once; correlated fading only one.
     at_once = batch_capacity(device, draw_bytes(point)) if point["fading"] == "iid" else capacity
     if device.platform == "cpu":
-        work = draw_bytes(point) * max(model_of(point).realizations, 1) * (1 if point["fading"] == "iid" else point["cells"])
+        work = (
+            draw_bytes(point)
+            * max(model_of(point).realizations, 1)
+            * (1 if point["fading"] == "iid" else point["cells"])
+        )
         capacity = min(capacity, power_of_two_below(_CPU_WORK / work))
     sharing = padded_size(points, _MOST_SHARING, smallest=1)
     across = min(padded_size(trials, max(capacity // sharing, min(capacity, 16)), smallest=16), at_once)
@@ -69,25 +54,25 @@ def tasks_for(schema: Schema, coverage: Coverage, device: Any) -> Iterator[Task]
     groups: dict[tuple, list[Index]] = defaultdict(list)
     for index, point in scenario.points():
         if coverage.gaps[index]:
-            groups[model_of(point), geometry_of(point), options_of(point), tuple(coverage.gaps[index])].append(index)
+            groups[
+                model_of(point), geometry_of(point), options_of(point), tuple(coverage.gaps[index])
+            ].append(index)
 
     def of_group(indices: list[Index], gaps: tuple[range, ...]) -> Iterator[Task]:
-        along, across = task_shape(scenario.point(indices[0]), len(indices), options.trials, schema.names, device)
+        along, across = task_shape(
+            scenario.point(indices[0]), len(indices), options.trials, schema.names, device
+        )
         for gap in gaps:
             for first, place in itertools.product(range(0, len(gap), across), range(0, len(indices), along)):
                 points = tuple((index, scenario.point(index)) for index in indices[place : place + along])
-                yield Task(points, gap[first : first + across], (along, across), options.seed, options.precision, schema.names)
+                yield Task(
+                    points,
+                    gap[first : first + across],
+                    (along, across),
+                    options.seed,
+                    options.precision,
+                    schema.names,
+                )
 
     queues = [of_group(indices, key[-1]) for key, indices in groups.items()]
     return (task for turn in itertools.zip_longest(*queues) for task in turn if task)
-
-
-def invalid_blocks(schema: Schema) -> Iterator[Block]:
-    """The trials of the points that have no meaning."""
-    scenario, options = schema.study
-    step, sizes = math.ceil(2**24 / schema.bytes_a_trial), sizes_of(1, 1)
-    for index in scenario.meaningless:
-        for first in options.trial_range[::step]:
-            count = min(step, options.trial_range.stop - first)
-            variables = {name: VARIABLES[name] for name in schema.names}
-            yield Block(index, first, {n: np.full((count, *map(sizes.get, v.dims)), v.blank, v.dtype) for n, v in variables.items()})

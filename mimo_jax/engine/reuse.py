@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from mimo_jax.engine.plan import Coverage
+from mimo_jax.results.coverage import Coverage
 from mimo_jax.results.digest import digest
 from mimo_jax.results.schema import DIGESTS, PER_USER, Block, Schema
 from mimo_jax.results.store import ResultsFile
@@ -19,13 +19,15 @@ def _obstacle(old: Schema, new: Schema) -> str | None:
             return f"it has another {name}"
     if old.provenance["draw_version"] != new.provenance["draw_version"]:
         return "it has another draw_version"
-    derivable = {"floor_scale", *(DIGESTS if old.study.options.per_user else ())}
+    derivable = {"floor_scale", *((*DIGESTS, "breakable_share") if old.study.options.per_user else ())}
     if lacking := [name for name in new.names if name not in old.names and name not in derivable]:
         return f"it lacks {', '.join(lacking)}"
     return None
 
 
-def earlier_blocks(path: Path, schema: Schema, coverage: Coverage, say: Callable[[str], None]) -> Iterator[Block]:
+def earlier_blocks(
+    path: Path, schema: Schema, coverage: Coverage, say: Callable[[str], None]
+) -> Iterator[Block]:
     """The blocks of `path` that the new sweep lacks. Points are matched by their values, not their places."""
     scenario, options = schema.study
     with contextlib.closing(ResultsFile(path)) as file:

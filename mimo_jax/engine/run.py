@@ -16,10 +16,11 @@ from mimo_jax import __version__
 from mimo_jax.channel.budget import budget_of
 from mimo_jax.channel.random import DRAW_VERSION
 from mimo_jax.engine.needs import check_needs
-from mimo_jax.engine.plan import Coverage, invalid_blocks, tasks_for
+from mimo_jax.engine.plan import tasks_for
 from mimo_jax.engine.progress import Progress
 from mimo_jax.engine.reuse import earlier_blocks
 from mimo_jax.engine.workers import devices_for, results_of, workers_for
+from mimo_jax.results.coverage import Coverage, invalid_blocks
 from mimo_jax.results.files import publish
 from mimo_jax.results.journal import Journal
 from mimo_jax.results.schema import PROBLEM_UNITS, Block, Schema
@@ -31,7 +32,9 @@ from mimo_jax.scenario.sources import PRESETS, Study, from_file, preset
 from mimo_jax.scenario.status import Status
 
 
-def study_from(source: str | os.PathLike | None, given: Iterable[tuple[str, Any]]) -> tuple[Study, Path | None]:
+def study_from(
+    source: str | os.PathLike | None, given: Iterable[tuple[str, Any]]
+) -> tuple[Study, Path | None]:
     """The study that a preset, a scenario file or a results file describes, and that results file."""
     if source is None:
         return Study().overridden(given), None
@@ -42,7 +45,11 @@ def study_from(source: str | os.PathLike | None, given: Iterable[tuple[str, Any]
     path = Path(source).expanduser()
     if not path.exists() and not path.suffix and len(path.parts) == 1:
         raise unknown("preset", str(source), PRESETS)
-    if path.suffix.lower() in (".h5", ".hdf5") or parts_folder(path).is_dir() or (path.is_file() and h5py.is_hdf5(path)):
+    if (
+        path.suffix.lower() in (".h5", ".hdf5")
+        or parts_folder(path).is_dir()
+        or (path.is_file() and h5py.is_hdf5(path))
+    ):
         with contextlib.closing(ResultsFile(path)) as file:
             return file.schema.study.overridden(given), path
     return from_file(path).overridden(given), None
@@ -57,13 +64,17 @@ def schema_for(study: Study) -> Schema:
         raise InputError(f"this shard would be empty: there are more shards than the {options.trials} trials")
     for solver in scenario.values("solver"):
         if solver.startswith(CUSTOM) and not isinstance(solver, CustomSolver):
-            raise InputError(f"solver {solver} is someone's own function; give it again, as --solver module:function")
+            raise InputError(
+                f"solver {solver} is someone's own function; give it again, as --solver module:function"
+            )
     device = f"dask ({options.device})" if options.scheduler else devices_for(options.device)[0].platform
     scenario.review()
     problem = {}
     if "gain" in options.save:
         budgets = [budget_of(point) for _, point in scenario.points()]
-        problem = {name: np.reshape([budget[name] for budget in budgets], scenario.shape) for name in PROBLEM_UNITS}
+        problem = {
+            name: np.reshape([budget[name] for budget in budgets], scenario.shape) for name in PROBLEM_UNITS
+        }
     versions = {"draw_version": DRAW_VERSION, "mimo_jax_version": __version__, "jax_version": jax.__version__}
     return Schema(study, versions | {"device": device}, problem)
 
@@ -86,7 +97,9 @@ class _Collector:
         return count
 
     def report(self) -> str:
-        return ", ".join(f"{n:,} {Status(code).name.lower()}" for code, n in sorted(self.statuses.items()) if n)
+        return ", ".join(
+            f"{n:,} {Status(code).name.lower()}" for code, n in sorted(self.statuses.items()) if n
+        )
 
 
 @contextlib.contextmanager
@@ -114,7 +127,7 @@ def run(study: Study, earlier: Path | None, progress: Progress) -> MemorySink | 
     schema = schema_for(study)
     check_needs(schema)
     with _destination(schema) as (sink, journal):
-        coverage = Coverage(schema)
+        coverage = Coverage(study)
         collector, total = _Collector(sink, coverage), coverage.lacking
         collector.collect(invalid_blocks(schema))
         if journal and (count := collector.collect(journal.recovered(options.force))):
@@ -124,7 +137,9 @@ def run(study: Study, earlier: Path | None, progress: Progress) -> MemorySink | 
 
         device = devices_for("cpu" if options.scheduler else options.device)[0]
         with workers_for(options) as workers:
-            progress.say(f"Computing {coverage.lacking:,} trials in {options.precision} on {workers.description}.")
+            progress.say(
+                f"Computing {coverage.lacking:,} trials in {options.precision} on {workers.description}."
+            )
             results = results_of(tasks_for(schema, coverage, device), workers)
             with progress.bar(total - coverage.lacking, total) as advance, contextlib.closing(results):
                 for blocks in results:

@@ -66,7 +66,9 @@ def _checked(design: Design, shape: tuple[int, ...], draws: bool) -> tuple[str, 
             raise InputError("give either precoder or beams, not both")
         beams = _array("beams", design.beams, complex)
         if beams.shape[-3:] != shape[-3:]:
-            raise InputError(f"beams must have shape [..., bs, user, antenna] = {shape[-3:]}, not {beams.shape}")
+            raise InputError(
+                f"beams must have shape [..., bs, user, antenna] = {shape[-3:]}, not {beams.shape}"
+            )
         return "", (_fitting("beams", beams, shape[:-4] + shape[-3:], "bs, user, antenna"), None, None)
     precoder = design.precoder or "mr"
     if precoder not in PRECODERS:
@@ -147,9 +149,13 @@ def with_balls(estimate: Any, error_bound: Any, design: Design, bound: str, inte
     if bound not in BOUNDS:
         raise unknown("bound", bound, BOUNDS)
     estimate = _vectors("estimate", estimate, _LINK_AXES)
-    error_bound = _fitting("error_bound", _array("error_bound", error_bound, float), estimate.shape[:-1], "bs, cell, user")
+    error_bound = _fitting(
+        "error_bound", _array("error_bound", error_bound, float), estimate.shape[:-1], "bs, cell, user"
+    )
     precoder, arrays = _checked(design, estimate.shape, draws=False)
-    return _run(_with_balls, estimate, error_bound, arrays, precoder=precoder, bound=bound, interference=interference)
+    return _run(
+        _with_balls, estimate, error_bound, arrays, precoder=precoder, bound=bound, interference=interference
+    )
 
 
 def hardened(estimate: Any, channel: Any, design: Design, interference: str) -> tuple:

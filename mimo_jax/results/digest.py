@@ -21,6 +21,8 @@ def digest(data: Mapping[str, np.ndarray], point: Mapping[str, Any], precision: 
         found["at_budget_share"] = (by_cell >= 0.999 * point["max_power"]).mean(1)
     if "true_rate" in data:
         found["below_floor_share"] = (data["true_rate"] < short * point["min_rate"]).mean((1, 2))
+    if "rate" in data:
+        found["min_user_rate"] = data["rate"].min((1, 2))
     for share, name in (("below_promise_share", "true_rate"), ("breakable_share", "worst_rate")):
         if name in data and "rate" in data:
             found[share] = (data[name] < short * data["rate"]).mean((1, 2))

@@ -21,6 +21,7 @@ from typing import TYPE_CHECKING, Any
 import filelock
 import numpy as np
 
+from mimo_jax.results.coverage import Coverage, invalid_blocks
 from mimo_jax.results.files import drafted
 from mimo_jax.results.schema import Block, Schema
 from mimo_jax.results.sinks import FileSink
@@ -154,13 +155,16 @@ def opened(path: Path) -> Iterator["xr.Dataset"]:
         raise InputError(f"the run aimed at {path} is unfinished and has saved no trials yet")
     run = newest[0]
     study = study_of(run["attributes"], run["names"], run["in_dbm"])
+    coverage = Coverage(study)
     with tempfile.TemporaryDirectory() as scratch:
         draft = Path(scratch, "unfinished.h5")
         with contextlib.closing(FileSink(draft, Schema(study, run["attributes"]))) as sink:
             sink.mark_all_pending()
+            for block in invalid_blocks(sink.schema):
+                sink.put(coverage.take(block)[0])
             for description, blocks in itertools.chain([newest], parts):
                 for block in blocks if _identity(description) == _identity(run) else ():
-                    if (wanted := block.within(study.options.trial_range)).trials:
-                        sink.put(wanted)
+                    for lacking in coverage.take(block):
+                        sink.put(lacking)
         with load(draft) as results:
-            yield results
+            yield results.assign_attrs(trials_done=results["status"].size - coverage.lacking)

@@ -46,13 +46,15 @@ VARIABLES = {
     "efficiency_trace": Variable("bit/J", ("iteration",)),
     "position": Variable("m", (*_PER_USER, "xy")),
     # What summaries need of the per-user datasets, stored when those are not.
+    "min_user_rate": Variable("bit/s"),
     "transmit_power": Variable("W"),
     "at_budget_share": Variable("1"),
     "below_floor_share": Variable("1"),
     "below_promise_share": Variable("1"),
+    "breakable_share": Variable("1"),
 }
 PER_USER = ("power", "rate", "true_rate")
-DIGESTS = ("transmit_power", "at_budget_share", "below_floor_share", "below_promise_share")
+DIGESTS = ("min_user_rate", "transmit_power", "at_budget_share", "below_floor_share", "below_promise_share")
 
 # With `gain`, these rebuild each problem. They hold one number a point, under a prefix because
 # several are also names of keys, and so of dimensions.
@@ -93,6 +95,8 @@ def variables_of(study: Study) -> tuple[str, ...]:
     names |= set(PER_USER if options.per_user else DIGESTS)
     if "relax" in scenario.values("when_infeasible"):
         names.add("floor_scale")
+    if "worst_rate" in names and not options.per_user:
+        names.add("breakable_share")
     if "gain" in names:
         names.add("self_interference")
     return tuple(name for name in VARIABLES if name in names)
@@ -123,7 +127,9 @@ class Schema:
         inner = sizes_of(max(scenario.values("cells")), max(scenario.values("users")))
         used = {dim for name in self.names for dim in VARIABLES[name].dims}
         swept = dict(zip(scenario.axes, scenario.shape, strict=True))
-        return swept | {"trial": len(options.trial_range)} | {dim: n for dim, n in inner.items() if dim in used}
+        return (
+            swept | {"trial": len(options.trial_range)} | {dim: n for dim, n in inner.items() if dim in used}
+        )
 
     def dims(self, name: str) -> tuple[str, ...]:
         return (*self.study.scenario.axes, "trial", *VARIABLES[name].dims)
@@ -148,7 +154,9 @@ class Schema:
         scenario, options = self.study
         if dim in scenario.axes:
             values = scenario.axes[dim]
-            attributes = {"units": KEYS[dim].unit} | ({"display_units": "dBm"} if scenario.settings[dim].in_dbm else {})
+            attributes = {"units": KEYS[dim].unit} | (
+                {"display_units": "dBm"} if scenario.settings[dim].in_dbm else {}
+            )
             if isinstance(values[0], str):
                 return np.array([str(value) for value in values], object), attributes
             return np.array(values, np.int8 if KEYS[dim].kind is bool else None), attributes
@@ -162,7 +170,13 @@ class Schema:
         scenario, options = self.study
         shard = {"shard": "{}/{}".format(*options.shard)} if options.shard else {}
         run = {"seed": options.seed, "trials": options.trials, "precision": options.precision}
-        return {"format_version": FORMAT_VERSION, "scenario": scenario.to_toml(), **run, **self.provenance, **shard}
+        return {
+            "format_version": FORMAT_VERSION,
+            "scenario": scenario.to_toml(),
+            **run,
+            **self.provenance,
+            **shard,
+        }
 
     def padded(self, name: str, values: np.ndarray) -> np.ndarray:
         """A block's values in the file's sizes and type."""

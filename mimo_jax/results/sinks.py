@@ -41,7 +41,9 @@ class FileSink:
     def mark_all_pending(self) -> None:
         count = math.prod(self.schema.shape("status"))
         for first in range(0, count, _PIECE):
-            self._write(self._offsets["status"] + first, np.full(min(_PIECE, count - first), PENDING, np.int8))
+            self._write(
+                self._offsets["status"] + first, np.full(min(_PIECE, count - first), PENDING, np.int8)
+            )
 
     def put(self, block: Block) -> None:
         scenario, options = self.schema.study
@@ -85,9 +87,13 @@ def _lay_out(raw: _Guarded, schema: Schema) -> dict[str, int]:
     early.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
     with h5py.File(raw, "w", track_order=True) as file:
 
-        def create(name: str, dims: tuple[str, ...], units: str, dtype: str, data: np.ndarray | None = None) -> None:
+        def create(
+            name: str, dims: tuple[str, ...], units: str, dtype: str, data: np.ndarray | None = None
+        ) -> None:
             shape = tuple(schema.sizes[dim] for dim in dims)
-            dataset = file.create_dataset(name, shape, dtype, data, dcpl=early.copy(), fill_time="never", track_order=True)
+            dataset = file.create_dataset(
+                name, shape, dtype, data, dcpl=early.copy(), fill_time="never", track_order=True
+            )
             dataset.attrs["units"] = units
             for axis, dim in enumerate(dims if dims != (name,) else ()):
                 dataset.dims[axis].attach_scale(file[dim])
@@ -104,7 +110,9 @@ def _lay_out(raw: _Guarded, schema: Schema) -> dict[str, int]:
         for name in schema.names:
             create(name, schema.dims(name), VARIABLES[name].units, VARIABLES[name].dtype)
         for name, values in schema.problem.items():
-            create(PROBLEM_PREFIX + name, tuple(schema.study.scenario.axes), PROBLEM_UNITS[name], "<f8", values)
+            create(
+                PROBLEM_PREFIX + name, tuple(schema.study.scenario.axes), PROBLEM_UNITS[name], "<f8", values
+            )
         offsets = {name: file[name].id.get_offset() for name in ("trial", *schema.names)}
     if raw.error:
         raise raw.error
@@ -126,6 +134,14 @@ class MemorySink:
         import xarray as xr  # slow to import, and a run to a file does without it
 
         schema, swept = self.schema, tuple(self.schema.study.scenario.axes)
-        data = {name: (schema.dims(name), array, {"units": VARIABLES[name].units}) for name, array in self._arrays.items()}
-        data |= {PROBLEM_PREFIX + name: (swept, x, {"units": PROBLEM_UNITS[name]}) for name, x in schema.problem.items()}
-        return xr.Dataset(data, {dim: (dim, *schema.coordinate(dim)) for dim in schema.sizes}, schema.attributes)
+        data = {
+            name: (schema.dims(name), array, {"units": VARIABLES[name].units})
+            for name, array in self._arrays.items()
+        }
+        data |= {
+            PROBLEM_PREFIX + name: (swept, x, {"units": PROBLEM_UNITS[name]})
+            for name, x in schema.problem.items()
+        }
+        return xr.Dataset(
+            data, {dim: (dim, *schema.coordinate(dim)) for dim in schema.sizes}, schema.attributes
+        )

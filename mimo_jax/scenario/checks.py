@@ -77,8 +77,14 @@ def _channel_conflicts(point: Point) -> Iterator[str]:
 
 def conflict(point: Point) -> str | None:
     """Why this point has no meaning, or None."""
-    found = next(_layout_conflicts(point), None) or next(_channel_conflicts(point), None) or solver_conflict(point)
-    free = not (point["fixed_power"] or point["antenna_power"] or point["user_power"] or _pays_for_flops(point))
+    found = (
+        next(_layout_conflicts(point), None)
+        or next(_channel_conflicts(point), None)
+        or solver_conflict(point)
+    )
+    free = not (
+        point["fixed_power"] or point["antenna_power"] or point["user_power"] or _pays_for_flops(point)
+    )
     if not found and free and point["objective"] == "efficiency":
         return "objective = efficiency needs some circuit power, but fixed_power, antenna_power and user_power are 0"
     return found

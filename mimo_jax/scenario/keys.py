@@ -14,7 +14,16 @@ from mimo_jax.scenario.errors import InputError, unknown
 from mimo_jax.scenario.quantities import in_si, split, tidy
 
 CUSTOM = "custom:"
-_TRUTH = {"true": True, "yes": True, "on": True, "1": True, "false": False, "no": False, "off": False, "0": False}
+_TRUTH = {
+    "true": True,
+    "yes": True,
+    "on": True,
+    "1": True,
+    "false": False,
+    "no": False,
+    "off": False,
+    "0": False,
+}
 
 
 class CustomSolver(str):
@@ -60,7 +69,11 @@ class Key:
         if self.kind is str:
             return ", ".join(self.choices)
         low = f"{'at least' if self.ends[0] == '[' else 'above'} {self.low:g}"
-        high = f" and {'at most' if self.ends[1] == ']' else 'under'} {self.high:.10g}" if self.high < math.inf else ""
+        high = (
+            f" and {'at most' if self.ends[1] == ']' else 'under'} {self.high:.10g}"
+            if self.high < math.inf
+            else ""
+        )
         extras = [*self.choices, *(["inf"] if self.high == math.inf and self.ends[1] == "]" else [])]
         return " or ".join([low + high, *extras])
 
@@ -85,7 +98,9 @@ class Key:
         if self.name == "solver" and isinstance(value, str) and value.startswith(CUSTOM):
             return value
         if self.name == "solver" and ":" in str(value):
-            raise InputError(f"solver {value!r}: a solver is imported only by the flag --solver module:function")
+            raise InputError(
+                f"solver {value!r}: a solver is imported only by the flag --solver module:function"
+            )
         raise unknown(self.name, value, self.choices)
 
     def _number(self, value: Any) -> float:
@@ -131,39 +146,94 @@ GROUPS = {
         _count("cells", 3, 1000, "Number of cells, L.", "Cells, L"),
         _count("users", 5, 1000, "Users in each cell, K.", "Users per cell, K"),
         _count("antennas", 100, 10**7, "Antennas at each base station, M.", "Antennas, M"),
-        _choice("layout", "line grid hex", "Where the stations stand. A grid needs a square number of cells; hexagons need 1, 7, 19 or 37."),
+        _choice(
+            "layout",
+            "line grid hex",
+            "Where the stations stand. A grid needs a square number of cells; hexagons need 1, 7, 19 or 37.",
+        ),
         Key("wrap_around", False, "Let each link use the nearest copy of its station (grid and hex)."),
         _positive("site_distance", 1000.0, "m", "Distance between neighbouring stations."),
         _positive("cell_radius", 500.0, "m", "Users' largest distance from their station (line)."),
         Key("min_distance", 50.0, "Users' least distance from their station.", "m"),
-        _choice("association", "nearest strongest", "`strongest` redraws a user's shadowing until its own station has the largest gain."),
+        _choice(
+            "association",
+            "nearest strongest",
+            "`strongest` redraws a user's shadowing until its own station has the largest gain.",
+        ),
     ],
     "Propagation": [
         _positive("reference_distance", 50.0, "m", "Distance at which the gain is reference_gain_db."),
         _decibels("reference_gain_db", 0.0, "dB", "Median gain at the reference distance."),
         Key("path_loss_exponent", 4.0, "Power of the distance by which gains fall.", high=10, ends="[]"),
         Key("shadowing_db", 8.0, "Standard deviation of the log-normal shadowing.", "dB", high=50, ends="[]"),
-        _choice("fading", "iid local-scattering", "Independent antennas, or a correlated half-wavelength line array."),
-        Key("angular_spread_deg", 10.0, "Standard deviation of the arrival angles (local-scattering).", "deg", high=90, ends="[]"),
+        _choice(
+            "fading",
+            "iid local-scattering",
+            "Independent antennas, or a correlated half-wavelength line array.",
+        ),
+        Key(
+            "angular_spread_deg",
+            10.0,
+            "Standard deviation of the arrival angles (local-scattering).",
+            "deg",
+            high=90,
+            ends="[]",
+        ),
         _positive("bandwidth", 180e3, "Hz", "Bandwidth."),
         _decibels("noise_density_dbm", -174.0, "dBm/Hz", "Noise power in one hertz."),
         _decibels("noise_figure_db", 0.0, "dB", "Receivers' noise figure.", low=0),
         Key("bit_error_rate", 0.001, "Target from which snr_gap = auto is derived.", high=0.2, ends="()"),
-        Key("snr_gap", "auto", "Factor on the SINR; `auto` is -2/(3 ln(5 bit_error_rate)).", ends="()", choices=("auto",)),
+        Key(
+            "snr_gap",
+            "auto",
+            "Factor on the SINR; `auto` is -2/(3 ln(5 bit_error_rate)).",
+            ends="()",
+            choices=("auto",),
+        ),
     ],
     "Channel knowledge": [
         _choice("estimator", "paper perfect mmse ls", "How channels are estimated."),
         _positive("pilot_power", 10.0, "W", "Users' pilot power."),
-        _count("pilot_reuse", 1, 1000, "Groups of cells with pilots of their own: 1, 2 or 4 on a grid; 1, 3, 4 or 7 on hexagons."),
+        _count(
+            "pilot_reuse",
+            1,
+            1000,
+            "Groups of cells with pilots of their own: 1, 2 or 4 on a grid; 1, 3, 4 or 7 on hexagons.",
+        ),
         _choice("precoder", "mr zf rzf m-mmse", "How beams are made from the estimates."),
         _choice("interference", "all other-pilots inter-cell", "Which streams disturb a user in the design."),
         Key("uncertainty", 0.01, "Size a of the error ball.", label="Uncertainty, a"),
-        _choice("uncertainty_scale", "large-scale relative absolute outage", "The ball's squared radius: a times the large-scale gain, a times the estimate's squared norm, a itself, or what `outage` takes."),
-        Key("outage", 0.01, "Largest chance that a user misses its promised rate (uncertainty_scale = outage).", high=1, ends="()"),
-        _choice("bound", "none paper triangle exact", "How the ball enters the gains. Only `triangle` and `exact` are guarantees.", "triangle"),
-        _choice("rate_model", "instantaneous hardening", "Rates of one fading draw, or the hardening bound over many."),
+        _choice(
+            "uncertainty_scale",
+            "large-scale relative absolute outage",
+            "The ball's squared radius: a times the large-scale gain, a times the estimate's squared norm, a itself, or what `outage` takes.",
+        ),
+        Key(
+            "outage",
+            0.01,
+            "Largest chance that a user misses its promised rate (uncertainty_scale = outage).",
+            high=1,
+            ends="()",
+        ),
+        _choice(
+            "bound",
+            "none paper triangle exact",
+            "How the ball enters the gains. Only `triangle` and `exact` are guarantees.",
+            "triangle",
+        ),
+        _choice(
+            "rate_model",
+            "instantaneous hardening",
+            "Rates of one fading draw, or the hardening bound over many.",
+        ),
         _count("realizations", 100, 10**6, "Fading draws in a trial (hardening)."),
-        Key("coherence_block", math.inf, "Samples in a coherence block; pilots take their share.", low=1, ends="(]"),
+        Key(
+            "coherence_block",
+            math.inf,
+            "Samples in a coherence block; pilots take their share.",
+            low=1,
+            ends="(]",
+        ),
     ],
     "Power": [
         _positive("max_power", 1.0, "W", "Transmit power budget of each cell."),
@@ -173,14 +243,28 @@ GROUPS = {
         Key("user_power", 0.01, "Circuit power of each user.", "W"),
         Key("amplifier_efficiency", 1.0, "Radiated over consumed power.", high=1, ends="(]"),
         Key("traffic_power", 0.0, "Energy for coding and backhaul.", "J/bit"),
-        Key("flops_per_watt", math.inf, "Computing efficiency; needs a finite coherence_block.", "flop/s/W", ends="(]"),
+        Key(
+            "flops_per_watt",
+            math.inf,
+            "Computing efficiency; needs a finite coherence_block.",
+            "flop/s/W",
+            ends="(]",
+        ),
     ],
     "Allocation": [
         _choice("objective", "efficiency sum-rate max-min proportional-fair min-power", "What to optimise."),
-        _choice("solver", "auto fixed-point subgradient equal equal-scaled", "`auto` is `fixed-point`; `subgradient` is the paper's Algorithm 1; the last two are baselines. Your own function works too."),
+        _choice(
+            "solver",
+            "auto fixed-point subgradient equal equal-scaled",
+            "`auto` is `fixed-point`; `subgradient` is the paper's Algorithm 1; the last two are baselines. Your own function works too.",
+        ),
         _count("starts", 1, 4096, "Starting points tried on each trial; the best is kept."),
-        _choice("when_infeasible", "flag relax", "Mark an infeasible trial, or solve it under lowered floors."),
-        _choice("dual_step", "log additive", "Algorithm 1's multiplier steps: in their logarithm, or as printed."),
+        _choice(
+            "when_infeasible", "flag relax", "Mark an infeasible trial, or solve it under lowered floors."
+        ),
+        _choice(
+            "dual_step", "log additive", "Algorithm 1's multiplier steps: in their logarithm, or as printed."
+        ),
     ],
 }
 KEYS = {key.name: key for group in GROUPS.values() for key in group}

@@ -17,8 +17,20 @@ SIMPLE_OPTIONS = {
         Key("trials", 1000, "Random drops at each point.", low=1, high=2**32, ends="[)"),
         Key("seed", 0, "The same seed gives the same trials.", high=2**63),
         Key("device", "auto", "`auto` takes the GPUs if there are any.", choices=("auto", "cpu", "gpu")),
-        Key("precision", "float64", "Of the solver; channels are always drawn in float64.", choices=("float64", "float32")),
-        Key("workers", 1, "Threads or GPUs to use (default: all cores, or all GPUs).", low=1, high=4096, ends="[]"),
+        Key(
+            "precision",
+            "float64",
+            "Of the solver; channels are always drawn in float64.",
+            choices=("float64", "float32"),
+        ),
+        Key(
+            "workers",
+            1,
+            "Threads or GPUs to use (default: all cores, or all GPUs).",
+            low=1,
+            high=4096,
+            ends="[]",
+        ),
         Key("per_user", True, "Store each user's power and rates."),
         Key("force", False, "Overwrite finished results, or discard another scenario's unfinished ones."),
     )

@@ -16,7 +16,21 @@ class Unit(NamedTuple):
     decibels: bool = False
 
 
-_PREFIXES = {"": 0, "k": 3, "K": 3, "M": 6, "G": 9, "g": 9, "T": 12, "m": -3, "u": -6, "μ": -6, "n": -9, "p": -12, "f": -15}
+_PREFIXES = {
+    "": 0,
+    "k": 3,
+    "K": 3,
+    "M": 6,
+    "G": 9,
+    "g": 9,
+    "T": 12,
+    "m": -3,
+    "u": -6,
+    "μ": -6,
+    "n": -9,
+    "p": -12,
+    "f": -15,
+}
 # Spellings of each kind, in lower case, and the prefixes that occur with it.
 _KINDS = {
     "W": (("w", "watt", "watts"), "kKmuμnpf"),
@@ -36,7 +50,10 @@ _WHOLE = {
     "°": Unit("deg"),
     "%": Unit("1", Decimal("0.01")),
 }
-_NUMBER = re.compile(r"([+-]?(?:(?:\d+(?:_\d+)*\.?\d*|\.\d+)(?:[eE][+-]?\d{1,4})?|(?i:infinity|inf)))\s*(.*)", re.ASCII | re.DOTALL)
+_NUMBER = re.compile(
+    r"([+-]?(?:(?:\d+(?:_\d+)*\.?\d*|\.\d+)(?:[eE][+-]?\d{1,4})?|(?i:infinity|inf)))\s*(.*)",
+    re.ASCII | re.DOTALL,
+)
 
 
 def tidy(text: str) -> str:
@@ -63,7 +80,9 @@ def _unit(word: str, kind: str) -> Unit:
                 return Unit(found, Decimal(10) ** _PREFIXES[prefix])
             if prefix in "mM" and prefix.swapcase() in prefixes:
                 meant = prefix.swapcase() + found
-                raise InputError(f"{word!r} is ambiguous, as m is milli and M is mega; write {meant} or plain {found}")
+                raise InputError(
+                    f"{word!r} is ambiguous, as m is milli and M is mega; write {meant} or plain {found}"
+                )
     raise InputError(f"unknown unit {word!r}; " + _expected(kind))
 
 
@@ -82,7 +101,9 @@ def split(text: str, kind: str) -> tuple[Decimal, Unit | None]:
     if not match[2]:
         return number, None
     if match[2][0] in ",.0123456789":
-        raise InputError(f"{text!r} is not one number; write decimals with a point, and no spaces or commas inside")
+        raise InputError(
+            f"{text!r} is not one number; write decimals with a point, and no spaces or commas inside"
+        )
     unit = _unit(match[2], kind)
     if unit.kind != kind:
         raise InputError(f"{match[2]!r} is the wrong kind of unit; " + _expected(kind))

@@ -37,8 +37,14 @@ def _stepped(start: Decimal, step: Decimal, stop: Decimal, text: str) -> list[De
     span = stop - start
     if span and (abs(step) > abs(span) or span * step < 0):
         swapped = stop and (step - start) / stop >= 1
-        hint = f"{start:f}:{stop:f}:{step:f}" if swapped else f"{start:f}:{abs(step).min(abs(span)).copy_sign(span):f}:{stop:f}"
-        raise InputError(f"the step of {text!r} does not fit its span; a range is start:step:end, as in {hint:.80}")
+        hint = (
+            f"{start:f}:{stop:f}:{step:f}"
+            if swapped
+            else f"{start:f}:{abs(step).min(abs(span)).copy_sign(span):f}:{stop:f}"
+        )
+        raise InputError(
+            f"the step of {text!r} does not fit its span; a range is start:step:end, as in {hint:.80}"
+        )
     if span / step >= MOST_VALUES:
         raise InputError(f"the range {text!r} has more than {MOST_VALUES:,} values")
     return [start + count * step for count in range(int(span / step) + 1)]
@@ -99,7 +105,13 @@ def expand(text: str, kind: str, whole: bool = False) -> Expansion:
 
 def _is_plain_pair(items: list[str], kind: str) -> bool:
     """`0,250kbps` and `0,14000` are lists of rates: nobody wants a fraction of a bit a second."""
-    return kind == "bit/s" and len(items) == 2 and not items[1].startswith("0") and "M" not in items[1] and "G" not in items[1]
+    return (
+        kind == "bit/s"
+        and len(items) == 2
+        and not items[1].startswith("0")
+        and "M" not in items[1]
+        and "G" not in items[1]
+    )
 
 
 def _continued(around: list[list], text: str) -> list[Decimal]:

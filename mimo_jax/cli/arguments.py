@@ -1,0 +1,92 @@
+"""Flags that are generated from the scenario keys, and read as people type them."""
+
+import argparse
+import re
+from collections.abc import Iterable, Sequence
+from typing import Any, NoReturn
+
+from mimo_jax.scenario.errors import InputError, unknown
+from mimo_jax.scenario.keys import SYMBOLS, Key, squeezed
+
+
+class Given(argparse.Action):
+    """Collects keys as (name, text) in the order typed, which is the order of the swept dimensions."""
+
+    def __call__(
+        self, parser: Any, namespace: argparse.Namespace, value: Any, flag: str | None = None
+    ) -> None:
+        earlier = dict(namespace.given)
+        if self.dest == "save" and "save" in earlier:
+            value = f"{earlier['save']},{value}"
+        elif self.dest in earlier:
+            raise InputError(f"{self.dest} is given twice")
+        namespace.given = [*(earlier | {self.dest: value}).items()]
+
+
+class Parser(argparse.ArgumentParser):
+    def __init__(self, *arguments: Any, **keywords: Any) -> None:
+        super().__init__(*arguments, allow_abbrev=False, **keywords)
+        self.set_defaults(given=[])
+
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message} (see {self.prog} --help)")
+
+    def parse(self, words: Sequence[str]) -> argparse.Namespace:
+        """Accept flags in any case or with underscores, the field's symbols, and values that start with a minus."""
+        flags = {
+            flag: action for flag, action in self._option_string_actions.items() if flag.startswith("--")
+        }
+        spellings = {squeezed(flag): flag for flag in flags}
+        spellings |= {symbol.lower(): f"--{name}" for symbol, name in SYMBOLS.items() if f"--{name}" in flags}
+        tidy: list[str] = []
+        for place, word in enumerate(words):
+            if word == "--":
+                tidy += words[place:]
+                break
+            flag, equals, value = word.partition("=")
+            if re.match(r"--.|-[MKLa]$", flag):
+                if squeezed(flag) not in spellings:
+                    raise unknown("flag", flag, flags)
+                tidy.append(spellings[squeezed(flag)] + equals + value)
+            elif re.match(r"-[\d.]|-inf", word) and tidy and tidy[-1] in flags:
+                tidy[-1] += f"={word}"
+            else:
+                tidy.append(word)
+        return self.parse_args(tidy)
+
+
+def add_keys(group: Any, keys: Iterable[Key], defaults: bool = True) -> None:
+    for key in keys:
+        flag = "--" + key.name.replace("_", "-")
+        unit = "" if key.unit == "1" else f" {key.unit}"
+        default = (
+            f"{key.default:g}" if key.kind is float and key.default != "auto" else str(key.default).lower()
+        )
+        details = [key.allowed] * (key.kind is str) + [f"default {default}{unit}"] * (
+            defaults and key.name != "workers"
+        )
+        text = key.help + (f" ({'; '.join(details)})" if details else "")
+        switch = {"nargs": "?", "const": "true"} if key.kind is bool else {}
+        group.add_argument(
+            flag, action=Given, metavar="X", help=text.replace("%", "%%").replace("`", ""), **switch
+        )
+        if key.kind is bool:
+            group.add_argument(
+                f"--no-{flag[2:]}", dest=key.name, action=_GivenFalse, nargs=0, help=argparse.SUPPRESS
+            )
+
+
+class _GivenFalse(Given):
+    def __call__(
+        self, parser: Any, namespace: argparse.Namespace, value: Any, flag: str | None = None
+    ) -> None:
+        super().__call__(parser, namespace, "false", flag)
+
+
+def assignments(texts: Iterable[str], flag: str) -> dict[str, str]:
+    """`KEY=VALUE` arguments as a dictionary."""
+    pairs = [text.partition("=") for text in texts]
+    for name, equals, _ in pairs:
+        if not equals:
+            raise InputError(f"{flag} takes KEY=VALUE, not {name!r}")
+    return {name.strip(): value.strip() for name, _, value in pairs}

@@ -1,0 +1,101 @@
+"""The mimo-jax program: dispatch, messages and exit status."""
+
+import _thread
+import contextlib
+import importlib
+import os
+import signal
+import sys
+import threading
+import warnings
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from mimo_jax import __version__
+from mimo_jax.scenario.errors import InputError, ModelWarning, unknown
+
+COMMANDS = ("run", "summary", "plot", "solve", "merge", "bench")
+DONE, FAILED, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
+_RESUME = " Finished work is kept: repeat the command to carry on."
+
+
+def _usage() -> str:
+    lines = [f"  {name:8} {importlib.import_module(f'mimo_jax.cli.{name}').__doc__}" for name in COMMANDS]
+    return "\n".join(
+        [
+            "usage: mimo-jax COMMAND ...    (mimo-jax COMMAND --help, mimo-jax --version)\n",
+            "Monte Carlo studies of energy-efficient, robust power allocation in massive MIMO.\n",
+            *lines,
+            "\nTry: mimo-jax run paper -o results.h5 && mimo-jax summary results.h5",
+        ]
+    )
+
+
+def _dispatch(words: Sequence[str]) -> None:
+    from mimo_jax.cli.arguments import Parser
+
+    if not words or words[0] in ("-h", "--help", "help"):
+        print(_usage())
+    elif words[0] == "--version":
+        print(f"mimo-jax {__version__}")
+    elif words[0] not in COMMANDS:
+        raise unknown("command", words[0], COMMANDS)
+    else:
+        command = importlib.import_module(f"mimo_jax.cli.{words[0]}")
+        parser = Parser(prog=f"mimo-jax {words[0]}", description=command.__doc__)
+        command.configure(parser)
+        command.execute(parser.parse(words[1:]))
+
+
+def _complain(message: str) -> None:
+    print(message, file=sys.stderr, flush=True)
+
+
+def main(words: Sequence[str]) -> int:
+    """Run one command, and return its exit status."""
+    resume = _RESUME if words[:1] == ["run"] else ""
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", ModelWarning)
+        warnings.showwarning = lambda message, *_, **__: _complain(f"warning: {message}")
+        try:
+            _dispatch(words)
+            sys.stdout.flush()
+        except InputError as error:
+            _complain(f"error: {error}")
+            return BAD_INPUT
+        except KeyboardInterrupt:
+            _complain(f"Interrupted.{resume}")
+            return INTERRUPTED
+        except BrokenPipeError:
+            return DONE  # the reader, such as `head`, has all it wants
+        except (OSError, MemoryError) as error:
+            _complain(f"error: {error or 'out of memory'}.{resume}")
+            return FAILED
+        except SystemExit as stop:
+            return int(stop.code or DONE)
+    return DONE
+
+
+def _interrupt(*_: Any) -> NoReturn:
+    raise KeyboardInterrupt
+
+
+def _interrupted_in_callback(unraisable: Any) -> None:
+    """Python drops an interrupt that lands in a finaliser or a garbage collector's callback, so send it again."""
+    if unraisable.exc_type is KeyboardInterrupt:
+        threading.Timer(0.01, _thread.interrupt_main).start()
+    else:
+        sys.__unraisablehook__(unraisable)
+
+
+def program() -> NoReturn:
+    for stop in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(stop, _interrupt)
+    sys.unraisablehook = _interrupted_in_callback
+    status = main(sys.argv[1:])
+    with contextlib.suppress(OSError):
+        sys.stdout.flush()
+    if status != DONE:
+        # Threads may still be inside XLA, and an ordinary exit would wait for them.
+        os._exit(status)
+    sys.exit(status)

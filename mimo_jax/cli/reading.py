@@ -1,0 +1,55 @@
+"""What the commands that read results have in common."""
+
+import contextlib
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from mimo_jax.cli.arguments import Parser, assignments
+from mimo_jax.scenario.errors import InputError
+from mimo_jax.scenario.keys import KEYS, canonical
+from mimo_jax.scenario.scenario import parse_setting
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+def add_results(parser: Parser) -> None:
+    parser.add_argument("results", type=Path, help="a results file, or the output of an unfinished run")
+    parser.add_argument(
+        "--at",
+        action="append",
+        default=[],
+        metavar="KEY=VALUE,...",
+        help="Use only these values of a swept key.",
+    )
+
+
+def _selected(results: "xr.Dataset", at: list[str]) -> "xr.Dataset":
+    for spelling, text in assignments(at, "--at").items():
+        name = canonical(spelling)
+        if name not in results.dims:
+            raise InputError(f"--at {name}: that key is not swept")
+        values, held = parse_setting(KEYS[name], text).values, results[name].values.tolist()
+        if missing := [value for value in values if value not in held]:
+            raise InputError(f"--at {name}: the sweep has no {missing[0]}, only {', '.join(map(str, held))}")
+        results = results.isel({name: sorted(map(held.index, values))})
+    return results
+
+
+@contextlib.contextmanager
+def results_at(path: Path, at: list[str]) -> Iterator["xr.Dataset"]:
+    """The chosen points of the results, after saying so if they are only part of a sweep."""
+    from mimo_jax.results.journal import opened
+
+    with opened(path.expanduser()) as results:
+        if "trials_done" in results.attrs:
+            done, total = int(results.attrs["trials_done"]), results["status"].size
+            print(
+                f"Unfinished run: {done:,} of {total:,} trials are done ({done / total:.1%}).",
+                file=sys.stderr,
+            )
+        if "shard" in results.attrs:
+            print(f"This is shard {results.attrs['shard']} alone.", file=sys.stderr)
+        yield _selected(results, at)

@@ -1,0 +1,81 @@
+"""Run a Monte Carlo sweep into an HDF5 file."""
+
+import argparse
+import math
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from mimo_jax.cli.arguments import Given, Parser, add_keys
+from mimo_jax.cli.setup import use_compilation_cache, with_solvers
+from mimo_jax.scenario.keys import GROUPS
+from mimo_jax.scenario.options import ON_REQUEST, SIMPLE_OPTIONS
+from mimo_jax.scenario.sources import PRESETS
+
+if TYPE_CHECKING:
+    from mimo_jax.results.schema import Schema
+
+
+def configure(parser: Parser) -> None:
+    parser.usage = "mimo-jax run [PRESET | FILE.toml | RESULTS.h5] [--KEY VALUE]... [-o results.h5]"
+    parser.epilog = (
+        "Give any scenario key a list to sweep it: 0,0.01,0.02 or 20,30,...,200 or 20:10:200. "
+        "Numbers are in SI units unless they carry one: 250kbps, 30dBm. Repeat an interrupted command to resume it."
+    )
+    parser.add_argument(
+        "source",
+        nargs="?",
+        help=f"a preset ({', '.join(PRESETS)}), a scenario file, or results to repeat or extend",
+    )
+    group = parser.add_argument_group("Run options")
+    group.add_argument(
+        "-o", "--out", default="results.h5", metavar="FILE", help="The results file (default results.h5)."
+    )
+    group.add_argument("--force", action="store_true", help=SIMPLE_OPTIONS["force"].help)
+    group.add_argument(
+        "--dry-run", action="store_true", help="Print the scenario, its points and its needs, and stop."
+    )
+    add_keys(group, (key for key in SIMPLE_OPTIONS.values() if key.name != "force"))
+    group.add_argument(
+        "--save", action=Given, metavar="NAME,...", help=f"Further datasets: {', '.join(ON_REQUEST)}."
+    )
+    group.add_argument(
+        "--shard", action=Given, metavar="I/N", help="Compute only share I, counted from 0, of N."
+    )
+    group.add_argument(
+        "--scheduler", action=Given, metavar="ADDRESS", help="Run on a Dask cluster; local starts one."
+    )
+    for title, keys in GROUPS.items():
+        add_keys(parser.add_argument_group(title), keys)
+
+
+def _describe(schema: "Schema") -> str:
+    from mimo_jax.engine.needs import in_words, needs_of
+
+    scenario, options = schema.study
+    needs, points = needs_of(schema, to_file=True), math.prod(scenario.shape)
+    grid = " × ".join(f"{len(values)} {name}" for name, values in scenario.axes.items()) or "nothing swept"
+    return (
+        f"{scenario.to_toml()}trials = {options.trials}\nseed = {options.seed}\n\n"
+        f"# {points:,} points ({grid}), {points * len(options.trial_range):,} trials in all\n"
+        f"# datasets: {', '.join(schema.names)}\n"
+        f"# memory: about {in_words(needs.memory)}\n"
+        f"# disk: {in_words(schema.total_bytes)} of results, up to {in_words(needs.disk)} while running"
+    )
+
+
+def execute(arguments: argparse.Namespace) -> None:
+    use_compilation_cache()
+    from mimo_jax.engine.needs import check_needs
+    from mimo_jax.engine.progress import Progress
+    from mimo_jax.engine.run import run, schema_for, study_from
+    from mimo_jax.scenario.errors import check_output
+
+    given = [*with_solvers(arguments.given), ("out", Path(arguments.out)), ("force", arguments.force)]
+    study, earlier = study_from(arguments.source, given)
+    if not arguments.dry_run:
+        run(study, earlier, Progress(shown=True))
+        return
+    schema = schema_for(study)
+    print(_describe(schema), flush=True)
+    check_output(study.options.out or Path(arguments.out), force=True)
+    check_needs(schema)

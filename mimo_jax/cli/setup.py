@@ -1,0 +1,51 @@
+"""What the commands that compute have in common."""
+
+import importlib
+import os
+import sys
+from typing import Any
+
+from mimo_jax.scenario.errors import InputError
+from mimo_jax.scenario.keys import CUSTOM
+
+
+def use_compilation_cache() -> None:
+    """Keep compiled kernels in the user's cache folder, unless JAX has been told of another.
+
+    This goes through the environment so that Dask's local workers share it. The library itself never
+    touches its caller's configuration.
+    """
+    import platformdirs
+
+    folder = platformdirs.user_cache_path("mimo-jax")
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        try:
+            folder.mkdir(parents=True, exist_ok=True, mode=0o700)
+        except OSError:
+            return  # a read-only home costs time, not results
+        os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
+    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+
+
+def _imported(name: str) -> Any:
+    module, _, function = name.partition(":")
+    if os.getcwd() not in sys.path:
+        sys.path.append(os.getcwd())
+    try:
+        found = getattr(importlib.import_module(module.removesuffix(".py")), function)
+    except (ImportError, AttributeError, SyntaxError, TypeError, ValueError) as error:
+        raise InputError(f"cannot import the solver {name!r}: {error}") from None
+    if not callable(found):
+        raise InputError(f"the solver {name!r} is not a function")
+    return found
+
+
+def with_solvers(given: list[tuple[str, Any]]) -> list[tuple[str, Any]]:
+    """The flags, with each `module:function` of --solver imported. Only a flag can ask for an import."""
+
+    def resolved(text: str) -> Any:
+        names = [name.strip() for name in text.strip("[] ").split(",")]
+        solvers = [_imported(name) if ":" in name and not name.startswith(CUSTOM) else name for name in names]
+        return solvers if len(names) > 1 or text.startswith("[") else solvers[0]
+
+    return [(name, resolved(value) if name == "solver" else value) for name, value in given]

@@ -1,0 +1,89 @@
+"""A results dataset read point by point, in pieces of bounded size."""
+
+import itertools
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from mimo_jax.results.schema import VARIABLES, sizes_of
+from mimo_jax.scenario.errors import InputError
+from mimo_jax.scenario.keys import KEYS
+from mimo_jax.scenario.scenario import Index
+from mimo_jax.scenario.sources import from_toml
+
+_PIECE_VALUES = 2**20
+_SMALL_BYTES = 2**26
+
+
+class Points:
+    """Goes by names and coordinates, so it also takes results that were selected from or transposed."""
+
+    def __init__(self, results: xr.Dataset) -> None:
+        if not isinstance(results, xr.Dataset):
+            raise InputError(f"expected the dataset that sweep or load returns, not {type(results).__name__}")
+        for name in ("status", "energy_efficiency", "sum_rate"):
+            if name not in results or not results[name].sizes.get("trial"):
+                raise InputError(f"these are not results of a sweep: they have no {name} for each trial")
+        if "scenario" not in results.attrs:
+            raise InputError("these results have lost their scenario attribute")
+        if strange := [dim for dim in results["status"].dims if dim != "trial" and dim not in KEYS]:
+            raise InputError(f"the dimension {strange[0]} is not a scenario key")
+        self.results, self.trials = results, results.sizes["trial"]
+        self.precision = results.attrs.get("precision", "float64")
+        self.axes = {str(dim): self._values(str(dim)) for dim in results["status"].dims if dim != "trial"}
+        self.shape = tuple(map(len, self.axes.values()))
+        if 0 in self.shape:
+            raise InputError("these results hold no point")
+        self._scenario = from_toml(results.attrs["scenario"]).scenario
+        selected = {
+            name: self._values(name)[0] for name in KEYS if name in results.coords and name not in self.axes
+        }
+        self._base = self._scenario.point((0,) * len(self._scenario.axes)) | selected
+        self._loaded: dict[str, xr.Variable] = {}
+
+    def _values(self, name: str) -> list:
+        values = np.atleast_1d(self.results[name].values).tolist()
+        return [bool(value) for value in values] if KEYS[name].kind is bool else values
+
+    def point(self, index: Index) -> dict[str, Any]:
+        return self._base | {
+            name: values[place] for (name, values), place in zip(self.axes.items(), index, strict=True)
+        }
+
+    def curves(self, along: str | None) -> Iterator[list[Index]]:
+        """Every point, grouped with those that differ from it only in the key `along`."""
+        sizes = dict(zip(self.axes, self.shape, strict=True))
+        for fixed in itertools.product(
+            *(range(1 if name == along else size) for name, size in sizes.items())
+        ):
+            yield [
+                tuple(step if name == along else place for name, place in zip(sizes, fixed, strict=True))
+                for step in range(sizes.get(along or "", 1))
+            ]
+
+    def pieces(self) -> Iterator[slice]:
+        step = max(
+            _PIECE_VALUES // (self.results.sizes.get("cell", 1) * self.results.sizes.get("user", 1)), 1
+        )
+        return (slice(first, min(first + step, self.trials)) for first in range(0, self.trials, step))
+
+    def read(self, index: Index, trials: slice, names: tuple[str, ...]) -> dict[str, np.ndarray]:
+        """Those of the datasets `names` that exist, trials first and without the padding of a larger point."""
+        point = self.point(index)
+        sizes = sizes_of(point["cells"], point["users"])
+        data = {}
+        for name in filter(self.results.__contains__, names):
+            if name not in self._loaded:
+                # One read of a small dataset is far quicker than one for each point.
+                variable = self.results.variables[name]
+                self._loaded[name] = variable.compute() if variable.nbytes <= _SMALL_BYTES else variable
+            inner = VARIABLES[name].dims
+            where = (
+                dict(zip(self.axes, index, strict=True))
+                | {"trial": trials}
+                | {dim: slice(sizes[dim]) for dim in inner}
+            )
+            data[name] = self._loaded[name].isel(where).transpose("trial", *inner).values
+        return data

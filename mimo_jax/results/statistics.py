@@ -1,0 +1,31 @@
+"""A mean and its confidence interval, from values that arrive in pieces."""
+
+import math
+
+import numpy as np
+from scipy.special import stdtrit
+
+
+class Mean:
+    def __init__(self) -> None:
+        self.count, self._mean, self._squares = 0, 0.0, 0.0
+
+    def add(self, values: np.ndarray) -> None:
+        if not len(values):
+            return
+        mean, count = float(values.mean(dtype=float)), self.count + len(values)
+        shift = mean - self._mean
+        self._squares += float(((values - mean) ** 2).sum()) + shift**2 * self.count * len(values) / count
+        self._mean += shift * (len(values) / count)
+        self.count = count
+
+    @property
+    def value(self) -> float:
+        return self._mean if self.count else math.nan
+
+    def interval(self) -> tuple[float, float]:
+        """Student's, at 95%. One value gives none."""
+        if self.count < 2:
+            return math.nan, math.nan
+        half = stdtrit(self.count - 1, 0.975) * math.sqrt(self._squares / (self.count - 1) / self.count)
+        return self._mean - half, self._mean + half
