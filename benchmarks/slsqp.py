@@ -65,15 +65,11 @@ def solve(row: dict) -> np.ndarray:
 
     def slack(log_power: np.ndarray) -> np.ndarray:
         power = np.exp(log_power)
-        return np.concatenate(
-            [(log_power - np.log(cross @ power + 1))[floored] - log_need, 1 - shares @ power]
-        )
+        return np.concatenate([(log_power - np.log(cross @ power + 1))[floored] - log_need, 1 - shares @ power])
 
     def slack_jacobian(log_power: np.ndarray) -> np.ndarray:
         power = np.exp(log_power)
-        return np.concatenate(
-            [(eye - cross * power / (cross @ power + 1)[:, None])[floored], -shares * power]
-        )
+        return np.concatenate([(eye - cross * power / (cross @ power + 1)[:, None])[floored], -shares * power])
 
     with np.errstate(all="ignore"):
         found = minimize(

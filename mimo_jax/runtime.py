@@ -102,15 +102,17 @@ class Kernel:
         with self._lock:
             if tuning not in self._jitted:
                 options = dict(filter(_known, tuning))
-                self._jitted[tuning] = jax.jit(
-                    self.function, static_argnames=self.static, compiler_options=options
-                )
+                self._jitted[tuning] = jax.jit(self.function, static_argnames=self.static, compiler_options=options)
         return self._jitted[tuning](*arguments, **keywords)
 
 
 def kernel(*static: str, rarely_run: bool = False) -> Callable[[Function], Function]:
     """Compile a function once for each set of shapes and of its `static` arguments."""
-    return lambda function: cast(Function, Kernel(function, static, rarely_run))
+
+    def decorate(function: Function) -> Function:
+        return cast(Function, Kernel(function, static, rarely_run))
+
+    return decorate
 
 
 def may_hold(mask: Any) -> bool:

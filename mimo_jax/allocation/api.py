@@ -1,7 +1,6 @@
 """`solve`, `evaluate` and `worst_rate`: eager on NumPy in float64, or traced in the caller's precision."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -106,9 +105,7 @@ def _with_power(problem: Problem, power: Any) -> tuple[Problem, Any]:
     except ValueError:
         shape = ()
     if shape[-1:] != problem.noise.shape[-1:]:
-        raise InputError(
-            f"power has shape {power.shape}, which does not fit [..., receiver] = {problem.noise.shape}"
-        )
+        raise InputError(f"power has shape {power.shape}, which does not fit [..., receiver] = {problem.noise.shape}")
     power = xp.broadcast_to(power, shape)
     if xp is np:
         check_values(problem, None)
@@ -117,9 +114,11 @@ def _with_power(problem: Problem, power: Any) -> tuple[Problem, Any]:
     return dataclasses.replace(problem, noise=xp.broadcast_to(problem.noise, shape)), power
 
 
-@functools.partial(jax.jit, static_argnames=("function", "options"))
-def _traced(function: Callable, problem: Problem, power: Any, options: Options) -> Any:
+def _all_rows(function: Callable, problem: Problem, power: Any, options: Options) -> Any:
     return function(problem, power, jnp.ones(len(problem.gain), bool), options)
+
+
+_compiled = jax.jit(_all_rows, static_argnames=("function", "options"))
 
 
 def _apply(function: Callable, problem: Problem, power: Any, options: Options) -> Any:
@@ -130,7 +129,7 @@ def _apply(function: Callable, problem: Problem, power: Any, options: Options) -
     if is_traced(flat, power):
         with tracing():
             # A user's solver may close over traced values, so it cannot be a static argument.
-            call = _traced.__wrapped__ if callable(options.solver) else _traced
+            call = _all_rows if callable(options.solver) else _compiled
             return restore(call(function, *jax.tree.map(jnp.asarray, (flat, power)), options))
     return restore(_in_chunks(function, (flat, power), options, device))
 
@@ -148,11 +147,7 @@ def _in_chunks(function: Callable, arrays: tuple, options: Options, device: Any)
 
         def padded(x: np.ndarray) -> np.ndarray:
             part = x[first : first + count]
-            return (
-                part
-                if count == size
-                else np.concatenate([part, np.zeros((size - count, *x.shape[1:]), x.dtype)])
-            )
+            return part if count == size else np.concatenate([part, np.zeros((size - count, *x.shape[1:]), x.dtype)])
 
         with eagerly(device, size):
             part = jax.device_put(jax.tree.map(padded, arrays))

@@ -59,11 +59,7 @@ def interior_start(network: Network, iterate: Iterate) -> Iterate:
     # Streams that are off start where the barrier will hold them.
     interference = network.interference(wanted)
     alpha = slopes(network, network.own * wanted / interference)
-    held = (
-        _FIRST_TAU
-        * alpha.mean(0)
-        / network.harm((alpha + jnp.nan_to_num(iterate.floor_price)) / interference)
-    )
+    held = _FIRST_TAU * alpha.mean(0) / network.harm((alpha + jnp.nan_to_num(iterate.floor_price)) / interference)
     wanted = jnp.fmax(wanted, jnp.minimum(held, _FIRST_TAU * wanted.max(0)))
     if network.links is None:
         return iterate._replace(power=_inside(network, wanted))
@@ -102,9 +98,7 @@ def _error_curvature(network: Network, power: PerUser, errors: Array, worth: Per
     return jnp.nan_to_num((curvature + curvature.swapaxes(1, 2)) / 2)
 
 
-def _newton_direction(
-    convex: Array, concave: Array, gradient: PerUser, damping: PerLane
-) -> tuple[PerUser, PerLane]:
+def _newton_direction(convex: Array, concave: Array, gradient: PerUser, damping: PerLane) -> tuple[PerUser, PerLane]:
     """Solve (convex − concave) x = gradient, damping each lane until its matrix is positive definite."""
     eps = jnp.finfo(gradient.dtype).eps
     diagonal = convex * jnp.eye(len(gradient), dtype=gradient.dtype)
@@ -113,9 +107,7 @@ def _newton_direction(
         _, damping, failed = state
         damping = jnp.where(failed, jnp.maximum(4 * damping, _LEAST_DAMPING), damping)
         level = damping[:, None, None]
-        matrix = (
-            convex - (1 - jnp.minimum(level, 1)) * concave + 4 * eps * jnp.maximum(level, 1) ** 4 * diagonal
-        )
+        matrix = convex - (1 - jnp.minimum(level, 1)) * concave + 4 * eps * jnp.maximum(level, 1) ** 4 * diagonal
         factor = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
         return factor, damping, jnp.isnan(factor[:, -1, -1]) & (damping < _MOST_DAMPING)
 
@@ -145,9 +137,7 @@ def _line_search(
         jnp.concatenate([slack, room, jnp.ones_like(power)]),
         jnp.concatenate([direction - (1 - slack) * heard, -filled, direction]),
     )
-    rounding = (
-        (10 if base.links is None else 1e3) * jnp.finfo(power.dtype).eps * slopes(network, sinr).mean(0)
-    )
+    rounding = (10 if base.links is None else 1e3) * jnp.finfo(power.dtype).eps * slopes(network, sinr).mean(0)
 
     def attempt(state: tuple) -> tuple:
         length, _, _, accepted, count = state
@@ -155,12 +145,8 @@ def _line_search(
         moved = power + length * move
         errors = worst_errors(base, moved)
         reached = under(base, errors).sinr(moved)
-        gained = (
-            sinr * length * (direction - heard) / (1 + length * heard) if errors is None else reached - sinr
-        )
-        utility = jnp.where(
-            network.weight > 0, network.weight * SMOOTH[network.objective].rise(sinr, gained), 0
-        )
+        gained = sinr * length * (direction - heard) / (1 + length * heard) if errors is None else reached - sinr
+        utility = jnp.where(network.weight > 0, network.weight * SMOOTH[network.objective].rise(sinr, gained), 0)
         walls = jnp.log1p(gained / (sinr * slack)).sum(0) + jnp.log1p(-length * filled / room).sum(0)
         rise = utility.sum(0) - eta * length * (network.cost * move).sum(0) + tau * walls
         inside = (reached > network.target).all(0) & (network.cells.total(moved) < 1).all(0)
@@ -171,7 +157,7 @@ def _line_search(
     _, moved, errors, accepted, _ = jax.lax.while_loop(
         lambda s: ~(s[3] | hopeless).all() & (s[4] < _MOST_HALVINGS), attempt, state
     )
-    return *choose(accepted, (moved, errors), (power, iterate.errors)), accepted
+    return choose(accepted, moved, power), choose(accepted, errors, iterate.errors), accepted
 
 
 def _step(base: Network, iterate: Iterate, memory: _Memory) -> tuple[Iterate, _Memory, Array]:
@@ -189,9 +175,7 @@ def _step(base: Network, iterate: Iterate, memory: _Memory) -> tuple[Iterate, _M
     jacobian = eye[..., None] - share  # of ln z in ln p
     in_cell = cells.members[..., None] * power
     spending = eta * network.cost * power
-    gradient = (
-        (jacobian * (alpha + tau / slack)[:, None]).sum(0) - spending - power * cells.spread(tau / room)
-    )
+    gradient = (jacobian * (alpha + tau / slack)[:, None]).sum(0) - spending - power * cells.spread(tau / room)
     worth = alpha + floor_price
     paid = (share * worth[:, None]).sum(0) + spending + power * cells.spread(budget_price)
     bend = jnp.where(network.weight > 0, network.weight * SMOOTH[network.objective].bend(sinr), 0)
@@ -204,9 +188,7 @@ def _step(base: Network, iterate: Iterate, memory: _Memory) -> tuple[Iterate, _M
     )
     if iterate.errors is not None:
         convex += _error_curvature(base, power, iterate.errors, worth)
-    direction, damping = _newton_direction(
-        convex, _weighted_square(jacobian, jnp.maximum(bend, 0)), gradient, damping
-    )
+    direction, damping = _newton_direction(convex, _weighted_square(jacobian, jnp.maximum(bend, 0)), gradient, damping)
     ascent = (gradient * direction).sum(0)
     power, errors, accepted = _line_search(base, iterate, direction, tau, ascent)
 
@@ -229,15 +211,11 @@ def _step(base: Network, iterate: Iterate, memory: _Memory) -> tuple[Iterate, _M
     converged = (residual <= goal) & (windfall <= goal) & centred & settled
     memory = _Memory(
         tau=jnp.where(centred, jnp.maximum(tau / 10, least_tau), tau),
-        damping=jnp.where(
-            accepted, jnp.where(damping > _LEAST_DAMPING, damping / 4, 0), jnp.maximum(4 * damping, 1)
-        ),
+        damping=jnp.where(accepted, jnp.where(damping > _LEAST_DAMPING, damping / 4, 0), jnp.maximum(4 * damping, 1)),
         floor_price=floor_price,
         steps=steps + 1,
     )
-    iterate = Iterate(
-        power, reported, budget_price, residual, iterate.iterations + 1, converged, errors, iterate.trace
-    )
+    iterate = Iterate(power, reported, budget_price, residual, iterate.iterations + 1, converged, errors, iterate.trace)
     return (
         iterate,
         memory,

@@ -56,14 +56,10 @@ def _best_level(network: Network, split: PerUser) -> PerLane:
     floored = network.target > 0
     margin = network.own * split - network.target * (network.interference(split) - 1)
     reachable = network.heard & (margin > 0)
-    least = jnp.where(
-        floored, jnp.where(reachable, network.target / jnp.where(reachable, margin, 1), 2), 0
-    ).max(0)
+    least = jnp.where(floored, jnp.where(reachable, network.target / jnp.where(reachable, margin, 1), 2), 0).max(0)
     if network.objective == "min-power":
         return jnp.minimum(least, 1)
-    best = (
-        _most_efficient_level(network, split) if network.objective == "efficiency" else jnp.ones_like(least)
-    )
+    best = _most_efficient_level(network, split) if network.objective == "efficiency" else jnp.ones_like(least)
     return jnp.where(least <= 1, jnp.maximum(best, least), best)
 
 

@@ -48,9 +48,7 @@ def _kkt_conditions(base: Network, answer: Iterate) -> tuple[Conditions, int]:
         return sinr, worth, paid, (worth / interference).sum(0), charge.sum(0)
 
     network = under(base, answer.errors)
-    sinr, worth, paid, noise_worth, _ = balance(
-        network, answer.power, answer.floor_price, answer.budget_price
-    )
+    sinr, worth, paid, noise_worth, _ = balance(network, answer.power, answer.floor_price, answer.budget_price)
     used = cells.total(answer.power)
     on = (answer.power > 0) & ((base.target > 0) | (1 - worth / paid < paid / slopes(network, sinr).mean(0)))
     at_floor = (base.target > 0) & (answer.floor_price / worth > 1 - base.target / sinr)
@@ -67,9 +65,7 @@ def _kkt_conditions(base: Network, answer: Iterate) -> tuple[Conditions, int]:
         new_sinr, new_worth, new_paid, gained, charged = balance(network, power, floor_price, budget_price)
         stationary = _ratio(on, new_worth - new_paid, paid, change[:users])
         # The sum of those equations cancels to the noise's share. Written out, it keeps its digits.
-        stationary = jnp.where(
-            leader, (gained - charged) / jnp.where(noise_worth > 0, noise_worth, 1), stationary
-        )
+        stationary = jnp.where(leader, (gained - charged) / jnp.where(noise_worth > 0, noise_worth, 1), stationary)
         floors = _ratio(at_floor, new_sinr, network.target, floor_change)
         return jnp.concatenate([stationary, floors, jnp.where(at_budget, cells.total(power), budget_change)])
 
@@ -98,9 +94,7 @@ def _max_min_conditions(base: Network, answer: Iterate) -> tuple[Conditions, int
         network, power = _moved(network, answer, change)
         target = level_target(network, level * (1 + change[-1]))
         rates = _ratio((answer.power > 0) & (target > 0), network.sinr(power), target, change[:-1])
-        return jnp.concatenate(
-            [rates, jnp.where(fullest, network.cells.total(power), 0).sum(0, keepdims=True)]
-        )
+        return jnp.concatenate([rates, jnp.where(fullest, network.cells.total(power), 0).sum(0, keepdims=True)])
 
     return conditions, len(answer.power) + 1
 

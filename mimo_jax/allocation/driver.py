@@ -46,9 +46,7 @@ def choose(mask: Array, chosen: Any, otherwise: Any) -> Any:
 
 def choose_rows(mask: Array, chosen: Any, otherwise: Any) -> Any:
     """`choose` for pytrees stored rows first."""
-    return jax.tree.map(
-        lambda a, b: jnp.where(mask.reshape(-1, *[1] * (a.ndim - 1)), a, b), chosen, otherwise
-    )
+    return jax.tree.map(lambda a, b: jnp.where(mask.reshape(-1, *[1] * (a.ndim - 1)), a, b), chosen, otherwise)
 
 
 def recorded(trace: Array | None, slot: Array, value: PerLane) -> Array | None:
@@ -61,9 +59,7 @@ def _queue(pending: Bool[Array, " row"], lanes: int) -> Array:
     """The pending rows in order, then enough of a row that does not exist to fill every lane."""
     rows = len(pending)
     place = jnp.where(pending, jnp.cumsum(pending, dtype=jnp.int32) - 1, rows + lanes)
-    return (
-        jnp.full(rows + lanes, rows, jnp.int32).at[place].set(jnp.arange(rows, dtype=jnp.int32), mode="drop")
-    )
+    return jnp.full(rows + lanes, rows, jnp.int32).at[place].set(jnp.arange(rows, dtype=jnp.int32), mode="drop")
 
 
 def _take(tree: Any, rows: Array, spare: Array) -> Any:
@@ -83,9 +79,7 @@ def _refilled(part: Network, network: Network, rows: Array, fresh: Array, spare:
     def fetch(count: Array, matrices: tuple) -> tuple:
         lane = order[count]
         return jax.tree.map(
-            lambda x, all_rows: jax.lax.dynamic_update_index_in_dim(
-                x, all_rows[rows[lane]], lane, x.ndim - 1
-            ),
+            lambda x, all_rows: jax.lax.dynamic_update_index_in_dim(x, all_rows[rows[lane]], lane, x.ndim - 1),
             matrices,
             (network.cross, network.links),
         )
@@ -116,7 +110,7 @@ def drive(method: Method, network: Network, start: Iterate, pending: Array, lane
         return part, first, method.init(part, first)
 
     state = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(blank))
-    carry = (queue[:lanes], jnp.ones(lanes, bool), jnp.int32(lanes), *state, start)
+    carry: tuple = (queue[:lanes], jnp.ones(lanes, bool), jnp.int32(lanes), *state, start)
     return jax.lax.while_loop(lambda carry: (carry[0] < size).any(), advance, carry)[-1]
 
 

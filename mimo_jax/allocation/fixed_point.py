@@ -73,9 +73,7 @@ def _iteration(
     # A Newton step on each budget's multiplier, capped by what stationarity in the common scale allows.
     used, worth = cells.total(power), user_price.sum(0)
     response = cells.total(power**2 / jnp.maximum(alpha, power * price))
-    budget_price = jnp.maximum(
-        0, point.budget_price + jnp.minimum(used, 2) * (used - 1) / (response + _LEAST_PRICE)
-    )
+    budget_price = jnp.maximum(0, point.budget_price + jnp.minimum(used, 2) * (used - 1) / (response + _LEAST_PRICE))
     budget_price *= jnp.minimum(1, 2 * worth / (budget_price.sum(0) + _LEAST_PRICE))
     price = jnp.maximum(price + cells.spread(budget_price - point.budget_price), price / 10)
     power = jnp.maximum(jnp.minimum(alpha / price, 2), lowest)
@@ -118,9 +116,7 @@ def _init(network: Network, start: Iterate) -> _Memory:
         price = jnp.where(cold, 0, worth / start.power)
     slope = network.weight * start.power / START_LEVEL
     held = jnp.where(cold, HELD_BLOCKS, 0).astype(jnp.int32)
-    return _Memory(
-        start.power, price, start.errors, price, jnp.zeros_like(price), slope, held, jnp.zeros_like(held)
-    )
+    return _Memory(start.power, price, start.errors, price, jnp.zeros_like(price), slope, held, jnp.zeros_like(held))
 
 
 def _step(network: Network, iterate: Iterate, memory: _Memory) -> tuple[Iterate, _Memory, Array]:
@@ -135,9 +131,7 @@ def _step(network: Network, iterate: Iterate, memory: _Memory) -> tuple[Iterate,
         change = (out.power - given.power) / (out.power + given.power)
         change = jnp.where((out.power > 10 * least) & ~held, change, 0)
         bend = memory.change - change
-        reach = jnp.clip(
-            (change * bend).sum(0) / ((bend**2).sum(0) + _LEAST_PRICE), 0, _LARGEST_EXTRAPOLATION
-        )
+        reach = jnp.clip((change * bend).sum(0) / ((bend**2).sum(0) + _LEAST_PRICE), 0, _LARGEST_EXTRAPOLATION)
         return out, memory._replace(
             power=_extrapolated(out.power, last.power, reach),
             price=_extrapolated(out.price, last.price, reach),

@@ -32,9 +32,7 @@ def residual(
     typical = alpha.mean(0)
     worth = alpha + floor_price
     eta = power_price(network, power, sinr) if eta is None else eta
-    paid = power * (
-        network.harm(worth / interference) + eta * network.cost + network.cells.spread(budget_price)
-    )
+    paid = power * (network.harm(worth / interference) + eta * network.cost + network.cells.spread(budget_price))
     excess = (worth - paid) / jnp.maximum(jnp.maximum(worth, paid), jnp.finfo(power.dtype).tiny)
     # A user who wants less power and has next to none is at its bound, p = 0.
     stationarity = jnp.where(excess > 0, excess, -excess * jnp.minimum(1, paid / typical))

@@ -27,15 +27,13 @@ _SHORT_SUM = 16
 _MOST_SHORT_SUMS = 16
 
 
-def contract(matrix: Array, vector: Array, axis: int) -> Array:
+def contract(matrix: Array, vector: Any, axis: int) -> Array:
     """Σ matrix·vector over `axis`, in short runs: XLA vectorises a sum across the lanes only if it unrolls it."""
     size = matrix.shape[axis]
     runs = -(-size // _SHORT_SUM)
     bounds = np.linspace(0, size, 2 if runs > _MOST_SHORT_SUMS else runs + 1).astype(int).tolist()
     products = [
-        (jax.lax.slice_in_dim(matrix, *run, axis=axis) * jax.lax.slice_in_dim(vector, *run, axis=axis)).sum(
-            axis
-        )
+        (jax.lax.slice_in_dim(matrix, *run, axis=axis) * jax.lax.slice_in_dim(vector, *run, axis=axis)).sum(axis)
         for run in itertools.pairwise(bounds)
     ]
     return sum(products[1:], products[0])
@@ -167,9 +165,7 @@ def _links_of(problem: Problem) -> Links:
     scale = amplitude * jax.lax.rsqrt(problem.noise.T)[:, None]
     centre = balls.projection.reshape(stations, -1, users, lanes).swapaxes(0, 1)
     real, imaginary = balls.beams.real, balls.beams.imag
-    beams = jnp.concatenate(
-        [jnp.concatenate([real, -imaginary], 2), jnp.concatenate([imaginary, real], 2)], 1
-    )
+    beams = jnp.concatenate([jnp.concatenate([real, -imaginary], 2), jnp.concatenate([imaginary, real], 2)], 1)
     return Links(
         centre=jnp.concatenate([centre.real, centre.imag], 2) * scale[:, :, None],
         radius=balls.radius.reshape(stations, -1, lanes).swapaxes(0, 1) * scale,

@@ -1,13 +1,13 @@
 """The choices that select a solver's kernels, and the shapes they run at."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import psutil
 
 from mimo_jax.scenario.checks import solver_conflict
 from mimo_jax.scenario.errors import InputError
-from mimo_jax.scenario.keys import KEYS
+from mimo_jax.scenario.keys import KEYS, SOLVER_KEYS, require_function
 
 _LARGEST_CPU_BATCH = 4096
 _LARGEST_GPU_BATCH = 2**18
@@ -40,12 +40,16 @@ class Options(NamedTuple):
 def checked_options(**choices: Any) -> Options:
     """Options from a caller's words."""
     values = {name: KEYS[name].parse(value) for name, value in choices.items()}
+    require_function(values["solver"])
     if conflict := solver_conflict(values):
         raise InputError(conflict)
-    solver = values["solver"]
-    return Options(
-        **values | {"solver": "fixed-point" if solver == "auto" else getattr(solver, "function", solver)}
-    )
+    return options_of(values)
+
+
+def options_of(point: Mapping[str, Any]) -> Options:
+    solver = point["solver"]
+    chosen = Options(**{name: point[name] for name in SOLVER_KEYS})
+    return chosen._replace(solver="fixed-point" if solver == "auto" else getattr(solver, "function", solver))
 
 
 def power_of_two_below(number: float) -> int:

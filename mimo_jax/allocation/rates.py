@@ -27,12 +27,8 @@ def rate_of(problem: Problem, power: PerReceiver, lanes: int = 1, errors: Array 
         sinr = _worst_sinr(problem, power, lanes, errors)
     else:
         # Dividing by the noise first keeps float32 away from underflow.
-        cross = jnp.where(
-            np.eye(power.shape[1], dtype=bool), 0, problem.gain * (1 / problem.noise)[..., None]
-        )
-        interference = (
-            contract(cross, power[:, None], 2) + problem.self_interference / problem.noise * power + 1
-        )
+        cross = jnp.where(np.eye(power.shape[1], dtype=bool), 0, problem.gain * (1 / problem.noise)[..., None])
+        interference = contract(cross, power[:, None], 2) + problem.self_interference / problem.noise * power + 1
         signal = jnp.diagonal(problem.gain, axis1=1, axis2=2) / problem.noise * power
         sinr = problem.snr_gap[:, None] * signal / interference
     return problem.bandwidth[:, None] / math.log(2) * jnp.log1p(sinr)
@@ -57,14 +53,10 @@ def meets_constraints(problem: Problem, power: PerReceiver, rate: PerReceiver) -
     return floors & (cells_of(problem).total(power.T).T <= problem.max_power * (1 + tolerance)).all(1)
 
 
-def solution_of(
-    problem: Problem, power: PerReceiver, rate: PerReceiver, shown: Array, **report: Array
-) -> Solution:
+def solution_of(problem: Problem, power: PerReceiver, rate: PerReceiver, shown: Array, **report: Array) -> Solution:
     """A `Solution` whose values are NaN where not `shown`."""
     sum_rate = (problem.weight * rate).sum(1)
-    spent = (
-        power.sum(1) / problem.amplifier_efficiency + problem.circuit_power + problem.traffic_power * sum_rate
-    )
+    spent = power.sum(1) / problem.amplifier_efficiency + problem.circuit_power + problem.traffic_power * sum_rate
     values = {
         "power": power,
         "rate": rate,

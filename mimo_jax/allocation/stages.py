@@ -73,9 +73,7 @@ def screen(problem: Problem, wanted: Array, options: Options) -> tuple[Network, 
     valid &= wanted
     network = rows_of(problem, options.objective)
     nothing = (jnp.zeros_like(network.own), jnp.zeros_like(valid))
-    least, feasible = each(
-        least_power, (without_errors(network),), nothing, valid, options.lanes(_users(network))
-    )
+    least, feasible = each(least_power, (without_errors(network),), nothing, valid, options.lanes(_users(network)))
     return network, Verdict(valid, feasible, least, valid & ~feasible)
 
 
@@ -129,9 +127,7 @@ def first_pass(network: Network, verdict: Verdict, options: Options) -> Search:
 def _with_true_errors(network: Network, iterate: Iterate) -> Iterate:
     power = jnp.nan_to_num(iterate.power)
     errors = worst_errors(network, power)
-    residual, _ = kkt.residual(
-        under(network, errors), iterate.power, iterate.floor_price, iterate.budget_price
-    )
+    residual, _ = kkt.residual(under(network, errors), iterate.power, iterate.floor_price, iterate.budget_price)
     converged = iterate.converged & (residual <= kkt.goal(residual))
     return iterate._replace(errors=errors, residual=residual, converged=converged)
 
@@ -149,12 +145,8 @@ def open_exact(network: Network, verdict: Verdict, plain: Search, options: Optio
 def exact_pass(network: Network, search: Search, options: Options) -> Search:
     """Let errors and powers settle together, then check the errors against the global worst."""
     users = _users(network)
-    found = drive(
-        _method(options), network, search.iterate, search.unfinished, options.lanes(users, exact=True)
-    )
-    found = each(
-        _with_true_errors, (network, found), found, search.unfinished, 2 * options.lanes(users, costly=True)
-    )
+    found = drive(_method(options), network, search.iterate, search.unfinished, options.lanes(users, exact=True))
+    found = each(_with_true_errors, (network, found), found, search.unfinished, 2 * options.lanes(users, costly=True))
     return Search(found, search.unfinished & ~found.converged)
 
 
@@ -224,7 +216,5 @@ def hold_ground(network: Network, search: Search, plain: Search, options: Option
         budget_price=safe.budget_price,
         converged=jnp.zeros_like(behind),
     )
-    found = each(
-        _with_true_errors, (network, back), found, behind, options.lanes(_users(network), costly=True)
-    )
+    found = each(_with_true_errors, (network, back), found, behind, options.lanes(_users(network), costly=True))
     return Search(found, search.unfinished | behind)

@@ -75,14 +75,10 @@ def stations_of(network: Network) -> Station:
     """What each station knows, stations first."""
     split = functools.partial(by_station, network.cells)
     columns = split(network.cross.swapaxes(0, 1)).swapaxes(1, 2)
-    return Station(
-        split(network.own, 1), columns, split(network.target), split(network.weight), split(network.cost)
-    )
+    return Station(split(network.own, 1), columns, split(network.target), split(network.weight), split(network.cost))
 
 
-def exchange(
-    network: Network, local: Local, eta: PerLane, renew_bound: Array, dual_step: str
-) -> tuple[Local, Sums]:
+def exchange(network: Network, local: Local, eta: PerLane, renew_bound: Array, dual_step: str) -> tuple[Local, Sums]:
     """One iteration: users measure, stations announce, stations respond."""
     cells, stations = network.cells, stations_of(network)
     feedback = by_station(cells, network.interference(by_user(cells, local.power)), 1)
@@ -101,10 +97,9 @@ def _init(dual_step: str, network: Network, start: Iterate) -> Memory:
     first = _FIRST_PRICE if dual_step == "log" else 0
     floor_price = jnp.where(cold, first, start.floor_price / (1 if dual_step == "log" else alpha))
     budget_price = jnp.where(cold, first, start.budget_price)
-    optimizer = jax.tree.map(
-        lambda x: jnp.broadcast_to(x, budget_price.shape), DUAL_STEPS[dual_step].init(())
-    )
-    local = Local(*(by_station(cells, x) for x in (start.power, alpha, floor_price)), budget_price, optimizer)
+    optimizer = jax.tree.map(lambda x: jnp.broadcast_to(x, budget_price.shape), DUAL_STEPS[dual_step].init(()))
+    split = functools.partial(by_station, cells)
+    local = Local(split(start.power), split(alpha), split(floor_price), budget_price, optimizer)
     eta = jnp.where(cold | (network.objective != "efficiency"), 0, network.efficiency(start.power, sinr))
     zero = jnp.zeros_like(start.iterations)
     return Memory(local, eta, zero, zero, zero, jnp.full_like(eta, -jnp.inf), start.errors)
@@ -121,9 +116,7 @@ def _step(dual_step: str, base: Network, iterate: Iterate, memory: Memory) -> tu
         return *exchange(network, local, memory.eta, renew, dual_step), errors
 
     blank = Sums(memory.eta, memory.eta, memory.eta)
-    local, sums, errors = jax.lax.fori_loop(
-        0, ITERATIONS_A_ROUND, iteration, (memory.local, blank, memory.errors)
-    )
+    local, sums, errors = jax.lax.fori_loop(0, ITERATIONS_A_ROUND, iteration, (memory.local, blank, memory.errors))
     power = jnp.maximum(by_user(cells, local.power), jnp.finfo(base.own.dtype).tiny ** 0.75)
     network, errors = nudged(base, power, errors)
     floor_price = by_user(cells, floor_multiplier(local, dual_step))
@@ -139,18 +132,14 @@ def _step(dual_step: str, base: Network, iterate: Iterate, memory: Memory) -> tu
     value = eta if efficiency else sums.rate
     improved = converged | ((kkt.shortfall(network, power) <= goal) & (value > memory.best))
 
-    reported = choose(
-        improved,
-        (power, floor_price, local.budget_price, residual, errors),
-        (iterate.power, iterate.floor_price, iterate.budget_price, iterate.residual, iterate.errors),
+    reached = Iterate(
+        power, floor_price, local.budget_price, residual, iterate.iterations, converged, errors, iterate.trace
     )
-    best = jnp.where(improved, value, memory.best)
-    iterate = Iterate(
-        jnp.where(best > -jnp.inf, reported[0], jnp.nan),
-        *reported[1:4],
+    iterate, best = choose(improved, (reached, value), (iterate, memory.best))
+    iterate = iterate._replace(
+        power=jnp.where(best > -jnp.inf, iterate.power, jnp.nan),
         iterations=iterate.iterations + ITERATIONS_A_ROUND,
         converged=converged,
-        errors=reported[4],
         trace=recorded(iterate.trace, jnp.where(next_outer, memory.outer, -1), eta),
     )
     memory = Memory(

@@ -16,7 +16,7 @@ Rule = tuple[Callable[[Any], Any], str]
 AT_LEAST_ZERO: Rule = (lambda x: (x >= 0) & (x < np.inf), "finite and at least 0")
 _POSITIVE: Rule = (lambda x: (x > 0) & (x < np.inf), "finite and above 0")
 _SHARE: Rule = (lambda x: (x > 0) & (x <= 1), "above 0 and at most 1")
-_RULES = dict.fromkeys(AXES, AT_LEAST_ZERO) | {
+RULES = dict.fromkeys(AXES, AT_LEAST_ZERO) | {
     "noise": _POSITIVE,
     "bandwidth": _POSITIVE,
     "snr_gap": _POSITIVE,
@@ -24,18 +24,18 @@ _RULES = dict.fromkeys(AXES, AT_LEAST_ZERO) | {
 }
 
 
-def check_field(name: str, values: np.ndarray, first_row: int = 0) -> None:
-    holds, rule = _RULES[name]
+def _check_field(name: str, values: np.ndarray) -> None:
+    holds, rule = RULES[name]
     # Every rule is an interval, so the extremes decide it without a pass that allocates.
     if values.size and not (holds(values.min()) and holds(values.max())):
         if not any(values.strides):
             values = np.asarray(values.flat[0])
-        refuse_where(~holds(values), name, values, rule, first_row)
+        refuse_where(~holds(values), name, values, rule)
 
 
 def check_values(problem: Problem, objective: str | None) -> None:
     for name in AXES:
-        check_field(name, getattr(problem, name))
+        _check_field(name, getattr(problem, name))
     if objective == "efficiency" and np.any(problem.circuit_power == 0):
         raise InputError(
             "circuit_power must be above 0 for the efficiency objective: without it the best power tends to 0"
@@ -45,7 +45,7 @@ def check_values(problem: Problem, objective: str | None) -> None:
 def sanitized(problem: Problem, objective: str | None) -> tuple[Problem, Bool[Array, " row"]]:
     """Which rows are valid, and the problem with the others made harmless, derivatives included."""
     rows = len(problem.gain)
-    checks = [_RULES[name][0](getattr(problem, name)) for name in AXES]
+    checks = [RULES[name][0](getattr(problem, name)) for name in AXES]
     checks += [jnp.isfinite(leaf) for leaf in jax.tree.leaves(problem._balls)]
     if objective == "efficiency":
         checks.append(problem.circuit_power > 0)

@@ -46,9 +46,7 @@ def _grouped(x: Array, groups: int) -> Array:
 def _for_all_parts(x: Array, links: Links) -> Array:
     """A value for each beam → one for each part."""
     copies = links.centre.shape[2] // x.shape[2]
-    return jnp.broadcast_to(x[:, :, None], (*x.shape[:2], copies, *x.shape[2:])).reshape(
-        *x.shape[:2], -1, x.shape[-1]
-    )
+    return jnp.broadcast_to(x[:, :, None], (*x.shape[:2], copies, *x.shape[2:])).reshape(*x.shape[:2], -1, x.shape[-1])
 
 
 def _dot(a: Array, b: Array) -> Array:
@@ -118,9 +116,7 @@ def _ascend(view: _View, errors: Errors) -> Errors:
     length2 = _dot(pull, moved + 2 * ratio[:, :, None] * errors) + (ratio * view.radius) ** 2
     moved += ratio[:, :, None] * errors
     # The error's phase is the slowest thing to converge, and its best value is known.
-    turned = (_grouped(moved, 2)[:, :, ::-1] * jnp.array([-1, 1], moved.dtype)[:, None, None]).reshape(
-        moved.shape
-    )
+    turned = (_grouped(moved, 2)[:, :, ::-1] * jnp.array([-1, 1], moved.dtype)[:, None, None]).reshape(moved.shape)
     lever = weights * view.centre
     along, across = _dot(lever, moved), _dot(lever, turned)
     size = jnp.abs(along) + jnp.abs(across)
@@ -132,7 +128,7 @@ def _ascend(view: _View, errors: Errors) -> Errors:
     return (along * scale)[:, :, None] * moved + (across * scale)[:, :, None] * turned
 
 
-def mixable(network: Network, errors: Errors) -> tuple[Network, Errors]:
+def mixable(network: Network, errors: Errors | None) -> tuple[Network, Errors]:
     """The network with room for mixtures of errors, and the errors slightly mixed.
 
     Where two errors are equally bad the worst rate has a kink, and optima are drawn to kinks. There the KKT
@@ -140,22 +136,16 @@ def mixable(network: Network, errors: Errors) -> tuple[Network, Errors]:
     Parts then run over [real or imaginary, mean or second, beam].
     """
     links = network.links
-    assert links is not None
+    assert links is not None and errors is not None
 
     def widened(mean: Array, second: Array) -> Array:
-        return jnp.stack([_grouped(mean, 2), _grouped(second, 2)], 3).reshape(
-            *mean.shape[:2], -1, mean.shape[-1]
-        )
+        return jnp.stack([_grouped(mean, 2), _grouped(second, 2)], 3).reshape(*mean.shape[:2], -1, mean.shape[-1])
 
     stations, parts, _, lanes = links.gram.shape
     blocks = links.gram.reshape(stations, 2, 1, parts // 2, 2, 1, parts // 2, lanes)
     gram = blocks * np.eye(2, dtype=blocks.dtype).reshape(2, 1, 1, 2, 1, 1)
-    wide = links._replace(
-        centre=widened(links.centre, 0 * errors), gram=gram.reshape(stations, 2 * parts, -1, lanes)
-    )
-    other = (links.gram * np.cos(np.arange(parts), dtype=errors.dtype)[:, None]).sum(2) * links.radius[
-        :, :, None
-    ]
+    wide = links._replace(centre=widened(links.centre, 0 * errors), gram=gram.reshape(stations, 2 * parts, -1, lanes))
+    other = (links.gram * np.cos(np.arange(parts), dtype=errors.dtype)[:, None]).sum(2) * links.radius[:, :, None]
     return network.replace(links=wide), widened(0.9 * errors, other * (0.1 / parts))
 
 
@@ -228,10 +218,7 @@ def _own_errors(view: _View, beams: Array, heard: Array) -> Errors:
         return moved, (((moved - errors) ** 2).sum(2) > 256 * eps * view.radius**2) & live, count + 1
 
     signal = view.mine * view.centre
-    against = (
-        -(view.gram * signal[:, :, None]).sum(3)
-        * (view.radius * _unless_zero((signal**2).sum(2)))[:, :, None]
-    )
+    against = -(view.gram * signal[:, :, None]).sum(3) * (view.radius * _unless_zero((signal**2).sum(2)))[:, :, None]
     errors, moving, _ = jax.lax.while_loop(
         lambda state: state[1].any() & (state[2] < _MOST_ASCENT_STEPS), climb, (against, live, 0)
     )
@@ -293,9 +280,7 @@ def _errors_jvp(primals: tuple, tangents: tuple) -> tuple[Errors, Errors]:
     basis = jnp.eye(parts, dtype=errors.dtype)
 
     def column(direction: Array) -> Array:
-        return jax.jvp(
-            lambda y: _ascend(view, y), (errors,), (jnp.broadcast_to(direction[:, None], errors.shape),)
-        )[1]
+        return jax.jvp(lambda y: _ascend(view, y), (errors,), (jnp.broadcast_to(direction[:, None], errors.shape),))[1]
 
     jacobian = jax.vmap(column, out_axes=-1)(basis).swapaxes(2, 3)
     # The ridge settles errors whose phase is free, which changes no gain.

@@ -34,11 +34,7 @@ def _processing_power(point: Mapping[str, Any], pilots: int) -> float:
 
 def budget_of(point: Mapping[str, Any]) -> dict[str, float]:
     pilots = point["pilot_reuse"] * point["users"]
-    station = (
-        point["fixed_power"]
-        + point["antennas"] * point["antenna_power"]
-        + point["users"] * point["user_power"]
-    )
+    station = point["fixed_power"] + point["antennas"] * point["antenna_power"] + point["users"] * point["user_power"]
     gap = point["snr_gap"]
     return {
         "noise": noise_power(point),

@@ -119,9 +119,7 @@ def observe(model: Model, radio: Radio, drop: Drop, fading: Fading) -> Observati
         # The error is independent of the pilots, so that of a second, independent draw has its law.
         channels = jnp.sqrt(beta)[..., None] * noise
         members = (np.arange(model.pilot_reuse)[:, None] == group)[..., None, None]
-        heard = (
-            jnp.where(members, channels[:, None], 0).sum(2) + jnp.sqrt(radio.pilot_noise) * fading.pilot_noise
-        )
+        heard = jnp.where(members, channels[:, None], 0).sum(2) + jnp.sqrt(radio.pilot_noise) * fading.pilot_noise
         errors = channels - (beta / pilot_variance)[..., None] * jnp.where(exists, heard, 0)[:, group]
     estimated = jnp.sqrt(variance)[..., None] * _by_link(model, _project(beams, triangle[:, None])[:, 0])
     return Observation(estimated, estimated + _project(beams, errors), radius, in_own_span(beams))

@@ -68,9 +68,7 @@ class Stream(NamedTuple):
         """Two independent arrays in (0, 1)."""
         key = (self.key[0] + np.uint32(purpose), self.key[1] + jnp.asarray(self.part).astype(jnp.uint32))
         place = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
-        left, right = (
-            (bits.astype(jnp.float64) + 0.5) * 2.0**-32 for bits in threefry(key, place, self.trial)
-        )
+        left, right = ((bits.astype(jnp.float64) + 0.5) * 2.0**-32 for bits in threefry(key, place, self.trial))
         return left, right
 
     def normal_parts(self, purpose: Purpose, shape: tuple[int, ...]) -> tuple[Array, Array]:

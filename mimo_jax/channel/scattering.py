@@ -49,7 +49,7 @@ def correlation(beta: Array, direction: Array, spread: Array, antennas: int) -> 
         toeplitz = jax.lax.dynamic_slice_in_dim(real, antennas - 1 - index, antennas, -1)
         return toeplitz + jax.lax.dynamic_slice_in_dim(imaginary, index, antennas, -1)
 
-    return jax.vmap(row, out_axes=-2)(np.arange(antennas))
+    return jax.vmap(row, out_axes=-2)(jnp.arange(antennas))
 
 
 def error_covariance(correlation: Array, pilot_factor: Array) -> Array:
@@ -65,9 +65,7 @@ def _cholesky(matrices: Array) -> Array:
 def _on_pilots(model: Model, per_cell: Array) -> Array:
     """[cell, ...] → [group, ...]: the sum over the cells that share pilots."""
     group = layout_in(model).group
-    return jnp.stack(
-        [sum(per_cell[cell] for cell in np.flatnonzero(group == g)) for g in range(model.pilot_reuse)]
-    )
+    return jnp.stack([sum(per_cell[cell] for cell in np.flatnonzero(group == g)) for g in range(model.pilot_reuse)])
 
 
 def _statistics(model: Model, radio: Radio, beta: Array, direction: Array) -> _Statistics:
@@ -96,9 +94,8 @@ def _allowance(model: Model, known: _Statistics) -> Array | None:
     def add(total: Array, cell: tuple[Array, Array]) -> tuple[Array, None]:
         return total + error_covariance(cell[0], known.pilot_factor[cell[1]]).sum(0), None
 
-    return jax.lax.scan(
-        add, jnp.zeros_like(known.correlation[0, 0]), (known.correlation, layout_in(model).group)
-    )[0]
+    cells = (known.correlation, jnp.asarray(layout_in(model).group))
+    return jax.lax.scan(add, jnp.zeros_like(known.correlation[0, 0]), cells)[0]
 
 
 def _sound(
@@ -116,9 +113,7 @@ def _sound(
     estimate = source = channel
     own = channel[home]
     if model.estimator in ESTIMATED:
-        noise = jnp.sqrt(radio.pilot_noise) * _white(
-            stream, Purpose.PILOT_NOISE, model, model.pilot_reuse, draws
-        )
+        noise = jnp.sqrt(radio.pilot_noise) * _white(stream, Purpose.PILOT_NOISE, model, model.pilot_reuse, draws)
         heard = _on_pilots(model, channel) + noise
         weighed = adjoint(cho_solve((known.pilot_factor, True), adjoint(heard)))
         estimate = weighed[group] @ known.correlation
@@ -138,9 +133,7 @@ def _sound(
     )
 
 
-def _project(
-    beams: Complex[Array, "draw antenna beam"], vectors: Vectors
-) -> Complex[Array, "draw cell user beam"]:
+def _project(beams: Complex[Array, "draw antenna beam"], vectors: Vectors) -> Complex[Array, "draw cell user beam"]:
     """wᴴh, in real arithmetic."""
     halves = vectors.reshape(*vectors.shape[:2], 2, len(beams), -1)
     from_real, from_imaginary = (
@@ -154,9 +147,7 @@ def observe(model: Model, radio: Radio, drop: Drop, stream: Stream) -> Observati
     def station(inputs: tuple[Array, Array, Array]) -> Observation:
         home, beta, direction = inputs
         known = _statistics(model, radio, beta, direction)
-        channel, estimate, beams = _sound(
-            model, radio, known, _allowance(model, known), home, stream.at(home), 1
-        )
+        channel, estimate, beams = _sound(model, radio, known, _allowance(model, known), home, stream.at(home), 1)
 
         def error_variance() -> Array:
             """The largest eigenvalue of the error's covariance in the span of the beams."""
@@ -168,9 +159,7 @@ def observe(model: Model, radio: Radio, drop: Drop, stream: Stream) -> Observati
         if model.estimator not in ESTIMATED:
             error = _white(stream.at(home), Purpose.ERRORS, model, model.cells, 1)
             channel = estimate + error * (radius / jnp.sqrt((error**2).sum((-2, -1))))[..., None, None]
-        return Observation(
-            _project(beams, estimate)[0], _project(beams, channel)[0], radius, in_own_span(beams[0])
-        )
+        return Observation(_project(beams, estimate)[0], _project(beams, channel)[0], radius, in_own_span(beams[0]))
 
     return jax.lax.map(station, (jnp.arange(model.cells), drop.beta, drop.direction))
 

@@ -12,9 +12,7 @@ from mimo_jax.scenario.keys import SYMBOLS, Key, squeezed
 class Given(argparse.Action):
     """Collects keys as (name, text) in the order typed, which is the order of the swept dimensions."""
 
-    def __call__(
-        self, parser: Any, namespace: argparse.Namespace, value: Any, flag: str | None = None
-    ) -> None:
+    def __call__(self, parser: Any, namespace: argparse.Namespace, value: Any, flag: str | None = None) -> None:
         earlier = dict(namespace.given)
         if self.dest == "save" and "save" in earlier:
             value = f"{earlier['save']},{value}"
@@ -24,8 +22,8 @@ class Given(argparse.Action):
 
 
 class Parser(argparse.ArgumentParser):
-    def __init__(self, *arguments: Any, **keywords: Any) -> None:
-        super().__init__(*arguments, allow_abbrev=False, **keywords)
+    def __init__(self, prog: str, description: str | None) -> None:
+        super().__init__(prog, description=description, allow_abbrev=False)
         self.set_defaults(given=[])
 
     def error(self, message: str) -> NoReturn:
@@ -33,9 +31,7 @@ class Parser(argparse.ArgumentParser):
 
     def parse(self, words: Sequence[str]) -> argparse.Namespace:
         """Accept flags in any case or with underscores, the field's symbols, and values that start with a minus."""
-        flags = {
-            flag: action for flag, action in self._option_string_actions.items() if flag.startswith("--")
-        }
+        flags = {flag: action for flag, action in self._option_string_actions.items() if flag.startswith("--")}
         spellings = {squeezed(flag): flag for flag in flags}
         spellings |= {symbol.lower(): f"--{name}" for symbol, name in SYMBOLS.items() if f"--{name}" in flags}
         tidy: list[str] = []
@@ -59,27 +55,19 @@ def add_keys(group: Any, keys: Iterable[Key], defaults: bool = True) -> None:
     for key in keys:
         flag = "--" + key.name.replace("_", "-")
         unit = "" if key.unit == "1" else f" {key.unit}"
-        default = (
-            f"{key.default:g}" if key.kind is float and key.default != "auto" else str(key.default).lower()
-        )
+        default = f"{key.default:g}" if key.kind is float and key.default != "auto" else str(key.default).lower()
         details = [key.allowed] * (key.kind is str) + [f"default {default}{unit}"] * (
             defaults and key.name != "workers"
         )
         text = key.help + (f" ({'; '.join(details)})" if details else "")
         switch = {"nargs": "?", "const": "true"} if key.kind is bool else {}
-        group.add_argument(
-            flag, action=Given, metavar="X", help=text.replace("%", "%%").replace("`", ""), **switch
-        )
+        group.add_argument(flag, action=Given, metavar="X", help=text.replace("%", "%%").replace("`", ""), **switch)
         if key.kind is bool:
-            group.add_argument(
-                f"--no-{flag[2:]}", dest=key.name, action=_GivenFalse, nargs=0, help=argparse.SUPPRESS
-            )
+            group.add_argument(f"--no-{flag[2:]}", dest=key.name, action=_GivenFalse, nargs=0, help=argparse.SUPPRESS)
 
 
 class _GivenFalse(Given):
-    def __call__(
-        self, parser: Any, namespace: argparse.Namespace, value: Any, flag: str | None = None
-    ) -> None:
+    def __call__(self, parser: Any, namespace: argparse.Namespace, value: Any, flag: str | None = None) -> None:
         super().__call__(parser, namespace, "false", flag)
 
 

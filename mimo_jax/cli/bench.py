@@ -11,9 +11,7 @@ from mimo_jax.scenario.scenario import parse_setting
 
 def configure(parser: Parser) -> None:
     parser.add_argument("--json", action="store_true", help="Print the measurements as JSON.")
-    parser.add_argument(
-        "--batches", metavar="N,...", help="Batch sizes (default 256,4096, and 65536 with a GPU)."
-    )
+    parser.add_argument("--batches", metavar="N,...", help="Batch sizes (default 256,4096, and 65536 with a GPU).")
 
 
 def execute(arguments: argparse.Namespace) -> None:

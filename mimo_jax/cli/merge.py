@@ -11,9 +11,7 @@ def configure(parser: Parser) -> None:
     parser.add_argument(
         "shards", nargs="+", type=Path, metavar="SHARD", help="every shard's results file, in any order"
     )
-    parser.add_argument(
-        "-o", "--out", type=Path, required=True, metavar="FILE", help="The results file to write."
-    )
+    parser.add_argument("-o", "--out", type=Path, required=True, metavar="FILE", help="The results file to write.")
     parser.add_argument("--force", action="store_true", help="Overwrite it if it exists.")
 
 

@@ -19,9 +19,7 @@ def configure(parser: Parser) -> None:
     )
     parser.add_argument("--kind", default="curve", help="curve (default), cdf, convergence or network.")
     parser.add_argument("--x", metavar="KEY", help="The swept key along a curve's x axis.")
-    parser.add_argument(
-        "--y", metavar="VARIABLE", help="For a curve, a variable of the summary; for a CDF, a dataset."
-    )
+    parser.add_argument("--y", metavar="VARIABLE", help="For a curve, a variable of the summary; for a CDF, a dataset.")
     parser.add_argument("--force", action="store_true", help=argparse.SUPPRESS)
 
 

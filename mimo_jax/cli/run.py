@@ -31,19 +31,11 @@ def configure(parser: Parser) -> None:
         "-o", "--out", default="results.h5", metavar="FILE", help="The results file (default results.h5)."
     )
     group.add_argument("--force", action="store_true", help=SIMPLE_OPTIONS["force"].help)
-    group.add_argument(
-        "--dry-run", action="store_true", help="Print the scenario, its points and its needs, and stop."
-    )
+    group.add_argument("--dry-run", action="store_true", help="Print the scenario, its points and its needs, and stop.")
     add_keys(group, (key for key in SIMPLE_OPTIONS.values() if key.name != "force"))
-    group.add_argument(
-        "--save", action=Given, metavar="NAME,...", help=f"Further datasets: {', '.join(ON_REQUEST)}."
-    )
-    group.add_argument(
-        "--shard", action=Given, metavar="I/N", help="Compute only share I, counted from 0, of N."
-    )
-    group.add_argument(
-        "--scheduler", action=Given, metavar="ADDRESS", help="Run on a Dask cluster; local starts one."
-    )
+    group.add_argument("--save", action=Given, metavar="NAME,...", help=f"Further datasets: {', '.join(ON_REQUEST)}.")
+    group.add_argument("--shard", action=Given, metavar="I/N", help="Compute only share I, counted from 0, of N.")
+    group.add_argument("--scheduler", action=Given, metavar="ADDRESS", help="Run on a Dask cluster; local starts one.")
     for title, keys in GROUPS.items():
         add_keys(parser.add_argument_group(title), keys)
 

@@ -1,0 +1,155 @@
+"""Allocate power for your own gains or channels."""
+
+import argparse
+import contextlib
+import dataclasses
+import math
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from mimo_jax.cli.arguments import Given, Parser, add_keys
+from mimo_jax.cli.setup import use_compilation_cache, with_solvers
+from mimo_jax.scenario.errors import InputError, check_output
+from mimo_jax.scenario.keys import KEYS, SOLVER_KEYS
+from mimo_jax.scenario.ranges import expand
+from mimo_jax.scenario.status import tally
+
+if TYPE_CHECKING:
+    from mimo_jax.inputs.allocation_file import Allocation
+    from mimo_jax.inputs.problems import FileProblems, Request
+    from mimo_jax.inputs.saved import SavedProblems
+
+# name → (unit, help)
+_NUMBERS = {
+    "noise": ("W", "Noise power, one value or one a user. Required."),
+    "max_power": ("W", "Budget, one value or one a cell. Required."),
+    "circuit_power": ("W", "The whole network's. Required for the efficiency."),
+    "min_rate": ("bit/s", "Rate floor, one value or one a user (default 0)."),
+    "bandwidth": ("Hz", "Default 1, which gives rates in bit/s/Hz."),
+    "cell": ("1", "Each user's cell, for gains (default: a cell each)."),
+    "weight": ("1", "Of each user's rate (default 1)."),
+    "self_interference": ("1", "Gain by which a stream disturbs its own user (default 0)."),
+    "snr_gap": ("1", "Factor on the SINR (default 1)."),
+    "amplifier_efficiency": ("1", "Default 1."),
+    "traffic_power": ("J/bit", "Default 0."),
+    "error_bound": ("1", "The ball's squared radius, for channels."),
+    "uncertainty": ("1", "The same as a factor on beta, or without one on the estimate's squared norm."),
+    "regularization": ("1", "Noise over pilot power, for rzf and m-mmse."),
+}
+_VARIABLES = ("channel", "beams", "beta", "error_covariance")
+_CHOICES = (*SOLVER_KEYS, "precoder", "bound", "interference")
+
+
+def configure(parser: Parser) -> None:
+    parser.usage = "mimo-jax solve FILE [--variable NAME] [--axes NAME,...] [--db] [--KEY VALUE]... [-o allocation.h5]"
+    parser.add_argument("file", type=Path, help=".npz, .npy, .mat, .h5, .csv or .txt")
+    parser.add_argument("-o", "--out", type=Path, metavar="FILE", help="A .h5, .mat, .npz or .csv (default: print).")
+    parser.add_argument("--force", action="store_true", help="Overwrite it if it exists.")
+    parser.add_argument("--variable", metavar="NAME", help="The array of gains or of channel estimates.")
+    parser.add_argument(
+        "--axes",
+        metavar="NAME,...",
+        help="Its axes in the file's order: trial, receiver, stream for gains; trial, draw, "
+        "bs, cell, user, antenna for channels.",
+    )
+    parser.add_argument("--db", action="store_true", help="The gains are in dB.")
+    group = parser.add_argument_group("The problem (each overrides the file's variable of that name)")
+    for name, (_, text) in _NUMBERS.items():
+        group.add_argument("--" + name.replace("_", "-"), action=Given, metavar="X", help=text)
+    for name in _VARIABLES:
+        group.add_argument(
+            "--" + name.replace("_", "-"),
+            action=Given,
+            metavar="NAME",
+            help=f"The variable that holds {name}.",
+        )
+    add_keys(
+        parser.add_argument_group("The solver and, for channels, the model"),
+        (KEYS[name] for name in _CHOICES),
+    )
+
+
+def _numbers(name: str, text: str) -> np.ndarray:
+    try:
+        values, is_list, _ = expand(text, _NUMBERS[name][0], whole=name == "cell")
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from None
+    return np.array(values if is_list else values[0], float)
+
+
+def _request(arguments: argparse.Namespace) -> "Request":
+    from mimo_jax.inputs.axes import parse_axes
+    from mimo_jax.inputs.problems import Request
+
+    given = dict(with_solvers(arguments.given))
+    return Request(
+        variable=arguments.variable,
+        axes=parse_axes(arguments.axes) if arguments.axes else None,
+        db=arguments.db,
+        numbers={name: _numbers(name, text) for name, text in given.items() if name in _NUMBERS},
+        variables={name: text for name, text in given.items() if name in _VARIABLES},
+        choices={name: KEYS[name].parse(value) for name, value in given.items() if name in _CHOICES},
+        floor_has_unit="b" in given.get("min_rate", "").lower(),
+    )
+
+
+@contextlib.contextmanager
+def _problems(path: Path, request: "Request") -> Iterator["FileProblems | SavedProblems"]:
+    from mimo_jax.inputs.formats import opened
+    from mimo_jax.inputs.problems import FileProblems
+    from mimo_jax.inputs.saved import SavedProblems
+    from mimo_jax.results.store import ResultsFile, is_results
+
+    if is_results(path):
+        with contextlib.closing(ResultsFile(path)) as file:
+            yield SavedProblems(file, request)
+    else:
+        with opened(path) as contents:
+            yield FileProblems(contents, request)
+
+
+def _solved(problems: "FileProblems | SavedProblems", choices: dict[str, Any]) -> "Allocation":
+    from mimo_jax.allocation.api import evaluate, solve
+    from mimo_jax.inputs.allocation_file import Allocation
+
+    allocation = Allocation(problems.batch, problems.batch_names, problems.cell)
+    for piece in problems:
+        solution = solve(
+            piece.problem, **piece.choices | {name: choices[name] for name in SOLVER_KEYS if name in choices}
+        )
+        values = {name: np.asarray(value) for name, value in vars(solution).items()}
+        if piece.true_gain is not None:
+            true = dataclasses.replace(piece.problem, gain=piece.true_gain, _balls=None)
+            values["true_rate"] = evaluate(true, solution.power).rate
+        allocation.put(piece.where, values)
+    return allocation
+
+
+def execute(arguments: argparse.Namespace) -> None:
+    use_compilation_cache()
+    from mimo_jax.inputs.allocation_file import writer_for
+    from mimo_jax.results.files import drafted
+
+    out, request = arguments.out, _request(arguments)
+    if out:
+        check_output(out, arguments.force)
+        if out.exists() and arguments.file.exists() and out.samefile(arguments.file):
+            raise InputError(f"the output {out} is the input file")
+    with _problems(arguments.file, request) as problems:
+        write = writer_for(out, math.prod(problems.batch) * len(problems.cell)) if out else None
+        print("\n".join(problems.notes), file=sys.stderr, flush=True)
+        allocation = _solved(problems, request.choices)
+    if write:
+        with drafted(out) as draft:
+            write(allocation, draft)
+    else:
+        for line in allocation.table():
+            print(line)
+    print(
+        f"Done: {tally(np.bincount(allocation.arrays['status'].ravel()))}." + f" Wrote {out}." * bool(out),
+        file=sys.stderr,
+    )

@@ -26,6 +26,4 @@ def execute(arguments: argparse.Namespace) -> None:
 
     with results_at(arguments.results, arguments.at) as results:
         summary = summarize(results, assignments(arguments.against, "--against"))
-    print(
-        (tables.as_csv if arguments.csv else tables.as_json if arguments.json else tables.as_table)(summary)
-    )
+    print((tables.as_csv if arguments.csv else tables.as_json if arguments.json else tables.as_table)(summary))

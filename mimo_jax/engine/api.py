@@ -57,9 +57,7 @@ def _one_point(study: Study, from_preset: bool) -> dict[str, Any]:
         if len(setting.values) == 1:
             settings[name] = setting._replace(swept=False)
         elif setting.by_user or not from_preset:
-            raise InputError(
-                f"draw gives one point's trials, but {name} has {len(setting.values)} values; choose one"
-            )
+            raise InputError(f"draw gives one point's trials, but {name} has {len(setting.values)} values; choose one")
     scenario = Scenario(settings)
     scenario.review()
     return scenario.point(())
@@ -74,9 +72,7 @@ def draw(source: str | os.PathLike | None = None, **settings: Any) -> Problem:
     study, earlier = study_from(source, settings.items())
     point, options = _one_point(study, earlier is None), study.options
     users, trials = point["cells"] * point["users"], options.trial_range
-    check_memory(
-        draw_bytes(point) + 64 * len(trials) * users * (users + point["cells"]), "draw fewer trials at a time"
-    )
+    check_memory(draw_bytes(point) + 64 * len(trials) * users * (users + point["cells"]), "draw fewer trials at a time")
     device = devices_for(options.device)[0]
     shape = task_shape(point, 1, len(trials), (), device)
     parts = []

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from mimo_jax.allocation.options import Options
+from mimo_jax.allocation.options import options_of
 from mimo_jax.allocation.pipeline import solve_rows
 from mimo_jax.allocation.problem import Problem, Solution, cell_by_cell, changed
 from mimo_jax.allocation.rates import guaranteed_rate, rate_of
@@ -47,18 +47,10 @@ class Drawn(NamedTuple):
     position: Array | None
 
 
-def options_of(point: dict[str, Any]) -> Options:
-    solver = getattr(point["solver"], "function", point["solver"])
-    chosen = Options(
-        **{name: point[name] for name in ("objective", "starts", "when_infeasible", "dual_step")}
-    )
-    return chosen._replace(solver="fixed-point" if solver == "auto" else solver)
-
-
 @kernel("model", "extras", "precision")
 def _draw(
-    key: Array,
-    trials: Array,
+    key: Any,
+    trials: Any,
     geometry: Geometry,
     numbers: tuple[Radio, dict[str, Array]],
     model: Model,
@@ -114,12 +106,8 @@ def _outputs(task: Task, on_cpu: bool) -> dict[str, np.ndarray]:
     point, names = task.points[0][1], set(task.names)
     options = options_of(point)._replace(trace="efficiency_trace" in names, on_cpu=on_cpu)
     extras = names & {"beta", "position"} | ({"balls"} if "worst_rate" in names else set())
-    problem, true_gain, position = draw_task(
-        task, extras | ({"beta", "balls"} if callable(options.solver) else set())
-    )
-    wanted = np.outer(
-        np.arange(task.shape[0]) < len(task.points), np.arange(task.shape[1]) < len(task.trials)
-    )
+    problem, true_gain, position = draw_task(task, extras | ({"beta", "balls"} if callable(options.solver) else set()))
+    wanted = np.outer(np.arange(task.shape[0]) < len(task.points), np.arange(task.shape[1]) < len(task.trials))
     solution, trace = solve_rows(problem, wanted.ravel(), options)
 
     found = {field.name: getattr(solution, field.name) for field in dataclasses.fields(Solution)}
@@ -150,8 +138,7 @@ def _halves(task: Task) -> list[Task]:
         ]
     else:
         parts = [
-            task._replace(trials=task.trials[i : i + trials // 2], shape=(1, trials // 2))
-            for i in (0, trials // 2)
+            task._replace(trials=task.trials[i : i + trials // 2], shape=(1, trials // 2)) for i in (0, trials // 2)
         ]
     return [part for part in parts if part.size]
 
@@ -174,9 +161,7 @@ def compute(task: Task, device: Any) -> list[Block]:
     for place, (index, point) in enumerate(task.points):
         sizes, first = sizes_of(point["cells"], point["users"]), place * task.shape[1]
         data = {
-            name: values[first : first + len(task.trials)].reshape(
-                -1, *(sizes[dim] for dim in VARIABLES[name].dims)
-            )
+            name: values[first : first + len(task.trials)].reshape(-1, *(sizes[dim] for dim in VARIABLES[name].dims))
             for name, values in outputs.items()
         }
         if "power" not in task.names:

@@ -56,11 +56,7 @@ def needs_of(schema: Schema, to_file: bool) -> Needs:
         drawing = draw_bytes(point) * (across if point["fading"] == "iid" else 1)
         chunk = max(chunk, drawing + along * across * solve_bytes(point, schema.names))
     here = options.scheduler in (None, "local") and devices[0].platform == "cpu"
-    memory = (
-        _PROGRAM_BYTES
-        + chunk * thread_count(options, devices) * here
-        + (0 if to_file else schema.total_bytes)
-    )
+    memory = _PROGRAM_BYTES + chunk * thread_count(options, devices) * here + (0 if to_file else schema.total_bytes)
     return Needs(chunk, memory, 2 * schema.total_bytes if to_file else 0)
 
 
@@ -74,9 +70,7 @@ def check_needs(schema: Schema) -> None:
     )
     device = devices_for("cpu" if options.scheduler else options.device)[0]
     if device.platform != "cpu" and needs.chunk > device_bytes(device):
-        raise InputError(
-            f"one chunk needs about {in_words(needs.chunk)} of memory, more than {device.device_kind} has"
-        )
+        raise InputError(f"one chunk needs about {in_words(needs.chunk)} of memory, more than {device.device_kind} has")
     if options.out is None:
         return
     folder = parts_folder(options.out)
@@ -86,5 +80,6 @@ def check_needs(schema: Schema) -> None:
     if needs.disk > free:
         raise InputError(
             f"this run needs {in_words(needs.disk)} of disk ({in_words(schema.total_bytes)} of results, and as much "
-            f"again while it runs), but {options.out.parent} has {in_words(free)}; try --per-user false, or fewer trials"
+            f"again while it runs), but {options.out.parent} has {in_words(free)}; try "
+            "--per-user false, or fewer trials"
         )

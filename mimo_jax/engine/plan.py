@@ -5,10 +5,16 @@ from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any
 
-from mimo_jax.allocation.options import batch_capacity, bytes_a_problem, padded_size, power_of_two_below
+from mimo_jax.allocation.options import (
+    batch_capacity,
+    bytes_a_problem,
+    options_of,
+    padded_size,
+    power_of_two_below,
+)
 from mimo_jax.channel.model import geometry_of, model_of
 from mimo_jax.channel.trial import FADING
-from mimo_jax.engine.chunk import Task, options_of
+from mimo_jax.engine.chunk import Task
 from mimo_jax.results.coverage import Coverage
 from mimo_jax.results.schema import Schema
 from mimo_jax.scenario.scenario import Index
@@ -28,9 +34,7 @@ def solve_bytes(point: dict[str, Any], names: tuple[str, ...]) -> int:
     return bytes_a_problem(users, point["starts"], point["bound"] == "exact" or "worst_rate" in names)
 
 
-def task_shape(
-    point: dict[str, Any], points: int, trials: int, names: tuple[str, ...], device: Any
-) -> tuple[int, int]:
+def task_shape(point: dict[str, Any], points: int, trials: int, names: tuple[str, ...], device: Any) -> tuple[int, int]:
     """How many points and trials to compile a task for."""
     capacity = batch_capacity(device, solve_bytes(point, names))
     # Independent fading draws all of a task's trials at once; correlated fading only one.
@@ -54,14 +58,10 @@ def tasks_for(schema: Schema, coverage: Coverage, device: Any) -> Iterator[Task]
     groups: dict[tuple, list[Index]] = defaultdict(list)
     for index, point in scenario.points():
         if coverage.gaps[index]:
-            groups[
-                model_of(point), geometry_of(point), options_of(point), tuple(coverage.gaps[index])
-            ].append(index)
+            groups[model_of(point), geometry_of(point), options_of(point), tuple(coverage.gaps[index])].append(index)
 
     def of_group(indices: list[Index], gaps: tuple[range, ...]) -> Iterator[Task]:
-        along, across = task_shape(
-            scenario.point(indices[0]), len(indices), options.trials, schema.names, device
-        )
+        along, across = task_shape(scenario.point(indices[0]), len(indices), options.trials, schema.names, device)
         for gap in gaps:
             for first, place in itertools.product(range(0, len(gap), across), range(0, len(indices), along)):
                 points = tuple((index, scenario.point(index)) for index in indices[place : place + along])

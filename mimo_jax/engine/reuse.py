@@ -25,9 +25,7 @@ def _obstacle(old: Schema, new: Schema) -> str | None:
     return None
 
 
-def earlier_blocks(
-    path: Path, schema: Schema, coverage: Coverage, say: Callable[[str], None]
-) -> Iterator[Block]:
+def earlier_blocks(path: Path, schema: Schema, coverage: Coverage, say: Callable[[str], None]) -> Iterator[Block]:
     """The blocks of `path` that the new sweep lacks. Points are matched by their values, not their places."""
     scenario, options = schema.study
     with contextlib.closing(ResultsFile(path)) as file:

@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import os
-from collections import Counter
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
@@ -27,14 +26,12 @@ from mimo_jax.results.schema import PROBLEM_UNITS, Block, Schema
 from mimo_jax.results.sinks import FileSink, MemorySink
 from mimo_jax.results.store import ResultsFile, parts_folder
 from mimo_jax.scenario.errors import InputError, check_output, unknown
-from mimo_jax.scenario.keys import CUSTOM, CustomSolver, squeezed
+from mimo_jax.scenario.keys import require_function, squeezed
 from mimo_jax.scenario.sources import PRESETS, Study, from_file, preset
-from mimo_jax.scenario.status import Status
+from mimo_jax.scenario.status import Status, tally
 
 
-def study_from(
-    source: str | os.PathLike | None, given: Iterable[tuple[str, Any]]
-) -> tuple[Study, Path | None]:
+def study_from(source: str | os.PathLike | None, given: Iterable[tuple[str, Any]]) -> tuple[Study, Path | None]:
     """The study that a preset, a scenario file or a results file describes, and that results file."""
     if source is None:
         return Study().overridden(given), None
@@ -63,18 +60,13 @@ def schema_for(study: Study) -> Schema:
     if not options.trial_range:
         raise InputError(f"this shard would be empty: there are more shards than the {options.trials} trials")
     for solver in scenario.values("solver"):
-        if solver.startswith(CUSTOM) and not isinstance(solver, CustomSolver):
-            raise InputError(
-                f"solver {solver} is someone's own function; give it again, as --solver module:function"
-            )
+        require_function(solver)
     device = f"dask ({options.device})" if options.scheduler else devices_for(options.device)[0].platform
     scenario.review()
     problem = {}
     if "gain" in options.save:
         budgets = [budget_of(point) for _, point in scenario.points()]
-        problem = {
-            name: np.reshape([budget[name] for budget in budgets], scenario.shape) for name in PROBLEM_UNITS
-        }
+        problem = {name: np.reshape([budget[name] for budget in budgets], scenario.shape) for name in PROBLEM_UNITS}
     versions = {"draw_version": DRAW_VERSION, "mimo_jax_version": __version__, "jax_version": jax.__version__}
     return Schema(study, versions | {"device": device}, problem)
 
@@ -85,21 +77,16 @@ class _Collector:
 
     sink: FileSink | MemorySink
     coverage: Coverage
-    statuses: Counter = dataclasses.field(default_factory=Counter)
+    statuses: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(len(Status), int))
 
     def collect(self, blocks: Iterable[Block]) -> int:
         count = 0
         for block in blocks:
             for part in self.coverage.take(block):
                 self.sink.put(part)
-                self.statuses.update(dict(enumerate(np.bincount(part.data["status"]).tolist())))
+                self.statuses += np.bincount(part.data["status"], minlength=len(Status))
                 count += len(part.trials)
         return count
-
-    def report(self) -> str:
-        return ", ".join(
-            f"{n:,} {Status(code).name.lower()}" for code, n in sorted(self.statuses.items()) if n
-        )
 
 
 @contextlib.contextmanager
@@ -137,9 +124,7 @@ def run(study: Study, earlier: Path | None, progress: Progress) -> MemorySink | 
 
         device = devices_for("cpu" if options.scheduler else options.device)[0]
         with workers_for(options) as workers:
-            progress.say(
-                f"Computing {coverage.lacking:,} trials in {options.precision} on {workers.description}."
-            )
+            progress.say(f"Computing {coverage.lacking:,} trials in {options.precision} on {workers.description}.")
             results = results_of(tasks_for(schema, coverage, device), workers)
             with progress.bar(total - coverage.lacking, total) as advance, contextlib.closing(results):
                 for blocks in results:
@@ -148,5 +133,5 @@ def run(study: Study, earlier: Path | None, progress: Progress) -> MemorySink | 
                     advance(collector.collect(blocks))
         if coverage.lacking:
             raise RuntimeError(f"{coverage.lacking} trials were never computed")
-    progress.say(f"Done: {collector.report()}." + (f" Wrote {options.out}." if options.out else ""))
+    progress.say(f"Done: {tally(collector.statuses)}." + (f" Wrote {options.out}." if options.out else ""))
     return sink if isinstance(sink, MemorySink) else None

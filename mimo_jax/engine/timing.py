@@ -1,6 +1,7 @@
 """Timing this machine's devices against each other."""
 
 import contextlib
+import functools
 import platform
 import sys
 import time
@@ -47,9 +48,7 @@ def _timed(call: Callable[[], Any], repeats: int = 3) -> tuple[Any, float, float
     return result, min(times[1:]), max(times[0] - min(times[1:]), 0)
 
 
-def _row(
-    work: str, device: Any, precision: str, trials: int, seconds: float, warm_up: float
-) -> dict[str, Any]:
+def _row(work: str, device: Any, precision: str, trials: int, seconds: float, warm_up: float) -> dict[str, Any]:
     print(f"timed {work}, {precision}, {trials:,} trials on {device}", file=sys.stderr, flush=True)
     names = {"work": work, "device": str(device), "platform": device.platform, "precision": precision}
     return names | {"batch": trials, "trials_per_second": trials / seconds, "compile_seconds": warm_up}
@@ -64,9 +63,7 @@ def _kernels(device: Any, precision: str, batch: int) -> tuple[list[dict[str, An
         rows, solutions = [_row("draw", device, precision, batch, *times)], []
         for solver in _SOLVERS:
             options = Options(solver=solver, on_cpu=device.platform == "cpu")
-            (solution, _), *times = _timed(
-                lambda o=options: solve_rows(drawn.problem, np.ones(batch, bool), o)
-            )
+            (solution, _), *times = _timed(functools.partial(solve_rows, drawn.problem, np.ones(batch, bool), options))
             rows.append(_row(solver, device, precision, batch, *times))
             solutions.append(jax.tree.map(np.asarray, solution))
     return rows, solutions[0]
@@ -100,15 +97,13 @@ def measure(batches: Sequence[int] | None) -> dict[str, Any]:
             if reference is None:
                 reference = solution
             else:
-                agreement.append(
-                    {"device": str(device), "precision": precision} | _agreement(solution, reference)
-                )
+                agreement.append({"device": str(device), "precision": precision} | _agreement(solution, reference))
     for device in devices[:2]:
         for precision in _PRECISIONS:
             settings = {"device": device.platform, "precision": precision, "trials": min(1000, batches[-1])}
             study = preset("paper").overridden(settings.items())
             with warnings.catch_warnings(action="ignore", category=ModelWarning):
-                _, *times = _timed(lambda study=study: run(study, None, Progress(shown=False)), repeats=1)
+                _, *times = _timed(functools.partial(run, study, None, Progress(shown=False)), repeats=1)
             rows.append(
                 _row(
                     "paper sweep",
@@ -153,7 +148,8 @@ def as_table(report: dict[str, Any]) -> str:
     lines.append("\nAgainst the CPU in float64:")
     lines += [
         f"{row['device']} {row['precision']}: {'agrees' if row['agrees'] else 'DISAGREES'}; mean efficiency "
-        f"{row['mean_difference']:+.1e}, same verdict on {row['same_verdict_share']:.2%}, {row['solved_share']:.2%} solved"
+        f"{row['mean_difference']:+.1e}, same verdict on "
+        f"{row['same_verdict_share']:.2%}, {row['solved_share']:.2%} solved"
         for row in report["agreement"]
     ]
     return "\n".join(lines)

@@ -46,9 +46,7 @@ def devices_for(device: str) -> list[Any]:
 
 
 def thread_count(options: RunOptions, devices: list[Any]) -> int:
-    return options.workers or (
-        max(core_count(), len(devices)) if devices[0].platform == "cpu" else len(devices)
-    )
+    return options.workers or (max(core_count(), len(devices)) if devices[0].platform == "cpu" else len(devices))
 
 
 def one_blas_thread() -> Any:
@@ -74,15 +72,11 @@ def _threads(options: RunOptions) -> Iterator[Workers]:
             free.put(device)
 
     platform, used = devices[0].platform, min(count, len(devices))
-    hardware = (
-        platform if platform == "cpu" and used == 1 else f"{platform} ({used} × {devices[0].device_kind})"
-    )
+    hardware = platform if platform == "cpu" and used == 1 else f"{platform} ({used} × {devices[0].device_kind})"
     pool = ThreadPoolExecutor(count, "mimo-jax")
     try:
         with one_blas_thread():
-            yield Workers(
-                lambda task: pool.submit(run, task), lambda: count, f"{hardware}, {count} worker(s)"
-            )
+            yield Workers(lambda task: pool.submit(run, task), lambda: count, f"{hardware}, {count} worker(s)")
     finally:
         # An interrupted run must not wait for the chunks that are under way.
         pool.shutdown(wait=False, cancel_futures=True)
@@ -99,9 +93,7 @@ def _cluster(options: RunOptions) -> Iterator[Workers]:
     try:
         import distributed
     except ImportError:
-        raise InputError(
-            'a scheduler needs the dask extra: pip install ".[dask]" in the mimo-jax folder'
-        ) from None
+        raise InputError('a scheduler needs the dask extra: pip install ".[dask]" in the mimo-jax folder') from None
     with contextlib.ExitStack() as stack:
         client = options.scheduler
         if client == "local":
@@ -117,9 +109,7 @@ def _cluster(options: RunOptions) -> Iterator[Workers]:
             )
         if not isinstance(client, distributed.Client):
             try:
-                client = stack.enter_context(
-                    distributed.Client(client, timeout=_CONNECT_SECONDS, set_as_default=False)
-                )
+                client = stack.enter_context(distributed.Client(client, timeout=_CONNECT_SECONDS, set_as_default=False))
             except (OSError, ValueError, TypeError) as error:
                 raise InputError(f"cannot reach a Dask scheduler at {options.scheduler!r}: {error}") from None
 

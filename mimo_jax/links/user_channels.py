@@ -66,9 +66,7 @@ def _checked(design: Design, shape: tuple[int, ...], draws: bool) -> tuple[str, 
             raise InputError("give either precoder or beams, not both")
         beams = _array("beams", design.beams, complex)
         if beams.shape[-3:] != shape[-3:]:
-            raise InputError(
-                f"beams must have shape [..., bs, user, antenna] = {shape[-3:]}, not {beams.shape}"
-            )
+            raise InputError(f"beams must have shape [..., bs, user, antenna] = {shape[-3:]}, not {beams.shape}")
         return "", (_fitting("beams", beams, shape[:-4] + shape[-3:], "bs, user, antenna"), None, None)
     precoder = design.precoder or "mr"
     if precoder not in PRECODERS:
@@ -153,9 +151,7 @@ def with_balls(estimate: Any, error_bound: Any, design: Design, bound: str, inte
         "error_bound", _array("error_bound", error_bound, float), estimate.shape[:-1], "bs, cell, user"
     )
     precoder, arrays = _checked(design, estimate.shape, draws=False)
-    return _run(
-        _with_balls, estimate, error_bound, arrays, precoder=precoder, bound=bound, interference=interference
-    )
+    return _run(_with_balls, estimate, error_bound, arrays, precoder=precoder, bound=bound, interference=interference)
 
 
 def hardened(estimate: Any, channel: Any, design: Design, interference: str) -> tuple:

@@ -18,12 +18,12 @@ class Coverage:
 
     def take(self, block: Block) -> list[Block]:
         """The parts of the block that were lacking, which now no longer are."""
-        gaps, trials = self.gaps[block.index], block.trials
+        gaps, trials = self.gaps[block.point], block.trials
         around = [
             (range(gap.start, min(gap.stop, trials.start)), range(max(gap.start, trials.stop), gap.stop))
             for gap in gaps
         ]
-        self.gaps[block.index] = [piece for pair in around for piece in pair if piece]
+        self.gaps[block.point] = [piece for pair in around for piece in pair if piece]
         return [part for gap in gaps if (part := block.within(gap)).trials]
 
     @property
@@ -42,8 +42,5 @@ def invalid_blocks(schema: Schema) -> Iterator[Block]:
             yield Block(
                 index,
                 first,
-                {
-                    n: np.full((count, *map(sizes.get, v.dims)), v.blank, v.dtype)
-                    for n, v in variables.items()
-                },
+                {n: np.full((count, *(sizes[dim] for dim in v.dims)), v.blank, v.dtype) for n, v in variables.items()},
             )

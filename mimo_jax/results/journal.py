@@ -116,7 +116,7 @@ class Journal:
         if not blocks:
             return
         layouts = [{name: (x.dtype.str, x.shape) for name, x in block.data.items()} for block in blocks]
-        index = [(block.index, block.first, layout) for block, layout in zip(blocks, layouts, strict=True)]
+        index = [(block.point, block.first, layout) for block, layout in zip(blocks, layouts, strict=True)]
         content = io.BytesIO()
         with zipfile.ZipFile(content, "w") as archive:
             archive.writestr("index", json.dumps({"run": self._description, "blocks": index}))

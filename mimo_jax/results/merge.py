@@ -48,11 +48,7 @@ def _checked(paths: list[Path]) -> Schema:
             differing = ", ".join(mine[0] for mine, theirs in zip(own, usual, strict=True) if mine != theirs)
             faults.append(f"{path} is from another scenario than {paths[model]}: it differs in {differing}")
     count = len(holders)
-    faults += [
-        f"shard {i}/{count} is doubled: {' and '.join(names)}"
-        for i, names in holders.items()
-        if len(names) > 1
-    ]
+    faults += [f"shard {i}/{count} is doubled: {' and '.join(names)}" for i, names in holders.items() if len(names) > 1]
     if missing := [f"{index}/{count}" for index, names in holders.items() if not names]:
         faults.append(f"missing shard(s): {', '.join(missing)}")
     if faults:

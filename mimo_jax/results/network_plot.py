@@ -23,9 +23,7 @@ def draw_network(figure: Figure, points: Points, index: Index, label: str) -> No
     data = points.read(index, slice(trial, trial + 1), ("position", "power"))
     position, power = data["position"][0].reshape(-1, 2), data["power"].ravel()
     if np.isnan(position).any() or outcome["status"][trial] < 0:
-        raise InputError(
-            f"there is no drop to show at {label or 'this point'}; choose another with --at KEY=VALUE"
-        )
+        raise InputError(f"there is no drop to show at {label or 'this point'}; choose another with --at KEY=VALUE")
     layout = layout_of(point["layout"], point["cells"], point["wrap_around"], point["pilot_reuse"])
     stations = layout.stations * point["site_distance"]
 
@@ -45,21 +43,24 @@ def draw_network(figure: Figure, points: Points, index: Index, label: str) -> No
             axes.add_patch(RegularPolygon(station, layout.sides, radius=corner, orientation=turn, **look))
         else:
             axes.add_patch(Circle(station, point["cell_radius"], **look))
-    axes.scatter(*stations.T, marker="^", color="black", s=30, label="base station")
+    axes.scatter(stations[:, 0], stations[:, 1], marker="^", color="black", s=30, label="base station")
     on = power > np.nanmax(np.append(power, 0)) * 10 ** (-_SHOWN_DB / 10)
     if on.any():
         dbm = 10 * np.log10(power[on]) + 30
         dots = axes.scatter(
-            *position[on].T, c=dbm, cmap="viridis", s=22, edgecolors="black", linewidths=0.3, label="user"
+            position[on, 0],
+            position[on, 1],
+            c=dbm,
+            cmap="viridis",
+            s=22,
+            edgecolors="black",
+            linewidths=0.3,
+            label="user",
         )
         figure.colorbar(dots, label="Power to the user (dBm)", shrink=0.8)
     if not on.all():
-        off = (
-            "user (no allocation)"
-            if np.isnan(power).any()
-            else f"user, over {_SHOWN_DB} dB under the strongest"
-        )
-        axes.scatter(*position[~on].T, marker="x", color="0.3", s=14, linewidths=0.8, label=off)
+        off = "user (no allocation)" if np.isnan(power).any() else f"user, over {_SHOWN_DB} dB under the strongest"
+        axes.scatter(position[~on, 0], position[~on, 1], marker="x", color="0.3", s=14, linewidths=0.8, label=off)
     shading = "shades are pilot groups" if layout.group.any() else ""
     axes.set_title(", ".join(filter(None, [f"Trial {int(points.results['trial'][trial])}", label, shading])))
     figure.legend(loc="outside lower center", ncols=3, frameon=False)

@@ -49,9 +49,7 @@ def best_antennas(antennas: np.ndarray, points: list[Buckets]) -> Peak:
     if not any(points[place].sums.any() for place in order):
         return Peak(math.nan, math.nan, math.nan, False)
     antennas = antennas[order].astype(float)
-    sums, counts = (
-        np.stack([getattr(points[place], name) for place in order], 1) for name in ("sums", "counts")
-    )
+    sums, counts = (np.stack([getattr(points[place], name) for place in order], 1) for name in ("sums", "counts"))
     curve = sums.sum(0) / counts.sum(0)
     used = counts.any(1)
     size = int(used.sum())

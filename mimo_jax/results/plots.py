@@ -45,9 +45,7 @@ def _label(results: xr.Dataset, places: dict[str, int]) -> str:
     return ", ".join(parts)
 
 
-def _panels(
-    figure: Figure, points: Points, along: str | None
-) -> Iterator[tuple[Axes, list[tuple[str, list[Index]]]]]:
+def _panels(figure: Figure, points: Points, along: str | None) -> Iterator[tuple[Axes, list[tuple[str, list[Index]]]]]:
     """Each panel, with the label and the points of its lines. Keys become panels until the lines are few enough."""
     varied = [name for name, values in points.axes.items() if name != along and len(values) > 1]
     split: list[str] = []
@@ -57,9 +55,7 @@ def _panels(
     panels: dict[str, list] = {}
     for curve in points.curves(along):
         places = dict(zip(points.axes, curve[0], strict=True))
-        title, label = (
-            _label(points.results, {name: places[name] for name in names}) for names in (split, varied)
-        )
+        title, label = (_label(points.results, {name: places[name] for name in names}) for names in (split, varied))
         panels.setdefault(title, []).append((label, curve))
     shown = _thinned(list(panels.items()), _MOST_PANELS // 2 if along is None else _MOST_PANELS, "panels")
     columns = min(len(shown), 2 if len(shown) == 4 else 3)
@@ -114,10 +110,8 @@ def _curves(figure: Figure, points: Points, x: str | None, y: str | None) -> Non
     for axes, lines in _panels(figure, points, x):
         for place, (label, curve) in enumerate(lines):
             names = (y, f"{y}_low", f"{y}_high")
-            mean, *band = (
-                summary[n].values[tuple(np.transpose(curve))][order] / factor for n in names if n in summary
-            )
-            style = line_style(place) | ({} if numeric else {"linestyle": "none"})
+            mean, *band = (summary[n].values[tuple(np.transpose(curve))][order] / factor for n in names if n in summary)
+            style: dict = line_style(place) | ({} if numeric else {"linestyle": "none"})
             at = places if numeric else places + 0.06 * (place - (len(lines) - 1) / 2)
             axes.plot(at, mean, label=label, markevery=max(len(at) // 25, 1), **style)
             if band and numeric and len(at) > 1:
@@ -158,9 +152,7 @@ def _feasible_values(points: Points, index: Index, name: str) -> np.ndarray:
 
 def _require(points: Points, name: str) -> None:
     if name not in points.results:
-        remedy = (
-            f"--save {name}" if name in ("worst_rate", "efficiency_trace", "position") else "--per-user true"
-        )
+        remedy = f"--save {name}" if name in ("worst_rate", "efficiency_trace", "position") else "--per-user true"
         raise InputError(f"this plot needs {name}, which these results lack; run again with {remedy}")
 
 
@@ -199,16 +191,12 @@ def _convergence(figure: Figure, points: Points, x: str | None, y: str | None) -
     scale = None
     for axes, lines in _panels(figure, points, None):
         traces = (_feasible_values(points, index, "efficiency_trace") for _, (index,) in lines)
-        means = np.array(
-            [trace.mean(0) if len(trace) else np.full(trace.shape[1], np.nan) for trace in traces]
-        )
+        means = np.array([trace.mean(0) if len(trace) else np.full(trace.shape[1], np.nan) for trace in traces])
         scale = scale or prefixed(means, "bit/J")
         moving = np.flatnonzero((np.abs(means / means[:, -1:] - 1) > 1e-4).any(0))
         count = min(max(moving.max(initial=0) + 4, 6), means.shape[1])
         for place, (label, _) in enumerate(lines):
-            axes.plot(
-                np.arange(1, count + 1), means[place, :count] / scale[0], label=label, **line_style(place)
-            )
+            axes.plot(np.arange(1, count + 1), means[place, :count] / scale[0], label=label, **line_style(place))
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
         axes.set(xlabel="Outer iteration", ylabel=with_unit("Mean energy efficiency", scale[1]))
         _say_if_empty(axes)

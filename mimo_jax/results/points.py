@@ -37,9 +37,7 @@ class Points:
         if 0 in self.shape:
             raise InputError("these results hold no point")
         self._scenario = from_toml(results.attrs["scenario"]).scenario
-        selected = {
-            name: self._values(name)[0] for name in KEYS if name in results.coords and name not in self.axes
-        }
+        selected = {name: self._values(name)[0] for name in KEYS if name in results.coords and name not in self.axes}
         self._base = self._scenario.point((0,) * len(self._scenario.axes)) | selected
         self._loaded: dict[str, xr.Variable] = {}
 
@@ -55,18 +53,14 @@ class Points:
     def curves(self, along: str | None) -> Iterator[list[Index]]:
         """Every point, grouped with those that differ from it only in the key `along`."""
         sizes = dict(zip(self.axes, self.shape, strict=True))
-        for fixed in itertools.product(
-            *(range(1 if name == along else size) for name, size in sizes.items())
-        ):
+        for fixed in itertools.product(*(range(1 if name == along else size) for name, size in sizes.items())):
             yield [
                 tuple(step if name == along else place for name, place in zip(sizes, fixed, strict=True))
                 for step in range(sizes.get(along or "", 1))
             ]
 
     def pieces(self) -> Iterator[slice]:
-        step = max(
-            _PIECE_VALUES // (self.results.sizes.get("cell", 1) * self.results.sizes.get("user", 1)), 1
-        )
+        step = max(_PIECE_VALUES // (self.results.sizes.get("cell", 1) * self.results.sizes.get("user", 1)), 1)
         return (slice(first, min(first + step, self.trials)) for first in range(0, self.trials, step))
 
     def read(self, index: Index, trials: slice, names: tuple[str, ...]) -> dict[str, np.ndarray]:
@@ -81,9 +75,7 @@ class Points:
                 self._loaded[name] = variable.compute() if variable.nbytes <= _SMALL_BYTES else variable
             inner = VARIABLES[name].dims
             where = (
-                dict(zip(self.axes, index, strict=True))
-                | {"trial": trials}
-                | {dim: slice(sizes[dim]) for dim in inner}
+                dict(zip(self.axes, index, strict=True)) | {"trial": trials} | {dim: slice(sizes[dim]) for dim in inner}
             )
             data[name] = self._loaded[name].isel(where).transpose("trial", *inner).values
         return data

@@ -74,7 +74,8 @@ PROBLEM_UNITS = {
 class Block(NamedTuple):
     """Consecutive trials of one point: the unit of computing, writing, resuming and merging."""
 
-    index: Index
+    point: Index
+    """Its place on each swept key."""
     first: int
     data: dict[str, np.ndarray]
     """Each dataset's values, trials first, in the point's own sizes."""
@@ -86,7 +87,7 @@ class Block(NamedTuple):
     def within(self, trials: range) -> "Block":
         first = max(self.first, trials.start)
         part = slice(first - self.first, max(trials.stop, first) - self.first)
-        return Block(self.index, first, {name: values[part] for name, values in self.data.items()})
+        return Block(self.point, first, {name: values[part] for name, values in self.data.items()})
 
 
 def variables_of(study: Study) -> tuple[str, ...]:
@@ -127,9 +128,7 @@ class Schema:
         inner = sizes_of(max(scenario.values("cells")), max(scenario.values("users")))
         used = {dim for name in self.names for dim in VARIABLES[name].dims}
         swept = dict(zip(scenario.axes, scenario.shape, strict=True))
-        return (
-            swept | {"trial": len(options.trial_range)} | {dim: n for dim, n in inner.items() if dim in used}
-        )
+        return swept | {"trial": len(options.trial_range)} | {dim: n for dim, n in inner.items() if dim in used}
 
     def dims(self, name: str) -> tuple[str, ...]:
         return (*self.study.scenario.axes, "trial", *VARIABLES[name].dims)
@@ -154,9 +153,7 @@ class Schema:
         scenario, options = self.study
         if dim in scenario.axes:
             values = scenario.axes[dim]
-            attributes = {"units": KEYS[dim].unit} | (
-                {"display_units": "dBm"} if scenario.settings[dim].in_dbm else {}
-            )
+            attributes = {"units": KEYS[dim].unit} | ({"display_units": "dBm"} if scenario.settings[dim].in_dbm else {})
             if isinstance(values[0], str):
                 return np.array([str(value) for value in values], object), attributes
             return np.array(values, np.int8 if KEYS[dim].kind is bool else None), attributes

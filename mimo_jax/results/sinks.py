@@ -41,13 +41,11 @@ class FileSink:
     def mark_all_pending(self) -> None:
         count = math.prod(self.schema.shape("status"))
         for first in range(0, count, _PIECE):
-            self._write(
-                self._offsets["status"] + first, np.full(min(_PIECE, count - first), PENDING, np.int8)
-            )
+            self._write(self._offsets["status"] + first, np.full(min(_PIECE, count - first), PENDING, np.int8))
 
     def put(self, block: Block) -> None:
         scenario, options = self.schema.study
-        place = (*block.index, block.first - options.trial_range.start)
+        place = (*block.point, block.first - options.trial_range.start)
         row = int(np.ravel_multi_index(place, (*scenario.shape, len(options.trial_range))))
         for name in self.schema.names:
             offset = self._offsets[name] + row * self.schema.trial_bytes(name)
@@ -87,9 +85,7 @@ def _lay_out(raw: _Guarded, schema: Schema) -> dict[str, int]:
     early.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
     with h5py.File(raw, "w", track_order=True) as file:
 
-        def create(
-            name: str, dims: tuple[str, ...], units: str, dtype: str, data: np.ndarray | None = None
-        ) -> None:
+        def create(name: str, dims: tuple[str, ...], units: str, dtype: str, data: np.ndarray | None = None) -> None:
             shape = tuple(schema.sizes[dim] for dim in dims)
             dataset = file.create_dataset(
                 name, shape, dtype, data, dcpl=early.copy(), fill_time="never", track_order=True
@@ -110,9 +106,7 @@ def _lay_out(raw: _Guarded, schema: Schema) -> dict[str, int]:
         for name in schema.names:
             create(name, schema.dims(name), VARIABLES[name].units, VARIABLES[name].dtype)
         for name, values in schema.problem.items():
-            create(
-                PROBLEM_PREFIX + name, tuple(schema.study.scenario.axes), PROBLEM_UNITS[name], "<f8", values
-            )
+            create(PROBLEM_PREFIX + name, tuple(schema.study.scenario.axes), PROBLEM_UNITS[name], "<f8", values)
         offsets = {name: file[name].id.get_offset() for name in ("trial", *schema.names)}
     if raw.error:
         raise raw.error
@@ -127,7 +121,7 @@ class MemorySink:
     def put(self, block: Block) -> None:
         first = block.first - self.schema.study.options.trial_range.start
         for name, array in self._arrays.items():
-            array[block.index][first : first + len(block.trials)] = self.schema.padded(name, block.data[name])
+            array[block.point][first : first + len(block.trials)] = self.schema.padded(name, block.data[name])
 
     def dataset(self) -> "xr.Dataset":
         """The same dataset that `load` would give for the file."""
@@ -135,13 +129,9 @@ class MemorySink:
 
         schema, swept = self.schema, tuple(self.schema.study.scenario.axes)
         data = {
-            name: (schema.dims(name), array, {"units": VARIABLES[name].units})
-            for name, array in self._arrays.items()
+            name: (schema.dims(name), array, {"units": VARIABLES[name].units}) for name, array in self._arrays.items()
         }
         data |= {
-            PROBLEM_PREFIX + name: (swept, x, {"units": PROBLEM_UNITS[name]})
-            for name, x in schema.problem.items()
+            PROBLEM_PREFIX + name: (swept, x, {"units": PROBLEM_UNITS[name]}) for name, x in schema.problem.items()
         }
-        return xr.Dataset(
-            data, {dim: (dim, *schema.coordinate(dim)) for dim in schema.sizes}, schema.attributes
-        )
+        return xr.Dataset(data, {dim: (dim, *schema.coordinate(dim)) for dim in schema.sizes}, schema.attributes)

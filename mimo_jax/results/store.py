@@ -49,12 +49,8 @@ class ResultsFile:
         self.path = path
         if not path.is_file():
             if parts_folder(path).is_dir():
-                raise InputError(
-                    f"{path} is unfinished: repeat its run to finish it, or see `mimo-jax summary`"
-                )
-            raise InputError(
-                f"{path} is a folder, not a results file" if path.is_dir() else f"{path} does not exist"
-            )
+                raise InputError(f"{path} is unfinished: repeat its run to finish it, or see `mimo-jax summary`")
+            raise InputError(f"{path} is a folder, not a results file" if path.is_dir() else f"{path} does not exist")
         try:
             self._file = h5py.File(path, "r", locking=False)
         except OSError:
@@ -75,13 +71,12 @@ class ResultsFile:
             raise InputError(f"{self.path} is not a results file of mimo-jax: it has no format_version")
         if version > FORMAT_VERSION:
             raise InputError(
-                f"{self.path} has the newer format {version}, and this mimo-jax reads up to {FORMAT_VERSION}; upgrade it"
+                f"{self.path} has the newer format {version}, and this mimo-jax reads up "
+                f"to {FORMAT_VERSION}; upgrade it"
             )
         try:
             in_dbm = [name for name in file if file[name].attrs.get("display_units") == "dBm"]
-            problem = {
-                n.removeprefix(PROBLEM_PREFIX): file[n][...] for n in file if n.startswith(PROBLEM_PREFIX)
-            }
+            problem = {n.removeprefix(PROBLEM_PREFIX): file[n][...] for n in file if n.startswith(PROBLEM_PREFIX)}
             provenance = {name: np.asarray(attributes[name]).item() for name in PROVENANCE}
             return Schema(study_of(attributes, file, in_dbm), provenance, problem)
         except (KeyError, TypeError, OSError, InputError) as error:
@@ -91,9 +86,7 @@ class ResultsFile:
         """Refuse a file that was cut down or rearranged after its run, for those who read it by position."""
         for name in self.schema.names:
             if name not in self._file or self._file[name].shape != self.schema.shape(name):
-                raise InputError(
-                    f"{self.path} is not a whole results file: its {name} does not match its scenario"
-                )
+                raise InputError(f"{self.path} is not a whole results file: its {name} does not match its scenario")
 
     def blocks(self, index: Index, names: tuple[str, ...], trials: range) -> Iterator[Block]:
         """Those of `trials` that the file holds of one point, in blocks of bounded size."""

@@ -54,9 +54,7 @@ _READ = ("status", *_COMPARED, "power", "rate", "true_rate", "worst_rate", "brea
 def _reference(points: Points, against: Mapping[str, Any]) -> dict[str, int]:
     """The place on each swept key of the scheme to compare with."""
     if not isinstance(against, Mapping):
-        raise InputError(
-            f"against must name a key and its value, as in {{'solver': 'equal'}}, not {against!r}"
-        )
+        raise InputError(f"against must name a key and its value, as in {{'solver': 'equal'}}, not {against!r}")
     places = {}
     for spelling, given in against.items():
         name = canonical(spelling)
@@ -71,9 +69,7 @@ def _reference(points: Points, against: Mapping[str, Any]) -> dict[str, int]:
     return places
 
 
-def _samples(
-    data: dict[str, np.ndarray], point: dict[str, Any], precision: str
-) -> Iterator[tuple[str, np.ndarray]]:
+def _samples(data: dict[str, np.ndarray], point: dict[str, Any], precision: str) -> Iterator[tuple[str, np.ndarray]]:
     """Each quantity, with the values of these trials that its mean is over."""
     done = data["status"] != PENDING
     feasible = counts_as_feasible(data["status"], data["energy_efficiency"])
@@ -86,9 +82,7 @@ def _samples(
             yield name, values[feasible]
 
 
-def _differences(
-    data: dict[str, np.ndarray], other: dict[str, np.ndarray]
-) -> Iterator[tuple[str, np.ndarray]]:
+def _differences(data: dict[str, np.ndarray], other: dict[str, np.ndarray]) -> Iterator[tuple[str, np.ndarray]]:
     done = (data["status"] != PENDING) & (other["status"] != PENDING)
     mine, theirs = (counts_as_feasible(x["status"], x["energy_efficiency"]) for x in (data, other))
     for name in _COMPARED:
@@ -143,10 +137,7 @@ def summarize(results: xr.Dataset, against: Mapping[str, Any] | None = None) -> 
     peaks: list[Peak] = []
     for curve in points.curves("antennas"):
         buckets = [Buckets(points.trials) for _ in curve]
-        rows |= {
-            index: _one_point(points, index, reference, into)
-            for index, into in zip(curve, buckets, strict=True)
-        }
+        rows |= {index: _one_point(points, index, reference, into) for index, into in zip(curve, buckets, strict=True)}
         if "antennas" in points.axes:
             peaks.append(best_antennas(np.array(points.axes["antennas"]), buckets))
 

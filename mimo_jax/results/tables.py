@@ -44,24 +44,17 @@ def records(summary: xr.Dataset) -> list[dict[str, Any]]:
     """One dictionary a point, in SI units; None stands for a value that does not exist."""
     like = summary["trials"]
     names = [*_dims(summary), *map(str, summary.data_vars)]
-    columns = {
-        name: summary[name].broadcast_like(like).transpose(*like.dims).values.ravel() for name in names
-    }
+    columns = {name: summary[name].broadcast_like(like).transpose(*like.dims).values.ravel() for name in names}
     columns |= {name: columns[name].astype(bool) for name in _dims(summary) if KEYS[name].kind is bool}
     rows = zip(*(values.tolist() for values in columns.values()), strict=True)
-    return [
-        {name: None if value != value else value for name, value in zip(names, row, strict=True)}
-        for row in rows
-    ]
+    return [{name: None if value != value else value for name, value in zip(names, row, strict=True)} for row in rows]
 
 
 def as_json(summary: xr.Dataset) -> str:
     def plain(value: Any) -> Any:
         return str(value) if value in (math.inf, -math.inf) else value
 
-    return json.dumps(
-        [{name: plain(value) for name, value in row.items()} for row in records(summary)], indent=1
-    )
+    return json.dumps([{name: plain(value) for name, value in row.items()} for row in records(summary)], indent=1)
 
 
 def as_csv(summary: xr.Dataset) -> str:
@@ -104,9 +97,7 @@ def _value_columns(summary: xr.Dataset, heading: str, name: str, interval: bool)
 
     columns = [[heading, unit, *map(number, values)]]
     if interval:
-        bounds = zip(
-            summary[f"{name}_low"].values.ravel(), summary[f"{name}_high"].values.ravel(), strict=True
-        )
+        bounds = zip(summary[f"{name}_low"].values.ravel(), summary[f"{name}_high"].values.ravel(), strict=True)
         columns.append(
             [
                 "95% interval",
@@ -139,9 +130,7 @@ def _note(row: dict[str, Any]) -> str:
 def _peaks(summary: xr.Dataset) -> str:
     best, edge = summary["best_antennas"], summary["best_antennas_at_edge"].values.ravel()
     notes = [
-        "no feasible trial"
-        if math.isnan(value)
-        else "at the edge of the grid: the peak may lie beyond it" * bool(flag)
+        "no feasible trial" if math.isnan(value) else "at the edge of the grid: the peak may lie beyond it" * bool(flag)
         for value, flag in zip(best.values.ravel(), edge, strict=True)
     ]
     return _aligned(

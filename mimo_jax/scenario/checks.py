@@ -54,7 +54,9 @@ def _layout_conflicts(point: Point) -> Iterator[str]:
         yield f"pilot_reuse = {point['pilot_reuse']} cannot tile {shape}, which allows {allowed}"
     overlap = layout == "line" and cells > 1 and 2 * point["cell_radius"] > point["site_distance"]
     if overlap and point["association"] == "strongest" and point["shadowing_db"] == 0:
-        yield "association = strongest cannot hold with shadowing_db = 0 where cell_radius exceeds half of site_distance"
+        yield (
+            "association = strongest cannot hold with shadowing_db = 0 where cell_radius exceeds half of site_distance"
+        )
     if cells * point["users"] > MOST_USERS:
         yield f"cells × users is {cells * point['users']:,}, over the limit of {MOST_USERS:,} users"
 
@@ -63,7 +65,9 @@ def _channel_conflicts(point: Point) -> Iterator[str]:
     if point["precoder"] == "zf" and point["antennas"] < point["users"]:
         yield f"precoder = zf needs antennas ≥ users, not antennas = {point['antennas']} for users = {point['users']}"
     if point["fading"] == "local-scattering" and point["estimator"] == "paper":
-        yield "fading = local-scattering needs estimator = mmse, ls or perfect; the paper's assumes independent antennas"
+        yield (
+            "fading = local-scattering needs estimator = mmse, ls or perfect; the paper's assumes independent antennas"
+        )
     if point["rate_model"] == "hardening" and point["bound"] != "none" and has_ball(point):
         yield (
             "rate_model = hardening already pays for the estimation error, so it takes no error ball: "
@@ -72,19 +76,16 @@ def _channel_conflicts(point: Point) -> Iterator[str]:
     if point["uncertainty_scale"] == "outage" and point["estimator"] not in ESTIMATED:
         yield f"uncertainty_scale = outage needs estimator = mmse or ls, not {point['estimator']}"
     if (pilots := point["pilot_reuse"] * point["users"]) >= point["coherence_block"]:
-        yield f"coherence_block = {point['coherence_block']:g} leaves no room for data after pilot_reuse × users = {pilots} pilots"
+        yield (
+            f"coherence_block = {point['coherence_block']:g} leaves no room for data after "
+            f"pilot_reuse × users = {pilots} pilots"
+        )
 
 
 def conflict(point: Point) -> str | None:
     """Why this point has no meaning, or None."""
-    found = (
-        next(_layout_conflicts(point), None)
-        or next(_channel_conflicts(point), None)
-        or solver_conflict(point)
-    )
-    free = not (
-        point["fixed_power"] or point["antenna_power"] or point["user_power"] or _pays_for_flops(point)
-    )
+    found = next(_layout_conflicts(point), None) or next(_channel_conflicts(point), None) or solver_conflict(point)
+    free = not (point["fixed_power"] or point["antenna_power"] or point["user_power"] or _pays_for_flops(point))
     if not found and free and point["objective"] == "efficiency":
         return "objective = efficiency needs some circuit power, but fixed_power, antenna_power and user_power are 0"
     return found

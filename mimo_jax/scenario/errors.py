@@ -30,14 +30,12 @@ def unknown(kind: str, name: object, valid: Iterable[str]) -> InputError:
     return InputError(f"unknown {kind} {name!r}{hint}{listing}")
 
 
-def refuse_where(bad: np.ndarray, name: str, values: np.ndarray, rule: str, first_row: int = 0) -> None:
-    """Raise for the first entry of `values` that `bad` marks. `first_row` offsets a chunk's index."""
+def refuse_where(bad: np.ndarray, name: str, values: np.ndarray, rule: str) -> None:
+    """Raise for the first entry of `values` that `bad` marks."""
     if not bad.any():
         return
     index = [int(i) for i in np.unravel_index(np.argmax(bad), bad.shape)]
     value = values[tuple(index)]
-    if index:
-        index[0] += first_row
     raise InputError(f"{name}{index or ''} is {value:g}, but it must be {rule}")
 
 

@@ -39,6 +39,12 @@ class CustomSolver(str):
         return solver
 
 
+def require_function(solver: str) -> None:
+    """Refuse the stored name of a user's solver where the function itself is needed."""
+    if solver.startswith(CUSTOM) and not isinstance(solver, CustomSolver):
+        raise InputError(f"solver {solver} is someone's own function; give it again, as --solver module:function")
+
+
 def squeezed(word: str) -> str:
     return re.sub(r"[-_\s]", "", tidy(word).lower())
 
@@ -69,11 +75,7 @@ class Key:
         if self.kind is str:
             return ", ".join(self.choices)
         low = f"{'at least' if self.ends[0] == '[' else 'above'} {self.low:g}"
-        high = (
-            f" and {'at most' if self.ends[1] == ']' else 'under'} {self.high:.10g}"
-            if self.high < math.inf
-            else ""
-        )
+        high = f" and {'at most' if self.ends[1] == ']' else 'under'} {self.high:.10g}" if self.high < math.inf else ""
         extras = [*self.choices, *(["inf"] if self.high == math.inf and self.ends[1] == "]" else [])]
         return " or ".join([low + high, *extras])
 
@@ -98,9 +100,7 @@ class Key:
         if self.name == "solver" and isinstance(value, str) and value.startswith(CUSTOM):
             return value
         if self.name == "solver" and ":" in str(value):
-            raise InputError(
-                f"solver {value!r}: a solver is imported only by the flag --solver module:function"
-            )
+            raise InputError(f"solver {value!r}: a solver is imported only by the flag --solver module:function")
         raise unknown(self.name, value, self.choices)
 
     def _number(self, value: Any) -> float:
@@ -206,7 +206,8 @@ GROUPS = {
         _choice(
             "uncertainty_scale",
             "large-scale relative absolute outage",
-            "The ball's squared radius: a times the large-scale gain, a times the estimate's squared norm, a itself, or what `outage` takes.",
+            "The ball's squared radius: a times the large-scale gain, a times the estimate's squared "
+            "norm, a itself, or what `outage` takes.",
         ),
         Key(
             "outage",
@@ -256,18 +257,16 @@ GROUPS = {
         _choice(
             "solver",
             "auto fixed-point subgradient equal equal-scaled",
-            "`auto` is `fixed-point`; `subgradient` is the paper's Algorithm 1; the last two are baselines. Your own function works too.",
+            "`auto` is `fixed-point`; `subgradient` is the paper's Algorithm 1; the last two are "
+            "baselines. Your own function works too.",
         ),
         _count("starts", 1, 4096, "Starting points tried on each trial; the best is kept."),
-        _choice(
-            "when_infeasible", "flag relax", "Mark an infeasible trial, or solve it under lowered floors."
-        ),
-        _choice(
-            "dual_step", "log additive", "Algorithm 1's multiplier steps: in their logarithm, or as printed."
-        ),
+        _choice("when_infeasible", "flag relax", "Mark an infeasible trial, or solve it under lowered floors."),
+        _choice("dual_step", "log additive", "Algorithm 1's multiplier steps: in their logarithm, or as printed."),
     ],
 }
 KEYS = {key.name: key for group in GROUPS.values() for key in group}
+SOLVER_KEYS = tuple(key.name for key in GROUPS["Allocation"])
 
 SYMBOLS = {"M": "antennas", "K": "users", "L": "cells", "a": "uncertainty"}
 

@@ -80,9 +80,7 @@ def _unit(word: str, kind: str) -> Unit:
                 return Unit(found, Decimal(10) ** _PREFIXES[prefix])
             if prefix in "mM" and prefix.swapcase() in prefixes:
                 meant = prefix.swapcase() + found
-                raise InputError(
-                    f"{word!r} is ambiguous, as m is milli and M is mega; write {meant} or plain {found}"
-                )
+                raise InputError(f"{word!r} is ambiguous, as m is milli and M is mega; write {meant} or plain {found}")
     raise InputError(f"unknown unit {word!r}; " + _expected(kind))
 
 
@@ -101,9 +99,7 @@ def split(text: str, kind: str) -> tuple[Decimal, Unit | None]:
     if not match[2]:
         return number, None
     if match[2][0] in ",.0123456789":
-        raise InputError(
-            f"{text!r} is not one number; write decimals with a point, and no spaces or commas inside"
-        )
+        raise InputError(f"{text!r} is not one number; write decimals with a point, and no spaces or commas inside")
     unit = _unit(match[2], kind)
     if unit.kind != kind:
         raise InputError(f"{match[2]!r} is the wrong kind of unit; " + _expected(kind))

@@ -42,9 +42,7 @@ def _stepped(start: Decimal, step: Decimal, stop: Decimal, text: str) -> list[De
             if swapped
             else f"{start:f}:{abs(step).min(abs(span)).copy_sign(span):f}:{stop:f}"
         )
-        raise InputError(
-            f"the step of {text!r} does not fit its span; a range is start:step:end, as in {hint:.80}"
-        )
+        raise InputError(f"the step of {text!r} does not fit its span; a range is start:step:end, as in {hint:.80}")
     if span / step >= MOST_VALUES:
         raise InputError(f"the range {text!r} has more than {MOST_VALUES:,} values")
     return [start + count * step for count in range(int(span / step) + 1)]

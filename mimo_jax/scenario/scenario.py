@@ -48,9 +48,7 @@ def parse_setting(key: Key, given: Any) -> Setting:
     if not values:
         raise InputError(f"{key.name} is an empty list")
     if key.kind is float and len({isinstance(value, str) for value in values}) > 1:
-        raise InputError(
-            f"{key.name} cannot sweep {key.choices[0]} together with numbers; give its value as a number"
-        )
+        raise InputError(f"{key.name} cannot sweep {key.choices[0]} together with numbers; give its value as a number")
     distinct = tuple(dict.fromkeys(values))
     if len(distinct) < len(values):
         warn(f"{key.name} lists a value more than once; each is run once")
@@ -92,9 +90,7 @@ class Scenario:
         kept = {name: setting for name, setting in self.settings.items() if not (anew and name in given)}
         scenario = Scenario(kept | dict(given))
         if math.prod(scenario.shape) > MOST_POINTS:
-            raise InputError(
-                f"the sweep has {math.prod(scenario.shape):,} points, over the limit of {MOST_POINTS:,}"
-            )
+            raise InputError(f"the sweep has {math.prod(scenario.shape):,} points, over the limit of {MOST_POINTS:,}")
         return scenario
 
     @functools.cached_property
@@ -118,9 +114,7 @@ class Scenario:
         return self.axes.get(name) or (self._base[name],)
 
     def point(self, index: Index) -> dict[str, Any]:
-        point = self._base | {
-            name: values[i] for (name, values), i in zip(self.axes.items(), index, strict=True)
-        }
+        point = self._base | {name: values[i] for (name, values), i in zip(self.axes.items(), index, strict=True)}
         # Swept beside instantaneous rates, the hardening bound ignores the default ball, which they need.
         beside = point["rate_model"] == "hardening" and len(self.values("rate_model")) > 1
         if beside and all(point[name] == KEYS[name].default for name in checks.BALL_KEYS):
@@ -149,14 +143,9 @@ class Scenario:
         if len(meaningless) == math.prod(self.shape):
             raise InputError(next(iter(meaningless.values())))
         if meaningless:
-            named = [
-                f"{self.label(index)} ({reason})"
-                for index, reason in itertools.islice(meaningless.items(), 8)
-            ]
+            named = [f"{self.label(index)} ({reason})" for index, reason in itertools.islice(meaningless.items(), 8)]
             more = f"; and {len(meaningless) - 8} more" if len(meaningless) > 8 else ""
-            warn(
-                f"{len(meaningless)} point(s) have no meaning and are stored as INVALID: {'; '.join(named)}{more}"
-            )
+            warn(f"{len(meaningless)} point(s) have no meaning and are stored as INVALID: {'; '.join(named)}{more}")
         points = [point for index, point in self.points() if index not in meaningless]
         for name, (reads, condition) in checks.READ_WHEN.items():
             if name in self.settings and self.settings[name].by_user and not any(map(reads, points)):

@@ -40,9 +40,7 @@ def _by_name(given: Iterable[tuple[str, Any]], others: tuple[str, ...]) -> dict[
     for spelling, value in given:
         name = canonical(spelling, others)
         if name in named:
-            raise InputError(
-                f"{name} is given twice" + (f" (once as {spelling})" if spelling != name else "")
-            )
+            raise InputError(f"{name} is given twice" + (f" (once as {spelling})" if spelling != name else ""))
         named[name] = value
     return named
 

@@ -28,6 +28,11 @@ TOLERANCE = {"float64": 1e-6, "float32": 1e-3}
 TRACE_LENGTH = 32
 
 
+def tally(counts: np.ndarray) -> str:
+    """How many trials have each status, from counts indexed by its code."""
+    return ", ".join(f"{count:,} {Status(code).name.lower()}" for code, count in enumerate(counts) if count)
+
+
 def counts_as_feasible(status: np.ndarray, value: np.ndarray) -> np.ndarray:
     """Whether each trial holds powers that meet the original constraints."""
     unconverged = (status == Status.UNCONVERGED) & ~np.isnan(value)
