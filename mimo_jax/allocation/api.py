@@ -130,7 +130,7 @@ def _apply(function: Callable, problem: Problem, power: Any, options: Options) -
         with tracing():
             # A user's solver may close over traced values, so it cannot be a static argument.
             call = _all_rows if callable(options.solver) else _compiled
-            return restore(call(function, *jax.tree.map(jnp.asarray, (flat, power)), options))
+            return restore(call(function, jax.tree.map(jnp.asarray, flat), jax.tree.map(jnp.asarray, power), options))
     return restore(_in_chunks(function, (flat, power), options, device))
 
 

@@ -1,0 +1,36 @@
+"""python -m benchmarks [GROUP,...]: each group runs in a process of its own, pinned to its cores."""
+
+import importlib
+import os
+import sys
+import warnings
+
+from benchmarks.harness import start
+
+# group → (module, cores)
+GROUPS = {
+    **dict.fromkeys(("solver", "whole_sweep", "growth", "exact", "textbook"), ("speed", 1)),
+    **dict.fromkeys(("cores", "start_up", "size", "ten_million", "dask"), ("scaling", 2)),
+    **dict.fromkeys(("convergence", "optimality"), ("quality", 2)),
+}
+DEFAULT = "solver,whole_sweep,cores,start_up,size"
+
+
+def main() -> None:
+    if sys.argv[1:2] == ["--here"]:
+        warnings.simplefilter("ignore", importlib.import_module("mimo_jax").ModelWarning)
+        getattr(importlib.import_module(f"benchmarks.{GROUPS[sys.argv[2]][0]}"), sys.argv[2])()
+        return
+    chosen = ",".join(sys.argv[1:]) or DEFAULT
+    groups = list(GROUPS) if chosen == "all" else chosen.split(",")
+    if not set(groups) <= GROUPS.keys():
+        sys.exit(f"choose all, or from {', '.join(GROUPS)}")
+    for group in groups:
+        print(f"\n{group} ({GROUPS[group][1]} core(s))", flush=True)
+        threads = {"OPENBLAS_NUM_THREADS": "1"} if GROUPS[group][1] == 1 else {}
+        if start(["-m", "benchmarks", "--here", group], GROUPS[group][1], env=os.environ | threads).wait():
+            sys.exit(1)
+
+
+if __name__ == "__main__":
+    main()

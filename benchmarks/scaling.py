@@ -1,0 +1,103 @@
+"""How time and memory grow with cores, trials and machines."""
+
+import functools
+import subprocess
+import tempfile
+from pathlib import Path
+
+from benchmarks.harness import command, in_turns, report, start
+
+_SERVER = """
+import sys, warnings, mimo_jax as mj
+warnings.simplefilter("ignore")
+for line in sys.stdin:
+    mj.sweep("paper", out=line.strip(), force=True, progress=False)
+    print(flush=True)
+"""
+
+
+def cores() -> None:
+    def sweep(process: subprocess.Popen, out: Path) -> None:
+        print(out, file=process.stdin, flush=True)
+        if not process.stdout.readline():
+            raise RuntimeError("the sweep failed")
+
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        start(["-c", _SERVER], 1, **pipes) as one,
+        start(["-c", _SERVER], 2, **pipes) as two,
+    ):
+        alone, both = in_turns(*(functools.partial(sweep, process, Path(folder, "p.h5")) for process in (one, two)))
+    report("two cores against one, paper sweep", f"{alone / both:.2f}×", f"{alone:.2f} s and {both:.2f} s")
+
+
+def _run(out: Path, *words: object) -> tuple[float, float]:
+    return command("-m", "mimo_jax", "run", *words, "-o", out, "--force")
+
+
+def start_up() -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        ours, imports = in_turns(
+            lambda: _run(Path(folder, "p.h5"), "paper", "--trials", 10), lambda: command("-c", "import jax, xarray")
+        )
+    report(
+        "a second run of 10 trials against importing jax and xarray",
+        f"{ours / imports:.2f}×",
+        f"{ours:.2f} s and {imports:.2f} s",
+    )
+
+
+def size() -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        out = Path(folder, "p.h5")
+        _run(out, "paper")
+        small, large = (_run(out, "paper", "--trials", trials) for trials in (1000, 10_000))
+        report(
+            "10,000 trials a point against 1,000: time",
+            f"{large[0] / small[0]:.1f}×",
+            f"{large[0]:.1f} s and {small[0]:.1f} s",
+        )
+        report(
+            "10,000 trials a point against 1,000: memory",
+            f"{large[1] / small[1]:.2f}×",
+            f"{large[1]:.0f} and {small[1]:.0f} MiB",
+        )
+        elapsed, memory = _run(out, "textbook", "--antennas", 100, "--precoder", "m-mmse", "--trials", 4)
+        report("textbook at M = 100 with M-MMSE: memory", f"{memory:.0f} MiB")
+
+
+def ten_million() -> None:
+    for trials in (13_200, 132_000):
+        with tempfile.TemporaryDirectory() as folder:
+            out, shards = Path(folder, "all.h5"), [Path(folder, f"{index}.h5") for index in range(2)]
+            runs = [
+                _run(path, "paper", "--trials", trials, "--shard", f"{index}/2") for index, path in enumerate(shards)
+            ]
+            stages = {
+                "run as two shards": (sum(run[0] for run in runs), max(run[1] for run in runs)),
+                "merge": command("-m", "mimo_jax", "merge", *shards, "-o", out),
+                "summary": command("-m", "mimo_jax", "summary", out),
+            }
+        for name, (elapsed, memory) in stages.items():
+            report(f"{76 * trials:,} trials: {name}", f"{elapsed:.1f} s", f"{memory:.0f} MiB")
+
+
+def dask() -> None:
+    from distributed import Client, LocalCluster
+
+    import mimo_jax as mj
+
+    sweep = functools.partial(mj.sweep, "paper", trials=4096, progress=False)
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as cluster,
+        Client(cluster) as client,
+    ):
+        threads, spread = in_turns(
+            functools.partial(sweep, workers=2), functools.partial(sweep, scheduler=client), rounds=5
+        )
+    report(
+        "speed of two Dask workers against two threads",
+        f"{threads / spread:.0%}",
+        f"{spread:.1f} s and {threads:.1f} s",
+    )

@@ -1,0 +1,129 @@
+"""Speed on one core, beside the peers."""
+
+import functools
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+import mimo_jax as mj
+from benchmarks import plain, slsqp
+from benchmarks.harness import in_turns, report, seconds
+
+KINDS = {
+    "tight": {"min_rate": 250e3, "trials": 4096},
+    "loose": {"min_rate": 14e3, "trials": 4096},
+    "large": {"min_rate": 100e3, "cells": 7, "users": 10, "antennas": 200, "trials": 1024},
+}
+sweep = functools.partial(mj.sweep, progress=False)
+
+
+def _peer(solve: object, rows: list[dict], found: list) -> None:
+    found[:] = [solve(row) for row in rows]
+
+
+def solver() -> None:
+    from benchmarks.cvx import Sca
+
+    small = mj.Problem(gain=np.eye(4) + 0.1, noise=0.01, max_power=1, circuit_power=1)
+    report("first mj.solve of one small problem", f"{seconds(lambda: mj.solve(small)):.1f} s", "all compiling")
+    for kind, keys in KINDS.items():
+        problem = mj.draw("paper", **{"antennas": 100, "uncertainty": 0.01} | keys)
+        rows, count = slsqp.rows(problem), keys["trials"]
+        peers = {"SLSQP": (slsqp.solve, rows[: count // 16])}
+        if kind != "large":
+            peers["CVXPY"] = (Sca(rows[0]).solve, rows[:16])
+        found: dict[str, list] = {name: [] for name in peers}
+        ours = {name: functools.partial(mj.solve, problem, solver=name) for name in ("fixed-point", "subgradient")}
+        first = {name: seconds(call) for name, call in ours.items()}
+        times = in_turns(
+            *ours.values(), *(functools.partial(_peer, *peers[name], found[name]) for name in peers), rounds=5
+        )
+        theirs = {name: time / len(peers[name][1]) for name, time in zip(peers, times[2:], strict=True)}
+        for (name, call), time in zip(ours.items(), times, strict=False):
+            solution = call()
+            solved = (solution.status == 0).sum() / (solution.status != 1).sum()
+            detail = (
+                f"{time / count * 1e6:.1f} µs each, {solved:.2%} solved, first call {first[name] - time:.1f} s longer"
+            )
+            report(f"{kind}, {name}: problems a second", f"{count / time:,.0f}", detail)
+            for peer, each in theirs.items():
+                values = np.array([slsqp.efficiency(row, power) for row, power in zip(rows, found[peer], strict=False)])
+                mine = solution.energy_efficiency[: len(values)]
+                failed = (np.isnan(values) & ~np.isnan(mine)).sum()
+                detail = (
+                    f"{1 / each:,.1f} a second, {failed} failed; our efficiency is "
+                    f"{np.nanmean(mine / values):.4f} of its"
+                )
+                report(f"  against {peer}", f"{each * count / time:,.0f}×", detail)
+
+
+def whole_sweep() -> None:
+    rng = np.random.default_rng(0)
+    grid = [(antennas, uncertainty) for antennas in range(20, 201, 10) for uncertainty in (0, 0.01, 0.02, 0.03)]
+    with tempfile.TemporaryDirectory() as folder:
+        ours, theirs = in_turns(
+            lambda: sweep("paper", out=Path(folder, "paper.h5"), force=True),
+            lambda: [plain.paper_trial(rng, *point) for point in grid * 3],
+            rounds=5,
+        )
+    ours, theirs = ours / 76_000, theirs / (3 * len(grid))
+    report(
+        "paper sweep against a NumPy loop with SLSQP",
+        f"{theirs / ours:.0f}×",
+        f"{ours * 1e6:.1f} µs and {theirs * 1e3:.1f} ms a trial",
+    )
+    few, many = in_turns(*(functools.partial(sweep, "paper", antennas=m, trials=4096) for m in (32, 4096)))
+    report("a trial at M = 4,096 against M = 32", f"{many / few:.2f}×")
+
+
+def growth() -> None:
+    """The draw is timed as a sweep with the `equal` baseline, which solves nothing."""
+    for cells, users, trials in ((3, 5, 4096), (7, 5, 1024), (7, 10, 512), (19, 10, 128)):
+        keys = {"layout": "hex" if cells > 3 else "line", "cells": cells, "users": users, "trials": trials}
+        drawn, whole = (
+            in_turns(*(functools.partial(sweep, **keys, solver=name) for name in ("equal", "auto")), rounds=3) / trials
+        )
+        report(
+            f"a trial with {cells} cells of {users} users",
+            f"{whole * 1e6:,.0f} µs",
+            f"{drawn / whole:.0%} of it without the solver",
+        )
+
+
+def exact() -> None:
+    cases = {
+        "a = 0.01": {},
+        "a = 0.03": {"uncertainty": 0.03},
+        "a = 0.3": {"uncertainty": 0.3},
+        "robust preset, M = 100": {"source": "robust", "antennas": 100},
+    }
+    for name, keys in cases.items():
+        runs = [functools.partial(sweep, **keys, bound=bound, trials=4096) for bound in ("triangle", "exact")]
+        loose, tight = in_turns(*runs, rounds=3)
+        a, b = (run() for run in runs)
+        gain, solved = (
+            float((b.energy_efficiency / a.energy_efficiency).mean() - 1),
+            float((b.status == 0).sum() / (b.status != 1).sum()),
+        )
+        report(
+            f"exact against triangle, {name}",
+            f"{tight / loose:.1f}×",
+            f"{tight / 4096 * 1e6:.0f} µs a trial, {solved:.2%} solved, {gain:+.1%} efficiency",
+        )
+
+
+def textbook() -> None:
+    rng = np.random.default_rng(0)
+    for antennas, precoder in ((20, "mr"), (20, "m-mmse"), (100, "mr"), (100, "m-mmse")):
+        trials = 4 if antennas == 20 else 1
+        run = functools.partial(sweep, "textbook", antennas=antennas, precoder=precoder, solver="equal", trials=trials)
+        values = []
+        ours, theirs = in_turns(
+            run, lambda m=antennas, p=precoder, v=values: v.append(plain.textbook_drop(rng, m, p)), rounds=2
+        )
+        detail = (
+            f"{ours / trials:.2f} s and {theirs:.2f} s; "
+            f"{float(run().sum_rate.mean()) / 32e7:.1f} and {np.mean(values):.1f} bit/s/Hz"
+        )
+        report(f"textbook drop against NumPy, M = {antennas}, {precoder}", f"{theirs * trials / ours:.1f}×", detail)

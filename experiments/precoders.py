@@ -1,0 +1,15 @@
+"""The textbook's network: efficiency against the antenna count for four precoders, with equal and optimised power."""
+
+from _common import FOLDER, show, sweep
+
+import mimo_jax as mj
+
+keys = {"solver": ["equal", "auto"], "precoder": ["mr", "zf", "rzf", "m-mmse"], "antennas": [20, 40, 60, 100]}
+results = sweep("precoders", "textbook", **keys, trials=6)
+mj.plot(results, FOLDER / "precoders.png")
+summary = mj.summarize(results)
+show(
+    summary.energy_efficiency.max("antennas")
+    .to_dataset()
+    .assign(best_antennas=summary.best_antennas, least_rate=summary.min_user_rate.sel(antennas=40))
+)

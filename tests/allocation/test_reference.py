@@ -1,0 +1,50 @@
+"""Against results that other programs produced."""
+
+import numpy as np
+import pytest
+
+import mimo_jax as mj
+from tests.cases import solved_share
+
+
+@pytest.mark.parametrize("kind", ["tight", "loose", "no_floor", "budget", "large"])
+def test_the_fast_solver_is_as_good_as_slsqp(instances, kind):
+    problem, known = instances(kind)
+    solution, feasible = mj.solve(problem), known["feasible"]
+    np.testing.assert_array_equal(solution.status != mj.Status.INFEASIBLE, feasible)
+    assert solved_share(solution) >= 0.99
+    mean = solution.energy_efficiency[feasible].mean()
+    assert mean >= 0.999 * known["single_start_efficiency"][feasible].mean()
+    assert mean >= 0.98 * known["best_efficiency"][feasible].mean()
+
+
+@pytest.mark.parametrize("kind", ["tight", "loose"])
+def test_algorithm_1_converges(instances, kind):
+    problem, known = instances(kind)
+    solution = mj.solve(problem, solver="subgradient")
+    assert solved_share(solution) >= 0.95
+    assert np.nanmean(solution.energy_efficiency / known["single_start_efficiency"]) >= 0.999
+
+
+@pytest.mark.parametrize(("kind", "share"), [("loose", 0.999), ("no_floor", 0.99)])
+def test_sixteen_starts_reach_the_best_known(instances, kind, share):
+    problem, known = instances(kind)
+    assert (mj.solve(problem, starts=16).energy_efficiency / known["best_efficiency"]).mean() >= share
+
+
+def certified_share(data, objective, links):
+    efficiency = objective == "efficiency"
+    fields = {"noise": 1, "circuit_power": 1, "amplifier_efficiency": 1 / 15} if efficiency else {"noise": 0.01}
+    solution = mj.solve(
+        mj.Problem(gain=data["gain"][:, :links, :links], max_power=1, **fields), objective, starts=links + 1
+    )
+    reached = solution.energy_efficiency if efficiency else solution.sum_rate
+    return (np.abs(reached - data[f"{objective.replace('-', '_')}_{links}"]) <= 0.01).mean()
+
+
+# Each size is compiled anew, so these are a sample; benchmarks.quality runs them all.
+@pytest.mark.parametrize(
+    ("objective", "links"), [("efficiency", 2), ("efficiency", 10), ("sum-rate", 7), ("sum-rate", 20)]
+)
+def test_certified_global_optima_are_reached(reference, objective, links):
+    assert certified_share(np.load(reference / "global-optima" / "optima.npz"), objective, links) >= 0.98

@@ -1,0 +1,56 @@
+import os
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import settings
+
+import mimo_jax as mj
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+# Test processes and the commands they start share compiled kernels, and leave the user's own cache alone.
+os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parents[1] / ".pytest_cache" / "kernels"))
+os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+
+
+@pytest.fixture(scope="session")
+def reference():
+    folder = os.environ.get("MIMO_JAX_REFERENCE_DATA")
+    if not folder:
+        pytest.skip("needs the reference results: set MIMO_JAX_REFERENCE_DATA to their folder")
+    return Path(folder)
+
+
+@pytest.fixture(scope="session")
+def instances(reference):
+    def load(kind):
+        data = dict(np.load(reference / "instances" / f"{kind}.npz"))
+        names = ("gain", "noise", "cell", "max_power", "min_rate", "circuit_power", "bandwidth", "snr_gap")
+        return mj.Problem(**{name: data[name] for name in names}), data
+
+    return load
+
+
+@pytest.fixture(autouse=True)
+def known_caveats():
+    """Any other ModelWarning that a test does not expect fails it."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "bound = paper is no guarantee|with estimator = mmse or ls", mj.ModelWarning)
+        yield
+
+
+@pytest.fixture
+def command(capsys, tmp_path, monkeypatch):
+    """Run mimo-jax in this process, in an empty folder. Gives the exit status, stdout and stderr."""
+    from mimo_jax.cli.main import main
+
+    monkeypatch.chdir(tmp_path)
+
+    def run(*words):
+        status = main([str(word) for word in words])
+        return status, *capsys.readouterr()
+
+    return run

@@ -1,0 +1,226 @@
+import collections
+import inspect
+import os
+import re
+import subprocess
+import sys
+
+import h5py
+import jax
+import numpy as np
+import pytest
+import xarray as xr
+
+import mimo_jax as mj
+from mimo_jax import runtime
+from mimo_jax.allocation import options
+from mimo_jax.engine import chunk
+from tests import oracle
+
+
+def sweep(source="paper", **keys):
+    return mj.sweep(source, progress=False, **{"antennas": [20, 100], "uncertainty": [0.01], "trials": 100} | keys)
+
+
+def same_trials(a, b):
+    np.testing.assert_array_equal(a.status, b.status)
+    np.testing.assert_allclose(a.energy_efficiency, b.energy_efficiency, rtol=1e-5)
+
+
+def in_fresh_process(code, **environment):
+    done = subprocess.run([sys.executable, "-c", code], env=os.environ | environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return done
+
+
+def test_a_trial_is_the_same_however_it_is_reached(monkeypatch):
+    base = sweep(save="gain")
+    alone = sweep(antennas=100, uncertainty=0.01, trials=30, workers=1, save="gain")
+    part = base.sel(antennas=100, uncertainty=0.01, trial=slice(29))
+    same_trials(alone, part)
+    np.testing.assert_allclose(alone.gain, part.gain, rtol=1e-9)
+    np.testing.assert_allclose(mj.draw("paper", antennas=100, trials=30).gain, alone.gain, rtol=1e-9)
+    monkeypatch.setattr(options, "_LARGEST_CPU_BATCH", 64)
+    with jax.threefry_partitionable(False), jax.default_prng_impl("rbg"):
+        same_trials(sweep(workers=3), base)
+    assert not np.allclose(sweep(seed=2**32).energy_efficiency, base.energy_efficiency, rtol=1e-3)
+
+
+def test_the_paper_sweep_compiles_each_kernel_once():
+    log = in_fresh_process("import mimo_jax; mimo_jax.sweep('paper')", JAX_LOG_COMPILES="1").stderr
+    counts = collections.Counter(re.findall(r"Compiling jit\((\w+)\)", log))
+    assert {"_draw", "first_pass"} <= counts.keys() and set(counts.values()) == {1}
+
+
+def test_every_kernel_lowers_for_cuda_without_a_host_callback(monkeypatch):
+    calls = {}
+
+    def shapes_only(kernel, *arguments):
+        """Lowering needs no compiling, so stages give ones of the right shape."""
+        if runtime.is_traced(arguments):
+            return kernel.function(*arguments)
+        names = inspect.signature(kernel.function).parameters
+        fixed = {place for place, name in enumerate(names) if name in kernel.static}
+        traced = [argument for place, argument in enumerate(arguments) if place not in fixed]
+
+        def function(*values):
+            rest = iter(values)
+            return kernel.function(
+                *(argument if place in fixed else next(rest) for place, argument in enumerate(arguments))
+            )
+
+        lowered = jax.jit(function).trace(*traced).lower(lowering_platforms=("cuda",))
+        calls.setdefault(kernel.function.__name__, []).append(lowered.as_text())
+        return jax.tree.map(lambda x: np.ones(x.shape, x.dtype), lowered.out_info)
+
+    monkeypatch.setattr(runtime.Kernel, "__call__", shapes_only)
+    outputs = chunk._outputs
+    monkeypatch.setattr(chunk, "_outputs", lambda task, on_cpu: outputs(task, on_cpu=False))
+    sweep(bound="exact", when_infeasible="relax", starts=2, trials=4, workers=1)
+    sweep(solver=["auto", "subgradient", "equal-scaled"], precision="float32", save="worst_rate", trials=4, workers=1)
+    mj.sweep("textbook", cells=4, antennas=8, precoder="m-mmse", objective="max-min", trials=1, progress=False)
+    stages = {
+        "_draw",
+        "screen",
+        "appeal",
+        "first_pass",
+        "exact_pass",
+        "mixed_pass",
+        "barrier_pass",
+        "solve_directly",
+        "_relax",
+    }
+    assert stages | {"_report", "baseline", "guaranteed_rate", "_true_rate"} <= calls.keys()
+    for text in sum(calls.values(), []):
+        targets = set(re.findall(r"custom_call @(\w+)", text))
+        assert all(target.startswith("cu") for target in targets), targets
+
+
+def test_several_devices_are_all_used():
+    code = """
+import mimo_jax as mj
+from mimo_jax.engine import chunk
+used, draw = set(), chunk.draw_task
+def spy(*arguments):
+    drawn = draw(*arguments)
+    used.update(drawn.true_gain.devices())
+    return drawn
+chunk.draw_task = spy
+results = mj.sweep(solver="equal", site_distance="1000:100:1500", trials=16)
+print(len(used))
+"""
+    assert in_fresh_process(code, XLA_FLAGS="--xla_force_host_platform_device_count=3").stdout.strip() == "3"
+
+
+def test_a_chunk_that_does_not_fit_is_halved(monkeypatch):
+    expected, outputs, sizes = sweep(trials=64), chunk._outputs, []
+
+    def cramped(task, on_cpu):
+        sizes.append(task.shape[0] * task.shape[1])
+        if sizes[-1] > 64:
+            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
+        return outputs(task, on_cpu)
+
+    monkeypatch.setattr(chunk, "_outputs", cramped)
+    same_trials(sweep(trials=64), expected)
+    assert sizes[0] > 64
+
+
+def test_a_gpus_chunks_follow_its_memory():
+    class Card(collections.namedtuple("Card", "gibibytes")):
+        platform = "gpu"
+
+        def memory_stats(self):
+            return {"bytes_limit": self.gibibytes * 2**30}
+
+    small, large = (options.batch_capacity(Card(size), 200_000) for size in (4, 32))
+    assert large == 8 * small and small * 200_000 <= 2**30
+
+
+def test_float32_and_algorithm_1_give_the_same_curves():
+    keys = {"antennas": "20:60:200", "uncertainty": "0:0.01:0.03", "trials": 256}
+    exact = sweep(**keys)
+    for change, tolerance in (({"precision": "float32"}, 1e-3), ({"solver": "subgradient"}, 1e-2)):
+        other = sweep(**keys, **change)
+        np.testing.assert_array_equal(other.status == 1, exact.status == 1)
+        assert (other.status == 0).sum() >= 0.99 * (exact.status == 0).sum()
+        np.testing.assert_allclose(
+            other.energy_efficiency.mean("trial"), exact.energy_efficiency.mean("trial"), rtol=tolerance
+        )
+
+
+def test_the_file_follows_format_1(tmp_path):
+    path = tmp_path / "résultats 1.h5"
+    keys = {
+        "users": [1, 2],
+        "bound": ["none", "triangle"],
+        "wrap_around": [False],
+        "max_power": "20:10:30dBm",
+        "trials": 20,
+    }
+    keys |= {
+        "save": ["gain", "beta", "position", "efficiency_trace", "worst_rate"],
+        "when_infeasible": "relax",
+        "progress": False,
+    }
+    results = mj.sweep(out=path, **keys)
+    xr.testing.assert_identical(results, mj.sweep(**keys))
+    swept = ("users", "bound", "wrap_around", "max_power")
+    with xr.open_dataset(path) as plain:
+        assert plain.power.dims == (*swept, "trial", "cell", "user") and plain.floor_scale.dims == (*swept, "trial")
+        assert plain.position.dims[-3:] == ("cell", "user", "xy") and plain.beta.dims[-3:] == ("bs", "cell", "user")
+    with h5py.File(path) as file:
+        assert all("units" in dataset.attrs for dataset in file.values())
+        assert file["wrap_around"].dtype == np.int8 and list(file["bound"].asstr()) == ["none", "triangle"]
+        assert file.attrs["format_version"] == 1 and "preset" not in file.attrs["scenario"]
+        assert file["power"].dims[0][0].name == "/users"
+    assert os.listdir(tmp_path) == [path.name]
+
+    assert results.power.sel(users=1, user=1).isnull().all() and results.power.sel(users=2).notnull().all()
+    np.testing.assert_array_equal(results.efficiency_trace.isel(iteration=-1), results.energy_efficiency)
+    robust = results.sel(users=2, bound="triangle", wrap_around=0, max_power=1)
+    assert (robust.rate <= robust.worst_rate).all() and (robust.worst_rate <= robust.true_rate).all()
+    fields = {
+        name.removeprefix("problem_"): robust[name].item() for name in robust.data_vars if name.startswith("problem_")
+    }
+    rebuilt = mj.Problem(gain=robust.gain.values, cell=[0, 0, 1, 1, 2, 2], **fields)
+    np.testing.assert_allclose(
+        oracle.efficiency(rebuilt, robust.power.values.reshape(20, 6)), robust.energy_efficiency, rtol=1e-9
+    )
+    breakable = mj.summarize(results).breakable_share
+    assert (breakable.sel(bound="triangle") == 0).all() and (breakable.sel(bound="none") > 0.9).all()
+
+
+def test_points_without_meaning_are_stored_as_invalid():
+    with pytest.warns(mj.ModelWarning, match="antennas = 4"):
+        results = mj.sweep(precoder="zf", antennas=[4, 8], trials=8, solver="equal", progress=False)
+    assert (results.status.sel(antennas=4) == mj.Status.INVALID).all() and results.power.sel(antennas=4).isnull().all()
+    assert results.power.sel(antennas=8).notnull().all()
+
+
+def test_a_users_solver_runs_on_the_same_trials_and_reads_beta():
+    def inverse(problem):
+        power = 1 / np.einsum("bbk->bk", problem.beta)
+        return (power / power.sum(1, keepdims=True)).ravel()
+
+    results = sweep(solver=["equal", inverse, lambda p: np.full(15, 0.2), lambda p: np.full(15, 9.0)], trials=10)
+    assert list(results.solver.values) == ["equal", "custom:inverse", "custom:lambda", "custom:lambda-2"]
+    same_trials(results.sel(solver="custom:lambda"), results.sel(solver="equal"))
+    np.testing.assert_allclose(results.power.sel(solver="custom:inverse").sum("user"), 1)
+    assert (results.status.sel(solver="custom:lambda-2") == mj.Status.VIOLATED).all()
+
+
+def test_extending_results_computes_only_what_they_lack(tmp_path, monkeypatch):
+    sweep(out=tmp_path / "first.h5", antennas=[100, 20], trials=40)
+    computed, outputs = [], chunk._outputs
+    monkeypatch.setattr(chunk, "_outputs", lambda task, on_cpu: computed.append(task.size) or outputs(task, on_cpu))
+    more = sweep(tmp_path / "first.h5", antennas=[20, 50, 100], trials=64)
+    assert sum(computed) == 3 * 64 - 2 * 40
+    same_trials(more, sweep(antennas=[20, 50, 100], trials=64))
+    expected = mj.summarize(sweep(trials=40))
+    computed.clear()
+    lean = sweep(tmp_path / "first.h5", trials=40, per_user=False)
+    assert not computed and "power" not in lean
+    xr.testing.assert_allclose(mj.summarize(lean), expected, rtol=1e-4)
+    sweep(tmp_path / "first.h5", trials=40, min_rate=0)
+    assert sum(computed) == 80

@@ -1,0 +1,109 @@
+import csv
+import io
+import json
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+import xarray as xr
+from scipy import stats
+
+import mimo_jax as mj
+from mimo_jax.results import points, tables
+
+FIXTURE = Path(__file__).parents[1] / "fixtures" / "format-1.h5"
+
+
+def made_up(efficiency, status=0, **axes):
+    dims = (*axes, "trial")
+    status = np.broadcast_to(status, efficiency.shape)
+    efficiency = np.where(np.isin(status, (1, 5)), np.nan, efficiency)
+    data = {"energy_efficiency": (dims, efficiency), "sum_rate": (dims, 2 * efficiency), "status": (dims, status)}
+    return xr.Dataset(data, axes, {"scenario": ""})
+
+
+def test_means_and_intervals_leave_out_what_is_not_feasible(monkeypatch):
+    monkeypatch.setattr(points, "_PIECE_VALUES", 7)
+    rng = np.random.default_rng(0)
+    efficiency, status = rng.uniform(1, 2, 200), rng.integers(7, size=200)
+    efficiency[np.flatnonzero(status == 2)[:5]] = np.nan
+    summary = mj.summarize(made_up(efficiency, status))
+    kept = efficiency[np.isin(status, (0, 2, 6)) & ~np.isnan(efficiency)]
+    assert summary.feasible_share == pytest.approx(len(kept) / 200) and summary.relaxed_share == pytest.approx(
+        (status == 4).mean()
+    )
+    assert summary.energy_efficiency_all == pytest.approx(kept.sum() / 200)
+    interval = stats.t.interval(0.95, len(kept) - 1, kept.mean(), stats.sem(kept))
+    np.testing.assert_allclose([summary.energy_efficiency_low, summary.energy_efficiency_high], interval)
+
+
+def test_the_peak_is_found_between_grid_points_and_its_interval_covers_it():
+    antennas, rng, covered = np.array([160, 20, 80, 40, 320]), np.random.default_rng(0), 0
+    for _ in range(60):
+        curves = 10 - np.log(antennas[:, None] / 70) ** 2 + rng.normal(0, 0.3, (5, 100))
+        summary = mj.summarize(made_up(curves, antennas=antennas))
+        covered += bool(summary.best_antennas_low < 70 < summary.best_antennas_high)
+        assert 60 < summary.best_antennas < 80 and not summary.best_antennas_at_edge
+    assert covered >= 51
+    edge = mj.summarize(made_up(curves, antennas=antennas).sel(antennas=[20, 40]))
+    assert edge.best_antennas == 40 and "edge of the grid" in tables.as_table(edge)
+
+
+def test_a_scheme_gains_nothing_by_failing():
+    results = made_up(
+        np.array([[1.0, 2, 3, 4], [2, 2, 50, 50]]), [[0, 0, 0, 1], [6, 6, 3, 6]], solver=["auto", "equal"]
+    )
+    summary = mj.summarize(results, against={"solver": "equal"}).sel(solver="auto")
+    assert summary.paired_trials == 2 and summary.energy_efficiency_difference == -0.5
+    assert summary.energy_efficiency_all_difference == (-1 + 0 + 3 - 50) / 4
+    with pytest.raises(ValueError, match="not swept"):
+        mj.summarize(results, against={"bound": "none"})
+
+
+def test_tables_say_when_nothing_is_feasible_and_keep_text_as_text():
+    results = made_up(np.ones((2, 3)), [[1], [0]], solver=["=1+1", 'custom:a,"b"\x1b[2J'])
+    summary = mj.summarize(results)
+    table = tables.as_table(summary)
+    assert "no feasible trial" in table and "nan" not in table.lower() and "\x1b" not in table
+    assert [row["solver"] for row in csv.DictReader(io.StringIO(tables.as_csv(summary)))] == [
+        "'=1+1",
+        results.solver[1],
+    ]
+    assert [row["energy_efficiency"] for row in json.loads(tables.as_json(summary))] == [None, 1]
+
+
+def test_a_format_1_file_opens_whole():
+    with mj.load(FIXTURE) as results, h5py.File(FIXTURE) as file:
+        assert set(results.variables) == set(file) and not results.power.variable._in_memory
+        assert dict(results.energy_efficiency.sizes) == {"antennas": 3, "bound": 2, "trial": 4}
+        for name in results.data_vars:
+            np.testing.assert_array_equal(results[name], file[name])
+        summary = mj.summarize(results)
+        np.testing.assert_allclose(
+            summary.transmit_power, results.power.sum(["cell", "user"]).where(results.status == 0).mean("trial")
+        )
+        np.testing.assert_allclose(mj.summarize(results.isel(bound=1).transpose()).sum_rate, summary.sum_rate[:, 1])
+
+
+def test_the_draws_are_still_those_of_their_version():
+    with mj.load(FIXTURE) as stored:
+        again = mj.draw(FIXTURE, antennas=16, bound="triangle")
+        np.testing.assert_allclose(again.gain, stored.gain.sel(antennas=16, bound="triangle"), rtol=1e-9)
+
+
+@pytest.mark.parametrize("kind", ["curve", "cdf", "convergence", "network"])
+def test_plots_have_labelled_axes_and_distinct_lines(tmp_path, kind):
+    with mj.load(FIXTURE) as results:
+        figure = mj.plot(results, tmp_path / "figure.pdf", kind=kind)
+    axes = figure.axes[0]
+    assert "(" in axes.get_xlabel() + axes.get_ylabel() and b"Type3" not in (tmp_path / "figure.pdf").read_bytes()
+    styles = [(line.get_linestyle(), line.get_marker()) for line in axes.lines]
+    assert len(set(styles)) == len(styles)
+
+
+def test_a_curve_shows_the_summary_and_a_users_words_as_they_are(tmp_path):
+    results = made_up(np.arange(12.0).reshape(2, 3, 2) * 1e3, solver=["a", r"custom:$\frac$"], antennas=[30, 10, 20])
+    axes = mj.plot(results, tmp_path / "figure.png").axes[0]
+    np.testing.assert_allclose(axes.lines[0].get_xydata(), [[10, 2.5], [20, 4.5], [30, 0.5]])
+    assert axes.get_ylabel() == "Energy efficiency (kbit/J)" and len(axes.collections) == 2
