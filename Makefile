@@ -25,6 +25,7 @@ bench: $(READY)-dev
 	$(BIN)/python -m benchmarks $(ONLY)
 
 figures: export JAX_COMPILATION_CACHE_DIR ?= out/kernels
+figures: export TF_CPP_MIN_LOG_LEVEL ?= 3
 figures: $(READY)
 	for script in experiments/[a-z]*.py; do $(BIN)/python $$script || exit 1; done
 

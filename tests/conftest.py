@@ -1,5 +1,4 @@
 import os
-import warnings
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +12,7 @@ settings.load_profile("seeded")
 
 # Test processes and the commands they start share compiled kernels, and leave the user's own cache alone.
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parents[1] / ".pytest_cache" / "kernels"))
+os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
 
 
@@ -32,14 +32,6 @@ def instances(reference):
         return mj.Problem(**{name: data[name] for name in names}), data
 
     return load
-
-
-@pytest.fixture(autouse=True)
-def known_caveats():
-    """Any other ModelWarning that a test does not expect fails it."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "bound = paper is no guarantee|with estimator = mmse or ls", mj.ModelWarning)
-        yield
 
 
 @pytest.fixture

@@ -100,7 +100,7 @@ def heard_by(interference, cells, users, cell, user):
 
 
 def worst_sinr(estimate, beams, radius, power, noise, cell, user, interference, rng, tries=6):
-    """One user's least SINR by local search from random errors, each scaled onto its ball. Beams are [bs, beam, antenna]."""
+    """One user's least SINR by local search from random errors. Beams are [bs, beam, antenna]."""
     cells, users, antennas = beams.shape
     power, mask = power.reshape(cells, users), heard_by(interference, cells, users, cell, user)
 

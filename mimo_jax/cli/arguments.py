@@ -51,14 +51,11 @@ class Parser(argparse.ArgumentParser):
         return self.parse_args(tidy)
 
 
-def add_keys(group: Any, keys: Iterable[Key], defaults: bool = True) -> None:
+def add_keys(group: Any, keys: Iterable[Key]) -> None:
     for key in keys:
         flag = "--" + key.name.replace("_", "-")
         unit = "" if key.unit == "1" else f" {key.unit}"
-        default = f"{key.default:g}" if key.kind is float and key.default != "auto" else str(key.default).lower()
-        details = [key.allowed] * (key.kind is str) + [f"default {default}{unit}"] * (
-            defaults and key.name != "workers"
-        )
+        details = [key.allowed] * (key.kind is str) + [f"default {key.shown_default}{unit}"] * (key.name != "workers")
         text = key.help + (f" ({'; '.join(details)})" if details else "")
         switch = {"nargs": "?", "const": "true"} if key.kind is bool else {}
         group.add_argument(flag, action=Given, metavar="X", help=text.replace("%", "%%").replace("`", ""), **switch)

@@ -12,6 +12,8 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from mimo_jax import __version__
+from mimo_jax.cli.arguments import Parser
+from mimo_jax.cli.setup import mended_cache
 from mimo_jax.scenario.errors import InputError, ModelWarning, unknown
 
 COMMANDS = ("run", "summary", "plot", "solve", "merge", "bench")
@@ -32,8 +34,6 @@ def _usage() -> str:
 
 
 def _dispatch(words: Sequence[str]) -> None:
-    from mimo_jax.cli.arguments import Parser
-
     if not words or words[0] in ("-h", "--help", "help"):
         print(_usage())
     elif words[0] == "--version":
@@ -51,12 +51,17 @@ def _complain(message: str) -> None:
     print(message, file=sys.stderr, flush=True)
 
 
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    if not mended_cache(str(message)):
+        _complain(f"warning: {message}")
+
+
 def main(words: Sequence[str]) -> int:
     """Run one command, and return its exit status."""
     resume = _RESUME if words[:1] == ["run"] else ""
     with warnings.catch_warnings():
         warnings.simplefilter("always", ModelWarning)
-        warnings.showwarning = lambda message, *_, **__: _complain(f"warning: {message}")
+        warnings.showwarning = _show_warning
         try:
             _dispatch(words)
             sys.stdout.flush()

@@ -1,12 +1,27 @@
 """What the commands that compute have in common."""
 
+import contextlib
+import hashlib
 import importlib
 import os
+import platform
+import re
 import sys
+from pathlib import Path
 from typing import Any
 
 from mimo_jax.scenario.errors import InputError
 from mimo_jax.scenario.keys import CUSTOM
+
+
+def _cache_folder() -> Path:
+    """One for each kind of processor: the nodes of a cluster share a home, but cannot all run the same code."""
+    import platformdirs
+
+    features = platform.machine()
+    with contextlib.suppress(OSError, StopIteration), open("/proc/cpuinfo") as lines:
+        features += next(line for line in lines if line.startswith(("flags", "Features")))
+    return platformdirs.user_cache_path("mimo-jax") / hashlib.sha256(features.encode()).hexdigest()[:12]
 
 
 def use_compilation_cache() -> None:
@@ -15,16 +30,22 @@ def use_compilation_cache() -> None:
     This goes through the environment so that Dask's local workers share it. The library itself never
     touches its caller's configuration.
     """
-    import platformdirs
-
-    folder = platformdirs.user_cache_path("mimo-jax")
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        try:
-            folder.mkdir(parents=True, exist_ok=True, mode=0o700)
-        except OSError:
-            return  # a read-only home costs time, not results
-        os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
+    # XLA logs pages of false alarms about processor features for each kernel that it loads.
+    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        folder = _cache_folder()
+        with contextlib.suppress(OSError):  # a read-only home costs time, not results
+            folder.mkdir(parents=True, exist_ok=True, mode=0o700)
+            os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
+
+
+def mended_cache(warning: str) -> bool:
+    """Whether this is JAX's warning of a cache entry that a killed run cut short. JAX never replaces one."""
+    damaged = re.match(r"Error reading persistent compilation cache entry for '(\w+)'", warning)
+    for entry in _cache_folder().glob(f"{damaged[1]}-*") if damaged else ():
+        entry.unlink(missing_ok=True)
+    return bool(damaged)
 
 
 def _imported(name: str) -> Any:

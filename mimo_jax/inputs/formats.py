@@ -13,6 +13,7 @@ import h5py
 import numpy as np
 
 from mimo_jax.inputs.text_table import read_matrix
+from mimo_jax.results.files import open_hdf5
 from mimo_jax.scenario.errors import InputError
 from mimo_jax.scenario.text import decoded
 
@@ -148,7 +149,7 @@ def _dataset(name: str, dataset: h5py.Dataset, matlab: bool) -> Stored:
 def _hdf5(contents: Contents, path: Path, stack: contextlib.ExitStack) -> None:
     with path.open("rb") as raw:
         from_matlab = raw.read(6) == b"MATLAB"
-    file = stack.enter_context(h5py.File(path, "r", locking=False))
+    file = stack.enter_context(open_hdf5(path))
 
     def visit(name: str, item: Any) -> None:
         if name.startswith("#") or not isinstance(item, h5py.Dataset):

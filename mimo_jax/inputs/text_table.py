@@ -74,7 +74,9 @@ def _body(rows: list[_Row]) -> list[_Row]:
         if 2 * count > max(counts)
         or (2 * count == max(counts) and _is_number(rows[place].cells[0]) and len(rows[place].cells) == width)
     ]
-    body = rows[numeric[0] : numeric[-1] + 1]
+    # A short last row of nothing but numbers is a cut one, not a note.
+    last = max(numeric + [place for place, row in enumerate(rows) if all(map(_is_number, filter(None, row.cells)))])
+    body = rows[numeric[0] : last + 1]
     head = body[0].cells
     labelled = any(not _is_number(row.cells[0]) for row in body[1:]) or (len(body) == 1 and not _is_number(head[0]))
     if len(body) > 1 and (_counts_up(head[1:]) or _counts_up(head) and len(head) < width):

@@ -1,9 +1,19 @@
-"""Writing a file so that it appears whole or not at all."""
+"""Opening HDF5 files wherever they lie, and writing files so that they appear whole or not at all."""
 
 import contextlib
 import os
 from collections.abc import Iterator
 from pathlib import Path
+
+import h5py
+
+
+def open_hdf5(path: Path) -> h5py.File:
+    """For reading. HDF5 lets a process open a file twice only with the same locking, so try the usual first."""
+    try:
+        return h5py.File(path, "r")
+    except OSError:
+        return h5py.File(path, "r", locking=False)  # many cluster file systems have no locks
 
 
 def publish(draft: Path, path: Path) -> None:

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import h5py
 import numpy as np
 
+from mimo_jax.results.files import open_hdf5
 from mimo_jax.results.schema import FORMAT_VERSION, PROBLEM_PREFIX, VARIABLES, Block, Schema, sizes_of
 from mimo_jax.scenario.errors import InputError
 from mimo_jax.scenario.options import ON_REQUEST
@@ -29,7 +30,7 @@ def parts_folder(path: Path) -> Path:
 
 def is_results(path: Path) -> bool:
     """Whether the file claims to be a results file."""
-    with contextlib.suppress(OSError), h5py.File(path, "r", locking=False) as file:
+    with contextlib.suppress(OSError), open_hdf5(path) as file:
         return "format_version" in file.attrs and "scenario" in file.attrs
     return False
 
@@ -52,7 +53,7 @@ class ResultsFile:
                 raise InputError(f"{path} is unfinished: repeat its run to finish it, or see `mimo-jax summary`")
             raise InputError(f"{path} is a folder, not a results file" if path.is_dir() else f"{path} does not exist")
         try:
-            self._file = h5py.File(path, "r", locking=False)
+            self._file = open_hdf5(path)
         except OSError:
             if not os.access(path, os.R_OK):
                 raise InputError(f"cannot read {path}: permission denied") from None
@@ -110,4 +111,7 @@ def load(path: str | os.PathLike) -> "xr.Dataset":
 
     path = Path(path).expanduser()
     ResultsFile(path).close()
-    return xr.open_dataset(path, engine="h5netcdf", cache=False, driver_kwds={"locking": False})
+    try:
+        return xr.open_dataset(path, engine="h5netcdf", cache=False)
+    except OSError:
+        return xr.open_dataset(path, engine="h5netcdf", cache=False, driver_kwds={"locking": False})

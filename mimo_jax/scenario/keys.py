@@ -69,13 +69,17 @@ class Key:
         return float if self.name == "snr_gap" else type(self.default)
 
     @property
+    def shown_default(self) -> str:
+        return f"{self.default:g}" if isinstance(self.default, float) else str(self.default).lower()
+
+    @property
     def allowed(self) -> str:
         if self.kind is bool:
             return "true or false"
         if self.kind is str:
             return ", ".join(self.choices)
         low = f"{'at least' if self.ends[0] == '[' else 'above'} {self.low:g}"
-        high = f" and {'at most' if self.ends[1] == ']' else 'under'} {self.high:.10g}" if self.high < math.inf else ""
+        high = f" and {'at most' if self.ends[1] == ']' else 'under'} {self.high:,.15g}" if self.high < math.inf else ""
         extras = [*self.choices, *(["inf"] if self.high == math.inf and self.ends[1] == "]" else [])]
         return " or ".join([low + high, *extras])
 

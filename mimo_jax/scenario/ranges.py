@@ -8,7 +8,8 @@ from mimo_jax.scenario.errors import InputError
 from mimo_jax.scenario.quantities import Unit, in_si, split, tidy
 
 MOST_VALUES = 100_000
-_DECIMAL_COMMA = re.compile(r"(?<![\d.]),0\d|\d,0\d|^[+-]?0,[1-9]\d*\s*[^\d\s,.:]*$")
+# 0,01 and 1,024; a lone 0,5; a lone 1,5 W
+_DECIMAL_COMMA = re.compile(r"(?<![\d.]),0\d|\d,0\d|^[+-]?0,[1-9]\d*\s*[^\d\s,.:]*$|^[+-]?\d+,[1-9]\s*[^\d\s,.:]+$")
 
 
 class Expansion(NamedTuple):
@@ -106,7 +107,7 @@ def _is_plain_pair(items: list[str], kind: str) -> bool:
     return (
         kind == "bit/s"
         and len(items) == 2
-        and not items[1].startswith("0")
+        and not re.match(r"0|\d\s*[a-zA-Z]", items[1])
         and "M" not in items[1]
         and "G" not in items[1]
     )

@@ -87,7 +87,11 @@ class Scenario:
     def overridden(self, given: Mapping[str, Setting]) -> "Scenario":
         # Dimensions keep their places, unless all of them are given anew.
         anew = all(name in given for name in self.axes)
-        kept = {name: setting for name, setting in self.settings.items() if not (anew and name in given)}
+        kept = {
+            name: setting
+            for name, setting in self.settings.items()
+            if name not in given or (setting.swept and not anew)
+        }
         scenario = Scenario(kept | dict(given))
         if math.prod(scenario.shape) > MOST_POINTS:
             raise InputError(f"the sweep has {math.prod(scenario.shape):,} points, over the limit of {MOST_POINTS:,}")

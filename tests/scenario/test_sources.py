@@ -10,7 +10,14 @@ from mimo_jax.scenario.sources import PRESETS, Study, from_file, from_toml, pres
 CLEAN = (
     'preset = "paper"\nantennas = [50, 100]\nuncertainty = 0.02\nmin_rate = 250e3\nbound = "triangle"\ntrials = 1000\n'
 )
-MESSY = '# étude\nPreset = "Paper"\nM = ["50", 100.0]\na = "0.02"\nMIN-RATE = "0.25 Mbps"\nBound = "TRIANGLE"\ntrials = 1e3\n'
+MESSY = """# étude
+Preset = "Paper"
+M = ["50", 100.0]
+a = "0.02"
+MIN-RATE = "0.25 Mbps"
+Bound = "TRIANGLE"
+trials = 1e3
+"""
 
 
 def scenario(**keys):
