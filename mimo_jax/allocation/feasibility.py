@@ -19,10 +19,10 @@ def solve_floors(network: Network, right: Float[Array, "user column lane"]) -> A
 
     # A feasible system is an M-matrix, for which elimination needs no pivoting.
     def eliminate(k: Array, table: Array) -> Array:
-        row = table[k] / table[k, k]
-        return jnp.where((jnp.arange(users) == k)[:, None, None], row, table - table[:, k, None] * row)
+        column = (table[:, k] - (jnp.arange(users) == k)[:, None]) / table[k, k]
+        return table - column[:, None] * table[k]
 
-    return jax.lax.fori_loop(0, users, eliminate, jnp.concatenate([matrix, right], 1))[:, users:]
+    return jax.lax.fori_loop(0, users, eliminate, jnp.concatenate([matrix, right], 1), unroll=3)[:, users:]
 
 
 def least_power(network: Network) -> tuple[PerUser, Array]:

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from mimo_jax.allocation import kkt
 from mimo_jax.allocation.driver import choose_rows, each
-from mimo_jax.allocation.network import contract, lanes_last, network_of, rows_first, user_budgets
+from mimo_jax.allocation.network import lanes_last, network_of, rows_first, user_budgets
 from mimo_jax.allocation.problem import Problem, Solution, cells_of, changed, is_exact
 from mimo_jax.allocation.validity import AT_LEAST_ZERO, sanitized
 from mimo_jax.allocation.worst_case import differentiable, under, worst_errors
@@ -28,7 +28,7 @@ def rate_of(problem: Problem, power: PerReceiver, lanes: int = 1, errors: Array 
     else:
         # Dividing by the noise first keeps float32 away from underflow.
         cross = jnp.where(np.eye(power.shape[1], dtype=bool), 0, problem.gain * (1 / problem.noise)[..., None])
-        interference = contract(cross, power[:, None], 2) + problem.self_interference / problem.noise * power + 1
+        interference = jnp.einsum("rij,rj->ri", cross, power) + problem.self_interference / problem.noise * power + 1
         signal = jnp.diagonal(problem.gain, axis1=1, axis2=2) / problem.noise * power
         sinr = problem.snr_gap[:, None] * signal / interference
     return problem.bandwidth[:, None] / math.log(2) * jnp.log1p(sinr)

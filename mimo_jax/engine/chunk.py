@@ -1,6 +1,7 @@
 """One chunk of a sweep, from its seed to NumPy blocks. A pure function of its `Task`, wherever it runs."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -47,12 +48,27 @@ class Drawn(NamedTuple):
     position: Array | None
 
 
+def _map_first(function: Callable, inputs: Any, count: Array) -> Any:
+    """`lax.map` over the first `count` entries, with zeros for the rest: padding costs nothing."""
+    function, size = jax.jit(function), len(jax.tree.leaves(inputs)[0])  # traced once, for its shapes and its body
+    if size == 1:
+        return jax.lax.map(function, inputs)
+
+    def fill(place: Any, outputs: Any) -> Any:
+        values = function(jax.tree.map(lambda x: x[place], inputs))
+        return jax.tree.map(lambda x, v: jax.lax.dynamic_update_index_in_dim(x, v, place, 0), outputs, values)
+
+    shapes = jax.eval_shape(function, jax.tree.map(lambda x: x[0], inputs))
+    return jax.lax.fori_loop(0, count, fill, jax.tree.map(lambda x: jnp.zeros((size, *x.shape), x.dtype), shapes))
+
+
 @kernel("model", "extras", "precision")
 def _draw(
     key: Any,
     trials: Any,
     geometry: Geometry,
     numbers: tuple[Radio, dict[str, Array]],
+    counts: tuple[Any, Any],
     model: Model,
     extras: frozenset[str],
     precision: str,
@@ -74,14 +90,14 @@ def _draw(
     def one_point(point: tuple[Radio, dict[str, Array]]) -> Drawn:
         if model.antennas:
             # Correlation matrices are large: hold those of one trial at a time.
-            return jax.lax.map(lambda trial: one_trial(*point, *trial), shared)
+            return _map_first(lambda trial: one_trial(*point, *trial), shared, counts[1])
         return jax.vmap(lambda trial: one_trial(*point, *trial))(shared)
 
     def as_rows(x: Array) -> Array:
         dtype = jnp.result_type(precision, 1j) if jnp.iscomplexobj(x) else precision
         return x.reshape(-1, *x.shape[2:]).astype(dtype)
 
-    return jax.tree.map(as_rows, jax.lax.map(one_point, numbers))
+    return jax.tree.map(as_rows, _map_first(one_point, numbers, counts[0]))
 
 
 def draw_task(task: Task, extras: set[str]) -> Drawn:
@@ -92,9 +108,9 @@ def draw_task(task: Task, extras: set[str]) -> Drawn:
     trials = (task.trials.start + np.arange(task.shape[1])).astype(np.uint32)
     geometry = jax.tree.map(np.float64, geometry_of(points[0]))
     stacked = jax.tree.map(lambda *values: np.array(values, float), *numbers)
-    model = model_of(points[0])
+    model, counts = model_of(points[0]), (np.int32(len(points)), np.int32(len(task.trials)))
     extras = extras | ({"balls"} if model.bound == "exact" else set())
-    return _draw(key_of(task.seed), trials, geometry, stacked, model, frozenset(extras), task.precision)
+    return _draw(key_of(task.seed), trials, geometry, stacked, counts, model, frozenset(extras), task.precision)
 
 
 @kernel()

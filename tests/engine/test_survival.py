@@ -84,7 +84,7 @@ def test_a_stopped_run_resumes(stopped, command, tmp_path, unbroken, where, coun
     assert process.wait(30) == (-9 if stop == signal.SIGKILL else 130)
     assert not (tmp_path / "out.h5").exists()
     status, _, message = command(*SWEEP)
-    done = 2048 if where == "final" else 64 * (count - (stop == signal.SIGKILL))
+    done = 2048 if where == "final" else 32 * (count - (stop == signal.SIGKILL))
     assert status == 0 and f"Resumed: {done:,} of 2,048" in message
     assert_whole("out.h5", unbroken)
     assert os.listdir(tmp_path) == ["out.h5"]
@@ -95,7 +95,7 @@ def test_unfinished_work_is_shown_checked_and_never_mixed(stopped, command, tmp_
     process.kill()
     process.wait()
     status, table, message = command("summary", "out.h5")
-    assert status == 0 and "384 of 2,048" in message and "100" in table
+    assert status == 0 and "192 of 2,048" in message and "100" in table
     assert command("plot", "out.h5")[0] == 0 and (tmp_path / "out.png").exists()
     status, _, message = command(*SWEEP, "--seed", "1")
     assert status == 2 and "another scenario" in message
@@ -106,7 +106,7 @@ def test_unfinished_work_is_shown_checked_and_never_mixed(stopped, command, tmp_
     content[len(content) // 2] ^= 1
     second.write_bytes(content)
     status, _, message = command(*SWEEP)
-    assert status == 0 and "2 damaged" in message and "Resumed: 256" in message
+    assert status == 0 and "2 damaged" in message and "Resumed: 128" in message
     assert_whole("out.h5", unbroken)
 
 
