@@ -33,13 +33,14 @@ def solver() -> None:
         peers = {"SLSQP": (slsqp.solve, rows[: count // 16])}
         if kind != "large":
             peers["CVXPY"] = (Sca(rows[0]).solve, rows[:16])
+        solvers = ("fixed-point",) if kind == "large" else ("fixed-point", "subgradient")
         found: dict[str, list] = {name: [] for name in peers}
-        ours = {name: functools.partial(mj.solve, problem, solver=name) for name in ("fixed-point", "subgradient")}
+        ours = {name: functools.partial(mj.solve, problem, solver=name) for name in solvers}
         first = {name: seconds(call) for name, call in ours.items()}
         times = in_turns(
             *ours.values(), *(functools.partial(_peer, *peers[name], found[name]) for name in peers), rounds=5
         )
-        theirs = {name: time / len(peers[name][1]) for name, time in zip(peers, times[2:], strict=True)}
+        theirs = {name: time / len(peers[name][1]) for name, time in zip(peers, times[len(ours) :], strict=True)}
         for (name, call), time in zip(ours.items(), times, strict=False):
             solution = call()
             solved = (solution.status == 0).sum() / (solution.status != 1).sum()
@@ -99,8 +100,8 @@ def exact() -> None:
         "robust preset, M = 100": {"source": "robust", "antennas": 100},
     }
     for name, keys in cases.items():
-        runs = [functools.partial(sweep, **keys, bound=bound, trials=4096) for bound in ("triangle", "exact")]
-        loose, tight = in_turns(*runs, rounds=3)
+        runs = [functools.partial(sweep, **keys, bound=bound, trials=2048) for bound in ("triangle", "exact")]
+        loose, tight = in_turns(*runs, rounds=2)
         a, b = (run() for run in runs)
         gain, solved = (
             float((b.energy_efficiency / a.energy_efficiency).mean() - 1),
@@ -109,7 +110,7 @@ def exact() -> None:
         report(
             f"exact against triangle, {name}",
             f"{tight / loose:.1f}×",
-            f"{tight / 4096 * 1e6:.0f} µs a trial, {solved:.2%} solved, {gain:+.1%} efficiency",
+            f"{tight / 2048 * 1e6:.0f} µs a trial, {solved:.2%} solved, {gain:+.1%} efficiency",
         )
 
 

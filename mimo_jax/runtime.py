@@ -14,7 +14,13 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # XLA's CPU options; other backends ignore them. Its older code generator compiles these kernels in half
 # the time, and they run half as fast, which suits a small batch.
-_FAST_CODE = (("xla_cpu_prefer_vector_width", 512),)
+_FAST_CODE = (
+    ("xla_cpu_prefer_vector_width", 512),
+    # Our threads take a chunk each. Splitting its small operations among threads as well only slows them.
+    ("xla_cpu_multi_thread_eigen", False),
+    ("xla_cpu_enable_concurrency_optimized_scheduler", False),
+    ("xla_disable_hlo_passes", "cpu-parallel-task-assigner"),
+)
 _FAST_COMPILE = (*_FAST_CODE, ("xla_cpu_use_fusion_emitters", False))
 _SMALL_BATCH = 256
 
@@ -75,14 +81,18 @@ def tracing() -> Iterator[None]:
         _thread.tuning = before
 
 
-@functools.cache
-def _known(option: tuple[str, Any]) -> bool:
-    """Whether this XLA has the option: they come and go between versions."""
+def _accepted(options: tuple) -> bool:
     try:
-        jax.jit(lambda x: x, compiler_options=dict([option])).lower(0).compile()
+        jax.jit(lambda x: x, compiler_options=dict(options)).lower(0).compile()
     except jax.errors.JaxRuntimeError:
         return False
     return True
+
+
+@functools.cache
+def _known(options: tuple) -> dict[str, Any]:
+    """Those of the options that this XLA has: they come and go between versions."""
+    return dict(options if not options or _accepted(options) else (one for one in options if _accepted((one,))))
 
 
 class Kernel:
@@ -101,7 +111,7 @@ class Kernel:
             tuning = _FAST_COMPILE
         with self._lock:
             if tuning not in self._jitted:
-                options = dict(filter(_known, tuning))
+                options = _known(tuning)
                 self._jitted[tuning] = jax.jit(self.function, static_argnames=self.static, compiler_options=options)
         return self._jitted[tuning](*arguments, **keywords)
 
