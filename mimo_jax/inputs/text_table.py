@@ -41,7 +41,7 @@ def _rows(text: str) -> list[_Row]:
     lines = {
         number: line
         for number, line in enumerate(text.split("\n"), 1)
-        if line.strip() and not re.match(r'\s*"?(#|%|sep=)', line)
+        if line.strip() and not re.match(r'\s*"?(#(?![A-Z/0]+[!?]|N/A)|%|sep=)', line)
     }
     mark = _delimiter(list(lines.values())) if lines else ","
     rows = []
@@ -59,6 +59,12 @@ def _rows(text: str) -> list[_Row]:
 
 def _counts_up(cells: list[str]) -> bool:
     return any(cells == [str(first + step) for step in range(len(cells))] for first in (0, 1))
+
+
+def _without_text_columns(body: list[_Row]) -> list[_Row]:
+    """Labels and remarks, on whichever side they stand."""
+    numeric = {place for row in body for place, cell in enumerate(row.cells) if _is_number(cell)}
+    return [_Row(line, [cell for place, cell in enumerate(cells) if place in numeric]) for line, cells in body]
 
 
 def _body(rows: list[_Row]) -> list[_Row]:
@@ -84,9 +90,7 @@ def _body(rows: list[_Row]) -> list[_Row]:
         index = [row.cells[0] for row in body[1:]]
         if (len(head) < width or not _is_number(head[0])) and len(body) == width and (labelled or _counts_up(index)):
             return [_Row(line, cells[1:]) for line, cells in body[1:]]
-    if labelled and not any(_is_number(row.cells[0]) for row in body):
-        while not any(_is_number(cell) for row in body for cell in row.cells[:1]):
-            body = [_Row(line, cells[1:]) for line, cells in body]
+    body = _without_text_columns(body)
     if len(body) == len(body[0].cells) + 1 and _counts_up(body[0].cells):
         return body[1:]
     if len(body) + 1 == len(body[0].cells) and _counts_up([row.cells[0] for row in body if row.cells]):

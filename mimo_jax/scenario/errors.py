@@ -1,7 +1,7 @@
 """How bad input is reported."""
 
 import difflib
-import os
+import tempfile
 import warnings
 from collections.abc import Iterable
 from pathlib import Path
@@ -49,5 +49,7 @@ def check_output(path: Path, force: bool) -> None:
         raise InputError(f"{path} already exists; choose another name or overwrite it with --force")
     if not path.parent.is_dir():
         raise InputError(f"cannot write {path}: there is no folder {path.parent}")
-    if not os.access(path.parent, os.W_OK | os.X_OK):
-        raise InputError(f"cannot write {path}: the folder {path.parent} is not writable")
+    try:
+        tempfile.TemporaryFile(dir=path.parent).close()
+    except OSError as error:
+        raise InputError(f"cannot write {path}: the folder {path.parent} is not writable ({error.strerror})") from None

@@ -94,7 +94,9 @@ def from_file(path: Path) -> Study:
     text = decoded(data)
     if text is None:
         raise InputError(f"{path} is neither a scenario in TOML nor a results file")
+    if not text.strip():
+        raise InputError(f"{path} is empty")
     try:
-        return from_toml(text)
+        return from_toml(text.replace("\N{NO-BREAK SPACE}", " "))
     except InputError as error:
         raise InputError(f"{path}: {error}") from None

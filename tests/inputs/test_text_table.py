@@ -29,6 +29,7 @@ from mimo_jax.scenario.errors import InputError
         "user,s1,s2\n1,1.5,0.25\n2,0.001,2",
         "0,1\n1.5,0.25\n0.001,2",
         ",,1.5,0.25\n,,0.001,2",
+        "user,s1,s2,remark\nA,1.5,0.25,checked\nB,0.001,2,",
     ],
 )
 def test_tables_as_people_save_them(text):
@@ -47,6 +48,7 @@ def test_numbers_that_count_up_are_still_data():
         ("5,2,3\n4,5,6\n7,8", r"gain\[2, 2\] is missing"),
         ("5,2,3\n4,5,6\n7", r"gain\[2, 1\] is missing"),
         ("1,234;0.5\n1;2", "decimal comma"),
+        ("#DIV/0!,2,3\n4,5,6\n7,8,9", r"gain\[0, 0\] on line 1 is '#DIV/0!'"),
         ("just words", "no numbers"),
     ],
 )
