@@ -4,15 +4,8 @@ from _common import FOLDER, show, sweep
 
 import mimo_jax as mj
 
-results = sweep(
-    "antennas_and_users",
-    "textbook",
-    users=[5, 10, 20, 30],
-    antennas=[20, 40, 60, 80],
-    precoder="rzf",
-    solver="equal",
-    trials=4,
-)
+grid = {"users": [10, 20, 30, 40], "antennas": [40, 60, 80, 100]}
+results = sweep("antennas_and_users", "textbook", **grid, precoder="rzf", solver="equal", realizations=25, trials=3)
 mj.plot(results, FOLDER / "antennas_and_users.png")
 summary = mj.summarize(results)
 show(summary[["energy_efficiency", "energy_efficiency_low", "energy_efficiency_high"]])
