@@ -55,7 +55,7 @@ def draw_fading(stream: Stream, model: Model) -> Fading:
     relative = model.uncertainty_scale == "relative"
     return Fading(
         directions=vectors(Purpose.DIRECTIONS, directions),
-        lengths=jax.tree.map(lambda x: x.swapaxes(0, 1), stream.gamma_seeds(Purpose.LENGTHS, (span, cells))),
+        lengths=stream.gamma_seeds(Purpose.LENGTHS, (span, cells)),
         errors=vectors(Purpose.ERRORS, cells, users),
         pilot_noise=vectors(Purpose.PILOT_NOISE, model.pilot_reuse, users) if estimated else None,
         error_tails=None if estimated else stream.gamma_seeds(Purpose.ERROR_TAILS, (cells, cells, users)),
@@ -77,7 +77,7 @@ def observe(model: Model, radio: Radio, drop: Drop, fading: Fading) -> Observati
     directions, span = fading.directions.shape[1:]
     axis, direction, home = np.arange(span), np.arange(directions)[:, None], np.arange(model.cells)
     exists = axis < radio.antennas
-    lengths = jnp.sqrt(fading.lengths.gamma(radio.antennas - axis))
+    lengths = jnp.sqrt(fading.lengths.gamma(radio.antennas - axis.repeat(model.cells))).reshape(span, -1).T
     triangle = jnp.where(
         axis == direction, lengths[:, None], jnp.where(exists & (axis < direction), fading.directions, 0)
     )
@@ -106,14 +106,16 @@ def observe(model: Model, radio: Radio, drop: Drop, fading: Fading) -> Observati
 
     def norm2() -> Array:
         assert fading.estimate_tails is not None
-        tails = jnp.where(direction[:, 0] >= span, fading.estimate_tails.gamma(radio.antennas - span), 0)
+        tails = jnp.where(
+            direction[:, 0] >= span, fading.estimate_tails.gamma(radio.antennas - span).reshape(-1, directions), 0
+        )
         return variance * _by_link(model, squared(triangle).sum(-1) + tails)
 
     radius = radius_of(model, radio, beta, norm2, lambda: error_variance)
     noise = jnp.where(exists, fading.errors, 0)
     if fading.pilot_noise is None:
         assert fading.error_tails is not None
-        whole = squared(noise).sum(-1) + fading.error_tails.gamma(radio.antennas - span)
+        whole = squared(noise).sum(-1) + fading.error_tails.gamma(radio.antennas - span).reshape(beta.shape)
         errors = noise * (radius / jnp.sqrt(whole))[..., None]
     else:
         # The error is independent of the pilots, so that of a second, independent draw has its law.

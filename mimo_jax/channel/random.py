@@ -15,7 +15,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, UInt32
 
-from mimo_jax.links.balls import squared
 from mimo_jax.links.elementary import circle, log
 
 DRAW_VERSION = 1
@@ -35,7 +34,8 @@ class Purpose(IntEnum):
 
 
 def key_of(seed: int) -> np.ndarray:
-    return np.random.SeedSequence(seed).generate_state(2, np.uint32)
+    """The cipher's two key words, and a 1 that the compiler cannot see through."""
+    return np.append(np.random.SeedSequence(seed).generate_state(2, np.uint32), np.uint32(1))
 
 
 def threefry(key: tuple[Array, Array], left: Array, right: Array) -> tuple[Array, Array]:
@@ -53,10 +53,21 @@ def threefry(key: tuple[Array, Array], left: Array, right: Array) -> tuple[Array
     return left, right
 
 
+def _apart(always: Array, compute: Callable[[], Any]) -> Any:
+    """`compute()`, behind a branch on a flag that is always true, though the compiler cannot tell.
+
+    That keeps it one long, vectorised loop. Left to itself, XLA repeats it inside each of the short loops
+    that use its numbers.
+    """
+    compute = jax.jit(compute)  # traced once, for its shapes and its body
+    unreached = jax.tree.map(lambda x: jnp.full(x.shape, jnp.nan), jax.eval_shape(compute))
+    return jax.lax.cond(always, compute, lambda: unreached)
+
+
 class Stream(NamedTuple):
     """One trial's random numbers. An array's entries keep their values when its first axis grows."""
 
-    key: UInt32[Array, "2"]
+    key: UInt32[Array, "3"]
     trial: UInt32[Array, ""]
     part: Any = 0
     """Tells apart repeated draws for one purpose: attempts, stations, fading realizations."""
@@ -73,37 +84,48 @@ class Stream(NamedTuple):
 
     def normal_parts(self, purpose: Purpose, shape: tuple[int, ...]) -> tuple[Array, Array]:
         """The real and imaginary parts of CN(0, 1) numbers, by Box and Muller's method."""
-        size, phase = self.uniforms(purpose, shape)
-        length = jnp.sqrt(-log(size))
-        cos, sin = circle(phase)
-        return length * cos, length * sin
+        count = math.prod(shape)
+
+        def generate() -> tuple[Array, Array]:
+            size, phase = self.uniforms(purpose, (count,))
+            length = jnp.sqrt(-log(size))
+            cos, sin = circle(phase)
+            return length * cos, length * sin
+
+        real, imaginary = _apart(self.key[2] > 0, generate)
+        return real.reshape(shape), imaginary.reshape(shape)
 
     def normal(self, purpose: Purpose, shape: tuple[int, ...]) -> Complex[Array, "..."]:
         return jax.lax.complex(*self.normal_parts(purpose, shape))
 
     def gamma_seeds(self, purpose: Purpose, shape: tuple[int, ...]) -> "GammaSeeds":
-        pairs = self.normal(purpose, (*shape, 2, _GAMMA_CANDIDATES))
-        return GammaSeeds(math.sqrt(2) * pairs[..., 0, :].real, squared(pairs[..., 1, :]))
+        real, imaginary = (
+            part.transpose(1, 2, 0) for part in self.normal_parts(purpose, (math.prod(shape), 2, _GAMMA_CANDIDATES))
+        )
+        return GammaSeeds(math.sqrt(2) * real[0], real[1] ** 2 + imaginary[1] ** 2)
 
 
 class GammaSeeds(NamedTuple):
     """The randomness of Gamma variates of any order, so that every antenna count shares it."""
 
-    normal: Float[Array, "*shape candidate"]
-    exponential: Float[Array, "*shape candidate"]
+    normal: Float[Array, "candidate variate"]
+    exponential: Float[Array, "candidate variate"]
 
-    def gamma(self, order: Array) -> Array:
+    def gamma(self, order: Array) -> Float[Array, " variate"]:
         """Gamma(order) for whole orders, and 0 for orders under 1, by Marsaglia and Tsang's method.
 
         All candidates fail with a chance under 2e-8 (at order 1; far less above), which yields order − 1/3.
         """
-        mode = jnp.maximum(order, 1)[..., None] - 1 / 3
-        cube = (1 + self.normal / jnp.sqrt(9 * mode)) ** 3
-        accepted = cube > jnp.exp(cube - 1 - (self.exponential + self.normal**2 / 2) / mode)
-        chosen = jnp.ones_like(cube[..., 0])
-        for candidate in reversed(range(_GAMMA_CANDIDATES)):
-            chosen = jnp.where(accepted[..., candidate], cube[..., candidate], chosen)
-        return jnp.where(order >= 1, chosen * mode[..., 0], 0)
+        mode = jnp.maximum(order, 1) - 1 / 3
+
+        def first_accepted() -> Array:
+            chosen = jnp.ones_like(self.normal[0])
+            for normal, exponential in zip(self.normal[::-1], self.exponential[::-1], strict=True):
+                cube = (1 + normal / jnp.sqrt(9 * mode)) ** 3
+                chosen = jnp.where(cube > jnp.exp(cube - 1 - (exponential + normal**2 / 2) / mode), cube, chosen)
+            return jnp.where(order >= 1, chosen * mode, 0)
+
+        return _apart(jnp.isfinite(order).all(), first_accepted)
 
 
 def redrawn(attempt: Callable[[Array], tuple[Array, Array]]) -> Array:

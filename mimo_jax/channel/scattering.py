@@ -39,17 +39,15 @@ class _Statistics(NamedTuple):
 
 def correlation(beta: Array, direction: Array, spread: Array, antennas: int) -> Matrices:
     """QᴴRQ for each link, with a ridge the size of its own rounding error: R is singular to rounding."""
-    lag = np.arange(1 - antennas, antennas)
-    phase, width = np.pi * lag * direction[..., 1:], spread * np.pi * lag * direction[..., :1]
-    size = beta[..., None] * jnp.exp(-(width**2) / 2)
-    real = size * (jnp.cos(phase) + 4 * antennas**2 * np.finfo(float).eps * (lag == 0))
-    imaginary = size * jnp.sin(phase)
-
-    def row(index: Array) -> Array:
-        toeplitz = jax.lax.dynamic_slice_in_dim(real, antennas - 1 - index, antennas, -1)
-        return toeplitz + jax.lax.dynamic_slice_in_dim(imaginary, index, antennas, -1)
-
-    return jax.vmap(row, out_axes=-2)(jnp.arange(antennas))
+    place = np.arange(antennas) - (antennas - 1) / 2
+    phase = np.pi * place * direction[..., 1:]
+    cos, sin = jnp.cos(phase)[..., None], jnp.sin(phase)[..., None]
+    decay = -((spread * np.pi * direction[..., 0, None, None]) ** 2) / 2
+    # The sines of sums and differences are expanded, so that only 2M of them are taken for M² entries.
+    toeplitz = jnp.exp(decay * (place[:, None] - place) ** 2) * (cos * cos.mT + sin * sin.mT)
+    hankel = jnp.exp(decay * (place[:, None] + place) ** 2) * (sin * cos.mT + cos * sin.mT)
+    ridge = 4 * antennas**2 * np.finfo(float).eps * np.eye(antennas)
+    return beta[..., None, None] * (toeplitz + hankel + ridge)
 
 
 def error_covariance(correlation: Array, pilot_factor: Array) -> Array:
