@@ -41,11 +41,11 @@ def correlation(beta: Array, direction: Array, spread: Array, antennas: int) -> 
     """QᴴRQ for each link, with a ridge the size of its own rounding error: R is singular to rounding."""
     place = np.arange(antennas) - (antennas - 1) / 2
     phase = np.pi * place * direction[..., 1:]
-    cos, sin = jnp.cos(phase)[..., None], jnp.sin(phase)[..., None]
+    wave = jnp.stack([jnp.cos(phase), jnp.sin(phase)], -1)
     decay = -((spread * np.pi * direction[..., 0, None, None]) ** 2) / 2
     # The sines of sums and differences are expanded, so that only 2M of them are taken for M² entries.
-    toeplitz = jnp.exp(decay * (place[:, None] - place) ** 2) * (cos * cos.mT + sin * sin.mT)
-    hankel = jnp.exp(decay * (place[:, None] + place) ** 2) * (sin * cos.mT + cos * sin.mT)
+    toeplitz = jnp.exp(decay * (place[:, None] - place) ** 2) * (wave @ wave.mT)
+    hankel = jnp.exp(decay * (place[:, None] + place) ** 2) * (wave @ wave[..., ::-1].mT)
     ridge = 4 * antennas**2 * np.finfo(float).eps * np.eye(antennas)
     return beta[..., None, None] * (toeplitz + hankel + ridge)
 
@@ -57,7 +57,8 @@ def error_covariance(correlation: Array, pilot_factor: Array) -> Array:
 
 
 def _cholesky(matrices: Array) -> Array:
-    return jax.lax.linalg.cholesky(matrices, symmetrize_input=False)
+    # They are symmetric, and the transpose is already in LAPACK's order.
+    return jax.lax.linalg.cholesky(matrices.mT, symmetrize_input=False)
 
 
 def _on_pilots(model: Model, per_cell: Array) -> Array:
@@ -79,6 +80,15 @@ def _white(stream: Stream, purpose: Purpose, model: Model, blocks: int, draws: i
 def _columns(vectors: Float[Array, "*users part antenna"]) -> Complex[Array, "draw antenna users"]:
     flat = vectors.reshape(-1, 2, vectors.shape[-2] // 2, vectors.shape[-1])
     return jnp.moveaxis(jax.lax.complex(flat[:, 0], flat[:, 1]), 0, -1)
+
+
+def _scatter(vectors: Vectors) -> Complex[Array, "draw antenna antenna"]:
+    """Σ vvᴴ over all users, in real arithmetic."""
+    real, imaginary = jnp.split(vectors, 2, axis=2)
+    rows = [jnp.moveaxis(x.reshape(-1, *x.shape[2:]), 0, 1) for x in (real, imaginary)]
+    both = jnp.concatenate(rows, 1)
+    mixed = rows[1].mT @ rows[0]
+    return jax.lax.complex(both.mT @ both, mixed - mixed.mT)
 
 
 def _allowance(model: Model, known: _Statistics) -> Array | None:
@@ -122,8 +132,7 @@ def _sound(
             source, own = estimate, weighed[own_group] @ known.correlation[home]
     covariance = None
     if model.precoder in MULTICELL:
-        everyone = _columns(source)
-        covariance = everyone @ adjoint(everyone) + (0 if allowance is None else allowance)
+        covariance = _scatter(source) + (0 if allowance is None else allowance)
     return (
         channel,
         estimate,
