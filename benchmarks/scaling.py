@@ -84,17 +84,18 @@ def ten_million() -> None:
 
 
 def dask() -> None:
+    from dask import config
     from distributed import Client, LocalCluster
 
     import mimo_jax as mj
+    from mimo_jax.engine.workers import DASK_SETTINGS
 
+    config.set(DASK_SETTINGS)  # as --scheduler local has them
     sweep = functools.partial(mj.sweep, "paper", trials=4096, progress=False)
-    with (
-        LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as cluster,
-        Client(cluster) as client,
-    ):
+    cluster = LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
+    with cluster, Client(cluster) as client:
         threads, spread = in_turns(
-            functools.partial(sweep, workers=2), functools.partial(sweep, scheduler=client), rounds=5
+            functools.partial(sweep, workers=2), functools.partial(sweep, scheduler=client), rounds=3
         )
     report(
         "speed of two Dask workers against two threads",

@@ -18,8 +18,9 @@ KINDS = {
 sweep = functools.partial(mj.sweep, progress=False)
 
 
-def _peer(solve: object, rows: list[dict], found: list) -> None:
-    found[:] = [solve(row) for row in rows]
+def _peer(solve: object, rows: list[dict], count: int, found: list) -> None:
+    """Each turn takes the next problems of the batch, so that a slow peer still meets a fair sample."""
+    found += [solve(row) for row in rows[len(found) : len(found) + count]]
 
 
 def solver() -> None:
@@ -30,9 +31,9 @@ def solver() -> None:
     for kind, keys in KINDS.items():
         problem = mj.draw("paper", **{"antennas": 100, "uncertainty": 0.01} | keys)
         rows, count = slsqp.rows(problem), keys["trials"]
-        peers = {"SLSQP": (slsqp.solve, rows[: count // 16])}
+        peers = {"SLSQP": (slsqp.solve, rows, 32 if kind == "large" else count // 6)}
         if kind != "large":
-            peers["CVXPY"] = (Sca(rows[0]).solve, rows[:16])
+            peers["CVXPY"] = (Sca(rows[0]).solve, rows, 16)
         solvers = ("fixed-point",) if kind == "large" else ("fixed-point", "subgradient")
         found: dict[str, list] = {name: [] for name in peers}
         ours = {name: functools.partial(mj.solve, problem, solver=name) for name in solvers}
@@ -40,7 +41,7 @@ def solver() -> None:
         times = in_turns(
             *ours.values(), *(functools.partial(_peer, *peers[name], found[name]) for name in peers), rounds=5
         )
-        theirs = {name: time / len(peers[name][1]) for name, time in zip(peers, times[len(ours) :], strict=True)}
+        theirs = {name: time / peers[name][2] for name, time in zip(peers, times[len(ours) :], strict=True)}
         for (name, call), time in zip(ours.items(), times, strict=False):
             solution = call()
             solved = (solution.status == 0).sum() / (solution.status != 1).sum()

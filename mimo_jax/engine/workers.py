@@ -23,6 +23,11 @@ from mimo_jax.scenario.options import RunOptions
 
 _POLL_SECONDS = 0.2
 _CONNECT_SECONDS = 10
+# By default Dask has its workers hand back freed memory at once, and every chunk then faults it in again.
+DASK_SETTINGS = {
+    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,
+    "distributed.worker.profile.enabled": False,
+}
 
 
 class Workers(NamedTuple):
@@ -91,12 +96,14 @@ def _compute_remotely(task: Task, device: str, version: tuple[str, int]) -> list
 @contextlib.contextmanager
 def _cluster(options: RunOptions) -> Iterator[Workers]:
     try:
+        import dask
         import distributed
     except ImportError:
         raise InputError('a scheduler needs the dask extra: pip install ".[dask]" in the mimo-jax folder') from None
     with contextlib.ExitStack() as stack:
         client = options.scheduler
         if client == "local":
+            stack.enter_context(dask.config.set(DASK_SETTINGS))
             client = stack.enter_context(
                 distributed.LocalCluster(
                     n_workers=thread_count(options, devices_for(options.device)),
