@@ -32,7 +32,7 @@ def convergence() -> None:
         apart = float(np.abs(other.energy_efficiency.mean("trial") / double.energy_efficiency.mean("trial") - 1).max())
         verdicts = int(((other.status == 1) != (double.status == 1)).sum())
         report(f"solved: paper, {name}", _solved(other), f"means within {apart:.1e}, {verdicts} other verdicts")
-    results = sweep("robust", antennas=100, trials=8192)
+    results = sweep("robust", antennas=100, trials=9216)
     users = int(results.rate.count())
     report(
         "robust preset: users under their promise",
