@@ -22,7 +22,7 @@ _FAST_CODE = (
     ("xla_disable_hlo_passes", "cpu-parallel-task-assigner"),
 )
 _FAST_COMPILE = (*_FAST_CODE, ("xla_cpu_use_fusion_emitters", False))
-_SMALL_BATCH = 256
+_FEW_GAINS = 256 * 16**2
 
 _thread = threading.local()
 
@@ -41,9 +41,10 @@ def default_device() -> Any:
 
 
 @contextlib.contextmanager
-def eagerly(device: Any = None, batch: int = 0) -> Iterator[None]:
+def eagerly(device: Any = None, gains: int = 0) -> Iterator[None]:
     """Compute on concrete values, in float64, whatever the caller has configured. Holds for this thread.
 
+    `gains` is the size of the job: problems times users squared.
     Convert results to NumPy before leaving: outside, JAX may truncate them to float32.
     """
     before = getattr(_thread, "tuning", None)
@@ -59,7 +60,7 @@ def eagerly(device: Any = None, batch: int = 0) -> Iterator[None]:
         jax.disable_jit(False),
         jax.transfer_guard("allow"),
     ):
-        _thread.tuning = _FAST_CODE if batch > _SMALL_BATCH else _FAST_COMPILE
+        _thread.tuning = _FAST_CODE if gains > _FEW_GAINS else _FAST_COMPILE
         try:
             yield
         finally:
@@ -123,6 +124,21 @@ def kernel(*static: str, rarely_run: bool = False) -> Callable[[Function], Funct
         return cast(Function, Kernel(function, static, rarely_run))
 
     return decorate
+
+
+def apart(always: Any, compute: Callable[[], Any]) -> Any:
+    """`compute()`, behind a branch on a flag that is always true, though the compiler cannot tell.
+
+    That keeps it a fast loop of its own. Left to itself, XLA repeats it inside each loop that uses its numbers.
+    """
+    compute = jax.jit(compute)  # traced once, for its shapes and its body
+    unreached = jax.tree.map(lambda x: jax.numpy.full(x.shape, np.nan, x.dtype), jax.eval_shape(compute))
+    return jax.lax.cond(always, compute, lambda: unreached)
+
+
+def without_derivatives(tree: Any) -> Any:
+    """`stop_gradient`, which on concrete values costs as much as solving a hundred problems."""
+    return jax.lax.stop_gradient(tree) if is_traced(tree) else tree
 
 
 def may_hold(mask: Any) -> bool:

@@ -54,6 +54,7 @@ def solve(
     if not is_traced(problem):
         optimises = options.solver != "equal" and not callable(options.solver)
         check_values(problem, options.objective if optimises else None)
+        options = options._replace(checked=True)
     return _apply(_solved, problem, None, options)
 
 
@@ -149,9 +150,8 @@ def _in_chunks(function: Callable, arrays: tuple, options: Options, device: Any)
             part = x[first : first + count]
             return part if count == size else np.concatenate([part, np.zeros((size - count, *x.shape[1:]), x.dtype)])
 
-        with eagerly(device, size):
-            part = jax.device_put(jax.tree.map(padded, arrays))
-            result = to_numpy(function(*part, np.arange(size) < count, options))
+        with eagerly(device, rows * users**2):
+            result = to_numpy(function(*jax.tree.map(padded, arrays), np.arange(size) < count, options))
         return jax.tree.map(lambda x: x[:count], result)
 
     firsts = range(0, max(rows, 1), size)

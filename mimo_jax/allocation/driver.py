@@ -11,7 +11,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from mimo_jax.allocation.network import Network, PerCell, PerLane, PerUser, lanes_last, rows_first
+from mimo_jax.allocation.lanes import lanes_last, rows_first
+from mimo_jax.allocation.network import Network, PerCell, PerLane, PerUser
 
 
 class Iterate(NamedTuple):

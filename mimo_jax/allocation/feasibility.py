@@ -4,10 +4,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from mimo_jax.allocation.driver import each
+from mimo_jax.allocation.lanes import contract, eliminate
 from mimo_jax.allocation.network import Network, PerUser
+from mimo_jax.runtime import apart
 
 # Above this many users, LAPACK on one matrix at a time beats elimination across the lanes.
 _LARGEST_ELIMINATION = 32
+_SERIES_TERMS = 8
 
 
 def solve_floors(network: Network, right: Float[Array, "user column lane"]) -> Array:
@@ -16,13 +20,7 @@ def solve_floors(network: Network, right: Float[Array, "user column lane"]) -> A
     matrix = jnp.eye(users, dtype=right.dtype)[..., None] - network.cross * (network.target / network.own)
     if users > _LARGEST_ELIMINATION:
         return jnp.moveaxis(jnp.linalg.solve(jnp.moveaxis(matrix, -1, 0), jnp.moveaxis(right, -1, 0)), 0, -1)
-
-    # A feasible system is an M-matrix, for which elimination needs no pivoting.
-    def eliminate(k: Array, table: Array) -> Array:
-        column = (table[:, k] - (jnp.arange(users) == k)[:, None]) / table[k, k]
-        return table - column[:, None] * table[k]
-
-    return jax.lax.fori_loop(0, users, eliminate, jnp.concatenate([matrix, right], 1), unroll=3)[:, users:]
+    return eliminate(matrix, right)  # a feasible system is an M-matrix
 
 
 def least_power(network: Network) -> tuple[PerUser, Array]:
@@ -37,3 +35,44 @@ def least_power(network: Network) -> tuple[PerUser, Array]:
     # The allowance keeps a floor that is met exactly at full power from being lost to rounding.
     affordable = (network.cells.total(power) <= 1 + 16 * jnp.finfo(power.dtype).eps).all(0)
     return power, reachable & affordable
+
+
+def _bracket(network: Network) -> tuple[PerUser, Array, Array]:
+    """Powers that meet the floors, whether they prove feasibility, and whether infeasibility is proved.
+
+    The least powers are the series d + DFd + (DF)²d + …, with d = t/g. Its terms are not negative, so the
+    least and the largest ratio of two in a row bound all that follow by geometric series.
+    """
+    need, margin = network.target / network.own, jnp.finfo(network.own.dtype).eps ** 0.25
+
+    def add_term(_: Array, state: tuple) -> tuple:
+        total, _, term = state
+        return total + term, term, need * contract(network.cross, term[None], 1)
+
+    total, last, term = jax.lax.fori_loop(0, _SERIES_TERMS, add_term, (jnp.zeros_like(need), need, need))
+    ended = (last == 0) & (term == 0)
+    largest = jnp.where(ended, 0, term / last).max(0) + margin
+    least = jnp.where(ended, largest, term / last).min(0) - margin
+    above, below = total + term / (1 - largest), total + term / (1 - least)
+    sound = jnp.isfinite((total + term).sum(0)) & (network.heard | (network.target == 0)).all(0)
+    feasible = (largest < 1) & (network.cells.total(above) < 1 - margin).all(0)
+    infeasible = (least >= 1) | (network.cells.total(below) > 1 + margin).any(0)
+    return above, sound & feasible, sound & infeasible
+
+
+def decide(network: Network, pending: Array, lanes: int) -> tuple[Array, Array]:
+    """For the pending rows, powers that meet the floors and whether there are any. All are stored rows first.
+
+    They are the least such powers wherever the objective does not depend on them.
+    """
+    found = (jnp.zeros_like(network.own), jnp.zeros_like(pending))
+    if network.own.shape[1] > _LARGEST_ELIMINATION:
+        # A few matrix-vector products settle nearly all large problems, at a fraction of a factorisation's cost.
+        tried = pending & (network.weight > 0).any(1)
+        power, feasible, infeasible = each(_bracket, (network,), (*found, found[1]), tried, lanes)
+        found, pending, lanes = (power, feasible), pending & ~feasible & ~infeasible, max(lanes // 8, 1)
+
+    def exactly(part: Network) -> tuple[PerUser, Array]:
+        return least_power(part.replace(cross=apart(part.cost[0, 0] >= 0, lambda: part.cross)))
+
+    return each(exactly, (network,), found, pending, lanes)

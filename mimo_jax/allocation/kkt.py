@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from mimo_jax.allocation.lanes import over_users
 from mimo_jax.allocation.network import Network, PerCell, PerLane, PerUser
 from mimo_jax.allocation.objectives import power_price, slopes
 from mimo_jax.scenario.status import TOLERANCE
@@ -39,10 +40,11 @@ def residual(
     slack = 1 - network.target / sinr
     floors = jnp.where(network.target > 0, jnp.abs(jnp.fmin(floor_price / worth, slack)), 0)
     budgets = jnp.abs(jnp.minimum(budget_price / typical, 1 - network.cells.total(power)))
-    worst = jnp.maximum(jnp.maximum(stationarity, floors).max(0), budgets.max(0))
-    windfall = jnp.abs(jnp.where(network.target > 0, floor_price * slack, 0).sum(0)) / alpha.sum(0)
+    users = jnp.maximum(stationarity, floors)
+    worst = jnp.maximum(users.max(0), budgets.max(0))
+    windfall = jnp.abs(over_users(jnp.where(network.target > 0, floor_price * slack, 0))) / alpha.sum(0)
     # The sum is NaN if any term is; XLA's vectorised maximum may drop one.
-    broken = jnp.isnan((stationarity + floors).sum(0) + budgets.sum(0))
+    broken = jnp.isnan(over_users(users) + budgets.sum(0))
     return jnp.where(broken, jnp.inf, worst), windfall
 
 

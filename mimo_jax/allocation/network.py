@@ -6,7 +6,6 @@ hertz, so no answer depends on the caller's units. Problems lie side by side on 
 """
 
 import dataclasses
-import itertools
 import math
 from typing import Any, NamedTuple
 
@@ -16,32 +15,13 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from mimo_jax.allocation.cells import Cells
+from mimo_jax.allocation.lanes import contract, lanes_last, over_users, rows_first
 from mimo_jax.allocation.problem import Problem, cells_of, is_exact
 from mimo_jax.links.elementary import log1p
 
 PerUser = Float[Array, "user lane"]
 PerCell = Float[Array, "cell lane"]
 PerLane = Float[Array, " lane"]
-
-_SHORT_SUM = 16
-_MOST_SHORT_SUMS = 16
-
-
-def contract(matrix: Array, vector: Any, axis: int) -> Array:
-    """Σ matrix·vector over `axis`, in short runs: XLA vectorises a sum across the lanes only if it unrolls it."""
-    size = matrix.shape[axis]
-    runs = -(-size // _SHORT_SUM)
-    bounds = np.linspace(0, size, 2 if runs > _MOST_SHORT_SUMS else runs + 1).astype(int).tolist()
-    products = [
-        (jax.lax.slice_in_dim(matrix, *run, axis=axis) * jax.lax.slice_in_dim(vector, *run, axis=axis)).sum(axis)
-        for run in itertools.pairwise(bounds)
-    ]
-    return sum(products[1:], products[0])
-
-
-def over_users(terms: PerUser) -> PerLane:
-    """The sum of costly terms. XLA would compute them one by one inside a reduction, but not for a matrix product."""
-    return (jnp.ones((2, len(terms)), terms.dtype) @ terms)[0]
 
 
 class Links(NamedTuple):
@@ -79,7 +59,7 @@ class Network:
 
     def interference(self, power: PerUser) -> PerUser:
         """I = Fp + 1."""
-        return contract(self.cross, power[None], 1) + 1
+        return contract(self.cross, power[None], 1, start=1)
 
     def harm(self, price: PerUser) -> PerUser:
         """Fᵀy: what a unit of each stream's power costs the users, at their prices y."""
@@ -100,14 +80,6 @@ class Network:
 
     def replace(self, **fields: Any) -> "Network":
         return dataclasses.replace(self, **fields)
-
-
-def lanes_last(tree: Any) -> Any:
-    return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), tree)
-
-
-def rows_first(tree: Any) -> Any:
-    return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), tree)
 
 
 def user_budgets(problem: Problem) -> Float[Array, "row user"]:

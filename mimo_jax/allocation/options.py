@@ -22,6 +22,8 @@ class Options(NamedTuple):
     dual_step: str = "log"
     trace: bool = False
     on_cpu: bool = True
+    checked: bool = False
+    """Whether the values have passed `check_values`, which spares the kernels a pass over the gains."""
 
     def lanes(self, users: int, costly: bool = False, exact: bool = False) -> int:
         """How many problems advance together. On a CPU, as many as keep their gains in the cache.
@@ -34,7 +36,7 @@ class Options(NamedTuple):
             return 4 if users <= 32 else 1
         if exact:
             return 24 if users <= 20 else 8
-        return 48 if users <= 20 else 24 if users <= 40 else 8
+        return 64 if users <= 20 else 24 if users <= 40 else 16 if users <= 72 else 8
 
 
 def checked_options(**choices: Any) -> Options:

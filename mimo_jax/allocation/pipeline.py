@@ -15,22 +15,16 @@ from mimo_jax.allocation.baselines import BASELINES, baseline, custom_power
 from mimo_jax.allocation.derivatives import common_level, optimal_power
 from mimo_jax.allocation.direct import MAX_MIN
 from mimo_jax.allocation.driver import Iterate, choose, choose_rows, drive
-from mimo_jax.allocation.network import (
-    Network,
-    efficiency_unit,
-    lanes_last,
-    network_of,
-    rows_first,
-    user_budgets,
-)
+from mimo_jax.allocation.lanes import lanes_last, rows_first
+from mimo_jax.allocation.network import Network, efficiency_unit, network_of, user_budgets
 from mimo_jax.allocation.objectives import SMOOTH
 from mimo_jax.allocation.options import Options
 from mimo_jax.allocation.problem import Problem, Solution, changed, is_exact
-from mimo_jax.allocation.rates import judge, meets_constraints, rate_of, solution_of
+from mimo_jax.allocation.rates import judge, meets_constraints, rate_at, sinr_of, solution_of
 from mimo_jax.allocation.stages import Search, Verdict
 from mimo_jax.allocation.validity import harmless_unless
 from mimo_jax.allocation.worst_case import differentiable, under
-from mimo_jax.runtime import kernel, may_hold
+from mimo_jax.runtime import kernel, may_hold, without_derivatives
 from mimo_jax.scenario.status import Status
 
 _RELAXED_SHARE = 0.9
@@ -55,18 +49,18 @@ def solve_rows(problem: Problem, wanted: Any, options: Options) -> tuple[Solutio
         relaxation = (verdict.refused, scale)
         network, plain, verdict = _decide(problem, wanted, options)
     if options.objective in SMOOTH:
-        search = _search(network, plain, verdict, options)
+        search = _search(without_derivatives(network), plain, verdict, options)
     else:
-        search = stages.solve_directly(network, verdict, options)
-    return _report(problem, verdict, search.iterate, relaxation, options)
+        search = stages.solve_directly(without_derivatives(network), verdict, options)
+    return _report(problem, network, verdict, search.iterate, relaxation, options)
 
 
 def _decide(problem: Problem, wanted: Any, options: Options) -> tuple[Network, Verdict, Verdict]:
     """The network, and its feasibility under the plain gains and under the problem's own bound."""
-    shared = Options(objective=options.objective, on_cpu=options.on_cpu)
+    shared = Options(objective=options.objective, on_cpu=options.on_cpu, checked=options.checked)
     network, plain = stages.screen(problem, wanted, shared)
     if network.links is not None and may_hold(plain.refused):
-        return network, plain, stages.appeal(network, plain, shared)
+        return network, plain, stages.appeal(without_derivatives(network), plain, shared)
     return network, plain, plain
 
 
@@ -153,16 +147,15 @@ def _answer(network: Network, verdict: Verdict, iterate: Iterate, options: Optio
 
 @kernel("options")
 def _report(
-    problem: Problem, verdict: Verdict, iterate: Iterate, relaxation: tuple | None, options: Options
+    problem: Problem, network: Network, verdict: Verdict, iterate: Iterate, relaxation: tuple | None, options: Options
 ) -> tuple[Solution, Array | None]:
     problem = harmless_unless(verdict.valid, problem)
-    network = network_of(problem, options.objective)
-    answer = _answer(jax.lax.stop_gradient(network), verdict, iterate, options)
+    answer = _answer(lanes_last(jax.lax.stop_gradient(network)), verdict, iterate, options)
     found = verdict.feasible & jnp.isfinite(answer.power).all(0)
     usable = answer._replace(trace=None, converged=answer.converged & found)
     usable = jax.tree.map(lambda x: jnp.where(found, jnp.nan_to_num(x), jnp.zeros_like(x)), usable)
-    power = optimal_power(network, usable).T * user_budgets(problem)
-    rate = rate_of(problem, power, errors=rows_first(usable.errors))
+    share = optimal_power(lanes_last(network), usable).T
+    power, rate = share * user_budgets(problem), rate_at(problem, sinr_of(network, share, rows_first(usable.errors)))
 
     # Whatever a solver believes, only powers that pass the constraints in the caller's units are shown.
     relaxed, scale = relaxation or (jnp.zeros_like(found), jnp.ones_like(answer.residual))

@@ -10,7 +10,8 @@ from jaxtyping import Array, Float
 
 from mimo_jax.allocation import kkt
 from mimo_jax.allocation.driver import choose_rows, each
-from mimo_jax.allocation.network import lanes_last, network_of, rows_first, user_budgets
+from mimo_jax.allocation.lanes import lanes_last
+from mimo_jax.allocation.network import Network, rows_of, user_budgets
 from mimo_jax.allocation.problem import Problem, Solution, cells_of, changed, is_exact
 from mimo_jax.allocation.validity import AT_LEAST_ZERO, sanitized
 from mimo_jax.allocation.worst_case import differentiable, under, worst_errors
@@ -21,30 +22,40 @@ from mimo_jax.scenario.status import Status
 PerReceiver = Float[Array, "row user"]
 
 
-def rate_of(problem: Problem, power: PerReceiver, lanes: int = 1, errors: Array | None = None) -> PerReceiver:
-    """Each user's rate in bit/s. Under the exact bound, `errors` spares the search for the worst ones."""
+def rate_at(problem: Problem, sinr: PerReceiver) -> PerReceiver:
+    return problem.bandwidth[:, None] / math.log(2) * jnp.log1p(sinr)
+
+
+def rate_of(problem: Problem, power: PerReceiver, lanes: int = 1) -> PerReceiver:
+    """Each user's rate in bit/s."""
     if is_exact(problem):
-        sinr = _worst_sinr(problem, power, lanes, errors)
+        sinr = _worst_sinr(problem, power, lanes)
     else:
         # Dividing by the noise first keeps float32 away from underflow.
         cross = jnp.where(np.eye(power.shape[1], dtype=bool), 0, problem.gain * (1 / problem.noise)[..., None])
         interference = jnp.einsum("rij,rj->ri", cross, power) + problem.self_interference / problem.noise * power + 1
         signal = jnp.diagonal(problem.gain, axis1=1, axis2=2) / problem.noise * power
         sinr = problem.snr_gap[:, None] * signal / interference
-    return problem.bandwidth[:, None] / math.log(2) * jnp.log1p(sinr)
+    return rate_at(problem, sinr)
 
 
-def _worst_sinr(problem: Problem, power: PerReceiver, lanes: int, errors: Array | None) -> PerReceiver:
+def sinr_of(network: Network, share: PerReceiver, errors: Array | None) -> PerReceiver:
+    """The SINR at these shares of the budgets, under their worst `errors`. All are stored rows first."""
+    if errors is None:
+        sinr = network.own * share / (jnp.einsum("rij,rj->ri", network.cross, share) + 1)
+    else:
+        lanes, power, errors = lanes_last((network, share, errors))
+        sinr = under(lanes, differentiable(lanes, power, errors)).sinr(power).T
+    return jnp.where(network.heard, sinr, 0)
+
+
+def _worst_sinr(problem: Problem, power: PerReceiver, lanes: int) -> PerReceiver:
     # Budgets serve only as units here, and a caller's powers may ignore one of 0.
     problem = changed(problem, max_power=jnp.where(problem.max_power > 0, problem.max_power, 1))
-    network, share = network_of(problem, "sum-rate"), (power / user_budgets(problem)).T
-    if errors is None:
-        assert network.links is not None
-        fixed = jax.lax.stop_gradient(rows_first((network, share)))
-        blank = jnp.zeros_like(rows_first(network.links.centre))
-        errors = each(worst_errors, fixed, blank, (fixed[1] > 0).any(1), lanes)
-    sinr = under(network, differentiable(network, share, lanes_last(errors))).sinr(share)
-    return jnp.where(network.heard, sinr, 0).T
+    network, share = rows_of(problem, "sum-rate"), power / user_budgets(problem)
+    assert network.links is not None
+    fixed, blank = jax.lax.stop_gradient((network, share)), jnp.zeros_like(network.links.centre)
+    return sinr_of(network, share, each(worst_errors, fixed, blank, (fixed[1] > 0).any(1), lanes))
 
 
 def meets_constraints(problem: Problem, power: PerReceiver, rate: PerReceiver) -> Array:

@@ -10,14 +10,15 @@ from mimo_jax.allocation import kkt
 from mimo_jax.allocation.barrier import BARRIER, interior_start
 from mimo_jax.allocation.direct import DIRECT, LEAST_POWER
 from mimo_jax.allocation.driver import Iterate, Method, choose, choose_rows, drive, each
-from mimo_jax.allocation.feasibility import least_power
+from mimo_jax.allocation.feasibility import decide
 from mimo_jax.allocation.fixed_point import FIXED_POINT
-from mimo_jax.allocation.network import Network, lanes_last, rows_of
+from mimo_jax.allocation.lanes import lanes_last
+from mimo_jax.allocation.network import Network, rows_of
 from mimo_jax.allocation.objectives import SMOOTH, merit
 from mimo_jax.allocation.options import Options
 from mimo_jax.allocation.problem import Problem
 from mimo_jax.allocation.starts import starting_power
-from mimo_jax.allocation.validity import sanitized
+from mimo_jax.allocation.validity import harmless_unless, sanitized
 from mimo_jax.allocation.worst_case import mixable, under, worst_errors
 from mimo_jax.runtime import kernel
 from mimo_jax.scenario.status import TRACE_LENGTH
@@ -29,7 +30,7 @@ class Verdict(NamedTuple):
     valid: Array
     feasible: Array
     least: Array
-    """The least powers that meet the floors."""
+    """Powers that meet the floors: the least ones, or a bound on them."""
     refused: Array
     """Valid, but not feasible."""
 
@@ -68,12 +69,14 @@ def blank_iterate(network: Network, power: Array, trace: bool = False) -> Iterat
 
 @kernel("options")
 def screen(problem: Problem, wanted: Array, options: Options) -> tuple[Network, Verdict]:
-    """Normalise the problems and decide their feasibility under their plain gains."""
-    problem, valid = sanitized(jax.lax.stop_gradient(problem), options.objective)
-    valid &= wanted
+    """Normalise the problems, derivatives and all, and decide their feasibility under their plain gains."""
+    if options.checked:
+        problem, valid = harmless_unless(wanted, problem), wanted
+    else:
+        problem, valid = sanitized(problem, options.objective)
+        valid &= wanted
     network = rows_of(problem, options.objective)
-    nothing = (jnp.zeros_like(network.own), jnp.zeros_like(valid))
-    least, feasible = each(least_power, (without_errors(network),), nothing, valid, options.lanes(_users(network)))
+    least, feasible = decide(jax.lax.stop_gradient(without_errors(network)), valid, options.lanes(_users(network)))
     return network, Verdict(valid, feasible, least, valid & ~feasible)
 
 

@@ -14,7 +14,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from mimo_jax.allocation.driver import each
-from mimo_jax.allocation.network import Links, Network, PerUser, contract
+from mimo_jax.allocation.lanes import contract
+from mimo_jax.allocation.network import Links, Network, PerUser
 from mimo_jax.allocation.trust_region import maximiser
 from mimo_jax.links.balls import interferes
 

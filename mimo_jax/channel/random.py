@@ -16,6 +16,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, UInt32
 
 from mimo_jax.links.elementary import circle, log
+from mimo_jax.runtime import apart
 
 DRAW_VERSION = 1
 _GAMMA_CANDIDATES = 6
@@ -53,17 +54,6 @@ def threefry(key: tuple[Array, Array], left: Array, right: Array) -> tuple[Array
     return left, right
 
 
-def _apart(always: Array, compute: Callable[[], Any]) -> Any:
-    """`compute()`, behind a branch on a flag that is always true, though the compiler cannot tell.
-
-    That keeps it one long, vectorised loop. Left to itself, XLA repeats it inside each of the short loops
-    that use its numbers.
-    """
-    compute = jax.jit(compute)  # traced once, for its shapes and its body
-    unreached = jax.tree.map(lambda x: jnp.full(x.shape, jnp.nan), jax.eval_shape(compute))
-    return jax.lax.cond(always, compute, lambda: unreached)
-
-
 class Stream(NamedTuple):
     """One trial's random numbers. An array's entries keep their values when its first axis grows."""
 
@@ -92,7 +82,7 @@ class Stream(NamedTuple):
             cos, sin = circle(phase)
             return length * cos, length * sin
 
-        real, imaginary = _apart(self.key[2] > 0, generate)
+        real, imaginary = apart(self.key[2] > 0, generate)
         return real.reshape(shape), imaginary.reshape(shape)
 
     def normal(self, purpose: Purpose, shape: tuple[int, ...]) -> Complex[Array, "..."]:
@@ -125,7 +115,7 @@ class GammaSeeds(NamedTuple):
                 chosen = jnp.where(cube > jnp.exp(cube - 1 - (exponential + normal**2 / 2) / mode), cube, chosen)
             return jnp.where(order >= 1, chosen * mode, 0)
 
-        return _apart(jnp.isfinite(order).all(), first_accepted)
+        return apart(jnp.isfinite(order).all(), first_accepted)
 
 
 def redrawn(attempt: Callable[[Array], tuple[Array, Array]]) -> Array:

@@ -39,6 +39,12 @@ class Task(NamedTuple):
     def size(self) -> int:
         return len(self.points) * len(self.trials)
 
+    @property
+    def gains(self) -> int:
+        """How many gains the compiled shape holds."""
+        point = self.points[0][1]
+        return self.shape[0] * self.shape[1] * (point["cells"] * point["users"]) ** 2
+
 
 class Drawn(NamedTuple):
     """A chunk's trials, point by point in one batch axis."""
@@ -162,7 +168,7 @@ def _halves(task: Task) -> list[Task]:
 def compute(task: Task, device: Any) -> list[Block]:
     """One block for each point of the task, or more if the device's memory ran out and it was halved."""
     try:
-        with eagerly(device, task.shape[0] * task.shape[1]):
+        with eagerly(device, task.gains):
             outputs = _outputs(task, device.platform == "cpu")
     except jax.errors.JaxRuntimeError as error:
         if "RESOURCE_EXHAUSTED" not in str(error) and "out of memory" not in str(error).lower():

@@ -58,7 +58,7 @@ def _kernels(device: Any, precision: str, batch: int) -> tuple[list[dict[str, An
     """The draw and each solver on one device, and the fast solver's solution."""
     point = preset("paper").overridden({"antennas": 100, "uncertainty": 0.01}.items()).scenario.point(())
     task = Task((((), point),), range(batch), (1, batch), 0, precision, ())
-    with eagerly(device, batch), one_blas_thread():
+    with eagerly(device, task.gains), one_blas_thread():
         drawn, *times = _timed(lambda: draw_task(task, set()))
         rows, solutions = [_row("draw", device, precision, batch, *times)], []
         for solver in _SOLVERS:

@@ -6,26 +6,32 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+_MANTISSA_BITS = 52
+_BIAS = 1023
 
-def _rough_log(x: Array) -> Array:
-    return jax.lax.stop_gradient(jnp.log(x.astype(jnp.float32)).astype(x.dtype))
+
+def _log_of_sum(x: Array, offset: int) -> Array:
+    """ln(x + offset) = k·ln 2 + 2·atanh(s), with the power of two that brings |s| under 0.18."""
+    bits = jax.lax.bitcast_convert_type(jax.lax.stop_gradient(x + offset) * math.sqrt(2), jnp.int64)
+    k = (bits >> _MANTISSA_BITS) - _BIAS
+    shrink = jax.lax.bitcast_convert_type((_BIAS - k) << _MANTISSA_BITS, jnp.float64)
+    # Where k is 0 the offset cancels before it is added, so a small x keeps every digit.
+    rest = x * shrink + (offset * shrink - 1)
+    s = rest / (2 + rest)
+    series: Array | float = 0.0
+    for order in range(19, 0, -2):
+        series = 2 / order + series * s**2
+    return k.astype(x.dtype) * math.log(2) + s * series
 
 
 def log(x: Array) -> Array:
-    """ln x to 1e-11 for x in float32's range, by one Newton step."""
-    rough = _rough_log(x)
-    return rough + (x * jnp.exp(-rough) - 1)
+    """ln x to rounding, for x from 1e-307 to 1e307."""
+    return _log_of_sum(x, 0) if x.dtype == jnp.float64 else jnp.log(x)
 
 
 def log1p(x: Array) -> Array:
-    """ln(1 + x) to 1e-12 of itself, for x from 0 to 1e38."""
-    if x.dtype == jnp.float32:
-        return jnp.log1p(x)
-    rough = _rough_log(1 + x)
-    # Below float32's resolution `rough` is 0, and the series alone keeps every digit of a small x.
-    shrink = jnp.exp(-rough)
-    rest = jnp.where(x < 1e-4, x, x * shrink + (shrink - 1))
-    return jnp.where(x < 1e-4, 0, rough) + rest * (1 - rest * (1 / 2 - rest / 3))
+    """ln(1 + x) to rounding, for x from 0 to 1e307."""
+    return _log_of_sum(x, 1) if x.dtype == jnp.float64 else jnp.log1p(x)
 
 
 def circle(turns: Array) -> tuple[Array, Array]:

@@ -4,7 +4,8 @@ import numpy as np
 
 import mimo_jax as mj
 from mimo_jax.allocation import stations, subgradient
-from mimo_jax.allocation.network import lanes_last, rows_of
+from mimo_jax.allocation.lanes import lanes_last
+from mimo_jax.allocation.network import rows_of
 from mimo_jax.allocation.stages import blank_iterate
 from mimo_jax.runtime import eagerly
 from tests import oracle
