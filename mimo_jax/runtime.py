@@ -12,14 +12,22 @@ import numpy as np
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# XLA's CPU options; other backends ignore them. Its older code generator compiles these kernels in half
-# the time, and they run half as fast, which suits a small batch.
+
+def core_count() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+# XLA's CPU options. Its older code generator compiles in little more than half the time, and the code takes
+# up to twice as long, which suits all but the hot kernels of a large job.
 _FAST_CODE = (
     ("xla_cpu_prefer_vector_width", 512),
     # Our threads take a chunk each. Splitting its small operations among threads as well only slows them.
     ("xla_cpu_multi_thread_eigen", False),
     ("xla_cpu_enable_concurrency_optimized_scheduler", False),
     ("xla_disable_hlo_passes", "cpu-parallel-task-assigner"),
+    ("xla_cpu_parallel_codegen_split_count", min(core_count(), 32)),
+    # Higher levels unroll short loops that they would have done better to vectorise.
+    ("xla_backend_optimization_level", 1),
 )
 _FAST_COMPILE = (*_FAST_CODE, ("xla_cpu_use_fusion_emitters", False))
 _FEW_GAINS = 256 * 16**2
@@ -29,10 +37,6 @@ _thread = threading.local()
 
 def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
-
-
-def core_count() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def default_device() -> Any:
@@ -47,11 +51,11 @@ def eagerly(device: Any = None, gains: int = 0) -> Iterator[None]:
     `gains` is the size of the job: problems times users squared.
     Convert results to NumPy before leaving: outside, JAX may truncate them to float32.
     """
-    before = getattr(_thread, "tuning", None)
+    before, device = getattr(_thread, "tuning", None), device or default_device()
     with (
         jax.core.eval_context(),
         jax.enable_x64(True),
-        jax.default_device(device or default_device()),
+        jax.default_device(device),
         jax.default_matmul_precision("highest"),
         jax.numpy_dtype_promotion("standard"),
         jax.numpy_rank_promotion("allow"),
@@ -60,7 +64,7 @@ def eagerly(device: Any = None, gains: int = 0) -> Iterator[None]:
         jax.disable_jit(False),
         jax.transfer_guard("allow"),
     ):
-        _thread.tuning = _FAST_CODE if gains > _FEW_GAINS else _FAST_COMPILE
+        _thread.tuning = () if device.platform != "cpu" else _FAST_CODE if gains > _FEW_GAINS else _FAST_COMPILE
         try:
             yield
         finally:
@@ -99,16 +103,16 @@ def _known(options: tuple) -> dict[str, Any]:
 class Kernel:
     """A jitted function. XLA takes options only at top level, so nested calls go without them."""
 
-    def __init__(self, function: Callable[..., Any], static: tuple[str, ...], rarely_run: bool) -> None:
-        self.function, self.static, self.rarely_run = function, static, rarely_run
+    def __init__(self, function: Callable[..., Any], static: tuple[str, ...], hot: bool) -> None:
+        self.function, self.static, self.hot = function, static, hot
         self._jitted: dict[tuple, Any] = {}
         self._lock = threading.Lock()
 
     def __call__(self, *arguments: Any, **keywords: Any) -> Any:
         tuning = getattr(_thread, "tuning", None)
-        if tuning is None or is_traced(arguments, keywords):
+        if not tuning or is_traced(arguments, keywords):
             tuning = ()
-        elif self.rarely_run:
+        elif not self.hot:
             tuning = _FAST_COMPILE
         with self._lock:
             if tuning not in self._jitted:
@@ -117,11 +121,14 @@ class Kernel:
         return self._jitted[tuning](*arguments, **keywords)
 
 
-def kernel(*static: str, rarely_run: bool = False) -> Callable[[Function], Function]:
-    """Compile a function once for each set of shapes and of its `static` arguments."""
+def kernel(*static: str, hot: bool = False) -> Callable[[Function], Function]:
+    """Compile a function once for each set of shapes and of its `static` arguments.
+
+    A `hot` one is where the time goes, and so worth compiling well.
+    """
 
     def decorate(function: Function) -> Function:
-        return cast(Function, Kernel(function, static, rarely_run))
+        return cast(Function, Kernel(function, static, hot))
 
     return decorate
 

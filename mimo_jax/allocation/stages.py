@@ -108,7 +108,7 @@ def _has_stakes(network: Network) -> Array:
     return (network.weight > 0).any(1)
 
 
-@kernel("options")
+@kernel("options", hot=True)
 def solve_directly(network: Network, verdict: Verdict, options: Options) -> Search:
     start = blank_iterate(network, jnp.ones_like(network.own), options.trace)
     lanes = options.lanes(_users(network), costly=network.links is not None)
@@ -116,7 +116,7 @@ def solve_directly(network: Network, verdict: Verdict, options: Options) -> Sear
     return Search(found, verdict.feasible & ~found.converged)
 
 
-@kernel("options")
+@kernel("options", hot=True)
 def first_pass(network: Network, verdict: Verdict, options: Options) -> Search:
     start = jnp.arange(len(network.own)) % options.starts
     prefer_solo = options.solver != "subgradient" and options.objective != "proportional-fair"
@@ -144,7 +144,7 @@ def open_exact(network: Network, verdict: Verdict, plain: Search, options: Optio
     return Search(iterate, verdict.feasible & _has_stakes(network))
 
 
-@kernel("options")
+@kernel("options", hot=True)
 def exact_pass(network: Network, search: Search, options: Options) -> Search:
     """Let errors and powers settle together, then check the errors against the global worst."""
     users = _users(network)
@@ -187,7 +187,7 @@ def mixed_pass(network: Network, search: Search, options: Options) -> Search:
     return Search(found, search.unfinished & ~found.converged)
 
 
-@kernel("options", rarely_run=True)
+@kernel("options")
 def barrier_pass(network: Network, search: Search, options: Options) -> Search:
     lanes, before = options.lanes(_users(network), costly=True), search.iterate
     start = each(interior_start, (network, before), before, search.unfinished, lanes)
@@ -207,7 +207,7 @@ def standing(network: Network, iterate: Iterate) -> Array:
     return jnp.where(feasible & ~jnp.isnan(value), value, -jnp.inf)
 
 
-@kernel("options", rarely_run=True)
+@kernel("options")
 def hold_ground(network: Network, search: Search, plain: Search, options: Options) -> Search:
     """Go back to the triangle bound's answer wherever the exact search has done worse than it."""
     found, safe = search.iterate, plain.iterate

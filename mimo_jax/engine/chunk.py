@@ -68,7 +68,7 @@ def _map_first(function: Callable, inputs: Any, count: Array) -> Any:
     return jax.lax.fori_loop(0, count, fill, jax.tree.map(lambda x: jnp.zeros((size, *x.shape), x.dtype), shapes))
 
 
-@kernel("model", "extras", "precision")
+@kernel("model", "extras", "precision", hot=True)
 def _draw(
     key: Any,
     trials: Any,
