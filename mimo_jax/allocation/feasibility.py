@@ -7,7 +7,6 @@ from jaxtyping import Array, Float
 from mimo_jax.allocation.driver import each
 from mimo_jax.allocation.lanes import contract, eliminate
 from mimo_jax.allocation.network import Network, PerUser
-from mimo_jax.runtime import apart
 
 # Above this many users, LAPACK on one matrix at a time beats elimination across the lanes.
 _LARGEST_ELIMINATION = 32
@@ -73,6 +72,6 @@ def decide(network: Network, pending: Array, lanes: int) -> tuple[Array, Array]:
         found, pending, lanes = (power, feasible), pending & ~feasible & ~infeasible, max(lanes // 8, 1)
 
     def exactly(part: Network) -> tuple[PerUser, Array]:
-        return least_power(part.replace(cross=apart(part.cost[0, 0] >= 0, lambda: part.cross)))
+        return least_power(part.replace(cross=part.apart(part.cross)))
 
     return each(exactly, (network,), found, pending, lanes)

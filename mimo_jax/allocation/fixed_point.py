@@ -25,8 +25,8 @@ BLOCKS_A_ROUND = 2 * anderson.DEPTH
 MOST_ROUNDS = 24
 HELD_BLOCKS = 1
 """For this long α stays at the start's, which is what steers different starts to different optima."""
-_BOLD_ROUNDS = 5
-"""Water-filling speeds most problems up, but those that are left after this long are often cycling because of it."""
+_SPELL = 5
+"""Water-filling speeds most problems up and makes a few cycle, so it is on and off by turns, for this many rounds."""
 _LEAST_PRICE = 1e-30
 _NEAR_BUDGET = 0.5
 
@@ -122,7 +122,7 @@ def _block(network: Network, least: PerUser, memory: _Memory) -> _Point:
     near_budget = ((network.cells.total(point.power) > _NEAR_BUDGET) | (point.budget_price > 0)).any(0)
     near_budget |= network.objective != "efficiency"
     weight = jnp.where(held, memory.start_slope, network.weight)
-    swing = jnp.where(memory.rounds < _BOLD_ROUNDS, 3, jnp.ones_like(eta))
+    swing = jnp.where(memory.rounds // _SPELL % 2 == 0, 3, jnp.ones_like(eta))
     fixed = _Fixed(least, weight, held, eta * network.cost + _LEAST_PRICE, near_budget, swing)
     if errors is None:
         point, worth = _iterations(network, point, fixed, ITERATIONS_A_BLOCK)

@@ -18,6 +18,7 @@ from mimo_jax.allocation.cells import Cells
 from mimo_jax.allocation.lanes import contract, lanes_last, over_users, rows_first
 from mimo_jax.allocation.problem import Problem, cells_of, is_exact
 from mimo_jax.links.elementary import log1p
+from mimo_jax.runtime import apart
 
 PerUser = Float[Array, "user lane"]
 PerCell = Float[Array, "cell lane"]
@@ -77,6 +78,10 @@ class Network:
     def floor_of_power(self) -> PerUser:
         """What a stream that is switched off keeps: too little to be heard, enough to come back from."""
         return 1e-12 / (self.own + self.harm(jnp.ones_like(self.own)) + 1)
+
+    def apart(self, values: Array) -> Array:
+        """`values`, written out before the loops that read them, which XLA can then vectorise."""
+        return apart(self.cost[0, 0] >= 0, lambda: values)
 
     def replace(self, **fields: Any) -> "Network":
         return dataclasses.replace(self, **fields)

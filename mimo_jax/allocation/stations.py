@@ -4,12 +4,16 @@ A station sees only its `Station`, the interference its own users feed back, the
 stations announce and the network-wide `Sums`. Units are those of `Network`.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Float
+
+from mimo_jax.allocation.lanes import contract
+from mimo_jax.links.elementary import log, log1p
 
 Own = Float[Array, "own lane"]
 Scalar = Float[Array, " lane"]
@@ -76,14 +80,19 @@ def closed_form_power(worth: Own, harm: Own, power_price: Own, budget_price: Sca
     return worth / (harm + power_price + budget_price + _LEAST_BUDGET_PRICE)
 
 
+def _limited_log(ratio: Array, factor: float) -> Array:
+    """factor·ln(ratio), held within the largest step."""
+    limit = math.exp(_LARGEST_LOG_STEP / abs(factor))
+    return factor * log(jnp.clip(ratio, 1 / limit, limit))
+
+
 def dual_update(station: Station, local: Local, sinr: Own, dual_step: str) -> Local:
     """A subgradient step on λ and μ: eq. 27 and 28, or the same in their logarithms."""
     floored, used = station.target > 0, local.power.sum(0)
     if dual_step == "log":
-        slack = jnp.log(jnp.where(floored, sinr / station.target, 1)), -_BUDGET_STEP * jnp.log(used)
-        slack = jax.tree.map(lambda x: jnp.clip(x, -_LARGEST_LOG_STEP, _LARGEST_LOG_STEP), slack)
+        slack = _limited_log(jnp.where(floored, sinr / station.target, 1), 1), _limited_log(used, -_BUDGET_STEP)
     else:
-        slack = jnp.log1p(sinr) - jnp.log1p(station.target), 1 - used
+        slack = log1p(sinr) - log1p(station.target), 1 - used
     steps, optimizer = DUAL_STEPS[dual_step].update(slack, local.optimizer)
     floor_step, budget_step = steps  # type: ignore[misc]
     if dual_step == "log":
@@ -115,7 +124,7 @@ def announce(
     alpha = jnp.where(renew_bound, jnp.maximum(renewed, _LEAST_SLOPE), local.alpha)
     local = dual_update(station, local._replace(alpha=alpha), sinr, dual_step)
     sums = Sums(
-        rate=(station.weight * jnp.log1p(sinr)).sum(0),
+        rate=(station.weight * log1p(sinr)).sum(0),
         spending=(station.cost * local.power).sum(0),
         budget_worth=local.budget_price * local.power.sum(0),
     )
@@ -126,9 +135,9 @@ def respond(
     station: Station, local: Local, prices: Float[Array, "user lane"], sums: Sums, eta: Scalar, dual_step: str
 ) -> Local:
     """From everyone's prices: its new powers."""
-    harm = (station.columns * prices[:, None]).sum(0)
+    harm = contract(station.columns, prices[:, None], 0)
     power = closed_form_power(_worth(station, local, dual_step), harm, eta * station.cost, local.budget_price)
     if dual_step == "log":
         # The common scale of all powers is a nearly flat direction; this steps along it.
-        power *= jnp.clip((prices.sum(0) / (eta * sums.spending + sums.budget_worth)) ** 0.25, 0.5, 2)
+        power *= jnp.clip(jnp.sqrt(jnp.sqrt(prices.sum(0) / (eta * sums.spending + sums.budget_worth))), 0.5, 2)
     return local._replace(power=power)

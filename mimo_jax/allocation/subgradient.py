@@ -81,11 +81,11 @@ def stations_of(network: Network) -> Station:
 def exchange(network: Network, local: Local, eta: PerLane, renew_bound: Array, dual_step: str) -> tuple[Local, Sums]:
     """One iteration: users measure, stations announce, stations respond."""
     cells, stations = network.cells, stations_of(network)
-    feedback = by_station(cells, network.interference(by_user(cells, local.power)), 1)
+    feedback = by_station(cells, network.interference(network.apart(by_user(cells, local.power))), 1)
     local, prices, terms = jax.vmap(lambda s, v, i: announce(s, v, i, renew_bound, dual_step))(
         stations, local, feedback
     )
-    prices, sums = by_user(cells, prices), Sums(*(term.sum(0) for term in terms))
+    prices, sums = network.apart(by_user(cells, prices)), Sums(*(term.sum(0) for term in terms))
     return jax.vmap(lambda s, v: respond(s, v, prices, sums, eta, dual_step))(stations, local), sums
 
 
@@ -109,16 +109,16 @@ def _step(dual_step: str, base: Network, iterate: Iterate, memory: Memory) -> tu
     cells, efficiency = base.cells, base.objective == "efficiency"
 
     def iteration(count: Array, state: tuple) -> tuple:
-        local, _, errors = state
+        local, errors = state
         network, errors = nudged(base, by_user(cells, local.power), errors)
         # The first bound gets a whole round, so that a start has time to take effect.
         renew = (count % DUAL_STEPS_A_BOUND == 0) & (memory.steps > 0)
-        return *exchange(network, local, memory.eta, renew, dual_step), errors
+        return exchange(network, local, memory.eta, renew, dual_step)[0], errors
 
-    blank = Sums(memory.eta, memory.eta, memory.eta)
-    local, sums, errors = jax.lax.fori_loop(0, ITERATIONS_A_ROUND, iteration, (memory.local, blank, memory.errors))
+    local, errors = jax.lax.fori_loop(0, ITERATIONS_A_ROUND, iteration, (memory.local, memory.errors))
     power = jnp.maximum(by_user(cells, local.power), jnp.finfo(base.own.dtype).tiny ** 0.75)
     network, errors = nudged(base, power, errors)
+    sums = exchange(network, local, memory.eta, jnp.array(False), dual_step)[1]
     floor_price = by_user(cells, floor_multiplier(local, dual_step))
     inner, windfall = kkt.residual(network, power, floor_price, local.budget_price, memory.eta)
     residual, _ = kkt.residual(network, power, floor_price, local.budget_price)
