@@ -82,11 +82,11 @@ def _solved(problem: Problem, power: None, wanted: Any, options: Options) -> Sol
 
 
 def _judged(problem: Problem, power: Any, wanted: Any, options: Options) -> Solution:
-    return judge(problem, power, 2 * options.lanes(len(problem.cell), costly=True))
+    return judge(problem, power, options.error_lanes(len(problem.cell)))
 
 
 def _guaranteed(problem: Problem, power: Any, wanted: Any, options: Options) -> Any:
-    return guaranteed_rate(problem, power, 2 * options.lanes(len(problem.cell), costly=True))
+    return guaranteed_rate(problem, power, options.error_lanes(len(problem.cell)))
 
 
 def _rebuilt(problem: Problem) -> Problem:

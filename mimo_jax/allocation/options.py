@@ -33,10 +33,14 @@ class Options(NamedTuple):
         if not self.on_cpu:
             return 256 if costly else _LARGEST_GPU_BATCH
         if costly:
-            return 4 if users <= 32 else 1
+            return 4 if users <= 32 and not exact else 1
         if exact:
             return 24 if users <= 20 else 8
         return 64 if users <= 20 else 24 if users <= 40 else 16 if users <= 72 else 8
+
+    def error_lanes(self, users: int) -> int:
+        """How many problems have their worst errors found together."""
+        return 2 * self.lanes(users, costly=True)
 
 
 def checked_options(**choices: Any) -> Options:

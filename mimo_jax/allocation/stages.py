@@ -23,6 +23,8 @@ from mimo_jax.allocation.worst_case import mixable, under, worst_errors
 from mimo_jax.runtime import kernel
 from mimo_jax.scenario.status import TRACE_LENGTH
 
+_EXACT_ATTEMPTS = 3
+_CLOSE = 1e-2
 _MOST_MIXED_ROUNDS = 60
 
 
@@ -146,11 +148,19 @@ def open_exact(network: Network, verdict: Verdict, plain: Search, options: Optio
 
 @kernel("options", hot=True)
 def exact_pass(network: Network, search: Search, options: Options) -> Search:
-    """Let errors and powers settle together, then check the errors against the global worst."""
+    """Let errors and powers settle together, then check the errors against the global worst.
+
+    Errors on faint links settle too slowly, so a search that the check finds close goes on from the worst.
+    """
     users = _users(network)
-    found = drive(_method(options), network, search.iterate, search.unfinished, options.lanes(users, exact=True))
-    found = each(_with_true_errors, (network, found), found, search.unfinished, 2 * options.lanes(users, costly=True))
-    return Search(found, search.unfinished & ~found.converged)
+
+    def attempt(count: Array, search: Search) -> Search:
+        due = search.unfinished & ((count == 0) | (search.iterate.residual < _CLOSE))
+        found = drive(_method(options), network, search.iterate, due, options.lanes(users, exact=True))
+        found = each(_with_true_errors, (network, found), found, due, options.error_lanes(users))
+        return Search(found, search.unfinished & ~(due & found.converged))
+
+    return jax.lax.fori_loop(0, _EXACT_ATTEMPTS, attempt, search)
 
 
 def _with_mixture_checked(network: Network, wide: Network, iterate: Iterate) -> Iterate:
@@ -182,14 +192,14 @@ def mixed_pass(network: Network, search: Search, options: Options) -> Search:
         checked = choose(due, checked, unchecked)
         return checked, (found.errors, inner), checked.converged | spent
 
-    lanes = 2 * options.lanes(_users(network), costly=True)
+    lanes = options.error_lanes(_users(network))
     found = drive(Method(init, step), network, search.iterate, search.unfinished, lanes)
     return Search(found, search.unfinished & ~found.converged)
 
 
 @kernel("options")
 def barrier_pass(network: Network, search: Search, options: Options) -> Search:
-    lanes, before = options.lanes(_users(network), costly=True), search.iterate
+    lanes, before = options.lanes(_users(network), costly=True, exact=network.links is not None), search.iterate
     start = each(interior_start, (network, before), before, search.unfinished, lanes)
     found = drive(BARRIER, network, start, search.unfinished, lanes)
     tolerance = kkt.tolerance(found.residual)

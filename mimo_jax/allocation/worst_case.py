@@ -150,14 +150,15 @@ def mixable(network: Network, errors: Errors | None) -> tuple[Network, Errors]:
     return network.replace(links=wide), widened(0.9 * errors, other * (0.1 / parts))
 
 
-def _remixed(lever: Errors, errors: Errors) -> Errors:
+def _remixed(network: Network, lever: Errors, errors: Errors) -> Errors:
     """The unitary mix of a mixture's two errors that hurts most. It drains a second error that is not needed."""
     lever, pair = (jax.lax.complex(*jnp.moveaxis(_grouped(x, 2), 2, 0)) for x in (lever, errors))
     mean, second = jnp.split(pair, 2, axis=2)
     a, b = ((jnp.split(lever, 2, axis=2)[0].conj() * x).sum(2, keepdims=True) for x in (mean, second))
-    unit = _unless_zero(jnp.abs(a) ** 2 + jnp.abs(b) ** 2)
-    mixed = jnp.concatenate([a.conj() * mean + b.conj() * second, a * second - b * mean], 2) * unit
-    return jnp.where(unit > 0, jnp.concatenate([mixed.real, mixed.imag], 2), errors)
+    unit = _unless_zero(a.real**2 + a.imag**2 + b.real**2 + b.imag**2)
+    a, b = network.apart(jnp.stack([jnp.where(unit > 0, a * unit, 1), b * unit]))
+    mixed = jnp.concatenate([a.conj() * mean + b.conj() * second, a * second - b * mean], 2)
+    return jnp.concatenate([mixed.real, mixed.imag], 2)
 
 
 def nudged(network: Network, power: PerUser, errors: Errors | None) -> tuple[Network, Errors | None]:
@@ -166,7 +167,7 @@ def nudged(network: Network, power: PerUser, errors: Errors | None) -> tuple[Net
         view = _view(network, power, errors)
         errors = _ascend(view, errors)
         if errors.shape[2] * network.cells.count > 2 * len(power):
-            errors = _remixed(_weights(view, errors)[0] * view.centre, errors)
+            errors = _remixed(network, _weights(view, errors)[0] * view.centre, errors)
     return under(network, errors), errors
 
 

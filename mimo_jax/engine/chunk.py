@@ -137,7 +137,7 @@ def _outputs(task: Task, on_cpu: bool) -> dict[str, np.ndarray]:
     if "worst_rate" in names:
         # Without a ball, as under the hardening bound, the promised rate is also the worst.
         settled = problem._balls is None or problem._balls.exact
-        lanes = 2 * options.lanes(len(problem.cell), costly=True)
+        lanes = options.error_lanes(len(problem.cell))
         found["worst_rate"] = solution.rate if settled else guaranteed_rate(problem, solution.power, lanes)
     if options.trace:
         once = np.asarray(solution.energy_efficiency)[:, None].repeat(sizes_of(1, 1)["iteration"], 1)
