@@ -20,15 +20,21 @@ from mimo_jax.allocation.starts import START_LEVEL
 from mimo_jax.allocation.worst_case import nudged, under
 
 ITERATIONS_A_BLOCK = 4
-BLOCKS_A_ROUND = 2 * anderson.DEPTH
-"""A multiple of the depth, so that a problem's history lies in the same order whenever it entered its lane."""
-MOST_ROUNDS = 24
-HELD_BLOCKS = 1
+MOST_ITERATIONS = 576
+HELD_BLOCKS = 2
 """For this long α stays at the start's, which is what steers different starts to different optima."""
 _SPELL = 5
 """Water-filling speeds most problems up and makes a few cycle, so it is on and off by turns, for this many rounds."""
 _LEAST_PRICE = 1e-30
 _NEAR_BUDGET = 0.5
+
+
+def _rhythm(network: Network) -> tuple[int, int]:
+    """The depth of the acceleration, and the blocks in a round. Large problems can afford more bookkeeping.
+
+    A round is a multiple of the depth, so a problem's history lies in one order whenever it entered its lane.
+    """
+    return (3, 6) if len(network.own) <= 32 else (4, 4)
 
 
 class _Point(NamedTuple):
@@ -159,11 +165,12 @@ def _init(network: Network, start: Iterate) -> _Memory:
     point = _Point(start.power, price, start.budget_price, start.errors)
     slope = network.weight * start.power / START_LEVEL
     free_blocks = jnp.where(cold, -HELD_BLOCKS, 0).astype(jnp.int32)
-    return _Memory(point, price, anderson.no_history(price, point), slope, free_blocks, jnp.zeros_like(free_blocks))
+    history = anderson.no_history(_rhythm(network)[0], price, point)
+    return _Memory(point, price, history, slope, free_blocks, jnp.zeros_like(free_blocks))
 
 
 def _step(network: Network, iterate: Iterate, memory: _Memory) -> tuple[Iterate, _Memory, Array]:
-    least = network.floor_of_power()
+    least, (_, blocks) = network.floor_of_power(), _rhythm(network)
 
     def accelerated_block(count: Array, state: tuple[_Point, _Memory]) -> tuple[_Point, _Memory]:
         last, memory = state
@@ -174,7 +181,7 @@ def _step(network: Network, iterate: Iterate, memory: _Memory) -> tuple[Iterate,
         return out, memory._replace(next=following, history=history, free_blocks=memory.free_blocks + 1)
 
     last = _Point(iterate.power, memory.last_price, iterate.budget_price, iterate.errors)
-    point, memory = jax.lax.fori_loop(0, BLOCKS_A_ROUND, accelerated_block, (last, memory))
+    point, memory = jax.lax.fori_loop(0, blocks, accelerated_block, (last, memory))
 
     network, errors = under(network, point.errors), point.errors
     interference = network.interference(point.power)
@@ -190,13 +197,14 @@ def _step(network: Network, iterate: Iterate, memory: _Memory) -> tuple[Iterate,
         floor_price=floor_price,
         budget_price=point.budget_price,
         residual=residual,
-        iterations=iterate.iterations + ITERATIONS_A_BLOCK * BLOCKS_A_ROUND,
+        iterations=iterate.iterations + ITERATIONS_A_BLOCK * blocks,
         converged=converged,
         errors=errors,
         trace=recorded(iterate.trace, memory.rounds, network.efficiency(point.power, sinr)),
     )
     memory = memory._replace(last_price=point.price, rounds=memory.rounds + 1)
-    return iterate, memory, converged | (memory.rounds >= MOST_ROUNDS) | jnp.isinf(residual)
+    spent = memory.rounds * blocks * ITERATIONS_A_BLOCK >= MOST_ITERATIONS
+    return iterate, memory, converged | spent | jnp.isinf(residual)
 
 
 FIXED_POINT = Method(_init, _step)
