@@ -41,6 +41,17 @@ def convergence() -> None:
     )
 
 
+def certified_share(data: np.lib.npyio.NpzFile, objective: str, links: int) -> float:
+    """The share of the certified optima of this size that n + 1 starts reach, within the certificates' tolerance."""
+    efficiency = objective == "efficiency"
+    fields = {"noise": 1, "circuit_power": 1, "amplifier_efficiency": 1 / 15} if efficiency else {"noise": 0.01}
+    solution = mj.solve(
+        mj.Problem(gain=data["gain"][:, :links, :links], max_power=1, **fields), objective, starts=links + 1
+    )
+    reached = solution.energy_efficiency if efficiency else solution.sum_rate
+    return (np.abs(reached - data[f"{objective.replace('-', '_')}_{links}"]) <= 0.01).mean()
+
+
 def optimality() -> None:
     for name, keys in {
         "250 kbit/s": {"min_rate": 250e3},
@@ -58,18 +69,8 @@ def optimality() -> None:
         print("Certified optima are skipped: MIMO_JAX_REFERENCE_DATA is not set.")
         return
     data = np.load(Path(folder, "global-optima", "optima.npz"))
-    cases = {
-        "efficiency": (10, {"noise": 1, "circuit_power": 1, "amplifier_efficiency": 1 / 15}),
-        "sum-rate": (20, {"noise": 0.01}),
-    }
-    for objective, (most, fields) in cases.items():
-        shares = []
-        for links in range(2, most + 1):
-            solution = mj.solve(
-                mj.Problem(gain=data["gain"][:, :links, :links], max_power=1, **fields), objective, starts=links + 1
-            )
-            reached = solution.energy_efficiency if objective == "efficiency" else solution.sum_rate
-            shares.append((np.abs(reached - data[f"{objective.replace('-', '_')}_{links}"]) <= 0.01).mean())
+    for objective, most in {"efficiency": 10, "sum-rate": 20}.items():
+        shares = [certified_share(data, objective, links) for links in range(2, most + 1)]
         report(
             f"certified {objective} reached with n + 1 starts",
             f"{np.mean(shares):.1%}",

@@ -1,6 +1,7 @@
 """The mathematics again, in plain NumPy and SciPy on one problem at a time. It shares no code with the package."""
 
 import numpy as np
+from scipy.linalg import null_space
 from scipy.optimize import linprog, minimize, nnls
 
 
@@ -81,6 +82,26 @@ def stationarity(problem, objective, power):
     floors = jacobian(lambda p: np.log(rates(problem, p)[at_floor]))
     budgets = jacobian(lambda p: -np.log((membership(problem) @ p)[at_budget]))
     return nnls(np.hstack([floors, budgets, np.zeros((len(power), 1))]), -gradient)[1]
+
+
+def upward_curvature(problem, power):
+    """The efficiency's largest curvature in log power along the floors that bind: above 0 at a saddle point.
+
+    For equal weights, floors on all users and slack budgets.
+    """
+    cross = problem.gain - np.diag(np.diag(problem.gain))
+    heard, rate = cross @ power + problem.noise, rates(problem, power)
+    alpha = -np.expm1(-rate * np.log(2) / problem.bandwidth)
+    share = cross * power / heard[:, None]
+    jacobian, binds = np.eye(len(power)) - share, rate < problem.min_rate * (1 + 1e-5)
+    charge = power * -np.log1p(-alpha).sum() / (power.sum() + problem.circuit_power)
+    worth = alpha.copy()
+    worth[binds] -= np.linalg.lstsq(jacobian[binds].T, alpha @ jacobian - charge)[0]
+    hessian = (
+        (jacobian.T * alpha * (1 - alpha)) @ jacobian + (share.T * worth) @ share - np.diag(worth @ share + charge)
+    )
+    free = null_space(jacobian * binds[:, None])
+    return np.linalg.eigvalsh(free.T @ hessian @ free).max(initial=-np.inf)
 
 
 def normal(rng, *shape):

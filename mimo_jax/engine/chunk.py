@@ -21,6 +21,7 @@ from mimo_jax.results.digest import digest
 from mimo_jax.results.schema import VARIABLES, Block, sizes_of
 from mimo_jax.runtime import eagerly, kernel, to_numpy
 from mimo_jax.scenario.scenario import Index
+from mimo_jax.scenario.status import TRACE_LENGTH
 
 
 class Task(NamedTuple):
@@ -140,7 +141,7 @@ def _outputs(task: Task, on_cpu: bool) -> dict[str, np.ndarray]:
         lanes = options.error_lanes(len(problem.cell))
         found["worst_rate"] = solution.rate if settled else guaranteed_rate(problem, solution.power, lanes)
     if options.trace:
-        once = np.asarray(solution.energy_efficiency)[:, None].repeat(sizes_of(1, 1)["iteration"], 1)
+        once = np.asarray(solution.energy_efficiency)[:, None].repeat(TRACE_LENGTH, 1)
         found["efficiency_trace"] = once if trace is None else trace
     drawn = {
         "gain": problem.gain,

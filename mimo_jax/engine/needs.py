@@ -10,7 +10,7 @@ import psutil
 from mimo_jax.allocation.options import device_bytes
 from mimo_jax.channel.model import model_of
 from mimo_jax.engine.plan import draw_bytes, solve_bytes, task_shape
-from mimo_jax.engine.workers import devices_for, thread_count
+from mimo_jax.engine.workers import planning_devices, thread_count
 from mimo_jax.results.schema import Schema
 from mimo_jax.results.store import parts_folder
 from mimo_jax.scenario.errors import InputError
@@ -48,7 +48,7 @@ def check_memory(needed: int, advice: str) -> None:
 
 def needs_of(schema: Schema, to_file: bool) -> Needs:
     scenario, options = schema.study
-    devices = devices_for("cpu" if options.scheduler else options.device)
+    devices = planning_devices(options)
     points = [point for index, point in scenario.points() if index not in scenario.meaningless]
     chunk = 0
     for point in {(model_of(point), point["starts"]): point for point in points}.values():
@@ -68,7 +68,7 @@ def check_needs(schema: Schema) -> None:
         needs.memory,
         "write to a file with out=" if in_results else "use fewer workers, users, antennas or starts",
     )
-    device = devices_for("cpu" if options.scheduler else options.device)[0]
+    device = planning_devices(options)[0]
     if device.platform != "cpu" and needs.chunk > device_bytes(device):
         raise InputError(f"one chunk needs about {in_words(needs.chunk)} of memory, more than {device.device_kind} has")
     if options.out is None:

@@ -18,7 +18,7 @@ from mimo_jax.engine.needs import check_needs
 from mimo_jax.engine.plan import tasks_for
 from mimo_jax.engine.progress import Progress
 from mimo_jax.engine.reuse import earlier_blocks
-from mimo_jax.engine.workers import devices_for, results_of, workers_for
+from mimo_jax.engine.workers import devices_for, planning_devices, results_of, workers_for
 from mimo_jax.results.coverage import Coverage, invalid_blocks
 from mimo_jax.results.files import publish
 from mimo_jax.results.journal import Journal
@@ -122,7 +122,7 @@ def run(study: Study, earlier: Path | None, progress: Progress) -> MemorySink | 
         if earlier and (count := collector.collect(earlier_blocks(earlier, schema, coverage, progress.say))):
             progress.say(f"Reused {count:,} of {total:,} trials from {earlier}.")
 
-        device = devices_for("cpu" if options.scheduler else options.device)[0]
+        device = planning_devices(options)[0]
         with workers_for(options) as workers:
             progress.say(f"Computing {coverage.lacking:,} trials in {options.precision} on {workers.description}.")
             results = results_of(tasks_for(schema, coverage, device), workers)

@@ -50,6 +50,11 @@ def devices_for(device: str) -> list[Any]:
     return jax.local_devices(backend="cpu")
 
 
+def planning_devices(options: RunOptions) -> list[Any]:
+    """The devices that chunks are sized for. A cluster's are out of sight, so there it is the CPU."""
+    return devices_for("cpu" if options.scheduler else options.device)
+
+
 def thread_count(options: RunOptions, devices: list[Any]) -> int:
     return options.workers or (max(core_count(), len(devices)) if devices[0].platform == "cpu" else len(devices))
 

@@ -72,11 +72,16 @@ def _finite(values: np.ndarray) -> tuple[np.ndarray, str]:
     return ~np.isfinite(values), "finite"
 
 
+def _leaf(name: str) -> str:
+    """A variable's name without its struct or group, in the form in which names are compared."""
+    return squeezed(re.split(r"[./]", name)[-1])
+
+
 def _find(contents: Contents, name: str, exactly: bool = False) -> Stored | None:
     """The variable called `name`, in any case, or the only field of a struct or a group that is."""
 
     def matches(candidate: str) -> bool:
-        return squeezed(re.split(r"[./]", candidate)[-1]) == squeezed(name)
+        return _leaf(candidate) == squeezed(name)
 
     found = [name] if name in contents.arrays else [candidate for candidate in contents.arrays if matches(candidate)]
     if len(found) > 1:
@@ -93,7 +98,7 @@ def _main(contents: Contents, request: Request) -> Stored:
         return _find(contents, request.variable, exactly=True)  # type: ignore[return-value]
     named = [array for name in ("gain", "estimate") if (array := _find(contents, name))]
     others = {squeezed(name) for name in (*_COMPANIONS, *request.variables.values())} - {"channel"}
-    arrays = [array for name, array in contents.arrays.items() if squeezed(re.split(r"[./]", name)[-1]) not in others]
+    arrays = [array for name, array in contents.arrays.items() if _leaf(name) not in others]
     candidates = named or [array for array in arrays if sum(size > 1 for size in array.shape) > 1] or arrays
     if len(candidates) == 1:
         return candidates[0]
@@ -121,7 +126,7 @@ class FileProblems:
         self._request, main = request, _main(contents, request)
         if contents.is_text and request.axes and len(request.axes) == 3:
             main = _stacked(main, request.axes)
-        role = squeezed(re.split(r"[./]", main.name)[-1])
+        role = _leaf(main.name)
         guess = role in ("estimate", "channel") or (
             role != "gain" and main.is_complex and len(main.shape) > 2 and not self._stack_of_squares(main)
         )

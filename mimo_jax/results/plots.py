@@ -174,6 +174,7 @@ def _distributions(figure: Figure, points: Points, x: str | None, y: str | None)
                 markevery=(10 + 7 * place, 60),
                 **line_style(place),
             )
+        _say_if_empty(axes)
         floors = {points.point(index)["min_rate"] for _, (index,) in lines}
         if name.endswith("rate") and name != "sum_rate" and len(floors) == 1 and max(floors) > 0:
             axes.axvline(max(floors) / scale[0], ymax=1, color="0.5", linewidth=0.8, label="rate floor")
@@ -182,8 +183,6 @@ def _distributions(figure: Figure, points: Points, x: str | None, y: str | None)
             ylabel="Share at or below, in feasible trials",
             ylim=(0, 1),
         )
-        if np.isnan(curves).all():
-            axes.text(0.5, 0.5, "no feasible trial", transform=axes.transAxes, ha="center")
 
 
 def _convergence(figure: Figure, points: Points, x: str | None, y: str | None) -> None:

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import mimo_jax as mj
+from benchmarks.quality import certified_share
 from tests.cases import solved_share
 
 
@@ -30,16 +31,6 @@ def test_algorithm_1_converges(instances, kind):
 def test_sixteen_starts_reach_the_best_known(instances, kind, share):
     problem, known = instances(kind)
     assert (mj.solve(problem, starts=16).energy_efficiency / known["best_efficiency"]).mean() >= share
-
-
-def certified_share(data, objective, links):
-    efficiency = objective == "efficiency"
-    fields = {"noise": 1, "circuit_power": 1, "amplifier_efficiency": 1 / 15} if efficiency else {"noise": 0.01}
-    solution = mj.solve(
-        mj.Problem(gain=data["gain"][:, :links, :links], max_power=1, **fields), objective, starts=links + 1
-    )
-    reached = solution.energy_efficiency if efficiency else solution.sum_rate
-    return (np.abs(reached - data[f"{objective.replace('-', '_')}_{links}"]) <= 0.01).mean()
 
 
 # Each size is compiled anew, so these are a sample; benchmarks.quality runs them all.

@@ -107,6 +107,25 @@ def test_hard_cases_converge_within_their_constraints(name, objective):
         assert (solution.power[:, [3, 7]] == 0).all()
 
 
+def test_answers_are_local_maxima_and_not_saddle_points():
+    for seed in range(6):
+        problem = paper(seed=seed)
+        solution = mj.solve(problem)
+        solved = np.flatnonzero(solution.status == Status.SOLVED)
+        assert max(oracle.upward_curvature(row(problem, i), solution.power[i]) for i in solved) < 1e-4
+
+
+def test_an_answer_does_not_depend_on_the_problems_beside_it():
+    # Neighbours whose budgets bind make the lanes take budget steps, and shift when each problem starts.
+    problem = paper()
+    starved = np.random.default_rng(0).random(1024) < 0.3
+    mixed = replaced(problem, noise=np.where(starved[:, None], 1e-5, problem.noise))
+    alone, beside = mj.solve(problem), mj.solve(mixed)
+    assert np.nanmedian(beside.power[starved].sum(1) / problem.max_power[starved, 0]) > 0.9
+    np.testing.assert_array_equal(beside.iterations[~starved], alone.iterations[~starved])
+    np.testing.assert_allclose(beside.power[~starved], alone.power[~starved], rtol=1e-9)
+
+
 def test_a_missed_floor_buys_nothing_at_the_edge():
     # Here a miss of 1e-6 would be as large as all the room that there is.
     problem = _stress("edge")

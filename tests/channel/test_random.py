@@ -16,14 +16,14 @@ def test_threefry_is_jaxs_own():
 
 
 def test_elementary_functions_keep_their_digits():
-    x, turns = np.logspace(-30, 30, 20001), np.linspace(0, 1, 5001)
+    x, turns = np.append(np.logspace(-300, 300, 20001), np.linspace(0.5, 3, 5001)), np.linspace(0, 1, 5001)
     with eagerly():
         log, log1p, (cos, sin) = jax.tree.map(
             np.asarray,
             (elementary.log(jnp.asarray(x)), elementary.log1p(jnp.asarray(x)), elementary.circle(jnp.asarray(turns))),
         )
-    np.testing.assert_allclose(log, np.log(x), atol=1e-10, rtol=0)
-    np.testing.assert_allclose(log1p, np.log1p(x), rtol=1e-11)
+    np.testing.assert_allclose(log, np.log(x), rtol=1e-15)
+    np.testing.assert_allclose(log1p, np.log1p(x), rtol=1e-15)
     np.testing.assert_allclose(cos + 1j * sin, np.exp(2j * np.pi * turns), atol=1e-14, rtol=0)
 
 
