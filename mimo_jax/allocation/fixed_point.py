@@ -26,7 +26,7 @@ _SWING = 3
 def _rhythm(network: Network) -> tuple[int, int]:
     """The depth of the acceleration, and the blocks in a round. Large problems can afford more bookkeeping.
 
-    A round is a multiple of the depth, so a problem's history lies in one order whenever it entered its lane.
+    Steps are counted within a round, which must be a multiple of the depth for the oldest to be the one forgotten.
     """
     return (3, 6) if len(network.own) <= 32 else (4, 4)
 

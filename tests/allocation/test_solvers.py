@@ -116,14 +116,13 @@ def test_answers_are_local_maxima_and_not_saddle_points():
 
 
 def test_an_answer_does_not_depend_on_the_problems_beside_it():
-    # Neighbours whose budgets bind make the lanes take budget steps, and shift when each problem starts.
-    problem = paper()
-    starved = np.random.default_rng(0).random(1024) < 0.3
-    mixed = replaced(problem, noise=np.where(starved[:, None], 1e-5, problem.noise))
-    alone, beside = mj.solve(problem), mj.solve(mixed)
-    assert np.nanmedian(beside.power[starved].sum(1) / problem.max_power[starved, 0]) > 0.9
-    np.testing.assert_array_equal(beside.iterations[~starved], alone.iterations[~starved])
-    np.testing.assert_allclose(beside.power[~starved], alone.power[~starved], rtol=1e-9)
+    # Lanes take budget steps together, so half of these problems have budgets that bind.
+    problem = replaced(paper(), noise=np.resize([1e-5, 1e-15], 1024)[:, None], max_power=0.1)
+    backwards = slice(None, None, -1)
+    solution, again = mj.solve(problem), row(mj.solve(row(problem, backwards)), backwards)
+    assert np.nanmedian(solution.power[::2].sum(1)) > 0.1 > np.nanmax(solution.power[1::2].sum(1))
+    np.testing.assert_array_equal(again.iterations, solution.iterations)
+    np.testing.assert_allclose(again.power, solution.power, rtol=1e-9)
 
 
 def test_a_missed_floor_buys_nothing_at_the_edge():
