@@ -139,7 +139,7 @@ def apart(always: Any, compute: Callable[[], Any]) -> Any:
     That keeps it a fast loop of its own. Left to itself, XLA repeats it inside each loop that uses its numbers.
     """
     compute = jax.jit(compute)  # traced once, for its shapes and its body
-    unreached = jax.tree.map(lambda x: jax.numpy.full(x.shape, np.nan, x.dtype), jax.eval_shape(compute))
+    unreached = jax.tree.map(lambda x: jax.numpy.zeros(x.shape, x.dtype), jax.eval_shape(compute))
     return jax.lax.cond(always, compute, lambda: unreached)
 
 

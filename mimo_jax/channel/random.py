@@ -68,8 +68,14 @@ class Stream(NamedTuple):
     def uniforms(self, purpose: Purpose, shape: tuple[int, ...]) -> tuple[Array, Array]:
         """Two independent arrays in (0, 1)."""
         key = (self.key[0] + np.uint32(purpose), self.key[1] + jnp.asarray(self.part).astype(jnp.uint32))
-        place = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
-        left, right = ((bits.astype(jnp.float64) + 0.5) * 2.0**-32 for bits in threefry(key, place, self.trial))
+
+        def words() -> Array:
+            place = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
+            left, right = (half.astype(jnp.uint64) for half in threefry(key, place, self.trial))
+            return left << 32 | right  # XLA runs the cipher once for each array that it yields
+
+        bits = apart(self.key[2] > 0, words)
+        left, right = ((half.astype(jnp.uint32).astype(jnp.float64) + 0.5) * 2.0**-32 for half in (bits >> 32, bits))
         return left, right
 
     def normal_parts(self, purpose: Purpose, shape: tuple[int, ...]) -> tuple[Array, Array]:

@@ -1,6 +1,7 @@
 """One chunk of a sweep, from its seed to NumPy blocks. A pure function of its `Task`, wherever it runs."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -42,9 +43,10 @@ class Task(NamedTuple):
 
     @property
     def gains(self) -> int:
-        """How many gains the compiled shape holds."""
-        point = self.points[0][1]
-        return self.shape[0] * self.shape[1] * (point["cells"] * point["users"]) ** 2
+        """How many gains the compiled shape draws, counting each fading draw, and each antenna that is drawn."""
+        model = model_of(self.points[0][1])
+        repeats = max(model.realizations, 1) * max(model.antennas, 1)
+        return math.prod(self.shape) * (model.cells * model.users) ** 2 * repeats
 
 
 class Drawn(NamedTuple):

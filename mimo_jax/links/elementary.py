@@ -34,13 +34,15 @@ def log1p(x: Array) -> Array:
     return _log_of_sum(x, 1) if x.dtype == jnp.float64 else jnp.log1p(x)
 
 
+def _wave(distance: Array) -> Array:
+    """cos(2π·distance) for distances up to half a turn, by the series of a sine within ±π/2."""
+    angle = (0.25 - jnp.abs(distance)) * (2 * math.pi)
+    series: Array | float = 0.0
+    for order in range(19, 0, -2):
+        series = 1 / math.factorial(order) - series * angle**2
+    return angle * series
+
+
 def circle(turns: Array) -> tuple[Array, Array]:
-    """cos and sin of 2π·turns for turns in [0, 1], from a series for a quarter of the angle."""
-    angle = (turns - 0.5) * (math.pi / 2)
-    cos, sin = 0.0 * angle, 0.0 * angle
-    for order in range(14, -1, -2):
-        cos = 1 / math.factorial(order) - cos * angle**2
-        sin = 1 / math.factorial(order + 1) - sin * angle**2
-    sin *= angle
-    cos, sin = cos**2 - sin**2, 2 * cos * sin
-    return sin**2 - cos**2, -2 * cos * sin
+    """cos and sin of 2π·turns for turns in [0, 1]."""
+    return -_wave(turns - 0.5), _wave(turns - jnp.where(turns > 0.75, 1.25, 0.25))
