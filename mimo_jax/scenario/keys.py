@@ -1,6 +1,7 @@
 """Every scenario key, defined once: its default, unit, range and help text."""
 
 import dataclasses
+import functools
 import math
 import numbers
 import re
@@ -45,6 +46,7 @@ def require_function(solver: str) -> None:
         raise InputError(f"solver {solver} is someone's own function; give it again, as --solver module:function")
 
 
+@functools.lru_cache(1024)
 def squeezed(word: str) -> str:
     return re.sub(r"[-_\s]", "", tidy(word).lower())
 
