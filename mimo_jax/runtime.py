@@ -1,8 +1,6 @@
 """How kernels run: under our own JAX configuration when called eagerly, under the caller's when traced."""
 
 import contextlib
-import functools
-import os
 import threading
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar, cast
@@ -10,26 +8,10 @@ from typing import Any, TypeVar, cast
 import jax
 import numpy as np
 
+from mimo_jax.compiler import Effort, jitted
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-
-def core_count() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-# XLA's CPU options. Its older code generator compiles in little more than half the time, and the code takes
-# up to twice as long, which suits all but the hot kernels of a large job.
-_FAST_CODE = (
-    ("xla_cpu_prefer_vector_width", 512),
-    # Our threads take a chunk each. Splitting its small operations among threads as well only slows them.
-    ("xla_cpu_multi_thread_eigen", False),
-    ("xla_cpu_enable_concurrency_optimized_scheduler", False),
-    ("xla_disable_hlo_passes", "cpu-parallel-task-assigner"),
-    ("xla_cpu_parallel_codegen_split_count", min(core_count(), 32)),
-    # Higher levels unroll short loops that they would have done better to vectorise.
-    ("xla_backend_optimization_level", 1),
-)
-_FAST_COMPILE = (*_FAST_CODE, ("xla_cpu_use_fusion_emitters", False))
 _FEW_GAINS = 256 * 16**2
 
 _thread = threading.local()
@@ -51,7 +33,7 @@ def eagerly(device: Any = None, gains: int = 0) -> Iterator[None]:
     `gains` is the size of the job: problems times users squared.
     Convert results to NumPy before leaving: outside, JAX may truncate them to float32.
     """
-    before, device = getattr(_thread, "tuning", None), device or default_device()
+    before, device = getattr(_thread, "effort", Effort.UNTUNED), device or default_device()
     with (
         jax.core.eval_context(),
         jax.enable_x64(True),
@@ -64,17 +46,18 @@ def eagerly(device: Any = None, gains: int = 0) -> Iterator[None]:
         jax.disable_jit(False),
         jax.transfer_guard("allow"),
     ):
-        _thread.tuning = () if device.platform != "cpu" else _FAST_CODE if gains > _FEW_GAINS else _FAST_COMPILE
+        tuned = Effort.FAST_CODE if gains > _FEW_GAINS else Effort.FAST_COMPILE
+        _thread.effort = tuned if device.platform == "cpu" else Effort.UNTUNED
         try:
             yield
         finally:
-            _thread.tuning = before
+            _thread.effort = before
 
 
 @contextlib.contextmanager
 def tracing() -> Iterator[None]:
     """Trace our functions inside a caller's transformation, in the caller's precision."""
-    before, _thread.tuning = getattr(_thread, "tuning", None), None
+    before, _thread.effort = getattr(_thread, "effort", Effort.UNTUNED), Effort.UNTUNED
     try:
         with (
             jax.default_matmul_precision("highest"),
@@ -83,21 +66,7 @@ def tracing() -> Iterator[None]:
         ):
             yield
     finally:
-        _thread.tuning = before
-
-
-def _accepted(options: tuple) -> bool:
-    try:
-        jax.jit(lambda x: x, compiler_options=dict(options)).lower(0).compile()
-    except jax.errors.JaxRuntimeError:
-        return False
-    return True
-
-
-@functools.cache
-def _known(options: tuple) -> dict[str, Any]:
-    """Those of the options that this XLA has: they come and go between versions."""
-    return dict(options if not options or _accepted(options) else (one for one in options if _accepted((one,))))
+        _thread.effort = before
 
 
 class Kernel:
@@ -105,26 +74,25 @@ class Kernel:
 
     def __init__(self, function: Callable[..., Any], static: tuple[str, ...], hot: bool) -> None:
         self.function, self.static, self.hot = function, static, hot
-        self._jitted: dict[tuple, Any] = {}
+        self._jitted: dict[Effort, Any] = {}
         self._lock = threading.Lock()
 
     def __call__(self, *arguments: Any, **keywords: Any) -> Any:
-        tuning = getattr(_thread, "tuning", None)
-        if not tuning or is_traced(arguments, keywords):
-            tuning = ()
-        elif not self.hot:
-            tuning = _FAST_COMPILE
+        effort = getattr(_thread, "effort", Effort.UNTUNED)
+        if is_traced(arguments, keywords):
+            effort = Effort.UNTUNED
+        elif effort is Effort.FAST_CODE and not self.hot:
+            effort = Effort.FAST_COMPILE
         with self._lock:
-            if tuning not in self._jitted:
-                options = _known(tuning)
-                self._jitted[tuning] = jax.jit(self.function, static_argnames=self.static, compiler_options=options)
-        return self._jitted[tuning](*arguments, **keywords)
+            if effort not in self._jitted:
+                self._jitted[effort] = jitted(self.function, self.static, effort)
+        return self._jitted[effort](*arguments, **keywords)
 
 
 def kernel(*static: str, hot: bool = False) -> Callable[[Function], Function]:
     """Compile a function once for each set of shapes and of its `static` arguments.
 
-    A `hot` one is where the time goes, and so worth compiling well.
+    A `hot` one repays a slower compilation in a large job.
     """
 
     def decorate(function: Function) -> Function:

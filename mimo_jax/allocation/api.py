@@ -14,7 +14,8 @@ from mimo_jax.allocation.pipeline import solve_rows
 from mimo_jax.allocation.problem import Problem, Solution, changed, flattened, real_array
 from mimo_jax.allocation.rates import guaranteed_rate, judge
 from mimo_jax.allocation.validity import AT_LEAST_ZERO, check_values
-from mimo_jax.runtime import core_count, default_device, eagerly, is_traced, to_numpy, tracing
+from mimo_jax.compiler import core_count
+from mimo_jax.runtime import default_device, eagerly, is_traced, to_numpy, tracing
 from mimo_jax.scenario.errors import InputError, refuse_where
 
 

@@ -13,6 +13,10 @@ from jaxtyping import Array, Bool
 
 from mimo_jax.allocation.lanes import lanes_last, rows_first
 from mimo_jax.allocation.network import Network, PerCell, PerLane, PerUser
+from mimo_jax.compiler import in_one_piece
+
+_FEW_LANES = 64
+"""Up to this many, copying only the lanes that changed, one by one, beats moving them all at once."""
 
 
 class Iterate(NamedTuple):
@@ -72,47 +76,75 @@ def _put(tree: Any, rows: Array, values: Any) -> Any:
     return jax.tree.map(lambda x, v: x.at[rows].set(v, mode="drop"), tree, rows_first(values))
 
 
-def _refilled(part: Network, network: Network, rows: Array, fresh: Array, spare: Array) -> Network:
-    """`part` with the networks of `rows` in its fresh lanes. Matrices are too large to fetch every round."""
-    order = _queue(fresh, 0)
-    rows = jnp.where(rows < len(network.own), rows, spare)
-
-    def fetch(count: Array, matrices: tuple) -> tuple:
-        lane = order[count]
-        return jax.tree.map(
-            lambda x, all_rows: jax.lax.dynamic_update_index_in_dim(x, all_rows[rows[lane]], lane, x.ndim - 1),
-            matrices,
-            (network.cross, network.links),
-        )
-
-    cross, links = jax.lax.fori_loop(0, fresh.sum(dtype=jnp.int32), fetch, (part.cross, part.links))
-    return _take(network.replace(cross=None, links=None), rows, spare).replace(cross=cross, links=links)
+def _entry(x: Array, index: Array, axis: int) -> Array:
+    return jax.lax.dynamic_index_in_dim(x, index, axis % x.ndim, keepdims=False, allow_negative_indices=False)
 
 
-def drive(method: Method, network: Network, start: Iterate, pending: Array, lanes: int) -> Iterate:
-    """Run `method` to its end on the pending rows. Arguments and result are stored rows first."""
+def _replaced(x: Array, entry: Array, index: Array, axis: int) -> Array:
+    return jax.lax.dynamic_update_index_in_dim(x, entry, index, axis % x.ndim, allow_negative_indices=False)
+
+
+def _lane_by_lane(mask: Array, update: Callable[[Array, Any], Any], state: Any) -> Any:
+    """`state` after `update(lane, state)` for each lane of the mask."""
+    passed = jnp.cumsum(mask, dtype=jnp.int32)
+    order = (passed[:, None] <= jnp.arange(len(mask))).sum(0, dtype=jnp.int32)
+    return jax.lax.fori_loop(0, passed[-1], lambda count, state: update(order[count], state), state)
+
+
+def _fetched(held: Any, tree: Any, rows: Array, mask: Array) -> Any:
+    """`held` with the given rows of `tree` in the lanes of the mask. The other lanes have theirs already."""
+    if len(rows) > _FEW_LANES:
+        return _take(tree, rows, rows)
+
+    def fetch(lane: Array, held: Any) -> Any:
+        return jax.tree.map(lambda x, source: _replaced(x, _entry(source, rows[lane], 0), lane, -1), held, tree)
+
+    return _lane_by_lane(mask, fetch, held)
+
+
+def _stored(tree: Any, rows: Array, values: Any, mask: Array) -> Any:
+    """`tree` with the lanes of the mask in their rows."""
+    if len(rows) > _FEW_LANES:
+        return _put(tree, jnp.where(mask, rows, len(jax.tree.leaves(tree)[0])), values)
+
+    def store(lane: Array, tree: Any) -> Any:
+        return jax.tree.map(lambda x, source: _replaced(x, _entry(source, lane, -1), rows[lane], 0), tree, values)
+
+    return _lane_by_lane(mask, store, tree)
+
+
+def drive(method: Method, network: Network, start: Iterate, pending: Array, lanes: int, whole: bool = False) -> Iterate:
+    """Run `method` to its end on the pending rows. Arguments and result are stored rows first.
+
+    `whole` says that the method holds nothing that `in_one_piece` forbids.
+    """
     size = len(pending)
     lanes = min(lanes, size)
     queue = _queue(pending, lanes)
 
     def advance(carry: tuple) -> tuple:
-        rows, fresh, taken, part, iterate, memory, results = carry
-        part, first = _refilled(part, network, rows, fresh, queue[0]), _take(start, rows, queue[0])
-        iterate, memory = choose(fresh, (first, method.init(part, first)), (iterate, memory))
+        rows, moved, taken, held, iterate, memory, results = carry
+        idle = rows == size
+        part, first = held = _fetched(held, (network, start), jnp.where(idle, queue[0], rows), moved)
+        iterate, memory = choose(moved | idle, (first, method.init(part, first)), (iterate, memory))
         iterate, memory, finished = method.step(part, iterate, memory)
-        results = _put(results, rows, iterate)
-        fresh = finished | (rows == size)
-        following = queue[jnp.minimum(taken + jnp.cumsum(fresh, dtype=jnp.int32) - 1, size)]
-        taken = jnp.minimum(taken + fresh.sum(dtype=jnp.int32), size)
-        return jnp.where(fresh, following, rows), fresh, taken, part, iterate, memory, results
+        moved = finished & ~idle
+        results = _stored(results, rows, iterate, moved)
+        following = queue[jnp.minimum(taken + jnp.cumsum(moved, dtype=jnp.int32) - 1, size)]
+        taken = jnp.minimum(taken + moved.sum(dtype=jnp.int32), size)
+        return jnp.where(moved, following, rows), moved, taken, held, iterate, memory, results
 
-    def blank() -> tuple[Network, Iterate, Any]:
+    def blank() -> tuple:
         part, first = _take((network, start), queue[:lanes], queue[0])
-        return part, first, method.init(part, first)
+        return (part, first), first, method.init(part, first)
 
     state = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(blank))
     carry: tuple = (queue[:lanes], jnp.ones(lanes, bool), jnp.int32(lanes), *state, start)
-    return jax.lax.while_loop(lambda carry: (carry[0] < size).any(), advance, carry)[-1]
+
+    def run() -> Iterate:
+        return jax.lax.while_loop(lambda carry: (carry[0] < size).any(), advance, carry)[-1]
+
+    return in_one_piece(run) if whole and lanes <= _FEW_LANES else run()
 
 
 def each(function: Callable[..., Any], inputs: tuple, otherwise: Any, pending: Array, lanes: int) -> Any:

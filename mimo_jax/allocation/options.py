@@ -36,7 +36,7 @@ class Options(NamedTuple):
             return 4 if users <= 32 and not exact else 1
         if exact:
             return 24 if users <= 20 else 8
-        return 48 if users <= 20 else 24 if users <= 40 else 16 if users <= 72 else 8
+        return 40 if users <= 20 else 24 if users <= 40 else 16 if users <= 72 else 8
 
     def error_lanes(self, users: int) -> int:
         """How many problems have their worst errors found together."""

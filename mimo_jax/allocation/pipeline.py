@@ -76,7 +76,8 @@ def _search(network: Network, plain_verdict: Verdict, verdict: Verdict, options:
         return search
 
     plain_network = stages.without_errors(network)
-    plain = rescued(plain_network, stages.first_pass(plain_network, plain_verdict, options))
+    first_pass = stages.subgradient_pass if options.solver == "subgradient" else stages.first_pass
+    plain = rescued(plain_network, first_pass(plain_network, plain_verdict, options))
     if network.links is None:
         return plain
     search = stages.exact_pass(network, stages.open_exact(network, verdict, plain, options), options)

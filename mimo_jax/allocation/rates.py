@@ -16,6 +16,7 @@ from mimo_jax.allocation.problem import Problem, Solution, cells_of, changed, is
 from mimo_jax.allocation.validity import AT_LEAST_ZERO, sanitized
 from mimo_jax.allocation.worst_case import differentiable, under, worst_errors
 from mimo_jax.links.balls import bounded_gain
+from mimo_jax.links.elementary import log1p
 from mimo_jax.runtime import kernel
 from mimo_jax.scenario.status import Status
 
@@ -23,7 +24,7 @@ PerReceiver = Float[Array, "row user"]
 
 
 def rate_at(problem: Problem, sinr: PerReceiver) -> PerReceiver:
-    return problem.bandwidth[:, None] / math.log(2) * jnp.log1p(sinr)
+    return problem.bandwidth[:, None] / math.log(2) * log1p(sinr)
 
 
 def rate_of(problem: Problem, power: PerReceiver, lanes: int = 1) -> PerReceiver:

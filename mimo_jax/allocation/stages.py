@@ -110,7 +110,7 @@ def _has_stakes(network: Network) -> Array:
     return (network.weight > 0).any(1)
 
 
-@kernel("options", hot=True)
+@kernel("options")
 def solve_directly(network: Network, verdict: Verdict, options: Options) -> Search:
     start = blank_iterate(network, jnp.ones_like(network.own), options.trace)
     lanes = options.lanes(_users(network), costly=network.links is not None)
@@ -118,15 +118,23 @@ def solve_directly(network: Network, verdict: Verdict, options: Options) -> Sear
     return Search(found, verdict.feasible & ~found.converged)
 
 
-@kernel("options", hot=True)
-def first_pass(network: Network, verdict: Verdict, options: Options) -> Search:
-    start = jnp.arange(len(network.own)) % options.starts
-    prefer_solo = options.solver != "subgradient" and options.objective != "proportional-fair"
+def _from_starts(network: Network, verdict: Verdict, options: Options) -> Search:
+    start, fixed_point = jnp.arange(len(network.own)) % options.starts, options.solver == "fixed-point"
+    prefer_solo = fixed_point and options.objective != "proportional-fair"
     power = starting_power(lanes_last(network), start, options.starts, prefer_solo).T
-    pending = verdict.feasible & _has_stakes(network)
-    lanes = options.lanes(_users(network))
-    found = drive(_method(options), network, blank_iterate(network, power, options.trace), pending, lanes)
+    first, pending = blank_iterate(network, power, options.trace), verdict.feasible & _has_stakes(network)
+    found = drive(_method(options), network, first, pending, options.lanes(_users(network)), whole=fixed_point)
     return Search(found, pending & ~found.converged)
+
+
+@kernel("options")
+def first_pass(network: Network, verdict: Verdict, options: Options) -> Search:
+    return _from_starts(network, verdict, options)
+
+
+@kernel("options", hot=True)
+def subgradient_pass(network: Network, verdict: Verdict, options: Options) -> Search:
+    return _from_starts(network, verdict, options)
 
 
 def _with_true_errors(network: Network, iterate: Iterate) -> Iterate:

@@ -84,6 +84,7 @@ def test_every_kernel_lowers_for_cuda_without_a_host_callback(monkeypatch):
         "screen",
         "appeal",
         "first_pass",
+        "subgradient_pass",
         "exact_pass",
         "mixed_pass",
         "barrier_pass",
