@@ -34,7 +34,7 @@ def rate_of(problem: Problem, power: PerReceiver, lanes: int = 1) -> PerReceiver
     else:
         # Dividing by the noise first keeps float32 away from underflow.
         cross = jnp.where(np.eye(power.shape[1], dtype=bool), 0, problem.gain * (1 / problem.noise)[..., None])
-        interference = jnp.einsum("rij,rj->ri", cross, power) + problem.self_interference / problem.noise * power + 1
+        interference = (cross * power[:, None]).sum(2) + problem.self_interference / problem.noise * power + 1
         signal = jnp.diagonal(problem.gain, axis1=1, axis2=2) / problem.noise * power
         sinr = problem.snr_gap[:, None] * signal / interference
     return rate_at(problem, sinr)
@@ -43,7 +43,7 @@ def rate_of(problem: Problem, power: PerReceiver, lanes: int = 1) -> PerReceiver
 def sinr_of(network: Network, share: PerReceiver, errors: Array | None) -> PerReceiver:
     """The SINR at these shares of the budgets, under their worst `errors`. All are stored rows first."""
     if errors is None:
-        sinr = network.own * share / (jnp.einsum("rij,rj->ri", network.cross, share) + 1)
+        sinr = network.own * share / ((network.cross * share[:, None]).sum(2) + 1)
     else:
         lanes, power, errors = lanes_last((network, share, errors))
         sinr = under(lanes, differentiable(lanes, power, errors)).sinr(power).T

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from mimo_jax.channel.model import Geometry, Model
 from mimo_jax.channel.random import Purpose, Stream, redrawn
-from mimo_jax.links.elementary import circle
+from mimo_jax.links.elementary import circle, log
 from mimo_jax.scenario.layouts import Layout, layout_of
 
 PerLink = Float[Array, "bs cell user"]
@@ -57,9 +57,8 @@ def draw_drop(stream: Stream, model: Model, geometry: Geometry) -> Drop:
         other = direct - geometry.site_distance * shift
         path = jnp.where((other**2).sum(-1, keepdims=True) < (path**2).sum(-1, keepdims=True), other, path)
     distance = jnp.sqrt((path**2).sum(-1))
-    median_db = geometry.reference_gain_db + 10 * geometry.path_loss_exponent * jnp.log10(
-        geometry.reference_distance / distance
-    )
+    decades = log(geometry.reference_distance / distance) / math.log(10)
+    median_db = geometry.reference_gain_db + 10 * geometry.path_loss_exponent * decades
 
     def shadowed(count: Array | int) -> tuple[Array, Array]:
         normal = math.sqrt(2) * stream.at(count).normal_parts(Purpose.SHADOWING, distance.shape)[0]

@@ -15,7 +15,7 @@ from jaxtyping import Array, Complex
 
 from mimo_jax.channel.drop import Drop, layout_in
 from mimo_jax.channel.model import Model, Radio
-from mimo_jax.channel.observation import Moments, Observation, radius_of
+from mimo_jax.channel.observation import Moments, Observation, true_projection, unit_radius_of
 from mimo_jax.channel.random import GammaSeeds, Purpose, Stream
 from mimo_jax.links.balls import squared
 from mimo_jax.links.precoding import MULTICELL, Knowledge, beams_of, in_own_span
@@ -111,25 +111,26 @@ def observe(model: Model, radio: Radio, drop: Drop, fading: Fading) -> Observati
         )
         return variance * _by_link(model, squared(triangle).sum(-1) + tails)
 
-    radius = radius_of(model, radio, beta, norm2, lambda: error_variance)
+    radius = unit_radius_of(model, beta, norm2, lambda: error_variance)
     noise = jnp.where(exists, fading.errors, 0)
     if fading.pilot_noise is None:
         assert fading.error_tails is not None
-        whole = squared(noise).sum(-1) + fading.error_tails.gamma(radio.antennas - span).reshape(beta.shape)
-        errors = noise * (radius / jnp.sqrt(whole))[..., None]
+        inside = jnp.where(exists, squared(fading.errors), 0).sum(-1)
+        whole = inside + fading.error_tails.gamma(radio.antennas - span).reshape(beta.shape)
+        error = _project(beams, noise) * jnp.sqrt(radius**2 / whole)[..., None]
     else:
         # The error is independent of the pilots, so that of a second, independent draw has its law.
         channels = jnp.sqrt(beta)[..., None] * noise
         members = (np.arange(model.pilot_reuse)[:, None] == group)[..., None, None]
         heard = jnp.where(members, channels[:, None], 0).sum(2) + jnp.sqrt(radio.pilot_noise) * fading.pilot_noise
-        errors = channels - (beta / pilot_variance)[..., None] * jnp.where(exists, heard, 0)[:, group]
+        error = _project(beams, channels - (beta / pilot_variance)[..., None] * jnp.where(exists, heard, 0)[:, group])
     estimated = jnp.sqrt(variance)[..., None] * _by_link(model, _project(beams, triangle[:, None])[:, 0])
-    return Observation(estimated, estimated + _project(beams, errors), radius, in_own_span(beams))
+    return Observation(estimated, error, radius, in_own_span(beams))
 
 
 def average(model: Model, radio: Radio, drop: Drop, stream: Stream) -> Moments:
     def add(index: Array, sums: Moments) -> Moments:
-        true = observe(model, radio, drop, draw_fading(stream.at(index), model)).true
+        true = true_projection(model, observe(model, radio, drop, draw_fading(stream.at(index), model)), 0)
         return Moments(sums.mean + true, sums.mean_square + squared(true))
 
     zero = jnp.zeros((*drop.beta.shape, model.users))

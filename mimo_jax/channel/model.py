@@ -39,7 +39,7 @@ class Geometry(NamedTuple):
 
 
 class Radio(NamedTuple):
-    """The numbers that turn a drop into gains."""
+    """The numbers that turn a drop into estimates and beams. Points that agree on them share those too."""
 
     antennas: Any
     angular_spread: Any
@@ -47,9 +47,6 @@ class Radio(NamedTuple):
     pilot_noise: Any
     """ν."""
     regularization: Any
-    uncertainty: Any
-    outage_quantile: Any
-    """r² over the error's variance, for the `outage` radius."""
 
 
 def noise_power(point: Mapping[str, Any]) -> float:
@@ -76,9 +73,12 @@ def radio_of(point: Mapping[str, Any]) -> Radio:
         angular_spread=math.radians(point["angular_spread_deg"]),
         pilot_noise=regularization / (point["pilot_reuse"] * point["users"]),
         regularization=regularization,
-        uncertainty=point["uncertainty"] if point["rate_model"] == "instantaneous" else 0.0,
-        outage_quantile=_outage_quantile(point) if point["uncertainty_scale"] == "outage" else 0.0,
     )
+
+
+def inflation_of(point: Mapping[str, Any]) -> float:
+    """The radius of the error balls, in the unit that the uncertainty's scale sets."""
+    return math.sqrt(_outage_quantile(point) if point["uncertainty_scale"] == "outage" else point["uncertainty"])
 
 
 def _outage_quantile(point: Mapping[str, Any]) -> float:

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
-from mimo_jax.channel.model import Model, Radio
+from mimo_jax.channel.model import Model
+from mimo_jax.scenario.checks import ESTIMATED
 
 
 class Observation(NamedTuple):
@@ -14,9 +15,9 @@ class Observation(NamedTuple):
 
     estimated: Complex[Array, "bs cell user beam"]
     """wᴴĥ."""
-    true: Complex[Array, "bs cell user beam"]
-    """wᴴh."""
-    radius: Float[Array, "bs cell user"]
+    error: Complex[Array, "bs cell user beam"]
+    """wᴴΔ: the estimator's own error, or else one drawn on the sphere of the unit radius."""
+    unit_radius: Float[Array, "bs cell user"]
     beams: Complex[Array, "bs span beam"]
 
 
@@ -29,14 +30,17 @@ class Moments(NamedTuple):
     """E |wᴴh|²."""
 
 
-def radius_of(
-    model: Model, radio: Radio, beta: Array, norm2: Callable[[], Array], error_variance: Callable[[], Array]
-) -> Array:
-    """r, from β, ‖ĥ‖² or the error's variance. The last two cost work, so they are asked for when needed."""
+def unit_radius_of(model: Model, beta: Array, norm2: Callable[[], Array], error_variance: Callable[[], Array]) -> Array:
+    """r at an inflation of 1, from β, ‖ĥ‖² or the error's variance. The last two cost work: they are lazy."""
     squares = {
-        "large-scale": lambda: radio.uncertainty * beta,
-        "relative": lambda: radio.uncertainty * norm2(),
-        "absolute": lambda: radio.uncertainty * jnp.ones_like(beta),
-        "outage": lambda: radio.outage_quantile * error_variance(),
+        "large-scale": lambda: beta,
+        "relative": norm2,
+        "absolute": lambda: jnp.ones_like(beta),
+        "outage": error_variance,
     }
     return jnp.sqrt(squares[model.uncertainty_scale]())
+
+
+def true_projection(model: Model, seen: Observation, inflation: Array | float) -> Complex[Array, "bs cell user beam"]:
+    """wᴴh."""
+    return seen.estimated + (seen.error if model.estimator in ESTIMATED else inflation * seen.error)

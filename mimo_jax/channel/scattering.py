@@ -15,7 +15,7 @@ from jaxtyping import Array, Complex, Float
 
 from mimo_jax.channel.drop import Drop, layout_in
 from mimo_jax.channel.model import Model, Radio
-from mimo_jax.channel.observation import Moments, Observation, radius_of
+from mimo_jax.channel.observation import Moments, Observation, unit_radius_of
 from mimo_jax.channel.random import Purpose, Stream
 from mimo_jax.links.balls import squared
 from mimo_jax.links.precoding import MULTICELL, Knowledge, adjoint, beams_of, in_own_span
@@ -162,11 +162,12 @@ def observe(model: Model, radio: Radio, drop: Drop, stream: Stream) -> Observati
             covariance = error_covariance(known.correlation, known.pilot_factor[layout_in(model).group])
             return jnp.maximum(jnp.linalg.eigvalsh(adjoint(basis) @ covariance @ basis)[..., -1], 0)
 
-        radius = radius_of(model, radio, beta, lambda: (estimate**2).sum((-2, -1)), error_variance)
+        radius = unit_radius_of(model, beta, lambda: (estimate**2).sum((-2, -1)), error_variance)
+        error = channel - estimate
         if model.estimator not in ESTIMATED:
             error = _white(stream.at(home), Purpose.ERRORS, model, model.cells, 1)
-            channel = estimate + error * (radius / jnp.sqrt((error**2).sum((-2, -1))))[..., None, None]
-        return Observation(_project(beams, estimate)[0], _project(beams, channel)[0], radius, in_own_span(beams[0]))
+            error *= (radius / jnp.sqrt((error**2).sum((-2, -1))))[..., None, None]
+        return Observation(_project(beams, estimate)[0], _project(beams, error)[0], radius, in_own_span(beams[0]))
 
     return jax.lax.map(station, (jnp.arange(model.cells), drop.beta, drop.direction))
 

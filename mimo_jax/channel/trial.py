@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 from mimo_jax.channel import independent, scattering
 from mimo_jax.channel.drop import Drop, draw_drop
 from mimo_jax.channel.model import Geometry, Model, Radio
-from mimo_jax.channel.observation import Moments, Observation
+from mimo_jax.channel.observation import Moments, Observation, true_projection
 from mimo_jax.channel.random import Stream
 from mimo_jax.links.balls import Balls, bounded_gain, gain_matrix, hardened_gain, squared
 
@@ -56,12 +56,16 @@ def draw_shared(stream: Stream, model: Model, geometry: Geometry) -> tuple[Drop,
     return draw_drop(stream, model, geometry), fading
 
 
-def gains_of(model: Model, radio: Radio, drop: Drop, fading: Any) -> Gains:
-    if model.realizations:
-        moments = FADING[model.fading].average(model, radio, drop, fading)
-        gain, spread = hardened_gain(*moments, model.interference)
-        return Gains(gain, hardened_gain(*moments, "all")[0], spread, None)
-    seen = FADING[model.fading].observe(model, radio, drop, fading)
-    balls = Balls(seen.estimated, seen.radius, seen.beams, model.interference, model.bound == "exact")
-    true = squared(seen.true)
+def sight_of(model: Model, radio: Radio, drop: Drop, fading: Any) -> Observation | Moments:
+    """The part of a trial that is the same for every uncertainty."""
+    fading_model = FADING[model.fading]
+    return (fading_model.average if model.realizations else fading_model.observe)(model, radio, drop, fading)
+
+
+def gains_of(model: Model, seen: Observation | Moments, inflation: Array) -> Gains:
+    if isinstance(seen, Moments):
+        gain, spread = hardened_gain(*seen, model.interference)
+        return Gains(gain, hardened_gain(*seen, "all")[0], spread, None)
+    balls = Balls(seen.estimated, inflation * seen.unit_radius, seen.beams, model.interference, model.bound == "exact")
+    true = squared(true_projection(model, seen, inflation))
     return Gains(bounded_gain(balls, model.bound), gain_matrix(true, true, "all"), 0.0, balls)

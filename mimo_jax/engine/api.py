@@ -8,11 +8,12 @@ import jax
 import numpy as np
 
 from mimo_jax.allocation.problem import Problem
-from mimo_jax.engine.chunk import Task, draw_task
+from mimo_jax.engine.drawing import draw_task
 from mimo_jax.engine.needs import check_memory
 from mimo_jax.engine.plan import draw_bytes, task_shape
 from mimo_jax.engine.progress import Progress
 from mimo_jax.engine.run import run, study_from
+from mimo_jax.engine.task import Task
 from mimo_jax.engine.workers import devices_for, one_blas_thread
 from mimo_jax.results.store import load
 from mimo_jax.runtime import eagerly, to_numpy

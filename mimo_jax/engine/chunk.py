@@ -1,125 +1,22 @@
 """One chunk of a sweep, from its seed to NumPy blocks. A pure function of its `Task`, wherever it runs."""
 
 import dataclasses
-import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from mimo_jax.allocation.options import options_of
 from mimo_jax.allocation.pipeline import solve_rows
-from mimo_jax.allocation.problem import Problem, Solution, cell_by_cell, changed
+from mimo_jax.allocation.problem import Problem, Solution, changed
 from mimo_jax.allocation.rates import guaranteed_rate, rate_of
-from mimo_jax.channel.budget import budget_of
-from mimo_jax.channel.model import Geometry, Model, Radio, geometry_of, model_of, radio_of
-from mimo_jax.channel.random import Stream, key_of
-from mimo_jax.channel.trial import draw_shared, gains_of
+from mimo_jax.engine.drawing import draw_task
+from mimo_jax.engine.task import Task
 from mimo_jax.results.digest import digest
 from mimo_jax.results.schema import VARIABLES, Block, sizes_of
 from mimo_jax.runtime import eagerly, kernel, to_numpy
-from mimo_jax.scenario.scenario import Index
 from mimo_jax.scenario.status import TRACE_LENGTH
-
-
-class Task(NamedTuple):
-    """Some trials of some points that share their choices and their drops."""
-
-    points: tuple[tuple[Index, dict[str, Any]], ...]
-    trials: range
-    shape: tuple[int, int]
-    """The compiled counts of points and trials, to which the task is padded."""
-    seed: int
-    precision: str
-    names: tuple[str, ...]
-    """The datasets to deliver."""
-
-    @property
-    def size(self) -> int:
-        return len(self.points) * len(self.trials)
-
-    @property
-    def gains(self) -> int:
-        """How many gains the compiled shape draws, counting each fading draw, and each antenna that is drawn."""
-        model = model_of(self.points[0][1])
-        repeats = max(model.realizations, 1) * max(model.antennas, 1)
-        return math.prod(self.shape) * (model.cells * model.users) ** 2 * repeats
-
-
-class Drawn(NamedTuple):
-    """A chunk's trials, point by point in one batch axis."""
-
-    problem: Problem
-    true_gain: Array
-    position: Array | None
-
-
-def _map_first(function: Callable, inputs: Any, count: Array) -> Any:
-    """`lax.map` over the first `count` entries, with zeros for the rest: padding costs nothing."""
-    function, size = jax.jit(function), len(jax.tree.leaves(inputs)[0])  # traced once, for its shapes and its body
-    if size == 1:
-        return jax.lax.map(function, inputs)
-
-    def fill(place: Any, outputs: Any) -> Any:
-        values = function(jax.tree.map(lambda x: x[place], inputs))
-        return jax.tree.map(lambda x, v: jax.lax.dynamic_update_index_in_dim(x, v, place, 0), outputs, values)
-
-    shapes = jax.eval_shape(function, jax.tree.map(lambda x: x[0], inputs))
-    return jax.lax.fori_loop(0, count, fill, jax.tree.map(lambda x: jnp.zeros((size, *x.shape), x.dtype), shapes))
-
-
-@kernel("model", "extras", "precision", hot=True)
-def _draw(
-    key: Any,
-    trials: Any,
-    geometry: Geometry,
-    numbers: tuple[Radio, dict[str, Array]],
-    counts: tuple[Any, Any],
-    model: Model,
-    extras: frozenset[str],
-    precision: str,
-) -> Drawn:
-    shared = jax.vmap(lambda trial: draw_shared(Stream(key, trial), model, geometry))(trials)
-
-    def one_trial(radio: Radio, budget: dict[str, Array], drop: Any, fading: Any) -> Drawn:
-        gains = gains_of(model, radio, drop, fading)
-        problem = Problem(
-            gain=gains.gain,
-            self_interference=gains.self_interference,
-            cell=cell_by_cell(model.cells, model.users),
-            beta=drop.beta if "beta" in extras else None,
-            _balls=gains.balls if "balls" in extras else None,
-            **budget,
-        )
-        return Drawn(problem, gains.true_gain, drop.position if "position" in extras else None)
-
-    def one_point(point: tuple[Radio, dict[str, Array]]) -> Drawn:
-        if model.antennas:
-            # Correlation matrices are large: hold those of one trial at a time.
-            return _map_first(lambda trial: one_trial(*point, *trial), shared, counts[1])
-        return jax.vmap(lambda trial: one_trial(*point, *trial))(shared)
-
-    def as_rows(x: Array) -> Array:
-        dtype = jnp.result_type(precision, 1j) if jnp.iscomplexobj(x) else precision
-        return x.reshape(-1, *x.shape[2:]).astype(dtype)
-
-    return jax.tree.map(as_rows, _map_first(one_point, numbers, counts[0]))
-
-
-def draw_task(task: Task, extras: set[str]) -> Drawn:
-    """The task's problems, padded to its shape. `extras` may ask for `beta`, `balls` and `position`."""
-    points = [point for _, point in task.points]
-    numbers = [(radio_of(point), budget_of(point)) for point in points]
-    numbers += numbers[:1] * (task.shape[0] - len(points))
-    trials = (task.trials.start + np.arange(task.shape[1])).astype(np.uint32)
-    geometry = jax.tree.map(np.float64, geometry_of(points[0]))
-    stacked = jax.tree.map(lambda *values: np.array(values, float), *numbers)
-    model, counts = model_of(points[0]), (np.int32(len(points)), np.int32(len(task.trials)))
-    extras = extras | ({"balls"} if model.bound == "exact" else set())
-    return _draw(key_of(task.seed), trials, geometry, stacked, counts, model, frozenset(extras), task.precision)
 
 
 @kernel()

@@ -12,9 +12,9 @@ from mimo_jax.allocation.options import (
     padded_size,
     power_of_two_below,
 )
-from mimo_jax.channel.model import geometry_of, model_of
+from mimo_jax.channel.model import geometry_of, model_of, radio_of
 from mimo_jax.channel.trial import FADING
-from mimo_jax.engine.chunk import Task
+from mimo_jax.engine.task import Task
 from mimo_jax.results.coverage import Coverage
 from mimo_jax.results.schema import Schema
 from mimo_jax.scenario.scenario import Index
@@ -62,6 +62,7 @@ def tasks_for(schema: Schema, coverage: Coverage, device: Any) -> Iterator[Task]
 
     def of_group(indices: list[Index], gaps: tuple[range, ...]) -> Iterator[Task]:
         along, across = task_shape(scenario.point(indices[0]), len(indices), options.trials, schema.names, device)
+        indices.sort(key=lambda index: radio_of(scenario.point(index)))  # neighbours that agree share their beams
         for gap in gaps:
             for first, place in itertools.product(range(0, len(gap), across), range(0, len(indices), along)):
                 points = tuple((index, scenario.point(index)) for index in indices[place : place + along])

@@ -17,9 +17,10 @@ from mimo_jax import __version__
 from mimo_jax.allocation.options import Options
 from mimo_jax.allocation.pipeline import solve_rows
 from mimo_jax.compiler import core_count
-from mimo_jax.engine.chunk import Task, draw_task
+from mimo_jax.engine.drawing import draw_task
 from mimo_jax.engine.progress import Progress
 from mimo_jax.engine.run import run
+from mimo_jax.engine.task import Task
 from mimo_jax.engine.workers import devices_for, one_blas_thread
 from mimo_jax.runtime import eagerly
 from mimo_jax.scenario.errors import ModelWarning

@@ -16,7 +16,8 @@ import threadpoolctl
 from mimo_jax import __version__
 from mimo_jax.channel.random import DRAW_VERSION
 from mimo_jax.compiler import core_count
-from mimo_jax.engine.chunk import Task, compute
+from mimo_jax.engine.chunk import compute
+from mimo_jax.engine.task import Task
 from mimo_jax.results.schema import Block
 from mimo_jax.scenario.errors import InputError
 from mimo_jax.scenario.options import RunOptions
