@@ -86,4 +86,4 @@ def in_one_piece(compute: Callable[[], Any]) -> Any:
     from jax.experimental.xla_metadata import set_xla_metadata  # experimental, so only in the version we know
 
     (first, *rest), tree = jax.tree.flatten(jax.jit(compute)())
-    return tree.unflatten([set_xla_metadata(first, xla_cpu_small_call=True, inlineable=False), *rest])
+    return jax.tree.unflatten(tree, [set_xla_metadata(first, xla_cpu_small_call=True, inlineable=False), *rest])

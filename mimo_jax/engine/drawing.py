@@ -31,12 +31,12 @@ class _Numbers(NamedTuple):
 
     radios: Radio
     """One for each run."""
-    bounds: Array
+    bounds: Array | np.ndarray
     """Where each run starts, and where the last ends."""
-    runs: Array
+    runs: Array | np.int32
     inflations: Array
     budgets: dict[str, Array]
-    trials: Array
+    trials: Array | np.int32
     """How many are not padding."""
 
 
