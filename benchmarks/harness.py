@@ -20,11 +20,12 @@ def in_turns(*calls: Callable[[], object], rounds: int = 7) -> np.ndarray:
     return np.median([[seconds(call) for call in calls] for _ in range(rounds + 1)][1:], axis=0)
 
 
-def start(words: Sequence[str], cores: int, **keywords: object) -> subprocess.Popen:
-    """A Python process that may use only this many cores. Linux only: elsewhere it gets them all."""
+def start(words: Sequence[str], cores: int, skip: int = 0, **keywords: object) -> subprocess.Popen:
+    """A Python process that may use only this many cores, after the first `skip`. Linux only: elsewhere it gets them all."""
 
     def pin() -> None:
-        os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores])
+        allowed = sorted(os.sched_getaffinity(0))
+        os.sched_setaffinity(0, (allowed[skip:] + allowed[:skip])[:cores])
 
     pinning = pin if hasattr(os, "sched_setaffinity") else None
     return subprocess.Popen([sys.executable, *words], preexec_fn=pinning, text=True, **keywords)

@@ -17,19 +17,19 @@ for line in sys.stdin:
 
 
 def cores() -> None:
-    def sweep(process: subprocess.Popen, out: Path) -> None:
-        print(out, file=process.stdin, flush=True)
-        if not process.stdout.readline():
+    """Two separate processes, which share no work, show how far the machine itself scales."""
+
+    def sweep(*processes: subprocess.Popen) -> None:
+        for place, process in enumerate(processes):
+            print(Path(folder, f"{place}.h5"), file=process.stdin, flush=True)
+        if not all(process.stdout.readline() for process in processes):
             raise RuntimeError("the sweep failed")
 
-    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
-    with (
-        tempfile.TemporaryDirectory() as folder,
-        start(["-c", _SERVER], 1, **pipes) as one,
-        start(["-c", _SERVER], 2, **pipes) as two,
-    ):
-        alone, both = in_turns(*(functools.partial(sweep, process, Path(folder, "p.h5")) for process in (one, two)))
+    server = functools.partial(start, ["-c", _SERVER], stdin=subprocess.PIPE, stdout=subprocess.PIPE)
+    with tempfile.TemporaryDirectory() as folder, server(1) as one, server(1, skip=1) as other, server(2) as two:
+        alone, both, pair = in_turns(lambda: sweep(one), lambda: sweep(two), lambda: sweep(one, other), rounds=15)
     report("two cores against one, paper sweep", f"{alone / both:.2f}×", f"{alone:.2f} s and {both:.2f} s")
+    report("  two separate one-core sweeps at once", f"{2 * alone / pair:.2f}×", f"{pair:.2f} s")
 
 
 def _run(out: Path, *words: object) -> tuple[float, float]:

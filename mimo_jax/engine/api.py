@@ -24,7 +24,8 @@ from mimo_jax.scenario.sources import Study
 if TYPE_CHECKING:
     import xarray as xr
 
-_LOAD_BYTES = 2**28
+_HELD_BYTES = 2**28
+"""Results up to this size are also held in memory, where they stay as they are when their file is replaced."""
 
 
 def sweep(source: str | os.PathLike | None = None, *, progress: bool = True, **settings: Any) -> "xr.Dataset":
@@ -40,15 +41,11 @@ def sweep(source: str | os.PathLike | None = None, *, progress: bool = True, **s
     With `out`, an interrupted sweep resumes when it is called again.
     """
     study, earlier = study_from(source, settings.items())
-    sink = run(study, earlier, Progress(progress))
-    if sink is not None:
-        return sink.dataset()
+    held = run(study, earlier, Progress(progress), _HELD_BYTES)
+    if held is not None:
+        return held.dataset()
     assert study.options.out is not None
-    results = load(study.options.out)
-    if results.nbytes <= _LOAD_BYTES:
-        # Held in memory, they stay as they are when the file is later replaced.
-        results.load().close()
-    return results
+    return load(study.options.out)
 
 
 def _one_point(study: Study, from_preset: bool) -> dict[str, Any]:

@@ -73,9 +73,9 @@ def schema_for(study: Study) -> Schema:
 
 @dataclasses.dataclass
 class _Collector:
-    """Passes each lacking trial to the sink once, and counts what became of them."""
+    """Passes each lacking trial to the sinks once, and counts what became of them."""
 
-    sink: FileSink | MemorySink
+    sinks: list[FileSink | MemorySink]
     coverage: Coverage
     statuses: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(len(Status), int))
 
@@ -83,17 +83,18 @@ class _Collector:
         count = 0
         for block in blocks:
             for part in self.coverage.take(block):
-                self.sink.put(part)
+                for sink in self.sinks:
+                    sink.put(part)
                 self.statuses += np.bincount(part.data["status"], minlength=len(Status))
                 count += len(part.trials)
         return count
 
 
 @contextlib.contextmanager
-def _destination(schema: Schema) -> Iterator[tuple[FileSink | MemorySink, Journal | None]]:
+def _output_file(schema: Schema) -> Iterator[tuple[FileSink | None, Journal | None]]:
     options = schema.study.options
     if options.out is None:
-        yield MemorySink(schema), None
+        yield None, None
         return
     journal, finished = Journal(options.out, schema), False
     try:
@@ -106,16 +107,17 @@ def _destination(schema: Schema) -> Iterator[tuple[FileSink | MemorySink, Journa
         journal.close(finished)
 
 
-def run(study: Study, earlier: Path | None, progress: Progress) -> MemorySink | None:
-    """Compute the study into its output file, or without one into the sink that is returned."""
+def run(study: Study, earlier: Path | None, progress: Progress, held_bytes: int = 0) -> MemorySink | None:
+    """Compute the study into its output file. Without one, or if they fit in `held_bytes`, return the results."""
     options = study.options
     if options.out is not None:
         check_output(options.out, options.force)
     schema = schema_for(study)
     check_needs(schema)
-    with _destination(schema) as (sink, journal):
+    memory = MemorySink(schema) if options.out is None or schema.total_bytes <= held_bytes else None
+    with _output_file(schema) as (file, journal):
         coverage = Coverage(study)
-        collector, total = _Collector(sink, coverage), coverage.lacking
+        collector, total = _Collector([sink for sink in (file, memory) if sink], coverage), coverage.lacking
         collector.collect(invalid_blocks(schema))
         if journal and (count := collector.collect(journal.recovered(options.force))):
             progress.say(f"Resumed: {count:,} of {total:,} trials were already done.")
@@ -134,4 +136,4 @@ def run(study: Study, earlier: Path | None, progress: Progress) -> MemorySink | 
         if coverage.lacking:
             raise RuntimeError(f"{coverage.lacking} trials were never computed")
     progress.say(f"Done: {tally(collector.statuses)}." + (f" Wrote {options.out}." if options.out else ""))
-    return sink if isinstance(sink, MemorySink) else None
+    return memory

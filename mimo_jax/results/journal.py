@@ -1,12 +1,11 @@
 """The finished work of an unfinished run, in a folder beside its output.
 
 A file that is being appended to can be lost whole to a crash. Parts never change once written: each
-is built in memory, synced and renamed, and carries checksums and the identity of its run.
+is written apart, synced and renamed, and carries checksums and the identity of its run.
 """
 
 import contextlib
 import hashlib
-import io
 import itertools
 import json
 import shutil
@@ -32,7 +31,8 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _SECONDS_A_PART = 2.0
-_BYTES_A_PART = 2**23
+_BYTES_A_PART = 2**25
+_WRITE_BYTES = 2**20
 _DAMAGE = (OSError, ValueError, KeyError, EOFError, NotImplementedError, RuntimeError, zipfile.BadZipFile)
 
 
@@ -117,13 +117,13 @@ class Journal:
             return
         layouts = [{name: (x.dtype.str, x.shape) for name, x in block.data.items()} for block in blocks]
         index = [(block.point, block.first, layout) for block, layout in zip(blocks, layouts, strict=True)]
-        content = io.BytesIO()
-        with zipfile.ZipFile(content, "w") as archive:
+        path = self.folder / f"{time.time_ns():020d}-{uuid.uuid4().hex[:8]}.part"
+        with drafted(path) as draft, draft.open("wb", _WRITE_BYTES) as file, zipfile.ZipFile(file, "w") as archive:
             archive.writestr("index", json.dumps({"run": self._description, "blocks": index}))
             for name in self._description["names"]:
-                archive.writestr(name, b"".join(block.data[name].tobytes() for block in blocks))
-        with drafted(self.folder / f"{time.time_ns():020d}-{uuid.uuid4().hex[:8]}.part") as draft:
-            draft.write_bytes(content.getbuffer())
+                with archive.open(name, "w", force_zip64=True) as member:
+                    for block in blocks:
+                        member.write(np.ascontiguousarray(block.data[name]).data)
         self._waiting, self._waiting_bytes, self._saved_at = [], 0, time.monotonic()
 
     def close(self, finished: bool) -> None:

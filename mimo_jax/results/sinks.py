@@ -1,6 +1,8 @@
 """Where finished blocks go: a results file, or a dataset in memory."""
 
 import math
+import os
+from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -13,6 +15,8 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _PIECE = 2**20
+_NEARLY_ALL = 0.85
+"""From this share of the trials on, the disk catches up while the rest are computed."""
 
 
 class FileSink:
@@ -28,6 +32,9 @@ class FileSink:
             self._offsets = _lay_out(_Guarded(raw), schema)
         self._file = path.open("rb+", buffering=0)
         trials = schema.study.options.trial_range
+        self._until_sync = _NEARLY_ALL * math.prod(schema.shape("status"))
+        self._syncer = ThreadPoolExecutor(1)
+        self._sync: Future | None = None
         for first in range(0, len(trials), _PIECE):
             piece = trials[first : first + _PIECE]
             self._write(self._offsets["trial"] + 8 * first, np.arange(piece.start, piece.stop, dtype="<i8"))
@@ -50,9 +57,14 @@ class FileSink:
         for name in self.schema.names:
             offset = self._offsets[name] + row * self.schema.trial_bytes(name)
             self._write(offset, self.schema.padded(name, block.data[name]))
+        self._until_sync -= len(block.trials)
+        if self._until_sync < 0 and self._sync is None:
+            self._sync = self._syncer.submit(os.fsync, self._file.fileno())
 
     def close(self) -> None:
-        self._file.close()
+        with self._file, self._syncer:
+            if self._sync:
+                self._sync.result()  # the system reports a failed write only once
 
 
 class _Guarded:

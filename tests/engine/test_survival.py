@@ -6,13 +6,14 @@ import signal
 import subprocess
 import sys
 import time
+import types
 
 import numpy as np
 import pytest
 import xarray as xr
 
 import mimo_jax as mj
-from mimo_jax.results import journal
+from mimo_jax.results import journal, sinks
 from mimo_jax.results.sinks import FileSink
 
 SWEEP = ["run", "paper", "--antennas", "50,100", "--uncertainty", "0.01", "--trials", "1024", "-o", "out.h5"]
@@ -126,6 +127,18 @@ def test_a_full_disk_loses_nothing(command, monkeypatch, unbroken):
         status, _, message = command(*SWEEP)
     assert status == 1 and "No space left" in message
     assert "Resumed" in command(*SWEEP)[2]
+    assert_whole("out.h5", unbroken)
+
+
+def test_a_write_error_that_only_the_early_sync_sees_stops_the_run(command, monkeypatch, unbroken):
+    def failing(_):
+        raise OSError(5, "Input/output error")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(sinks, "os", types.SimpleNamespace(fsync=failing))
+        status, _, message = command(*SWEEP)
+    assert status == 1 and "Input/output error" in message and not os.path.exists("out.h5")
+    assert "Resumed: 2,048" in command(*SWEEP)[2]
     assert_whole("out.h5", unbroken)
 
 

@@ -1,5 +1,6 @@
 import collections
 import inspect
+import itertools
 import os
 import re
 import subprocess
@@ -14,7 +15,7 @@ import xarray as xr
 import mimo_jax as mj
 from mimo_jax import runtime
 from mimo_jax.allocation import options
-from mimo_jax.engine import chunk
+from mimo_jax.engine import api, chunk
 from tests import oracle
 
 
@@ -44,6 +45,43 @@ def test_a_trial_is_the_same_however_it_is_reached(monkeypatch):
     with jax.threefry_partitionable(False), jax.default_prng_impl("rbg"):
         same_trials(sweep(workers=3), base)
     assert not np.allclose(sweep(seed=2**32).energy_efficiency, base.energy_efficiency, rtol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("model", "swept"),
+    [
+        ({"precoder": "rzf"}, {"uncertainty": [0.01, 0.2], "antennas": [30, 10], "pilot_power": [0.1, 0.001]}),
+        ({"uncertainty_scale": "outage", "estimator": "mmse"}, {"outage": [0.1, 0.001], "antennas": [30, 10, 20]}),
+        (
+            {"fading": "local-scattering", "estimator": "mmse", "antennas": 6},
+            {"uncertainty": [0.01, 0.2], "angular_spread_deg": [20, 5]},
+        ),
+        ({"rate_model": "hardening", "realizations": 8}, {"max_power": [1, 2], "antennas": [30, 10]}),
+    ],
+)
+def test_points_that_share_their_beams_are_as_if_alone(model, swept):
+    keys = model | {"users": 2, "solver": "equal", "save": "gain", "trials": 5, "progress": False}
+    together = mj.sweep(**keys, **swept)
+    for values in itertools.product(*swept.values()):
+        point = dict(zip(swept, values, strict=True))
+        xr.testing.assert_allclose(together.sel(point, drop=True), mj.sweep(**keys, **point), rtol=1e-9, atol=0)
+
+
+def test_a_gpus_wide_lanes_give_the_same_results(monkeypatch):
+    keys = {"min_rate": 25e4, "antennas": [40, 100], "trials": 256}
+    expected, outputs = sweep(**keys), chunk._outputs
+    monkeypatch.setattr(options, "_LARGEST_GPU_BATCH", 96)  # fewer than the problems, so that lanes are refilled
+    monkeypatch.setattr(chunk, "_outputs", lambda task, on_cpu: outputs(task, on_cpu=False))
+    assert (expected.status == 0).sum() > 96 and (expected.status == 1).any()
+    same_trials(sweep(**keys), expected)
+
+
+def test_results_too_large_to_hold_are_read_from_their_file(tmp_path, monkeypatch):
+    held = sweep(out=tmp_path / "small.h5")
+    monkeypatch.setattr(api, "_HELD_BYTES", held.nbytes // 2)
+    with sweep(out=tmp_path / "large.h5") as lazy:
+        assert "source" in lazy.power.encoding and "source" not in held.power.encoding
+        xr.testing.assert_identical(lazy, held)
 
 
 def test_the_paper_sweep_compiles_each_kernel_once():
@@ -165,7 +203,9 @@ def test_the_file_follows_format_1(tmp_path):
         "progress": False,
     }
     results = mj.sweep(out=path, **keys)
-    xr.testing.assert_identical(results, mj.sweep(**keys))
+    with mj.load(path) as stored:
+        xr.testing.assert_identical(stored, results)
+        xr.testing.assert_identical(stored, mj.sweep(**keys))
     swept = ("users", "bound", "wrap_around", "max_power")
     with xr.open_dataset(path) as plain:
         assert plain.power.dims == (*swept, "trial", "cell", "user") and plain.floor_scale.dims == (*swept, "trial")
