@@ -21,7 +21,7 @@ def in_turns(*calls: Callable[[], object], rounds: int = 7) -> np.ndarray:
 
 
 def start(words: Sequence[str], cores: int, skip: int = 0, **keywords: object) -> subprocess.Popen:
-    """A Python process that may use only this many cores, after the first `skip`. Linux only: elsewhere it gets them all."""
+    """A Python process pinned to this many cores, after the first `skip`. Linux only: elsewhere it gets them all."""
 
     def pin() -> None:
         allowed = sorted(os.sched_getaffinity(0))
