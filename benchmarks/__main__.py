@@ -10,6 +10,7 @@ from benchmarks.harness import start
 # group → (module, cores)
 GROUPS = {
     **dict.fromkeys(("solver", "whole_sweep", "growth", "exact", "textbook"), ("speed", 1)),
+    "stages": ("stages", 1),
     **dict.fromkeys(("cores", "start_up", "size", "ten_million", "dask"), ("scaling", 2)),
     **dict.fromkeys(("convergence", "optimality"), ("quality", 2)),
 }

@@ -18,6 +18,10 @@ KINDS = {
 sweep = functools.partial(mj.sweep, progress=False)
 
 
+def problems(kind: str) -> mj.Problem:
+    return mj.draw("paper", **{"antennas": 100, "uncertainty": 0.01} | KINDS[kind])
+
+
 def _peer(solve: object, rows: list[dict], count: int, found: list) -> None:
     """Each turn takes the next problems of the batch, so that a slow peer still meets a fair sample."""
     found += [solve(row) for row in rows[len(found) : len(found) + count]]
@@ -29,7 +33,7 @@ def solver() -> None:
     small = mj.Problem(gain=np.eye(4) + 0.1, noise=0.01, max_power=1, circuit_power=1)
     report("first mj.solve of one small problem", f"{seconds(lambda: mj.solve(small)):.1f} s", "all compiling")
     for kind, keys in KINDS.items():
-        problem = mj.draw("paper", **{"antennas": 100, "uncertainty": 0.01} | keys)
+        problem = problems(kind)
         rows, count = slsqp.rows(problem), keys["trials"]
         peers = {"SLSQP": (slsqp.solve, rows, 32 if kind == "large" else count // 6)}
         if kind != "large":
