@@ -3,11 +3,13 @@
 import enum
 import functools
 import os
+import pickle
 import threading
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 
 _OLD_GENERATOR = {"xla_cpu_use_fusion_emitters": False}
 """JAX 0.9 still has it. It compiles in under half the time, and its code takes up to twice as long."""
@@ -73,6 +75,22 @@ def jitted(function: Callable[..., Any], static: tuple[str, ...], effort: Effort
             _traced.old = before
 
     return jax.jit(own_copy, static_argnames=static, compiler_options=options)
+
+
+def packed(executable: Any) -> bytes:
+    from jax.experimental.serialize_executable import serialize  # experimental, so only where it is needed
+
+    return pickle.dumps(serialize(executable))
+
+
+def unpacked(content: bytes, device: Any) -> Any:
+    from jax.experimental.serialize_executable import deserialize_and_load
+
+    if b"lapack" in content:
+        # JAX loads LAPACK when it first lowers a call to it. An executable that calls it before then crashes.
+        jax.jit(jax.lax.linalg.cholesky).lower(np.eye(2))
+    code, takes, gives = pickle.loads(content)
+    return deserialize_and_load(code, takes, gives, backend=device.client, execution_devices=[device])
 
 
 def in_one_piece(compute: Callable[[], Any]) -> Any:

@@ -1,6 +1,7 @@
 """How kernels run: under our own JAX configuration when called eagerly, under the caller's when traced."""
 
 import contextlib
+import inspect
 import threading
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar, cast
@@ -8,7 +9,8 @@ from typing import Any, TypeVar, cast
 import jax
 import numpy as np
 
-from mimo_jax.compiler import Effort, jitted
+from mimo_jax import kernel_store
+from mimo_jax.compiler import Effort, jitted, packed, unpacked
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -75,7 +77,9 @@ class Kernel:
     def __init__(self, function: Callable[..., Any], static: tuple[str, ...], hot: bool) -> None:
         self.function, self.static, self.hot = function, static, hot
         self._jitted: dict[Effort, Any] = {}
-        self._lock = threading.Lock()
+        self._executables: dict[tuple, Any] = {}
+        self._signature = inspect.signature(function)
+        self._lock, self._loading = threading.Lock(), threading.Lock()
 
     def __call__(self, *arguments: Any, **keywords: Any) -> Any:
         effort = getattr(_thread, "effort", Effort.UNTUNED)
@@ -83,10 +87,32 @@ class Kernel:
             effort = Effort.UNTUNED
         elif effort is Effort.FAST_CODE and not self.hot:
             effort = Effort.FAST_COMPILE
+        if kernel_store.current is None or effort is Effort.UNTUNED:
+            return self._jit(effort)(*arguments, **keywords)
+        given = self._signature.bind(*arguments, **keywords).arguments
+        traced = [value for name, value in given.items() if name not in self.static]
+        return self._stored(kernel_store.current, effort, given, traced)(*traced)
+
+    def _jit(self, effort: Effort) -> Any:
         with self._lock:
             if effort not in self._jitted:
                 self._jitted[effort] = jitted(self.function, self.static, effort)
-        return self._jitted[effort](*arguments, **keywords)
+            return self._jitted[effort]
+
+    def _stored(self, store: kernel_store.Store, effort: Effort, given: dict[str, Any], traced: list) -> Any:
+        """The executable for this call: from memory, from the store, or compiled and put there."""
+        leaves, tree = jax.tree.flatten(traced)
+        types = tuple((x.shape, x.dtype.name, x.weak_type) for x in map(jax.typeof, leaves))
+        name, device = (self.function.__module__, self.function.__qualname__), default_device()
+        call = (name, effort.name, device.id, tuple(given[key] for key in self.static), tree, types)
+        with self._loading:
+            if call not in self._executables:
+                if content := store.get(call):
+                    self._executables[call] = unpacked(content, device)
+                else:
+                    self._executables[call] = self._jit(effort).lower(*given.values()).compile()
+                    store.put(call, packed(self._executables[call]))
+            return self._executables[call]
 
 
 def kernel(*static: str, hot: bool = False) -> Callable[[Function], Function]:

@@ -38,6 +38,18 @@ def use_compilation_cache() -> None:
         with contextlib.suppress(OSError):  # a read-only home costs time, not results
             folder.mkdir(parents=True, exist_ok=True, mode=0o700)
             os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
+            _prefer_kernel_store(folder)
+
+
+def _prefer_kernel_store(folder: Path) -> None:
+    """It loads faster than JAX's cache. They cannot work together: XLA loses code when it saves a loaded kernel."""
+    import jax
+
+    from mimo_jax import kernel_store
+
+    if jax.default_backend() == "cpu" and jax.config.values["jax_enable_compilation_cache"]:
+        kernel_store.current = kernel_store.store_in(folder)
+        jax.config.update("jax_enable_compilation_cache", kernel_store.current is None)
 
 
 def mended_cache(warning: str) -> bool:

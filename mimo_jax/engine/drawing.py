@@ -59,7 +59,7 @@ def _room_for(size: int, function: Callable[[], Any]) -> Any:
 
 @kernel("model", "extras", "precision", hot=True)
 def _draw(
-    key: Any, trials: Any, geometry: Geometry, numbers: _Numbers, model: Model, extras: frozenset[str], precision: str
+    key: Any, trials: Any, geometry: Geometry, numbers: _Numbers, model: Model, extras: tuple[str, ...], precision: str
 ) -> Drawn:
     shared = drops, _ = jax.vmap(lambda trial: draw_shared(Stream(key, trial), model, geometry))(trials)
     # Jitted, so that each is traced once for its shapes and its body.
@@ -128,4 +128,4 @@ def draw_task(task: Task, extras: set[str]) -> Drawn:
     trials = (task.trials.start + np.arange(task.shape[1])).astype(np.uint32)
     model, geometry = model_of(point), jax.tree.map(np.float64, geometry_of(point))
     extras = extras | ({"balls"} if model.bound == "exact" else set())
-    return _draw(key_of(task.seed), trials, geometry, _numbers(task), model, frozenset(extras), task.precision)
+    return _draw(key_of(task.seed), trials, geometry, _numbers(task), model, tuple(sorted(extras)), task.precision)

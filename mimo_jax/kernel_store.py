@@ -1,0 +1,73 @@
+"""Compiled CPU kernels on disk, found by how they are called.
+
+JAX's own cache finds a kernel by its code, so every process must first trace and lower it, which is half of a short
+run. A name here covers all that decides the code instead: our source, the libraries, their settings and the call.
+"""
+
+import contextlib
+import dataclasses
+import hashlib
+import io
+import os
+import pickle
+import sys
+import uuid
+from importlib import metadata
+from pathlib import Path
+
+_LIBRARIES = ("jax", "jaxlib", "numpy", "optax", "scipy")
+_SOURCE = Path(__file__).parent
+_DIGEST_BYTES = hashlib.sha256().digest_size
+
+
+def _source_digest() -> bytes:
+    digests = [hashlib.sha256(path.read_bytes()).digest() for path in sorted(_SOURCE.rglob("[!.]*.py"))]
+    return hashlib.sha256(b"".join(digests)).digest()
+
+
+@dataclasses.dataclass(frozen=True)
+class Store:
+    folder: Path
+    source: bytes
+    setting: str
+
+    def _path(self, call: object) -> Path:
+        name = io.BytesIO()
+        pickler = pickle.Pickler(name)
+        pickler.fast = True  # otherwise equal values pickle differently when they are the same object
+        pickler.dump((self.source, self.setting, call))
+        return self.folder / f"{hashlib.sha256(name.getvalue()).hexdigest()}.kernel"
+
+    def get(self, call: object) -> bytes | None:
+        """What was put for this call, unless it is damaged."""
+        try:
+            stored = self._path(call).read_bytes()
+        except OSError:
+            return None
+        digest, content = stored[:_DIGEST_BYTES], stored[_DIGEST_BYTES:]
+        return content if hashlib.sha256(content).digest() == digest else None
+
+    def put(self, call: object, content: bytes) -> None:
+        draft = self.folder / f"{uuid.uuid4().hex}.draft"
+        with contextlib.suppress(OSError):  # a full or read-only disk costs time, not results
+            try:
+                # After an edit, a module that was imported late may not be the one that the name stands for.
+                if _source_digest() == self.source:
+                    draft.write_bytes(hashlib.sha256(content).digest() + content)
+                    draft.replace(self._path(call))
+            finally:
+                draft.unlink(missing_ok=True)
+
+
+current: Store | None = None
+"""Only the command line sets one: in a user's program, kernels also depend on what it may have patched."""
+
+
+def store_in(folder: Path) -> Store | None:
+    """None where the source or the libraries' versions cannot be read, as in a frozen program."""
+    flags = sorted(item for item in os.environ.items() if item[0].startswith(("JAX_", "XLA_")))
+    try:
+        versions = [metadata.version(name) for name in _LIBRARIES]
+    except metadata.PackageNotFoundError:
+        return None
+    return Store(folder, _source_digest(), repr((sys.version, versions, flags))) if any(_SOURCE.glob("*.py")) else None

@@ -1,0 +1,71 @@
+import os
+import subprocess
+import sys
+
+import pytest
+import xarray as xr
+
+import mimo_jax as mj
+from mimo_jax import kernel_store
+
+# Correlated fading calls LAPACK, which a process that only loads kernels has not otherwise set up.
+KEYS = {"fading": "local-scattering", "estimator": "mmse", "antennas": 4, "users": 2, "solver": "equal", "trials": 3}
+
+# The command with its cache in the working folder. It prints each kernel that it has to compile.
+RIGGED = """
+import pathlib
+from mimo_jax.cli import main, setup
+setup._cache_folder = lambda: pathlib.Path("cache")
+setup.use_compilation_cache()
+from mimo_jax import runtime
+jitted = runtime.jitted
+runtime.jitted = lambda function, *rest: print(function.__name__) or jitted(function, *rest)
+main.program()
+"""
+
+
+def test_later_runs_compile_only_what_differs_or_is_damaged(tmp_path):
+    def compiled(**change):
+        flags = [f"--{name}={value}" for name, value in (KEYS | change).items()]
+        environment = {name: x for name, x in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
+        words = [sys.executable, "-c", RIGGED, "run", *flags, "--force"]
+        done = subprocess.run(words, cwd=tmp_path, env=environment, capture_output=True, text=True)
+        assert done.returncode == 0, done.stderr
+        with mj.load(tmp_path / "results.h5") as results:
+            xr.testing.assert_allclose(results, mj.sweep(**KEYS | change, progress=False), rtol=1e-12, atol=0)
+        return set(done.stdout.split())
+
+    assert compiled() == {"_draw", "baseline", "judge", "_true_rate"}
+    assert compiled(seed=1, max_power=3) == set()
+    assert compiled(solver="equal-scaled") == {"baseline", "judge"}
+    largest = max((tmp_path / "cache").iterdir(), key=lambda path: path.stat().st_size)
+    largest.write_bytes(largest.read_bytes()[:-1])
+    assert compiled() == {"_draw"}
+    assert compiled() == set()
+
+
+@pytest.mark.parametrize("change", ["source", "library", "flag"])
+def test_a_kernel_does_not_outlive_what_made_it(tmp_path, monkeypatch, change):
+    source = tmp_path / "source" / "part" / "module.py"
+    source.parent.mkdir(parents=True)
+    (source.parents[1] / "__init__.py").touch()
+    source.write_text("1")
+    monkeypatch.setattr(kernel_store, "_SOURCE", source.parents[1])
+    before = kernel_store.store_in(tmp_path)
+    before.put("call", b"code")
+    assert kernel_store.store_in(tmp_path).get("call") == b"code" and before.get("other call") is None
+    if change == "source":
+        source.write_text("2")
+        before.put("late call", b"mixed code")
+        assert before.get("late call") is None
+    elif change == "library":
+        monkeypatch.setattr(kernel_store.metadata, "version", lambda _: "99")
+    else:
+        monkeypatch.setenv("XLA_FLAGS", "--xla_cpu_enable_fast_math")
+    assert kernel_store.store_in(tmp_path).get("call") is None
+
+
+def test_a_folder_that_cannot_be_written_is_no_error(tmp_path):
+    store = kernel_store.store_in(tmp_path / "gone")
+    store.put("call", b"code")
+    assert store.get("call") is None
