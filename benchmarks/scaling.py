@@ -5,6 +5,8 @@ import subprocess
 import tempfile
 from pathlib import Path
 
+import numpy as np
+
 from benchmarks.harness import command, in_turns, report, start
 
 _SERVER = """
@@ -27,7 +29,7 @@ def cores() -> None:
 
     server = functools.partial(start, ["-c", _SERVER], stdin=subprocess.PIPE, stdout=subprocess.PIPE)
     with tempfile.TemporaryDirectory() as folder, server(1) as one, server(1, skip=1) as other, server(2) as two:
-        alone, both, pair = in_turns(lambda: sweep(one), lambda: sweep(two), lambda: sweep(one, other), rounds=15)
+        alone, both, pair = in_turns(lambda: sweep(one), lambda: sweep(two), lambda: sweep(one, other), rounds=31)
     report("two cores against one, paper sweep", f"{alone / both:.2f}×", f"{alone:.2f} s and {both:.2f} s")
     report("  two separate one-core sweeps at once", f"{2 * alone / pair:.2f}×", f"{pair:.2f} s")
 
@@ -51,8 +53,8 @@ def start_up() -> None:
 def size() -> None:
     with tempfile.TemporaryDirectory() as folder:
         out = Path(folder, "p.h5")
-        _run(out, "paper")
-        small, large = (_run(out, "paper", "--trials", trials) for trials in (1000, 10_000))
+        rounds = [[_run(out, "paper", "--trials", trials) for trials in (1000, 10_000)] for _ in range(4)]
+        small, large = np.median(rounds[1:], axis=0)  # the first compiles
         report(
             "10,000 trials a point against 1,000: time",
             f"{large[0] / small[0]:.1f}×",
@@ -63,7 +65,8 @@ def size() -> None:
             f"{large[1] / small[1]:.2f}×",
             f"{large[1]:.0f} and {small[1]:.0f} MiB",
         )
-        elapsed, memory = _run(out, "textbook", "--antennas", 100, "--precoder", "m-mmse", "--trials", 4)
+        for _ in range(2):
+            _, memory = _run(out, "textbook", "--antennas", 100, "--precoder", "m-mmse", "--trials", 4)
         report("textbook at M = 100 with M-MMSE: memory", f"{memory:.0f} MiB")
 
 

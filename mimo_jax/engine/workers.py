@@ -11,6 +11,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 import threadpoolctl
 
 from mimo_jax import __version__
@@ -67,6 +68,14 @@ def one_blas_thread() -> Any:
     return threadpoolctl.threadpool_limits(1, "blas")
 
 
+def _keep_freed_memory() -> None:
+    """Spare every chunk its page faults, which threads take in turn.
+
+    glibc keeps free memory up to twice the largest block, of at most 32 MiB, that it has ever taken back.
+    """
+    np.empty(2**25 - 2**17, np.uint8)
+
+
 @contextlib.contextmanager
 def _threads(options: RunOptions) -> Iterator[Workers]:
     devices = devices_for(options.device)
@@ -84,6 +93,7 @@ def _threads(options: RunOptions) -> Iterator[Workers]:
 
     platform, used = devices[0].platform, min(count, len(devices))
     hardware = platform if platform == "cpu" and used == 1 else f"{platform} ({used} × {devices[0].device_kind})"
+    _keep_freed_memory()
     pool = ThreadPoolExecutor(count, "mimo-jax")
     try:
         with one_blas_thread():

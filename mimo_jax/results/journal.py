@@ -31,7 +31,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _SECONDS_A_PART = 2.0
-_BYTES_A_PART = 2**25
+_BYTES_A_PART = 2**23
 _WRITE_BYTES = 2**20
 _DAMAGE = (OSError, ValueError, KeyError, EOFError, NotImplementedError, RuntimeError, zipfile.BadZipFile)
 
