@@ -91,12 +91,12 @@ class _Collector:
 
 
 @contextlib.contextmanager
-def _output_file(schema: Schema) -> Iterator[tuple[FileSink | None, Journal | None]]:
+def _output_file(schema: Schema, large_parts: bool) -> Iterator[tuple[FileSink | None, Journal | None]]:
     options = schema.study.options
     if options.out is None:
         yield None, None
         return
-    journal, finished = Journal(options.out, schema), False
+    journal, finished = Journal(options.out, schema, large_parts), False
     try:
         check_output(options.out, options.force)  # again: a run may have ended since, before we had the lock
         with contextlib.closing(FileSink(journal.draft, schema)) as sink:
@@ -115,7 +115,8 @@ def run(study: Study, earlier: Path | None, progress: Progress, held_bytes: int 
     schema = schema_for(study)
     check_needs(schema)
     memory = MemorySink(schema) if options.out is None or schema.total_bytes <= held_bytes else None
-    with _output_file(schema) as (file, journal):
+    # A run that holds its results has given up flat memory already.
+    with _output_file(schema, large_parts=memory is not None) as (file, journal):
         coverage = Coverage(study)
         collector, total = _Collector([sink for sink in (file, memory) if sink], coverage), coverage.lacking
         collector.collect(invalid_blocks(schema))

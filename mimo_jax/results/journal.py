@@ -32,6 +32,7 @@ if TYPE_CHECKING:
 
 _SECONDS_A_PART = 2.0
 _BYTES_A_PART = 2**23
+_BYTES_A_LARGE_PART = 2**25
 _WRITE_BYTES = 2**20
 _DAMAGE = (OSError, ValueError, KeyError, EOFError, NotImplementedError, RuntimeError, zipfile.BadZipFile)
 
@@ -67,9 +68,13 @@ def _read_part(path: Path) -> tuple[dict[str, Any], list[Block]] | None:
 
 
 class Journal:
-    """Holds the output's lock, and keeps blocks safe until the results file is whole."""
+    """Holds the output's lock, and keeps blocks safe until the results file is whole.
 
-    def __init__(self, out: Path, schema: Schema) -> None:
+    `large_parts` trade memory for fewer writes. Work waits no longer to be saved than the clock allows either way.
+    """
+
+    def __init__(self, out: Path, schema: Schema, large_parts: bool) -> None:
+        self._part_bytes = _BYTES_A_LARGE_PART if large_parts else _BYTES_A_PART
         self.out, self.folder, self._description = out, parts_folder(out), _describe(schema)
         self.draft = self.folder / "results.draft"
         self._waiting: list[Block] = []
@@ -108,7 +113,7 @@ class Journal:
         """Keep these blocks, saving whatever has waited long enough. An empty list only checks the clock."""
         self._waiting += blocks
         self._waiting_bytes += sum(values.nbytes for block in blocks for values in block.data.values())
-        if self._waiting_bytes >= _BYTES_A_PART or time.monotonic() - self._saved_at >= _SECONDS_A_PART:
+        if self._waiting_bytes >= self._part_bytes or time.monotonic() - self._saved_at >= _SECONDS_A_PART:
             self.save()
 
     def save(self) -> None:
