@@ -16,7 +16,12 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 _FEW_GAINS = 256 * 16**2
 
-_thread = threading.local()
+
+class _ThreadState(threading.local):
+    effort = Effort.UNTUNED
+
+
+_thread = _ThreadState()
 
 
 def is_traced(*trees: Any) -> bool:
@@ -29,37 +34,9 @@ def default_device() -> Any:
 
 
 @contextlib.contextmanager
-def eagerly(device: Any = None, gains: int = 0) -> Iterator[None]:
-    """Compute on concrete values, in float64, whatever the caller has configured. Holds for this thread.
-
-    `gains` is the size of the job: problems times users squared.
-    Convert results to NumPy before leaving: outside, JAX may truncate them to float32.
-    """
-    before, device = getattr(_thread, "effort", Effort.UNTUNED), device or default_device()
-    with (
-        jax.core.eval_context(),
-        jax.enable_x64(True),
-        jax.default_device(device),
-        jax.default_matmul_precision("highest"),
-        jax.numpy_dtype_promotion("standard"),
-        jax.numpy_rank_promotion("allow"),
-        jax.debug_nans(False),
-        jax.debug_infs(False),
-        jax.disable_jit(False),
-        jax.transfer_guard("allow"),
-    ):
-        tuned = Effort.FAST_CODE if gains > _FEW_GAINS else Effort.FAST_COMPILE
-        _thread.effort = tuned if device.platform == "cpu" else Effort.UNTUNED
-        try:
-            yield
-        finally:
-            _thread.effort = before
-
-
-@contextlib.contextmanager
-def tracing() -> Iterator[None]:
-    """Trace our functions inside a caller's transformation, in the caller's precision."""
-    before, _thread.effort = getattr(_thread, "effort", Effort.UNTUNED), Effort.UNTUNED
+def _our_settings(effort: Effort) -> Iterator[None]:
+    """What our functions need whether they run eagerly or are traced."""
+    before, _thread.effort = _thread.effort, effort
     try:
         with (
             jax.default_matmul_precision("highest"),
@@ -69,6 +46,33 @@ def tracing() -> Iterator[None]:
             yield
     finally:
         _thread.effort = before
+
+
+@contextlib.contextmanager
+def eagerly(device: Any = None, gains: int = 0) -> Iterator[None]:
+    """Compute on concrete values, in float64, whatever the caller has configured. Holds for this thread.
+
+    `gains` is the size of the job: problems times users squared.
+    Convert results to NumPy before leaving: outside, JAX may truncate them to float32.
+    """
+    device = device or default_device()
+    tuned = Effort.FAST_CODE if gains > _FEW_GAINS else Effort.FAST_COMPILE
+    with (
+        jax.core.eval_context(),
+        jax.enable_x64(True),
+        jax.default_device(device),
+        jax.debug_nans(False),
+        jax.debug_infs(False),
+        jax.disable_jit(False),
+        jax.transfer_guard("allow"),
+        _our_settings(tuned if device.platform == "cpu" else Effort.UNTUNED),
+    ):
+        yield
+
+
+def tracing() -> contextlib.AbstractContextManager[None]:
+    """Trace our functions inside a caller's transformation, in the caller's precision."""
+    return _our_settings(Effort.UNTUNED)
 
 
 class Kernel:
@@ -82,7 +86,7 @@ class Kernel:
         self._lock, self._loading = threading.Lock(), threading.Lock()
 
     def __call__(self, *arguments: Any, **keywords: Any) -> Any:
-        effort = getattr(_thread, "effort", Effort.UNTUNED)
+        effort = _thread.effort
         if is_traced(arguments, keywords):
             effort = Effort.UNTUNED
         elif effort is Effort.FAST_CODE and not self.hot:
