@@ -1,0 +1,90 @@
+"""The draws and solutions that no change may move unseen.
+
+`fixtures/pinned.npz` holds what the first release computed for these cases. A seed must keep giving the same trials,
+so never rewrite the file. `python -m tests.pinned FILE` writes today's values elsewhere, to compare or to add cases.
+"""
+
+import functools
+import itertools
+import sys
+import warnings
+from pathlib import Path
+
+import jax
+import numpy as np
+
+import mimo_jax as mj
+from tests.cases import channels, replaced, uneven
+
+_ESTIMATORS = {"iid": ("paper", "perfect", "mmse", "ls"), "local-scattering": ("perfect", "mmse", "ls")}
+# These take turns, so that each meets several estimators and precoders.
+_VARIATIONS = (
+    {"cells": 2, "interference": "other-pilots", "bound": "paper"},
+    {"cells": 4, "layout": "grid", "wrap_around": True, "association": "strongest", "uncertainty_scale": "relative"},
+    {"cells": 2, "rate_model": "hardening", "realizations": 30},
+    {"cells": 3, "pilot_reuse": 2, "uncertainty_scale": "absolute", "uncertainty": 1e-14},
+    {"cells": 7, "layout": "hex", "interference": "inter-cell"},
+)
+_LINK_BUDGET = {"reference_gain_db": -90, "site_distance": 250, "min_distance": 35, "pilot_power": 0.001}
+
+
+def _draw_cases():
+    models = [
+        {"fading": fading, "estimator": estimator, "precoder": precoder}
+        for fading, estimators in _ESTIMATORS.items()
+        for estimator in estimators
+        for precoder in ("mr", "zf", "rzf", "m-mmse")
+    ]
+    cases = {"-".join(model.values()): model | other for model, other in zip(models, itertools.cycle(_VARIATIONS))}
+    for fading in _ESTIMATORS:
+        cases[f"{fading}-outage"] = {"fading": fading, "estimator": "mmse", "uncertainty_scale": "outage", "cells": 2}
+    return cases
+
+
+DRAWS = _draw_cases()
+SOLUTIONS = [
+    f"{objective} {bound} {solver}"
+    for bound in ("none", "paper", "triangle", "exact")
+    for objective in ("efficiency", "sum-rate", "proportional-fair", "max-min", "min-power")
+    for solver in ("fixed-point", "subgradient", "equal-scaled")
+    if solver != "subgradient" or objective in ("efficiency", "sum-rate")
+]
+
+
+def drawn(name, **options):
+    """The gains that the design sees and, through equal powers, those of the true channel."""
+    keys = _LINK_BUDGET | {"users": 2, "antennas": 6, "seed": 5, "trials": 2} | DRAWS[name]
+    with warnings.catch_warnings(action="ignore", category=mj.ModelWarning):
+        results = mj.sweep(**keys, solver="equal", save="gain,beta,position", progress=False, **options)
+    return {x: results[x].values for x in ("gain", "self_interference", "beta", "position", "true_rate")}
+
+
+def solved(name):
+    objective, bound, solver = name.split()
+    floors = np.resize([0, 0.6, 1.2, 4], 8)[:, None]
+    fields = {"noise": 0.05, "max_power": 1, "circuit_power": 2, "min_rate": floors}
+    solution = mj.solve(mj.Problem.from_channels(channels(8), 0.02, bound=bound, **fields), objective, solver)
+    return {x: getattr(solution, x) for x in ("status", "iterations", "power", "energy_efficiency")}
+
+
+def gradient():
+    problem = uneven(12)
+
+    def total(gain):
+        solution = mj.solve(replaced(problem, gain=gain))
+        return jax.numpy.where(solution.status == mj.Status.SOLVED, solution.power.sum(1), 0).sum()
+
+    with jax.enable_x64(True):
+        return {"gain": np.asarray(jax.jit(jax.grad(total))(problem.gain))}
+
+
+@functools.cache
+def stored(name):
+    with np.load(Path(__file__).parent / "fixtures" / "pinned.npz") as file:
+        return {key.partition("/")[2]: file[key] for key in file if key.startswith(f"{name}/")}
+
+
+if __name__ == "__main__":
+    found = {name: drawn(name) for name in DRAWS} | {name: solved(name) for name in SOLUTIONS}
+    found["gradient"] = gradient()
+    np.savez_compressed(sys.argv[1], **{f"{name}/{x}": v for name, case in found.items() for x, v in case.items()})
