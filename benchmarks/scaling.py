@@ -91,7 +91,7 @@ def dask() -> None:
     from distributed import Client, LocalCluster
 
     import mimo_jax as mj
-    from mimo_jax.engine.workers import DASK_SETTINGS
+    from mimo_jax.engine.cluster import DASK_SETTINGS
 
     config.set(DASK_SETTINGS)  # as --scheduler local has them
     sweep = functools.partial(mj.sweep, "paper", trials=4096, progress=False)

@@ -11,7 +11,7 @@ import numpy as np
 import mimo_jax as mj
 from benchmarks.harness import report, seconds
 from benchmarks.speed import KINDS, problems, sweep
-from mimo_jax.runtime import Kernel
+from mimo_jax.backend.kernel import Kernel
 
 
 def _profile(call: Callable[[], object]) -> collections.Counter:

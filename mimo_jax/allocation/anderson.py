@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from mimo_jax.allocation.lanes import contract, eliminate
 from mimo_jax.allocation.network import PerUser
+from mimo_jax.backend.ops import contract, eliminate
 
 _RIDGE = 1e-4
 _LONGEST_REACH = 10

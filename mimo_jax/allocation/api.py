@@ -1,22 +1,24 @@
 """`solve`, `evaluate` and `worst_rate`: eager on NumPy in float64, or traced in the caller's precision."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mimo_jax.allocation.options import Options, batch_capacity, bytes_a_problem, checked_options, padded_size
+from mimo_jax.allocation.options import Options, bytes_a_problem, checked_options
 from mimo_jax.allocation.pipeline import solve_rows
-from mimo_jax.allocation.problem import Problem, Solution, changed, flattened, real_array
+from mimo_jax.allocation.problem import Problem, Solution, broadcast, changed, flattened, real_array
 from mimo_jax.allocation.rates import guaranteed_rate, judge
-from mimo_jax.allocation.validity import AT_LEAST_ZERO, check_values
-from mimo_jax.compiler import core_count
-from mimo_jax.runtime import default_device, eagerly, is_traced, to_numpy, tracing
-from mimo_jax.scenario.errors import InputError, refuse_where
+from mimo_jax.allocation.validity import check_power, check_values
+from mimo_jax.backend.chunks import Job, in_chunks
+from mimo_jax.backend.context import eagerly, is_traced, tracing
+from mimo_jax.backend.devices import device_for
+from mimo_jax.backend.kernel import kernel
+from mimo_jax.scenario.errors import InputError
 
 
 def solve(
@@ -27,6 +29,7 @@ def solve(
     *,
     when_infeasible: str = "flag",
     dual_step: str = "log",
+    device: str | jax.Device = "auto",
 ) -> Solution:
     """The best powers for each problem of the batch, and a `Status` that says how far to trust them.
 
@@ -37,6 +40,8 @@ def solve(
         starts: how many starting points to try. More never do worse.
         when_infeasible: `flag` such problems, or `relax` their floors.
         dual_step: `log` or `additive`, for `subgradient`.
+        device: `cpu`, `gpu` or a `jax.Device`. `auto` is the GPU on which the problem's arrays lie, else JAX's
+            default device. Under a transformation the caller's program decides, and this is not read.
 
     Works under `jax.jit`, `jax.vmap` and `jax.grad`; there, bad values give `Status.INVALID`, not an error.
 
@@ -56,18 +61,18 @@ def solve(
         optimises = options.solver != "equal" and not callable(options.solver)
         check_values(problem, options.objective if optimises else None)
         options = options._replace(checked=True)
-    return _apply(_solved, problem, None, options)
+    return _apply(_solved, problem, None, options, device)
 
 
-def evaluate(problem: Problem, power: Any) -> Solution:
+def evaluate(problem: Problem, power: Any, *, device: str | jax.Device = "auto") -> Solution:
     """What `power[..., receiver]` achieves. The status is `FEASIBLE` or `VIOLATED`.
 
     A row that is all NaN, as `solve` gives where it has no answer, is `INVALID`.
     """
-    return _apply(_judged, *_with_power(problem, power), Options())
+    return _apply(_judged, *_with_power(problem, power), Options(), device)
 
 
-def worst_rate(problem: Problem, power: Any) -> Any:
+def worst_rate(problem: Problem, power: Any, *, device: str | jax.Device = "auto") -> Any:
     """Each user's least rate, in bit/s, over all the channel errors in the balls: `[..., receiver]`."""
     problem, power = _with_power(problem, power)
     if problem._balls is None:
@@ -75,7 +80,7 @@ def worst_rate(problem: Problem, power: Any) -> Any:
             "worst_rate needs a problem that knows its channels and their error balls: "
             "one from Problem.from_channels, or drawn with rate_model = instantaneous"
         )
-    return _apply(_guaranteed, problem, power, Options())
+    return _apply(_guaranteed, problem, power, Options(), device)
 
 
 def _solved(problem: Problem, power: None, wanted: Any, options: Options) -> Solution:
@@ -83,11 +88,11 @@ def _solved(problem: Problem, power: None, wanted: Any, options: Options) -> Sol
 
 
 def _judged(problem: Problem, power: Any, wanted: Any, options: Options) -> Solution:
-    return judge(problem, power, options.error_lanes(len(problem.cell)))
+    return judge(problem, power)
 
 
 def _guaranteed(problem: Problem, power: Any, wanted: Any, options: Options) -> Any:
-    return guaranteed_rate(problem, power, options.error_lanes(len(problem.cell)))
+    return guaranteed_rate(problem, power)
 
 
 def _rebuilt(problem: Problem) -> Problem:
@@ -100,65 +105,41 @@ def _rebuilt(problem: Problem) -> Problem:
 def _with_power(problem: Problem, power: Any) -> tuple[Problem, Any]:
     """The problem and the powers, broadcast against each other."""
     problem = _rebuilt(problem)
-    xp: Any = jnp if is_traced(problem, power) else np
-    power = real_array("power", power, xp)
+    traced = is_traced(problem, power)
+    power = real_array("power", power, traced)
     try:
         shape = np.broadcast_shapes(power.shape, problem.noise.shape)
     except ValueError:
         shape = ()
     if shape[-1:] != problem.noise.shape[-1:]:
         raise InputError(f"power has shape {power.shape}, which does not fit [..., receiver] = {problem.noise.shape}")
-    power = xp.broadcast_to(power, shape)
-    if xp is np:
+    power = broadcast(power, shape)
+    if not traced:
         check_values(problem, None)
-        absent = np.isnan(power).all(-1, keepdims=True)
-        refuse_where(~(AT_LEAST_ZERO[0](power) | absent), "power", power, AT_LEAST_ZERO[1])
-    return dataclasses.replace(problem, noise=xp.broadcast_to(problem.noise, shape)), power
+        check_power(power)
+    return dataclasses.replace(problem, noise=broadcast(problem.noise, shape)), power
 
 
 def _all_rows(function: Callable, problem: Problem, power: Any, options: Options) -> Any:
     return function(problem, power, jnp.ones(len(problem.gain), bool), options)
 
 
-_compiled = jax.jit(_all_rows, static_argnames=("function", "options"))
+_compiled = kernel("function", "options")(_all_rows)
 
 
-def _apply(function: Callable, problem: Problem, power: Any, options: Options) -> Any:
-    flat, restore = flattened(problem)
-    power = None if power is None else power.reshape(flat.noise.shape)
-    device = default_device()
-    options = options._replace(on_cpu=device.platform == "cpu")
-    if is_traced(flat, power):
-        with tracing():
+def _apply(function: Callable, problem: Problem, power: Any, options: Options, device: Any) -> Any:
+    traced = is_traced(problem, power)
+    with tracing() if traced else eagerly(device := device_for(device, (problem, power))):
+        flat, restore = flattened(problem)
+        power = None if power is None else power.reshape(flat.noise.shape)
+        if traced:
             # A user's solver may close over traced values, so it cannot be a static argument.
             call = _all_rows if callable(options.solver) else _compiled
             return restore(call(function, jax.tree.map(jnp.asarray, flat), jax.tree.map(jnp.asarray, power), options))
-    return restore(_in_chunks(function, (flat, power), options, device))
-
-
-def _in_chunks(function: Callable, arrays: tuple, options: Options, device: Any) -> Any:
-    """Pad to one of a few sizes, so that a new batch size rarely compiles, and use every core."""
-    rows, users = arrays[0].noise.shape
-    uses_balls = arrays[0]._balls is not None and (arrays[0]._balls.exact or function is _guaranteed)
-    if not callable(options.solver):
-        arrays = changed(arrays[0], beta=None, _balls=arrays[0]._balls if uses_balls else None), arrays[1]
-    size = padded_size(rows, batch_capacity(device, bytes_a_problem(users, options.starts, uses_balls)))
-
-    def chunk(first: int) -> Any:
-        count = min(size, rows - first)
-
-        def padded(x: np.ndarray) -> np.ndarray:
-            part = x[first : first + count]
-            return part if count == size else np.concatenate([part, np.zeros((size - count, *x.shape[1:]), x.dtype)])
-
-        with eagerly(device, rows * users**2):
-            result = to_numpy(function(*jax.tree.map(padded, arrays), np.arange(size) < count, options))
-        return jax.tree.map(lambda x: x[:count], result)
-
-    firsts = range(0, max(rows, 1), size)
-    if len(firsts) == 1 or callable(options.solver) or not options.on_cpu:
-        parts = [chunk(first) for first in firsts]
-    else:
-        with ThreadPoolExecutor(core_count()) as pool:
-            parts = list(pool.map(chunk, firsts))
-    return jax.tree.map(lambda *xs: np.concatenate(xs), *parts)
+    users, built_in = len(flat.cell), not callable(options.solver)
+    uses_balls = flat._balls is not None and (flat._balls.exact or function is _guaranteed)
+    if built_in:
+        flat = changed(flat, beta=None, _balls=flat._balls if uses_balls else None)
+    kind = (function, users, uses_balls, options if built_in else None)
+    job = Job(kind, bytes_a_problem(users, options.starts, uses_balls), users**2, thread_safe=built_in)
+    return restore(in_chunks(functools.partial(function, options=options), (flat, power), job, device))

@@ -11,12 +11,15 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from mimo_jax.allocation import kkt
-from mimo_jax.allocation.driver import Iterate, Method, choose
 from mimo_jax.allocation.feasibility import solve_floors
+from mimo_jax.allocation.iterate import Iterate
 from mimo_jax.allocation.network import Network, PerCell, PerLane, PerUser
 from mimo_jax.allocation.objectives import SMOOTH, power_price, slopes
 from mimo_jax.allocation.starts import START_LEVEL
 from mimo_jax.allocation.worst_case import differentiable, under, worst_errors
+from mimo_jax.backend.drivers import Method
+from mimo_jax.backend.loops import while_in_blocks
+from mimo_jax.backend.trees import tree_where
 
 MOST_STEPS = 200
 _MOST_EXACT_STEPS = 80
@@ -69,10 +72,10 @@ def interior_start(network: Network, iterate: Iterate) -> Iterate:
         moved = _inside(under(network, errors), wanted)
         moved_errors = worst_errors(network, jnp.abs(moved))
         now_inside = (under(network, moved_errors).sinr(moved) > network.target).all(0)
-        return *choose(done, (power, errors), (moved, moved_errors)), done | now_inside, count + 1
+        return *tree_where(done, (power, errors), (moved, moved_errors)), done | now_inside, count + 1
 
     state = (wanted, worst_errors(network, wanted), jnp.zeros_like(usable), 0)
-    power, errors, _, _ = jax.lax.while_loop(lambda s: ~s[2].all() & (s[3] < 30), refine, state)
+    power, errors, _, _ = while_in_blocks(lambda s: ~s[2].all() & (s[3] < 30), refine, state, block=2)
     return iterate._replace(power=power, errors=errors)
 
 
@@ -112,7 +115,7 @@ def _newton_direction(convex: Array, concave: Array, gradient: PerUser, damping:
         return factor, damping, jnp.isnan(factor[:, -1, -1]) & (damping < _MOST_DAMPING)
 
     first = (jnp.zeros_like(convex), damping, jnp.zeros(len(damping), bool))
-    factor, damping, _ = jax.lax.while_loop(lambda s: s[2].any() | (s[0] == 0).all(), attempt, first)
+    factor, damping, _ = while_in_blocks(lambda s: s[2].any() | (s[0] == 0).all(), attempt, first, block=4)
     return jax.scipy.linalg.cho_solve((factor, True), gradient.T[..., None])[..., 0].T, damping
 
 
@@ -154,10 +157,10 @@ def _line_search(
 
     hopeless = ~jnp.isfinite(ascent)
     state = (2 * longest, power, iterate.errors, jnp.zeros_like(hopeless), 0)
-    _, moved, errors, accepted, _ = jax.lax.while_loop(
-        lambda s: ~(s[3] | hopeless).all() & (s[4] < _MOST_HALVINGS), attempt, state
+    _, moved, errors, accepted, _ = while_in_blocks(
+        lambda s: ~(s[3] | hopeless).all() & (s[4] < _MOST_HALVINGS), attempt, state, block=4
     )
-    return choose(accepted, moved, power), choose(accepted, errors, iterate.errors), accepted
+    return tree_where(accepted, moved, power), tree_where(accepted, errors, iterate.errors), accepted
 
 
 def _step(base: Network, iterate: Iterate, memory: _Memory) -> tuple[Iterate, _Memory, Array]:

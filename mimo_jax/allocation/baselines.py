@@ -13,7 +13,8 @@ from mimo_jax.allocation.problem import Problem, Solution
 from mimo_jax.allocation.rates import PerReceiver, judge
 from mimo_jax.allocation.validity import sanitized
 from mimo_jax.allocation.worst_case import differentiable, under, worst_errors
-from mimo_jax.runtime import is_traced, kernel
+from mimo_jax.backend.context import is_traced
+from mimo_jax.backend.kernel import kernel
 from mimo_jax.scenario.errors import InputError
 
 _LOWEST_LEVEL = 1e-30
@@ -82,11 +83,11 @@ def _equal_scaled(network: Network) -> PerUser:
 BASELINES: dict[str, Callable[[Network], PerUser]] = {"equal": _equal, "equal-scaled": _equal_scaled}
 
 
-@kernel("name", "objective", "lanes")
-def baseline(problem: Problem, name: str, objective: str, lanes: int) -> Solution:
+@kernel("name", "objective")
+def baseline(problem: Problem, name: str, objective: str) -> Solution:
     clean, valid = sanitized(problem, objective if name == "equal-scaled" else None)
     power = BASELINES[name](network_of(clean, objective)).T * user_budgets(clean)
-    return judge(problem, jnp.where(valid[:, None], power, jnp.nan), lanes)
+    return judge(problem, jnp.where(valid[:, None], power, jnp.nan))
 
 
 def custom_power(solver: Callable, problem: Problem, wanted: np.ndarray) -> PerReceiver:

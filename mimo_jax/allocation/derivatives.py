@@ -11,10 +11,11 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from mimo_jax.allocation.direct import level_target
-from mimo_jax.allocation.driver import Iterate
+from mimo_jax.allocation.iterate import Iterate
 from mimo_jax.allocation.network import Network, PerUser
 from mimo_jax.allocation.objectives import SMOOTH, power_price, slopes
 from mimo_jax.allocation.worst_case import differentiable, under
+from mimo_jax.backend.context import tracing
 
 # (network, unknowns) → equations. The unknowns are 0 at the answer; the first are relative power changes.
 Conditions = Callable[[Network, Array], Array]
@@ -112,6 +113,7 @@ def optimal_power(network: Network, answer: Iterate) -> PerUser:
 
 
 @optimal_power.defjvp
+@tracing()
 def _power_jvp(primals: tuple, tangents: tuple) -> tuple[PerUser, PerUser]:
     network, answer = primals
     power = answer.power

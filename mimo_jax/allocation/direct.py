@@ -10,10 +10,12 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from mimo_jax.allocation import kkt
-from mimo_jax.allocation.driver import Iterate, Method, choose
 from mimo_jax.allocation.feasibility import least_power
+from mimo_jax.allocation.iterate import Iterate
 from mimo_jax.allocation.network import Network, PerUser
 from mimo_jax.allocation.worst_case import under, worst_errors
+from mimo_jax.backend.drivers import Method
+from mimo_jax.backend.trees import tree_where
 
 _MOST_ROUNDS = 50
 _LEVEL_RANGE = 1e-24
@@ -59,8 +61,8 @@ def _max_min_step(base: Network, iterate: Iterate, rounds: Array) -> tuple[Itera
         level = jnp.where(step == 0, 0, low * jnp.sqrt(high / low))
         wanted = level_target(network, level)
         trial, feasible = least_power(network.replace(target=wanted))
-        power, target = choose(feasible, (trial, wanted), (power, target))
-        bracket = choose(feasible, (jnp.maximum(level, low), high), (low, jnp.maximum(level, low)))
+        power, target = tree_where(feasible, (trial, wanted), (power, target))
+        bracket = tree_where(feasible, (jnp.maximum(level, low), high), (low, jnp.maximum(level, low)))
         return *bracket, power, target, possible | feasible
 
     state = (high * _LEVEL_RANGE, high, iterate.power, network.target, jnp.zeros(len(high), bool))

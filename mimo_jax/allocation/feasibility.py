@@ -4,9 +4,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from mimo_jax.allocation.driver import each
-from mimo_jax.allocation.lanes import contract, eliminate
 from mimo_jax.allocation.network import Network, PerUser
+from mimo_jax.backend.drivers import Cost, Workload
+from mimo_jax.backend.loops import masked_map
+from mimo_jax.backend.ops import contract, eliminate
 
 # Above this many users, LAPACK on one matrix at a time beats elimination across the lanes.
 _LARGEST_ELIMINATION = 32
@@ -59,19 +60,21 @@ def _bracket(network: Network) -> tuple[PerUser, Array, Array]:
     return above, sound & feasible, sound & infeasible
 
 
-def decide(network: Network, pending: Array, lanes: int) -> tuple[Array, Array]:
+def decide(network: Network, pending: Array) -> tuple[Array, Array]:
     """For the pending rows, powers that meet the floors and whether there are any. All are stored rows first.
 
     They are the least such powers wherever the objective does not depend on them.
     """
     found = (jnp.zeros_like(network.own), jnp.zeros_like(pending))
-    if network.own.shape[1] > _LARGEST_ELIMINATION:
+    workload = Workload(network.own.shape[1], Cost.ELIMINATION)
+    if workload.users > _LARGEST_ELIMINATION:
         # A few matrix-vector products settle nearly all large problems, at a fraction of a factorisation's cost.
         tried = pending & (network.weight > 0).any(1)
-        power, feasible, infeasible = each(_bracket, (network,), (*found, found[1]), tried, lanes)
-        found, pending, lanes = (power, feasible), pending & ~feasible & ~infeasible, max(lanes // 8, 1)
+        power, feasible, infeasible = masked_map(_bracket, (network,), (*found, found[1]), tried, workload)
+        found, pending = (power, feasible), pending & ~feasible & ~infeasible
+        workload = workload._replace(cost=Cost.LINEAR_SOLVE)
 
     def exactly(part: Network) -> tuple[PerUser, Array]:
-        return least_power(part.replace(cross=part.apart(part.cross)))
+        return least_power(part.replace(cross=part.fusion_barrier(part.cross)))
 
-    return each(exactly, (network,), found, pending, lanes)
+    return masked_map(exactly, (network,), found, pending, workload)

@@ -7,13 +7,14 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from mimo_jax.allocation import anderson, kkt
-from mimo_jax.allocation.driver import Iterate, Method, recorded
-from mimo_jax.allocation.lanes import larger, smaller
+from mimo_jax.allocation.iterate import Iterate, recorded
 from mimo_jax.allocation.network import Network, PerUser
 from mimo_jax.allocation.objectives import slopes
 from mimo_jax.allocation.starts import START_LEVEL
 from mimo_jax.allocation.updates import ITERATIONS_A_BLOCK, Point, block
 from mimo_jax.allocation.worst_case import under
+from mimo_jax.backend.drivers import Method
+from mimo_jax.backend.ops import larger, smaller
 
 _MOST_ITERATIONS = 576
 _HELD_BLOCKS = 2

@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from mimo_jax.allocation.lanes import over_users
 from mimo_jax.allocation.network import Network, PerCell, PerLane, PerUser
 from mimo_jax.allocation.objectives import power_price, slopes
+from mimo_jax.backend.ops import over_users
 from mimo_jax.scenario.status import TOLERANCE
 
 

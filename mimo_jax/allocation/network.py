@@ -15,10 +15,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from mimo_jax.allocation.cells import Cells
-from mimo_jax.allocation.lanes import contract, lanes_last, over_users, rows_first
 from mimo_jax.allocation.problem import Problem, cells_of, is_exact
-from mimo_jax.links.elementary import log1p
-from mimo_jax.runtime import apart
+from mimo_jax.backend.ops import contract, fusion_barrier, log1p, over_users
+from mimo_jax.backend.trees import lanes_last, rows_first
 
 PerUser = Float[Array, "user lane"]
 PerCell = Float[Array, "cell lane"]
@@ -79,9 +78,9 @@ class Network:
         """What a stream that is switched off keeps: too little to be heard, enough to come back from."""
         return 1e-12 / (self.own + self.harm(jnp.ones_like(self.own)) + 1)
 
-    def apart(self, values: Array) -> Array:
+    def fusion_barrier(self, values: Array) -> Array:
         """`values`, written out before the loops that read them, which XLA can then vectorise."""
-        return apart(self.cost[0, 0] >= 0, lambda: values)
+        return fusion_barrier(self.cost[0, 0] >= 0, lambda: values)
 
     def replace(self, **fields: Any) -> "Network":
         return dataclasses.replace(self, **fields)

@@ -14,8 +14,7 @@ from mimo_jax.allocation import kkt, stages
 from mimo_jax.allocation.baselines import BASELINES, baseline, custom_power
 from mimo_jax.allocation.derivatives import common_level, optimal_power
 from mimo_jax.allocation.direct import MAX_MIN
-from mimo_jax.allocation.driver import Iterate, choose, choose_rows, drive
-from mimo_jax.allocation.lanes import lanes_last, rows_first
+from mimo_jax.allocation.iterate import Iterate
 from mimo_jax.allocation.network import Network, efficiency_unit, network_of, user_budgets
 from mimo_jax.allocation.objectives import SMOOTH
 from mimo_jax.allocation.options import Options
@@ -24,7 +23,10 @@ from mimo_jax.allocation.rates import judge, meets_constraints, rate_at, sinr_of
 from mimo_jax.allocation.stages import Search, Verdict
 from mimo_jax.allocation.validity import harmless_unless
 from mimo_jax.allocation.worst_case import differentiable, under
-from mimo_jax.runtime import kernel, may_hold, without_derivatives
+from mimo_jax.backend.context import may_hold, without_derivatives
+from mimo_jax.backend.kernel import kernel
+from mimo_jax.backend.loops import run_batched
+from mimo_jax.backend.trees import lanes_last, rows_first, rows_where, tree_where
 from mimo_jax.scenario.status import Status
 
 _RELAXED_SHARE = 0.9
@@ -33,11 +35,10 @@ _RELAXED_SHARE = 0.9
 
 def solve_rows(problem: Problem, wanted: Any, options: Options) -> tuple[Solution, Array | None]:
     """Solve the `wanted` rows; the others are padding. Also returns the efficiency trace, if asked for."""
-    lanes = options.lanes(len(problem.cell), costly=True)
     if callable(options.solver):
-        return judge(problem, custom_power(options.solver, problem, wanted), lanes), None
+        return judge(problem, custom_power(options.solver, problem, wanted)), None
     if options.solver in BASELINES:
-        return baseline(problem, options.solver, options.objective, lanes), None
+        return baseline(problem, options.solver, options.objective), None
     if options.objective not in SMOOTH:
         options = options._replace(starts=1)  # these optima are global
 
@@ -45,7 +46,7 @@ def solve_rows(problem: Problem, wanted: Any, options: Options) -> tuple[Solutio
     network, plain, verdict = _decide(problem, wanted, options)
     relaxation = None
     if options.when_infeasible == "relax" and may_hold(verdict.refused):
-        problem, scale = _relax(problem, verdict.refused, Options(on_cpu=options.on_cpu))
+        problem, scale = _relax(problem, verdict.refused)
         relaxation = (verdict.refused, scale)
         network, plain, verdict = _decide(problem, wanted, options)
     if options.objective in SMOOTH:
@@ -57,10 +58,10 @@ def solve_rows(problem: Problem, wanted: Any, options: Options) -> tuple[Solutio
 
 def _decide(problem: Problem, wanted: Any, options: Options) -> tuple[Network, Verdict, Verdict]:
     """The network, and its feasibility under the plain gains and under the problem's own bound."""
-    shared = Options(objective=options.objective, on_cpu=options.on_cpu, checked=options.checked)
+    shared = Options(objective=options.objective, checked=options.checked)
     network, plain = stages.screen(problem, wanted, shared)
     if network.links is not None and may_hold(plain.refused):
-        return network, plain, stages.appeal(without_derivatives(network), plain, shared)
+        return network, plain, stages.appeal(without_derivatives(network), plain)
     return network, plain, plain
 
 
@@ -72,7 +73,7 @@ def _search(network: Network, plain_verdict: Verdict, verdict: Verdict, options:
     def rescued(network: Network, search: Search) -> Search:
         # Algorithm 1 gets no help: its failures are a result.
         if options.solver == "fixed-point" and may_hold(search.unfinished):
-            return stages.barrier_pass(network, search, options)
+            return stages.barrier_pass(network, search)
         return search
 
     plain_network = stages.without_errors(network)
@@ -82,21 +83,21 @@ def _search(network: Network, plain_verdict: Verdict, verdict: Verdict, options:
         return plain
     search = stages.exact_pass(network, stages.open_exact(network, verdict, plain, options), options)
     if options.solver == "fixed-point" and may_hold(search.unfinished):
-        search = stages.mixed_pass(network, search, options)
-    search = rescued(network, stages.hold_ground(network, search, plain, options))
-    return stages.hold_ground(network, search, plain, options)
+        search = stages.mixed_pass(network, search)
+    search = rescued(network, stages.hold_ground(network, search, plain))
+    return stages.hold_ground(network, search, plain)
 
 
-@kernel("options")
-def _relax(problem: Problem, refused: Array, options: Options) -> tuple[Problem, Array]:
+@kernel()
+def _relax(problem: Problem, refused: Array) -> tuple[Problem, Array]:
     """Lower the floors of the refused rows. Their largest common factor is a max-min problem."""
     clean = harmless_unless(refused, problem)
     network = network_of(clean, "max-min")
     floors = jnp.where(network.heard, jnp.log1p(network.target), 0)
     network = network.replace(weight=floors, target=jnp.zeros_like(floors))
     fixed = jax.lax.stop_gradient(rows_first(network))
-    lanes = options.lanes(len(floors), costly=network.links is not None)
-    found = drive(MAX_MIN, fixed, stages.blank_iterate(fixed, jnp.ones_like(fixed.own)), refused, lanes)
+    start = stages.blank_iterate(fixed, jnp.ones_like(fixed.own))
+    found = run_batched(MAX_MIN, fixed, start, refused, stages.direct_workload(fixed))
     found = lanes_last(found._replace(power=jnp.nan_to_num(found.power)))
     power = optimal_power(network, found)
     errors = None if found.errors is None else differentiable(network, power, found.errors)
@@ -128,7 +129,7 @@ def _tidied(network: Network, iterate: Iterate) -> Iterate:
     power, budget_price = iterate.power / fullest, iterate.budget_price * fullest
     residual, _ = kkt.residual(under(network, iterate.errors), power, iterate.floor_price, budget_price)
     full = iterate._replace(power=power, budget_price=budget_price, residual=residual)
-    return choose(residual <= kkt.goal(residual), full, iterate)
+    return tree_where(residual <= kkt.goal(residual), full, iterate)
 
 
 def _answer(network: Network, verdict: Verdict, iterate: Iterate, options: Options) -> Iterate:
@@ -141,7 +142,7 @@ def _answer(network: Network, verdict: Verdict, iterate: Iterate, options: Optio
         idle = ~(network.weight > 0).any(0)
         stranded = jnp.isinf(iterate.residual) & (options.solver == "fixed-point") & (network.links is None)
         least = iterate._replace(power=verdict.least, residual=jnp.where(idle, 0, iterate.residual))
-        iterate = choose_rows(idle | stranded, least, iterate)
+        iterate = rows_where(idle | stranded, least, iterate)
     solved = verdict.feasible & (iterate.residual <= kkt.tolerance(iterate.power))
     return lanes_last(iterate._replace(converged=solved))
 

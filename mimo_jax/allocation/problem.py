@@ -10,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from mimo_jax.allocation.cells import Cells
+from mimo_jax.backend.context import eagerly, is_traced
+from mimo_jax.backend.devices import is_on_card
 from mimo_jax.links import user_channels
 from mimo_jax.links.balls import Balls
-from mimo_jax.runtime import is_traced
 from mimo_jax.scenario.errors import InputError
 
 # The axes of each numeric field that follow the batch axes.
@@ -66,8 +67,8 @@ class Problem:
     _balls: Balls | None = dataclasses.field(default=None, repr=False)
 
     def __post_init__(self) -> None:
-        xp: Any = jnp if is_traced([getattr(self, name) for name in _CHILDREN]) else np
-        values = {name: real_array(name, getattr(self, name), xp) for name in AXES}
+        traced = is_traced([getattr(self, name) for name in _CHILDREN])
+        values = {name: real_array(name, getattr(self, name), traced) for name in AXES}
         shape = values["gain"].shape
         if len(shape) < 2 or shape[-1] != shape[-2] or shape[-1] == 0:
             raise InputError(f"gain must have shape [..., receiver, stream] with equal sizes, not {shape}")
@@ -75,17 +76,17 @@ class Problem:
         sizes = {"receiver": shape[-1], "stream": shape[-1], "cell": len(set(cell))}
         tails = {name: tuple(sizes[axis] for axis in axes) for name, axes in AXES.items()}
         if self.beta is not None:
-            values["beta"] = real_array("beta", self.beta, xp)
+            values["beta"] = real_array("beta", self.beta, traced)
             tails["beta"] = (sizes["cell"], sizes["cell"], shape[-1] // sizes["cell"])
         batch: tuple[int, ...] = ()
         for name, value in values.items():
             batch = _widened(batch, name, value.shape, tails[name])
         for name, value in values.items():
-            object.__setattr__(self, name, xp.broadcast_to(value, batch + tails[name]))
+            object.__setattr__(self, name, broadcast(value, batch + tails[name]))
         object.__setattr__(self, "cell", cell)
         if self._balls is not None:
             own_batch = self._balls.radius.ndim - 3
-            balls = jax.tree.map(lambda x: xp.broadcast_to(x, batch + x.shape[own_batch:]), self._balls)
+            balls = jax.tree.map(lambda x: broadcast(x, batch + x.shape[own_batch:]), self._balls)
             object.__setattr__(self, "_balls", balls)
 
     @classmethod
@@ -189,16 +190,26 @@ def flattened(problem: Problem) -> tuple[Problem, Callable[[Any], Any]]:
     return flat, lambda tree: jax.tree.map(lambda x: x.reshape(batch + x.shape[1:])[()], tree)
 
 
-def real_array(name: str, value: Any, xp: Any) -> Any:
+def broadcast(array: Any, shape: tuple[int, ...]) -> Any:
+    """`broadcast_to`, which leaves an array where it lies and in its precision."""
+    if not is_on_card(array):
+        return (jnp if isinstance(array, jax.Array) else np).broadcast_to(array, shape)
+    with eagerly():
+        return jnp.broadcast_to(array, shape)
+
+
+def real_array(name: str, value: Any, traced: bool = False) -> Any:
+    """`value` as real numbers: JAX's under tracing, as they are on a GPU, and otherwise NumPy's in float64."""
+    stays = is_on_card(value) and not traced
     try:
-        array = xp.asarray(value)
+        array = value if stays else (jnp if traced else np).asarray(value)
     except (TypeError, ValueError):
         raise InputError(f"{name} must be a number or a rectangular array of numbers") from None
     if array.dtype.kind == "c":
         raise InputError(f"{name} is complex, but must be real; Problem.from_channels takes channel vectors")
     if array.dtype.kind not in "biuf":
         raise InputError(f"{name} must be a number or an array of numbers in SI units, not {value!r:.60}")
-    return array.astype(float, copy=False)
+    return array if stays else array.astype(float, copy=False)
 
 
 def _labels(cell: Any, users: int) -> tuple[int, ...]:
@@ -206,7 +217,7 @@ def _labels(cell: Any, users: int) -> tuple[int, ...]:
         return tuple(range(users))
     if is_traced(cell):
         raise InputError("cell fixes array shapes, so it cannot be traced: pass a list or a NumPy array")
-    labels = real_array("cell", cell, np)
+    labels = np.asarray(real_array("cell", cell))
     if labels.shape != (users,):
         raise InputError(f"cell must list one label for each of the {users} users, not shape {labels.shape}")
     if not np.all(np.isfinite(labels) & (labels == np.round(labels)) & (labels >= 0)):

@@ -9,15 +9,16 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from mimo_jax.allocation import kkt
-from mimo_jax.allocation.driver import choose_rows, each
-from mimo_jax.allocation.lanes import lanes_last
 from mimo_jax.allocation.network import Network, rows_of, user_budgets
 from mimo_jax.allocation.problem import Problem, Solution, cells_of, changed, is_exact
 from mimo_jax.allocation.validity import AT_LEAST_ZERO, sanitized
 from mimo_jax.allocation.worst_case import differentiable, under, worst_errors
+from mimo_jax.backend.drivers import Cost, Workload
+from mimo_jax.backend.kernel import kernel
+from mimo_jax.backend.loops import masked_map
+from mimo_jax.backend.ops import log1p
+from mimo_jax.backend.trees import lanes_last, rows_where
 from mimo_jax.links.balls import bounded_gain
-from mimo_jax.links.elementary import log1p
-from mimo_jax.runtime import kernel
 from mimo_jax.scenario.status import Status
 
 PerReceiver = Float[Array, "row user"]
@@ -27,10 +28,10 @@ def rate_at(problem: Problem, sinr: PerReceiver) -> PerReceiver:
     return problem.bandwidth[:, None] / math.log(2) * log1p(sinr)
 
 
-def rate_of(problem: Problem, power: PerReceiver, lanes: int = 1) -> PerReceiver:
+def rate_of(problem: Problem, power: PerReceiver) -> PerReceiver:
     """Each user's rate in bit/s."""
     if is_exact(problem):
-        sinr = _worst_sinr(problem, power, lanes)
+        sinr = _worst_sinr(problem, power)
     else:
         # Dividing by the noise first keeps float32 away from underflow.
         cross = jnp.where(np.eye(power.shape[1], dtype=bool), 0, problem.gain * (1 / problem.noise)[..., None])
@@ -50,13 +51,14 @@ def sinr_of(network: Network, share: PerReceiver, errors: Array | None) -> PerRe
     return jnp.where(network.heard, sinr, 0)
 
 
-def _worst_sinr(problem: Problem, power: PerReceiver, lanes: int) -> PerReceiver:
+def _worst_sinr(problem: Problem, power: PerReceiver) -> PerReceiver:
     # Budgets serve only as units here, and a caller's powers may ignore one of 0.
     problem = changed(problem, max_power=jnp.where(problem.max_power > 0, problem.max_power, 1))
     network, share = rows_of(problem, "sum-rate"), power / user_budgets(problem)
     assert network.links is not None
     fixed, blank = jax.lax.stop_gradient((network, share)), jnp.zeros_like(network.links.centre)
-    return sinr_of(network, share, each(worst_errors, fixed, blank, (fixed[1] > 0).any(1), lanes))
+    workload = Workload(power.shape[1], Cost.WORST_ERRORS)
+    return sinr_of(network, share, masked_map(worst_errors, fixed, blank, (fixed[1] > 0).any(1), workload))
 
 
 def meets_constraints(problem: Problem, power: PerReceiver, rate: PerReceiver) -> Array:
@@ -80,24 +82,24 @@ def solution_of(problem: Problem, power: PerReceiver, rate: PerReceiver, shown: 
         "kkt_residual": jnp.full_like(sum_rate, jnp.nan),
         "floor_scale": jnp.ones_like(sum_rate),
     }
-    values = choose_rows(shown, values, jax.tree.map(lambda x: jnp.full_like(x, jnp.nan), values))
+    values = rows_where(shown, values, jax.tree.map(lambda x: jnp.full_like(x, jnp.nan), values))
     return Solution(**values, **defaults | report | {"status": report["status"].astype(jnp.int8)})
 
 
-@kernel("lanes")
-def judge(problem: Problem, power: PerReceiver, lanes: int) -> Solution:
+@kernel()
+def judge(problem: Problem, power: PerReceiver) -> Solution:
     """The `Solution` for powers that someone else chose."""
     problem, valid = sanitized(problem, None)
     valid &= AT_LEAST_ZERO[0](power).all(1)
     power = jnp.where(valid[:, None], power, 0).astype(problem.gain.dtype)
-    rate = rate_of(problem, power, lanes)
+    rate = rate_of(problem, power)
     verdict = jnp.where(meets_constraints(problem, power, rate), Status.FEASIBLE, Status.VIOLATED)
     return solution_of(problem, power, rate, valid, status=jnp.where(valid, verdict, Status.INVALID))
 
 
-@kernel("lanes")
-def guaranteed_rate(problem: Problem, power: PerReceiver, lanes: int) -> PerReceiver:
+@kernel()
+def guaranteed_rate(problem: Problem, power: PerReceiver) -> PerReceiver:
     """Each user's least rate over the error balls, whatever bound the problem was designed with."""
     assert problem._balls is not None
     balls = dataclasses.replace(problem._balls, exact=True)
-    return judge(changed(problem, gain=bounded_gain(balls, "exact"), _balls=balls), power, lanes).rate
+    return judge(changed(problem, gain=bounded_gain(balls, "exact"), _balls=balls), power).rate

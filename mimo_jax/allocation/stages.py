@@ -9,10 +9,9 @@ from jaxtyping import Array
 from mimo_jax.allocation import kkt
 from mimo_jax.allocation.barrier import BARRIER, interior_start
 from mimo_jax.allocation.direct import DIRECT, LEAST_POWER
-from mimo_jax.allocation.driver import Iterate, Method, choose, choose_rows, drive, each
 from mimo_jax.allocation.feasibility import decide
 from mimo_jax.allocation.fixed_point import FIXED_POINT
-from mimo_jax.allocation.lanes import lanes_last
+from mimo_jax.allocation.iterate import Iterate
 from mimo_jax.allocation.network import Network, rows_of
 from mimo_jax.allocation.objectives import SMOOTH, merit
 from mimo_jax.allocation.options import Options
@@ -20,7 +19,10 @@ from mimo_jax.allocation.problem import Problem
 from mimo_jax.allocation.starts import starting_power
 from mimo_jax.allocation.validity import harmless_unless, sanitized
 from mimo_jax.allocation.worst_case import mixable, under, worst_errors
-from mimo_jax.runtime import kernel
+from mimo_jax.backend.drivers import Cost, Method, Workload
+from mimo_jax.backend.kernel import kernel
+from mimo_jax.backend.loops import masked_map, run_batched
+from mimo_jax.backend.trees import lanes_last, rows_where, tree_where
 from mimo_jax.scenario.status import TRACE_LENGTH
 
 _EXACT_ATTEMPTS = 3
@@ -42,8 +44,13 @@ class Search(NamedTuple):
     unfinished: Array
 
 
-def _users(network: Network) -> int:
-    return network.own.shape[1]
+def _workload(network: Network, cost: Cost) -> Workload:
+    return Workload(network.own.shape[1], cost)
+
+
+def direct_workload(network: Network) -> Workload:
+    """That of `max-min` and `min-power`, which under the exact bound search for the worst errors at every step."""
+    return _workload(network, Cost.ELIMINATION if network.links is None else Cost.NEWTON)
 
 
 def without_errors(network: Network) -> Network:
@@ -78,15 +85,15 @@ def screen(problem: Problem, wanted: Array, options: Options) -> tuple[Network, 
         problem, valid = sanitized(problem, options.objective)
         valid &= wanted
     network = rows_of(problem, options.objective)
-    least, feasible = decide(jax.lax.stop_gradient(without_errors(network)), valid, options.lanes(_users(network)))
+    least, feasible = decide(jax.lax.stop_gradient(without_errors(network)), valid)
     return network, Verdict(valid, feasible, least, valid & ~feasible)
 
 
-@kernel("options")
-def appeal(network: Network, verdict: Verdict, options: Options) -> Verdict:
+@kernel()
+def appeal(network: Network, verdict: Verdict) -> Verdict:
     """Decide under the exact bound the problems that the triangle bound refused."""
     start = blank_iterate(network, jnp.ones_like(network.own))
-    found = drive(LEAST_POWER, network, start, verdict.refused, options.lanes(_users(network), costly=True))
+    found = run_batched(LEAST_POWER, network, start, verdict.refused, direct_workload(network))
     admitted = verdict.refused & ~jnp.isnan(found.power).any(1)
     least = jnp.where(admitted[:, None], found.power, verdict.least)
     return Verdict(verdict.valid, verdict.feasible | admitted, least, verdict.refused & ~admitted)
@@ -113,8 +120,7 @@ def _has_stakes(network: Network) -> Array:
 @kernel("options")
 def solve_directly(network: Network, verdict: Verdict, options: Options) -> Search:
     start = blank_iterate(network, jnp.ones_like(network.own), options.trace)
-    lanes = options.lanes(_users(network), costly=network.links is not None)
-    found = drive(DIRECT[options.objective], network, start, verdict.feasible, lanes)
+    found = run_batched(DIRECT[options.objective], network, start, verdict.feasible, direct_workload(network))
     return Search(found, verdict.feasible & ~found.converged)
 
 
@@ -123,7 +129,7 @@ def _from_starts(network: Network, verdict: Verdict, options: Options) -> Search
     prefer_solo = fixed_point and options.objective != "proportional-fair"
     power = starting_power(lanes_last(network), start, options.starts, prefer_solo).T
     first, pending = blank_iterate(network, power, options.trace), verdict.feasible & _has_stakes(network)
-    found = drive(_method(options), network, first, pending, options.lanes(_users(network)), whole=fixed_point)
+    found = run_batched(_method(options), network, first, pending, _workload(network, Cost.PRODUCTS))
     return Search(found, pending & ~found.converged)
 
 
@@ -150,7 +156,7 @@ def open_exact(network: Network, verdict: Verdict, plain: Search, options: Optio
     """Carry the triangle bound's answers, where there are any, over as starts for the exact bound."""
     lost = jnp.isnan(plain.iterate.power).any(1)
     fresh = blank_iterate(without_errors(network), jnp.full_like(network.own, 1e-3), options.trace)
-    iterate = choose_rows(lost, fresh, plain.iterate)._replace(errors=_no_errors(network), trace=fresh.trace)
+    iterate = rows_where(lost, fresh, plain.iterate)._replace(errors=_no_errors(network), trace=fresh.trace)
     return Search(iterate, verdict.feasible & _has_stakes(network))
 
 
@@ -160,12 +166,13 @@ def exact_pass(network: Network, search: Search, options: Options) -> Search:
 
     Errors on faint links settle too slowly, so a search that the check finds close goes on from the worst.
     """
-    users = _users(network)
 
     def attempt(count: Array, search: Search) -> Search:
         due = search.unfinished & ((count == 0) | (search.iterate.residual < _CLOSE))
-        found = drive(_method(options), network, search.iterate, due, options.lanes(users, exact=True))
-        found = each(_with_true_errors, (network, found), found, due, options.error_lanes(users))
+        found = run_batched(
+            _method(options), network, search.iterate, due, _workload(network, Cost.PRODUCTS_WITH_ERRORS)
+        )
+        found = masked_map(_with_true_errors, (network, found), found, due, _workload(network, Cost.WORST_ERRORS))
         return Search(found, search.unfinished & ~(due & found.converged))
 
     return jax.lax.fori_loop(0, _EXACT_ATTEMPTS, attempt, search)
@@ -182,8 +189,8 @@ def _with_mixture_checked(network: Network, wide: Network, iterate: Iterate) -> 
     return pure._replace(residual=residual, converged=iterate.converged & (residual <= kkt.goal(residual)))
 
 
-@kernel("options")
-def mixed_pass(network: Network, search: Search, options: Options) -> Search:
+@kernel()
+def mixed_pass(network: Network, search: Search) -> Search:
     """Go on with mixtures of errors, which pass kinks and errors that are only locally the worst."""
 
     def init(part: Network, start: Iterate) -> tuple:
@@ -197,22 +204,24 @@ def mixed_pass(network: Network, search: Search, options: Options) -> Search:
         unchecked = found._replace(errors=iterate.errors)
         due = found.converged | spent
         checked = jax.lax.cond(due.any(), lambda: _with_mixture_checked(part, wide, found), lambda: unchecked)
-        checked = choose(due, checked, unchecked)
+        checked = tree_where(due, checked, unchecked)
         return checked, (found.errors, inner), checked.converged | spent
 
-    lanes = options.error_lanes(_users(network))
-    found = drive(Method(init, step), network, search.iterate, search.unfinished, lanes)
+    found = run_batched(
+        Method(init, step), network, search.iterate, search.unfinished, _workload(network, Cost.WORST_ERRORS)
+    )
     return Search(found, search.unfinished & ~found.converged)
 
 
-@kernel("options")
-def barrier_pass(network: Network, search: Search, options: Options) -> Search:
-    lanes, before = options.lanes(_users(network), costly=True, exact=network.links is not None), search.iterate
-    start = each(interior_start, (network, before), before, search.unfinished, lanes)
-    found = drive(BARRIER, network, start, search.unfinished, lanes)
+@kernel()
+def barrier_pass(network: Network, search: Search) -> Search:
+    workload = _workload(network, Cost.NEWTON if network.links is None else Cost.NEWTON_WITH_ERRORS)
+    before = search.iterate
+    start = masked_map(interior_start, (network, before), before, search.unfinished, workload)
+    found = run_batched(BARRIER, network, start, search.unfinished, workload)
     tolerance = kkt.tolerance(found.residual)
     setback = (before.residual <= tolerance) & ~(found.residual <= tolerance)
-    found = choose_rows(setback, before._replace(iterations=found.iterations), found)
+    found = rows_where(setback, before._replace(iterations=found.iterations), found)
     return Search(found, search.unfinished & ~(found.residual <= tolerance))
 
 
@@ -225,8 +234,8 @@ def standing(network: Network, iterate: Iterate) -> Array:
     return jnp.where(feasible & ~jnp.isnan(value), value, -jnp.inf)
 
 
-@kernel("options")
-def hold_ground(network: Network, search: Search, plain: Search, options: Options) -> Search:
+@kernel()
+def hold_ground(network: Network, search: Search, plain: Search) -> Search:
     """Go back to the triangle bound's answer wherever the exact search has done worse than it."""
     found, safe = search.iterate, plain.iterate
     promised = jnp.where(safe.iterations > 0, standing(without_errors(network), safe), -jnp.inf)
@@ -237,5 +246,5 @@ def hold_ground(network: Network, search: Search, plain: Search, options: Option
         budget_price=safe.budget_price,
         converged=jnp.zeros_like(behind),
     )
-    found = each(_with_true_errors, (network, back), found, behind, options.lanes(_users(network), costly=True))
+    found = masked_map(_with_true_errors, (network, back), found, behind, _workload(network, Cost.NEWTON))
     return Search(found, search.unfinished | behind)

@@ -12,8 +12,7 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Float
 
-from mimo_jax.allocation.lanes import contract
-from mimo_jax.links.elementary import log, log1p
+from mimo_jax.backend.ops import contract, log, log1p
 
 Own = Float[Array, "own lane"]
 Scalar = Float[Array, " lane"]

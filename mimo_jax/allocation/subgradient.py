@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from mimo_jax.allocation import kkt
 from mimo_jax.allocation.cells import Cells
-from mimo_jax.allocation.driver import Iterate, Method, choose, recorded
+from mimo_jax.allocation.iterate import Iterate, recorded
 from mimo_jax.allocation.network import Network, PerLane, PerUser
 from mimo_jax.allocation.starts import START_LEVEL
 from mimo_jax.allocation.stations import (
@@ -25,6 +25,8 @@ from mimo_jax.allocation.stations import (
     sca_bound,
 )
 from mimo_jax.allocation.worst_case import nudged, under
+from mimo_jax.backend.drivers import Method
+from mimo_jax.backend.trees import tree_where
 
 DUAL_STEPS_A_BOUND = 4
 ITERATIONS_A_ROUND = 32
@@ -81,11 +83,11 @@ def stations_of(network: Network) -> Station:
 def exchange(network: Network, local: Local, eta: PerLane, renew_bound: Array, dual_step: str) -> tuple[Local, Sums]:
     """One iteration: users measure, stations announce, stations respond."""
     cells, stations = network.cells, stations_of(network)
-    feedback = by_station(cells, network.interference(network.apart(by_user(cells, local.power))), 1)
+    feedback = by_station(cells, network.interference(network.fusion_barrier(by_user(cells, local.power))), 1)
     local, prices, terms = jax.vmap(lambda s, v, i: announce(s, v, i, renew_bound, dual_step))(
         stations, local, feedback
     )
-    prices, sums = network.apart(by_user(cells, prices)), Sums(*(term.sum(0) for term in terms))
+    prices, sums = network.fusion_barrier(by_user(cells, prices)), Sums(*(term.sum(0) for term in terms))
     return jax.vmap(lambda s, v: respond(s, v, prices, sums, eta, dual_step))(stations, local), sums
 
 
@@ -135,7 +137,7 @@ def _step(dual_step: str, base: Network, iterate: Iterate, memory: Memory) -> tu
     reached = Iterate(
         power, floor_price, local.budget_price, residual, iterate.iterations, converged, errors, iterate.trace
     )
-    iterate, best = choose(improved, (reached, value), (iterate, memory.best))
+    iterate, best = tree_where(improved, (reached, value), (iterate, memory.best))
     iterate = iterate._replace(
         power=jnp.where(best > -jnp.inf, iterate.power, jnp.nan),
         iterations=iterate.iterations + ITERATIONS_A_ROUND,

@@ -1,8 +1,9 @@
 """The largest value of a quadratic on a sphere."""
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
+
+from mimo_jax.backend.loops import while_in_blocks
 
 _MOST_STEPS = 60
 
@@ -33,6 +34,6 @@ def maximiser(
         return shift + jnp.maximum(step, 0), (excess > 64 * eps).any(), count + 1
 
     lowest = (jnp.abs(linear) - gaps).max(-1, keepdims=True)
-    shift, _, _ = jax.lax.while_loop(lambda s: s[1] & (s[2] < _MOST_STEPS), newton, (lowest, True, 0))
+    shift, _, _ = while_in_blocks(lambda s: s[1] & (s[2] < _MOST_STEPS), newton, (lowest, True, 0), block=10)
     direction = linear / (gaps + shift)
     return direction / jnp.linalg.norm(direction, axis=-1, keepdims=True)

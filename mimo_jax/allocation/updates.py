@@ -6,15 +6,15 @@ multiplier steps: holding p at its floor and the user's price at what that takes
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from mimo_jax.allocation.cells import Cells
-from mimo_jax.allocation.lanes import contract, larger, smaller
 from mimo_jax.allocation.network import Network, PerCell, PerLane, PerUser
 from mimo_jax.allocation.objectives import RATE, SMOOTH, power_price, slopes
 from mimo_jax.allocation.worst_case import nudged
+from mimo_jax.backend.loops import maybe_any, repeat
+from mimo_jax.backend.ops import contract, larger, smaller
 
 ITERATIONS_A_BLOCK = 4
 _LEAST_PRICE = 1e-30
@@ -75,17 +75,17 @@ def _iterations(network: Network, point: Point, fixed: _Fixed, count: int) -> tu
             point = Point(jnp.maximum(jnp.minimum(alpha / price, 2), lowest), price, budget_price, point.errors)
         return point, user_price
 
-    def repeat(times: Any, budgets: bool, state: tuple[Point, PerUser]) -> tuple[Point, PerUser]:
-        return jax.lax.fori_loop(0, times, lambda _, state: iteration(state[0], budgets), state)
+    def repeated(times: Any, budgets: bool, state: tuple[Point, PerUser]) -> tuple[Point, PerUser]:
+        return repeat(times, lambda state: iteration(state[0], budgets), state)
 
     state = (point, jnp.zeros_like(point.power))
     if network.links is None:  # outside the loop, the first shares its interference with η
         state, count = iteration(point, False), count - 1
     if network.objective != "efficiency" or network.links is not None:
-        return repeat(count, True, state)
+        return repeated(count, True, state)
     # Efficient powers are mostly far under the budgets, whose step would then be a third of the work.
-    with_budgets = count * fixed.near_budget.any()
-    return repeat(count - with_budgets, False, repeat(with_budgets, True, state))
+    with_budgets = count * maybe_any(fixed.near_budget)
+    return repeated(count - with_budgets, False, repeated(with_budgets, True, state))
 
 
 def block(network: Network, point: Point, least: PerUser, held: Array, held_slope: PerUser, swing: PerLane) -> Point:

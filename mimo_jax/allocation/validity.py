@@ -8,8 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from mimo_jax.allocation.driver import choose_rows
 from mimo_jax.allocation.problem import AXES, Problem, changed
+from mimo_jax.backend.chunks import extremes
+from mimo_jax.backend.context import eagerly
+from mimo_jax.backend.trees import rows_where
 from mimo_jax.scenario.errors import InputError, refuse_where
 
 Rule = tuple[Callable[[Any], Any], str]
@@ -24,19 +26,29 @@ RULES = dict.fromkeys(AXES, AT_LEAST_ZERO) | {
 }
 
 
-def _check_field(name: str, values: np.ndarray) -> None:
+def _check_field(name: str, values: Any) -> None:
     holds, rule = RULES[name]
     # Every rule is an interval, so the extremes decide it without a pass that allocates.
-    if values.size and not (holds(values.min()) and holds(values.max())):
+    if values.size and not all(map(holds, extremes(values))):
+        values = np.asarray(values)
         if not any(values.strides):
             values = np.asarray(values.flat[0])
         refuse_where(~holds(values), name, values, rule)
 
 
+def check_power(power: Any) -> None:
+    """A row that is all NaN stands for no answer. Any other must hold powers."""
+    with eagerly():
+        xp = power.__array_namespace__()
+        bad = ~(AT_LEAST_ZERO[0](power) | xp.isnan(power).all(-1, keepdims=True))
+        if bad.any():
+            refuse_where(np.asarray(bad), "power", np.asarray(power), AT_LEAST_ZERO[1])
+
+
 def check_values(problem: Problem, objective: str | None) -> None:
     for name in AXES:
         _check_field(name, getattr(problem, name))
-    if objective == "efficiency" and np.any(problem.circuit_power == 0):
+    if objective == "efficiency" and problem.circuit_power.size and extremes(problem.circuit_power)[0] == 0:
         raise InputError(
             "circuit_power must be above 0 for the efficiency objective: without it the best power tends to 0"
         )
@@ -55,4 +67,4 @@ def sanitized(problem: Problem, objective: str | None) -> tuple[Problem, Bool[Ar
 
 def harmless_unless(valid: Bool[Array, " row"], problem: Problem) -> Problem:
     problem = changed(problem, beta=None)
-    return choose_rows(valid, problem, jax.tree.map(jnp.ones_like, problem))
+    return rows_where(valid, problem, jax.tree.map(jnp.ones_like, problem))

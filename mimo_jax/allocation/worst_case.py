@@ -13,10 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from mimo_jax.allocation.driver import each
-from mimo_jax.allocation.lanes import contract
 from mimo_jax.allocation.network import Links, Network, PerUser
 from mimo_jax.allocation.trust_region import maximiser
+from mimo_jax.backend.context import tracing
+from mimo_jax.backend.drivers import Cost, Workload
+from mimo_jax.backend.loops import masked_map, while_in_blocks
+from mimo_jax.backend.ops import contract
 from mimo_jax.links.balls import interferes
 
 Errors = Float[Array, "user bs part lane"]
@@ -156,7 +158,7 @@ def _remixed(network: Network, lever: Errors, errors: Errors) -> Errors:
     mean, second = jnp.split(pair, 2, axis=2)
     a, b = ((jnp.split(lever, 2, axis=2)[0].conj() * x).sum(2, keepdims=True) for x in (mean, second))
     unit = _unless_zero(a.real**2 + a.imag**2 + b.real**2 + b.imag**2)
-    a, b = network.apart(jnp.stack([jnp.where(unit > 0, a * unit, 1), b * unit]))
+    a, b = network.fusion_barrier(jnp.stack([jnp.where(unit > 0, a * unit, 1), b * unit]))
     mixed = jnp.concatenate([a.conj() * mean + b.conj() * second, a * second - b * mean], 2)
     return jnp.concatenate([mixed.real, mixed.imag], 2)
 
@@ -221,8 +223,8 @@ def _own_errors(view: _View, beams: Array, heard: Array) -> Errors:
 
     signal = view.mine * view.centre
     against = -(view.gram * signal[:, :, None]).sum(3) * (view.radius * _unless_zero((signal**2).sum(2)))[:, :, None]
-    errors, moving, _ = jax.lax.while_loop(
-        lambda state: state[1].any() & (state[2] < _MOST_ASCENT_STEPS), climb, (against, live, 0)
+    errors, moving, _ = while_in_blocks(
+        lambda state: state[1].any() & (state[2] < _MOST_ASCENT_STEPS), climb, (against, live, 0), block=12
     )
 
     unsure = live & (moving | ~_certified(view, beams, errors))
@@ -234,7 +236,7 @@ def _own_errors(view: _View, beams: Array, heard: Array) -> Errors:
         )
 
     inputs = jax.tree.map(as_rows, (view, beams, errors))
-    rows = each(_dinkelbach, inputs, inputs[2], as_rows(unsure).ravel(), max(errors.shape[-1] // 4, 1))
+    rows = masked_map(_dinkelbach, inputs, inputs[2], as_rows(unsure).ravel(), Workload(len(errors), Cost.SINGLE_LINKS))
     return jnp.moveaxis(rows.reshape(-1, *errors.shape[:-1]), 0, -1)
 
 
@@ -251,7 +253,7 @@ def _dinkelbach(view: _View, beams: Array, errors: Errors) -> Errors:
         )
 
     state = (errors, jnp.ones(view.radius.shape, bool), 0)
-    return jax.lax.while_loop(lambda s: s[1].any() & (s[2] < _MOST_DINKELBACH_STEPS), improve, state)[0]
+    return while_in_blocks(lambda s: s[1].any() & (s[2] < _MOST_DINKELBACH_STEPS), improve, state, block=3)[0]
 
 
 def worst_errors(network: Network, power: PerUser) -> Errors | None:
@@ -274,6 +276,7 @@ def differentiable(network: Network, power: PerUser, errors: Errors) -> Errors:
 
 
 @differentiable.defjvp
+@tracing()
 def _errors_jvp(primals: tuple, tangents: tuple) -> tuple[Errors, Errors]:
     """Differentiate the fixed point y = ascend(y), link by link."""
     network, power, errors = primals

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from mimo_jax.backend.ops import circle, log
 from mimo_jax.channel.model import Geometry, Model
 from mimo_jax.channel.random import Purpose, Stream, redrawn
-from mimo_jax.links.elementary import circle, log
 from mimo_jax.scenario.layouts import Layout, layout_of
 
 PerLink = Float[Array, "bs cell user"]

@@ -15,10 +15,10 @@ from jaxtyping import Array, Complex
 
 from mimo_jax.channel.drop import Drop, layout_in
 from mimo_jax.channel.model import Model, Radio
-from mimo_jax.channel.observation import Moments, Observation, true_projection, unit_radius_of
+from mimo_jax.channel.observation import Moments, Observation, beams_for, in_float64, true_projection, unit_radius_of
 from mimo_jax.channel.random import GammaSeeds, Purpose, Stream
 from mimo_jax.links.balls import squared
-from mimo_jax.links.precoding import MULTICELL, Knowledge, beams_of, in_own_span
+from mimo_jax.links.precoding import MULTICELL, Knowledge, in_own_span
 from mimo_jax.scenario.checks import ESTIMATED
 
 Vectors = Complex[Array, "bs cell user axis"]
@@ -96,13 +96,17 @@ def observe(model: Model, radio: Radio, drop: Drop, fading: Fading) -> Observati
         "ls": (beta**2 / pilot_variance, pilot_variance, contamination + radio.pilot_noise),
     }[model.estimator]
 
-    known = jnp.sqrt(beam_variance)[..., None] * unit
+    def deviation(variance: Array) -> Array:
+        """Variances are worked out in float64, where the square of a faint gain does not underflow."""
+        return jnp.sqrt(variance).astype(model.precision)
+
+    known = in_float64(deviation(beam_variance)[..., None] * unit)
     covariance = None
     if model.precoder in MULTICELL:
         floor = (allowance * jnp.ones_like(beta)).sum((1, 2))[:, None, None] * np.eye(span)
         covariance = jnp.einsum("bckm,bckn->bmn", known, known.conj()) + floor
-    own = jnp.sqrt(beam_variance)[home, home, None] * triangle[:, : model.users].swapaxes(1, 2)
-    beams = beams_of(model.precoder, Knowledge(own, radio.regularization, covariance))
+    own = deviation(beam_variance)[home, home, None] * triangle[:, : model.users].swapaxes(1, 2)
+    beams = beams_for(model, Knowledge(own, radio.regularization, covariance))
 
     def norm2() -> Array:
         assert fading.estimate_tails is not None
@@ -117,20 +121,22 @@ def observe(model: Model, radio: Radio, drop: Drop, fading: Fading) -> Observati
         assert fading.error_tails is not None
         inside = jnp.where(exists, squared(fading.errors), 0).sum(-1)
         whole = inside + fading.error_tails.gamma(radio.antennas - span).reshape(beta.shape)
-        error = _project(beams, noise) * jnp.sqrt(radius**2 / whole)[..., None]
+        error = _project(beams, noise) * (radius / jnp.sqrt(whole))[..., None]
     else:
         # The error is independent of the pilots, so that of a second, independent draw has its law.
-        channels = jnp.sqrt(beta)[..., None] * noise
+        channels = deviation(beta)[..., None] * noise
         members = (np.arange(model.pilot_reuse)[:, None] == group)[..., None, None]
-        heard = jnp.where(members, channels[:, None], 0).sum(2) + jnp.sqrt(radio.pilot_noise) * fading.pilot_noise
-        error = _project(beams, channels - (beta / pilot_variance)[..., None] * jnp.where(exists, heard, 0)[:, group])
-    estimated = jnp.sqrt(variance)[..., None] * _by_link(model, _project(beams, triangle[:, None])[:, 0])
+        heard = jnp.where(members, channels[:, None], 0).sum(2) + deviation(radio.pilot_noise) * fading.pilot_noise
+        share = (beta / pilot_variance).astype(model.precision)
+        error = _project(beams, channels - share[..., None] * jnp.where(exists, heard, 0)[:, group])
+    estimated = deviation(variance)[..., None] * _by_link(model, _project(beams, triangle[:, None])[:, 0])
     return Observation(estimated, error, radius, in_own_span(beams))
 
 
 def average(model: Model, radio: Radio, drop: Drop, stream: Stream) -> Moments:
     def add(index: Array, sums: Moments) -> Moments:
         true = true_projection(model, observe(model, radio, drop, draw_fading(stream.at(index), model)), 0)
+        true = in_float64(true)  # the variance is a small difference of these sums
         return Moments(sums.mean + true, sums.mean_square + squared(true))
 
     zero = jnp.zeros((*drop.beta.shape, model.users))

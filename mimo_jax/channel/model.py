@@ -4,6 +4,9 @@ import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+_FLOAT32_SNR_DB = 90
+"""Here float32's rounding of the strongest signal, 144 dB under it, is 0.2% of the noise's amplitude."""
+
 
 class Model(NamedTuple):
     """The choices that fix a draw's shapes and code."""
@@ -24,6 +27,10 @@ class Model(NamedTuple):
     """0 for instantaneous rates."""
     antennas: int
     """0 where the antenna count is only a number, as under independent fading."""
+    precision: str = "float64"
+    """Of the fading. The drop and every matrix factorisation are always in float64."""
+    stations_at_once: int = 1
+    """Under correlated fading."""
 
 
 class Geometry(NamedTuple):
@@ -54,12 +61,26 @@ def noise_power(point: Mapping[str, Any]) -> float:
 
 
 def model_of(point: Mapping[str, Any]) -> Model:
-    model = Model(**{name: point[name] for name in Model._fields})
+    model = Model(**{name: point[name] for name in Model._fields if name not in Model._field_defaults})
     if point["fading"] == "iid":
         model = model._replace(antennas=0)
     if point["rate_model"] == "hardening":
         return model._replace(bound="none", uncertainty_scale="large-scale")
     return model._replace(realizations=0)
+
+
+def float32_suffices(point: Mapping[str, Any]) -> bool:
+    """Whether fading drawn in float32 gives the same trials, to rounding.
+
+    Nulling a user, or telling correlated users apart, cancels signals down to the noise, which float32 resolves only
+    so far. The test is on a user at the least distance, with three standard deviations of shadowing in its favour.
+    """
+    if point["precoder"] == "mr" and (point["fading"] == "iid" or point["estimator"] == "perfect"):
+        return True
+    decades = math.log10(point["reference_distance"] / max(point["min_distance"], 1))
+    gain_db = point["reference_gain_db"] + 10 * point["path_loss_exponent"] * decades + 3 * point["shadowing_db"]
+    power = max(point["max_power"], point["pilot_power"] * point["pilot_reuse"] * point["users"])
+    return gain_db + 10 * math.log10(power * point["antennas"] / noise_power(point)) <= _FLOAT32_SNR_DB
 
 
 def geometry_of(point: Mapping[str, Any]) -> Geometry:

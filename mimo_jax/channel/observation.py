@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
 from mimo_jax.channel.model import Model
+from mimo_jax.links.precoding import Knowledge, beams_of
 from mimo_jax.scenario.checks import ESTIMATED
 
 
@@ -38,9 +39,21 @@ def unit_radius_of(model: Model, beta: Array, norm2: Callable[[], Array], error_
         "absolute": lambda: jnp.ones_like(beta),
         "outage": error_variance,
     }
-    return jnp.sqrt(squares[model.uncertainty_scale]())
+    return jnp.sqrt(squares[model.uncertainty_scale]()).astype(model.precision)
+
+
+def in_float64(x: Array) -> Array:
+    return x.astype(jnp.promote_types(x.dtype, jnp.float64))
+
+
+def beams_for(model: Model, known: Knowledge) -> Complex[Array, "*batch antenna beam"]:
+    """The precoder's beams. Those that solve a linear system do so in float64, as gains can be decades apart."""
+    own = known.own if model.precoder == "mr" else in_float64(known.own)
+    return beams_of(model.precoder, known._replace(own=own)).astype(known.own.dtype)
 
 
 def true_projection(model: Model, seen: Observation, inflation: Array | float) -> Complex[Array, "bs cell user beam"]:
     """wᴴh."""
-    return seen.estimated + (seen.error if model.estimator in ESTIMATED else inflation * seen.error)
+    return seen.estimated + (
+        seen.error if model.estimator in ESTIMATED else jnp.asarray(inflation, model.precision) * seen.error
+    )

@@ -5,6 +5,7 @@ configuration and the JAX version, and on a CPU a float64 normal costs several t
 here changes every trial, and must raise `DRAW_VERSION`.
 """
 
+import dataclasses
 import math
 from collections.abc import Callable
 from enum import IntEnum, auto
@@ -15,8 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, UInt32
 
-from mimo_jax.links.elementary import circle, log
-from mimo_jax.runtime import apart
+from mimo_jax.backend.loops import while_in_blocks
+from mimo_jax.backend.ops import circle, fusion_barrier, log, word_pair
 
 DRAW_VERSION = 1
 _GAMMA_CANDIDATES = 6
@@ -54,41 +55,53 @@ def threefry(key: tuple[Array, Array], left: Array, right: Array) -> tuple[Array
     return left, right
 
 
-class Stream(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Stream:
     """One trial's random numbers. An array's entries keep their values when its first axis grows."""
 
     key: UInt32[Array, "3"]
     trial: UInt32[Array, ""]
     part: Any = 0
     """Tells apart repeated draws for one purpose: attempts, stations, fading realizations."""
+    precision: str = dataclasses.field(default="float64", metadata={"static": True})
+    """Of the numbers that are made from the random bits, which are the same in either."""
 
     def at(self, part: Any) -> "Stream":
-        return self._replace(part=part)
+        return dataclasses.replace(self, part=part)
 
-    def uniforms(self, purpose: Purpose, shape: tuple[int, ...]) -> tuple[Array, Array]:
-        """Two independent arrays in (0, 1)."""
+    def _words(self, purpose: Purpose, shape: tuple[int, ...]) -> tuple[Array, ...]:
         key = (self.key[0] + np.uint32(purpose), self.key[1] + jnp.asarray(self.part).astype(jnp.uint32))
 
-        def words() -> Array:
-            place = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
-            left, right = (half.astype(jnp.uint64) for half in threefry(key, place, self.trial))
-            return left << 32 | right  # XLA runs the cipher once for each array that it yields
+        def words() -> tuple[Array, Array]:
+            return threefry(key, jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape), self.trial)
 
-        bits = apart(self.key[2] > 0, words)
-        left, right = ((half.astype(jnp.uint32).astype(jnp.float64) + 0.5) * 2.0**-32 for half in (bits >> 32, bits))
-        return left, right
+        return word_pair(self.key[2] > 0, words)
+
+    def _uniform(self, word: Array) -> Array:
+        return (word.astype(self.precision) + 0.5) * 2.0**-32
+
+    def _exponential(self, word: Array) -> Array:
+        """−ln of the word's uniform number. Near 1, float32 would round away what the logarithm is made of."""
+        if self.precision == "float64":
+            return -log(self._uniform(word))
+        return jnp.where(word < np.uint32(2**31), -log(self._uniform(word)), -jnp.log1p(-self._uniform(~word)))
+
+    def uniforms(self, purpose: Purpose, shape: tuple[int, ...]) -> tuple[Array, ...]:
+        """Two independent arrays in (0, 1)."""
+        return tuple(map(self._uniform, self._words(purpose, shape)))
 
     def normal_parts(self, purpose: Purpose, shape: tuple[int, ...]) -> tuple[Array, Array]:
         """The real and imaginary parts of CN(0, 1) numbers, by Box and Muller's method."""
         count = math.prod(shape)
 
         def generate() -> tuple[Array, Array]:
-            size, phase = self.uniforms(purpose, (count,))
-            length = jnp.sqrt(-log(size))
-            cos, sin = circle(phase)
+            size, phase = self._words(purpose, (count,))
+            length = jnp.sqrt(self._exponential(size))
+            cos, sin = circle(self._uniform(phase))
             return length * cos, length * sin
 
-        real, imaginary = apart(self.key[2] > 0, generate)
+        real, imaginary = fusion_barrier(self.key[2] > 0, generate)
         return real.reshape(shape), imaginary.reshape(shape)
 
     def normal(self, purpose: Purpose, shape: tuple[int, ...]) -> Complex[Array, "..."]:
@@ -99,6 +112,18 @@ class Stream(NamedTuple):
             part.transpose(1, 2, 0) for part in self.normal_parts(purpose, (math.prod(shape), 2, _GAMMA_CANDIDATES))
         )
         return GammaSeeds(math.sqrt(2) * real[0], real[1] ** 2 + imaginary[1] ** 2)
+
+
+def _candidate(normal: Array, exponential: Array, mode: Array) -> tuple[Array, Array]:
+    """Whether Marsaglia and Tsang's test accepts v = (1 + x)³, with x = normal/√(9·mode), and v."""
+    x = normal / jnp.sqrt(9 * mode)
+    cube = (1 + x) ** 3
+    if x.dtype == jnp.float64:
+        return cube > jnp.exp(cube - 1 - (exponential + normal**2 / 2) / mode), cube
+    # The same test with the terms that cancel taken out, or float32 would accept other candidates.
+    series = x**4 * (1 / 4 - x * (1 / 5 - x * (1 / 6 - x * (1 / 7 - x * (1 / 8 - x / 9)))))
+    remainder = jnp.where(jnp.abs(x) < 0.1, series, x - x**2 / 2 + x**3 / 3 - jnp.log1p(x))
+    return exponential > 3 * mode * remainder, cube
 
 
 class GammaSeeds(NamedTuple):
@@ -112,16 +137,15 @@ class GammaSeeds(NamedTuple):
 
         All candidates fail with a chance under 2e-8 (at order 1; far less above), which yields order − 1/3.
         """
-        mode = jnp.maximum(order, 1) - 1 / 3
+        mode = (jnp.maximum(order, 1) - 1 / 3).astype(self.normal.dtype)
 
         def first_accepted() -> Array:
             chosen = jnp.ones_like(self.normal[0])
             for normal, exponential in zip(self.normal[::-1], self.exponential[::-1], strict=True):
-                cube = (1 + normal / jnp.sqrt(9 * mode)) ** 3
-                chosen = jnp.where(cube > jnp.exp(cube - 1 - (exponential + normal**2 / 2) / mode), cube, chosen)
+                chosen = jnp.where(*_candidate(normal, exponential, mode), chosen)
             return jnp.where(order >= 1, chosen * mode, 0)
 
-        return apart(jnp.isfinite(order).all(), first_accepted)
+        return fusion_barrier(jnp.isfinite(order).all(), first_accepted)
 
 
 def redrawn(attempt: Callable[[Array], tuple[Array, Array]]) -> Array:
@@ -137,4 +161,4 @@ def redrawn(attempt: Callable[[Array], tuple[Array, Array]]) -> Array:
 
     values, accepted = jax.eval_shape(attempt, jnp.int32(0))
     state = (jnp.full(values.shape, jnp.nan), jnp.zeros(accepted.shape, bool), jnp.int32(0))
-    return jax.lax.while_loop(lambda s: ~s[1].all() & (s[2] < _MOST_REDRAWS), again, state)[0]
+    return while_in_blocks(lambda s: ~s[1].all() & (s[2] < _MOST_REDRAWS), again, state, block=8)[0]

@@ -1,11 +1,12 @@
-"""Correlated fading by the local scattering model, one station at a time.
+"""Correlated fading by the local scattering model.
 
 A Hermitian Toeplitz matrix R turns real in the basis Q = (1 + iJ)/√2, J being the exchange matrix:
 QᴴRQ = Re R − (Im R) J. Gains do not depend on the basis, so everything here is done in that one, at a
 quarter of the cost of complex matrices.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,12 +14,13 @@ import numpy as np
 from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Complex, Float
 
+from mimo_jax.backend.ops import orthonormal_basis
 from mimo_jax.channel.drop import Drop, layout_in
 from mimo_jax.channel.model import Model, Radio
-from mimo_jax.channel.observation import Moments, Observation, unit_radius_of
+from mimo_jax.channel.observation import Moments, Observation, beams_for, in_float64, unit_radius_of
 from mimo_jax.channel.random import Purpose, Stream
 from mimo_jax.links.balls import squared
-from mimo_jax.links.precoding import MULTICELL, Knowledge, adjoint, beams_of, in_own_span
+from mimo_jax.links.precoding import MULTICELL, Knowledge, adjoint, in_own_span
 from mimo_jax.scenario.checks import ESTIMATED
 
 Matrices = Float[Array, "cell user antenna antenna"]
@@ -116,12 +118,14 @@ def _sound(
     draws: int,
 ) -> tuple[Vectors, Vectors, Complex[Array, "draw antenna beam"]]:
     """Draw channels, estimate them and make beams. Returns the channels, their estimates and the beams."""
-    group = layout_in(model).group
+    group, known = layout_in(model).group, jax.tree.map(lambda x: x.astype(model.precision), known)
     channel = _white(stream, Purpose.DIRECTIONS, model, model.cells, draws) @ adjoint(known.factor)
     estimate = source = channel
     own = channel[home]
     if model.estimator in ESTIMATED:
-        noise = jnp.sqrt(radio.pilot_noise) * _white(stream, Purpose.PILOT_NOISE, model, model.pilot_reuse, draws)
+        noise = jnp.sqrt(radio.pilot_noise).astype(model.precision) * _white(
+            stream, Purpose.PILOT_NOISE, model, model.pilot_reuse, draws
+        )
         heard = _on_pilots(model, channel) + noise
         weighed = adjoint(cho_solve((known.pilot_factor, True), adjoint(heard)))
         estimate = weighed[group] @ known.correlation
@@ -132,11 +136,11 @@ def _sound(
             source, own = estimate, weighed[own_group] @ known.correlation[home]
     covariance = None
     if model.precoder in MULTICELL:
-        covariance = _scatter(source) + (0 if allowance is None else allowance)
+        covariance = _scatter(in_float64(source)) + (0 if allowance is None else allowance)
     return (
         channel,
         estimate,
-        beams_of(model.precoder, Knowledge(_columns(own), radio.regularization, covariance)),
+        beams_for(model, Knowledge(_columns(own), radio.regularization, covariance)),
     )
 
 
@@ -150,6 +154,11 @@ def _project(beams: Complex[Array, "draw antenna beam"], vectors: Vectors) -> Co
     return jax.lax.complex(*jnp.split(parts, 2, -1))
 
 
+def _over_stations(station: Callable[[tuple], Any], model: Model, drop: Drop) -> Any:
+    batch_size = model.stations_at_once if model.stations_at_once > 1 else None
+    return jax.lax.map(station, (jnp.arange(model.cells), drop.beta, drop.direction), batch_size=batch_size)
+
+
 def observe(model: Model, radio: Radio, drop: Drop, stream: Stream) -> Observation:
     def station(inputs: tuple[Array, Array, Array]) -> Observation:
         home, beta, direction = inputs
@@ -158,7 +167,7 @@ def observe(model: Model, radio: Radio, drop: Drop, stream: Stream) -> Observati
 
         def error_variance() -> Array:
             """The largest eigenvalue of the error's covariance in the span of the beams."""
-            basis = jnp.linalg.qr(beams[0])[0]
+            basis = orthonormal_basis(in_float64(beams[0])) if model.antennas > model.users else jnp.eye(model.antennas)
             covariance = error_covariance(known.correlation, known.pilot_factor[layout_in(model).group])
             return jnp.maximum(jnp.linalg.eigvalsh(adjoint(basis) @ covariance @ basis)[..., -1], 0)
 
@@ -169,7 +178,7 @@ def observe(model: Model, radio: Radio, drop: Drop, stream: Stream) -> Observati
             error *= (radius / jnp.sqrt((error**2).sum((-2, -1))))[..., None, None]
         return Observation(_project(beams, estimate)[0], _project(beams, error)[0], radius, in_own_span(beams[0]))
 
-    return jax.lax.map(station, (jnp.arange(model.cells), drop.beta, drop.direction))
+    return _over_stations(station, model, drop)
 
 
 def average(model: Model, radio: Radio, drop: Drop, stream: Stream) -> Moments:
@@ -186,11 +195,11 @@ def average(model: Model, radio: Radio, drop: Drop, stream: Stream) -> Moments:
                 model, radio, known, allowance, home, stream.at(batch * model.cells + home), draws
             )
             wanted = batch * draws + np.arange(draws) < model.realizations
-            true = jnp.where(wanted[:, None, None, None], _project(beams, channel), 0)
+            true = in_float64(jnp.where(wanted[:, None, None, None], _project(beams, channel), 0))
             return Moments(sums.mean + true.sum(0), sums.mean_square + squared(true).sum(0))
 
         zero = jnp.zeros((*beta.shape, model.users))
         sums = jax.lax.fori_loop(0, batches, add, Moments(zero + 0j, zero))
         return Moments(*(total / model.realizations for total in sums))
 
-    return jax.lax.map(station, (jnp.arange(model.cells), drop.beta, drop.direction))
+    return _over_stations(station, model, drop)

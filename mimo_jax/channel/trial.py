@@ -1,5 +1,6 @@
 """One trial's gains, from its random stream: the table of fading models, and what they all lead to."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -19,7 +20,9 @@ class FadingModel(NamedTuple):
     observe: Callable[[Model, Radio, Drop, Any], Observation]
     average: Callable[[Model, Radio, Drop, Stream], Moments]
     working_bytes: Callable[[Model], int]
-    """Roughly, the most memory that one trial needs."""
+    """Roughly, the most memory that one trial needs; under correlated fading, one station of it."""
+    core_seconds: Callable[[Model], float]
+    """Roughly, how long one CPU core takes for a trial."""
 
 
 def _independent_bytes(model: Model) -> int:
@@ -33,10 +36,22 @@ def _scattering_bytes(model: Model) -> int:
     return 48 * vectors * model.antennas + 96 * draws * (vectors + model.antennas**2)
 
 
+def _independent_seconds(model: Model) -> float:
+    return 5e-10 * _independent_bytes(model) * max(model.realizations, 1)
+
+
+def _scattering_seconds(model: Model) -> float:
+    """Each link has a factorisation, and products and random numbers for each fading draw."""
+    antennas, draws = model.antennas, max(model.realizations, 1)
+    return 5e-11 * model.cells**2 * model.users * antennas * (2 * antennas**2 + draws * (12 * antennas + 800))
+
+
 FADING = {
-    "iid": FadingModel(independent.draw_fading, independent.observe, independent.average, _independent_bytes),
+    "iid": FadingModel(
+        independent.draw_fading, independent.observe, independent.average, _independent_bytes, _independent_seconds
+    ),
     "local-scattering": FadingModel(
-        lambda stream, _: stream, scattering.observe, scattering.average, _scattering_bytes
+        lambda stream, _: stream, scattering.observe, scattering.average, _scattering_bytes, _scattering_seconds
     ),
 }
 
@@ -52,7 +67,9 @@ class Gains(NamedTuple):
 
 def draw_shared(stream: Stream, model: Model, geometry: Geometry) -> tuple[Drop, Any]:
     """The part of a trial that is the same for every `Radio`."""
-    fading = stream if model.realizations else FADING[model.fading].prepare(stream, model)
+    fading = dataclasses.replace(stream, precision=model.precision)
+    if not model.realizations:
+        fading = FADING[model.fading].prepare(fading, model)
     return draw_drop(stream, model, geometry), fading
 
 
@@ -66,6 +83,7 @@ def gains_of(model: Model, seen: Observation | Moments, inflation: Array) -> Gai
     if isinstance(seen, Moments):
         gain, spread = hardened_gain(*seen, model.interference)
         return Gains(gain, hardened_gain(*seen, "all")[0], spread, None)
-    balls = Balls(seen.estimated, inflation * seen.unit_radius, seen.beams, model.interference, model.bound == "exact")
+    radius = inflation.astype(model.precision) * seen.unit_radius
+    balls = Balls(seen.estimated, radius, seen.beams, model.interference, model.bound == "exact")
     true = squared(true_projection(model, seen, inflation))
     return Gains(bounded_gain(balls, model.bound), gain_matrix(true, true, "all"), 0.0, balls)

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from mimo_jax.cli.arguments import Given, Parser, add_keys
-from mimo_jax.cli.setup import use_compilation_cache, with_solvers
+from mimo_jax.cli.setup import prepare_jax, with_solvers
 from mimo_jax.scenario.keys import GROUPS
 from mimo_jax.scenario.options import ON_REQUEST, SIMPLE_OPTIONS
 from mimo_jax.scenario.sources import PRESETS
@@ -41,7 +41,8 @@ def configure(parser: Parser) -> None:
 
 
 def _describe(schema: "Schema") -> str:
-    from mimo_jax.engine.needs import in_words, needs_of
+    from mimo_jax.engine.needs import needs_of
+    from mimo_jax.scenario.limits import in_words
 
     scenario, options = schema.study
     needs, points = needs_of(schema, to_file=True), math.prod(scenario.shape)
@@ -51,12 +52,12 @@ def _describe(schema: "Schema") -> str:
         f"# {points:,} points ({grid}), {points * len(options.trial_range):,} trials in all\n"
         f"# datasets: {', '.join(schema.names)}\n"
         f"# memory: about {in_words(needs.memory)}\n"
-        f"# disk: {in_words(schema.total_bytes)} of results, up to {in_words(needs.disk)} while running"
+        f"# disk: {in_words(needs.disk)}"
     )
 
 
 def execute(arguments: argparse.Namespace) -> None:
-    use_compilation_cache()
+    prepare_jax("auto")
     from mimo_jax.engine.needs import check_needs
     from mimo_jax.engine.progress import Progress
     from mimo_jax.engine.run import run, schema_for, study_from

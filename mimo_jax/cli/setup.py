@@ -3,6 +3,7 @@
 import contextlib
 import hashlib
 import importlib
+import importlib.util
 import os
 import platform
 import re
@@ -24,32 +25,44 @@ def _cache_folder() -> Path:
     return platformdirs.user_cache_path("mimo-jax") / hashlib.sha256(features.encode()).hexdigest()[:12]
 
 
-def use_compilation_cache() -> None:
-    """Keep compiled kernels in the user's cache folder, unless JAX has been told of another.
+def prepare_jax(device: str) -> None:
+    """Configure JAX for a command that computes on `device`. This must come before JAX is imported.
 
-    This goes through the environment so that Dask's local workers share it. The library itself never
-    touches its caller's configuration.
+    Compiled kernels are kept in the user's cache folder, unless JAX has been told of another. Settings also go into the
+    environment, so that the processes we start share them. The library itself never touches its caller's configuration.
     """
-    # XLA logs pages of false alarms about processor features for each kernel that it loads.
-    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
-    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        folder = _cache_folder()
-        with contextlib.suppress(OSError):  # a read-only home costs time, not results
-            folder.mkdir(parents=True, exist_ok=True, mode=0o700)
-            os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
-            _prefer_kernel_store(folder)
-
-
-def _prefer_kernel_store(folder: Path) -> None:
-    """It loads faster than JAX's cache. They cannot work together: XLA loses code when it saves a loaded kernel."""
+    # XLA logs pages of false alarms about processor features for each kernel that it loads. CUDA's errors go to the
+    # same log, so it is hidden only where no GPU will start.
+    if device == "cpu" or not importlib.util.find_spec("jax_plugins"):
+        os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
     import jax
 
-    from mimo_jax import kernel_store
+    from mimo_jax.backend import cache
+    from mimo_jax.backend.devices import devices_for
 
-    if jax.default_backend() == "cpu" and jax.config.values["jax_enable_compilation_cache"]:
-        kernel_store.current = kernel_store.store_in(folder)
-        jax.config.update("jax_enable_compilation_cache", kernel_store.current is None)
+    def configure(name: str, value: Any) -> None:
+        os.environ[name.upper()] = str(value)
+        jax.config.update(name, value)
+
+    if device == "cpu":
+        configure("jax_platforms", "cpu")
+        os.environ["JAX_SKIP_CUDA_CONSTRAINTS_CHECK"] = "1"  # older plugins start the driver to make that check
+    if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
+        configure("jax_persistent_cache_min_compile_time_secs", 0)
+    if "JAX_COMPILATION_CACHE_DIR" in os.environ:
+        return
+    folder = _cache_folder()
+    try:
+        folder.mkdir(parents=True, exist_ok=True, mode=0o700)
+    except OSError:  # a read-only home costs time, not results
+        return
+    cache.prune(folder)
+    configure("jax_compilation_cache_dir", str(folder))
+    # Our store loads faster than JAX's cache. They cannot work together: XLA loses code when it saves a loaded kernel.
+    on_cpu = device != "gpu" and devices_for(device)[0].platform == "cpu"
+    if on_cpu and jax.config.values["jax_enable_compilation_cache"]:
+        cache.current = cache.store_in(folder)
+        jax.config.update("jax_enable_compilation_cache", cache.current is None)
 
 
 def mended_cache(warning: str) -> bool:

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from mimo_jax.cli.arguments import Given, Parser, add_keys
-from mimo_jax.cli.setup import use_compilation_cache, with_solvers
+from mimo_jax.cli.setup import prepare_jax, with_solvers
 from mimo_jax.scenario.errors import InputError, check_output
 from mimo_jax.scenario.keys import KEYS, SOLVER_KEYS
 from mimo_jax.scenario.ranges import expand
@@ -130,7 +130,7 @@ def _solved(problems: "FileProblems | SavedProblems", choices: dict[str, Any]) -
 
 
 def execute(arguments: argparse.Namespace) -> None:
-    use_compilation_cache()
+    prepare_jax("auto")
     from mimo_jax.inputs.allocation_file import writer_for
     from mimo_jax.results.files import drafted
 

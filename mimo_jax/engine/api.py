@@ -8,16 +8,18 @@ import jax
 import numpy as np
 
 from mimo_jax.allocation.problem import Problem
+from mimo_jax.backend.context import eagerly, to_numpy
+from mimo_jax.backend.devices import device_for, hardware_of
+from mimo_jax.backend.memory import within_memory
 from mimo_jax.engine.drawing import draw_task
-from mimo_jax.engine.needs import check_memory
-from mimo_jax.engine.plan import draw_bytes, task_shape
+from mimo_jax.engine.plan import draw_bytes, task_size
 from mimo_jax.engine.progress import Progress
 from mimo_jax.engine.run import run, study_from
 from mimo_jax.engine.task import Task
-from mimo_jax.engine.workers import devices_for, one_blas_thread
+from mimo_jax.engine.workers import one_blas_thread
 from mimo_jax.results.store import load
-from mimo_jax.runtime import eagerly, to_numpy
 from mimo_jax.scenario.errors import InputError
+from mimo_jax.scenario.limits import check_memory
 from mimo_jax.scenario.scenario import Scenario
 from mimo_jax.scenario.sources import Study
 
@@ -71,12 +73,19 @@ def draw(source: str | os.PathLike | None = None, **settings: Any) -> Problem:
     point, options = _one_point(study, earlier is None), study.options
     users, trials = point["cells"] * point["users"], options.trial_range
     check_memory(draw_bytes(point) + 64 * len(trials) * users * (users + point["cells"]), "draw fewer trials at a time")
-    device = devices_for(options.device)[0]
-    shape = task_shape(point, 1, len(trials), (), device)
-    parts = []
-    with eagerly(device), one_blas_thread():
-        for first in range(0, len(trials), shape[1]):
-            task = Task((((), point),), trials[first : first + shape[1]], shape, options.seed, "float64", ())
+    device = device_for(options.device)
+    _, across, stations = task_size([point], len(trials), (), hardware_of([device]))
+
+    def problems_of(task: Task) -> Problem:
+        with eagerly(device):
             problem = to_numpy(draw_task(task, {"beta", "balls"}).problem)
-            parts.append(jax.tree.map(lambda x, count=task.size: x[:count], problem))
+        return jax.tree.map(lambda x: x[: task.size], problem)
+
+    parts = []
+    with one_blas_thread():
+        for first in range(0, len(trials), across):
+            task = Task(
+                (((), point),), trials[first : first + across], (1, across), options.seed, "float64", (), stations
+            )
+            parts += within_memory(problems_of, task, device, task.kind)
     return dataclasses.replace(jax.tree.map(lambda *xs: np.concatenate(xs), *parts))

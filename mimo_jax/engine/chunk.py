@@ -3,7 +3,7 @@
 import dataclasses
 from typing import Any
 
-import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
@@ -11,11 +11,13 @@ from mimo_jax.allocation.options import options_of
 from mimo_jax.allocation.pipeline import solve_rows
 from mimo_jax.allocation.problem import Problem, Solution, changed
 from mimo_jax.allocation.rates import guaranteed_rate, rate_of
+from mimo_jax.backend.context import eagerly, to_numpy
+from mimo_jax.backend.kernel import kernel
+from mimo_jax.backend.memory import within_memory
 from mimo_jax.engine.drawing import draw_task
 from mimo_jax.engine.task import Task
 from mimo_jax.results.digest import digest
 from mimo_jax.results.schema import VARIABLES, Block, sizes_of
-from mimo_jax.runtime import eagerly, kernel, to_numpy
 from mimo_jax.scenario.status import TRACE_LENGTH
 
 
@@ -24,9 +26,17 @@ def _true_rate(problem: Problem, true_gain: Array, power: Array) -> Array:
     return rate_of(changed(problem, gain=true_gain, _balls=None), power)
 
 
-def _outputs(task: Task, on_cpu: bool) -> dict[str, np.ndarray]:
+@kernel()
+def _digest(per_user: dict, sum_rate: Array, max_power: Array, min_rate: Array) -> dict[str, Array]:
+    """On the device, so that the values of each user, five times as many, need not be copied."""
+    by_cell = (*max_power.shape, -1)
+    data = {name: values.reshape(by_cell) for name, values in per_user.items()} | {"sum_rate": sum_rate}
+    return digest(data, {"max_power": max_power, "min_rate": min_rate.reshape(by_cell)}, sum_rate.dtype.name)
+
+
+def _outputs(task: Task) -> dict[str, np.ndarray]:
     point, names = task.points[0][1], set(task.names)
-    options = options_of(point)._replace(trace="efficiency_trace" in names, on_cpu=on_cpu)
+    options = options_of(point)._replace(trace="efficiency_trace" in names)
     extras = names & {"beta", "position"} | ({"balls"} if "worst_rate" in names else set())
     problem, true_gain, position = draw_task(task, extras | ({"beta", "balls"} if callable(options.solver) else set()))
     wanted = np.outer(np.arange(task.shape[0]) < len(task.points), np.arange(task.shape[1]) < len(task.trials))
@@ -37,56 +47,35 @@ def _outputs(task: Task, on_cpu: bool) -> dict[str, np.ndarray]:
     if "worst_rate" in names:
         # Without a ball, as under the hardening bound, the promised rate is also the worst.
         settled = problem._balls is None or problem._balls.exact
-        lanes = options.error_lanes(len(problem.cell))
-        found["worst_rate"] = solution.rate if settled else guaranteed_rate(problem, solution.power, lanes)
+        found["worst_rate"] = solution.rate if settled else guaranteed_rate(problem, solution.power)
     if options.trace:
-        once = np.asarray(solution.energy_efficiency)[:, None].repeat(TRACE_LENGTH, 1)
-        found["efficiency_trace"] = once if trace is None else trace
-    drawn = {
+        once = solution.energy_efficiency[:, None]
+        found["efficiency_trace"] = jnp.repeat(once, TRACE_LENGTH, 1) if trace is None else trace
+    if "power" not in names:
+        per_user = {name: found[name] for name in ("power", "rate", "true_rate", "worst_rate") if name in found}
+        found |= _digest(per_user, solution.sum_rate, problem.max_power, problem.min_rate)
+    found |= {
         "gain": problem.gain,
         "self_interference": problem.self_interference,
         "beta": problem.beta,
         "position": position,
     }
-    return to_numpy(found | {name: values for name, values in drawn.items() if name in names})
-
-
-def _halves(task: Task) -> list[Task]:
-    points, trials = task.shape
-    if points > 1:
-        parts = [
-            task._replace(points=task.points[i : i + points // 2], shape=(points // 2, trials))
-            for i in (0, points // 2)
-        ]
-    else:
-        parts = [
-            task._replace(trials=task.trials[i : i + trials // 2], shape=(1, trials // 2)) for i in (0, trials // 2)
-        ]
-    return [part for part in parts if part.size]
+    return to_numpy({name: found[name] for name in task.names})
 
 
 def compute(task: Task, device: Any) -> list[Block]:
     """One block for each point of the task, or more if the device's memory ran out and it was halved."""
-    try:
-        with eagerly(device, task.gains):
-            outputs = _outputs(task, device.platform == "cpu")
-    except jax.errors.JaxRuntimeError as error:
-        if "RESOURCE_EXHAUSTED" not in str(error) and "out of memory" not in str(error).lower():
-            raise
-        if task.shape == (1, 1):
-            raise MemoryError(f"a single trial does not fit in the memory of {device}") from error
-        outputs = None
-    if outputs is None:
-        return [block for half in _halves(task) for block in compute(half, device)]
 
-    blocks = []
-    for place, (index, point) in enumerate(task.points):
-        sizes, first = sizes_of(point["cells"], point["users"]), place * task.shape[1]
-        data = {
-            name: values[first : first + len(task.trials)].reshape(-1, *(sizes[dim] for dim in VARIABLES[name].dims))
-            for name, values in outputs.items()
+    def blocks_of(part: Task) -> list[Block]:
+        with eagerly(device, part.gains):
+            outputs = _outputs(part)
+        sizes = sizes_of(part.points[0][1]["cells"], part.points[0][1]["users"])
+        grids = {
+            name: x.reshape(*part.shape, *(sizes[dim] for dim in VARIABLES[name].dims)) for name, x in outputs.items()
         }
-        if "power" not in task.names:
-            data |= digest(data, point, task.precision)
-        blocks.append(Block(index, task.trials.start, {name: data[name] for name in task.names}))
-    return blocks
+        return [
+            Block(index, part.trials.start, {name: grids[name][place, : len(part.trials)] for name in part.names})
+            for place, (index, _) in enumerate(part.points)
+        ]
+
+    return [block for blocks in within_memory(blocks_of, task, device, task.kind) for block in blocks]

@@ -1,7 +1,7 @@
 """A task's problems. Whatever its points have in common is drawn once: the drops, then estimates and beams."""
 
+import functools
 import itertools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -10,12 +10,23 @@ import numpy as np
 from jaxtyping import Array
 
 from mimo_jax.allocation.problem import Problem, cell_by_cell
+from mimo_jax.backend.context import on_gpu
+from mimo_jax.backend.kernel import kernel
+from mimo_jax.backend.loops import map_grouped, map_large, row_of
 from mimo_jax.channel.budget import budget_of
-from mimo_jax.channel.model import Geometry, Model, Radio, geometry_of, inflation_of, model_of, radio_of
+from mimo_jax.channel.model import (
+    Geometry,
+    Model,
+    Radio,
+    float32_suffices,
+    geometry_of,
+    inflation_of,
+    model_of,
+    radio_of,
+)
 from mimo_jax.channel.random import Stream, key_of
 from mimo_jax.channel.trial import draw_shared, gains_of, sight_of
 from mimo_jax.engine.task import Task
-from mimo_jax.runtime import kernel
 
 
 class Drawn(NamedTuple):
@@ -33,28 +44,10 @@ class _Numbers(NamedTuple):
     """One for each run."""
     bounds: Array | np.ndarray
     """Where each run starts, and where the last ends."""
-    runs: Array | np.int32
     inflations: Array
     budgets: dict[str, Array]
     trials: Array | np.int32
     """How many are not padding."""
-
-
-def _at(tree: Any, place: Any) -> Any:
-    return jax.tree.map(lambda x: x[place], tree)
-
-
-def _filled(outputs: Any, function: Callable[[Any], Any], start: Any, stop: Any) -> Any:
-    """`outputs` with `function(place)` at each place from `start` to `stop`. The rest is padding, and costs nothing."""
-
-    def fill(place: Any, outputs: Any) -> Any:
-        return jax.tree.map(lambda x, v: jax.lax.dynamic_update_index_in_dim(x, v, place, 0), outputs, function(place))
-
-    return jax.lax.fori_loop(start, stop, fill, outputs)
-
-
-def _room_for(size: int, function: Callable[[], Any]) -> Any:
-    return jax.tree.map(lambda x: jnp.zeros((size, *x.shape), x.dtype), jax.eval_shape(function))
 
 
 @kernel("model", "extras", "precision", hot=True)
@@ -67,12 +60,9 @@ def _draw(
 
     @jax.jit
     def sights(run: Any) -> Any:
-        radio = _at(numbers.radios, run)
-        if not model.antennas:
-            return jax.vmap(sight, (None, 0))(radio, shared)
-        # Correlation matrices are large: hold those of one trial at a time.
-        room = _room_for(len(trials), lambda: sight(radio, _at(shared, 0)))
-        return _filled(room, lambda trial: sight(radio, _at(shared, trial)), 0, numbers.trials)
+        of_trial = functools.partial(sight, row_of(numbers.radios, run))
+        # Correlation matrices are large.
+        return map_large(of_trial, shared, numbers.trials) if model.antennas else jax.vmap(of_trial)(shared)
 
     @jax.jit
     def problems(seen: Any, point: Any) -> Drawn:
@@ -84,7 +74,7 @@ def _draw(
                 cell=cell_by_cell(model.cells, model.users),
                 beta=drop.beta if "beta" in extras else None,
                 _balls=gains.balls if "balls" in extras else None,
-                **_at(numbers.budgets, point),
+                **row_of(numbers.budgets, point),
             )
             return Drawn(problem, gains.true_gain, drop.position if "position" in extras else None)
 
@@ -93,31 +83,23 @@ def _draw(
 
         return jax.tree.map(rounded, jax.vmap(one_trial)(seen, drops))
 
-    def one_run(run: Any, outputs: Drawn) -> Drawn:
-        seen = sights(run)
-        return _filled(outputs, lambda point: problems(seen, point), numbers.bounds[run], numbers.bounds[run + 1])
-
-    first, points = np.int32(0), len(numbers.inflations)
-    if points == 1:
-        return problems(sights(first), first)
-    outputs = jax.lax.fori_loop(first, numbers.runs, one_run, _room_for(points, lambda: problems(sights(first), first)))
+    outputs = map_grouped(sights, problems, numbers.bounds, len(numbers.inflations))
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), outputs)
 
 
 def _numbers(task: Task) -> _Numbers:
-    def stacked(entries: list) -> Any:
-        padded = entries + entries[:1] * (task.shape[0] - len(entries))
-        return jax.tree.map(lambda *values: np.array(values, float), *padded)
+    def stacked(entries: list, size: int) -> Any:
+        return jax.tree.map(lambda *values: np.array(values, float), *entries, *entries[:1] * (size - len(entries)))
 
-    points = [point for _, point in task.points]
-    runs = [(radio, len(list(run))) for radio, run in itertools.groupby(points, radio_of)]
-    lengths = [length for _, length in runs] + [0] * (task.shape[0] - len(runs))
+    points, along = [point for _, point in task.points], task.shape[0]
+    radios, lengths = zip(*((radio, len(list(run))) for radio, run in itertools.groupby(points, radio_of)), strict=True)
+    # A GPU computes its padding, so it gets room for no more runs than a full task of this kind has.
+    room = max(len(radios), -(-along // max(lengths))) if on_gpu() else along
     return _Numbers(
-        radios=stacked([radio for radio, _ in runs]),
-        bounds=np.cumsum([0, *lengths], dtype=np.int32),
-        runs=np.int32(len(runs)),
-        inflations=stacked([inflation_of(point) for point in points]),
-        budgets=stacked([budget_of(point) for point in points]),
+        radios=stacked(list(radios), room),
+        bounds=np.cumsum([0, *lengths, *[0] * (room - len(radios))], dtype=np.int32),
+        inflations=stacked([inflation_of(point) for point in points], along),
+        budgets=stacked([budget_of(point) for point in points], along),
         trials=np.int32(len(task.trials)),
     )
 
@@ -127,5 +109,8 @@ def draw_task(task: Task, extras: set[str]) -> Drawn:
     point = task.points[0][1]
     trials = (task.trials.start + np.arange(task.shape[1])).astype(np.uint32)
     model, geometry = model_of(point), jax.tree.map(np.float64, geometry_of(point))
+    # A CPU is no faster in float32, and keeps the trials that it has always given.
+    rounded = on_gpu() and all(float32_suffices(each) for _, each in task.points)
+    model = model._replace(precision=task.precision if rounded else "float64", stations_at_once=task.stations)
     extras = extras | ({"balls"} if model.bound == "exact" else set())
     return _draw(key_of(task.seed), trials, geometry, _numbers(task), model, tuple(sorted(extras)), task.precision)

@@ -1,85 +1,71 @@
 """What a run needs of memory and disk, worked out before anything is allocated."""
 
-import contextlib
 import shutil
-from pathlib import Path
+from collections import defaultdict
 from typing import NamedTuple
 
-import psutil
-
-from mimo_jax.allocation.options import device_bytes
-from mimo_jax.channel.model import model_of
-from mimo_jax.engine.plan import draw_bytes, solve_bytes, task_shape
-from mimo_jax.engine.workers import planning_devices, thread_count
+from mimo_jax.backend.chunks import THREADS_A_CARD
+from mimo_jax.backend.devices import Hardware, devices_for, hardware_of
+from mimo_jax.channel.model import geometry_of, model_of
+from mimo_jax.engine.plan import Point, task_bytes, task_size
+from mimo_jax.engine.workers import TASKS_A_THREAD
 from mimo_jax.results.schema import Schema
-from mimo_jax.results.store import parts_folder
 from mimo_jax.scenario.errors import InputError
+from mimo_jax.scenario.limits import check_memory, core_count, in_words, memory_limit
 
 _PROGRAM_BYTES = 600 * 2**20
-_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+"""Python, JAX and the compiler at work."""
 
 
 class Needs(NamedTuple):
     chunk: int
-    """Memory for the largest chunk."""
+    """Memory on its device for the largest chunk."""
+    workers: int
+    """Cores or cards on this machine: as many as were asked for or as there are, but no more than its memory serves."""
     memory: int
     disk: int
-    """At the peak, when the results and the parts that protect them both exist."""
-
-
-def in_words(size: float) -> str:
-    for unit in ("bytes", "KiB", "MiB", "GiB", "TiB"):
-        if size < 1024:
-            return f"{size:.0f} {unit}" if size >= 100 else f"{size:.3g} {unit}"
-        size /= 1024
-    return f"{size:,.1f} PiB"
-
-
-def check_memory(needed: int, advice: str) -> None:
-    limits = [psutil.virtual_memory().total]
-    for path in _CGROUP_LIMITS:
-        with contextlib.suppress(OSError, ValueError):
-            limits.append(int(Path(path).read_text()))
-    if needed > min(limits):
-        raise InputError(
-            f"this needs about {in_words(needed)} of memory, but there is {in_words(min(limits))}; {advice}"
-        )
 
 
 def needs_of(schema: Schema, to_file: bool) -> Needs:
     scenario, options = schema.study
-    devices = planning_devices(options)
-    points = [point for index, point in scenario.points() if index not in scenario.meaningless]
-    chunk = 0
-    for point in {(model_of(point), point["starts"]): point for point in points}.values():
-        along, across = task_shape(point, len(points), options.trials, schema.names, devices[0])
-        drawing = draw_bytes(point) * (across if point["fading"] == "iid" else 1)
-        chunk = max(chunk, drawing + along * across * solve_bytes(point, schema.names))
-    here = options.scheduler in (None, "local") and devices[0].platform == "cpu"
-    memory = _PROGRAM_BYTES + chunk * thread_count(options, devices) * here + (0 if to_file else schema.total_bytes)
-    return Needs(chunk, memory, 2 * schema.total_bytes if to_file else 0)
+    remote = options.scheduler not in (None, "local")
+    devices = devices_for("cpu" if remote else options.device)
+    hardware, on_host = Hardware() if remote else hardware_of(devices), devices[0].platform == "cpu"
+    groups: dict[tuple, list[Point]] = defaultdict(list)
+    for index, point in scenario.points():
+        if index not in scenario.meaningless:
+            groups[model_of(point), geometry_of(point), point["starts"]].append(point)
+    chunk = rows = 0
+    for points in groups.values():
+        size = task_size(points, options.trials, schema.names, hardware)
+        chunk, rows = max(chunk, task_bytes(points, size, schema.names, hardware)), max(rows, size.points * size.trials)
+
+    threads = THREADS_A_CARD if hardware.gpu else 1
+    # A card's results wait on the host until they are written.
+    each = 0 if remote else threads * (chunk * on_host + TASKS_A_THREAD * rows * schema.bytes_a_trial)
+    each += _PROGRAM_BYTES * (options.scheduler == "local")
+    shared = _PROGRAM_BYTES + (0 if to_file else schema.total_bytes)
+    wanted = options.workers or (len(devices) if hardware.gpu else max(core_count(), len(devices)))
+    wanted = wanted if on_host else min(wanted, len(devices))
+    workers = max(min(wanted, (memory_limit() - shared) // max(each, 1)), 1)
+    return Needs(chunk, workers, shared + workers * each, schema.total_bytes if to_file else 0)
 
 
-def check_needs(schema: Schema) -> None:
+def check_needs(schema: Schema) -> Needs:
+    """Refuse a run that cannot fit even with one worker."""
     options = schema.study.options
     needs = needs_of(schema, options.out is not None)
     in_results = options.out is None and schema.total_bytes > needs.memory / 2
-    check_memory(
-        needs.memory,
-        "write to a file with out=" if in_results else "use fewer workers, users, antennas or starts",
-    )
-    device = planning_devices(options)[0]
-    if device.platform != "cpu" and needs.chunk > device_bytes(device):
-        raise InputError(f"one chunk needs about {in_words(needs.chunk)} of memory, more than {device.device_kind} has")
-    if options.out is None:
-        return
-    folder = parts_folder(options.out)
-    reusable = sum(file.stat().st_size for file in folder.glob("*.part"))
-    reusable += sum(getattr(file.stat(), "st_blocks", 0) * 512 for file in folder.glob("*.draft"))
-    free = shutil.disk_usage(options.out.parent).free + reusable
-    if needs.disk > free:
+    check_memory(needs.memory, "write to a file with out=" if in_results else "use fewer users, antennas or starts")
+    if options.scheduler in (None, "local"):
+        card = devices_for(options.device)[0]
+        if card.platform != "cpu" and needs.chunk > hardware_of([card]).memory:
+            raise InputError(
+                f"one trial needs about {in_words(needs.chunk)} of memory, more than {card.device_kind} has"
+            )
+    if options.out is not None and needs.disk > (free := shutil.disk_usage(options.out.parent).free):
         raise InputError(
-            f"this run needs {in_words(needs.disk)} of disk ({in_words(schema.total_bytes)} of results, and as much "
-            f"again while it runs), but {options.out.parent} has {in_words(free)}; try "
+            f"this run needs {in_words(needs.disk)} of disk, but {options.out.parent} has {in_words(free)}; try "
             "--per-user false, or fewer trials"
         )
+    return needs

@@ -12,13 +12,15 @@ import jax
 import numpy as np
 
 from mimo_jax import __version__
+from mimo_jax.backend.devices import devices_for
 from mimo_jax.channel.budget import budget_of
 from mimo_jax.channel.random import DRAW_VERSION
+from mimo_jax.engine.cluster import cluster_workers
 from mimo_jax.engine.needs import check_needs
 from mimo_jax.engine.plan import tasks_for
 from mimo_jax.engine.progress import Progress
 from mimo_jax.engine.reuse import earlier_blocks
-from mimo_jax.engine.workers import devices_for, planning_devices, results_of, workers_for
+from mimo_jax.engine.workers import local_workers, results_of
 from mimo_jax.results.coverage import Coverage, invalid_blocks
 from mimo_jax.results.files import publish
 from mimo_jax.results.journal import Journal
@@ -113,7 +115,7 @@ def run(study: Study, earlier: Path | None, progress: Progress, held_bytes: int 
     if options.out is not None:
         check_output(options.out, options.force)
     schema = schema_for(study)
-    check_needs(schema)
+    needs = check_needs(schema)
     memory = MemorySink(schema) if options.out is None or schema.total_bytes <= held_bytes else None
     # A run that holds its results has given up flat memory already.
     with _output_file(schema, large_parts=memory is not None) as (file, journal):
@@ -125,10 +127,15 @@ def run(study: Study, earlier: Path | None, progress: Progress, held_bytes: int 
         if earlier and (count := collector.collect(earlier_blocks(earlier, schema, coverage, progress.say))):
             progress.say(f"Reused {count:,} of {total:,} trials from {earlier}.")
 
-        device = planning_devices(options)[0]
-        with workers_for(options) as workers:
+        if needs.workers < (options.workers or 0) and options.scheduler in (None, "local"):
+            progress.say(f"The memory and devices here serve {needs.workers} of the {options.workers} workers.")
+        with (
+            cluster_workers(options, needs.workers)
+            if options.scheduler
+            else local_workers(options.device, needs.workers)
+        ) as workers:
             progress.say(f"Computing {coverage.lacking:,} trials in {options.precision} on {workers.description}.")
-            results = results_of(tasks_for(schema, coverage, device), workers)
+            results = results_of(tasks_for(schema, coverage, workers.hardware), workers)
             with progress.bar(total - coverage.lacking, total) as advance, contextlib.closing(results):
                 for blocks in results:
                     if journal:

@@ -3,6 +3,7 @@
 import math
 from typing import Any, NamedTuple
 
+from mimo_jax.allocation.options import options_of
 from mimo_jax.channel.model import model_of
 from mimo_jax.scenario.scenario import Index
 
@@ -18,6 +19,8 @@ class Task(NamedTuple):
     precision: str
     names: tuple[str, ...]
     """The datasets to deliver."""
+    stations: int = 1
+    """For how many stations correlated fading is drawn at once."""
 
     @property
     def size(self) -> int:
@@ -29,3 +32,25 @@ class Task(NamedTuple):
         model = model_of(self.points[0][1])
         repeats = max(model.realizations, 1) * max(model.antennas, 1)
         return math.prod(self.shape) * (model.cells * model.users) ** 2 * repeats
+
+    @property
+    def kind(self) -> tuple:
+        """Equal for tasks that need the same memory at the same footprint."""
+        point = self.points[0][1]
+        return model_of(point), options_of(point)._replace(solver=str(point["solver"])), self.precision, self.names
+
+    @property
+    def footprint(self) -> int:
+        return math.prod(self.shape) * self.stations
+
+    def halves(self) -> list["Task"]:
+        """The same work in half the memory: fewer points, else fewer trials, else fewer stations at once."""
+        along, across = (-(-size // 2) for size in self.shape)
+        if self.shape[0] > 1:
+            shape = (along, self.shape[1])
+            parts = [self._replace(points=self.points[i : i + along], shape=shape) for i in (0, along)]
+        elif self.shape[1] > 1:
+            parts = [self._replace(trials=self.trials[i : i + across], shape=(1, across)) for i in (0, across)]
+        else:
+            parts = [self._replace(stations=self.stations // 2)]
+        return [part for part in parts if part.size]

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from mimo_jax.backend.context import eagerly, is_traced, to_numpy, tracing
+from mimo_jax.backend.kernel import kernel
 from mimo_jax.links.balls import BOUNDS, Balls, bounded_gain, hardened_gain, root, squared
 from mimo_jax.links.precoding import MULTICELL, PRECODERS, Knowledge, beams_of, in_own_span, unit_columns
-from mimo_jax.runtime import eagerly, is_traced, kernel, to_numpy, tracing
 from mimo_jax.scenario.errors import InputError, refuse_where, unknown
 from mimo_jax.scenario.keys import KEYS
 

@@ -4,10 +4,10 @@ import numpy as np
 
 import mimo_jax as mj
 from mimo_jax.allocation import stations, subgradient
-from mimo_jax.allocation.lanes import lanes_last
 from mimo_jax.allocation.network import rows_of
 from mimo_jax.allocation.stages import blank_iterate
-from mimo_jax.runtime import eagerly
+from mimo_jax.backend.context import eagerly
+from mimo_jax.backend.trees import lanes_last
 from tests import oracle
 from tests.cases import paper, solved_share, uneven
 

@@ -6,7 +6,7 @@ import mimo_jax as mj
 from mimo_jax.allocation.network import network_of
 from mimo_jax.allocation.trust_region import maximiser
 from mimo_jax.allocation.worst_case import worst_errors
-from mimo_jax.runtime import eagerly
+from mimo_jax.backend.context import eagerly
 from tests import oracle
 from tests.cases import channels, replaced, row, solved_share
 

@@ -9,11 +9,11 @@ import scipy.io
 from scipy import stats
 
 import mimo_jax as mj
+from mimo_jax.backend.context import eagerly, to_numpy
 from mimo_jax.channel import scattering
 from mimo_jax.channel.budget import budget_of
 from mimo_jax.engine.drawing import draw_task
 from mimo_jax.engine.task import Task
-from mimo_jax.runtime import eagerly, to_numpy
 from mimo_jax.scenario.layouts import layout_of
 from mimo_jax.scenario.sources import Study, preset
 from tests import oracle

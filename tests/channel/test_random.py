@@ -5,9 +5,9 @@ import pytest
 from jax.extend.random import threefry_2x32
 from scipy import stats
 
+from mimo_jax.backend import ops
+from mimo_jax.backend.context import eagerly
 from mimo_jax.channel.random import Purpose, Stream, key_of, threefry
-from mimo_jax.links import elementary
-from mimo_jax.runtime import eagerly
 
 
 def test_threefry_is_jaxs_own():
@@ -20,7 +20,7 @@ def test_elementary_functions_keep_their_digits():
     with eagerly():
         log, log1p, (cos, sin) = jax.tree.map(
             np.asarray,
-            (elementary.log(jnp.asarray(x)), elementary.log1p(jnp.asarray(x)), elementary.circle(jnp.asarray(turns))),
+            (ops.log(jnp.asarray(x)), ops.log1p(jnp.asarray(x)), ops.circle(jnp.asarray(turns))),
         )
     np.testing.assert_allclose(log, np.log(x), rtol=1e-15)
     np.testing.assert_allclose(log1p, np.log1p(x), rtol=1e-15)

@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 
 import mimo_jax as mj
-from mimo_jax import kernel_store
+from mimo_jax.backend import cache
 
 # Correlated fading calls LAPACK, which a process that only loads kernels has not otherwise set up.
 KEYS = {"fading": "local-scattering", "estimator": "mmse", "antennas": 4, "users": 2, "solver": "equal", "trials": 3}
@@ -16,10 +16,10 @@ RIGGED = """
 import pathlib
 from mimo_jax.cli import main, setup
 setup._cache_folder = lambda: pathlib.Path("cache")
-setup.use_compilation_cache()
-from mimo_jax import runtime
-jitted = runtime.jitted
-runtime.jitted = lambda function, *rest: print(function.__name__) or jitted(function, *rest)
+setup.prepare_jax("cpu")
+from mimo_jax.backend import kernel
+jitted = kernel.jitted
+kernel.jitted = lambda function, *rest: print(function.__name__) or jitted(function, *rest)
 main.program()
 """
 
@@ -35,9 +35,9 @@ def test_later_runs_compile_only_what_differs_or_is_damaged(tmp_path):
             xr.testing.assert_allclose(results, mj.sweep(**KEYS | change, progress=False), rtol=1e-12, atol=0)
         return set(done.stdout.split())
 
-    assert compiled() == {"_draw", "baseline", "judge", "_true_rate"}
+    assert compiled() == {"_draw", "baseline", "_true_rate"}
     assert compiled(seed=1, max_power=3) == set()
-    assert compiled(solver="equal-scaled") == {"baseline", "judge"}
+    assert compiled(solver="equal-scaled") == {"baseline"}
     largest = max((tmp_path / "cache").iterdir(), key=lambda path: path.stat().st_size)
     largest.write_bytes(largest.read_bytes()[:-1])
     assert compiled() == {"_draw"}
@@ -50,22 +50,22 @@ def test_a_kernel_does_not_outlive_what_made_it(tmp_path, monkeypatch, change):
     source.parent.mkdir(parents=True)
     (source.parents[1] / "__init__.py").touch()
     source.write_text("1")
-    monkeypatch.setattr(kernel_store, "_SOURCE", source.parents[1])
-    before = kernel_store.store_in(tmp_path)
+    monkeypatch.setattr(cache, "_SOURCE", source.parents[1])
+    before = cache.store_in(tmp_path)
     before.put("call", b"code")
-    assert kernel_store.store_in(tmp_path).get("call") == b"code" and before.get("other call") is None
+    assert cache.store_in(tmp_path).get("call") == b"code" and before.get("other call") is None
     if change == "source":
         source.write_text("2")
         before.put("late call", b"mixed code")
         assert before.get("late call") is None
     elif change == "library":
-        monkeypatch.setattr(kernel_store.metadata, "version", lambda _: "99")
+        monkeypatch.setattr(cache.metadata, "version", lambda _: "99")
     else:
         monkeypatch.setenv("XLA_FLAGS", "--xla_cpu_enable_fast_math")
-    assert kernel_store.store_in(tmp_path).get("call") is None
+    assert cache.store_in(tmp_path).get("call") is None
 
 
 def test_a_folder_that_cannot_be_written_is_no_error(tmp_path):
-    store = kernel_store.store_in(tmp_path / "gone")
+    store = cache.store_in(tmp_path / "gone")
     store.put("call", b"code")
     assert store.get("call") is None

@@ -21,11 +21,11 @@ SWEEP = ["run", "paper", "--antennas", "50,100", "--uncertainty", "0.01", "--tri
 # The command with small chunks, each saved at once. It stops dead at its n-th call of one function.
 RIGGED = """
 import itertools, os, signal, sys, time
-from mimo_jax.allocation import options
+from mimo_jax.backend import devices
 from mimo_jax.cli.main import program
 from mimo_jax.engine import run
 from mimo_jax.results import files, journal
-options._LARGEST_CPU_BATCH, journal._SECONDS_A_PART = 64, 0
+devices.LARGEST_CPU_BATCH, journal._SECONDS_A_PART = 64, 0
 owner, name = {"part": (files, "publish"), "final": (run, "publish")}[sys.argv.pop(1)]
 original, calls, last = getattr(owner, name), itertools.count(1), int(sys.argv.pop(1))
 def rigged(*arguments, **keywords):
@@ -168,10 +168,10 @@ def test_shards_merge_into_the_unsplit_results(command, unbroken):
 def test_a_cluster_that_loses_a_worker_gives_the_same_results(monkeypatch):
     from distributed import Client, LocalCluster
 
-    from mimo_jax.allocation import options
+    from mimo_jax.backend import devices
     from mimo_jax.results.sinks import MemorySink
 
-    monkeypatch.setattr(options, "_LARGEST_CPU_BATCH", 64)
+    monkeypatch.setattr(devices, "LARGEST_CPU_BATCH", 64)
     keys = {"antennas": [50, 100], "uncertainty": 0.01, "trials": 1024, "progress": False}
     expected, put, blocks = mj.sweep("paper", **keys), MemorySink.put, []
     cluster = LocalCluster(

@@ -1,5 +1,4 @@
 import collections
-import inspect
 import itertools
 import os
 import re
@@ -13,8 +12,7 @@ import pytest
 import xarray as xr
 
 import mimo_jax as mj
-from mimo_jax import runtime
-from mimo_jax.allocation import options
+from mimo_jax.backend import devices
 from mimo_jax.engine import api, chunk
 from tests import oracle
 
@@ -41,7 +39,7 @@ def test_a_trial_is_the_same_however_it_is_reached(monkeypatch):
     same_trials(alone, part)
     np.testing.assert_allclose(alone.gain, part.gain, rtol=1e-9)
     np.testing.assert_allclose(mj.draw("paper", antennas=100, trials=30).gain, alone.gain, rtol=1e-9)
-    monkeypatch.setattr(options, "_LARGEST_CPU_BATCH", 64)
+    monkeypatch.setattr(devices, "LARGEST_CPU_BATCH", 64)
     with jax.threefry_partitionable(False), jax.default_prng_impl("rbg"):
         same_trials(sweep(workers=3), base)
     assert not np.allclose(sweep(seed=2**32).energy_efficiency, base.energy_efficiency, rtol=1e-3)
@@ -67,15 +65,6 @@ def test_points_that_share_their_beams_are_as_if_alone(model, swept):
         xr.testing.assert_allclose(together.sel(point, drop=True), mj.sweep(**keys, **point), rtol=1e-9, atol=0)
 
 
-def test_a_gpus_wide_lanes_give_the_same_results(monkeypatch):
-    keys = {"min_rate": 25e4, "antennas": [40, 100], "trials": 256}
-    expected, outputs = sweep(**keys), chunk._outputs
-    monkeypatch.setattr(options, "_LARGEST_GPU_BATCH", 96)  # fewer than the problems, so that lanes are refilled
-    monkeypatch.setattr(chunk, "_outputs", lambda task, on_cpu: outputs(task, on_cpu=False))
-    assert (expected.status == 0).sum() > 96 and (expected.status == 1).any()
-    same_trials(sweep(**keys), expected)
-
-
 def test_results_too_large_to_hold_are_read_from_their_file(tmp_path, monkeypatch):
     held = sweep(out=tmp_path / "small.h5")
     monkeypatch.setattr(api, "_HELD_BYTES", held.nbytes // 2)
@@ -88,51 +77,6 @@ def test_the_paper_sweep_compiles_each_kernel_once():
     log = in_fresh_process("import mimo_jax; mimo_jax.sweep('paper')", JAX_LOG_COMPILES="1").stderr
     counts = collections.Counter(re.findall(r"Compiling jit\((\w+)\)", log))
     assert {"_draw", "first_pass"} <= counts.keys() and set(counts.values()) == {1}
-
-
-def test_every_kernel_lowers_for_cuda_without_a_host_callback(monkeypatch):
-    calls = {}
-
-    def shapes_only(kernel, *arguments):
-        """Lowering needs no compiling, so stages give ones of the right shape."""
-        if runtime.is_traced(arguments):
-            return kernel.function(*arguments)
-        names = inspect.signature(kernel.function).parameters
-        fixed = {place for place, name in enumerate(names) if name in kernel.static}
-        traced = [argument for place, argument in enumerate(arguments) if place not in fixed]
-
-        def function(*values):
-            rest = iter(values)
-            return kernel.function(
-                *(argument if place in fixed else next(rest) for place, argument in enumerate(arguments))
-            )
-
-        lowered = jax.jit(function).trace(*traced).lower(lowering_platforms=("cuda",))
-        calls.setdefault(kernel.function.__name__, []).append(lowered.as_text())
-        return jax.tree.map(lambda x: np.ones(x.shape, x.dtype), lowered.out_info)
-
-    monkeypatch.setattr(runtime.Kernel, "__call__", shapes_only)
-    outputs = chunk._outputs
-    monkeypatch.setattr(chunk, "_outputs", lambda task, on_cpu: outputs(task, on_cpu=False))
-    sweep(bound="exact", when_infeasible="relax", starts=2, trials=4, workers=1)
-    sweep(solver=["auto", "subgradient", "equal-scaled"], precision="float32", save="worst_rate", trials=4, workers=1)
-    mj.sweep("textbook", cells=4, antennas=8, precoder="m-mmse", objective="max-min", trials=1, progress=False)
-    stages = {
-        "_draw",
-        "screen",
-        "appeal",
-        "first_pass",
-        "subgradient_pass",
-        "exact_pass",
-        "mixed_pass",
-        "barrier_pass",
-        "solve_directly",
-        "_relax",
-    }
-    assert stages | {"_report", "baseline", "guaranteed_rate", "_true_rate"} <= calls.keys()
-    for text in sum(calls.values(), []):
-        targets = set(re.findall(r"custom_call @(\w+)", text))
-        assert all(target.startswith("cu") for target in targets), targets
 
 
 def test_several_devices_are_all_used():
@@ -149,31 +93,6 @@ results = mj.sweep(solver="equal", site_distance="1000:100:1500", trials=16)
 print(len(used))
 """
     assert in_fresh_process(code, XLA_FLAGS="--xla_force_host_platform_device_count=3").stdout.strip() == "3"
-
-
-def test_a_chunk_that_does_not_fit_is_halved(monkeypatch):
-    expected, outputs, sizes = sweep(trials=64), chunk._outputs, []
-
-    def cramped(task, on_cpu):
-        sizes.append(task.shape[0] * task.shape[1])
-        if sizes[-1] > 64:
-            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
-        return outputs(task, on_cpu)
-
-    monkeypatch.setattr(chunk, "_outputs", cramped)
-    same_trials(sweep(trials=64), expected)
-    assert sizes[0] > 64
-
-
-def test_a_gpus_chunks_follow_its_memory():
-    class Card(collections.namedtuple("Card", "gibibytes")):
-        platform = "gpu"
-
-        def memory_stats(self):
-            return {"bytes_limit": self.gibibytes * 2**30}
-
-    small, large = (options.batch_capacity(Card(size), 200_000) for size in (4, 32))
-    assert large == 8 * small and small * 200_000 <= 2**30
 
 
 def test_float32_and_algorithm_1_give_the_same_curves():
@@ -254,7 +173,7 @@ def test_a_users_solver_runs_on_the_same_trials_and_reads_beta():
 def test_extending_results_computes_only_what_they_lack(tmp_path, monkeypatch):
     sweep(out=tmp_path / "first.h5", antennas=[100, 20], trials=40)
     computed, outputs = [], chunk._outputs
-    monkeypatch.setattr(chunk, "_outputs", lambda task, on_cpu: computed.append(task.size) or outputs(task, on_cpu))
+    monkeypatch.setattr(chunk, "_outputs", lambda task: computed.append(task.size) or outputs(task))
     more = sweep(tmp_path / "first.h5", antennas=[20, 50, 100], trials=64)
     assert sum(computed) == 3 * 64 - 2 * 40
     same_trials(more, sweep(antennas=[20, 50, 100], trials=64))

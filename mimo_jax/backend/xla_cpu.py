@@ -2,7 +2,6 @@
 
 import enum
 import functools
-import os
 import pickle
 import threading
 from collections.abc import Callable
@@ -10,9 +9,22 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.extend import core
+
+from mimo_jax.scenario.limits import core_count
 
 _OLD_GENERATOR = {"xla_cpu_use_fusion_emitters": False}
 """JAX 0.9 still has it. It compiles in under half the time, and its code takes up to twice as long."""
+
+_SINGLE_CALL_PRIMITIVES = frozenset(
+    """abs add and bitcast_convert_type broadcast_in_dim concatenate convert_element_type cumsum div dot_general
+    dynamic_slice dynamic_update_slice eq gather ge gt integer_pow iota jit le log1p lt max min mul ne neg not or
+    reduce_max reduce_or reduce_sum rem reshape scan select_n shift_left shift_right_arithmetic sign slice sqrt squeeze
+    stop_gradient sub transpose while""".split()  # noqa: SIM905
+)
+"""What is known to compile inside a single call. A branch, a scatter, a sort or LAPACK there aborts the process."""
+_LARGEST_CONSTANT = 1024
+"""Entries. XLA keeps a constant of over 10,000 bytes outside the code, and aborts if a single call refers to it."""
 
 _traced = threading.local()
 
@@ -22,10 +34,6 @@ class Effort(enum.Enum):
     """For other devices, and inside another jit: XLA takes options only at top level."""
     FAST_COMPILE = enum.auto()
     FAST_CODE = enum.auto()
-
-
-def core_count() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _accepted(options: dict[str, Any]) -> bool:
@@ -62,19 +70,19 @@ def _has_old_generator() -> bool:
     return _accepted(_OLD_GENERATOR)
 
 
-def jitted(function: Callable[..., Any], static: tuple[str, ...], effort: Effort) -> Callable[..., Any]:
+def jitted(function: Callable[..., Any], effort: Effort) -> Callable[..., Any]:
     old = effort is Effort.FAST_COMPILE and _has_old_generator()
     options = {} if effort is Effort.UNTUNED else _common_options() | (_OLD_GENERATOR if old else {})
 
     @functools.wraps(function)
-    def own_copy(*arguments: Any, **keywords: Any) -> Any:  # all jits of one function would share their traces
+    def with_generator(*arguments: Any) -> Any:
         before, _traced.old = getattr(_traced, "old", False), old
         try:
-            return function(*arguments, **keywords)
+            return function(*arguments)
         finally:
             _traced.old = before
 
-    return jax.jit(own_copy, static_argnames=static, compiler_options=options)
+    return jax.jit(with_generator, compiler_options=options)
 
 
 def packed(executable: Any) -> bytes:
@@ -93,15 +101,30 @@ def unpacked(content: bytes, device: Any) -> Any:
     return deserialize_and_load(code, takes, gives, backend=device.client, execution_devices=[device])
 
 
-def in_one_piece(compute: Callable[[], Any]) -> Any:
+def _fits_a_single_call(jaxpr: Any) -> bool:
+    """Whether it holds only the primitives that are known to work there, and no large constant."""
+    constants = [x for x in getattr(jaxpr, "consts", ()) if not isinstance(x, jax.core.Tracer)]
+    constants += [x.val for equation in jaxpr.eqns for x in equation.invars if isinstance(x, core.Literal)]
+    inner = [x for equation in jaxpr.eqns for x in equation.params.values() if hasattr(x, "eqns")]
+    return (
+        all(np.size(x) <= _LARGEST_CONSTANT for x in constants)
+        and all(equation.primitive.name in _SINGLE_CALL_PRIMITIVES for equation in jaxpr.eqns)
+        and all(map(_fits_a_single_call, inner))
+    )
+
+
+def compile_as_single_call(compute: Callable[[], Any]) -> Any:
     """`compute()`, which the old generator then emits whole, as it does small loops of its own accord.
 
-    That saves a dispatch for each operation. XLA aborts if it holds a `cond`, and cannot scatter, sort or call
-    LAPACK there.
+    That saves a dispatch for each operation, a third of the fixed point's time. The attribute that asks for it is
+    undocumented, and XLA aborts the process on code that it cannot emit so. Only code that passes our check gets it.
     """
     if not getattr(_traced, "old", False):
         return compute()
     from jax.experimental.xla_metadata import set_xla_metadata  # experimental, so only in the version we know
 
-    (first, *rest), tree = jax.tree.flatten(jax.jit(compute)())
+    compute = jax.jit(compute)  # traced once, for the check and for its body
+    if not _fits_a_single_call(jax.make_jaxpr(compute)()):
+        return compute()
+    (first, *rest), tree = jax.tree.flatten(compute())
     return jax.tree.unflatten(tree, [set_xla_metadata(first, xla_cpu_small_call=True, inlineable=False), *rest])

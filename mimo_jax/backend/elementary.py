@@ -10,7 +10,7 @@ _MANTISSA_BITS = 52
 _BIAS = 1023
 
 
-def _log_of_sum(x: Array, offset: int) -> Array:
+def log_of_sum(x: Array, offset: int) -> Array:
     """ln(x + offset) = k·ln 2 + 2·atanh(s), with the power of two that brings |s| under 0.18."""
     bits = jax.lax.bitcast_convert_type(jax.lax.stop_gradient(x + offset) * math.sqrt(2), jnp.int64)
     k = (bits >> _MANTISSA_BITS) - _BIAS
@@ -22,16 +22,6 @@ def _log_of_sum(x: Array, offset: int) -> Array:
     for order in range(19, 0, -2):
         series = 2 / order + series * s**2
     return k.astype(x.dtype) * math.log(2) + s * series
-
-
-def log(x: Array) -> Array:
-    """ln x to rounding, for x from 1e-307 to 1e307."""
-    return _log_of_sum(x, 0) if x.dtype == jnp.float64 else jnp.log(x)
-
-
-def log1p(x: Array) -> Array:
-    """ln(1 + x) to rounding, for x from 0 to 1e307."""
-    return _log_of_sum(x, 1) if x.dtype == jnp.float64 else jnp.log1p(x)
 
 
 def _wave(distance: Array) -> Array:

@@ -16,12 +16,16 @@ from importlib import metadata
 from pathlib import Path
 
 _LIBRARIES = ("jax", "jaxlib", "numpy", "optax", "scipy")
-_SOURCE = Path(__file__).parent
+_SOURCE = Path(__file__).parents[1]
+MOST_BYTES = 2**29
+"""Of the cache's folder. That is several hundred kernels."""
 _DIGEST_BYTES = hashlib.sha256().digest_size
 
 
-def _source_digest() -> bytes:
-    digests = [hashlib.sha256(path.read_bytes()).digest() for path in sorted(_SOURCE.rglob("[!.]*.py"))]
+def source_digest() -> bytes:
+    """Of the whole package, and the same on every system."""
+    paths = sorted(_SOURCE.rglob("[!.]*.py"), key=Path.as_posix)
+    digests = [hashlib.sha256(path.read_bytes().replace(b"\r\n", b"\n")).digest() for path in paths]
     return hashlib.sha256(b"".join(digests)).digest()
 
 
@@ -44,6 +48,8 @@ class Store:
             stored = self._path(call).read_bytes()
         except OSError:
             return None
+        with contextlib.suppress(OSError):
+            self._path(call).touch()  # so that pruning spares it
         digest, content = stored[:_DIGEST_BYTES], stored[_DIGEST_BYTES:]
         return content if hashlib.sha256(content).digest() == digest else None
 
@@ -52,11 +58,29 @@ class Store:
         with contextlib.suppress(OSError):  # a full or read-only disk costs time, not results
             try:
                 # After an edit, a module that was imported late may not be the one that the name stands for.
-                if _source_digest() == self.source:
+                if source_digest() == self.source:
                     draft.write_bytes(hashlib.sha256(content).digest() + content)
                     draft.replace(self._path(call))
             finally:
                 draft.unlink(missing_ok=True)
+        prune(self.folder)
+
+
+def prune(folder: Path) -> None:
+    """Remove the files that have gone unused the longest, until the folder is within its bound."""
+    files = []
+    with contextlib.suppress(OSError), os.scandir(folder) as entries:
+        for entry in entries:
+            with contextlib.suppress(OSError):  # another run may be pruning too
+                status = entry.stat()
+                files.append((max(status.st_mtime, status.st_atime), status.st_size, entry.path))
+    excess = sum(size for _, size, _ in files) - MOST_BYTES
+    for _, size, path in sorted(files):
+        if excess <= 0:
+            break
+        with contextlib.suppress(OSError):
+            os.unlink(path)
+        excess -= size
 
 
 current: Store | None = None
@@ -70,4 +94,4 @@ def store_in(folder: Path) -> Store | None:
         versions = [metadata.version(name) for name in _LIBRARIES]
     except metadata.PackageNotFoundError:
         return None
-    return Store(folder, _source_digest(), repr((sys.version, versions, flags))) if any(_SOURCE.glob("*.py")) else None
+    return Store(folder, source_digest(), repr((sys.version, versions, flags))) if any(_SOURCE.glob("*.py")) else None

@@ -1,0 +1,80 @@
+"""Eager calls on a batch of any size, as chunks of a few compiled sizes."""
+
+from collections.abc import Callable, Hashable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from mimo_jax.backend.context import eagerly, on_gpu, to_numpy
+from mimo_jax.backend.devices import batch_capacity, hardware_of, is_on_card, padded_size
+from mimo_jax.backend.memory import within_memory
+from mimo_jax.scenario.limits import core_count
+
+THREADS_A_CARD = 2
+"""While one thread copies a chunk to or from the host, the other keeps the card computing."""
+
+
+def extremes(x: Any) -> tuple[Any, Any]:
+    """The least and the largest entry, or NaN if there is one. Of an array on a card, only these reach the host."""
+    if not is_on_card(x):
+        return x.min(), x.max()
+    with eagerly():
+        return tuple(np.asarray(jnp.where(jnp.isnan(x).any(), jnp.nan, jnp.stack([x.min(), x.max()]))))
+
+
+class _Chunk(NamedTuple):
+    rows: range
+    footprint: int
+    """The compiled count of rows, to which the chunk is padded."""
+
+    def halves(self) -> list["_Chunk"]:
+        half = -(-self.footprint // 2)
+        return [_Chunk(rows, half) for rows in (self.rows[:half], self.rows[half:]) if rows]
+
+
+def _padded(x: Any, chunk: _Chunk, device: Any) -> Any:
+    """The chunk's rows of `x`, in double precision. An array on a card goes to `device` directly."""
+    part, missing = x[chunk.rows.start : chunk.rows.stop], chunk.footprint - len(chunk.rows)
+    if is_on_card(x):
+        part = jax.device_put(part, device).astype(x.dtype if x.dtype == bool else jnp.promote_types(x.dtype, float))
+        return jnp.pad(part, [(0, missing)] + [(0, 0)] * (x.ndim - 1))
+    if on_gpu() and len(part) and not part.strides[0]:  # one value for the whole batch is sent once
+        return jnp.broadcast_to(part[:1], (chunk.footprint, *x.shape[1:]))
+    part = np.concatenate([part, np.zeros((missing, *x.shape[1:]), x.dtype)]) if missing else part
+    return jnp.asarray(part) if on_gpu() else part  # or each kernel that reads it would send it again
+
+
+class Job(NamedTuple):
+    """What `in_chunks` needs to know of a function."""
+
+    kind: Hashable
+    """Equal for calls that need the same memory for a row."""
+    row_bytes: int
+    row_gains: int
+    thread_safe: bool
+
+
+def in_chunks(function: Callable[..., Any], arrays: tuple, job: Job, device: Any) -> Any:
+    """`function(*arrays, wanted)` on the device, as NumPy arrays. `wanted` is false for the rows of padding."""
+    rows, hardware = len(jax.tree.leaves(arrays)[0]), hardware_of([device])
+    size = padded_size(rows, batch_capacity(hardware, job.row_bytes))
+
+    def compute(chunk: _Chunk) -> Any:
+        with eagerly(device, rows * job.row_gains):
+            padded = jax.tree.map(lambda x: _padded(x, chunk, device), arrays)
+            result = to_numpy(function(*padded, np.arange(chunk.footprint) < len(chunk.rows)))
+        return jax.tree.map(lambda x: x[: len(chunk.rows)], result)
+
+    def from_row(first: int) -> list[Any]:
+        return within_memory(compute, _Chunk(range(rows)[first : first + size], size), device, job.kind)
+
+    firsts = range(0, max(rows, 1), size)
+    if len(firsts) == 1 or not job.thread_safe:
+        parts = list(map(from_row, firsts))
+    else:
+        with ThreadPoolExecutor(THREADS_A_CARD if hardware.gpu else core_count()) as pool:
+            parts = list(pool.map(from_row, firsts))
+    return jax.tree.map(lambda *xs: np.concatenate(xs), *(result for part in parts for result in part))

@@ -1,0 +1,136 @@
+"""How kernels run: on which back end, and under our own JAX configuration when eager or the caller's when traced."""
+
+import contextlib
+import os
+import threading
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from mimo_jax.backend.drivers import CompactingDriver, Driver, RefillDriver
+from mimo_jax.backend.xla_cpu import Effort
+from mimo_jax.scenario.errors import unknown
+
+_FEW_GAINS = 256 * 16**2
+"""A job with fewer gains than this ends before faster code would repay its slower compilation."""
+_BACKENDS = ("auto", "cpu", "gpu")
+
+
+class _ThreadState(threading.local):
+    effort = Effort.UNTUNED
+    driver: Driver | None = None
+
+
+_thread = _ThreadState()
+
+
+def is_traced(*trees: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def default_device() -> Any:
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str | None) else chosen
+
+
+def uses_gpu_backend(platform: str) -> bool:
+    """Whether devices of this platform get the GPU's driver, operations and task plan.
+
+    `MIMO_JAX_BACKEND` overrides the choice, so that either back end can be run on any device.
+    """
+    name = os.environ.get("MIMO_JAX_BACKEND", "").strip().lower() or "auto"
+    if name not in _BACKENDS:
+        raise unknown("MIMO_JAX_BACKEND", name, _BACKENDS)
+    return platform != "cpu" if name == "auto" else name == "gpu"
+
+
+def driver_for(device: Any) -> Driver:
+    return CompactingDriver() if uses_gpu_backend(device.platform) else RefillDriver()
+
+
+def current_driver() -> Driver:
+    """The driver of the code that this thread is running or tracing. It also names the back end."""
+    return _thread.driver or driver_for(default_device())
+
+
+def on_gpu() -> bool:
+    """Whether the code being traced is for the GPU back end."""
+    return isinstance(current_driver(), CompactingDriver)
+
+
+def current_effort() -> Effort:
+    return _thread.effort
+
+
+@contextlib.contextmanager
+def _our_settings(effort: Effort, driver: Driver) -> Iterator[None]:
+    """What our functions need whether they run eagerly or are traced."""
+    before = _thread.effort, _thread.driver
+    _thread.effort, _thread.driver = effort, driver
+    try:
+        with (
+            jax.default_matmul_precision("highest"),  # a GPU would otherwise multiply float32 with 10 bits
+            jax.numpy_dtype_promotion("standard"),
+            jax.numpy_rank_promotion("allow"),
+        ):
+            yield
+    finally:
+        _thread.effort, _thread.driver = before
+
+
+@contextlib.contextmanager
+def eagerly(device: Any = None, gains: int = 0, driver: Driver | None = None) -> Iterator[None]:
+    """Compute on concrete values, in float64, whatever the caller has configured. Holds for this thread.
+
+    Convert results to NumPy before leaving: outside, JAX may truncate them to float32.
+
+    Args:
+        device: by default JAX's.
+        gains: the size of the job, in problems times users squared.
+        driver: by default that of an enclosing call, or else the device's own.
+    """
+    device = device or default_device()
+    tuned = Effort.FAST_CODE if gains > _FEW_GAINS else Effort.FAST_COMPILE
+    driver = driver or _thread.driver or driver_for(device)
+    with (
+        jax.core.eval_context(),
+        jax.enable_x64(True),
+        jax.default_device(device),
+        jax.debug_nans(False),
+        jax.debug_infs(False),
+        jax.disable_jit(False),
+        jax.transfer_guard("allow"),
+        _our_settings(tuned if device.platform == "cpu" else Effort.UNTUNED, driver),
+    ):
+        yield
+
+
+@contextlib.contextmanager
+def tracing() -> Iterator[None]:
+    """Trace our functions inside a caller's transformation, in the caller's precision.
+
+    It also decorates derivative rules, which JAX may trace after the function that they belong to has returned.
+    """
+    with _our_settings(Effort.UNTUNED, current_driver()):
+        yield
+
+
+def without_derivatives(tree: Any) -> Any:
+    """`stop_gradient`, which on concrete values costs as much as solving a hundred problems."""
+    return jax.lax.stop_gradient(tree) if is_traced(tree) else tree
+
+
+def may_hold(mask: Any) -> bool:
+    """False only if `mask` is known to be all false. A stage skipped on that ground is never compiled.
+
+    On a GPU this waits for one flag, where the stage would have waited at least once for each of its loops.
+    """
+    return is_traced(mask) or bool(jnp.any(mask) if on_gpu() else np.any(np.asarray(mask)))
+
+
+def to_numpy(tree: Any) -> Any:
+    """The arrays on the host. A GPU starts all its copies before it waits for the first."""
+    return jax.tree.map(np.asarray, jax.device_get(tree) if on_gpu() else tree)

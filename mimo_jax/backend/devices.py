@@ -1,0 +1,149 @@
+"""Finding the devices to compute on, and how large a batch each can take."""
+
+import contextlib
+import functools
+import logging
+import os
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import jax
+
+from mimo_jax.backend.context import default_device, uses_gpu_backend
+from mimo_jax.scenario.errors import InputError, warn
+from mimo_jax.scenario.options import SIMPLE_OPTIONS
+
+LARGEST_CPU_BATCH = 4096
+"""Beyond this a CPU gains nothing, and the last chunk of a run leaves the other cores idle for longer."""
+LARGEST_GPU_BATCH = 2**18
+_CPU_BATCH_BYTES = 96 * 2**20
+_BATCHES_A_CARD = 4
+"""A card holds two tasks at once, and XLA's pool needs as much again so as not to fragment."""
+ASSUMED_CARD_BYTES = 8 * 2**30
+"""For a card whose memory cannot be asked for: one that has yet to join a cluster, or a CPU that stands in for one."""
+
+
+class Hardware(NamedTuple):
+    """What a plan needs to know of the devices that will run it."""
+
+    gpu: bool = False
+    """Whether they use the GPU back end."""
+    memory: int = ASSUMED_CARD_BYTES
+    """Of the smallest card."""
+    devices: int = 1
+
+
+def hardware_of(devices: Sequence[Any]) -> Hardware:
+    memory = min((device.memory_stats() or {}).get("bytes_limit") or ASSUMED_CARD_BYTES for device in devices)
+    return Hardware(uses_gpu_backend(devices[0].platform), memory, len(devices))
+
+
+@contextlib.contextmanager
+def _complaints_of_jax() -> Iterator[list[str]]:
+    """JAX only logs why a plugin did not start."""
+    complaints: list[str] = []
+
+    class Collector(logging.Handler):
+        def emit(self, record: logging.LogRecord) -> None:
+            complaints.append(str(record.exc_info[1]) if record.exc_info else record.getMessage())
+
+    logger, handler = logging.getLogger("jax._src.xla_bridge"), Collector(logging.WARNING)
+    logger.addHandler(handler)
+    try:
+        yield complaints
+    finally:
+        logger.removeHandler(handler)
+
+
+@functools.cache
+def _start_jax() -> str | None:
+    """Start JAX's back ends. Returns JAX's reason if a GPU's did not start; the CPU's is still usable then."""
+    with _complaints_of_jax() as complaints:
+        try:
+            jax.local_devices()
+        except RuntimeError as error:
+            complaints.append(str(error))
+    return " ".join(complaints[0].split()) if complaints else None
+
+
+@functools.cache
+def _report_fallback(reason: str) -> None:
+    warn(f"computing on the CPU, as the GPU did not start (device = cpu says that you meant to). JAX says: {reason}")
+
+
+def devices_for(choice: str) -> list[Any]:
+    """The local devices for `auto`, `cpu` or `gpu`."""
+    failure = _start_jax()
+    if choice != "cpu":
+        with contextlib.suppress(RuntimeError):
+            return jax.local_devices(backend="gpu")
+    if choice == "gpu":
+        if failure:
+            raise InputError(f"device = gpu, but the GPU did not start. JAX says: {failure}")
+        platforms = jax.config.values["jax_platforms"]
+        raise InputError(
+            f"device = gpu, but JAX finds no GPU{f' among JAX_PLATFORMS={platforms}' if platforms else ''}. "
+            'With an NVIDIA card, install an extra in the mimo-jax folder: pip install ".[cuda13]", or ".[cuda]" for CUDA 12'
+        )
+    try:
+        devices = jax.local_devices(backend="cpu")
+    except RuntimeError as error:
+        raise InputError(f"JAX has no CPU to compute on: {failure or error}") from None
+    if choice == "auto" and failure:
+        _report_fallback(failure)
+    return devices
+
+
+def is_on_card(x: Any) -> bool:
+    """Whether `x` is a concrete JAX array that should stay on its device."""
+    if not isinstance(x, jax.Array) or isinstance(x, jax.core.Tracer):
+        return False
+    return uses_gpu_backend(next(iter(x.devices())).platform)
+
+
+def device_for(choice: Any, arrays: Any = ()) -> Any:
+    """The one device for a call. `auto` is where its arrays lie, else JAX's default device."""
+    if isinstance(choice, jax.Device):
+        return choice
+    choice = SIMPLE_OPTIONS["device"].parse(choice)
+    on_cards = [min(x.devices(), key=lambda device: device.id) for x in jax.tree.leaves(arrays) if is_on_card(x)]
+    devices = devices_for(choice)
+    if choice == "auto":
+        return on_cards[0] if on_cards else default_device()
+    return next((device for device in (*on_cards, default_device()) if device in devices), devices[0])
+
+
+def environment_for(card: Any) -> dict[str, str]:
+    """The variables that confine a new process to this device, and let it take memory only as it needs it."""
+    if card.platform == "cpu":
+        return {"JAX_PLATFORMS": "cpu"}
+    visible = [name.strip() for name in os.environ.get("CUDA_VISIBLE_DEVICES", "").split(",") if name.strip()]
+    own = visible[card.local_hardware_id] if visible else str(card.local_hardware_id)
+    return {"CUDA_VISIBLE_DEVICES": own, "XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
+
+
+def power_of_two_below(number: float) -> int:
+    return 1 << max(int(number).bit_length() - 1, 0)
+
+
+def rows_in_memory(hardware: Hardware, row_bytes: int) -> int:
+    """How many rows of this size one batch may hold; 0 if not even one."""
+    if hardware.gpu:
+        return min(LARGEST_GPU_BATCH, hardware.memory // _BATCHES_A_CARD // row_bytes)
+    return min(LARGEST_CPU_BATCH, _CPU_BATCH_BYTES // row_bytes)
+
+
+def batch_capacity(hardware: Hardware, row_bytes: int) -> int:
+    """The most rows to send to a device at once: a power of two, so that few shapes are ever compiled."""
+    return power_of_two_below(rows_in_memory(hardware, row_bytes))
+
+
+def padded_size(rows: int, capacity: int, smallest: int = 64) -> int:
+    """The compiled batch size for this many rows: `smallest` times a power of four, or the capacity.
+
+    Large batches, which only a GPU takes, go by powers of two, as their padding costs more than a compilation.
+    """
+    size = smallest
+    while size < rows:
+        size *= 4 if size < 4096 else 2
+    return min(size, capacity)

@@ -1,0 +1,121 @@
+"""Array operations that have a special form on a CPU. A GPU gets the plain `jax.numpy` one.
+
+The special forms exist because XLA's CPU compiler vectorises only some loops. They change no result beyond rounding.
+"""
+
+import itertools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Inexact, UInt32
+
+from mimo_jax.backend import elementary
+from mimo_jax.backend.context import on_gpu
+
+_SHORT_SUM = 16
+"""XLA's CPU compiler vectorises across the lanes only if it unrolls the sum, which it does up to this length."""
+_MOST_SHORT_SUMS = 16
+
+
+def contract(matrix: Array, vector: Any, axis: int, start: Any = 0) -> Array:
+    """start + Σ matrix·vector over `axis`."""
+    size = matrix.shape[axis]
+    runs = -(-size // _SHORT_SUM)
+    bounds = np.linspace(0, size, 2 if on_gpu() or runs > _MOST_SHORT_SUMS else runs + 1).astype(int).tolist()
+    products = [
+        (jax.lax.slice_in_dim(matrix, *run, axis=axis) * jax.lax.slice_in_dim(vector, *run, axis=axis)).sum(axis)
+        for run in itertools.pairwise(bounds)
+    ]
+    return sum(products, start)
+
+
+def over_users(terms: Float[Array, "user lane"]) -> Float[Array, " lane"]:
+    """The sum of costly terms. A CPU would compute them one by one inside a reduction, but not for a matrix product."""
+    return terms.sum(0) if on_gpu() else (jnp.ones((2, len(terms)), terms.dtype) @ terms)[0]
+
+
+def larger(a: Any, b: Any) -> Array:
+    """`jnp.maximum` for an `a` that is not NaN, in one CPU instruction instead of four."""
+    return jnp.maximum(a, b) if on_gpu() else jnp.where(a > b, a, b)
+
+
+def smaller(a: Any, b: Any) -> Array:
+    """`jnp.minimum` for an `a` that is not NaN."""
+    return jnp.minimum(a, b) if on_gpu() else jnp.where(a < b, a, b)
+
+
+def _needs_series(x: Array) -> bool:
+    return x.dtype == jnp.float64 and not on_gpu()
+
+
+def log(x: Array) -> Array:
+    """ln x, for x from 1e-307 to 1e307."""
+    return elementary.log_of_sum(x, 0) if _needs_series(x) else jnp.log(x)
+
+
+def log1p(x: Array) -> Array:
+    """ln(1 + x), for x from 0 to 1e307."""
+    return elementary.log_of_sum(x, 1) if _needs_series(x) else jnp.log1p(x)
+
+
+def circle(turns: Array) -> tuple[Array, Array]:
+    """cos and sin of 2π·turns, for turns in [0, 1]."""
+    return (jnp.cos(2 * np.pi * turns), jnp.sin(2 * np.pi * turns)) if on_gpu() else elementary.circle(turns)
+
+
+def fusion_barrier(always: Any, compute: Callable[[], Any]) -> Any:
+    """`compute()`, on a CPU behind a branch on a flag that is always true, though the compiler cannot tell.
+
+    That keeps it a fast loop of its own. Left to itself, XLA repeats it inside each loop that uses its numbers.
+    """
+    if on_gpu():
+        return compute()
+    compute = jax.jit(compute)  # traced once, for its shapes and its body
+    unreached = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(compute))
+    return jax.lax.cond(always, compute, lambda: unreached)
+
+
+def word_pair(always: Any, compute: Callable[[], tuple[Array, Array]]) -> tuple[UInt32[Array, "..."], ...]:
+    """`fusion_barrier` for two arrays of 32-bit words. A CPU would run `compute` once for each, so it packs them."""
+    if on_gpu():
+        return compute()
+
+    def packed() -> Array:
+        left, right = (half.astype(jnp.uint64) for half in compute())
+        return left << 32 | right
+
+    bits = fusion_barrier(always, packed)
+    return (bits >> 32).astype(jnp.uint32), bits.astype(jnp.uint32)
+
+
+def eliminate(matrix: Float[Array, "n n lane"], right: Float[Array, "n column lane"]) -> Float[Array, "n column lane"]:
+    """Solve matrix·x = right without pivoting, which M-matrices and positive definite ones do not need."""
+    size = len(matrix)
+
+    def clear(k: Array, table: Array) -> Array:
+        column = (table[:, k] - (jnp.arange(size) == k)[:, None]) / table[k, k]
+        return table - column[:, None] * table[k]
+
+    return jax.lax.fori_loop(0, size, clear, jnp.concatenate([matrix, right], 1), unroll=4 if on_gpu() else 3)[:, size:]
+
+
+def orthonormal_basis(vectors: Inexact[Array, "*batch row column"]) -> Inexact[Array, "*batch row column"]:
+    """Q of the QR factorisation of a tall matrix, up to each column's phase.
+
+    cuSOLVER forms Q one matrix at a time, so a GPU gets Gram-Schmidt instead, applied twice to stay orthogonal.
+    """
+    if not on_gpu():
+        return jnp.linalg.qr(vectors)[0]
+
+    def add_column(k: Array, basis: Array) -> Array:
+        column = jax.lax.dynamic_slice_in_dim(vectors, k, 1, -1)
+        for _ in range(2):
+            column -= (basis * (basis.conj() * column).sum(-2, keepdims=True)).sum(-1, keepdims=True)
+            square = (column.real**2 + column.imag**2).sum(-2, keepdims=True)
+            column *= jax.lax.rsqrt(jnp.where(square == 0, 1, square))
+        return jax.lax.dynamic_update_slice_in_dim(basis, column, k, -1)
+
+    return jax.lax.fori_loop(0, vectors.shape[-1], add_column, jnp.zeros_like(vectors))

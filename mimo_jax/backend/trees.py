@@ -1,0 +1,25 @@
+"""Pytrees of batched arrays, stored with their rows first or, inside a driver, with their lanes last."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+
+def lanes_last(tree: Any) -> Any:
+    return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), tree)
+
+
+def rows_first(tree: Any) -> Any:
+    return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), tree)
+
+
+def tree_where(mask: Array, chosen: Any, otherwise: Any) -> Any:
+    """Lane by lane, one pytree or the other."""
+    return jax.tree.map(lambda a, b: jnp.where(mask, a, b), chosen, otherwise)
+
+
+def rows_where(mask: Array, chosen: Any, otherwise: Any) -> Any:
+    """`tree_where` for pytrees stored rows first."""
+    return jax.tree.map(lambda a, b: jnp.where(mask.reshape(-1, *[1] * (a.ndim - 1)), a, b), chosen, otherwise)

@@ -1,0 +1,98 @@
+"""Comparing a target's results with the CPU's in float64, trial by trial."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from mimo_jax.allocation.api import solve
+from mimo_jax.allocation.problem import Problem
+from mimo_jax.bench.targets import CPU, Target
+from mimo_jax.engine.api import sweep
+from mimo_jax.scenario.status import Status, counts_as_feasible
+
+_MEAN_TOLERANCE = 1e-3
+"""Rounding can send a few trials to another local optimum, or across the edge of feasibility."""
+_MEDIAN_TOLERANCE = {"float64": 1e-5, "float32": 1e-3}
+_GRADIENT_TOLERANCE = {"float64": 1e-4, "float32": 2e-2}
+"""Powers are found to the square root of the solver's tolerance at worst, and their derivatives no better."""
+
+_ONE_POINT = {"antennas": 100, "uncertainty": 0.01, "trials": 64}
+# case → (preset, keys). Together they reach every preset, solver, bound, objective, estimator and precoder.
+SWEEPS: dict[str, tuple[str, dict[str, Any]]] = {
+    "robust preset": ("robust", {"antennas": 100, "trials": 64}),
+    "textbook preset": ("textbook", {"antennas": 20, "trials": 4}),
+    "paper preset": ("paper", {"trials": 64, "per_user": False}),
+    "every solver": ("paper", _ONE_POINT | {"solver": ["subgradient", "equal", "equal-scaled"], "min_rate": 1e3}),
+    "other bounds": ("paper", _ONE_POINT | {"bound": ["none", "triangle"], "save": "worst_rate"}),
+    "other objectives": (
+        "paper",
+        _ONE_POINT | {"objective": ["sum-rate", "proportional-fair", "max-min", "min-power"]},
+    ),
+    "other precoders": (
+        "textbook",
+        {"cells": 4, "users": 3, "antennas": 12, "estimator": "ls", "precoder": ["zf", "rzf", "m-mmse"], "trials": 16},
+    ),
+}
+GRADIENTS = "gradients"
+
+
+class Comparison(NamedTuple):
+    case: str
+    precision: str
+    target: Target
+
+    def __call__(self) -> dict[str, Any]:
+        found = self._gradients() if self.case == GRADIENTS else self._sweeps()
+        return {"case": self.case, "device": self.target.label, "precision": self.precision} | found
+
+    def _sweeps(self) -> dict[str, Any]:
+        def on(target: Target, precision: str) -> Any:
+            name, keys = SWEEPS[self.case]
+            with target.selected():
+                return sweep(name, **keys, device=target.device, precision=precision, workers=1, progress=False)
+
+        return compare(on(self.target, self.precision), on(CPU, "float64"), self.precision)
+
+    def _gradients(self) -> dict[str, Any]:
+        gain = np.random.default_rng(0).exponential(size=(64, 6, 6)) * (1 + 30 * np.eye(6))
+        problem = Problem(gain=gain, noise=0.1, cell=[0, 0, 1, 1, 2, 2], max_power=1, min_rate=0.5, circuit_power=5)
+
+        def total(gain: Any) -> Any:
+            found = solve(dataclasses.replace(problem, gain=gain))
+            return jax.numpy.where(found.status == Status.SOLVED, found.sum_rate, 0).sum()
+
+        def on(target: Target, precision: str) -> np.ndarray:
+            with target.selected() as device, jax.default_device(device), jax.enable_x64(precision == "float64"):
+                # A new function each time, as JAX would reuse the other back end's trace.
+                return np.asarray(jax.grad(jax.jit(lambda gain: total(gain)))(gain)).reshape(len(gain), -1)
+
+        found, expected = on(self.target, self.precision), on(CPU, "float64")
+        error, size = (np.linalg.norm(x, axis=1) for x in (found - expected, expected))
+        difference = float(np.median(error[size > 0] / size[size > 0]))
+        agrees = np.isfinite(found).all() and difference <= _GRADIENT_TOLERANCE[self.precision]
+        return {"median_difference": difference, "agrees": bool(agrees)}
+
+
+def compare(results: Any, reference: Any, precision: str) -> dict[str, Any]:
+    """How far the trials of two sweeps differ, and whether that is within rounding."""
+    status, value, known_value = results.status.values, *(x.energy_efficiency.values for x in (results, reference))
+    feasible, known = counts_as_feasible(status, value), counts_as_feasible(reference.status.values, known_value)
+    both, same = feasible & known, float((feasible == known).mean())
+    difference = median = np.nan
+    if both.any():
+        difference = float(value[both].mean() / known_value[both].mean() - 1)
+        names = [name for name in ("energy_efficiency", "true_rate", "worst_rate") if name in reference]
+        pairs = [[x[name].values[both].reshape(both.sum(), -1) for x in (results, reference)] for name in names]
+        median = float(np.max([np.median(np.abs(mine - theirs).sum(1) / theirs.sum(1)) for mine, theirs in pairs]))
+    agrees = (
+        abs(difference) <= _MEAN_TOLERANCE and same >= 1 - _MEAN_TOLERANCE and median <= _MEDIAN_TOLERANCE[precision]
+    )
+    return {
+        "solved_share": float((feasible & (status != Status.UNCONVERGED)).sum() / max(feasible.sum(), 1)),
+        "same_verdict_share": same,
+        "mean_difference": difference,
+        "median_difference": median,
+        "agrees": bool(agrees),
+    }
