@@ -10,11 +10,10 @@ from jaxtyping import Array
 from mimo_jax.allocation.network import Network, PerLane, PerUser, network_of, user_budgets
 from mimo_jax.allocation.objectives import power_price, slopes
 from mimo_jax.allocation.problem import Problem, Solution
-from mimo_jax.allocation.rates import PerReceiver, judge
+from mimo_jax.allocation.rates import judge
 from mimo_jax.allocation.validity import sanitized
 from mimo_jax.allocation.worst_case import differentiable, under, worst_errors
-from mimo_jax.runtime import is_traced, kernel
-from mimo_jax.scenario.errors import InputError
+from mimo_jax.runtime import kernel
 
 _LOWEST_LEVEL = 1e-30
 _EXACT_ROUNDS = 5
@@ -87,31 +86,3 @@ def baseline(problem: Problem, name: str, objective: str, lanes: int) -> Solutio
     clean, valid = sanitized(problem, objective if name == "equal-scaled" else None)
     power = BASELINES[name](network_of(clean, objective)).T * user_budgets(clean)
     return judge(problem, jnp.where(valid[:, None], power, jnp.nan), lanes)
-
-
-def custom_power(solver: Callable, problem: Problem, wanted: np.ndarray) -> PerReceiver:
-    """A user's function on every wanted row: vmapped if it is written in JAX, else row by row."""
-    shape = problem.noise.shape
-
-    def one(row: Problem) -> Array:
-        power = solver(row)
-        if np.shape(power) != shape[1:] or np.iscomplexobj(power):
-            name = getattr(solver, "__name__", solver)
-            got = f"shape {np.shape(power)}" if np.shape(power) else f"{power!r:.40}"
-            raise InputError(f"solver {name} must return {shape[1]} real powers, one a user, not {got}")
-        return power
-
-    if is_traced(problem):
-        return jax.vmap(lambda row: jnp.asarray(one(row)))(problem)
-    problem = jax.tree.map(np.asarray, problem)
-    power = np.full(shape, np.nan)
-    for count, row in enumerate(np.flatnonzero(wanted & np.isfinite(problem.gain).all((1, 2)))):
-        answer = one(jax.tree.map(lambda x, row=row: x[row].copy(), problem))
-        # Only an answer in JAX invites tracing: NumPy code could trace, and reuse one random draw for all rows.
-        if count == 0 and isinstance(answer, jax.Array):
-            try:
-                return jax.vmap(one)(problem)
-            except (TypeError, IndexError):  # the bases of JAX's errors for code that needs concrete values
-                pass
-        power[row] = answer
-    return power  # type: ignore[return-value]

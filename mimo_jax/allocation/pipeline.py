@@ -11,7 +11,8 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from mimo_jax.allocation import kkt, stages
-from mimo_jax.allocation.baselines import BASELINES, baseline, custom_power
+from mimo_jax.allocation.baselines import BASELINES, baseline
+from mimo_jax.allocation.custom import custom_power
 from mimo_jax.allocation.derivatives import common_level, optimal_power
 from mimo_jax.allocation.direct import MAX_MIN
 from mimo_jax.allocation.driver import Iterate, choose, choose_rows, drive

@@ -1,0 +1,41 @@
+"""Calling a user's own solver."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from mimo_jax.allocation.problem import Problem
+from mimo_jax.allocation.rates import PerReceiver
+from mimo_jax.runtime import is_traced
+from mimo_jax.scenario.errors import InputError
+
+
+def custom_power(solver: Callable, problem: Problem, wanted: np.ndarray) -> PerReceiver:
+    """A user's function on every wanted row: vmapped if it is written in JAX, else row by row."""
+    shape = problem.noise.shape
+
+    def one(row: Problem) -> Array:
+        power = solver(row)
+        if np.shape(power) != shape[1:] or np.iscomplexobj(power):
+            name = getattr(solver, "__name__", solver)
+            got = f"shape {np.shape(power)}" if np.shape(power) else f"{power!r:.40}"
+            raise InputError(f"solver {name} must return {shape[1]} real powers, one a user, not {got}")
+        return power
+
+    if is_traced(problem):
+        return jax.vmap(lambda row: jnp.asarray(one(row)))(problem)
+    problem = jax.tree.map(np.asarray, problem)
+    power = np.full(shape, np.nan)
+    for count, row in enumerate(np.flatnonzero(wanted & np.isfinite(problem.gain).all((1, 2)))):
+        answer = one(jax.tree.map(lambda x, row=row: x[row].copy(), problem))
+        # Only an answer in JAX invites tracing: NumPy code could trace, and reuse one random draw for all rows.
+        if count == 0 and isinstance(answer, jax.Array):
+            try:
+                return jax.vmap(one)(problem)
+            except (TypeError, IndexError):  # the bases of JAX's errors for code that needs concrete values
+                pass
+        power[row] = answer
+    return power  # type: ignore[return-value]
