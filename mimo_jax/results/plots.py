@@ -10,22 +10,29 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from mimo_jax.results.network_plot import draw_network
 from mimo_jax.results.points import Points
 from mimo_jax.results.schema import VARIABLES
 from mimo_jax.results.style import RC, check_figure_path, line_style, save
-from mimo_jax.results.summary import QUANTITIES, summarize
+from mimo_jax.results.summary import QUANTITIES, count_behind, summary_of
 from mimo_jax.results.units import as_text, displayed, key_title, prefixed, with_unit
 from mimo_jax.scenario.errors import InputError, unknown, warn
 from mimo_jax.scenario.keys import SYMBOLS, canonical
 from mimo_jax.scenario.scenario import Index
-from mimo_jax.scenario.status import counts_as_feasible
+from mimo_jax.scenario.status import counts_as_feasible, has_powers
 
 _MOST_LINES = 12
 _MOST_PANELS = 12
 _MOST_SAMPLES = 2**21
+_NO_POWERS = "no trial has powers"
+_CAPTIONS = {
+    "trials": "Each point is over all its trials",
+    "feasible_trials": "Each point is a mean over its feasible trials",
+    "trials_with_powers": "Each point is over all its trials with powers",
+}
 _DISTRIBUTIONS = {
     "true_rate": "Rate on the true channel",
     "rate": "Promised rate",
@@ -67,7 +74,23 @@ def _panels(figure: Figure, points: Points, along: str | None) -> Iterator[tuple
         axes = figure.add_subplot(rows, columns, place + 1, title=title, sharey=first)
         first = first or axes
         yield axes, [lines[line] for line in kept]
-        if place == 0 and axes.get_legend_handles_labels()[1]:
+
+
+def _trials_in_words(counts: list[int]) -> str:
+    """The range of the counts. A point without trials is not drawn, so it does not widen the range."""
+    least, most = min(filter(None, counts), default=0), max(counts)
+    return f"{least:,} to {most:,} trials" if least < most else f"{most:,} trial{'s' * (most != 1)}"
+
+
+def _add_legends(figure: Figure, rests_on: dict[Line2D, str], caption: str) -> None:
+    """Say how many trials each line rests on: once in the caption if all agree, else beside each line's label."""
+    alike = len(set(rests_on.values())) == 1
+    for line, trials in {} if alike else rests_on.items():
+        label = str(line.get_label())
+        line.set_label(trials if label.startswith("_") else f"{label} ({trials})")  # Matplotlib's mark for no label
+    figure.suptitle(f"{caption}: {next(iter(rests_on.values()))}" if alike else caption, fontsize=8)
+    for axes in figure.axes[: 1 if alike else None]:
+        if axes.get_legend_handles_labels()[1]:
             axes.legend()
 
 
@@ -78,9 +101,9 @@ def _thinned(items: list, most: int, what: str) -> list:
     return [items[place] for place in np.linspace(0, len(items) - 1, most).round().astype(int)]
 
 
-def _say_if_empty(axes: Axes) -> None:
+def _say_if_empty(axes: Axes, words: str = "no feasible trial") -> None:
     if not any(np.isfinite(np.asarray(line.get_ydata(), float)).any() for line in axes.lines):
-        axes.text(0.5, 0.5, "no feasible trial", transform=axes.transAxes, ha="center")
+        axes.text(0.5, 0.5, words, transform=axes.transAxes, ha="center")
 
 
 def _x_key(points: Points, x: str | None) -> str:
@@ -99,7 +122,7 @@ def _x_key(points: Points, x: str | None) -> str:
 
 
 def _curves(figure: Figure, points: Points, x: str | None, y: str | None) -> None:
-    x, y, summary = _x_key(points, x), y or "energy_efficiency", summarize(points.results)
+    x, y, summary = _x_key(points, x), y or "energy_efficiency", summary_of(points)
     if y not in QUANTITIES or y not in summary:
         raise unknown("variable to plot", y, [name for name in QUANTITIES if name in summary])
     across, x_unit = displayed(summary[x])
@@ -107,13 +130,15 @@ def _curves(figure: Figure, points: Points, x: str | None, y: str | None) -> Non
     order = np.argsort(across, kind="stable") if across.dtype.kind in "if" else np.arange(len(across))
     places = across[order] if numeric else np.arange(len(across))
     factor, unit = prefixed(summary[y], QUANTITIES[y][0])
+    count, rests_on = count_behind(y), {}
     for axes, lines in _panels(figure, points, x):
         for place, (label, curve) in enumerate(lines):
             names = (y, f"{y}_low", f"{y}_high")
             mean, *band = (summary[n].values[tuple(np.transpose(curve))][order] / factor for n in names if n in summary)
             style: dict = line_style(place) | ({} if numeric else {"linestyle": "none"})
             at = places if numeric else places + 0.06 * (place - (len(lines) - 1) / 2)
-            axes.plot(at, mean, label=label, markevery=max(len(at) // 25, 1), **style)
+            (line,) = axes.plot(at, mean, label=label, markevery=max(len(at) // 25, 1), **style)
+            rests_on[line] = _trials_in_words(summary[count].values[tuple(np.transpose(curve))].tolist())
             if band and numeric and len(at) > 1:
                 axes.fill_between(at, *band, color=style["color"], alpha=0.18, linewidth=0)
             elif band:
@@ -130,21 +155,19 @@ def _curves(figure: Figure, points: Points, x: str | None, y: str | None) -> Non
             axes.set_xscale("log")
             axes.xaxis.set_major_formatter("{x:g}")
         axes.set(xlabel=with_unit(key_title(x), x_unit), ylabel=with_unit(QUANTITIES[y][1], unit))
-        _say_if_empty(axes)
-    if (
-        y != "energy_efficiency_all"
-        and not y.endswith("_share")
-        and (lowest := float(summary["feasible_share"].min())) < 0.99
-    ):
-        figure.suptitle(f"Means over feasible trials only: as few as {lowest:.0%} at some points", fontsize=8)
+        _say_if_empty(axes, _NO_POWERS if count == "trials_with_powers" else "no feasible trial")
+    caption = _CAPTIONS[count]
+    if count == "feasible_trials" and (lowest := float(summary["feasible_share"].min())) < 0.99:
+        caption = f"Means over feasible trials only, as few as {lowest:.0%} at some points"
+    _add_legends(figure, rests_on, caption)
 
 
-def _feasible_values(points: Points, index: Index, name: str) -> np.ndarray:
-    """A dataset's values in the feasible trials; of a very long run, in the first few million."""
+def _values_where(points: Points, index: Index, name: str, counted: Callable[..., np.ndarray]) -> np.ndarray:
+    """A dataset's values in the trials that `counted` marks; of a very long run, in the first few million."""
     found: list[np.ndarray] = []
     for trials in points.pieces():
         data = points.read(index, trials, ("status", "energy_efficiency", name))
-        found.append(data[name][counts_as_feasible(data["status"], data["energy_efficiency"])])
+        found.append(data[name][counted(data["status"], data["energy_efficiency"])])
         if sum(values.size for values in found) >= _MOST_SAMPLES:
             break
     return np.concatenate(found)
@@ -161,44 +184,49 @@ def _distributions(figure: Figure, points: Points, x: str | None, y: str | None)
     if name not in _DISTRIBUTIONS:
         raise unknown("variable for a CDF", name, _DISTRIBUTIONS)
     _require(points, name)
-    levels, scale = np.linspace(0, 1, 501), None
+    levels, scale, rests_on = np.linspace(0, 1, 501), None, {}
     for axes, lines in _panels(figure, points, None):
-        samples = (_feasible_values(points, index, name) for _, (index,) in lines)
-        curves = [np.quantile(values, levels) if values.size else levels * np.nan for values in samples]
+        samples = (_values_where(points, index, name, has_powers) for _, (index,) in lines)
+        counts, curves = zip(
+            *((len(values), np.quantile(values, levels) if values.size else levels * np.nan) for values in samples),
+            strict=True,
+        )
         scale = scale or prefixed([curve[450] for curve in curves], VARIABLES[name].units)
         for place, ((label, _), curve) in enumerate(zip(lines, curves, strict=True)):
-            axes.plot(
+            (line,) = axes.plot(
                 curve / scale[0],
                 levels + 0 * curve,
                 label=label,
                 markevery=(10 + 7 * place, 60),
                 **line_style(place),
             )
-        _say_if_empty(axes)
+            rests_on[line] = _trials_in_words([counts[place]])
+        _say_if_empty(axes, _NO_POWERS)
         floors = {points.point(index)["min_rate"] for _, (index,) in lines}
         if name.endswith("rate") and name != "sum_rate" and len(floors) == 1 and max(floors) > 0:
             axes.axvline(max(floors) / scale[0], ymax=1, color="0.5", linewidth=0.8, label="rate floor")
-        axes.set(
-            xlabel=with_unit(_DISTRIBUTIONS[name], scale[1]),
-            ylabel="Share at or below, in feasible trials",
-            ylim=(0, 1),
-        )
+        axes.set(xlabel=with_unit(_DISTRIBUTIONS[name], scale[1]), ylabel="Share at or below", ylim=(0, 1))
+    _add_legends(figure, rests_on, "Each curve is over all its trials with powers")
 
 
 def _convergence(figure: Figure, points: Points, x: str | None, y: str | None) -> None:
     _require(points, "efficiency_trace")
-    scale = None
+    scale, rests_on = None, {}
     for axes, lines in _panels(figure, points, None):
-        traces = (_feasible_values(points, index, "efficiency_trace") for _, (index,) in lines)
-        means = np.array([trace.mean(0) if len(trace) else np.full(trace.shape[1], np.nan) for trace in traces])
+        traces = (_values_where(points, index, "efficiency_trace", counts_as_feasible) for _, (index,) in lines)
+        found = [(len(trace), trace.mean(0) if len(trace) else np.full(trace.shape[1], np.nan)) for trace in traces]
+        means = np.array([mean for _, mean in found])
         scale = scale or prefixed(means, "bit/J")
         moving = np.flatnonzero((np.abs(means / means[:, -1:] - 1) > 1e-4).any(0))
         count = min(max(moving.max(initial=0) + 4, 6), means.shape[1])
         for place, (label, _) in enumerate(lines):
-            axes.plot(np.arange(1, count + 1), means[place, :count] / scale[0], label=label, **line_style(place))
+            shown = means[place, :count] / scale[0]
+            (line,) = axes.plot(np.arange(1, count + 1), shown, label=label, **line_style(place))
+            rests_on[line] = _trials_in_words([found[place][0]])
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
         axes.set(xlabel="Outer iteration", ylabel=with_unit("Mean energy efficiency", scale[1]))
         _say_if_empty(axes)
+    _add_legends(figure, rests_on, "Each curve is a mean over its feasible trials")
 
 
 def _network(figure: Figure, points: Points, x: str | None, y: str | None) -> None:

@@ -15,7 +15,7 @@ from mimo_jax.results.statistics import Mean
 from mimo_jax.scenario.errors import InputError, unknown
 from mimo_jax.scenario.keys import KEYS, canonical
 from mimo_jax.scenario.scenario import Index
-from mimo_jax.scenario.status import Status, counts_as_feasible
+from mimo_jax.scenario.status import Status, counts_as_feasible, has_powers
 
 # name → (unit, meaning), in the order of the table.
 QUANTITIES = {
@@ -39,7 +39,13 @@ QUANTITIES = {
     "energy_efficiency_all_difference": ("bit/J", "Gain in efficiency, failures as 0"),
     "sum_rate_difference": ("bit/s", "Gain in sum rate"),
     "sum_rate_all_difference": ("bit/s", "Gain in sum rate, failures as 0"),
+    "feasible_trials": ("1", "Feasible trials"),
+    "trials_with_powers": ("1", "Trials with powers"),
 }
+_OVER_POWERS = ("at_budget_share", "below_floor_share", "below_promise_share", "breakable_share")
+"""These count the trials that break a constraint too: those are where users fall under the floor."""
+_OVER_FEASIBLE = ("energy_efficiency", "sum_rate", "min_user_rate", "transmit_power")
+_COUNTS = ("feasible_trials", "trials_with_powers")
 _SHARES = {
     "unconverged_share": Status.UNCONVERGED,
     "relaxed_share": Status.RELAXED,
@@ -49,6 +55,13 @@ _SHARES = {
 _COMPARED = ("energy_efficiency", "sum_rate")
 _WITH_INTERVAL = {*_COMPARED, "energy_efficiency_all", "min_user_rate", "transmit_power"}
 _READ = ("status", *_COMPARED, "power", "rate", "true_rate", "worst_rate", "breakable_share", *DIGESTS)
+
+
+def count_behind(quantity: str) -> str:
+    """The variable of the summary that says how many trials `quantity` rests on."""
+    if quantity in _OVER_POWERS:
+        return "trials_with_powers"
+    return "feasible_trials" if quantity in _OVER_FEASIBLE else "trials"
 
 
 def _reference(points: Points, against: Mapping[str, Any]) -> dict[str, int]:
@@ -77,9 +90,11 @@ def _samples(data: dict[str, np.ndarray], point: dict[str, Any], precision: str)
     for name, status in _SHARES.items():
         yield name, data["status"][done] == status
     yield "energy_efficiency_all", np.where(feasible, data["energy_efficiency"], 0)[done]
+    with_powers = has_powers(data["status"], data["energy_efficiency"])
+    yield "trials_with_powers", with_powers[with_powers]
     for name, values in (data | digest(data, point, precision)).items():
         if name in QUANTITIES:
-            yield name, values[feasible]
+            yield name, values[with_powers if name in _OVER_POWERS else feasible]
 
 
 def _differences(data: dict[str, np.ndarray], other: dict[str, np.ndarray]) -> Iterator[tuple[str, np.ndarray]]:
@@ -94,7 +109,11 @@ def _differences(data: dict[str, np.ndarray], other: dict[str, np.ndarray]) -> I
 
 
 def _row(means: dict[str, Mean]) -> dict[str, float]:
-    row: dict[str, float] = {"trials": means["feasible_share"].count}
+    row: dict[str, float] = {
+        "trials": means["feasible_share"].count,
+        "feasible_trials": means["energy_efficiency"].count,
+        "trials_with_powers": means.pop("trials_with_powers").count,
+    }
     if "sum_rate_difference" in means:
         row["paired_trials"] = means["sum_rate_difference"].count
     for name, mean in means.items():
@@ -124,14 +143,20 @@ def summarize(results: xr.Dataset, against: Mapping[str, Any] | None = None) -> 
     """One row of statistics for each point of a sweep. Names ending in `_low` and `_high` bound 95% intervals.
 
     Means are over the feasible trials, so they flatter a point where many fail; `energy_efficiency_all`
-    counts those as 0. Where `antennas` is swept, `best_antennas` is the peak of that curve.
+    counts those as 0. Shares of users and of cells are over every trial that has powers, feasible or not.
+    `feasible_trials` and `trials_with_powers` count the two. Where `antennas` is swept, `best_antennas` is
+    the peak of `energy_efficiency_all`.
 
     Args:
         results: from `sweep` or `load`, whole or after `.sel`.
         against: a swept key and one of its values, such as `{"solver": "equal"}`. Adds each point's
             difference from that scheme, paired trial by trial.
     """
-    points = Points(results)
+    return summary_of(Points(results), against)
+
+
+def summary_of(points: Points, against: Mapping[str, Any] | None = None) -> xr.Dataset:
+    results = points.results
     reference = _reference(points, against) if against else {}
     rows: dict[Index, dict[str, float]] = {}
     peaks: list[Peak] = []
@@ -161,4 +186,5 @@ def summarize(results: xr.Dataset, against: Mapping[str, Any] | None = None) -> 
         summary.attrs = summary.attrs | {
             "against": ", ".join(f"{k} = {points.axes[k][i]}" for k, i in reference.items())
         }
-    return summary
+    # The counts come last, for programs that read the CSV's columns by position.
+    return summary.drop_vars(_COUNTS).assign({name: summary[name] for name in _COUNTS})

@@ -12,21 +12,25 @@ import xarray as xr
 from mimo_jax.results.units import as_text, displayed, prefixed
 from mimo_jax.scenario.keys import KEYS
 
-# heading → variable. The columns of `_WHEN_ANY` appear only where some point has a share above 0.
+# heading → variable. The columns of `_WHEN_ANY` appear only where some point has a share above 0,
+# and those of `_WHEN_FEWER` only where some point has fewer than all its trials.
 _COLUMNS = {
     "feasible": "feasible_share",
     "unconverged": "unconverged_share",
     "relaxed": "relaxed_share",
     "violated": "violated_share",
+    "means over": "feasible_trials",
     "efficiency": "energy_efficiency",
     "failures as 0": "energy_efficiency_all",
     "sum rate": "sum_rate",
     "power": "transmit_power",
+    "shares over": "trials_with_powers",
     "under floor": "below_floor_share",
     "under promise": "below_promise_share",
     "breakable": "breakable_share",
 }
 _WHEN_ANY = ("relaxed_share", "violated_share")
+_WHEN_FEWER = ("feasible_trials", "trials_with_powers")
 _COMPARISON = {
     "feasible for both": "paired_trials",
     "efficiency": "energy_efficiency_difference",
@@ -88,8 +92,8 @@ def _value_columns(summary: xr.Dataset, heading: str, name: str, interval: bool)
     values = summary[name].values.ravel()
     if name.endswith("_share"):
         return [[heading, "%", *("-" if math.isnan(value) else _share(value) for value in values)]]
-    if name.endswith("trials"):
-        return [[heading, "", *map(str, values)]]
+    if "trials" in name:
+        return [[heading, "trials" if name in _WHEN_FEWER else "", *map(str, values)]]
     factor, unit = prefixed(values, summary[name].attrs["units"])
 
     def number(value: float) -> str:
@@ -139,15 +143,24 @@ def _peaks(summary: xr.Dataset) -> str:
     )
 
 
+def _is_shown(summary: xr.Dataset, name: str) -> bool:
+    if name not in summary:
+        return False
+    if name in _WHEN_FEWER:
+        return bool((summary[name] < summary["trials"]).any())
+    return name not in _WHEN_ANY or bool((summary[name] > 0).any())
+
+
 def as_table(summary: xr.Dataset) -> str:
     keys, rows = _key_columns(summary, _dims(summary)), records(summary)
     counts = {row["trials"] for row in rows}
     columns = keys + (_value_columns(summary, "trials", "trials", False) if len(counts) > 1 else [])
     for heading, name in _COLUMNS.items():
-        if name in summary and (name not in _WHEN_ANY or (summary[name] > 0).any()):
+        if _is_shown(summary, name):
             columns += _value_columns(summary, heading, name, name == "energy_efficiency")
     each = f"{max(counts):,} trials a point. " if len(counts) == 1 else ""
-    parts = [f"{each}Means are over the feasible trials.\n" + _aligned(columns, [*map(_note, rows)])]
+    basis = "Means are over the feasible trials. Shares of users are over all trials with powers."
+    parts = [f"{each}{basis}\n" + _aligned(columns, [*map(_note, rows)])]
     if "against" in summary.attrs:
         compared = [c for h, name in _COMPARISON.items() for c in _value_columns(summary, h, name, True)]
         title = f"Paired differences from {as_text(summary.attrs['against'])}:\n"

@@ -33,6 +33,11 @@ def tally(counts: np.ndarray) -> str:
     return ", ".join(f"{count:,} {Status(code).name.lower()}" for code, count in enumerate(counts) if count)
 
 
+def has_powers(status: np.ndarray, value: np.ndarray) -> np.ndarray:
+    """Whether each trial holds powers, be they feasible or not."""
+    return counts_as_feasible(status, value) | (status == Status.VIOLATED) | (status == Status.RELAXED)
+
+
 def counts_as_feasible(status: np.ndarray, value: np.ndarray) -> np.ndarray:
     """Whether each trial holds powers that meet the original constraints."""
     unconverged = (status == Status.UNCONVERGED) & ~np.isnan(value)

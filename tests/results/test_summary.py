@@ -11,6 +11,8 @@ from scipy import stats
 
 import mimo_jax as mj
 from mimo_jax.results import points, tables
+from mimo_jax.results.digest import digest
+from mimo_jax.results.schema import PENDING
 
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "format-1.h5"
 
@@ -107,3 +109,49 @@ def test_a_curve_shows_the_summary_and_a_users_words_as_they_are(tmp_path):
     axes = mj.plot(results, tmp_path / "figure.png").axes[0]
     np.testing.assert_allclose(axes.lines[0].get_xydata(), [[10, 2.5], [20, 4.5], [30, 0.5]])
     assert axes.get_ylabel() == "Energy efficiency (kbit/J)" and len(axes.collections) == 2
+
+
+def with_rates():
+    """Two users a trial and a floor of 14 kbit/s. Four trials have powers, and 4 of their 8 users are under it."""
+    codes = [mj.Status.FEASIBLE, mj.Status.VIOLATED, mj.Status.VIOLATED, mj.Status.RELAXED]
+    status = [*codes, mj.Status.INFEASIBLE, mj.Status.INVALID, mj.Status.UNCONVERGED, PENDING]
+    rate = 1e3 * np.array([[20, 30], [1, 2], [3, 40], [4, 50], *[[np.nan] * 2] * 3, [0, 0]])[:, None]
+    per_user = {"true_rate": rate, "rate": np.maximum(rate, 2500), "worst_rate": rate / 2, "power": rate / 5.4e4}
+    results = made_up(rate.sum((1, 2)), status).assign({n: (("trial", "cell", "user"), x) for n, x in per_user.items()})
+    return results.assign_attrs(scenario="cells = 1\nusers = 2")
+
+
+@pytest.mark.parametrize("per_user", [True, False])
+def test_shares_count_every_trial_that_has_powers(per_user):
+    results = with_rates()
+    if not per_user:
+        stored = digest({n: x.values for n, x in results.items()}, {"min_rate": 14e3, "max_power": 1}, "float64")
+        results = results.drop_dims("user").assign({name: ("trial", x) for name, x in stored.items()})
+    summary = mj.summarize(results)
+    assert (summary.trials, summary.trials_with_powers, summary.feasible_trials) == (7, 4, 1)
+    assert (summary.below_floor_share, summary.below_promise_share, summary.breakable_share) == (0.5, 0.25, 1)
+    assert summary.at_budget_share == 0.25 and summary.min_user_rate == 20e3
+    heading, _, row = tables.as_table(summary).splitlines()[1:]
+    for column, value in (("means over", " 1"), ("shares over", " 4"), ("under floor", " 50.0")):
+        assert row[: heading.index(column) + len(column)].endswith(value)
+
+
+def test_a_cdf_counts_every_trial_that_has_powers_and_says_how_many():
+    figure = mj.plot(with_rates(), kind="cdf")
+    rates, levels = figure.axes[0].lines[0].get_data()
+    np.testing.assert_allclose(rates, np.quantile([1, 2, 3, 4, 20, 30, 40, 50], levels))
+    assert figure.get_suptitle().endswith(": 4 trials")
+
+
+@pytest.mark.parametrize(
+    ("y", "labels"),
+    [
+        ("sum_rate", ["solver = auto (3 trials)", "solver = equal (1 to 2 trials)"]),
+        ("energy_efficiency_all", ["solver = auto", "solver = equal"]),
+    ],
+)
+def test_curves_say_how_many_trials_they_rest_on(y, labels):
+    status = [[[0, 0, 0], [0, 0, 0]], [[6, 3, 3], [6, 6, 3]]]
+    figure = mj.plot(made_up(np.ones((2, 2, 3)), status, solver=["auto", "equal"], antennas=[10, 20]), y=y)
+    assert [text.get_text() for text in figure.axes[0].get_legend().get_texts()] == labels
+    assert figure.get_suptitle().endswith(": 3 trials") == (y == "energy_efficiency_all")
