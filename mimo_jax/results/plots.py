@@ -83,15 +83,26 @@ def _trials_in_words(counts: list[int]) -> str:
 
 
 def _add_legends(figure: Figure, rests_on: dict[Line2D, str], caption: str) -> None:
-    """Say how many trials each line rests on: once in the caption if all agree, else beside each line's label."""
+    """Say how many trials each line rests on: once in the caption if all agree, else in the legends."""
     alike = len(set(rests_on.values())) == 1
-    for line, trials in {} if alike else rests_on.items():
-        label = str(line.get_label())
-        line.set_label(trials if label.startswith("_") else f"{label} ({trials})")  # Matplotlib's mark for no label
     figure.suptitle(f"{caption}: {next(iter(rests_on.values()))}" if alike else caption, fontsize=8)
-    for axes in figure.axes[: 1 if alike else None]:
-        if axes.get_legend_handles_labels()[1]:
-            axes.legend()
+    first = figure.axes[0]
+    handles, labels = first.get_legend_handles_labels()
+    if alike:
+        if labels:
+            first.legend()
+    elif len(figure.axes) == 1:
+        named = dict(zip(handles, labels, strict=True))
+        texts = {line: f"{named[line]} ({trials})" if line in named else trials for line, trials in rests_on.items()}
+        first.legend([*(named | texts)], [*(named | texts).values()])
+    else:
+        # Panels are small, so they hold only their counts and share one legend of labels.
+        for axes in figure.axes:
+            lines = [line for line in axes.lines if line in rests_on]
+            axes.legend(lines, [rests_on[line] for line in lines], fontsize=6, ncols=1 + (len(lines) > 3))
+        if labels:
+            figure.legend(handles, labels, loc="outside lower center", ncols=3, frameon=False)
+            figure.set_figheight(figure.get_figheight() + 0.2 * math.ceil(len(labels) / 3))
 
 
 def _thinned(items: list, most: int, what: str) -> list:
