@@ -10,6 +10,7 @@ from mimo_jax.cli.arguments import Parser, assignments
 from mimo_jax.scenario.errors import InputError
 from mimo_jax.scenario.keys import KEYS, canonical
 from mimo_jax.scenario.scenario import parse_setting
+from mimo_jax.scenario.solver_names import solvers_in
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -31,7 +32,8 @@ def _selected(results: "xr.Dataset", at: list[str]) -> "xr.Dataset":
         name = canonical(spelling)
         if name not in results.dims:
             raise InputError(f"--at {name}: that key is not swept")
-        values, held = parse_setting(KEYS[name], text).values, results[name].values.tolist()
+        held = results[name].values.tolist()
+        values = solvers_in(text, held) if name == "solver" else parse_setting(KEYS[name], text).values
         if missing := [value for value in values if value not in held]:
             raise InputError(f"--at {name}: the sweep has no {missing[0]}, only {', '.join(map(str, held))}")
         results = results.isel({name: sorted(map(held.index, values))})

@@ -15,6 +15,7 @@ from mimo_jax.results.statistics import Mean
 from mimo_jax.scenario.errors import InputError, unknown
 from mimo_jax.scenario.keys import KEYS, canonical
 from mimo_jax.scenario.scenario import Index
+from mimo_jax.scenario.solver_names import held_name
 from mimo_jax.scenario.status import Status, counts_as_feasible, has_powers
 
 # name → (unit, meaning), in the order of the table.
@@ -75,7 +76,8 @@ def _reference(points: Points, against: Mapping[str, Any]) -> dict[str, int]:
             raise InputError(
                 f"cannot compare against {name}: it is not swept (swept: {', '.join(points.axes) or 'none'})"
             )
-        value = KEYS[name].parse(given)
+        held = held_name(given, points.axes[name]) if name == "solver" and isinstance(given, str) else None
+        value = held or KEYS[name].parse(given)
         if value not in points.axes[name]:
             raise unknown(f"swept value of {name}", value, map(str, points.axes[name]))
         places[name] = points.axes[name].index(value)

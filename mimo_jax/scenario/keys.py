@@ -35,7 +35,9 @@ class CustomSolver(str):
     @classmethod
     def of(cls, function: Callable) -> "CustomSolver":
         name = getattr(getattr(function, "func", function), "__name__", type(function).__name__)
-        solver = cls(CUSTOM + name.strip("<>"))
+        # HDF5 can store neither a NUL nor half of a surrogate pair.
+        name = str(name).strip("<>").replace("\0", "\\x00").encode(errors="backslashreplace").decode()
+        solver = cls(CUSTOM + name)
         solver.function = function
         return solver
 

@@ -12,7 +12,7 @@ import tomli_w
 
 from mimo_jax.scenario import checks
 from mimo_jax.scenario.errors import InputError, warn
-from mimo_jax.scenario.keys import KEYS, CustomSolver, Key
+from mimo_jax.scenario.keys import CUSTOM, KEYS, CustomSolver, Key
 from mimo_jax.scenario.ranges import MOST_VALUES, expand, items_of
 
 MOST_POINTS = 100_000
@@ -56,10 +56,12 @@ def parse_setting(key: Key, given: Any) -> Setting:
 
 
 def _from_text(key: Key, text: str) -> tuple[list, bool, bool]:
+    if key.name == "solver" and text.startswith(CUSTOM):
+        return [text], False, False  # a user's name is taken as it is, with any commas
     try:
         words, is_list = items_of(text)
         if key.kind in (str, bool) or any(word.lower() in key.choices for word in words):
-            return [text] if isinstance(text, CustomSolver) else words, is_list, False
+            return words, is_list, False
         return expand(text, key.unit, whole=key.kind is int)
     except InputError as error:
         raise InputError(f"{key.name}: {error}") from None
@@ -68,13 +70,15 @@ def _from_text(key: Key, text: str) -> tuple[list, bool, bool]:
 def _told_apart(values: list) -> list:
     """Number the user's solvers that share a name, as lambdas do."""
     seen: dict[str, list] = {}
+    names = set(values)
     for place, value in enumerate(values):
         if isinstance(value, CustomSolver):
             namesakes = seen.setdefault(value, [])
             if value.function not in namesakes:
                 namesakes.append(value.function)
             if count := namesakes.index(value.function):
-                values[place] = CustomSolver(f"{value}-{count + 1}")
+                free = (name for number in itertools.count(2) if (name := f"{value}-{number}") not in names)
+                values[place] = CustomSolver(next(itertools.islice(free, count - 1, None)))
                 values[place].function = value.function
     return values
 

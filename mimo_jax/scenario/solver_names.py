@@ -1,0 +1,28 @@
+"""Finding solvers by name among those of some results. A user's name may hold any character, commas too."""
+
+from collections.abc import Sequence
+
+from mimo_jax.scenario.keys import KEYS
+from mimo_jax.scenario.quantities import tidy
+
+
+def held_name(text: str, held: Sequence[str]) -> str | None:
+    """The name in `held` that is `text`, or else the only one that differs from it by look-alikes and outer spaces."""
+    if text in held:
+        return text
+    alike = [name for name in held if tidy(name) == tidy(text)]
+    return alike[0] if len(alike) == 1 else None
+
+
+def solvers_in(text: str, held: Sequence[str]) -> list[str]:
+    """The solvers of a comma-separated list. A comma belongs to a name wherever that gives one of `held`."""
+    pieces = (text[1:-1] if text[:1] + text[-1:] == "[]" else text).split(",")
+    names: list[str] = []
+    while pieces:
+        for count in range(len(pieces), 0, -1):
+            if name := held_name(",".join(pieces[:count]).lstrip(), held):
+                break
+        if name or pieces[0].strip() or not names:
+            names.append(name or KEYS["solver"].parse(pieces[0].strip()))
+        pieces = pieces[count:]
+    return list(dict.fromkeys(names))
