@@ -1,6 +1,7 @@
 """Calling a user's own solver."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,18 +12,32 @@ from mimo_jax.allocation.problem import Problem
 from mimo_jax.allocation.rates import PerReceiver
 from mimo_jax.runtime import is_traced
 from mimo_jax.scenario.errors import InputError
+from mimo_jax.scenario.keys import CUSTOM, CustomSolver
+from mimo_jax.scenario.solver_errors import inside_solver
+
+
+def _fault(power: Any, users: int) -> str | None:
+    """What a solver returned, in words, if it is not one real number a user."""
+    try:
+        shape = np.shape(power)
+        if shape == (users,) and not np.iscomplexobj(power):
+            if not isinstance(power, jax.Array):
+                np.asarray(power, float)
+            return None
+    except ValueError:  # ragged lists, or words
+        shape = ()
+    return f"shape {shape}" if shape not in ((), (users,)) else f"{power!r:.40}"
 
 
 def custom_power(solver: Callable, problem: Problem, wanted: np.ndarray) -> PerReceiver:
     """A user's function on every wanted row: vmapped if it is written in JAX, else row by row."""
-    shape = problem.noise.shape
+    shape, name = problem.noise.shape, CustomSolver.of(solver).removeprefix(CUSTOM)
 
     def one(row: Problem) -> Array:
-        power = solver(row)
-        if np.shape(power) != shape[1:] or np.iscomplexobj(power):
-            name = getattr(solver, "__name__", solver)
-            got = f"shape {np.shape(power)}" if np.shape(power) else f"{power!r:.40}"
-            raise InputError(f"solver {name} must return {shape[1]} real powers, one a user, not {got}")
+        with inside_solver(name):
+            power = solver(row)
+        if fault := _fault(power, shape[1]):
+            raise InputError(f"solver {name} must return {shape[1]} real powers, one a user, not {fault}")
         return power
 
     if is_traced(problem):

@@ -7,14 +7,17 @@ import os
 import signal
 import sys
 import threading
+import traceback
 import warnings
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from mimo_jax import __version__
 from mimo_jax.cli.arguments import Parser
+from mimo_jax.cli.encoding import forgiving_streams
 from mimo_jax.cli.setup import mended_cache
 from mimo_jax.scenario.errors import InputError, ModelWarning, unknown
+from mimo_jax.scenario.solver_errors import failed_solver
 
 COMMANDS = ("run", "summary", "plot", "solve", "merge", "bench")
 DONE, FAILED, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
@@ -56,28 +59,42 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
         _complain(f"warning: {message}")
 
 
+def _reported(error: Exception, resume: str) -> int:
+    """Tell the user of an error, and return the exit status. One that is a fault of ours is raised again."""
+    if (solver := failed_solver(error)) is not None:
+        traceback.print_exception(error)
+        _complain(f"error: the solver {solver} failed; its traceback is above.{resume}")
+        return FAILED
+    if isinstance(error, InputError):
+        _complain(f"error: {error}")
+        return BAD_INPUT
+    if isinstance(error, BrokenPipeError):
+        return DONE  # the reader, such as `head`, has all it wants
+    if isinstance(error, OSError | MemoryError):
+        _complain(f"error: {str(error) or 'out of memory'}.{resume}")
+        return FAILED
+    raise error
+
+
 def main(words: Sequence[str]) -> int:
     """Run one command, and return its exit status."""
     resume = _RESUME if words[:1] == ["run"] else ""
-    with warnings.catch_warnings():
+    with forgiving_streams(), warnings.catch_warnings():
         warnings.simplefilter("always", ModelWarning)
         warnings.showwarning = _show_warning
         try:
             _dispatch(words)
             sys.stdout.flush()
-        except InputError as error:
-            _complain(f"error: {error}")
-            return BAD_INPUT
         except KeyboardInterrupt:
             _complain(f"Interrupted.{resume}")
             return INTERRUPTED
-        except BrokenPipeError:
-            return DONE  # the reader, such as `head`, has all it wants
-        except (OSError, MemoryError) as error:
-            _complain(f"error: {error or 'out of memory'}.{resume}")
-            return FAILED
         except SystemExit as stop:
-            return int(stop.code or DONE)
+            if isinstance(stop.code, int | None):
+                return stop.code or DONE
+            traceback.print_exception(stop)  # never ours: a user's module gave up while it was imported
+            return FAILED
+        except Exception as error:
+            return _reported(error, resume)
     return DONE
 
 

@@ -3,6 +3,7 @@
 import argparse
 
 from mimo_jax.cli.arguments import Parser, assignments
+from mimo_jax.cli.encoding import escaped
 from mimo_jax.cli.reading import add_results, results_at
 
 
@@ -26,4 +27,7 @@ def execute(arguments: argparse.Namespace) -> None:
 
     with results_at(arguments.results, arguments.at) as results:
         summary = summarize(results, assignments(arguments.against, "--against"))
-    print((tables.as_csv if arguments.csv else tables.as_json if arguments.json else tables.as_table)(summary))
+    if arguments.csv:
+        print(escaped(tables.as_csv(summary)))
+    else:
+        print((tables.as_json if arguments.json else tables.as_table)(summary))
