@@ -14,6 +14,8 @@ from mimo_jax.scenario.sources import PRESETS
 if TYPE_CHECKING:
     from mimo_jax.results.schema import Schema
 
+_SWITCHES = ("force", "allow_changed_solver")
+
 
 def configure(parser: Parser) -> None:
     parser.usage = "mimo-jax run [PRESET | FILE.toml | RESULTS.h5] [--KEY VALUE]... [-o results.h5]"
@@ -30,9 +32,10 @@ def configure(parser: Parser) -> None:
     group.add_argument(
         "-o", "--out", default="results.h5", metavar="FILE", help="The results file (default results.h5)."
     )
-    group.add_argument("--force", action="store_true", help=SIMPLE_OPTIONS["force"].help)
+    for name in _SWITCHES:
+        group.add_argument(f"--{name.replace('_', '-')}", action="store_true", help=SIMPLE_OPTIONS[name].help)
     group.add_argument("--dry-run", action="store_true", help="Print the scenario, its points and its needs, and stop.")
-    add_keys(group, (key for key in SIMPLE_OPTIONS.values() if key.name != "force"))
+    add_keys(group, (key for key in SIMPLE_OPTIONS.values() if key.name not in _SWITCHES))
     group.add_argument("--save", action=Given, metavar="NAME,...", help=f"Further datasets: {', '.join(ON_REQUEST)}.")
     group.add_argument("--shard", action=Given, metavar="I/N", help="Compute only share I, counted from 0, of N.")
     group.add_argument("--scheduler", action=Given, metavar="ADDRESS", help="Run on a Dask cluster; local starts one.")
@@ -60,9 +63,11 @@ def execute(arguments: argparse.Namespace) -> None:
     from mimo_jax.engine.needs import check_needs
     from mimo_jax.engine.progress import Progress
     from mimo_jax.engine.run import run, schema_for, study_from
+    from mimo_jax.results.files import check_results_name
     from mimo_jax.scenario.errors import check_output
 
-    given = [*with_solvers(arguments.given), ("out", Path(arguments.out)), ("force", arguments.force)]
+    given = [*with_solvers(arguments.given), ("out", Path(arguments.out))]
+    given += [(name, getattr(arguments, name)) for name in _SWITCHES]
     study, earlier = study_from(arguments.source, given)
     if not arguments.dry_run:
         run(study, earlier, Progress(shown=True))
@@ -70,4 +75,5 @@ def execute(arguments: argparse.Namespace) -> None:
     schema = schema_for(study)
     print(_describe(schema), flush=True)
     check_output(study.options.out or Path(arguments.out), force=True)
+    check_results_name(Path(arguments.out))
     check_needs(schema)

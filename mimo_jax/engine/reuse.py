@@ -8,6 +8,7 @@ import numpy as np
 
 from mimo_jax.results.coverage import Coverage
 from mimo_jax.results.digest import digest
+from mimo_jax.results.provenance import Admission
 from mimo_jax.results.schema import DIGESTS, PER_USER, Block, Schema
 from mimo_jax.results.store import ResultsFile
 from mimo_jax.scenario.keys import KEYS
@@ -36,10 +37,18 @@ def earlier_blocks(path: Path, schema: Schema, coverage: Coverage, say: Callable
             return
         places = {tuple(map(point.get, KEYS)): index for index, point in old.study.scenario.points()}
         names = tuple(name for name in old.names if name in schema.names or name in PER_USER)
+        remedy = "Give the new version another name"
+        admission, taken = Admission(path, schema.provenance, remedy, options.allow_changed_solver), []
+        held = old.study.options.trial_range
         for index, point in scenario.points():
             place = places.get(tuple(map(point.get, KEYS)))
-            for gap in [] if place is None else coverage.gaps[index]:
-                for _, first, data in file.blocks(place, names, gap):  # type: ignore[arg-type]
+            count = sum(len(range(max(g.start, held.start), min(g.stop, held.stop))) for g in coverage.gaps[index])
+            if place is not None and count and admission.admits(old.provenance, point, count):
+                taken.append((index, point, place))
+        admission.report()
+        for index, point, place in taken:
+            for gap in coverage.gaps[index]:
+                for _, first, data in file.blocks(place, names, gap):
                     data = {"floor_scale": np.ones(len(data["status"]))} | data
                     data |= {} if options.per_user else digest(data, point, options.precision)
                     yield Block(index, first, {name: data[name] for name in schema.names})

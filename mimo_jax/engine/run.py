@@ -20,12 +20,14 @@ from mimo_jax.engine.progress import Progress
 from mimo_jax.engine.reuse import earlier_blocks
 from mimo_jax.engine.workers import devices_for, planning_devices, results_of, workers_for
 from mimo_jax.results.coverage import Coverage, invalid_blocks
-from mimo_jax.results.files import publish
+from mimo_jax.results.files import check_results_name, publish
 from mimo_jax.results.journal import Journal
+from mimo_jax.results.provenance import fingerprinted, present_provenance
 from mimo_jax.results.schema import PROBLEM_UNITS, Block, Schema
 from mimo_jax.results.sinks import FileSink, MemorySink
 from mimo_jax.results.store import ResultsFile, parts_folder
 from mimo_jax.scenario.errors import InputError, check_output, unknown
+from mimo_jax.scenario.fingerprint import own_changes_ignored
 from mimo_jax.scenario.keys import require_function, squeezed
 from mimo_jax.scenario.sources import PRESETS, Study, from_file, preset
 from mimo_jax.scenario.status import Status, tally
@@ -68,7 +70,7 @@ def schema_for(study: Study) -> Schema:
         budgets = [budget_of(point) for _, point in scenario.points()]
         problem = {name: np.reshape([budget[name] for budget in budgets], scenario.shape) for name in PROBLEM_UNITS}
     versions = {"draw_version": DRAW_VERSION, "mimo_jax_version": __version__, "jax_version": jax.__version__}
-    return Schema(study, versions | {"device": device}, problem)
+    return Schema(study, versions | present_provenance(scenario) | {"device": device}, problem)
 
 
 @dataclasses.dataclass
@@ -112,6 +114,7 @@ def run(study: Study, earlier: Path | None, progress: Progress, held_bytes: int 
     options = study.options
     if options.out is not None:
         check_output(options.out, options.force)
+        check_results_name(options.out)
     schema = schema_for(study)
     check_needs(schema)
     memory = MemorySink(schema) if options.out is None or schema.total_bytes <= held_bytes else None
@@ -126,7 +129,7 @@ def run(study: Study, earlier: Path | None, progress: Progress, held_bytes: int 
             progress.say(f"Reused {count:,} of {total:,} trials from {earlier}.")
 
         device = planning_devices(options)[0]
-        with workers_for(options) as workers:
+        with own_changes_ignored(fingerprinted(schema.provenance, study.scenario)), workers_for(options) as workers:
             progress.say(f"Computing {coverage.lacking:,} trials in {options.precision} on {workers.description}.")
             results = results_of(tasks_for(schema, coverage, device), workers)
             with progress.bar(total - coverage.lacking, total) as advance, contextlib.closing(results):

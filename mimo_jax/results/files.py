@@ -1,19 +1,53 @@
 """Opening HDF5 files wherever they lie, and writing files so that they appear whole or not at all."""
 
 import contextlib
+import functools
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import TypeVar
 
 import h5py
 
+from mimo_jax.scenario.errors import InputError
+
+Opened = TypeVar("Opened")
+
+_OTHER_FORMATS = """
+    7z arrow bz2 csv db docx eps feather fig gif gz htm html ipynb jpeg jpg json jsonl m mat md npy npz ods parquet pdf
+    pickle pkl png pt pth py rdata rds safetensors sqlite svg tar tex tgz tif tiff toml tsv txt xls xlsx xml xz yaml yml
+    zarr zip zst
+"""
+
+
+def check_results_name(path: Path) -> None:
+    """Refuse a name for results that promises another format than HDF5."""
+    suffix = path.suffix.lower()
+    if suffix[1:] in _OTHER_FORMATS.split():
+        hints = {".mat": "MATLAB opens it with h5read", ".csv": "`mimo-jax summary --csv` makes a table of it"}
+        hints[".json"] = "`mimo-jax summary --json` makes a table of it"
+        raise InputError(
+            f"cannot write {path}: results are HDF5, not {suffix}; name the file {path.with_suffix('.h5').name}"
+            + (f" ({hints[suffix]})" if suffix in hints else "")
+        )
+
+
+def open_with_or_without_lock(path: Path, opener: Callable[..., Opened]) -> Opened:
+    """Open an HDF5 file for reading with `opener(source, **keywords of h5py.File)`, on any file system."""
+    # HDF5 lets a process open a file twice only with the same locking, so try the usual first.
+    with contextlib.suppress(OSError):
+        return opener(path)
+    try:
+        return opener(path, locking=False)
+    except OSError as error:
+        if "unable to lock" not in str(error):
+            raise
+    # HDF5_USE_FILE_LOCKING overrules the keyword, but HDF5 never locks a Python file.
+    return opener(path.open("rb"))
+
 
 def open_hdf5(path: Path) -> h5py.File:
-    """For reading. HDF5 lets a process open a file twice only with the same locking, so try the usual first."""
-    try:
-        return h5py.File(path, "r")
-    except OSError:
-        return h5py.File(path, "r", locking=False)  # many cluster file systems have no locks
+    return open_with_or_without_lock(path, functools.partial(h5py.File, mode="r"))
 
 
 def publish(draft: Path, path: Path) -> None:

@@ -17,14 +17,15 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import filelock
 import numpy as np
 
 from mimo_jax.results.coverage import Coverage, invalid_blocks
 from mimo_jax.results.files import drafted
+from mimo_jax.results.lock import lock
+from mimo_jax.results.provenance import Admission, changed_solvers, is_outdated
 from mimo_jax.results.schema import Block, Schema
 from mimo_jax.results.sinks import FileSink
-from mimo_jax.results.store import load, parts_folder, study_of
+from mimo_jax.results.store import open_results, parts_folder, study_of
 from mimo_jax.scenario.errors import InputError, warn
 
 if TYPE_CHECKING:
@@ -76,28 +77,28 @@ class Journal:
     def __init__(self, out: Path, schema: Schema, large_parts: bool) -> None:
         self._part_bytes = _BYTES_A_LARGE_PART if large_parts else _BYTES_A_PART
         self.out, self.folder, self._description = out, parts_folder(out), _describe(schema)
-        self.draft = self.folder / "results.draft"
+        self._study = schema.study
+        # A name of its own, so that without a lock no run can publish another's half-written draft.
+        self.draft = self.folder / f"results-{uuid.uuid4().hex[:8]}.draft"
         self._waiting: list[Block] = []
         self._waiting_bytes, self._saved_at = 0, time.monotonic()
-        # The operating system releases this lock when its process dies.
-        self._lock = filelock.FileLock(self.folder / "lock", blocking=False)
         try:
             self.folder.mkdir(exist_ok=True)
-            self._lock.acquire()
-        except filelock.Timeout:
-            raise InputError(f"another run is writing {out}; wait for it, or choose another output") from None
+            self._unlock = lock(self.folder / "lock", out)
         except OSError as error:
             raise InputError(f"cannot write {out}: {error.strerror}") from None
         for leftover in self.folder.glob("*.draft"):
-            leftover.unlink()
+            leftover.unlink(missing_ok=True)
 
     def recovered(self, force: bool) -> Iterator[Block]:
         """The blocks that earlier attempts finished. Damaged parts are dropped, so that they are recomputed."""
         own, damaged = _identity(self._description), 0
+        remedy, allow = "Recompute its trials with --force", self._study.options.allow_changed_solver
+        admission = Admission(self.folder, self._description["attributes"], remedy, allow, recompute=force)
         for path in sorted(self.folder.glob("*.part")):
             part = _read_part(path)
             if part and _identity(part[0]) == own:
-                yield from part[1]
+                yield from self._admitted(path, part[0]["attributes"], part[1], admission)
                 continue
             if part and not force:
                 raise InputError(
@@ -108,6 +109,17 @@ class Journal:
             path.unlink()
         if damaged:
             warn(f"{damaged} damaged part(s) of the unfinished run will be recomputed")
+        admission.report()
+
+    def _admitted(self, path: Path, stored: dict[str, Any], blocks: list[Block], admission: Admission) -> list[Block]:
+        """The part's blocks that this run may take. What was decided is saved, so that it need not be asked again."""
+        point = self._study.scenario.point
+        kept = [block for block in blocks if admission.admits(stored, point(block.point), len(block.trials))]
+        if len(kept) < len(blocks) or changed_solvers(stored, self._description["attributes"]):
+            self._waiting += kept
+            self.save()
+            path.unlink()
+        return kept
 
     def add(self, blocks: list[Block]) -> None:
         """Keep these blocks, saving whatever has waited long enough. An empty list only checks the clock."""
@@ -141,7 +153,13 @@ class Journal:
             if finished or not any(self.folder.glob("*.part")):
                 shutil.rmtree(self.folder, ignore_errors=True)
         finally:
-            self._lock.release()
+            self._unlock()
+
+
+def _agrees(stored: dict[str, Any], newest: dict[str, Any], point: dict[str, Any]) -> bool:
+    """Whether two parts of one run had the same model and solver at this point."""
+    same_model = is_outdated(stored, point) == is_outdated(newest, point)
+    return same_model and point["solver"] not in changed_solvers(stored, newest)
 
 
 @contextlib.contextmanager
@@ -151,7 +169,7 @@ def opened(path: Path) -> Iterator["xr.Dataset"]:
     if path.exists() or not folder.is_dir():
         if any(folder.glob("*.part")):
             warn(f"these are the earlier results; a run that will replace {path} is unfinished")
-        with load(path) as results:
+        with open_results(path) as results:
             yield results
         return
     parts = filter(None, map(_read_part, sorted(folder.glob("*.part"), reverse=True)))
@@ -169,7 +187,8 @@ def opened(path: Path) -> Iterator["xr.Dataset"]:
                 sink.put(coverage.take(block)[0])
             for description, blocks in itertools.chain([newest], parts):
                 for block in blocks if _identity(description) == _identity(run) else ():
-                    for lacking in coverage.take(block):
-                        sink.put(lacking)
-        with load(draft) as results:
+                    if _agrees(description["attributes"], run["attributes"], study.scenario.point(block.point)):
+                        for lacking in coverage.take(block):
+                            sink.put(lacking)
+        with open_results(draft) as results:
             yield results.assign_attrs(trials_done=results["status"].size - coverage.lacking)

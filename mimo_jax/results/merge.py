@@ -4,13 +4,25 @@ import contextlib
 import dataclasses
 from collections import Counter
 from pathlib import Path
+from typing import Any
 
-from mimo_jax.results.files import drafted
+from mimo_jax.results.files import check_results_name, drafted
+from mimo_jax.results.provenance import (
+    ALLOW,
+    OUTDATED,
+    changed_solvers,
+    fingerprints_attribute,
+    fingerprints_in,
+    is_outdated,
+    warn_if_outdated,
+    warn_unchecked,
+)
 from mimo_jax.results.schema import Schema
 from mimo_jax.results.sinks import FileSink
 from mimo_jax.results.store import ResultsFile
-from mimo_jax.scenario.errors import InputError, check_output
-from mimo_jax.scenario.keys import KEYS
+from mimo_jax.scenario.errors import InputError, check_output, warn
+from mimo_jax.scenario.keys import CUSTOM, KEYS
+from mimo_jax.scenario.scenario import Scenario
 
 
 def _facts(schema: Schema) -> tuple[tuple[str, object], ...]:
@@ -26,7 +38,37 @@ def _facts(schema: Schema) -> tuple[tuple[str, object], ...]:
     )
 
 
-def _checked(paths: list[Path]) -> Schema:
+def _common_model(shards: dict[Path, dict[str, Any]], scenario: Scenario) -> dict[str, int]:
+    """The merged file's `model_version`. Versions may differ only if they agree at every point."""
+    points = [point for _, point in scenario.points()]
+    old = [path for path, stored in shards.items() if any(is_outdated(stored, point) for point in points)]
+    if 0 < len(old) < len(shards):
+        raise InputError(
+            f"{', '.join(map(str, old))} cannot be merged with newer shards: {OUTDATED}. "
+            "`mimo-jax run OLD.h5 -o NEW.h5` recomputes those points of a shard"
+        )
+    versions = [stored["model_version"] for stored in shards.values() if "model_version" in stored]
+    return {"model_version": max(versions)} if versions else {}
+
+
+def _common_solvers(shards: dict[Path, dict[str, Any]], scenario: Scenario, allow: bool) -> dict[str, str]:
+    """The merged file's `solver_fingerprints`: for each solver, that of the first shard that has one."""
+    common = {}
+    for solver in (name for name in scenario.values("solver") if name.startswith(CUSTOM)):
+        known = [path for path, stored in shards.items() if solver in fingerprints_in(stored)]
+        if others := [str(path) for path in known if solver in changed_solvers(shards[known[0]], shards[path])]:
+            fault = f"the solver {solver} of {', '.join(others)} is another version than that of {known[0]}"
+            if not allow:
+                raise InputError(f"{fault}: its code or a value that it reads differs. Run one anew, or use {ALLOW}")
+            warn(f"{fault}; joining them, as asked")
+        if unknown := [str(path) for path in shards if path not in known]:
+            warn_unchecked(solver, ", ".join(unknown))
+        if known:
+            common[solver] = fingerprints_in(shards[known[0]])[solver]
+    return fingerprints_attribute(common)
+
+
+def _checked(paths: list[Path], allow_changed_solver: bool) -> Schema:
     """The schema of the whole sweep, if these files are all its shards, each once."""
     schemas, shards = [], []
     for path in paths:
@@ -56,13 +98,17 @@ def _checked(paths: list[Path]) -> Schema:
     whole = schemas[model]
     devices = " + ".join(sorted({schema.provenance["device"] for schema in schemas}))
     study = whole.study._replace(options=dataclasses.replace(whole.study.options, shard=None))
-    return Schema(study, whole.provenance | {"device": devices}, whole.problem)
+    stored = {path: schema.provenance for path, schema in zip(paths, schemas, strict=True)}
+    common = _common_model(stored, study.scenario) | _common_solvers(stored, study.scenario, allow_changed_solver)
+    return Schema(study, whole.provenance | common | {"device": devices}, whole.problem)
 
 
-def merge(paths: list[Path], out: Path, force: bool) -> Schema:
+def merge(paths: list[Path], out: Path, force: bool, allow_changed_solver: bool = False) -> Schema:
     check_output(out, force)
-    schema = _checked(paths)
+    check_results_name(out)
+    schema = _checked(paths, allow_changed_solver)
     scenario, options = schema.study
+    warn_if_outdated(schema.provenance, (point for _, point in scenario.points()), out)
     with drafted(out) as draft, contextlib.closing(FileSink(draft, schema)) as sink:
         for path in paths:
             with contextlib.closing(ResultsFile(path)) as shard:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from mimo_jax.results.provenance import warn_if_outdated
 from mimo_jax.results.schema import VARIABLES, sizes_of
 from mimo_jax.scenario.errors import InputError
 from mimo_jax.scenario.keys import KEYS
@@ -40,6 +41,7 @@ class Points:
         selected = {name: self._values(name)[0] for name in KEYS if name in results.coords and name not in self.axes}
         self._base = self._scenario.point((0,) * len(self._scenario.axes)) | selected
         self._loaded: dict[str, xr.Variable] = {}
+        warn_if_outdated(results.attrs, map(self.point, np.ndindex(self.shape)))
 
     def _values(self, name: str) -> list:
         values = np.atleast_1d(self.results[name].values).tolist()

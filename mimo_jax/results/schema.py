@@ -114,7 +114,7 @@ class Schema:
 
     study: Study
     provenance: dict[str, Any]
-    """The draw version, the versions of mimo-jax and JAX, and the device."""
+    """The versions of the draws, the model, mimo-jax and JAX, the device, and the fingerprints of users' solvers."""
     problem: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
     """Each of `PROBLEM_UNITS` at every point, where `gain` is saved."""
 

@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Any
 import h5py
 import numpy as np
 
-from mimo_jax.results.files import open_hdf5
+from mimo_jax.results.files import open_hdf5, open_with_or_without_lock
+from mimo_jax.results.provenance import warn_if_outdated
 from mimo_jax.results.schema import FORMAT_VERSION, PROBLEM_PREFIX, VARIABLES, Block, Schema, sizes_of
 from mimo_jax.scenario.errors import InputError
 from mimo_jax.scenario.options import ON_REQUEST
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 PROVENANCE = ("draw_version", "mimo_jax_version", "jax_version", "device")
+_OPTIONAL_PROVENANCE = {"model_version": int, "solver_fingerprints": str}
 _BLOCK_BYTES = 2**24
 
 
@@ -79,8 +81,9 @@ class ResultsFile:
             in_dbm = [name for name in file if file[name].attrs.get("display_units") == "dBm"]
             problem = {n.removeprefix(PROBLEM_PREFIX): file[n][...] for n in file if n.startswith(PROBLEM_PREFIX)}
             provenance = {name: np.asarray(attributes[name]).item() for name in PROVENANCE}
+            provenance |= {n: kind(attributes[n]) for n, kind in _OPTIONAL_PROVENANCE.items() if n in attributes}
             return Schema(study_of(attributes, file, in_dbm), provenance, problem)
-        except (KeyError, TypeError, OSError, InputError) as error:
+        except (KeyError, TypeError, OSError, ValueError) as error:
             raise InputError(f"{self.path} is not a whole results file of mimo-jax: {error}") from None
 
     def require_whole(self) -> None:
@@ -88,6 +91,10 @@ class ResultsFile:
         for name in self.schema.names:
             if name not in self._file or self._file[name].shape != self.schema.shape(name):
                 raise InputError(f"{self.path} is not a whole results file: its {name} does not match its scenario")
+
+    def warn_if_outdated(self) -> None:
+        points = (point for _, point in self.schema.study.scenario.points())
+        warn_if_outdated(self.schema.provenance, points, self.path)
 
     def blocks(self, index: Index, names: tuple[str, ...], trials: range) -> Iterator[Block]:
         """Those of `trials` that the file holds of one point, in blocks of bounded size."""
@@ -107,11 +114,16 @@ class ResultsFile:
 
 def load(path: str | os.PathLike) -> "xr.Dataset":
     """A results file as an `xarray.Dataset`. Values are read when they are used."""
+    return open_results(Path(path).expanduser(), warn=True)
+
+
+def open_results(path: Path, warn: bool = False) -> "xr.Dataset":
+    """Like `load`, which also warns of outdated points. Summaries and plots warn of those that they show."""
     import xarray as xr  # slow to import, and a run to a file does without it
 
-    path = Path(path).expanduser()
-    ResultsFile(path).close()
-    try:
-        return xr.open_dataset(path, engine="h5netcdf", cache=False)
-    except OSError:
-        return xr.open_dataset(path, engine="h5netcdf", cache=False, driver_kwds={"locking": False})
+    with contextlib.closing(ResultsFile(path)) as file:
+        if warn:
+            file.warn_if_outdated()
+    return open_with_or_without_lock(
+        path, lambda source, **how: xr.open_dataset(source, engine="h5netcdf", cache=False, driver_kwds=how or None)
+    )

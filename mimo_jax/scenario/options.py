@@ -33,6 +33,7 @@ SIMPLE_OPTIONS = {
         ),
         Key("per_user", True, "Store each user's power and rates."),
         Key("force", False, "Overwrite finished results, or discard another scenario's unfinished ones."),
+        Key("allow_changed_solver", False, "Join trials although your solver has changed since it made some of them."),
     )
 }
 
@@ -50,6 +51,7 @@ class RunOptions:
     force: bool = False
     shard: tuple[int, int] | None = None
     scheduler: Any = None
+    allow_changed_solver: bool = False
 
     @property
     def trial_range(self) -> range:
@@ -59,8 +61,8 @@ class RunOptions:
 
 
 OPTION_NAMES = tuple(field.name for field in dataclasses.fields(RunOptions))
-COMMAND_ONLY = ("out", "force", "shard", "scheduler")
-"""A file that is passed around must not choose what gets overwritten or contacted."""
+COMMAND_ONLY = ("out", "force", "shard", "scheduler", "allow_changed_solver")
+"""A file that is passed around must not choose what gets overwritten, contacted or left unchecked."""
 
 
 def _save(given: Any) -> tuple[str, ...]:

@@ -77,7 +77,7 @@ def from_toml(text: str) -> Study:
     named = _by_name(table.items(), (*OPTION_NAMES, "preset"))
     for name in COMMAND_ONLY:
         if name in named:
-            raise InputError(f"{name} cannot be set in a file; give it as --{name}")
+            raise InputError(f"{name} cannot be set in a file; give it as --{name.replace('_', '-')}")
     base = preset(named.pop("preset")) if "preset" in named else Study()
     # A file with every key is a stored scenario: nobody chose the keys that its model ignores.
     return base.overridden(named.items(), by_user=not named.keys() >= KEYS.keys())
