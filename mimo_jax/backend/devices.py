@@ -83,7 +83,8 @@ def devices_for(choice: str) -> list[Any]:
         platforms = jax.config.values["jax_platforms"]
         raise InputError(
             f"device = gpu, but JAX finds no GPU{f' among JAX_PLATFORMS={platforms}' if platforms else ''}. "
-            'With an NVIDIA card, install an extra in the mimo-jax folder: pip install ".[cuda13]", or ".[cuda]" for CUDA 12'
+            "With an NVIDIA card, install an extra in the mimo-jax folder: "
+            'pip install ".[cuda13]", or ".[cuda]" for CUDA 12'
         )
     try:
         devices = jax.local_devices(backend="cpu")

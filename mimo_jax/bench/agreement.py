@@ -43,7 +43,7 @@ class Comparison(NamedTuple):
     precision: str
     target: Target
 
-    def __call__(self) -> dict[str, Any]:
+    def result(self) -> dict[str, Any]:
         found = self._gradients() if self.case == GRADIENTS else self._sweeps()
         return {"case": self.case, "device": self.target.label, "precision": self.precision} | found
 

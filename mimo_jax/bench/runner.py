@@ -122,7 +122,7 @@ def check(full: bool, batches: Sequence[int] | None, seconds: float, say: Callab
         return not isinstance(outcome, Exception)
 
     everything, first_calls = [*comparisons, *timings], {}
-    calls = [*comparisons, *(step.first_call for step in timings)]
+    calls: list[Callable[[], Any]] = [*(x.result for x in comparisons), *(x.first_call for x in timings)]
     for place, outcome in outcomes(calls, processes, begun + _COMPILING_SHARE * seconds):
         if not went_well(everything[place], outcome):
             continue
@@ -133,7 +133,7 @@ def check(full: bool, batches: Sequence[int] | None, seconds: float, say: Callab
             first_calls[step := timings[place - len(comparisons)]] = outcome
             tell(f"compiled {step.work}, {step.precision}, {step.batch:,} trials on {step.target.label}")
     compiled = [step for step in timings if step in first_calls]
-    for place, outcome in outcomes(compiled, 1, begun + seconds):
+    for place, outcome in outcomes([step.best_time for step in compiled], 1, begun + seconds):
         if went_well(compiled[place], outcome):
             report["timings"].append(_timing_row(compiled[place], outcome, first_calls[compiled[place]]))
             tell(timing_line(report["timings"][-1], report["timings"]))

@@ -88,7 +88,7 @@ class Timing(NamedTuple):
         with self._prepared() as call:
             return _seconds(call)
 
-    def __call__(self) -> float:
+    def best_time(self) -> float:
         """The best of a few times, after a call that loads the kernels."""
         with self._prepared() as call:
             _seconds(call)

@@ -13,6 +13,7 @@ from typing import Any
 
 from mimo_jax.scenario.errors import InputError
 from mimo_jax.scenario.keys import CUSTOM
+from mimo_jax.scenario.solver_errors import inside_solver
 
 
 def _cache_folder() -> Path:
@@ -78,7 +79,8 @@ def _imported(name: str) -> Any:
     if os.getcwd() not in sys.path:
         sys.path.append(os.getcwd())
     try:
-        found = getattr(importlib.import_module(module.removesuffix(".py")), function)
+        with inside_solver(name):
+            found = getattr(importlib.import_module(module.removesuffix(".py")), function)
     except (ImportError, AttributeError, SyntaxError, TypeError, ValueError) as error:
         raise InputError(f"cannot import the solver {name!r}: {error}") from None
     if not callable(found):

@@ -14,7 +14,8 @@ from mimo_jax.backend.memory import within_memory
 from mimo_jax.engine.drawing import draw_task
 from mimo_jax.engine.plan import draw_bytes, task_size
 from mimo_jax.engine.progress import Progress
-from mimo_jax.engine.run import run, study_from
+from mimo_jax.engine.run import run
+from mimo_jax.engine.study import study_from
 from mimo_jax.engine.task import Task
 from mimo_jax.engine.workers import one_blas_thread
 from mimo_jax.results.store import load

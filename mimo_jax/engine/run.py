@@ -2,12 +2,9 @@
 
 import contextlib
 import dataclasses
-import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
 
-import h5py
 import jax
 import numpy as np
 
@@ -22,36 +19,17 @@ from mimo_jax.engine.progress import Progress
 from mimo_jax.engine.reuse import earlier_blocks
 from mimo_jax.engine.workers import local_workers, results_of
 from mimo_jax.results.coverage import Coverage, invalid_blocks
-from mimo_jax.results.files import publish
+from mimo_jax.results.files import check_results_name
 from mimo_jax.results.journal import Journal
+from mimo_jax.results.provenance import fingerprinted, present_provenance
 from mimo_jax.results.schema import PROBLEM_UNITS, Block, Schema
-from mimo_jax.results.sinks import FileSink, MemorySink
-from mimo_jax.results.store import ResultsFile, parts_folder
-from mimo_jax.scenario.errors import InputError, check_output, unknown
-from mimo_jax.scenario.keys import require_function, squeezed
-from mimo_jax.scenario.sources import PRESETS, Study, from_file, preset
+from mimo_jax.results.sinks import MemorySink
+from mimo_jax.results.writer import Writer
+from mimo_jax.scenario.errors import InputError, check_output
+from mimo_jax.scenario.fingerprint import own_changes_ignored
+from mimo_jax.scenario.keys import require_function
+from mimo_jax.scenario.sources import Study
 from mimo_jax.scenario.status import Status, tally
-
-
-def study_from(source: str | os.PathLike | None, given: Iterable[tuple[str, Any]]) -> tuple[Study, Path | None]:
-    """The study that a preset, a scenario file or a results file describes, and that results file."""
-    if source is None:
-        return Study().overridden(given), None
-    if not isinstance(source, str | os.PathLike):
-        raise InputError(f"the scenario must be a preset's name or a path, not {source!r:.60}")
-    if isinstance(source, str) and squeezed(source) in PRESETS:
-        return preset(source).overridden(given), None
-    path = Path(source).expanduser()
-    if not path.exists() and not path.suffix and len(path.parts) == 1:
-        raise unknown("preset", str(source), PRESETS)
-    if (
-        path.suffix.lower() in (".h5", ".hdf5")
-        or parts_folder(path).is_dir()
-        or (path.is_file() and h5py.is_hdf5(path))
-    ):
-        with contextlib.closing(ResultsFile(path)) as file:
-            return file.schema.study.overridden(given), path
-    return from_file(path).overridden(given), None
 
 
 def schema_for(study: Study) -> Schema:
@@ -70,43 +48,47 @@ def schema_for(study: Study) -> Schema:
         budgets = [budget_of(point) for _, point in scenario.points()]
         problem = {name: np.reshape([budget[name] for budget in budgets], scenario.shape) for name in PROBLEM_UNITS}
     versions = {"draw_version": DRAW_VERSION, "mimo_jax_version": __version__, "jax_version": jax.__version__}
-    return Schema(study, versions | {"device": device}, problem)
+    return Schema(study, versions | present_provenance(scenario) | {"device": device}, problem)
 
 
 @dataclasses.dataclass
 class _Collector:
-    """Passes each lacking trial to the sinks once, and counts what became of them."""
+    """Passes each lacking trial to the memory and the file once, and counts what became of them."""
 
-    sinks: list[FileSink | MemorySink]
     coverage: Coverage
+    memory: MemorySink | None
+    writer: Writer | None = None
     statuses: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(len(Status), int))
 
-    def collect(self, blocks: Iterable[Block]) -> int:
-        count = 0
-        for block in blocks:
-            for part in self.coverage.take(block):
-                for sink in self.sinks:
-                    sink.put(part)
-                self.statuses += np.bincount(part.data["status"], minlength=len(Status))
-                count += len(part.trials)
-        return count
+    def add(self, blocks: list[Block]) -> int:
+        """Returns how many of their trials were lacking."""
+        lacking = [part for block in blocks for part in self.coverage.take(block)]
+        if self.writer:
+            self.writer.add(lacking)
+        for block in lacking:
+            if self.memory:
+                self.memory.put(block)
+            self.statuses += np.bincount(block.data["status"], minlength=len(Status))
+        return sum(len(block.trials) for block in lacking)
+
+    def add_each(self, blocks: Iterable[Block]) -> int:
+        return sum(self.add([block]) for block in blocks)
 
 
-@contextlib.contextmanager
-def _output_file(schema: Schema, large_parts: bool) -> Iterator[tuple[FileSink | None, Journal | None]]:
-    options = schema.study.options
-    if options.out is None:
-        yield None, None
-        return
-    journal, finished = Journal(options.out, schema, large_parts), False
-    try:
-        check_output(options.out, options.force)  # again: a run may have ended since, before we had the lock
-        with contextlib.closing(FileSink(journal.draft, schema)) as sink:
-            yield sink, journal
-        publish(journal.draft, options.out)
-        finished = True
-    finally:
-        journal.close(finished)
+def _compute_lacking(schema: Schema, count: int, collector: _Collector, total: int, progress: Progress) -> None:
+    """Compute what the collector lacks, on `count` workers unless a cluster has its own."""
+    (scenario, options), coverage = schema.study, collector.coverage
+    if count < (options.workers or 0) and options.scheduler in (None, "local"):
+        progress.say(f"The memory and devices here serve {count} of the {options.workers} workers.")
+    starting = cluster_workers(options, count) if options.scheduler else local_workers(options.device, count)
+    with own_changes_ignored(fingerprinted(schema.provenance, scenario)), starting as workers:
+        progress.say(f"Computing {coverage.lacking:,} trials in {options.precision} on {workers.description}.")
+        results = results_of(tasks_for(schema, coverage, workers.hardware), workers)
+        with progress.bar(total - coverage.lacking, total) as advance, contextlib.closing(results):
+            for blocks in results:
+                advance(collector.add(blocks))
+    if coverage.lacking:
+        raise RuntimeError(f"{coverage.lacking} trials were never computed")
 
 
 def run(study: Study, earlier: Path | None, progress: Progress, held_bytes: int = 0) -> MemorySink | None:
@@ -114,34 +96,22 @@ def run(study: Study, earlier: Path | None, progress: Progress, held_bytes: int 
     options = study.options
     if options.out is not None:
         check_output(options.out, options.force)
+        check_results_name(options.out)
     schema = schema_for(study)
     needs = check_needs(schema)
     memory = MemorySink(schema) if options.out is None or schema.total_bytes <= held_bytes else None
-    # A run that holds its results has given up flat memory already.
-    with _output_file(schema, large_parts=memory is not None) as (file, journal):
-        coverage = Coverage(study)
-        collector, total = _Collector([sink for sink in (file, memory) if sink], coverage), coverage.lacking
-        collector.collect(invalid_blocks(schema))
-        if journal and (count := collector.collect(journal.recovered(options.force))):
-            progress.say(f"Resumed: {count:,} of {total:,} trials were already done.")
-        if earlier and (count := collector.collect(earlier_blocks(earlier, schema, coverage, progress.say))):
+    collector = _Collector(Coverage(study), memory)
+    total = collector.coverage.lacking
+    collector.add_each(invalid_blocks(schema))
+    with contextlib.closing(Journal(options.out, schema)) if options.out else contextlib.nullcontext() as journal:
+        if journal:
+            collector.writer = journal.writer
+            if count := collector.add_each(journal.recovered(options.force)):
+                progress.say(f"Resumed: {count:,} of {total:,} trials were already done.")
+        if earlier and (count := collector.add_each(earlier_blocks(earlier, schema, collector.coverage, progress.say))):
             progress.say(f"Reused {count:,} of {total:,} trials from {earlier}.")
-
-        if needs.workers < (options.workers or 0) and options.scheduler in (None, "local"):
-            progress.say(f"The memory and devices here serve {needs.workers} of the {options.workers} workers.")
-        with (
-            cluster_workers(options, needs.workers)
-            if options.scheduler
-            else local_workers(options.device, needs.workers)
-        ) as workers:
-            progress.say(f"Computing {coverage.lacking:,} trials in {options.precision} on {workers.description}.")
-            results = results_of(tasks_for(schema, coverage, workers.hardware), workers)
-            with progress.bar(total - coverage.lacking, total) as advance, contextlib.closing(results):
-                for blocks in results:
-                    if journal:
-                        journal.add(blocks)
-                    advance(collector.collect(blocks))
-        if coverage.lacking:
-            raise RuntimeError(f"{coverage.lacking} trials were never computed")
+        _compute_lacking(schema, needs.workers, collector, total, progress)
+        if journal:
+            journal.finish()
     progress.say(f"Done: {tally(collector.statuses)}." + (f" Wrote {options.out}." if options.out else ""))
     return memory

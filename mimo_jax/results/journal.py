@@ -1,40 +1,34 @@
 """The finished work of an unfinished run, in a folder beside its output.
 
-A file that is being appended to can be lost whole to a crash. Parts never change once written: each
-is written apart, synced and renamed, and carries checksums and the identity of its run.
+Trials go straight into a draft of the results, which is renamed when it is whole. Until then, parts record which of
+its blocks have reached the disk. A later attempt copies those that pass their checksums into a draft of its own.
 """
 
 import contextlib
+import functools
 import hashlib
 import itertools
 import json
 import shutil
 import tempfile
-import time
 import uuid
-import zipfile
 from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import filelock
-import numpy as np
-
 from mimo_jax.results.coverage import Coverage, invalid_blocks
-from mimo_jax.results.files import drafted
+from mimo_jax.results.files import publish
+from mimo_jax.results.lock import lock
+from mimo_jax.results.parts import read_part, write_part
+from mimo_jax.results.provenance import Admission, changed_solvers, is_outdated
 from mimo_jax.results.schema import Block, Schema
 from mimo_jax.results.sinks import FileSink
-from mimo_jax.results.store import load, parts_folder, study_of
-from mimo_jax.scenario.errors import InputError, warn
+from mimo_jax.results.store import open_results, parts_folder, study_of
+from mimo_jax.results.writer import Writer
+from mimo_jax.scenario.errors import InputError, check_output, warn
 
 if TYPE_CHECKING:
     import xarray as xr
-
-_SECONDS_A_PART = 2.0
-_BYTES_A_PART = 2**23
-_BYTES_A_LARGE_PART = 2**25
-_WRITE_BYTES = 2**20
-_DAMAGE = (OSError, ValueError, KeyError, EOFError, NotImplementedError, RuntimeError, zipfile.BadZipFile)
 
 
 def _describe(schema: Schema) -> dict[str, Any]:
@@ -49,99 +43,88 @@ def _identity(description: dict[str, Any]) -> str:
     return hashlib.sha256(json.dumps([facts, description["names"]]).encode()).hexdigest()
 
 
-def _read_part(path: Path) -> tuple[dict[str, Any], list[Block]] | None:
-    """A part's description of its run and its blocks, or None if it is damaged."""
-    try:
-        with zipfile.ZipFile(path) as archive:
-            index = json.loads(archive.read("index"))
-            stored = {name: archive.read(name) for name in index["run"]["names"]}
-        blocks, starts = [], dict.fromkeys(stored, 0)
-        for point, first, layouts in index["blocks"]:
-            data = {}
-            for name, (dtype, shape) in layouts.items():
-                data[name] = np.frombuffer(stored[name], dtype, np.prod(shape), starts[name]).reshape(shape)
-                starts[name] += data[name].nbytes
-            blocks.append(Block(tuple(point), first, data))
-    except _DAMAGE:
-        return None
-    return index["run"], blocks
-
-
 class Journal:
-    """Holds the output's lock, and keeps blocks safe until the results file is whole.
+    """Holds the output's lock, and keeps blocks safe until the results file is whole."""
 
-    `large_parts` trade memory for fewer writes. Work waits no longer to be saved than the clock allows either way.
-    """
-
-    def __init__(self, out: Path, schema: Schema, large_parts: bool) -> None:
-        self._part_bytes = _BYTES_A_LARGE_PART if large_parts else _BYTES_A_PART
+    def __init__(self, out: Path, schema: Schema) -> None:
         self.out, self.folder, self._description = out, parts_folder(out), _describe(schema)
-        self.draft = self.folder / "results.draft"
-        self._waiting: list[Block] = []
-        self._waiting_bytes, self._saved_at = 0, time.monotonic()
-        # The operating system releases this lock when its process dies.
-        self._lock = filelock.FileLock(self.folder / "lock", blocking=False)
+        self._study = schema.study
+        # A name of its own, so that without a lock no run can publish another's half-written draft.
+        self._draft = self.folder / f"results-{uuid.uuid4().hex[:8]}.draft"
         try:
             self.folder.mkdir(exist_ok=True)
-            self._lock.acquire()
-        except filelock.Timeout:
-            raise InputError(f"another run is writing {out}; wait for it, or choose another output") from None
+            unlock = lock(self.folder / "lock", out)
         except OSError as error:
             raise InputError(f"cannot write {out}: {error.strerror}") from None
-        for leftover in self.folder.glob("*.draft"):
-            leftover.unlink()
+        with contextlib.ExitStack() as stack:
+            stack.callback(unlock)
+            stack.callback(self._remove_leftovers)
+            check_output(out, self._study.options.force)  # again: a run may have ended before we had the lock
+            self._sink = stack.enter_context(contextlib.closing(FileSink(self._draft, schema)))
+            record = functools.partial(write_part, self._description, self._draft, self._sink.layouts)
+            self.writer = stack.enter_context(contextlib.closing(Writer(self._sink, record)))
+            for block in invalid_blocks(schema):  # every attempt makes these anew, so they are not recorded
+                self._sink.put(block)
+            self._closing = stack.pop_all()
+
+    def _remove_drafts_but(self, *kept: Path) -> None:
+        recorded = {part.draft for part in map(read_part, self.folder.glob("*.part")) if part}
+        for draft in set(self.folder.glob("*.draft")) - recorded - set(kept):
+            draft.unlink(missing_ok=True)
+
+    def _remove_leftovers(self) -> None:
+        self._remove_drafts_but()
+        if not any(self.folder.glob("*.part")):
+            shutil.rmtree(self.folder, ignore_errors=True)
 
     def recovered(self, force: bool) -> Iterator[Block]:
-        """The blocks that earlier attempts finished. Damaged parts are dropped, so that they are recomputed."""
-        own, damaged = _identity(self._description), 0
+        """The blocks that earlier attempts finished, for the caller to add. Damaged ones are left to be recomputed."""
+        scenario, options = self._study
+        own, damaged, superseded = _identity(self._description), 0, []
+        remedy, allow = "Recompute its trials with --force", options.allow_changed_solver
+        admission = Admission(self.folder, self._description["attributes"], remedy, allow, recompute=force)
         for path in sorted(self.folder.glob("*.part")):
-            part = _read_part(path)
-            if part and _identity(part[0]) == own:
-                yield from part[1]
-                continue
-            if part and not force:
+            part, beyond = read_part(path), False
+            if part and _identity(part.run) == own:
+                for block in part.blocks():
+                    if admission.admits(part.run["attributes"], scenario.point(block.point), len(block.trials)):
+                        beyond |= block.within(options.trial_range).trials != block.trials
+                        yield block
+            elif part and not force:
                 raise InputError(
                     f"{self.folder} holds unfinished work of another scenario, seed or precision; "
                     "repeat that run to finish it, choose another output, or discard it with --force"
                 )
-            damaged += part is None
-            path.unlink()
+            damaged += part is None or part.damaged
+            if not beyond:  # trials that this attempt does not want stay for a later one
+                superseded.append(path)
+        if superseded:
+            self.writer.save()
+        for path in superseded:
+            path.unlink(missing_ok=True)
+        self._remove_drafts_but(self._draft)
         if damaged:
             warn(f"{damaged} damaged part(s) of the unfinished run will be recomputed")
+        admission.report()
 
-    def add(self, blocks: list[Block]) -> None:
-        """Keep these blocks, saving whatever has waited long enough. An empty list only checks the clock."""
-        self._waiting += blocks
-        self._waiting_bytes += sum(values.nbytes for block in blocks for values in block.data.values())
-        if self._waiting_bytes >= self._part_bytes or time.monotonic() - self._saved_at >= _SECONDS_A_PART:
-            self.save()
+    def finish(self) -> None:
+        """Put the whole draft in the place of the output."""
+        self.writer.drain()
+        self._sink.close()
+        publish(self._draft, self.out)
+        self._closing.callback(shutil.rmtree, self.folder, ignore_errors=True)
 
-    def save(self) -> None:
-        blocks = self._waiting
-        if not blocks:
-            return
-        layouts = [{name: (x.dtype.str, x.shape) for name, x in block.data.items()} for block in blocks]
-        index = [(block.point, block.first, layout) for block, layout in zip(blocks, layouts, strict=True)]
-        path = self.folder / f"{time.time_ns():020d}-{uuid.uuid4().hex[:8]}.part"
-        with drafted(path) as draft, draft.open("wb", _WRITE_BYTES) as file, zipfile.ZipFile(file, "w") as archive:
-            archive.writestr("index", json.dumps({"run": self._description, "blocks": index}))
-            for name in self._description["names"]:
-                with archive.open(name, "w", force_zip64=True) as member:
-                    for block in blocks:
-                        member.write(np.ascontiguousarray(block.data[name]).data)
-        self._waiting, self._waiting_bytes, self._saved_at = [], 0, time.monotonic()
+    def close(self) -> None:
+        """Give up the lock. An unfinished run keeps all that can still be saved."""
+        with self._closing, contextlib.suppress(OSError):  # the disk may be why it stopped
+            if self._draft.exists():
+                self.writer.save()
 
-    def close(self, finished: bool) -> None:
-        """Give up the lock. An unfinished run keeps its parts, with all that can still be saved."""
-        try:
-            self.draft.unlink(missing_ok=True)
-            if not finished:
-                with contextlib.suppress(OSError):  # the disk may be why it stopped
-                    self.save()
-            if finished or not any(self.folder.glob("*.part")):
-                shutil.rmtree(self.folder, ignore_errors=True)
-        finally:
-            self._lock.release()
+
+def _agrees(stored: dict[str, Any], newest: dict[str, Any], point: dict[str, Any]) -> bool:
+    """Whether two parts of one run had the same model and solver at this point."""
+    same_model = is_outdated(stored, point) == is_outdated(newest, point)
+    return same_model and point["solver"] not in changed_solvers(stored, newest)
 
 
 @contextlib.contextmanager
@@ -151,14 +134,14 @@ def opened(path: Path) -> Iterator["xr.Dataset"]:
     if path.exists() or not folder.is_dir():
         if any(folder.glob("*.part")):
             warn(f"these are the earlier results; a run that will replace {path} is unfinished")
-        with load(path) as results:
+        with open_results(path) as results:
             yield results
         return
-    parts = filter(None, map(_read_part, sorted(folder.glob("*.part"), reverse=True)))
+    parts = filter(None, map(read_part, sorted(folder.glob("*.part"), reverse=True)))
     newest = next(parts, None)
     if newest is None:
         raise InputError(f"the run aimed at {path} is unfinished and has saved no trials yet")
-    run = newest[0]
+    run = newest.run
     study = study_of(run["attributes"], run["names"], run["in_dbm"])
     coverage = Coverage(study)
     with tempfile.TemporaryDirectory() as scratch:
@@ -167,9 +150,10 @@ def opened(path: Path) -> Iterator["xr.Dataset"]:
             sink.mark_all_pending()
             for block in invalid_blocks(sink.schema):
                 sink.put(coverage.take(block)[0])
-            for description, blocks in itertools.chain([newest], parts):
-                for block in blocks if _identity(description) == _identity(run) else ():
-                    for lacking in coverage.take(block):
-                        sink.put(lacking)
-        with load(draft) as results:
+            for part in itertools.chain([newest], parts):
+                for block in part.blocks() if _identity(part.run) == _identity(run) else ():
+                    if _agrees(part.run["attributes"], run["attributes"], study.scenario.point(block.point)):
+                        for lacking in coverage.take(block):
+                            sink.put(lacking)
+        with open_results(draft) as results:
             yield results.assign_attrs(trials_done=results["status"].size - coverage.lacking)

@@ -2,9 +2,9 @@
 
 import math
 import os
-from concurrent.futures import Future, ThreadPoolExecutor
+import threading
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import h5py
 import numpy as np
@@ -15,8 +15,18 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _PIECE = 2**20
-_NEARLY_ALL = 0.85
-"""From this share of the trials on, the disk catches up while the rest are computed."""
+
+
+class Layout(NamedTuple):
+    """Where and how a file holds a dataset."""
+
+    offset: int
+    dtype: str
+    shape: tuple[int, ...]
+    """Of one trial's values."""
+
+    def offset_of(self, row: int) -> int:
+        return self.offset + row * math.prod(self.shape) * np.dtype(self.dtype).itemsize
 
 
 class FileSink:
@@ -29,42 +39,48 @@ class FileSink:
     def __init__(self, path: Path, schema: Schema) -> None:
         self.schema = schema
         with path.open("w+b", buffering=0) as raw:
-            self._offsets = _lay_out(_Guarded(raw), schema)
-        self._file = path.open("rb+", buffering=0)
+            offsets = _lay_out(_Guarded(raw), schema)
+        self.layouts = {
+            name: Layout(offsets[name], VARIABLES[name].dtype, tuple(schema.sizes[dim] for dim in VARIABLES[name].dims))
+            for name in schema.names
+        }
+        self._file, self._seeking = path.open("rb+", buffering=0), threading.Lock()
         trials = schema.study.options.trial_range
-        self._until_sync = _NEARLY_ALL * math.prod(schema.shape("status"))
-        self._syncer = ThreadPoolExecutor(1)
-        self._sync: Future | None = None
         for first in range(0, len(trials), _PIECE):
             piece = trials[first : first + _PIECE]
-            self._write(self._offsets["trial"] + 8 * first, np.arange(piece.start, piece.stop, dtype="<i8"))
+            self._write(offsets["trial"] + 8 * first, np.arange(piece.start, piece.stop, dtype="<i8"))
 
     def _write(self, offset: int, values: np.ndarray) -> None:
-        self._file.seek(offset)
         view = values.reshape(-1).view(np.uint8).data
-        while view:
-            view = view[self._file.write(view) :]
+        with self._seeking:
+            self._file.seek(offset)
+            while view:
+                view = view[self._file.write(view) :]
 
     def mark_all_pending(self) -> None:
         count = math.prod(self.schema.shape("status"))
         for first in range(0, count, _PIECE):
-            self._write(self._offsets["status"] + first, np.full(min(_PIECE, count - first), PENDING, np.int8))
+            self._write(self.layouts["status"].offset_of(first), np.full(min(_PIECE, count - first), PENDING, np.int8))
 
-    def put(self, block: Block) -> None:
+    def as_stored(self, block: Block) -> Block:
+        """The block in the file's sizes, types and order of datasets."""
+        return block._replace(data={name: self.schema.padded(name, block.data[name]) for name in self.layouts})
+
+    def put(self, block: Block) -> int:
+        """Write the block, from any thread. Returns the row of its first trial."""
         scenario, options = self.schema.study
         place = (*block.point, block.first - options.trial_range.start)
         row = int(np.ravel_multi_index(place, (*scenario.shape, len(options.trial_range))))
-        for name in self.schema.names:
-            offset = self._offsets[name] + row * self.schema.trial_bytes(name)
-            self._write(offset, self.schema.padded(name, block.data[name]))
-        self._until_sync -= len(block.trials)
-        if self._until_sync < 0 and self._sync is None:
-            self._sync = self._syncer.submit(os.fsync, self._file.fileno())
+        for name, values in self.as_stored(block).data.items():
+            self._write(self.layouts[name].offset_of(row), values)
+        return row
+
+    def sync(self) -> None:
+        if not self._file.closed:
+            os.fsync(self._file.fileno())
 
     def close(self) -> None:
-        with self._file, self._syncer:
-            if self._sync:
-                self._sync.result()  # the system reports a failed write only once
+        self._file.close()
 
 
 class _Guarded:

@@ -1,39 +1,42 @@
 """Real processes that are killed, and sweeps that are split."""
 
+import itertools
 import os
 import shutil
 import signal
 import subprocess
 import sys
 import time
-import types
+from pathlib import Path
 
+import h5py
 import numpy as np
 import pytest
 import xarray as xr
 
 import mimo_jax as mj
-from mimo_jax.results import journal, sinks
+from mimo_jax.results import writer
 from mimo_jax.results.sinks import FileSink
 
 SWEEP = ["run", "paper", "--antennas", "50,100", "--uncertainty", "0.01", "--trials", "1024", "-o", "out.h5"]
 
-# The command with small chunks, each saved at once. It stops dead at its n-th call of one function.
+# The command with small chunks. It saves each, but stops dead before it saves the n-th, or before it publishes.
 RIGGED = """
-import itertools, os, signal, sys, time
+import itertools, sys, time
 from mimo_jax.backend import devices
 from mimo_jax.cli.main import program
-from mimo_jax.engine import run
-from mimo_jax.results import files, journal
-devices.LARGEST_CPU_BATCH, journal._SECONDS_A_PART = 64, 0
-owner, name = {"part": (files, "publish"), "final": (run, "publish")}[sys.argv.pop(1)]
-original, calls, last = getattr(owner, name), itertools.count(1), int(sys.argv.pop(1))
-def rigged(*arguments, **keywords):
-    if next(calls) == last:
-        print("stopped", flush=True)
-        time.sleep(120)
-    return original(*arguments, **keywords)
-setattr(owner, name, rigged)
+from mimo_jax.results import journal, writer
+devices.LARGEST_CPU_BATCH, writer.SECONDS_A_PART = 64, 1000
+where, last, chunks, add = sys.argv.pop(1), int(sys.argv.pop(1)), itertools.count(1), writer.Writer.add
+def stop(*_):
+    print("stopped", flush=True)
+    time.sleep(120)
+def add_and_save(self, blocks):
+    add(self, blocks)
+    if blocks and where == "part" and next(chunks) == last:
+        stop()
+    self.save()
+writer.Writer.add, journal.publish = add_and_save, stop
 program()
 """
 
@@ -117,25 +120,68 @@ def test_force_keeps_the_old_results_until_the_new_are_whole(stopped, tmp_path):
     assert (tmp_path / "out.h5").read_text() == "old"
 
 
-def test_a_full_disk_loses_nothing(command, monkeypatch, unbroken):
-    def full(*_):
-        raise OSError(28, "No space left on device")
-
-    with monkeypatch.context() as patch:
-        patch.setattr(journal, "_SECONDS_A_PART", 0)
-        patch.setattr(FileSink, "put", full)
-        status, _, message = command(*SWEEP)
-    assert status == 1 and "No space left" in message
-    assert "Resumed" in command(*SWEEP)[2]
+def test_damage_to_the_draft_is_found_and_recomputed(stopped, command, tmp_path, unbroken):
+    process = stopped("part", 5)
+    process.kill()
+    process.wait()
+    (draft,) = (tmp_path / "out.h5.parts").glob("results-*.draft")
+    with h5py.File(draft, "r+") as file:
+        point, trial = np.argwhere(file["energy_efficiency"][...] > 0)[0]
+        file["power"][point, trial, 1, 2] *= 2
+    status, _, message = command(*SWEEP)
+    assert status == 0 and "1 damaged" in message and "Resumed: 112" in message
     assert_whole("out.h5", unbroken)
 
 
-def test_a_write_error_that_only_the_early_sync_sees_stops_the_run(command, monkeypatch, unbroken):
+def test_work_survives_a_second_stop_and_another_count_of_trials(stopped, command, tmp_path, unbroken):
+    for count, extra in ((9, ()), (1, ("--shard", "1/2")), (20, ())):
+        process = stopped("part", count, *extra)
+        process.send_signal(signal.SIGINT)
+        process.wait()
+    # The last attempt took over the 18 blocks of the first and the 2 of the second before it was stopped.
+    status, _, message = command(*SWEEP)
+    assert status == 0 and "Resumed: 320" in message
+    assert_whole("out.h5", unbroken)
+    assert os.listdir(tmp_path) == ["out.h5"]
+
+
+def test_unfinished_work_of_the_first_release_resumes(command):
+    shutil.copytree(Path(__file__).parents[1] / "fixtures" / "unfinished-1.h5.parts", "out.h5.parts")
+    status, _, message = command("run", "--users", "2", "--antennas", "20,40", "--trials", "8", "-o", "out.h5")
+    assert status == 0 and "Resumed: 8 of 16" in message
+    assert_whole("out.h5", mj.sweep(users=2, antennas=[20, 40], trials=8, progress=False))
+
+
+def test_a_full_disk_loses_nothing(command, monkeypatch, unbroken):
+    put, calls = FileSink.put, itertools.count()
+
+    def nearly_full(sink, block):
+        if next(calls):
+            raise OSError(28, "No space left on device")
+        return put(sink, block)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(FileSink, "put", nearly_full)
+        status, _, message = command(*SWEEP)
+    assert status == 1 and "No space left" in message and not os.path.exists("out.h5")
+    assert "Resumed: 1,024" in command(*SWEEP)[2]
+    assert_whole("out.h5", unbroken)
+
+
+def test_a_write_error_that_only_an_early_sync_sees_stops_the_run(command, monkeypatch, unbroken):
     def failing(_):
         raise OSError(5, "Input/output error")
 
+    def add_and_wait(self, blocks):
+        add(self, blocks)
+        self.drain()
+        add(self, [])
+
     with monkeypatch.context() as patch:
-        patch.setattr(sinks, "os", types.SimpleNamespace(fsync=failing))
+        add = writer.Writer.add
+        patch.setattr(writer, "SECONDS_A_PART", 0)
+        patch.setattr(writer.Writer, "add", add_and_wait)
+        patch.setattr(FileSink, "sync", failing)
         status, _, message = command(*SWEEP)
     assert status == 1 and "Input/output error" in message and not os.path.exists("out.h5")
     assert "Resumed: 2,048" in command(*SWEEP)[2]
