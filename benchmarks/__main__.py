@@ -11,6 +11,8 @@ from benchmarks.harness import start
 GROUPS = {
     **dict.fromkeys(("solver", "whole_sweep", "growth", "exact", "textbook"), ("speed", 1)),
     "stages": ("stages", 1),
+    "host": ("host", 2),
+    "useful": ("useful", 2),
     **dict.fromkeys(("cores", "start_up", "size", "ten_million", "dask"), ("scaling", 2)),
     **dict.fromkeys(("convergence", "optimality"), ("quality", 2)),
 }

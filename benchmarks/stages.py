@@ -17,7 +17,7 @@ from mimo_jax.backend.kernel import Kernel
 def _profile(call: Callable[[], object]) -> collections.Counter:
     """The seconds in each kernel, and outside them."""
     spent: collections.Counter = collections.Counter()
-    untimed = Kernel.__call__
+    untimed = Kernel.run
 
     def timed(kernel: Kernel, *arguments: object) -> object:
         results = []
@@ -26,7 +26,7 @@ def _profile(call: Callable[[], object]) -> collections.Counter:
         )
         return results[0]
 
-    with mock.patch.object(Kernel, "__call__", timed):
+    with mock.patch.object(Kernel, "run", timed):
         whole = seconds(call)
     spent["outside kernels"] = whole - spent.total()
     return spent

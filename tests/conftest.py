@@ -12,6 +12,7 @@ settings.load_profile("seeded")
 
 # Test processes and the commands they start share compiled kernels, and leave the user's own cache alone.
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parents[1] / ".pytest_cache" / "kernels"))
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # or the first process would take most of a GPU
 os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
 
@@ -32,6 +33,18 @@ def instances(reference):
         return mj.Problem(**{name: data[name] for name in names}), data
 
     return load
+
+
+@pytest.fixture(params=["cpu", "gpu"])
+def backend(request, monkeypatch):
+    """Run the test on each back end, whatever the device."""
+    monkeypatch.setenv("MIMO_JAX_BACKEND", request.param)
+    return request.param
+
+
+@pytest.fixture
+def gpu_backend(monkeypatch):
+    monkeypatch.setenv("MIMO_JAX_BACKEND", "gpu")
 
 
 @pytest.fixture

@@ -51,11 +51,11 @@ SOLUTIONS = [
 ]
 
 
-def drawn(name, **options):
+def drawn(name, **changes):
     """The gains that the design sees and, through equal powers, those of the true channel."""
-    keys = _LINK_BUDGET | {"users": 2, "antennas": 6, "seed": 5, "trials": 2} | DRAWS[name]
+    keys = _LINK_BUDGET | {"users": 2, "antennas": 6, "seed": 5, "trials": 2} | DRAWS[name] | changes
     with warnings.catch_warnings(action="ignore", category=mj.ModelWarning):
-        results = mj.sweep(**keys, solver="equal", save="gain,beta,position", progress=False, **options)
+        results = mj.sweep(**keys, solver="equal", save="gain,beta,position", progress=False)
     return {x: results[x].values for x in ("gain", "self_interference", "beta", "position", "true_rate")}
 
 

@@ -11,14 +11,16 @@ import numpy as np
 
 from mimo_jax.allocation.options import Options, bytes_a_problem, checked_options
 from mimo_jax.allocation.pipeline import solve_rows
-from mimo_jax.allocation.problem import Problem, Solution, broadcast, changed, flattened, real_array
+from mimo_jax.allocation.problem import Problem, Solution, broadcast, changed, flattened, is_exact, real_array
 from mimo_jax.allocation.rates import guaranteed_rate, judge
 from mimo_jax.allocation.validity import check_power, check_values
 from mimo_jax.backend.chunks import Job, in_chunks
 from mimo_jax.backend.context import eagerly, is_traced, tracing
 from mimo_jax.backend.devices import device_for
 from mimo_jax.backend.kernel import kernel
+from mimo_jax.backend.ops import computed_once
 from mimo_jax.scenario.errors import InputError
+from mimo_jax.scenario.keys import KEYS
 
 
 def solve(
@@ -59,17 +61,20 @@ def solve(
     problem = _rebuilt(problem)
     if not is_traced(problem):
         optimises = options.solver != "equal" and not callable(options.solver)
-        check_values(problem, options.objective if optimises else None)
-        options = options._replace(checked=True)
+        defined = check_values(problem, options.objective if optimises else None)
+        options = options._replace(checked=defined and not is_exact(problem))
     return _apply(_solved, problem, None, options, device)
 
 
-def evaluate(problem: Problem, power: Any, *, device: str | jax.Device = "auto") -> Solution:
+def evaluate(
+    problem: Problem, power: Any, *, objective: str = "efficiency", device: str | jax.Device = "auto"
+) -> Solution:
     """What `power[..., receiver]` achieves. The status is `FEASIBLE` or `VIOLATED`.
 
+    `objective` chooses what `objective_value` is.
     A row that is all NaN, as `solve` gives where it has no answer, is `INVALID`.
     """
-    return _apply(_judged, *_with_power(problem, power), Options(), device)
+    return _apply(_judged, *_with_power(problem, power), Options(KEYS["objective"].parse(objective)), device)
 
 
 def worst_rate(problem: Problem, power: Any, *, device: str | jax.Device = "auto") -> Any:
@@ -78,7 +83,7 @@ def worst_rate(problem: Problem, power: Any, *, device: str | jax.Device = "auto
     if problem._balls is None:
         raise InputError(
             "worst_rate needs a problem that knows its channels and their error balls: "
-            "one from Problem.from_channels, or drawn with rate_model = instantaneous"
+            "one from Problem.from_channels, or drawn with rate_model = instantaneous, whose gain has not been replaced"
         )
     return _apply(_guaranteed, problem, power, Options(), device)
 
@@ -88,7 +93,7 @@ def _solved(problem: Problem, power: None, wanted: Any, options: Options) -> Sol
 
 
 def _judged(problem: Problem, power: Any, wanted: Any, options: Options) -> Solution:
-    return judge(problem, power)
+    return judge(problem, power, options.objective)
 
 
 def _guaranteed(problem: Problem, power: Any, wanted: Any, options: Options) -> Any:
@@ -135,7 +140,8 @@ def _apply(function: Callable, problem: Problem, power: Any, options: Options, d
         if traced:
             # A user's solver may close over traced values, so it cannot be a static argument.
             call = _all_rows if callable(options.solver) else _compiled
-            return restore(call(function, jax.tree.map(jnp.asarray, flat), jax.tree.map(jnp.asarray, power), options))
+            found = call(function, jax.tree.map(jnp.asarray, flat), jax.tree.map(jnp.asarray, power), options)
+            return restore(jax.tree.map(lambda x: computed_once(x) if x.dtype.kind == "f" else x, found))
     users, built_in = len(flat.cell), not callable(options.solver)
     uses_balls = flat._balls is not None and (flat._balls.exact or function is _guaranteed)
     if built_in:

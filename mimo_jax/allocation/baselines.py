@@ -13,6 +13,7 @@ from mimo_jax.allocation.problem import Problem, Solution
 from mimo_jax.allocation.rates import judge
 from mimo_jax.allocation.validity import sanitized
 from mimo_jax.allocation.worst_case import differentiable, under, worst_errors
+from mimo_jax.backend import ops
 from mimo_jax.backend.kernel import kernel
 
 _LOWEST_LEVEL = 1e-30
@@ -55,7 +56,8 @@ def _best_level(network: Network, split: PerUser) -> PerLane:
     floored = network.target > 0
     margin = network.own * split - network.target * (network.interference(split) - 1)
     reachable = network.heard & (margin > 0)
-    least = jnp.where(floored, jnp.where(reachable, network.target / jnp.where(reachable, margin, 1), 2), 0).max(0)
+    needed = jnp.where(floored, jnp.where(reachable, network.target / jnp.where(reachable, margin, 1), 2), 0)
+    least = -ops.least(-needed, 0)
     if network.objective == "min-power":
         return jnp.minimum(least, 1)
     best = _most_efficient_level(network, split) if network.objective == "efficiency" else jnp.ones_like(least)
@@ -85,4 +87,4 @@ BASELINES: dict[str, Callable[[Network], PerUser]] = {"equal": _equal, "equal-sc
 def baseline(problem: Problem, name: str, objective: str) -> Solution:
     clean, valid = sanitized(problem, objective if name == "equal-scaled" else None)
     power = BASELINES[name](network_of(clean, objective)).T * user_budgets(clean)
-    return judge(problem, jnp.where(valid[:, None], power, jnp.nan))
+    return judge(problem, jnp.where(valid[:, None], power, jnp.nan), objective)

@@ -16,6 +16,7 @@ from mimo_jax.allocation.network import Network, PerUser
 from mimo_jax.allocation.objectives import SMOOTH, power_price, slopes
 from mimo_jax.allocation.worst_case import differentiable, under
 from mimo_jax.backend.context import tracing
+from mimo_jax.backend.ops import least
 
 # (network, unknowns) → equations. The unknowns are 0 at the answer; the first are relative power changes.
 Conditions = Callable[[Network, Array], Array]
@@ -57,6 +58,9 @@ def _kkt_conditions(base: Network, answer: Iterate) -> tuple[Conditions, int]:
     if base.objective != "efficiency":
         at_budget |= _largest_of(used)
     leader = _largest_of(jnp.where(on, worth, -1))
+    # Where no user has weight, the answer is the least powers that meet the floors, and nothing has a price.
+    weighted = (base.weight > 0).any(0)
+    on, at_floor, at_budget, leader = (mask & weighted for mask in (on, at_floor, at_budget, leader))
 
     def conditions(network: Network, change: Array) -> Array:
         floor_change, budget_change = change[users : 2 * users], change[2 * users :]
@@ -67,6 +71,7 @@ def _kkt_conditions(base: Network, answer: Iterate) -> tuple[Conditions, int]:
         stationary = _ratio(on, new_worth - new_paid, paid, change[:users])
         # The sum of those equations cancels to the noise's share. Written out, it keeps its digits.
         stationary = jnp.where(leader, (gained - charged) / jnp.where(noise_worth > 0, noise_worth, 1), stationary)
+        stationary = _ratio(~weighted & (base.target > 0), new_sinr, network.target, stationary)
         floors = _ratio(at_floor, new_sinr, network.target, floor_change)
         return jnp.concatenate([stationary, floors, jnp.where(at_budget, cells.total(power), budget_change)])
 
@@ -84,7 +89,7 @@ def _min_power_conditions(base: Network, answer: Iterate) -> tuple[Conditions, i
 def common_level(network: Network, power: PerUser) -> Array:
     """The least rate per unit of weight; infinite where no user has weight."""
     shares = jnp.log1p(network.sinr(power)) / jnp.where(network.weight > 0, network.weight, 1)
-    return jnp.where(network.weight > 0, shares, jnp.inf).min(0)
+    return least(jnp.where(network.weight > 0, shares, jnp.inf), 0)
 
 
 def _max_min_conditions(base: Network, answer: Iterate) -> tuple[Conditions, int]:
@@ -108,7 +113,10 @@ _CONDITIONS = dict.fromkeys(SMOOTH, _kkt_conditions) | {
 
 @jax.custom_jvp
 def optimal_power(network: Network, answer: Iterate) -> PerUser:
-    """`answer.power` as a function of the network. Where not `answer.converged`, it is a constant."""
+    """`answer.power` as a function of the network. Where not `answer.converged`, it is a constant.
+
+    Where the optimality conditions are singular they determine no derivative, and it is NaN.
+    """
     return answer.power
 
 
@@ -123,6 +131,8 @@ def _power_jvp(primals: tuple, tangents: tuple) -> tuple[PerUser, PerUser]:
     zero = jnp.zeros((size, power.shape[1]), power.dtype)
     jacobian = jax.jacfwd(lambda change: conditions(network, zero + change[:, None]))(zero[:, 0])
     inverse = jnp.linalg.inv(jacobian.swapaxes(0, 1))[:, : len(power)]
-    inverse = jnp.where((answer.converged & jnp.isfinite(inverse).all((1, 2)))[:, None, None], inverse, 0)
+    singular = ~jnp.isfinite(inverse).all((1, 2), keepdims=True)
+    moves = (answer.converged & (power > 0)).T[..., None]
+    inverse = jnp.where(moves, jnp.where(singular, jnp.nan, inverse), 0)
     push = jax.jvp(lambda network: conditions(network, zero), (network,), (tangents[0],))[1]
     return power, -stand_in * jnp.einsum("lij,jl->il", inverse, push)

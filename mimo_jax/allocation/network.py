@@ -18,6 +18,7 @@ from mimo_jax.allocation.cells import Cells
 from mimo_jax.allocation.problem import Problem, cells_of, is_exact
 from mimo_jax.backend.ops import contract, fusion_barrier, log1p, over_users
 from mimo_jax.backend.trees import lanes_last, rows_first
+from mimo_jax.links.balls import InterferenceSet
 
 PerUser = Float[Array, "user lane"]
 PerCell = Float[Array, "cell lane"]
@@ -55,7 +56,7 @@ class Network:
     """Present when gains are those of the exact worst case."""
     cells: Cells = dataclasses.field(metadata={"static": True})
     objective: str = dataclasses.field(metadata={"static": True})
-    interference_set: str = dataclasses.field(metadata={"static": True})
+    interference_set: InterferenceSet | None = dataclasses.field(metadata={"static": True})
 
     def interference(self, power: PerUser) -> PerUser:
         """I = Fp + 1."""
@@ -124,7 +125,7 @@ def rows_of(problem: Problem, objective: str) -> Network:
         links=rows_first(_links_of(problem)) if is_exact(problem) else None,
         cells=cells_of(problem),
         objective=objective,
-        interference_set=problem._balls.interference if problem._balls and is_exact(problem) else "",
+        interference_set=problem._balls.interference if problem._balls and is_exact(problem) else None,
     )
 
 

@@ -37,7 +37,7 @@ _RELAXED_SHARE = 0.9
 def solve_rows(problem: Problem, wanted: Any, options: Options) -> tuple[Solution, Array | None]:
     """Solve the `wanted` rows; the others are padding. Also returns the efficiency trace, if asked for."""
     if callable(options.solver):
-        return judge(problem, custom_power(options.solver, problem, wanted)), None
+        return judge(problem, custom_power(options.solver, problem, wanted), options.objective), None
     if options.solver in BASELINES:
         return baseline(problem, options.solver, options.objective), None
     if options.objective not in SMOOTH:
@@ -170,6 +170,7 @@ def _report(
     )
     solution = solution_of(
         problem,
+        options.objective,
         power,
         rate,
         shown,

@@ -31,6 +31,7 @@ AXES = {
     "traffic_power": (),
 }
 _CHILDREN = (*AXES, "beta", "_balls")
+_UNDER_EXACT = "under bound = exact, where rates follow from the channels themselves"
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
@@ -43,6 +44,9 @@ class Problem:
     Σp / amplifier_efficiency + circuit_power + traffic_power·(sum rate).
 
     Every field is broadcast to the batch shape. Shapes are checked here, values when solving.
+
+    `dataclasses.replace` changes a field. A problem that was drawn or made from channels forgets them when its `gain`
+    is replaced. Under `bound = exact` its rates come from those channels, so `gain` and `cell` cannot be replaced.
     """
 
     gain: Any
@@ -65,14 +69,24 @@ class Problem:
     beta: Any = None
     """[..., bs, cell, user]: large-scale gains, for a user's solver to read."""
     _balls: Balls | None = dataclasses.field(default=None, repr=False)
+    _gain_of_balls: Any = dataclasses.field(default=None, repr=False)
+    """The `gain` that came with the balls, by which `dataclasses.replace` is seen to have changed it."""
 
     def __post_init__(self) -> None:
+        if self._balls is not None and self._gain_of_balls is not None and not _same(self.gain, self._gain_of_balls):
+            if self._balls.exact:
+                raise InputError(
+                    f"gain cannot be replaced {_UNDER_EXACT}; change the channels and use Problem.from_channels"
+                )
+            object.__setattr__(self, "_balls", None)  # the channels no longer describe this problem
         traced = is_traced([getattr(self, name) for name in _CHILDREN])
         values = {name: real_array(name, getattr(self, name), traced) for name in AXES}
         shape = values["gain"].shape
         if len(shape) < 2 or shape[-1] != shape[-2] or shape[-1] == 0:
             raise InputError(f"gain must have shape [..., receiver, stream] with equal sizes, not {shape}")
         cell = _labels(self.cell, shape[-1])
+        if is_exact(self) and Cells.from_labels(cell).index != stations_of(self):
+            raise InputError(f"cell cannot be replaced {_UNDER_EXACT}, and each station has its own users and budget")
         sizes = {"receiver": shape[-1], "stream": shape[-1], "cell": len(set(cell))}
         tails = {name: tuple(sizes[axis] for axis in axes) for name, axes in AXES.items()}
         if self.beta is not None:
@@ -84,6 +98,7 @@ class Problem:
         for name, value in values.items():
             object.__setattr__(self, name, broadcast(value, batch + tails[name]))
         object.__setattr__(self, "cell", cell)
+        object.__setattr__(self, "_gain_of_balls", self.gain)
         if self._balls is not None:
             own_batch = self._balls.radius.ndim - 3
             balls = jax.tree.map(lambda x: broadcast(x, batch + x.shape[own_batch:]), self._balls)
@@ -164,6 +179,8 @@ class Solution:
     """NaN where no optimum was sought or found."""
     floor_scale: Any
     """The factor on the rate floors: 1 unless the problem was relaxed."""
+    objective_value: Any = None
+    """The objective that was asked for, at these powers, in SI units. For `min-power` it is the total power."""
 
 
 def cell_by_cell(cells: int, users: int) -> tuple[int, ...]:
@@ -174,13 +191,32 @@ def cells_of(problem: Problem) -> Cells:
     return Cells.from_labels(problem.cell)
 
 
+def stations_of(problem: Problem) -> tuple[int, ...]:
+    """The station that serves each user of a problem that knows its channels, whatever its `cell` says of budgets."""
+    assert problem._balls is not None
+    return cell_by_cell(*problem._balls.radius.shape[-2:])
+
+
+def _same(new: Any, old: Any) -> bool:
+    """Whether `new` is known to be `old`, or copies of it along further batch axes."""
+    if new is old or is_traced(new, old):
+        return new is old
+    try:
+        new = np.asarray(real_array("gain", new))
+        return np.array_equal(new, np.broadcast_to(old, new.shape), equal_nan=True)
+    except ValueError:
+        return False
+
+
 def is_exact(problem: Problem) -> bool:
     return problem._balls is not None and problem._balls.exact
 
 
 def changed(problem: Problem, **fields: Any) -> Problem:
     """`dataclasses.replace` for fields that already have their full shapes: no checks, no conversion."""
-    return _unflatten(problem.cell, [fields.get(name, getattr(problem, name)) for name in _CHILDREN])
+    return _unflatten(
+        fields.get("cell", problem.cell), [fields.get(name, getattr(problem, name)) for name in _CHILDREN]
+    )
 
 
 def flattened(problem: Problem) -> tuple[Problem, Callable[[Any], Any]]:
@@ -245,6 +281,7 @@ def _unflatten(cell: Any, children: Any) -> Problem:
     # JAX rebuilds pytrees around placeholders, so nothing may be checked here.
     problem = object.__new__(Problem)
     vars(problem).update(zip(_CHILDREN, children, strict=True), cell=cell)
+    vars(problem).update(_gain_of_balls=problem.gain)
     return problem
 
 

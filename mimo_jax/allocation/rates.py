@@ -10,13 +10,13 @@ from jaxtyping import Array, Float
 
 from mimo_jax.allocation import kkt
 from mimo_jax.allocation.network import Network, rows_of, user_budgets
-from mimo_jax.allocation.problem import Problem, Solution, cells_of, changed, is_exact
+from mimo_jax.allocation.problem import Problem, Solution, cells_of, changed, is_exact, stations_of
 from mimo_jax.allocation.validity import AT_LEAST_ZERO, sanitized
 from mimo_jax.allocation.worst_case import differentiable, under, worst_errors
 from mimo_jax.backend.drivers import Cost, Workload
 from mimo_jax.backend.kernel import kernel
 from mimo_jax.backend.loops import masked_map
-from mimo_jax.backend.ops import log1p
+from mimo_jax.backend.ops import least, log1p
 from mimo_jax.backend.trees import lanes_last, rows_where
 from mimo_jax.links.balls import bounded_gain
 from mimo_jax.scenario.status import Status
@@ -67,7 +67,20 @@ def meets_constraints(problem: Problem, power: PerReceiver, rate: PerReceiver) -
     return floors & (cells_of(problem).total(power.T).T <= problem.max_power * (1 + tolerance)).all(1)
 
 
-def solution_of(problem: Problem, power: PerReceiver, rate: PerReceiver, shown: Array, **report: Array) -> Solution:
+def _objective_value(problem: Problem, objective: str, values: dict[str, Array]) -> Array:
+    """Users without a gain of their own are left out, as the solvers leave them out."""
+    rate, has_gain = values["rate"], jnp.diagonal(problem.gain, axis1=1, axis2=2) > 0
+    if objective == "max-min":
+        return least(jnp.where(has_gain | ~has_gain.any(1, keepdims=True), rate, jnp.inf), 1)
+    if objective == "proportional-fair":
+        return (problem.weight * jnp.log(jnp.where(has_gain & (problem.weight > 0), rate, 1))).sum(1)
+    by_name = {"efficiency": values["energy_efficiency"], "sum-rate": values["sum_rate"]}
+    return values["power"].sum(1) if objective == "min-power" else by_name[objective]
+
+
+def solution_of(
+    problem: Problem, objective: str, power: PerReceiver, rate: PerReceiver, shown: Array, **report: Array
+) -> Solution:
     """A `Solution` whose values are NaN where not `shown`."""
     sum_rate = (problem.weight * rate).sum(1)
     spent = power.sum(1) / problem.amplifier_efficiency + problem.circuit_power + problem.traffic_power * sum_rate
@@ -77,6 +90,10 @@ def solution_of(problem: Problem, power: PerReceiver, rate: PerReceiver, shown: 
         "sum_rate": sum_rate,
         "energy_efficiency": sum_rate / jnp.where(spent > 0, spent, 1),
     }
+    # Rows that are not shown may have rates of 0, whose logarithm would spoil the derivatives of all.
+    values["objective_value"] = _objective_value(
+        problem, objective, values | {"rate": jnp.where(shown[:, None], rate, 1)}
+    )
     defaults = {
         "iterations": jnp.zeros(len(power), jnp.int32),
         "kkt_residual": jnp.full_like(sum_rate, jnp.nan),
@@ -86,20 +103,24 @@ def solution_of(problem: Problem, power: PerReceiver, rate: PerReceiver, shown: 
     return Solution(**values, **defaults | report | {"status": report["status"].astype(jnp.int8)})
 
 
-@kernel()
-def judge(problem: Problem, power: PerReceiver) -> Solution:
+@kernel("objective")
+def judge(problem: Problem, power: PerReceiver, objective: str = "efficiency") -> Solution:
     """The `Solution` for powers that someone else chose."""
     problem, valid = sanitized(problem, None)
     valid &= AT_LEAST_ZERO[0](power).all(1)
     power = jnp.where(valid[:, None], power, 0).astype(problem.gain.dtype)
     rate = rate_of(problem, power)
     verdict = jnp.where(meets_constraints(problem, power, rate), Status.FEASIBLE, Status.VIOLATED)
-    return solution_of(problem, power, rate, valid, status=jnp.where(valid, verdict, Status.INVALID))
+    return solution_of(problem, objective, power, rate, valid, status=jnp.where(valid, verdict, Status.INVALID))
 
 
 @kernel()
 def guaranteed_rate(problem: Problem, power: PerReceiver) -> PerReceiver:
     """Each user's least rate over the error balls, whatever bound the problem was designed with."""
+    problem, valid = sanitized(problem, None)
     assert problem._balls is not None
-    balls = dataclasses.replace(problem._balls, exact=True)
-    return judge(changed(problem, gain=bounded_gain(balls, "exact"), _balls=balls), power).rate
+    balls, cell = dataclasses.replace(problem._balls, bound="exact"), stations_of(problem)
+    # Rates do not depend on the budgets, whose cells need not be the stations'.
+    budgets = problem.max_power.max(1, keepdims=True) * jnp.ones(max(cell) + 1, problem.gain.dtype)
+    exact = changed(problem, gain=bounded_gain(balls), _balls=balls, cell=cell, max_power=budgets)
+    return judge(exact, jnp.where(valid[:, None], power, jnp.nan)).rate

@@ -55,7 +55,7 @@ def direct_workload(network: Network) -> Workload:
 
 def without_errors(network: Network) -> Network:
     """The network under its plain gains, which for the exact bound are the triangle bound's."""
-    return network.replace(links=None, interference_set="")
+    return network.replace(links=None, interference_set=None)
 
 
 def _no_errors(network: Network) -> Array | None:

@@ -12,6 +12,7 @@ from mimo_jax.allocation.problem import AXES, Problem, changed
 from mimo_jax.backend.chunks import extremes
 from mimo_jax.backend.context import eagerly
 from mimo_jax.backend.trees import rows_where
+from mimo_jax.links.balls import BOUNDS, bounded_gain, by_receiver, squared
 from mimo_jax.scenario.errors import InputError, refuse_where
 
 Rule = tuple[Callable[[Any], Any], str]
@@ -45,13 +46,40 @@ def check_power(power: Any) -> None:
             refuse_where(np.asarray(bad), "power", np.asarray(power), AT_LEAST_ZERO[1])
 
 
-def check_values(problem: Problem, objective: str | None) -> None:
+def _without_undefined(problem: Problem) -> Problem:
+    """The problem with 0 in the trials for which its precoder had no beams, and so gave NaN for every gain."""
+    gain, spread = np.asarray(problem.gain), np.asarray(problem.self_interference)
+    undefined = np.isnan(gain).all((-2, -1)) & (np.isnan(spread).all(-1) | (problem._balls is not None))
+    return changed(
+        problem,
+        gain=np.where(undefined[..., None, None], 0, gain),
+        self_interference=np.where(undefined[..., None], 0, spread),
+    )
+
+
+def check_values(problem: Problem, objective: str | None) -> bool:
+    """Refuse a bad value. Returns whether every trial is defined; the others will be `INVALID`."""
+    try:
+        _check_field("gain", problem.gain)
+        defined = True
+    except InputError:
+        problem, defined = _without_undefined(problem), False
     for name in AXES:
-        _check_field(name, getattr(problem, name))
+        if name != "gain" or not defined:
+            _check_field(name, getattr(problem, name))
     if objective == "efficiency" and problem.circuit_power.size and extremes(problem.circuit_power)[0] == 0:
         raise InputError(
             "circuit_power must be above 0 for the efficiency objective: without it the best power tends to 0"
         )
+    return defined
+
+
+def _follows_from_balls(problem: Problem) -> Bool[Array, " row"]:
+    """Whether `gain` is still that of the channels, to float32's rounding: a pytree's leaves can be edited apart."""
+    assert problem._balls is not None
+    gain, balls = jax.lax.stop_gradient((problem.gain, problem._balls))
+    largest = by_receiver(BOUNDS["triangle"](squared(balls.projection), balls.radius[..., None])[1])
+    return (jnp.abs(gain - bounded_gain(balls)) <= 1e-5 * largest + np.finfo(np.float32).tiny).all((1, 2))
 
 
 def sanitized(problem: Problem, objective: str | None) -> tuple[Problem, Bool[Array, " row"]]:
@@ -59,6 +87,8 @@ def sanitized(problem: Problem, objective: str | None) -> tuple[Problem, Bool[Ar
     rows = len(problem.gain)
     checks = [RULES[name][0](getattr(problem, name)) for name in AXES]
     checks += [jnp.isfinite(leaf) for leaf in jax.tree.leaves(problem._balls)]
+    if problem._balls is not None:
+        checks.append(_follows_from_balls(problem))
     if objective == "efficiency":
         checks.append(problem.circuit_power > 0)
     valid = jnp.stack([check.reshape(rows, -1).all(1) for check in checks]).all(0)

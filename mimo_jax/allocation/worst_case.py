@@ -19,7 +19,6 @@ from mimo_jax.backend.context import tracing
 from mimo_jax.backend.drivers import Cost, Workload
 from mimo_jax.backend.loops import masked_map, while_in_blocks
 from mimo_jax.backend.ops import contract
-from mimo_jax.links.balls import interferes
 
 Errors = Float[Array, "user bs part lane"]
 
@@ -59,7 +58,8 @@ def _dot(a: Array, b: Array) -> Array:
 def _masks(network: Network) -> tuple[np.ndarray, np.ndarray]:
     """[user, bs, beam, 1]: the beams that interfere, and the user's own."""
     users, stations = len(network.own), network.cells.count
-    heard = interferes(network.interference_set, stations, users // stations)
+    assert network.interference_set is not None
+    heard = network.interference_set.mask(stations, users // stations)
     return heard.reshape(users, stations, -1, 1), np.eye(users, dtype=bool).reshape(users, stations, -1, 1)
 
 
@@ -190,15 +190,23 @@ def _best_on_sphere(beams: Array, weights: Array, centre: Array, radius: Array) 
 
 def _foreign_errors(network: Network, power: PerUser) -> Errors:
     """The worst errors towards other stations. Users who hear the same beams share a decomposition."""
-    links = network.links
-    assert links is not None
+    links, interference = network.links, network.interference_set
+    assert links is not None and interference is not None
     stations, _, parts, lanes = links.beams.shape
     users = parts // 2
-    heard = np.ones((1, users), bool) if network.interference_set == "all" else ~np.eye(users, dtype=bool)
-    load = _for_all_parts(jnp.where(heard[:, None, :, None], power.reshape(stations, users, lanes), 0), links)
     centre = links.centre.reshape(stations, users, stations, parts, lanes)
     radius = links.radius.reshape(stations, users, stations, lanes)
-    return _best_on_sphere(links.beams, load, centre, radius).reshape(links.centre.shape)
+
+    def hearing(heard: np.ndarray) -> Array:
+        load = _for_all_parts(jnp.where(heard[:, None, :, None], power.reshape(stations, users, lanes), 0), links)
+        return _best_on_sphere(links.beams, load, centre, radius)
+
+    # A user hears all of a station's beams, or all but the one on its own pilot.
+    skips_one = interference.same_group(stations) & (interference.name != "all")
+    errors = hearing(~np.eye(users, dtype=bool) if skips_one.all() else np.ones((1, users), bool))
+    if not skips_one.all() and (skips_one & ~np.eye(stations, dtype=bool)).any():
+        errors = jnp.where(skips_one[:, None, :, None, None], hearing(~np.eye(users, dtype=bool)), errors)
+    return errors.reshape(links.centre.shape)
 
 
 def _certified(view: _View, beams: Array, errors: Errors) -> Array:

@@ -78,6 +78,28 @@ def fusion_barrier(always: Any, compute: Callable[[], Any]) -> Any:
     return jax.lax.cond(always, compute, lambda: unreached)
 
 
+@jax.custom_jvp
+def computed_once(values: Array) -> Array:
+    """`values`, which XLA may not compute again inside the code that uses them.
+
+    Two copies can round differently. JAX differentiates a minimum by comparing each entry with it, so where entries
+    tie, as max-min rates do, it would count the ties in one copy and pick them from the other.
+    """
+
+    def behind_a_branch(values: Array) -> Array:  # a CPU's compiler drops the barrier itself before it fuses
+        return jax.lax.cond(jax.lax.optimization_barrier(jnp.array(True)), lambda x: x, jnp.zeros_like, values)
+
+    return jax.lax.platform_dependent(values, cpu=behind_a_branch, default=jax.lax.optimization_barrier)
+
+
+computed_once.defjvp(lambda primals, tangents: (computed_once(primals[0]), tangents[0]))
+
+
+def least(values: Array, axis: int) -> Array:
+    """The minimum, found by its place, so that its derivative is that of one entry even where several tie."""
+    return jnp.take_along_axis(values, jnp.argmin(values, axis, keepdims=True), axis).squeeze(axis)
+
+
 def word_pair(always: Any, compute: Callable[[], tuple[Array, Array]]) -> tuple[UInt32[Array, "..."], ...]:
     """`fusion_barrier` for two arrays of 32-bit words. A CPU would run `compute` once for each, so it packs them."""
     if on_gpu():
@@ -102,20 +124,28 @@ def eliminate(matrix: Float[Array, "n n lane"], right: Float[Array, "n column la
     return jax.lax.fori_loop(0, size, clear, jnp.concatenate([matrix, right], 1), unroll=4 if on_gpu() else 3)[:, size:]
 
 
-def orthonormal_basis(vectors: Inexact[Array, "*batch row column"]) -> Inexact[Array, "*batch row column"]:
-    """Q of the QR factorisation of a tall matrix, up to each column's phase.
+def qr(vectors: Inexact[Array, "*batch row column"]) -> tuple[Array, Array]:
+    """The reduced QR factorisation of a tall matrix, up to the phase of each column of Q.
 
     cuSOLVER forms Q one matrix at a time, so a GPU gets Gram-Schmidt instead, applied twice to stay orthogonal.
     """
     if not on_gpu():
-        return jnp.linalg.qr(vectors)[0]
+        return jnp.linalg.qr(vectors)
+    columns = vectors.shape[-1]
 
-    def add_column(k: Array, basis: Array) -> Array:
-        column = jax.lax.dynamic_slice_in_dim(vectors, k, 1, -1)
+    def add_column(k: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
+        basis, lengths = found
+        column, length = jax.lax.dynamic_slice_in_dim(vectors, k, 1, -1), jnp.ones_like(lengths[..., :1])
         for _ in range(2):
             column -= (basis * (basis.conj() * column).sum(-2, keepdims=True)).sum(-1, keepdims=True)
             square = (column.real**2 + column.imag**2).sum(-2, keepdims=True)
-            column *= jax.lax.rsqrt(jnp.where(square == 0, 1, square))
-        return jax.lax.dynamic_update_slice_in_dim(basis, column, k, -1)
+            shrink = jax.lax.rsqrt(jnp.where(square == 0, 1, square))
+            column, length = column * shrink, length * square * shrink
+        return jax.lax.dynamic_update_slice_in_dim(basis, column, k, -1), jnp.where(
+            jnp.arange(columns) == k, length, lengths
+        )
 
-    return jax.lax.fori_loop(0, vectors.shape[-1], add_column, jnp.zeros_like(vectors))
+    basis, lengths = jax.lax.fori_loop(
+        0, columns, add_column, (jnp.zeros_like(vectors), jnp.zeros_like(vectors.real[..., :1, :]))
+    )
+    return basis, jnp.triu(basis.mT.conj() @ vectors, 1) + lengths * jnp.eye(columns, dtype=lengths.dtype)

@@ -14,7 +14,7 @@ import numpy as np
 from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Complex, Float
 
-from mimo_jax.backend.ops import orthonormal_basis
+from mimo_jax.backend.ops import qr
 from mimo_jax.channel.drop import Drop, layout_in
 from mimo_jax.channel.model import Model, Radio
 from mimo_jax.channel.observation import Moments, Observation, beams_for, in_float64, unit_radius_of
@@ -167,7 +167,7 @@ def observe(model: Model, radio: Radio, drop: Drop, stream: Stream) -> Observati
 
         def error_variance() -> Array:
             """The largest eigenvalue of the error's covariance in the span of the beams."""
-            basis = orthonormal_basis(in_float64(beams[0])) if model.antennas > model.users else jnp.eye(model.antennas)
+            basis = qr(in_float64(beams[0]))[0] if model.antennas > model.users else jnp.eye(model.antennas)
             covariance = error_covariance(known.correlation, known.pilot_factor[layout_in(model).group])
             return jnp.maximum(jnp.linalg.eigvalsh(adjoint(basis) @ covariance @ basis)[..., -1], 0)
 

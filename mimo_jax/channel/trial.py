@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 from jaxtyping import Array, Float
 
 from mimo_jax.channel import independent, scattering
-from mimo_jax.channel.drop import Drop, draw_drop
+from mimo_jax.channel.drop import Drop, draw_drop, layout_in
 from mimo_jax.channel.model import Geometry, Model, Radio
 from mimo_jax.channel.observation import Moments, Observation, true_projection
 from mimo_jax.channel.random import Stream
-from mimo_jax.links.balls import Balls, bounded_gain, gain_matrix, hardened_gain, squared
+from mimo_jax.links.balls import EVERY_STREAM, Balls, InterferenceSet, bounded_gain, gain_matrix, hardened_gain, squared
 
 
 class FadingModel(NamedTuple):
@@ -80,10 +80,11 @@ def sight_of(model: Model, radio: Radio, drop: Drop, fading: Any) -> Observation
 
 
 def gains_of(model: Model, seen: Observation | Moments, inflation: Array) -> Gains:
+    interference = InterferenceSet(model.interference, tuple(layout_in(model).group.tolist()))
     if isinstance(seen, Moments):
-        gain, spread = hardened_gain(*seen, model.interference)
-        return Gains(gain, hardened_gain(*seen, "all")[0], spread, None)
+        gain, spread = hardened_gain(*seen, interference)
+        return Gains(gain, hardened_gain(*seen, EVERY_STREAM)[0], spread, None)
     radius = inflation.astype(model.precision) * seen.unit_radius
-    balls = Balls(seen.estimated, radius, seen.beams, model.interference, model.bound == "exact")
+    balls = Balls(seen.estimated, radius, seen.beams, interference, model.bound)
     true = squared(true_projection(model, seen, inflation))
-    return Gains(bounded_gain(balls, model.bound), gain_matrix(true, true, "all"), 0.0, balls)
+    return Gains(bounded_gain(balls), gain_matrix(true, true, EVERY_STREAM), 0.0, balls)

@@ -2,11 +2,40 @@
 
 import dataclasses
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
+
+
+class InterferenceSet(NamedTuple):
+    """Which streams disturb a user in the design."""
+
+    name: str
+    """`all`, `other-pilots` or `inter-cell`."""
+    pilot_group: tuple[int, ...] = ()
+    """Of each cell; by default all have the same. The k-th users of cells in one group share a pilot."""
+
+    def same_group(self, cells: int) -> np.ndarray:
+        """[cell, cell]: whether the two use the same pilots."""
+        group = np.array(self.pilot_group or (0,) * cells)
+        return group[:, None] == group
+
+    def mask(self, cells: int, users: int) -> np.ndarray:
+        """[receiver, stream]: whether the stream disturbs the receiver."""
+        cell, seat = np.divmod(np.arange(cells * users), users)
+        other_cell = cell[:, None] != cell
+        other_pilot = (seat[:, None] != seat) | ~self.same_group(cells)[cell[:, None], cell]
+        return {
+            "all": other_cell | other_pilot,
+            "other-pilots": other_pilot,
+            "inter-cell": other_cell & other_pilot,
+        }[self.name]
+
+
+EVERY_STREAM = InterferenceSet("all")
 
 
 @jax.tree_util.register_dataclass
@@ -19,9 +48,14 @@ class Balls:
     radius: Float[Array, "*batch bs cell user"]
     beams: Complex[Array, "*batch bs span beam"]
     """Each station's beams, in an orthonormal basis of their span."""
-    interference: str = dataclasses.field(metadata={"static": True})
-    exact: bool = dataclasses.field(metadata={"static": True})
-    """Whether rates are the exact worst case, rather than those of the problem's `gain`."""
+    interference: InterferenceSet = dataclasses.field(metadata={"static": True})
+    bound: str = dataclasses.field(metadata={"static": True})
+    """The bound by which the problem's `gain` follows from these balls."""
+
+    @property
+    def exact(self) -> bool:
+        """Whether rates are the exact worst case, rather than those of the problem's `gain`."""
+        return self.bound == "exact"
 
 
 def squared(x: Array) -> Array:
@@ -56,36 +90,27 @@ BOUNDS: dict[str, Callable[[Array, Array], tuple[Array, Array]]] = {
 }
 
 
-def interferes(interference: str, cells: int, users: int) -> np.ndarray:
-    """[receiver, stream]: whether the stream disturbs the receiver."""
-    cell, pilot = np.divmod(np.arange(cells * users), users)
-    other_cell, other_pilot = cell[:, None] != cell, pilot[:, None] != pilot
-    return {
-        "all": other_cell | other_pilot,
-        "other-pilots": other_pilot,
-        "inter-cell": other_cell & other_pilot,
-    }[interference]
-
-
 def by_receiver(links: Float[Array, "*batch bs cell user beam"]) -> Float[Array, "*batch receiver stream"]:
     *batch, cells, _, users, _ = links.shape
     return jnp.moveaxis(links, -4, -2).reshape(*batch, cells * users, cells * users)
 
 
-def gain_matrix(own: Array, interfering: Array, interference: str) -> Float[Array, "*batch receiver stream"]:
+def gain_matrix(
+    own: Array, interfering: Array, interference: InterferenceSet
+) -> Float[Array, "*batch receiver stream"]:
     """Own gains on the diagonal, and the gains of the streams that interfere off it."""
     cells, users = own.shape[-3:-1]
-    cross = jnp.where(interferes(interference, cells, users), by_receiver(interfering), 0)
+    cross = jnp.where(interference.mask(cells, users), by_receiver(interfering), 0)
     return jnp.where(np.eye(cells * users, dtype=bool), by_receiver(own), cross)
 
 
-def bounded_gain(balls: Balls, bound: str) -> Float[Array, "*batch receiver stream"]:
-    own, interfering = BOUNDS[bound](squared(balls.projection), balls.radius[..., None])
+def bounded_gain(balls: Balls) -> Float[Array, "*batch receiver stream"]:
+    own, interfering = BOUNDS[balls.bound](squared(balls.projection), balls.radius[..., None])
     return gain_matrix(own, interfering, balls.interference)
 
 
 def hardened_gain(
-    mean: Complex[Array, "*batch bs cell user beam"], mean_square: Array, interference: str
+    mean: Complex[Array, "*batch bs cell user beam"], mean_square: Array, interference: InterferenceSet
 ) -> tuple[Float[Array, "*batch receiver stream"], Float[Array, "*batch receiver"]]:
     """The gains and self-interference of the hardening bound, from E wᴴh and E|wᴴh|²."""
     own = squared(mean)

@@ -3,10 +3,12 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
-import jax.scipy.linalg
+from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Complex, Float
 
+from mimo_jax.backend.ops import qr
 from mimo_jax.links.balls import root, squared
 
 
@@ -31,28 +33,42 @@ def unit_columns(x: Array) -> Array:
     return x * (1 / jnp.where(length == 0, 1, length))
 
 
-def _solve(matrix: Array, ridge: Array | float, right: Array) -> Array:
-    lifted = matrix + ridge * jnp.eye(matrix.shape[-1], dtype=matrix.dtype)
-    return jax.scipy.linalg.cho_solve((jax.lax.linalg.cholesky(lifted), True), right)
-
-
 def _mr(known: Knowledge) -> Array:
     return known.own
 
 
+def _ridge_inverse(vectors: Array, ridge: Array | float) -> Array:
+    """H(HᴴH + ξI)⁻¹ for a tall H, and NaN if ξ is 0 and the non-zero columns of H are linearly dependent.
+
+    With [H; √ξ·I] = QR it is Q₁R⁻ᴴ, where Q₁ is the top of Q. Forming HᴴH would square the condition number, which
+    gains that are decades apart then take beyond the precision.
+    """
+    rows, columns = vectors.shape[-2:]
+    eps, square = jnp.finfo(vectors.dtype).eps, squared(vectors).sum(-2, keepdims=True)
+    absent, eye = square == 0, jnp.eye(columns, dtype=square.dtype)
+    scale = jax.lax.rsqrt(jnp.where(absent, 1, square + ridge))
+    # A ridge of one rounding error keeps dependent columns, and their derivatives, finite.
+    lift = jnp.where(absent, 1, jnp.maximum(root(jnp.asarray(ridge, square.dtype)) * scale, eps))
+    basis, triangle = qr(jnp.concatenate([vectors * scale, (lift * eye).astype(vectors.dtype)], -2))
+    inverse = solve_triangular(triangle, jnp.broadcast_to(eye, triangle.shape).astype(triangle.dtype))
+    # Row k of R⁻¹ is as long as 1 over the sine of the angle between column k and the span of the others. Under √eps,
+    # a beam would have lost half of its digits.
+    dependent = (squared(inverse).sum(-1, keepdims=True) > 1 / eps).any(-2, keepdims=True) & (ridge == 0)
+    return jnp.where(dependent, jnp.nan, jnp.where(absent, 0, basis[..., :rows, :] @ adjoint(inverse) * scale))
+
+
 def _zf(known: Knowledge) -> Array:
-    """Ĥ(ĤᴴĤ)⁻¹. The columns' lengths do not change its directions, and equal ones condition it best."""
-    own = unit_columns(known.own)
-    absent = squared(own).sum(-2, keepdims=True) == 0
-    return adjoint(_solve(adjoint(own) @ own, absent, adjoint(own)))
+    """Ĥ(ĤᴴĤ)⁻¹. It does not exist, and is NaN, where a station's users are linearly dependent."""
+    return _ridge_inverse(known.own, 0.0)
 
 
 def _rzf(known: Knowledge) -> Array:
     """Ĥ(ĤᴴĤ + ξI)⁻¹ = (ĤĤᴴ + ξI)⁻¹Ĥ, by whichever matrix is the smaller and so has full rank."""
     own = known.own
-    if own.shape[-2] <= own.shape[-1]:
-        return _solve(own @ adjoint(own), known.regularization, own)
-    return adjoint(_solve(adjoint(own) @ own, known.regularization, adjoint(own)))
+    if own.shape[-2] >= own.shape[-1]:
+        return _ridge_inverse(own, known.regularization)
+    present = squared(own).sum(-2, keepdims=True) > 0
+    return jnp.where(present, adjoint(_ridge_inverse(adjoint(own), known.regularization)), 0)
 
 
 def _m_mmse(known: Knowledge) -> Array:
@@ -61,7 +77,8 @@ def _m_mmse(known: Knowledge) -> Array:
     # A ridge under the sum's own rounding error would leave the matrix indefinite.
     largest = jnp.diagonal(known.covariance, axis1=-2, axis2=-1).real.sum(-1)[..., None, None]
     ridge = jnp.maximum(known.regularization, 8 * jnp.finfo(largest.dtype).eps * largest)
-    return _solve(known.covariance, ridge, known.own)
+    lifted = known.covariance + ridge * jnp.eye(known.own.shape[-2], dtype=known.covariance.dtype)
+    return cho_solve((jax.lax.linalg.cholesky(lifted), True), known.own)
 
 
 PRECODERS: dict[str, Callable[[Knowledge], Array]] = {"mr": _mr, "zf": _zf, "rzf": _rzf, "m-mmse": _m_mmse}
@@ -69,7 +86,10 @@ MULTICELL = {"m-mmse"}
 
 
 def beams_of(precoder: str, known: Knowledge) -> Complex[Array, "*batch antenna beam"]:
-    return unit_columns(PRECODERS[precoder](known))
+    """The precoder's beams, scaled to length 1. Those that do not exist are NaN."""
+    beams = PRECODERS[precoder](known)
+    missing = jnp.isnan(beams)  # kept out of the scaling, whose derivative would spread them
+    return jnp.where(missing, jnp.nan, unit_columns(jnp.where(missing, 0, beams)))
 
 
 def in_own_span(beams: Complex[Array, "*batch antenna beam"]) -> Complex[Array, "*batch span beam"]:

@@ -1,6 +1,7 @@
 """Gains from a user's own channel vectors, [..., bs, cell, user, antenna]."""
 
 import contextlib
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,9 +11,9 @@ from jaxtyping import Array
 
 from mimo_jax.backend.context import eagerly, is_traced, to_numpy, tracing
 from mimo_jax.backend.kernel import kernel
-from mimo_jax.links.balls import BOUNDS, Balls, bounded_gain, hardened_gain, root, squared
+from mimo_jax.links.balls import BOUNDS, Balls, InterferenceSet, bounded_gain, hardened_gain, root, squared
 from mimo_jax.links.precoding import MULTICELL, PRECODERS, Knowledge, beams_of, in_own_span, unit_columns
-from mimo_jax.scenario.errors import InputError, refuse_where, unknown
+from mimo_jax.scenario.errors import InputError, ModelWarning, refuse_where, unknown
 from mimo_jax.scenario.keys import KEYS
 
 _LINK_AXES = ("bs", "cell", "user", "antenna")
@@ -111,36 +112,61 @@ def _project(beams: Array, vectors: Array) -> Array:
     return jnp.einsum("...bmj,...bckm->...bckj", beams.conj(), vectors)
 
 
+def _existing(beams: Array, inner_axes: int) -> tuple[Array, Array]:
+    """The beams with 0 for those that do not exist, and [..., bs]: the stations that lack theirs in some draw."""
+    missing = jnp.isnan(beams)
+    return jnp.where(missing, 0, beams), missing.any((-2, -1, -4)[:inner_axes])
+
+
 @kernel("precoder", "bound", "interference")
 def _with_balls(
     estimate: Array, error_bound: Array, arrays: tuple, precoder: str, bound: str, interference: str
-) -> tuple[Array, Balls]:
-    beams = _beams(estimate, arrays, precoder)
+) -> tuple[Array, Balls, Array]:
+    beams, lacking = _existing(_beams(estimate, arrays, precoder), 2)
     radius = jnp.broadcast_to(jnp.where(error_bound < 0, jnp.nan, root(error_bound)), estimate.shape[:-1])
-    balls = Balls(_project(beams, estimate), radius, in_own_span(beams), interference, bound == "exact")
-    return bounded_gain(balls, bound), balls
+    balls = Balls(_project(beams, estimate), radius, in_own_span(beams), InterferenceSet(interference), bound)
+    return jnp.where(lacking.any(-1)[..., None, None], jnp.nan, bounded_gain(balls)), balls, lacking
 
 
 @kernel("precoder", "interference")
 def _hardened(estimate: Array, channel: Array, arrays: tuple, precoder: str, interference: str) -> tuple:
-    received = _project(_beams(estimate, arrays, precoder), channel)
-    return hardened_gain(received.mean(-5), squared(received).mean(-5), interference)
+    beams, lacking = _existing(_beams(estimate, arrays, precoder), 3)
+    received, undefined = _project(beams, channel), lacking.any(-1)[..., None]
+    gain, spread = hardened_gain(received.mean(-5), squared(received).mean(-5), InterferenceSet(interference))
+    return jnp.where(undefined[..., None], jnp.nan, gain), jnp.where(undefined, jnp.nan, spread), lacking
 
 
-def _run(function: Callable[..., Any], *arrays: Any, **choices: str) -> Any:
+class DependentUsersWarning(ModelWarning):
+    """Zero-forcing beams do not exist in some trials, which are therefore `INVALID`."""
+
+
+def warn_of_dependent_users(places: list[str], count: int) -> None:
+    """`places` name the first few of the `count` trials."""
+    more = f", and {count - len(places):,} more" * (count > len(places))
+    message = (
+        f"zero-forcing cannot separate users whose channels are linearly dependent, so {count:,} trial(s) are "
+        f"INVALID: {', '.join(places)}{more}. Use precoder rzf, with a regularization above 0"
+    )
+    warnings.warn(message, DependentUsersWarning, stacklevel=2)
+
+
+def _run(function: Callable[..., Any], *arrays: Any, **choices: str) -> tuple:
+    """What `function` gives, but for its last result: the stations that have no beams."""
     if choices["interference"] not in KEYS["interference"].choices:
         raise unknown("interference", choices["interference"], KEYS["interference"].choices)
     if is_traced(arrays):
         with tracing():
-            return function(*arrays, **choices)
+            return function(*arrays, **choices)[:-1]
     with eagerly():
-        result = to_numpy(function(*arrays, **choices))
-    if not np.isfinite(result[0]).all():
-        raise InputError(
-            f"precoder {choices['precoder'] or 'beams'} gives no finite gains for these estimates: "
-            "a cell's users are linearly dependent, or the numbers overflow"
-        )
-    return result
+        *result, lacking = to_numpy(function(*arrays, **choices))
+    undefined = lacking.any(-1) & (choices["precoder"] in ("zf", "rzf"))
+    if not np.isfinite(result[0][~undefined]).all():
+        raise InputError(f"precoder {choices['precoder'] or 'beams'} gives no finite gains: the numbers overflow")
+    if undefined.any():
+        trials = np.argwhere(undefined)[:5].tolist()
+        places = [f"estimate{trial or ''} (station {np.argmax(lacking[tuple(trial)])})" for trial in trials]
+        warn_of_dependent_users(places, int(undefined.sum()))
+    return tuple(result)
 
 
 def with_balls(estimate: Any, error_bound: Any, design: Design, bound: str, interference: str) -> tuple:
@@ -169,4 +195,5 @@ def hardened(estimate: Any, channel: Any, design: Design, interference: str) -> 
 def true_gain(estimate: Any, channel: Any, design: Design) -> np.ndarray:
     """The gains on the true `channel` of beams made from `estimate`, with every stream interfering."""
     one_draw = design._replace(beams=None if design.beams is None else np.expand_dims(design.beams, -4))
-    return hardened(np.expand_dims(estimate, -5), np.expand_dims(channel, -5), one_draw, "all")[0]
+    with warnings.catch_warnings(action="ignore", category=DependentUsersWarning):  # the design has said so
+        return hardened(np.expand_dims(estimate, -5), np.expand_dims(channel, -5), one_draw, "all")[0]

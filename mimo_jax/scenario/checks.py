@@ -109,8 +109,8 @@ READ_WHEN: dict[str, tuple[Callable[[Point], bool], str]] = {
         "estimator = mmse or ls, or precoder = rzf or m-mmse",
     ),
     "pilot_reuse": (
-        lambda p: p["estimator"] != "perfect" or math.isfinite(p["coherence_block"]),
-        "an estimator other than perfect, or a finite coherence_block",
+        lambda p: p["estimator"] != "perfect" or p["interference"] != "all" or math.isfinite(p["coherence_block"]),
+        "an estimator other than perfect, an interference other than all, or a finite coherence_block",
     ),
     "uncertainty": (
         lambda p: p["uncertainty_scale"] != "outage" and p["rate_model"] == "instantaneous",

@@ -23,7 +23,7 @@ def test_feasibility_is_that_of_a_linear_program():
     ("objective", "solver"),
     [*((name, "auto") for name in OBJECTIVES), *((name, "subgradient") for name in OBJECTIVES[:2])],
 )
-def test_every_solver_matches_an_independent_optimiser(objective, solver):
+def test_every_solver_matches_an_independent_optimiser(objective, solver, backend):
     problem = uneven(16)
     solution = mj.solve(problem, objective, solver)
     assert solved_share(solution) == 1

@@ -88,13 +88,3 @@ def test_run_summary_and_plot(command, monkeypatch):
 def test_reading_and_help_never_import_jax(tmp_path, words):
     code = "import sys; from mimo_jax.cli.main import main; assert main(sys.argv[1:]) == 0 and 'jax' not in sys.modules"
     subprocess.run([sys.executable, "-c", code, *words], cwd=tmp_path, check=True, capture_output=True)
-
-
-def test_bench_times_both_precisions_and_checks_that_they_agree(command):
-    from mimo_jax.engine.timing import as_table
-
-    status, output, _ = command("bench", "--json", "--batches", "64")
-    report = json.loads(output)
-    assert status == 0 and all(row["agrees"] for row in report["agreement"]) and report["agreement"]
-    timed = {(row["work"], row["precision"]) for row in report["timings"]}
-    assert len(timed) == 8 and ("no GPU" in as_table(report)) != bool(report["hardware"]["gpus"])

@@ -1,0 +1,65 @@
+import functools
+import json
+import os
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import mimo_jax as mj
+from mimo_jax.bench import agreement, report, runner, steps
+from mimo_jax.bench.targets import GPU
+from mimo_jax.scenario.keys import KEYS
+from mimo_jax.scenario.sources import PRESETS, preset
+
+
+def test_the_short_form_compares_and_times_both_back_ends(command):
+    status, output, errors = command("bench", "--json", "--batches", "64", "-o", "check")
+    found = json.loads(output)
+    assert status == 0 and len(found["agreement"]) == 3 and all(row["agrees"] for row in found["agreement"]), errors
+    assert len({(row["work"], row["precision"], row["platform"]) for row in found["timings"]}) == 16
+    assert {row["platform"] for row in found["timings"]} == {
+        "cpu",
+        "gpu" if found["hardware"]["gpus"] else "gpu-driver-on-cpu",
+    }
+    assert ("no GPU" in report.as_table(found)) != bool(found["hardware"]["gpus"])
+    assert json.loads(Path("check/report.json").read_text()) == found
+    assert Path("check/cpu_against_gpu.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_check_that_runs_out_of_time_says_so_and_fails(command):
+    status, output, _ = command("bench", "--seconds", "0.1", "-o", "check")
+    assert status == 1 and "Out of time: paper preset" in output
+
+
+def test_the_full_check_reaches_every_preset_solver_bound_and_precision():
+    scenarios = [preset(name).overridden(keys.items()).scenario for name, keys in agreement.SWEEPS.values()]
+    assert {name for name, _ in agreement.SWEEPS.values()} == set(PRESETS)
+    for key in ("solver", "bound", "objective", "precoder"):
+        reached = {value for scenario in scenarios for value in scenario.values(key)}
+        assert reached == set(KEYS[key].choices) - {"fixed-point"}  # which is what auto means
+    assert len({(step.case, step.precision) for step in steps.comparisons(GPU, True)}) == 2 * (len(scenarios) + 1)
+
+
+def test_results_that_differ_do_not_agree():
+    results = mj.sweep(users=2, solver="equal", min_rate=0, trials=16, progress=False)
+    assert agreement.compare(results, results, "float64")["agrees"]
+    for change in (
+        {"energy_efficiency": results.energy_efficiency * (1 + 1e-4)},
+        {"true_rate": results.true_rate * np.nan},
+        {"status": results.status.where(results.trial > 0, 1)},
+        {"status": results.status * 0 + 5},
+    ):
+        assert not agreement.compare(results.assign(change), results, "float64")["agrees"]
+
+
+def test_a_step_that_raises_crashes_or_hangs_costs_only_itself():
+    calls = [functools.partial(*call) for call in ((int, "x"), (os._exit, 7), (abs, -2), (time.sleep, 600))]
+    found = {}
+    for place, outcome in runner.outcomes(calls[:3], 1, time.monotonic() + 300):
+        found[place] = outcome
+    assert "ValueError" in str(found[0]) and "status 7" in str(found[1]) and found[2] == 2
+    ((_, outcome),) = runner.outcomes(calls[3:], 1, time.monotonic() + 1)
+    with pytest.raises(TimeoutError):
+        raise outcome
