@@ -9,7 +9,6 @@ import numpy as np
 
 from mimo_jax.allocation.problem import Problem
 from mimo_jax.engine.drawing import draw_task
-from mimo_jax.engine.needs import check_memory
 from mimo_jax.engine.plan import draw_bytes, task_shape
 from mimo_jax.engine.progress import Progress
 from mimo_jax.engine.run import run, study_from
@@ -18,6 +17,7 @@ from mimo_jax.engine.workers import devices_for, one_blas_thread
 from mimo_jax.results.store import load
 from mimo_jax.runtime import eagerly, to_numpy
 from mimo_jax.scenario.errors import InputError
+from mimo_jax.scenario.limits import check_memory
 from mimo_jax.scenario.scenario import Scenario
 from mimo_jax.scenario.sources import Study
 

@@ -1,11 +1,7 @@
 """What a run needs of memory and disk, worked out before anything is allocated."""
 
-import contextlib
 import shutil
-from pathlib import Path
 from typing import NamedTuple
-
-import psutil
 
 from mimo_jax.allocation.options import device_bytes
 from mimo_jax.channel.model import model_of
@@ -14,9 +10,9 @@ from mimo_jax.engine.workers import planning_devices, thread_count
 from mimo_jax.results.schema import Schema
 from mimo_jax.results.store import parts_folder
 from mimo_jax.scenario.errors import InputError
+from mimo_jax.scenario.limits import check_memory, in_words
 
 _PROGRAM_BYTES = 600 * 2**20
-_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
 class Needs(NamedTuple):
@@ -25,25 +21,6 @@ class Needs(NamedTuple):
     memory: int
     disk: int
     """At the peak, when the results and the parts that protect them both exist."""
-
-
-def in_words(size: float) -> str:
-    for unit in ("bytes", "KiB", "MiB", "GiB", "TiB"):
-        if size < 1024:
-            return f"{size:.0f} {unit}" if size >= 100 else f"{size:.3g} {unit}"
-        size /= 1024
-    return f"{size:,.1f} PiB"
-
-
-def check_memory(needed: int, advice: str) -> None:
-    limits = [psutil.virtual_memory().total]
-    for path in _CGROUP_LIMITS:
-        with contextlib.suppress(OSError, ValueError):
-            limits.append(int(Path(path).read_text()))
-    if needed > min(limits):
-        raise InputError(
-            f"this needs about {in_words(needed)} of memory, but there is {in_words(min(limits))}; {advice}"
-        )
 
 
 def needs_of(schema: Schema, to_file: bool) -> Needs:
