@@ -1,9 +1,10 @@
 """How bad input is reported."""
 
-import difflib
+import os
+import re
 import tempfile
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -21,13 +22,41 @@ def warn(message: str) -> None:
     warnings.warn(message, ModelWarning, stacklevel=3)
 
 
+def _one_keystroke_apart(a: str, b: str) -> bool:
+    """Whether two neighbouring letters are swapped, or one is missing, extra or wrong."""
+    start = len(os.path.commonprefix([a, b]))
+    x, y = a[start:], b[start:]
+    if x[:2] == y[1::-1] and x[2:] == y[2:]:
+        return True
+    # In an abbreviation one letter makes another term: zf and rzf, s-mmse and m-mmse.
+    if max(len(a), len(b)) < (7 if start == 0 else 4):
+        return False
+    return x[1:] in (y, y[1:]) or x == y[1:]
+
+
+def is_slip(typed: str, name: str) -> bool:
+    """Whether `typed` is `name` but for case, dashes, a plural, doubled letters or one keystroke."""
+    if re.sub(r"\D", "", typed) != re.sub(r"\D", "", name) or not re.search(r"[^\W\d]{2}|^[^\W\d]", typed):
+        return False  # another number is another thing
+    a, b = (re.sub(r"[-_\s]+", "-", word.lower()).strip("-") for word in (typed, name))
+    if a.replace("-", "") == b.replace("-", "") or _one_keystroke_apart(a, b):
+        return True
+    a, b = (re.sub(r"(.)\1", r"\1", word).removesuffix("s") for word in (a, b))
+    return a == b
+
+
 def unknown(kind: str, name: object, valid: Iterable[str]) -> InputError:
-    """The error for a name that is not in `valid`, with the nearest one that is."""
+    """The error for a name that is not in `valid`. It suggests one for a typing slip, and else lists them."""
     names = list(valid)
-    nearest = difflib.get_close_matches(str(name), names, n=1, cutoff=0.4)
-    hint = f"; did you mean {nearest[0]!r}?" if nearest else "."
-    listing = f" Choose from {', '.join(names)}." if 0 < len(names) <= 12 else ""
-    return InputError(f"unknown {kind} {name!r}{hint}{listing}")
+    meant = [candidate for candidate in names if is_slip(str(name), candidate)]
+    hint = f"; did you mean {meant[0]!r}?" if len(meant) == 1 else "."
+    listed = names and (len(meant) != 1 or len(names) <= 12)
+    return InputError(f"unknown {kind} {name!r}{hint}" + (f" Choose from {listing(names)}." if listed else ""))
+
+
+def listing(names: Sequence[str], most: int = 100) -> str:
+    """The names with commas between them; past `most`, how many more there are."""
+    return ", ".join(names[:most]) + (f" and {len(names) - most:,} more" if len(names) > most else "")
 
 
 def refuse_where(bad: np.ndarray, name: str, values: np.ndarray, rule: str) -> None:

@@ -1,0 +1,37 @@
+import pytest
+
+from mimo_jax.scenario.errors import InputError, unknown
+from mimo_jax.scenario.keys import KEYS, canonical
+
+
+@pytest.mark.parametrize(
+    ("typed", "meant"),
+    [
+        ("antenas", "antennas"),
+        ("antena", "antennas"),
+        ("ntennas", "antennas"),
+        ("usres", "users"),
+        ("max_powre", "max_power"),
+        ("uncertainity", "uncertainty"),
+        ("precodor", "precoder"),
+    ],
+)
+def test_a_slip_gets_a_suggestion(typed, meant):
+    with pytest.raises(InputError, match=f"did you mean '{meant}'"):
+        canonical(typed)
+
+
+@pytest.mark.parametrize(
+    ("typed", "choices"),
+    [
+        *((typed, list(KEYS)) for typed in ("max_antenna_power", "min_power", "max_rate", "max_distance", "")),
+        *((typed, KEYS["precoder"].choices) for typed in ("mr,zf", "mmse", "s-mmse", "pzf", "mf")),
+        ("rician", KEYS["fading"].choices),
+        ("100", ["10", "1000", "200"]),
+        ("-0.1", ["0.1", "0.01"]),
+        ("gain2", ["gain1", "gain"]),
+        ("gainC", ["gainA", "gainB"]),
+    ],
+)
+def test_another_word_gets_the_choices(typed, choices):
+    assert str(unknown("word", typed, choices)) == f"unknown word {typed!r}. Choose from {', '.join(choices)}."
