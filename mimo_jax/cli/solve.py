@@ -4,6 +4,7 @@ import argparse
 import contextlib
 import dataclasses
 import math
+import re
 import sys
 from collections.abc import Iterator
 from pathlib import Path
@@ -13,6 +14,7 @@ import numpy as np
 
 from mimo_jax.cli.arguments import Given, Parser, add_keys
 from mimo_jax.cli.setup import use_compilation_cache, with_solvers
+from mimo_jax.inputs.units import UNITS
 from mimo_jax.scenario.errors import InputError, check_output
 from mimo_jax.scenario.keys import KEYS, SOLVER_KEYS
 from mimo_jax.scenario.ranges import expand
@@ -20,25 +22,25 @@ from mimo_jax.scenario.status import tally
 
 if TYPE_CHECKING:
     from mimo_jax.inputs.allocation_file import Allocation
-    from mimo_jax.inputs.problems import FileProblems, Request
+    from mimo_jax.inputs.problems import FileProblems
     from mimo_jax.inputs.saved import SavedProblems
+    from mimo_jax.inputs.selection import Request
 
-# name → (unit, help)
 _NUMBERS = {
-    "noise": ("W", "Noise power, one value or one a user. Required."),
-    "max_power": ("W", "Budget, one value or one a cell. Required."),
-    "circuit_power": ("W", "The whole network's. Required for the efficiency."),
-    "min_rate": ("bit/s", "Rate floor, one value or one a user (default 0)."),
-    "bandwidth": ("Hz", "Default 1, which gives rates in bit/s/Hz."),
-    "cell": ("1", "Each user's cell, for gains (default: a cell each)."),
-    "weight": ("1", "Of each user's rate (default 1)."),
-    "self_interference": ("1", "Gain by which a stream disturbs its own user (default 0)."),
-    "snr_gap": ("1", "Factor on the SINR (default 1)."),
-    "amplifier_efficiency": ("1", "Default 1."),
-    "traffic_power": ("J/bit", "Default 0."),
-    "error_bound": ("1", "The ball's squared radius, for channels."),
-    "uncertainty": ("1", "The same as a factor on beta, or without one on the estimate's squared norm."),
-    "regularization": ("1", "Noise over pilot power, for rzf and m-mmse."),
+    "noise": "Noise power, one value or one a user. Required.",
+    "max_power": "Budget, one value or one a cell. Required.",
+    "circuit_power": "The whole network's. Required for the efficiency.",
+    "min_rate": "Rate floor, one value or one a user (default 0).",
+    "bandwidth": "Default 1, which gives rates in bit/s/Hz.",
+    "cell": "Each user's cell: for gains (default: a cell each), and for channels without a cell axis.",
+    "weight": "Of each user's rate (default 1).",
+    "self_interference": "Gain by which a stream disturbs its own user (default 0).",
+    "snr_gap": "Factor on the SINR (default 1).",
+    "amplifier_efficiency": "Default 1.",
+    "traffic_power": "Default 0.",
+    "error_bound": "The ball's squared radius, for channels.",
+    "uncertainty": "The same as a factor on beta, or without one on the estimate's squared norm.",
+    "regularization": "Noise over pilot power, for rzf and m-mmse.",
 }
 _VARIABLES = ("channel", "beams", "beta", "error_covariance")
 _CHOICES = (*SOLVER_KEYS, "precoder", "bound", "interference")
@@ -46,20 +48,25 @@ _CHOICES = (*SOLVER_KEYS, "precoder", "bound", "interference")
 
 def configure(parser: Parser) -> None:
     parser.usage = "mimo-jax solve FILE [--variable NAME] [--axes NAME,...] [--db] [--KEY VALUE]... [-o allocation.h5]"
-    parser.add_argument("file", type=Path, help=".npz, .npy, .mat, .h5, .csv or .txt")
+    parser.add_argument("file", type=Path, help=".npz, .npy, .mat, .h5, .nc, .csv or .txt")
     parser.add_argument("-o", "--out", type=Path, metavar="FILE", help="A .h5, .mat, .npz or .csv (default: print).")
     parser.add_argument("--force", action="store_true", help="Overwrite it if it exists.")
-    parser.add_argument("--variable", metavar="NAME", help="The array of gains or of channel estimates.")
+    parser.add_argument(
+        "--variable", metavar="NAME", help="The array of gains or of channel estimates; REAL,IMAGINARY for two parts."
+    )
     parser.add_argument(
         "--axes",
         metavar="NAME,...",
         help="Its axes in the file's order: trial, receiver, stream for gains; trial, draw, "
-        "bs, cell, user, antenna for channels.",
+        "bs, cell, user, antenna for channels. Those of length 1 may be left out.",
     )
     parser.add_argument("--db", action="store_true", help="The gains are in dB.")
-    group = parser.add_argument_group("The problem (each overrides the file's variable of that name)")
-    for name, (_, text) in _NUMBERS.items():
+    group = parser.add_argument_group("The problem (each takes numbers or a variable's name, and overrides the file)")
+    for name, text in _NUMBERS.items():
         group.add_argument("--" + name.replace("_", "-"), action=Given, metavar="X", help=text)
+    group.add_argument(
+        "--first-cell", type=int, choices=(0, 1), help="The first station's number in --cell, if some serve no user."
+    )
     for name in _VARIABLES:
         group.add_argument(
             "--" + name.replace("_", "-"),
@@ -73,27 +80,33 @@ def configure(parser: Parser) -> None:
     )
 
 
-def _numbers(name: str, text: str) -> np.ndarray:
+def _numbers(name: str, text: str) -> np.ndarray | None:
+    """None where `text` can only be a variable's name."""
     try:
-        values, is_list, _ = expand(text, _NUMBERS[name][0], whole=name == "cell")
+        values, is_list, _ = expand(text, UNITS.get(name, "1"), whole=name == "cell")
     except InputError as error:
+        if re.match(r"[^\W\d]|/", text) and text.lower() != "nan":
+            return None
         raise InputError(f"{name}: {error}") from None
     return np.array(values if is_list else values[0], float)
 
 
 def _request(arguments: argparse.Namespace) -> "Request":
     from mimo_jax.inputs.axes import parse_axes
-    from mimo_jax.inputs.problems import Request
+    from mimo_jax.inputs.selection import Request
 
     given = dict(with_solvers(arguments.given))
+    parsed = {name: _numbers(name, text) for name, text in given.items() if name in _NUMBERS}
+    numbers = {name: values for name, values in parsed.items() if values is not None}
     return Request(
         variable=arguments.variable,
         axes=parse_axes(arguments.axes) if arguments.axes else None,
         db=arguments.db,
-        numbers={name: _numbers(name, text) for name, text in given.items() if name in _NUMBERS},
-        variables={name: text for name, text in given.items() if name in _VARIABLES},
+        numbers=numbers,
+        variables={name: text for name, text in given.items() if name not in (*numbers, *_CHOICES)},
         choices={name: KEYS[name].parse(value) for name, value in given.items() if name in _CHOICES},
-        floor_has_unit="b" in given.get("min_rate", "").lower(),
+        floor_has_unit="min_rate" in numbers and "b" in given["min_rate"].lower(),
+        first_cell=arguments.first_cell,
     )
 
 
@@ -113,14 +126,12 @@ def _problems(path: Path, request: "Request") -> Iterator["FileProblems | SavedP
 
 
 def _solved(problems: "FileProblems | SavedProblems", choices: dict[str, Any]) -> "Allocation":
-    from mimo_jax.allocation.api import evaluate, solve
+    from mimo_jax.allocation.api import evaluate
     from mimo_jax.inputs.allocation_file import Allocation
 
     allocation = Allocation(problems.batch, problems.batch_names, problems.cell)
     for piece in problems:
-        solution = solve(
-            piece.problem, **piece.choices | {name: choices[name] for name in SOLVER_KEYS if name in choices}
-        )
+        solution = piece.solve({name: choices[name] for name in SOLVER_KEYS if name in choices})
         values = {name: np.asarray(value) for name, value in vars(solution).items()}
         if piece.true_gain is not None:
             true = dataclasses.replace(piece.problem, gain=piece.true_gain, _balls=None)
@@ -132,6 +143,7 @@ def _solved(problems: "FileProblems | SavedProblems", choices: dict[str, Any]) -
 def execute(arguments: argparse.Namespace) -> None:
     use_compilation_cache()
     from mimo_jax.inputs.allocation_file import writer_for
+    from mimo_jax.inputs.size import check_disk
     from mimo_jax.results.files import drafted
 
     out, request = arguments.out, _request(arguments)
@@ -140,6 +152,7 @@ def execute(arguments: argparse.Namespace) -> None:
         if out.exists() and arguments.file.exists() and out.samefile(arguments.file):
             raise InputError(f"the output {out} is the input file")
     with _problems(arguments.file, request) as problems:
+        check_disk(problems.batch, len(problems.cell), out)
         write = writer_for(out, math.prod(problems.batch) * len(problems.cell)) if out else None
         print("\n".join(problems.notes), file=sys.stderr, flush=True)
         allocation = _solved(problems, request.choices)

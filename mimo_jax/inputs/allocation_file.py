@@ -21,7 +21,7 @@ _UNITS = {
     "sum_rate": "bit/s",
     "energy_efficiency": "bit/J",
 }
-_IN_MEMORY_BYTES = 2**27
+IN_MEMORY_BYTES = 2**27
 _LARGEST_MAT_BYTES = 2**31
 
 
@@ -39,8 +39,9 @@ class Allocation:
 
     def _blank(self, name: str, dtype: np.dtype) -> np.ndarray:
         shape = self.batch + ((len(self.cell),) if name in _PER_USER else ())
-        array = np.empty(shape, dtype)
-        if array.nbytes > _IN_MEMORY_BYTES:
+        if math.prod(shape) * dtype.itemsize <= IN_MEMORY_BYTES:
+            array = np.empty(shape, dtype)
+        else:
             with tempfile.TemporaryFile() as scratch:
                 array = np.memmap(scratch, dtype, "w+", shape=shape)
         array[...] = {"status": Status.INVALID, "iterations": 0}.get(name, math.nan)

@@ -1,17 +1,33 @@
-"""Which axis of a user's array is which."""
+"""Which axis of a user's main array is which."""
 
 import itertools
-from collections.abc import Callable, Iterator
+import re
 from typing import NamedTuple
 
-import numpy as np
-
-from mimo_jax.inputs.formats import Stored
+from mimo_jax.inputs.stored import Stored
 from mimo_jax.scenario.errors import InputError, unknown
 
 GAIN_AXES = ("receiver", "stream")
 CHANNEL_AXES = ("bs", "cell", "user", "antenna")
+FLAT_AXES = ("bs", "user", "antenna")
 _NAMES = ("trial", "draw", *GAIN_AXES, *CHANNEL_AXES)
+_TRIALS = "trial drop sample batch snapshot setup"
+# What files call the axes, for gains and for channels.
+_SYNONYMS = {
+    False: {
+        "trial": _TRIALS,
+        "receiver": "receiver rx user ue to destination victim",
+        "stream": "stream tx transmitter beam from source interferer",
+    },
+    True: {
+        "trial": _TRIALS,
+        "draw": "draw",
+        "bs": "bs station basestation ap gnb tx transmitter",
+        "cell": "cell",
+        "user": "user ue rx receiver",
+        "antenna": "antenna ant txant txantenna bsant bsantenna",
+    },
+}
 Names = tuple[str, ...]
 
 
@@ -22,41 +38,45 @@ class Layout(NamedTuple):
     """As in the file."""
     sizes: dict[str, int]
     """Those in the file, and 1 for the axes that it leaves out."""
+    names: Names
+    """One for each stored axis; empty for a singleton that stands for nothing."""
+    by_dim: dict[str, str]
+    """Our name for each of the file's."""
+    flat: bool
+    """Whether the channels' user axis runs over the whole network."""
 
     @property
     def batch(self) -> Names:
         return tuple(name for name in self.order if name.startswith("trial"))
 
     @property
+    def channels(self) -> bool:
+        return "antenna" in self.sizes
+
+    @property
     def inner(self) -> Names:
-        if "receiver" in self.sizes:
+        if not self.channels:
             return GAIN_AXES
-        return ("draw", *CHANNEL_AXES) if "draw" in self.sizes else CHANNEL_AXES
+        return ("draw",) * ("draw" in self.sizes) + (FLAT_AXES if self.flat else CHANNEL_AXES)
+
+    @property
+    def users(self) -> int:
+        if not self.channels:
+            return self.sizes["receiver"]
+        return self.sizes["user"] * (1 if self.flat else self.sizes["cell"])
 
 
-class Aligned(NamedTuple):
-    """A stored array with named axes, to be read in the order `wanted`."""
+def is_axis_name(name: str) -> bool:
+    return name.lower().removesuffix("s") in _NAMES or name == "bs"
 
-    stored: Stored
-    names: Names
-    """One for each stored axis; empty for a singleton that stands for nothing."""
-    wanted: Names
 
-    def read(self, rows: slice, check: Callable[[np.ndarray], tuple[np.ndarray, str]]) -> np.ndarray:
-        """The given range of the first batch axis. `check` marks the bad entries and says what they must be."""
-        where = tuple(rows if name == "trial" else slice(None) for name in self.names)
-        values = self.stored.read(where)
-        bad, rule = check(values)
-        if bad.any():
-            inside = np.unravel_index(np.argmax(bad), bad.shape)
-            index = [int(place) + (part.start or 0) for place, part in zip(inside, where, strict=True)]
-            name, value = self.stored.name, values[inside].item()
-            theirs = f" (MATLAB's {name}({', '.join(str(i + 1) for i in index)}))" if self.stored.matlab else ""
-            raise InputError(f"{name}{index or ''}{theirs} is {value:g}, but it must be {rule}")
-        present = [name for name in self.names if name]
-        values = values.reshape([size for size, name in zip(values.shape, self.names, strict=True) if name])
-        values = values.transpose([present.index(name) for name in self.wanted if name in present])
-        return values[tuple(slice(None) if name in present else None for name in self.wanted)]
+def axis_called(dim: str, channels: bool) -> str:
+    """Our name for an axis that the file calls `dim`; empty if it is none that we know."""
+    word = re.sub(r"^(num|n)_|_?(id|idx|index)$|[-_ ]", "", dim.lower())
+    for name, synonyms in _SYNONYMS[channels].items():
+        if {word, word.removesuffix("s")} & set(synonyms.split()):
+            return name
+    return ""
 
 
 def parse_axes(text: str) -> Names:
@@ -78,94 +98,128 @@ def _numbered(names: Names) -> Names:
     return tuple(f"trial {n}" if name == "trial" and (n := next(counts)) > 1 else name for name in names)
 
 
+def _from_dims(array: Stored, channels: bool) -> Names | None:
+    """The axes by the file's own names for them; None if those say too little."""
+    names = [axis_called(dim, channels) for dim in array.dims]
+    known = [name for name in names if name not in ("", "trial")]
+    if len(set(known)) < len(known) or not any(names):
+        return None
+    unnamed = [place for place, name in enumerate(names) if not name]
+    if channels:
+        complete = "antenna" in names and all(array.shape[place] == 1 for place in unnamed)
+        return tuple(names) if complete else None
+    if len(known) == 1:
+        partners = [place for place in unnamed if array.shape[place] == array.shape[names.index(known[0])]]
+        if len(partners) != 1:
+            return None
+        names[partners[0]] = "stream" if known == ["receiver"] else "receiver"
+    elif not known:
+        if len(unnamed) != 2:
+            return None
+        names[unnamed[0]], names[unnamed[1]] = GAIN_AXES
+    return tuple(name or "trial" for name in names)
+
+
+def _ambiguous(array: Stored, channels: bool) -> InputError:
+    examples = "--axes trial,receiver,stream or --axes receiver,stream,trial"
+    if channels:
+        flat = len(array.shape) < 4 or array.outer
+        examples = "--axes trial,bs,cell,user,antenna or --axes antenna,user,cell,bs,trial"
+        examples = "--axes bs,user,antenna or --axes antenna,user,bs, with --cell" if flat else examples
+    if array.outer:
+        examples += f"; the indices of {array.indexing.replace('#', ':')} come first"
+    elif any(array.dims):
+        examples += f"; the file calls them {', '.join(dim or '?' for dim in array.dims)}"
+    return InputError(
+        f"the axes of {array.name}, of shape {array.shape}, are ambiguous; name them in order, as in {examples}"
+    )
+
+
 def _guessed(array: Stored, channels: bool, named: bool) -> Names:
     """The axes, where the shape allows only one reading."""
     shape, rank = array.shape, len(array.shape)
-    if not channels:
-        if rank < 2 and shape in ((), (1,)):
-            return GAIN_AXES[:rank]
-        first, last = ("trial",) * (rank - 2) + GAIN_AXES, GAIN_AXES + ("trial",) * (rank - 2)
-        fitting = {
-            names for names, pair in ((first, shape[-2:]), (last, shape[:2])) if rank >= 2 and pair[0] == pair[1]
-        }
-        if len(fitting) == 1 or (fitting and max(shape) == 1):
-            return min(fitting)
-        if not fitting and rank <= 2:
-            stacked = " For matrices stacked one under another, give --axes trial,receiver,stream."
-            raise InputError(
-                f"{array.name} has shape {shape}, but gains must be square: one row and one column a user."
-                + stacked * (rank == 2 and shape[0] % shape[1] == 0)
-            )
-        examples = "--axes trial,receiver,stream or --axes receiver,stream,trial"
-    else:
+    if channels:
         ours = rank in (4, 5) and shape[-4] == shape[-3]
         theirs = rank >= 4 and shape[2] == shape[3] and (array.matlab or not named)
-        if ours and not theirs:
+        if ours and not theirs and not array.outer:
             return ("trial",) * (rank - 4) + CHANNEL_AXES
-        examples = "--axes trial,bs,cell,user,antenna or --axes antenna,user,cell,bs,trial"
-    raise InputError(f"the axes of {array.name}, of shape {shape}, are ambiguous; name them in order, as in {examples}")
+        raise _ambiguous(array, channels)
+    if rank < 2 and shape in ((), (1,)):
+        return GAIN_AXES[:rank]
+    if array.outer == 1 and rank == 3 and shape[1] == shape[2]:
+        return ("trial", *GAIN_AXES)
+    first, last = ("trial",) * (rank - 2) + GAIN_AXES, GAIN_AXES + ("trial",) * (rank - 2)
+    fitting = {names for names, pair in ((first, shape[-2:]), (last, shape[:2])) if rank >= 2 and pair[0] == pair[1]}
+    if array.outer and rank > 2:
+        fitting = set()  # the elements may be blocks of one matrix, or its rows
+    if len(fitting) == 1 or (fitting and max(shape) == 1):
+        return min(fitting)
+    if not fitting and rank <= 2:
+        stacked = " For matrices stacked one under another, give --axes trial,receiver,stream."
+        raise InputError(
+            f"{array.name} has shape {shape}, but gains must be square: one row and one column a user."
+            + stacked * (rank == 2 and shape[0] % shape[1] == 0)
+            + " For channel vectors, name the axes with --axes." * array.is_complex
+        )
+    raise _ambiguous(array, channels)
 
 
-def layout_of(array: Stored, axes: Names | None, channels: bool, named: bool) -> Layout:
+def _placed(array: Stored, order: Names) -> Names:
+    """A name for each stored axis, where `order` may leave out some of length 1."""
+    shape, rank = array.shape, len(array.shape)
+    # MATLAB drops trailing axes of length 1, and has no arrays with fewer than two.
+    if len(order) == rank or (array.matlab and set(shape[len(order) :]) <= {1}):
+        return (order + ("",) * rank)[:rank]
+    long = [place for place, size in enumerate(shape) if size > 1]
+    if not len(long) <= len(order) < rank:
+        raise InputError(f"--axes names {len(order)} axes, but {array.name} has shape {shape}")
+    spare = [place for place in range(rank) if place not in long][:16]
+    ways = [sorted((*long, *more)) for more in itertools.combinations(spare, len(order) - len(long))]
+
+    def is_square(way: list[int]) -> bool:
+        sizes = dict(zip(order, (shape[place] for place in way), strict=True))
+        return sizes.get("receiver") == sizes.get("stream") and sizes.get("bs", 1) == sizes.get(
+            "cell", sizes.get("bs", 1)
+        )
+
+    ways = list(filter(is_square, ways)) or ways
+    ways = [way for way in ways if set(range(array.outer)) <= set(way)] or ways
+    if len({tuple(shape[place] for place in way) for way in ways}) != 1:
+        raise InputError(
+            f"--axes names {len(order)} axes, and {array.name} of shape {shape} has several of length 1 that may be "
+            f"among them; name only the {len(long)} that are longer"
+        )
+    return tuple(order[ways[0].index(place)] if place in ways[0] else "" for place in range(rank))
+
+
+def _refuse_contradiction(array: Stored, names: Names, channels: bool) -> None:
+    """The file's names must agree with ours where it uses the very same words."""
+    for dim, name, size in zip(array.dims, names, array.shape, strict=False):
+        theirs = axis_called(dim, channels)
+        ours = "trial" if name.startswith("trial") else name
+        renamed = {theirs, ours} <= {"trial", "draw"} or (array.dims.count(dim) > 1) or dim.lower() == "cell"
+        if size > 1 and theirs and dim.lower().startswith(theirs) and theirs != ours and not renamed:
+            raise InputError(
+                f"the file calls the axes of {array.name} {', '.join(dim or '?' for dim in array.dims)}, which "
+                f"contradicts {', '.join(filter(None, names))}; name them in the file's order with --axes"
+            )
+
+
+def layout_of(array: Stored, axes: Names | None, channels: bool, named: bool, with_cell: bool) -> Layout:
+    """`named` says that the array is called estimate or channel, and `with_cell` that --cell is given."""
     if 0 in array.shape:
         raise InputError(f"{array.name} is empty: it has shape {array.shape}")
-    order = _numbered(axes or _guessed(array, channels, named))
-    # MATLAB drops trailing axes of length 1, and has no arrays with fewer than two.
-    fits = len(order) == len(array.shape) or (array.matlab and set(array.shape[len(order) :]) <= {1})
-    if not fits:
-        raise InputError(f"--axes names {len(order)} axes, but {array.name} has shape {array.shape}")
-    sizes = dict.fromkeys(CHANNEL_AXES if channels else GAIN_AXES, 1) | dict(
-        zip(order, array.shape + (1,) * 8, strict=False)
-    )
+    order = _numbered(axes or _from_dims(array, channels) or _guessed(array, channels, named))
+    names, order = _placed(array, order), tuple(filter(None, order))
+    _refuse_contradiction(array, names, channels)
+    sizes = dict.fromkeys((*(CHANNEL_AXES if channels else GAIN_AXES), *order), 1)
+    sizes |= {name: size for name, size in zip(names, array.shape, strict=True) if name}
+    flat = channels and "cell" not in order and (sizes["bs"] > 1 or with_cell)
     a, b = ("bs", "cell") if channels else GAIN_AXES
-    if sizes[a] != sizes[b]:
+    if sizes[a] != sizes[b] and not flat:
         raise InputError(
             f"{array.name} has shape {array.shape}: its {a} axis ({sizes[a]}) and {b} axis "
             f"({sizes[b]}) must be equally long"
         )
-    return Layout(order, sizes)
-
-
-def main_array(array: Stored, layout: Layout) -> Aligned:
-    return Aligned(array, (layout.order + ("",) * 2)[: len(array.shape)], layout.batch + layout.inner)
-
-
-def _readings(layout: Layout, tail: Names) -> Iterator[Names]:
-    """The axes that a companion may have, likeliest first."""
-
-    def place(name: str) -> int:
-        stands_for = {"receiver": "user", "cell": "receiver", "antenna 2": "antenna"}.get(name, name)
-        return next((layout.order.index(n) for n in (name, stands_for) if n in layout.order), -1)
-
-    for names in (tail, layout.batch + tail, layout.batch):
-        yield tuple(sorted(names, key=place))
-    yield from (layout.batch + tail, tail + layout.batch, tail)
-
-
-def companion(array: Stored, layout: Layout, *tails: Names) -> Aligned:
-    """Line up an array that goes with the main one, and may have any of `tails` after the batch axes."""
-    sizes = {
-        "receiver": layout.sizes.get("cell", 1) * layout.sizes.get("user", 1),
-        "antenna 2": layout.sizes.get("antenna", 1),
-    } | layout.sizes
-    shape, wanted = array.shape, layout.batch + tails[0]
-    # In our own order, NumPy's rules apply. MATLAB's vectors do not say which way they were meant.
-    if (
-        layout.order == layout.batch + layout.inner
-        and not (array.matlab and len(shape) == 2)
-        and len(shape) <= len(wanted)
-    ):
-        names = wanted[len(wanted) - len(shape) :]
-        if all(size in (1, sizes[name]) for size, name in zip(shape, names, strict=True)):
-            return Aligned(array, tuple(name * (size > 1) for size, name in zip(shape, names, strict=True)), wanted)
-    long = [size for size in shape if size != 1]
-    for tail in tails:
-        for reading in [(), *_readings(layout, tail)]:
-            names = tuple(name for name in reading if sizes[name] > 1)
-            if long == [sizes[name] for name in names]:
-                remaining = iter(names)
-                return Aligned(
-                    array, tuple(next(remaining) if size != 1 else "" for size in shape), layout.batch + tail
-                )
-    expected = ", ".join(f"{name} ({sizes[name]})" for name in wanted) or "a single number"
-    raise InputError(f"{array.name} has shape {shape}, which does not fit {expected}")
+    by_dim = {dim: name for dim, name in zip(array.dims, names, strict=False) if dim and name}
+    return Layout(order, sizes, names, by_dim, flat)

@@ -1,49 +1,27 @@
 """From a user's file and flags to batches of problems of bounded size."""
 
 import math
-import re
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from mimo_jax.allocation.problem import AXES, Problem
-from mimo_jax.allocation.validity import AT_LEAST_ZERO, RULES, Rule
-from mimo_jax.inputs.axes import Aligned, Names, companion, layout_of, main_array
-from mimo_jax.inputs.formats import Contents, Stored, from_array
+from mimo_jax.allocation.api import solve
+from mimo_jax.allocation.problem import AXES, Problem, Solution
+from mimo_jax.allocation.validity import AT_LEAST_ZERO, RULES
+from mimo_jax.inputs.flat_users import Padded
+from mimo_jax.inputs.plausibility import Doubts, other_reading
+from mimo_jax.inputs.selection import CHANNEL_CHOICES, Request, Selection, real
+from mimo_jax.inputs.size import check_working_memory
+from mimo_jax.inputs.stored import Contents, reading
+from mimo_jax.inputs.units import is_per_hertz, unit_of
+from mimo_jax.inputs.variables import leaf
 from mimo_jax.links import user_channels
-from mimo_jax.scenario.errors import InputError, unknown, warn
-from mimo_jax.scenario.keys import squeezed
+from mimo_jax.scenario.errors import InputError, warn
 
 _CHUNK_BYTES = 2**26
-_FIELDS = [name for name in AXES if name != "gain"]
-_LINK = ("bs", "cell", "user")
-_FOR_CHANNELS = (
-    "error_bound",
-    "uncertainty",
-    "beta",
-    "regularization",
-    "channel",
-    "beams",
-    "error_covariance",
-)
-_CHANNEL_CHOICES = ("precoder", "bound", "interference")
-_COMPANIONS = (*_FIELDS, "cell", *_FOR_CHANNELS)
-Check = Callable[[np.ndarray], tuple[np.ndarray, str]]
-
-
-class Request(NamedTuple):
-    """What the user said besides the file's name."""
-
-    variable: str | None
-    axes: Names | None
-    db: bool
-    numbers: dict[str, np.ndarray]
-    """They override the file's variables."""
-    variables: dict[str, str]
-    """The file's own names for `channel`, `beams` and the like."""
-    choices: dict[str, Any]
-    floor_has_unit: bool
+_COPIES = 4
+"""Of a piece's arrays at the peak: as read, converted, checked and on the device."""
 
 
 class Piece(NamedTuple):
@@ -55,257 +33,135 @@ class Piece(NamedTuple):
     true_gain: np.ndarray | None = None
     choices: dict[str, Any] = {}
     """How the file says to solve them."""
+    padded: Padded | None = None
 
-
-def _real(rule: Rule, advice: str = "") -> Check:
-    def check(values: np.ndarray) -> tuple[np.ndarray, str]:
-        if values.dtype.kind == "c" and (values.imag != 0).any():
-            return values.imag != 0, "real, not complex" + (
-                "; for channel vectors, name the axes with --axes" if advice else ""
-            )
-        return ~rule[0](values.real), rule[1] + (advice if (values.real < 0).any() else "")
-
-    return check
+    def solve(self, choices: dict[str, Any]) -> Solution:
+        """`choices` override the file's."""
+        if self.padded:
+            return self.padded.solve(self.problem, self.choices | choices)
+        return solve(self.problem, **self.choices | choices)
 
 
 def _finite(values: np.ndarray) -> tuple[np.ndarray, str]:
     return ~np.isfinite(values), "finite"
 
 
-def _leaf(name: str) -> str:
-    """A variable's name without its struct or group, in the form in which names are compared."""
-    return squeezed(re.split(r"[./]", name)[-1])
-
-
-def _find(contents: Contents, name: str, exactly: bool = False) -> Stored | None:
-    """The variable called `name`, in any case, or the only field of a struct or a group that is."""
-
-    def matches(candidate: str) -> bool:
-        return _leaf(candidate) == squeezed(name)
-
-    found = [name] if name in contents.arrays else [candidate for candidate in contents.arrays if matches(candidate)]
-    if len(found) > 1:
-        raise InputError(f"the file has several variables for {name}: {', '.join(found)}")
-    if not found and (useless := next(filter(matches, contents.unusable), None)):
-        raise InputError(f"{useless} is {contents.unusable[useless]}")
-    if not found and exactly:
-        raise unknown("variable", name, contents.arrays)
-    return contents.arrays[found[0]] if found else None
-
-
-def _main(contents: Contents, request: Request) -> Stored:
-    if request.variable:
-        return _find(contents, request.variable, exactly=True)  # type: ignore[return-value]
-    named = [array for name in ("gain", "estimate") if (array := _find(contents, name))]
-    others = {squeezed(name) for name in (*_COMPANIONS, *request.variables.values())} - {"channel"}
-    arrays = [array for name, array in contents.arrays.items() if _leaf(name) not in others]
-    candidates = named or [array for array in arrays if sum(size > 1 for size in array.shape) > 1] or arrays
-    if len(candidates) == 1:
-        return candidates[0]
-    if not candidates:
-        reasons = "".join(f"; {name} is {what}" for name, what in contents.unusable.items())
-        raise InputError(f"the file holds no array of gains or channels{reasons}")
-    listing = ", ".join(f"{array.name} {array.shape}" for array in candidates)
-    raise InputError(f"the file holds several arrays; pick one with --variable: {listing}")
-
-
-def _stacked(array: Stored, axes: Names) -> Stored:
-    """Square matrices that a text file holds one under another."""
-    rows, columns = array.shape
-    if axes[0] != "trial" or rows % columns:
-        raise InputError(
-            f"gain has shape {array.shape}; a text file holds square matrices one under another, trial first"
-        )
-    return from_array(array.name, array.read((slice(None),)).reshape(-1, columns, columns))
-
-
 class FileProblems:
     """The problems in a file of gains or channels. `notes` says how it was understood."""
 
     def __init__(self, contents: Contents, request: Request) -> None:
-        self._request, main = request, _main(contents, request)
-        if contents.is_text and request.axes and len(request.axes) == 3:
-            main = _stacked(main, request.axes)
-        role = _leaf(main.name)
-        guess = role in ("estimate", "channel") or (
-            role != "gain" and main.is_complex and len(main.shape) > 2 and not self._stack_of_squares(main)
-        )
-        self._channels = "antenna" in request.axes if request.axes else guess
-        layout = layout_of(main, request.axes, self._channels, role in ("estimate", "channel"))
-        self._main, self._draws = main_array(main, layout), "draw" in layout.sizes
-        self._refuse_misfits()
+        self._selection = selection = Selection(contents, request)
+        self.cell, self.batch, self.batch_names = selection.cell, selection.batch, selection.layout.batch
+        self._step = self._checked_step()
+        self._refuse_other_reading(contents.is_text)
+        self.notes = list(selection.notes())
+        self._doubts = Doubts(selection.main.stored.name, selection.in_decibels)
 
-        given = {name: from_array(f"--{name.replace('_', '-')}", value) for name, value in request.numbers.items()}
-        given |= {name: _find(contents, theirs, exactly=True) for name, theirs in request.variables.items()}  # type: ignore[misc]
-        names = [name for name in _COMPANIONS if (name not in _FOR_CHANNELS if not self._channels else name != "cell")]
-        found = {name: array for name in names if (array := given.get(name) or _find(contents, name))}
-        found = self._without_overridden(found, main)
-        self.cell = self._cells(found.pop("cell", None), layout.sizes)
-        self._layout = layout._replace(sizes={"cell": len(set(self.cell))} | layout.sizes)
-        self._parts = {name: self._aligned(name, array) for name, array in found.items()}
-        self._require()
-        self.batch = tuple(layout.sizes[name] for name in layout.batch)
-        self.batch_names = layout.batch
-        self.notes = list(self._describe(contents))
+    def _checked_step(self) -> int:
+        """How much of the first batch axis to read at once. Refuses a file that would not fit in memory."""
+        selection, choices = self._selection, self._selection.request.choices
+        sizes, arrays = selection.layout.sizes, [selection.main, *selection.parts.values()]
+        users = math.prod(selection.flat.grid) if selection.flat else len(self.cell)
+        count, draws = self.batch[0] if self.batch else 1, sizes.get("draw", 1)
+        read = {True: 0, False: 0}
+        for array in arrays:
+            read["trial" in array.names] += 16 * math.prod(array.stored.shape) * users // len(self.cell)
+        each = 48 * draws * users**2 if selection.layout.channels else 16 * users**2
+        if choices.get("precoder") == "m-mmse":
+            padded_links = users * bool(selection.flat and "error_covariance" in selection.parts)
+            each += 16 * sizes["cell"] * sizes["antenna"] ** 2 * (draws + padded_links)
+        row = (read[True] + each * math.prod(self.batch)) // count
+        step = min(max(_CHUNK_BYTES // row, 1), count)
+        held = sum(array.stored.held for array in arrays)
+        piece = _COPIES * read[False] + step * (row + (_COPIES - 1) * read[True] // count)
+        check_working_memory(held, piece, users, choices.get("starts", 1), choices.get("bound") == "exact")
+        return step
 
-    @staticmethod
-    def _stack_of_squares(array: Stored) -> bool:
-        return len(array.shape) == 3 and array.shape[1] in (array.shape[0], array.shape[2])
-
-    def _refuse_misfits(self) -> None:
-        request = self._request
-        asked = [*request.numbers, *request.variables, *request.choices, *["db"] * request.db]
-        misfits: Names = ("cell", "db") if self._channels else (*_FOR_CHANNELS, *_CHANNEL_CHOICES)
-        if self._draws:
-            misfits += ("error_bound", "uncertainty", "bound", "self_interference")
-        for name in filter(asked.__contains__, misfits):
-            holds = (
-                "fading draws, whose hardening bound takes no error ball"
-                if self._draws
-                else "channels"
-                if self._channels
-                else "gains"
-            )
-            raise InputError(f"--{name.replace('_', '-')} does not apply: {self._main.stored.name} holds {holds}")
-        if {"error_bound", "uncertainty"} <= request.numbers.keys():
-            raise InputError("give either --error-bound or --uncertainty, not both")
-
-    def _without_overridden(self, found: dict[str, Stored], main: Stored) -> dict[str, Stored]:
-        """Leave out what a flag overrides, and what would then have no use."""
-        unused = set()
-        if "precoder" in self._request.choices and "beams" not in self._request.variables:
-            unused.add("beams")
-        if "uncertainty" in self._request.numbers:
-            unused.add("error_bound")
-        elif "error_bound" in found:
-            unused.add("uncertainty")
-        if self._draws:
-            unused |= {"error_bound", "uncertainty", "self_interference"}
-        elif "channel" in found and found["channel"].name == main.name:
-            unused.add("channel")
-        return {name: array for name, array in found.items() if name not in unused}
-
-    def _cells(self, given: Stored | None, sizes: dict[str, int]) -> list[int]:
-        if self._channels:
-            return np.repeat(np.arange(sizes["cell"]), sizes["user"]).tolist()
-        if given is None:
-            return list(range(sizes["receiver"]))
-        if math.prod(given.shape) != sizes["receiver"] or max(given.shape, default=1) != sizes["receiver"]:
+    def _refuse_other_reading(self, is_text: bool) -> None:
+        """Refuse one square of numbers that looks like another kind of table, unless the user says what it is."""
+        selection, stored = self._selection, self._selection.main.stored
+        if selection.layout.channels or len(stored.shape) != 2 or self.batch:
+            return
+        with reading(stored.name):
+            doubt = other_reading(stored.read((slice(None), slice(None))))
+        if doubt and (selection.request.axes or stored.dims or (leaf(stored.name) == "gain" and not is_text)):
+            warn(f"{stored.name} is taken as a matrix of gains, although {doubt}")
+        elif doubt:
             raise InputError(
-                f"{given.name} has shape {given.shape}, but must list the cell of each of the {sizes['receiver']} users"
+                f"{stored.name} may be no matrix of gains: {doubt}. Save the gains alone, with one row a receiver; "
+                "if that is what it holds, say so with --axes receiver,stream"
             )
-        whole: Rule = (lambda x: np.isfinite(x) & (x >= 0) & (x == np.round(x)), "a whole number, at least 0")
-        names = tuple("receiver" * (size > 1) for size in given.shape)
-        return Aligned(given, names, ("receiver",)).read(slice(None), _real(whole)).real.astype(int).tolist()
-
-    def _aligned(self, name: str, array: Stored) -> Aligned:
-        inner = self._layout.inner
-        tails = {
-            "error_bound": _LINK,
-            "beta": _LINK,
-            "channel": inner,
-            "beams": tuple(axis for axis in inner if axis != "cell"),
-            "error_covariance": (*_LINK, "antenna", "antenna 2"),
-        }
-        tail = tails.get(name, AXES.get(name, ()))
-        by_cell = [("cell", "user")] if self._channels and tail == ("receiver",) else []
-        return companion(array, self._layout, tail, *by_cell)
-
-    def _require(self) -> None:
-        for name in ("noise", "max_power", *["channel"] * self._draws):
-            if name not in self._parts:
-                raise InputError(f"{name} is required: put it in the file, or give --{name.replace('_', '-')}")
-        if self._request.floor_has_unit and "bandwidth" not in self._parts:
-            raise InputError(
-                "a rate floor with a unit needs a bandwidth: give --bandwidth, or the "
-                "floor in bit/s/Hz as a bare number"
-            )
-
-    def _describe(self, contents: Contents) -> Iterator[str]:
-        sizes, main = self._layout.sizes, self._main.stored
-        counts = [(math.prod(self.batch), "problem"), (sizes["cell"], "cell"), (len(self.cell), "user")]
-        counts += [(sizes[name], name) for name in ("antenna", "draw") if name in sizes]
-        kind = "Channels" if self._channels else "Gains in dB" if self._request.db else "Gains"
-        counted = ", ".join(f"{count:,} {word}{'s' * (count != 1)}" for count, word in counts)
-        yield f"{kind} from {main.name}[{', '.join(self._layout.order)}]: {counted}."
-        if in_file := [part for part in self._parts.values() if part.stored.name in contents.arrays]:
-            shown = (
-                part.stored.name + (f"[{', '.join(axes)}]" if (axes := [n for n in part.names if n]) else "")
-                for part in in_file
-            )
-            yield f"Also from the file: {', '.join(shown)}."
-        if "bandwidth" not in self._parts:
-            yield "No bandwidth is given, so rates are in bit/s/Hz."
-        if self._draws:
-            yield "Rates are the hardening bound over the draws."
-        elif "error_bound" in self._parts:
-            yield f"Error ball: r² is {self._parts['error_bound'].stored.name}."
-        elif "uncertainty" in self._parts:
-            yield (
-                "Error ball: r² is uncertainty × "
-                f"{'beta' if 'beta' in self._parts else '‖ĥ‖², the squared norm of each estimate'}."
-            )
-        elif self._channels:
-            yield "Error ball: none, as neither error_bound nor --uncertainty is given."
 
     def __iter__(self) -> Iterator[Piece]:
         count = self.batch[0] if self.batch else 1
-        values = sum(
-            math.prod(part.stored.shape) for part in (self._main, *self._parts.values()) if "trial" in part.names
-        )
-        step = max(_CHUNK_BYTES * count // (16 * values + 48 * math.prod(self.batch) * len(self.cell) ** 2), 1)
-        for first in range(0, count, step):
-            rows = slice(first, min(first + step, count))
-            piece = self._from_channels(rows) if self._channels else self._from_gains(rows)
+        for first in range(0, count, self._step):
+            rows = slice(first, min(first + self._step, count))
+            piece = self._from_channels(rows) if self._selection.layout.channels else self._from_gains(rows)
             yield piece._replace(where=(rows,) if self.batch else ())
 
     def _fields(self, rows: slice) -> dict[str, Any]:
-        fields = {}
-        for name, part in self._parts.items():
+        fields, selection = {}, self._selection
+        sizes = selection.layout.sizes
+        for name, part in selection.parts.items():
             if name in ("channel", "beams", "error_covariance"):
                 fields[name] = part.read(rows, _finite).astype(complex)
                 continue
-            values = part.read(rows, _real(RULES.get(name, AT_LEAST_ZERO))).real.astype(float)
+            values = part.read(rows, real(RULES.get(name, AT_LEAST_ZERO))).real.astype(float)
             if part.wanted[-2:] == ("cell", "user") and name in AXES:
-                grid = np.broadcast_to(
-                    values, (*values.shape[:-2], self._layout.sizes["cell"], self._layout.sizes["user"])
-                )
+                grid = np.broadcast_to(values, (*values.shape[:-2], sizes["cell"], sizes["user"]))
                 values = grid.reshape(*values.shape[:-2], -1)
+            elif name == "max_power" and part.wanted[-1] == "bs" and selection.flat:
+                values = selection.flat.of_active(values, -1)
             fields[name] = values
+        if "bandwidth" in fields and "min_rate" in fields and is_per_hertz(unit_of(selection.parts["min_rate"].stored)):
+            fields["min_rate"] = fields["min_rate"] * fields["bandwidth"][..., None]
         return fields
 
     def _from_gains(self, rows: slice) -> Piece:
-        if self._request.db:
+        main = self._selection.main
+        if self._selection.in_decibels:
             gain = 10 ** (
-                self._main.read(rows, _real((lambda x: x < 3000, "a number of dB, or -inf"))).real.astype(float) / 10
+                main.read(rows, real((lambda x: x < 3000, "a number of dB, or -inf"))).real.astype(float) / 10
             )
         else:
-            gain = self._main.read(rows, _real(AT_LEAST_ZERO, "; if the gains are in dB, give --db")).real.astype(float)
-        if rows.start == 0:
-            _check_orientation(gain, np.eye(gain.shape[-1], dtype=bool))
-        return Piece((), Problem(gain=gain, cell=self.cell, **self._fields(rows)))
+            gain = main.read(rows, real(AT_LEAST_ZERO, "; if the gains are in dB, give --db")).real.astype(float)
+        fields = self._fields(rows)
+        self._doubts.review(gain, np.eye(gain.shape[-1], dtype=bool), rows.start, fields["noise"], channels=False)
+        return Piece((), Problem(gain=gain, cell=self.cell, **fields))
 
     def _from_channels(self, rows: slice) -> Piece:
-        estimate, fields = self._main.read(rows, _finite).astype(complex), self._fields(rows)
+        selection, flat = self._selection, self._selection.flat
+        estimate, fields = selection.main.read(rows, _finite).astype(complex), self._fields(rows)
         strength = (np.abs(estimate) ** 2).sum(-1)
-        if rows.start == 0:
-            _check_orientation(np.moveaxis(strength, -1, 0), np.eye(strength.shape[-2], dtype=bool))
-        choices = {name: value for name, value in self._request.choices.items() if name in _CHANNEL_CHOICES}
+        self._review_channels(strength, rows.start, fields["noise"])
+        if "uncertainty" in fields:
+            factor = fields.pop("uncertainty")
+            factor = factor.reshape(factor.shape + (1,) * (strength.ndim - factor.ndim))
+            fields["error_bound"] = factor * fields.get("beta", strength)
+        if not flat:
+            return self._on_grid(estimate, fields)
+        piece = self._on_grid(flat.links(estimate, 1), flat.fields(fields))
+        true_gain = None if piece.true_gain is None else flat.gain(piece.true_gain)
+        return Piece((), flat.problem(piece.problem), true_gain, padded=Padded.if_needed(piece.problem, flat))
+
+    def _review_channels(self, strength: np.ndarray, first: int, noise: np.ndarray) -> None:
+        selection, stations = self._selection, self._selection.layout.sizes["bs"]
+        if selection.draws:
+            strength = strength.mean(len(self.batch))
+        by_user = strength.reshape(*strength.shape[: len(self.batch)], stations, -1).swapaxes(-1, -2)
+        home = selection.flat.station if selection.flat else np.array(self.cell)
+        self._doubts.review(by_user, home[:, None] == np.arange(stations), first, noise, channels=True)
+
+    def _on_grid(self, estimate: np.ndarray, fields: dict[str, Any]) -> Piece:
+        """The problems for channels of shape [..., bs, cell, user, antenna]."""
+        choices = {name: value for name, value in self._selection.request.choices.items() if name in CHANNEL_CHOICES}
         channel = fields.pop("channel", None)
         if channel is not None:
             channel = np.broadcast_to(channel, estimate.shape)
-        if self._draws:
+        if self._selection.draws:
             return Piece((), Problem.from_realizations(estimate, channel, **choices, **fields))
-        if "uncertainty" in fields:
-            fields["error_bound"] = fields.pop("uncertainty")[..., None, None, None] * fields.get("beta", strength)
         design = user_channels.Design(
             choices.get("precoder"), *map(fields.get, ("beams", "regularization", "error_covariance"))
         )
         problem = Problem.from_channels(estimate, **choices, **fields)
         return Piece((), problem, None if channel is None else user_channels.true_gain(estimate, channel, design))
-
-
-def _check_orientation(strength: np.ndarray, own: np.ndarray) -> None:
-    mine, others = strength[..., own], strength[..., ~own]
-    if others.size and np.median(mine) < np.median(others):
-        warn("users' own links come out weaker than the others, so the axes may be swapped; check --axes")

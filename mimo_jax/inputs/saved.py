@@ -6,7 +6,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from mimo_jax.allocation.problem import Problem, cell_by_cell
-from mimo_jax.inputs.problems import Piece, Request
+from mimo_jax.inputs.problems import Piece
+from mimo_jax.inputs.selection import Request
+from mimo_jax.inputs.size import check_counts, check_working_memory
 from mimo_jax.results.store import ResultsFile
 from mimo_jax.scenario.errors import InputError
 from mimo_jax.scenario.keys import SOLVER_KEYS
@@ -23,17 +25,25 @@ class SavedProblems:
         file.require_whole()
         extra = [
             name
-            for name in (*request.numbers, *request.variables, *request.choices)
+            for name in (*request.numbers, *request.choices)
             if name not in (*file.schema.problem, "weight", *SOLVER_KEYS)
         ]
         extra += [name for name in ("axes", "db") if getattr(request, name)] + ["variable"] * (
             request.variable not in (None, "gain")
         )
+        extra += ["first_cell"] * (request.first_cell is not None)
+        for name, text in request.variables.items():
+            if name in (*file.schema.problem, "weight"):
+                raise InputError(f"{name}: {text!r} is not a number, and a sweep's results have no variables to name")
+            extra.append(name)
         if extra:
             raise InputError(
                 f"--{extra[0].replace('_', '-')} does not apply to a sweep's results, which describe their own gains"
             )
         cells, users = (max(scenario.values(name)) for name in ("cells", "users"))
+        check_counts("gain", len(options.trial_range), cells * users, antennas=1)
+        starts = request.choices.get("starts") or max(scenario.values("starts"))
+        check_working_memory(0, 16 * (cells * users) ** 2, cells * users, starts, exact=False)
         self.batch = (*scenario.shape, len(options.trial_range))
         self.batch_names = (*scenario.axes, "trial")
         self.cell = list(cell_by_cell(cells, users))

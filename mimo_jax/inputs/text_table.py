@@ -1,127 +1,227 @@
-"""A matrix of numbers from a text file, as spreadsheets, pandas and MATLAB save one."""
+"""The matrix in a table, as spreadsheets and pandas save one: without its titles, labels and totals."""
 
-import csv
 import re
 from collections import Counter
 from typing import NamedTuple
 
 import numpy as np
 
+from mimo_jax.inputs.text_cells import Row, is_error, is_number, numbers_of
 from mimo_jax.scenario.errors import InputError
-from mimo_jax.scenario.quantities import tidy
 
-_EXPONENT = r"(?:[eEdD][+-]?\d+)?"
-_POINT = re.compile(rf"[+-]?(?:(?:\d+\.?\d*|\.\d+){_EXPONENT}|inf|infinity|nan)", re.ASCII | re.IGNORECASE)
-_COMMA = re.compile(rf"[+-]?(?:\d*|\d{{1,3}}(?:\.\d{{3}})+),\d+{_EXPONENT}", re.ASCII)
-
-
-class _Row(NamedTuple):
-    line: int
-    cells: list[str]
-
-
-def _is_number(cell: str) -> bool:
-    return bool(_POINT.fullmatch(cell) or _COMMA.fullmatch(cell))
+LONG_FORM = "it lists one link a line (a long or sparse form); save the full matrix, with one row a receiver"
+_SIDES = {"receiver": "receiver", "rx": "receiver", "stream": "stream", "tx": "stream", "transmitter": "stream"}
+_INDEX = re.compile(
+    rf"(?:{'|'.join(_SIDES)}|user|ue|bs|cell|trial|drop|row|col|column|from|to|source|target|id|index|idx|label|no|nr"
+    r"|i|j|unnamed: 0|)s?[ _.]?(?:id|idx|index|no|number)?\.?",
+    re.IGNORECASE,
+)
+_TOTAL = re.compile(r"(?:(?:grand|row|col|column)[ _]?)?(?:totals?|sum|all|mean|average|avg|Σ):?", re.IGNORECASE)
+_LIKE_A_NUMBER = re.compile(r"[\[({]*[-+]?\.?\d")
 
 
-def _delimiter(lines: list[str]) -> str:
-    """Judged by the lines that are richest in digits, which titles and headers are not."""
-    sample = sorted(lines, key=lambda line: sum(c.isdigit() for c in line) / len(line))[len(lines) // 2 :]
-    unquoted = [re.sub(r'"[^"]*"', "0", line) for line in sample]
-    for mark in "\t;|":
-        if 2 * sum(mark in line for line in unquoted) > len(unquoted):
-            return mark
-    spaced = all(
-        len(words := line.split()) > 1 and all(map(_is_number, words[1:])) and words[0][-1] != "," for line in unquoted
-    )
-    return "," if any("," in line for line in unquoted) and not spaced else " "
+class Table(NamedTuple):
+    values: np.ndarray
+    in_decibels: bool = False
+    dims: tuple[str, ...] = ()
+    left_out: tuple[str, ...] = ()
+    """The columns that are no part of the matrix, in words."""
+    lines: frozenset[int] = frozenset()
+    """Those that hold it."""
 
 
-def _rows(text: str) -> list[_Row]:
-    lines = {
-        number: line
-        for number, line in enumerate(text.split("\n"), 1)
-        if line.strip() and not re.match(r'\s*"?(#(?![A-Z/0]+[!?]|N/A)|%|sep=)', line)
-    }
-    mark = _delimiter(list(lines.values())) if lines else ","
-    rows = []
-    for number, line in lines.items():
-        try:
-            cells = next(csv.reader([tidy(line) if mark == " " else line], delimiter=mark, skipinitialspace=True))
-        except csv.Error as error:
-            raise InputError(f"line {number} cannot be read: {error}") from None
-        rows.append(_Row(number, [tidy(cell).lstrip("'") for cell in cells]))
-    rows = [row for row in rows if any(row.cells)]
-    # Spreadsheets pad with empty columns on either side.
-    used = sorted({place for row in rows for place, cell in enumerate(row.cells) if cell})
-    return [_Row(line, [cells[place] for place in used if place < len(cells)]) for line, cells in rows]
+def _cell(row: Row, place: int) -> str:
+    return row.cells[place] if place < len(row.cells) else ""
+
+
+def _column(rows: list[Row], place: int) -> list[str]:
+    return [_cell(row, place) for row in rows]
+
+
+def _only(row: Row, places: list[int]) -> Row:
+    return Row(row.line, [row.cells[place] for place in places if place < len(row.cells)])
 
 
 def _counts_up(cells: list[str]) -> bool:
     return any(cells == [str(first + step) for step in range(len(cells))] for first in (0, 1))
 
 
-def _without_text_columns(body: list[_Row]) -> list[_Row]:
-    """Labels and remarks, on whichever side they stand."""
-    numeric = {place for row in body for place, cell in enumerate(row.cells) if _is_number(cell)}
-    return [_Row(line, [cell for place, cell in enumerate(cells) if place in numeric]) for line, cells in body]
+def _are_whole(cells: list[str]) -> bool:
+    return all(re.fullmatch(r"\d+(\.0*)?", cell) for cell in cells)
 
 
-def _body(rows: list[_Row]) -> list[_Row]:
-    """The rows of numbers, without the titles, headers, labels and notes around them."""
-    counts = [sum(map(_is_number, row.cells)) for row in rows]
-    if not any(counts):
+def _refuse_odd_cell(rows: list[Row]) -> None:
+    """Name the first cell that starts as a number but is none."""
+    for line, cells in rows:
+        for cell in cells:
+            if _LIKE_A_NUMBER.match(cell) and not is_number(cell):
+                raise InputError(f"line {line} has {cell!r:.40}, which is not a number")
+
+
+def _span(rows: list[Row]) -> tuple[int, int]:
+    """The first and the last row of numbers, between the titles and headers above and the notes below."""
+    if not any(is_number(cell) for row in rows for cell in row.cells):
+        _refuse_odd_cell(rows)
         raise InputError("it holds no numbers")
-    widths = Counter(len(row.cells) for row, count in zip(rows, counts, strict=True) if 2 * count >= max(counts))
+    counts = [sum(is_number(cell) or is_error(cell) for cell in row.cells) for row in rows]
+    most = max(counts)
+    widths = Counter(len(row.cells) for row, count in zip(rows, counts, strict=True) if 2 * count >= most)
     width = max(widths, key=lambda width: (widths[width], width))
     numeric = [
         place
         for place, count in enumerate(counts)
-        if 2 * count > max(counts)
-        or (2 * count == max(counts) and _is_number(rows[place].cells[0]) and len(rows[place].cells) == width)
+        if 2 * count > most
+        or (2 * count == most and is_number(rows[place].cells[0]) and len(rows[place].cells) == width)
     ]
     # A short last row of nothing but numbers is a cut one, not a note.
-    last = max(numeric + [place for place, row in enumerate(rows) if all(map(_is_number, filter(None, row.cells)))])
-    body = rows[numeric[0] : last + 1]
-    head = body[0].cells
-    labelled = any(not _is_number(row.cells[0]) for row in body[1:]) or (len(body) == 1 and not _is_number(head[0]))
-    if len(body) > 1 and (_counts_up(head[1:]) or _counts_up(head) and len(head) < width):
-        # Numbered columns under a corner that is no number, as pandas writes them.
-        index = [row.cells[0] for row in body[1:]]
-        if (len(head) < width or not _is_number(head[0])) and len(body) == width and (labelled or _counts_up(index)):
-            return [_Row(line, cells[1:]) for line, cells in body[1:]]
-    body = _without_text_columns(body)
-    if len(body) == len(body[0].cells) + 1 and _counts_up(body[0].cells):
-        return body[1:]
-    if len(body) + 1 == len(body[0].cells) and _counts_up([row.cells[0] for row in body if row.cells]):
-        return [_Row(line, cells[1:]) for line, cells in body]
-    return body
+    bare = [place for place, row in enumerate(rows) if all(map(is_number, filter(None, row.cells)))]
+    return numeric[0], max(numeric + bare)
 
 
-def read_matrix(text: str, name: str) -> np.ndarray:
-    """The numbers in `text`. `name` is what messages call them."""
-    body = _body(_rows(text))
-    width = max(len(row.cells) for row in body)
-    marks: dict[str, int] = {}
-    matrix = np.empty((len(body), width))
-    for place, (line, cells) in enumerate(body):
-        if len(cells) < width:
-            raise InputError(
-                f"{name}[{place}, {len(cells)}] is missing: line {line} has {len(cells)} values, not {width}"
-            )
-        for column, cell in enumerate(cells):
-            if not _is_number(cell):
-                fault = "is empty" if not cell else f"is {cell!r:.40}, which is not a real number"
-                raise InputError(f"{name}[{place}, {column}] on line {line} {fault}")
-            if "," in cell:
-                marks.setdefault(",", line)
-                cell = cell.replace(".", "").replace(",", ".")
-            elif "." in cell:
-                marks.setdefault(".", line)
-            matrix[place, column] = float(cell.lower().replace("d", "e"))
-    if len(marks) > 1:
+def _starts_with_header(body: list[Row]) -> bool:
+    """Whether the first row numbers the columns, under a corner that is no number."""
+    if len(body) < 2:
+        return False
+    head, index = body[0].cells, _column(body[1:], 0)
+    width = max(len(row.cells) for row in body[1:])
+    if len(head) == width - 1:
+        corner, labels = "", head
+    elif len(head) == width and not is_number(head[0]) and not is_error(head[0]):
+        corner, labels = head[0], head[1:]
+    else:
+        return False
+    if corner and not _INDEX.fullmatch(corner) and not re.search(r"[/\\]", corner):
+        return _counts_up(labels) and len(body) == width and (_counts_up(index) or not any(map(is_number, index)))
+    if len(set(labels)) < len(labels):
+        return False
+    if not any(map(is_number, index)):
+        return _are_whole([cell for cell in labels if is_number(cell)]) and len(body) == width
+    if sorted(labels) == sorted(index):
+        return bool(corner) or _are_whole([cell for cell in labels if not _TOTAL.fullmatch(cell)])
+    numbered = [[cell for cell in cells if not _TOTAL.fullmatch(cell)] for cells in (labels, index)]
+    return all(map(_are_whole if corner else _counts_up, numbered))
+
+
+def _titles(header: Row | None, width: int) -> list[str]:
+    """The header's cell over each column; none if it does not line up with them."""
+    if header is None or len(header.cells) not in (width, width - 1) or sum(map(bool, header.cells)) < width - 2:
+        return []
+    return [""] * (width - len(header.cells)) + header.cells
+
+
+def _index_columns(body: list[Row], titles: list[str], numeric: list[int]) -> list[int]:
+    """The columns of whole numbers that the header calls indices."""
+    places = [place for place in numeric if titles and _INDEX.fullmatch(titles[place])]
+    named = [titles[place].lower() for place in places]
+    if len(places) == len(numeric) or len(set(named)) < len(named):
+        return []
+    columns = {place: [cell for cell in _column(body, place) if not _TOTAL.fullmatch(cell)] for place in places}
+    indices = [place for place in places if titles[place] and _are_whole(columns[place])]
+    # pandas leaves its index without a name.
+    if 0 in places and not titles[0] and _are_whole(columns[0]):
+        spare = len(numeric) == len(body) + 1
+        if spare or (_counts_up(columns[0]) and (indices or len(numeric) != len(body))):
+            return [0, *indices]
+    return indices
+
+
+def _refuse_split_cells(body: list[Row], numeric: list[int], width: int) -> None:
+    """Text beside the numbers that belongs to them: an operator, a bracket, or a unit after each."""
+    words = [place for place in range(width) if place not in numeric and any(_column(body, place))]
+    after_each = len(numeric) > 1 and all(place + 1 in words for place in numeric)
+    for line, cells in body:
+        for place in (place for place in words if place < len(cells)):
+            cell = cells[place]
+            between = numeric[0] < place < numeric[-1] and re.fullmatch(r"[-+*±/]|\+/?-|[-+]?[ij]\*?[\d.].*", cell)
+            bracket = cell.count("[") != cell.count("]") and re.search(r"\[[-+.\d]|\d\]", cell)
+            if between or bracket or (after_each and place > numeric[0] and cell):
+                raise InputError(f"line {line} has {cell!r:.40} among its numbers, which cannot be read")
+
+
+def _refuse_lost_user(grid: list[Row], body: list[Row], columns: list[int], header: Row | None, name: str) -> None:
+    """A row and a column without numbers that cross on the diagonal are a user, not padding."""
+    lines = {row.line for row in body}
+    first, last = (next(place for place, row in enumerate(grid) if row.line == end.line) for end in (body[0], body[-1]))
+    numbers, rest = ([row for row in grid if (row.line in lines) == inside] for inside in (True, False))
+    user = 0
+    for row in grid[max(first - 1, 0) : last + 2]:
+        if row.line in lines or user > len(columns):
+            user += 1
+            continue
+        place = columns[user - 1] + 1 if user else columns[0] - 1
+        if place in columns or not 0 <= place < len(row.cells):
+            continue
+        filler = {_cell(row, other) for other in (*columns, place)} | set(_column(numbers, place))
+        if len(filler) > 1:
+            continue
+        if filler == {""} and user in (0, len(columns)):
+            # At an edge, only a label or the lack of any other padding tells it from a spreadsheet's margin.
+            blank = sum(not any(_column(grid, other)) for other in range(len(row.cells)))
+            square = not any(cell for other in rest for cell in other.cells) and len(rest) == blank
+            if not (_cell(header, place) if header else square or any(row.cells)):
+                continue
+        what = filler.pop()
         raise InputError(
-            f"{name} has a decimal comma on line {marks[',']} and a point on line {marks['.']}, so one of them may "
-            "separate thousands; save it with one decimal mark and no separators"
+            f"{name}[{user}, {user}] on line {row.line} is {repr(what) if what else 'empty'}, as is the rest of that "
+            "user's row and column; fill them in, or delete both"
         )
-    return matrix
+
+
+def _side(labels: list[str]) -> str:
+    """`receiver` or `stream`, if that is what the labels call their axis."""
+    sides = {_SIDES.get(re.sub(r"s?[\W\d_]*$", "", label.lower()), "") for label in labels}
+    return sides.pop() if len(sides) == 1 else ""
+
+
+def _dims(corner: str, down: list[str], across: list[str]) -> tuple[str, ...]:
+    if down != across and sorted(down) == sorted(across):
+        raise InputError("its rows and columns have the same labels in different orders; sort both alike")
+    halves = [half.strip() for half in re.split(r"[/\\]", corner)] + [""]
+    dims = _side(down) or _side(halves[:1]), _side(across) or _side(halves[1:2])
+    return dims if any(dims) and dims[0] != dims[1] else ()
+
+
+def table_of(grid: list[Row], name: str) -> Table:
+    """`name` is what messages call the numbers."""
+    # Spreadsheets pad with empty rows and columns on any side.
+    used = sorted({place for row in grid for place, cell in enumerate(row.cells) if cell})
+    rows = [_only(row, used) for row in grid if any(row.cells)]
+    first, last = _span(rows)
+    numbered = _starts_with_header(rows[first : last + 1])
+    first += numbered
+    body, header = rows[first : last + 1], rows[first - 1] if first else None
+    width = max(len(row.cells) for row in body)
+    numeric = sorted({place for row in body for place, cell in enumerate(row.cells) if is_number(cell)})
+    if len(body) == len(numeric) + 1 and _counts_up(_only(body[0], numeric).cells):
+        header, body = body[0], body[1:]
+    titles = _titles(header, width)
+    indices = [0] if numbered else _index_columns(body, titles, numeric)
+    columns = [place for place in numeric if place not in indices]
+    if not columns:
+        numbers_of([_only(row, list(range(numbered, width))) for row in body], name)
+        raise InputError("it holds no numbers")
+    if len(indices) > 1 and len(columns) == 1:
+        raise InputError(LONG_FORM)
+
+    if titles and len(columns) > 1 and _TOTAL.fullmatch(titles[columns[-1]]):
+        columns.pop()
+    if len(body) > 1 and any(map(_TOTAL.fullmatch, body[-1].cells[: columns[0]])):
+        body = body[:-1]
+    if not indices and len(body) + 1 == len(columns) and _counts_up(_column(body, columns[0])):
+        columns.pop(0)
+    values, in_decibels = numbers_of([_only(row, columns) for row in body], name)
+    whole_header = next((row for row in grid if titles and header and row.line == header.line), None)
+    _refuse_lost_user(grid, body, [used[place] for place in columns], whole_header, name)
+    _refuse_split_cells(body, numeric, width)
+    if len(body) % len(columns) or (len(columns) == 1 < len(body)):
+        _refuse_odd_cell(body)
+
+    beside = max(columns[0] - 1, 0)
+    down = _column(body, beside) if columns[0] else []
+    dims = _dims(titles[beside] if titles and down else "", down, [titles[place] for place in columns if titles])
+    left_out = (
+        f"column {used[place] + 1} ({(titles and titles[place]) or next(filter(None, _column(body, place)))!r:.30})"
+        for place in range(width)
+        if place not in columns and any(_column(body, place))
+    )
+    return Table(values, in_decibels, dims, tuple(left_out), frozenset(row.line for row in body))

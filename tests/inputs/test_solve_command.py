@@ -11,29 +11,12 @@ import mimo_jax as mj
 from mimo_jax.inputs import problems
 from tests import oracle
 from tests.cases import channels, uneven
+from tests.inputs.files import save
 
 PROBLEM = uneven(5)
 FIELDS = {name: np.array(value) for name, value in vars(PROBLEM).items() if value is not None}
 FLAGS = ["--noise", "0.05", "--max-power", "30dBm", "--circuit-power", "2"]
 BUDGET = {"noise": 0.05, "max_power": 1, "circuit_power": 2}
-
-
-def save(path, variables):
-    if path.endswith(".npz"):
-        np.savez_compressed(path, **variables)
-    elif path.endswith("v5.mat"):
-        scipy.io.savemat(path, variables)
-    else:
-        matlab = path.endswith(".mat")
-        with h5py.File(path, "w", userblock_size=512 * matlab) as file:
-            for name, value in variables.items():
-                value = np.atleast_2d(value).T if matlab else np.asarray(value)
-                if matlab and np.iscomplexobj(value):
-                    value = np.rec.fromarrays([value.real, value.imag], names="real,imag")
-                file[name] = value
-        if matlab:
-            with open(path, "r+b") as raw:
-                raw.write(b"MATLAB 7.3 MAT-file")
 
 
 def solved(command, *words):

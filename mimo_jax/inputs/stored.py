@@ -1,0 +1,118 @@
+"""What every reader gives: arrays whose shapes are known, and whose values are read only when asked for."""
+
+import contextlib
+import functools
+import math
+import struct
+import zipfile
+import zlib
+from collections.abc import Callable, Hashable, Iterable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mimo_jax.scenario.errors import InputError
+
+NOT_NUMBERS = "not an array of numbers"
+_DAMAGE = (
+    OSError,
+    ValueError,
+    EOFError,
+    IndexError,
+    KeyError,
+    TypeError,
+    RuntimeError,
+    OverflowError,
+    struct.error,
+    zlib.error,
+    zipfile.BadZipFile,
+)
+
+
+class Stored(NamedTuple):
+    """An array as its author sees it, read a part at a time."""
+
+    name: str
+    shape: tuple[int, ...]
+    is_complex: bool
+    read: Callable[[tuple], np.ndarray]
+    """Takes one slice for each axis."""
+    matlab: bool = False
+    dims: tuple[str, ...] = ()
+    """The file's name for each axis, if it names any; empty for an axis that has none."""
+    units: str = ""
+    held: int = 0
+    """The bytes of memory that it takes to read even a small part."""
+    indexing: str = ""
+    """For the contents of cell and struct arrays, with a # for each leading axis: `data{#}.user{#}.channel`."""
+    origin: Hashable = None
+    """The same for all the names of one array."""
+    parts: tuple[str, ...] = ()
+    """The variables that hold its real and imaginary parts."""
+    marks_missing: bool = False
+    """Whether a NaN stands for a value that the file marks as missing."""
+
+    @property
+    def outer(self) -> int:
+        """How many leading axes index cell and struct arrays."""
+        return self.indexing.count("#")
+
+    def in_matlab(self, index: Iterable[object]) -> str:
+        """An entry as MATLAB writes it."""
+        words, text = list(map(str, index)), self.indexing or self.name
+        for word in words[: self.outer]:
+            text = text.replace("#", word, 1)
+        return text + (f"({', '.join(words[self.outer :])})" if words[self.outer :] else "")
+
+
+class Contents(NamedTuple):
+    arrays: dict[str, Stored]
+    unusable: dict[str, str]
+    """The other variables, each with what it is."""
+    labels: dict[str, Callable[[], list]]
+    """Reads the labels along a named axis."""
+    notes: list[str]
+    is_text: bool = False
+
+    def add(self, name: str, item: Stored | str) -> None:
+        """Enter an array, or what a variable is instead."""
+        if isinstance(item, str):
+            self.unusable[name] = item
+        else:
+            self.arrays[name] = item._replace(name=name)
+
+
+@contextlib.contextmanager
+def reading(what: object) -> Iterator[None]:
+    """Report the libraries' errors as damage to `what`."""
+    try:
+        yield
+    except InputError:
+        raise
+    except _DAMAGE as error:
+        raise InputError(f"{what} is truncated or damaged: {error}") from None
+
+
+def from_array(name: str, array: np.ndarray, matlab: bool = False) -> Stored:
+    return Stored(name, array.shape, array.dtype.kind == "c", lambda where: np.asarray(array[where]), matlab)
+
+
+def if_numeric(value: Any, matlab: bool = False) -> Stored | str:
+    array = np.asarray(value)
+    return from_array("", array, matlab) if array.dtype.kind in "biufc" else NOT_NUMBERS
+
+
+def read_whole(shape: tuple[int, ...], is_complex: bool, load: Callable[[], Any], matlab: bool = False) -> Stored:
+    """An array that `load` gives in one piece, dense or sparse, when a part is first read."""
+
+    @functools.cache
+    def values() -> np.ndarray:
+        loaded = load()
+        if hasattr(loaded, "toarray"):
+            loaded = loaded.tocsc()
+            loaded.check_format()  # toarray trusts the indices
+            loaded = loaded.toarray()
+        return np.asarray(loaded).reshape(shape)
+
+    held = math.prod(shape) * (16 if is_complex else 8)
+    return Stored("", shape, is_complex, lambda where: np.asarray(values()[where]), matlab, held=held)
