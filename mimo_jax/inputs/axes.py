@@ -205,11 +205,23 @@ def _refuse_contradiction(array: Stored, names: Names, channels: bool) -> None:
             )
 
 
+def _refuse_indices_last(array: Stored, order: Names) -> None:
+    """Names in the order of MATLAB's cat(3, H{:}) could fit the shape by chance."""
+    outer, long = array.outer, sum(size > 1 for size in array.shape[array.outer :])
+    if outer and ((long and order[0] == "antenna") or (long > 1 and order[0] in GAIN_AXES)):
+        moved = ",".join(name.split()[0] for name in order[-outer:] + order[:-outer] if name)
+        raise InputError(
+            f"the indices of {array.indexing.replace('#', ':')} are the first axes of its shape {array.shape}, "
+            f"so name them first, as in --axes {moved}"
+        )
+
+
 def layout_of(array: Stored, axes: Names | None, channels: bool, named: bool, with_cell: bool) -> Layout:
     """`named` says that the array is called estimate or channel, and `with_cell` that --cell is given."""
     if 0 in array.shape:
         raise InputError(f"{array.name} is empty: it has shape {array.shape}")
     order = _numbered(axes or _from_dims(array, channels) or _guessed(array, channels, named))
+    _refuse_indices_last(array, order)
     names, order = _placed(array, order), tuple(filter(None, order))
     _refuse_contradiction(array, names, channels)
     sizes = dict.fromkeys((*(CHANNEL_AXES if channels else GAIN_AXES), *order), 1)

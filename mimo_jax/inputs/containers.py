@@ -54,7 +54,7 @@ def _joined(node: Elements) -> dict[str, Stored | str]:
         arrays = [item for item in found if isinstance(item, Stored)]
         if len(arrays) < len(found):
             place, what = next((place, item) for place, item in enumerate(found, 1) if isinstance(item, str))
-            joined[path] = f"{what} in element {place}" if arrays else what
+            joined[path] = f"unusable in element {place}, which is {what}" if arrays else what
         elif odd := next((place for place, array in enumerate(arrays) if array.shape != arrays[0].shape), 0):
             joined[path] = (
                 f"of shape {arrays[0].shape} in element 1 but {arrays[odd].shape} in element {odd + 1}; "
@@ -83,13 +83,13 @@ def _under(name: str, item: Stored | str) -> Stored | str:
     return item._replace(indexing=name + item.indexing) if isinstance(item, Stored) and item.indexing else item
 
 
-def add_variable(contents: Contents, name: str, node: Node, held: int = 0) -> None:
-    """Enter every array in a MATLAB variable. `held` is the memory that reading any of them takes besides."""
+def add_variable(contents: Contents, name: str, node: Node, loaded: int = 0) -> None:
+    """Enter every array in a MATLAB variable. `loaded` is its size, if it can only be read whole."""
     for path, member in _members(node).items():
         item = _under(name, member)
         if isinstance(item, Stored):
             # Naming the indices lines up the fields of one struct array with each other.
             dims = [item.indexing[: place + 1] for place, mark in enumerate(item.indexing) if mark == "#"]
             dims += [""] * (len(item.shape) - len(dims)) if dims else []
-            item = item._replace(dims=tuple(dims), held=item.held + held)
+            item = item._replace(dims=tuple(dims), loaded=loaded)
         contents.add(name + path, item)

@@ -9,8 +9,9 @@ from mimo_jax.inputs.containers import add_variable
 from mimo_jax.inputs.hdf5_arrays import dataset_array
 from mimo_jax.inputs.matlab_hdf5 import is_octave, matlab_node, octave_node
 from mimo_jax.inputs.netcdf import add_attributes, described, words
-from mimo_jax.inputs.stored import Contents, Stored
+from mimo_jax.inputs.stored import Contents, Stored, reading
 from mimo_jax.results.files import open_hdf5
+from mimo_jax.scenario.errors import InputError
 
 
 def _leaf(path: str) -> str:
@@ -53,14 +54,22 @@ def _add_group(contents: Contents, path: str, group: h5py.Group, matlab: bool, a
                 raise
             contents.add(name, f"a link to {link.path}, which the file does not hold")
             continue
-        if is_octave(item):
-            add_variable(contents, name, octave_node(item))
-        elif matlab or "MATLAB_class" in item.attrs:
-            add_variable(contents, name.replace("/", "."), matlab_node(item))
-        elif isinstance(item, h5py.Dataset):
-            _add_dataset(contents, name, item)
-        elif isinstance(item, h5py.Group) and item.id not in above:
-            _add_group(contents, name, item, matlab, above | {item.id})
+        try:
+            with reading("it"):
+                _add_item(contents, name, item, matlab, above)
+        except InputError as error:  # which matters only if the variable is needed
+            contents.add(name, f"unreadable: {error}")
+
+
+def _add_item(contents: Contents, name: str, item: h5py.HLObject, matlab: bool, above: frozenset) -> None:
+    if is_octave(item):
+        add_variable(contents, name, octave_node(item))
+    elif matlab or "MATLAB_class" in item.attrs:
+        add_variable(contents, name.replace("/", "."), matlab_node(item))
+    elif isinstance(item, h5py.Dataset):
+        _add_dataset(contents, name, item)
+    elif isinstance(item, h5py.Group) and item.id not in above:
+        _add_group(contents, name, item, matlab, above | {item.id})
 
 
 def read_hdf5(contents: Contents, path: Path, stack: contextlib.ExitStack) -> None:

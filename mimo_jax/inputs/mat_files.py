@@ -90,13 +90,16 @@ def _matrix(stream: _Stream, size: int, load: Callable[[], Any]) -> tuple[str, N
         return node
 
     if kind in _NUMERIC:
-        return name, read_whole(shape, bool(flags & _COMPLEX_FLAG), load, matlab=True)
+        array = read_whole(shape, bool(flags & _COMPLEX_FLAG), load, matlab=True)
+        return name, array if kind == _SPARSE or array.is_complex else array._replace(held=0)
     if kind == _CELL:
         return name, Elements(shape, [child(place) for place in range(math.prod(shape))])
     if kind != _STRUCT:
         return name, NOT_NUMBERS
     width, text = stream.integers()[0], stream.element()
     names = [text[at : at + width].split(b"\0")[0].decode("latin1") for at in range(0, len(text), width or 1)]
+    if len(set(names)) < len(names):
+        return name, "a struct with several fields of one name"
     fields: dict[str, list[Node]] = {field: [] for field in names}
     for place in range(math.prod(shape) if names else 0):
         for field in names:
@@ -129,7 +132,7 @@ def _add_next(contents: Contents, path: Path, file: IO[bytes], order: str) -> No
 
     name, node = _matrix(stream, size, load)
     if name:
-        add_variable(contents, name, node, held=size)
+        add_variable(contents, name, node, loaded=size)
     file.seek(end)
 
 

@@ -28,7 +28,10 @@ def words(value: Any) -> list[str]:
 
 def _numbers(attributes: Mapping[str, Any], name: str) -> np.ndarray:
     values = np.ravel(attributes.get(name, []))
-    return values if values.dtype.kind in "biuf" else np.array(words(values), float)
+    if values.dtype.kind in "biuf":
+        return values
+    # A missing value such as "N/A" matches no number.
+    return np.array([word for word in words(values) if name in _PACKING or re.match(r"[-+.]?\d", word)], float)
 
 
 def described(array: Stored, attributes: Mapping[str, Any]) -> Stored:
@@ -68,8 +71,14 @@ def add_attributes(contents: Contents, owner: str, attributes: Mapping[str, Any]
     for name in attributes:
         if name.startswith(("_", "MATLAB_", "DIMENSION_", "REFERENCE_LIST")) or name in (*_PACKING, *_MISSING):
             continue
-        item, path = if_numeric(attributes[name]), f"{owner}/{name}".lstrip("/")
-        if (not owner or isinstance(item, Stored)) and path not in contents.arrays:
+        try:
+            item = if_numeric(attributes[name])
+        except (OSError, TypeError):  # a type that NumPy lacks
+            item = NOT_NUMBERS
+        path = f"{owner}/{name}".lstrip("/")
+        if isinstance(item, Stored):
+            contents.add(path, item._replace(owner=owner))
+        elif not owner:
             contents.add(path, item)
 
 

@@ -94,24 +94,32 @@ class Doubts:
     """Warns once of each doubt about the variable `name`, whose pieces it sees in turn."""
 
     def __init__(self, name: str, in_decibels: bool) -> None:
-        self._name, self._in_decibels, self._warned_of_zeros = name, in_decibels, False
+        self._name, self._in_decibels = name, in_decibels
+        self._with_zeros: set[str] = set()
 
     def review(self, strength: np.ndarray, own: np.ndarray, first: int, noise: np.ndarray, channels: bool) -> None:
         """`strength` is [..., user, source] for the trials from `first` on, and `own` marks each user's source."""
         mine = strength[..., own]
-        if not mine.all() and not self._warned_of_zeros:
+        if not mine.all() and self._name not in self._with_zeros:
             self._warn_of_zeros(strength, mine, first)
         if first == 0 and mine.any():
             self._compare(mine.ravel(), strength[..., ~own].ravel(), noise, channels, strength.ndim > 2)
 
+    def review_vectors(self, name: str, values: np.ndarray) -> None:
+        """For the true channels and the beams, in the variable `name`."""
+        if not values.any() and name not in self._with_zeros:
+            self._with_zeros.add(name)
+            warn(f"{name} is all 0, so the rates that rest on it are 0; check that it was filled and saved")
+
     def _warn_of_zeros(self, strength: np.ndarray, mine: np.ndarray, first: int) -> None:
-        self._warned_of_zeros = True
+        self._with_zeros.add(self._name)
         empty = ~strength.any((-2, -1))
         index = np.argwhere(empty)[0].tolist() if empty.any() else np.argwhere(mine == 0)[0].tolist()
         user = None if empty.any() else index.pop()
         trial = f" in trial {', '.join(map(str, [index[0] + first, *index[1:]]))}" if index else ""
         if user is None:
-            trial = "" if empty.all() and first == 0 else trial
+            if empty.all() and empty.size > 1:
+                trial = f" in trials {first} to {first + len(strength) - 1}"
             warn(f"{self._name} is all 0{trial}, so no user can be served; check that it was filled and saved")
         else:
             warn(f"user {user}'s own link in {self._name} is 0{trial} (counting from 0), so it can get no rate")

@@ -10,6 +10,7 @@ from mimo_jax.allocation.api import solve
 from mimo_jax.allocation.problem import AXES, Problem, Solution
 from mimo_jax.allocation.validity import AT_LEAST_ZERO, RULES
 from mimo_jax.inputs.flat_users import Padded
+from mimo_jax.inputs.notes import notes_on
 from mimo_jax.inputs.plausibility import Doubts, other_reading
 from mimo_jax.inputs.selection import CHANNEL_CHOICES, Request, Selection, real
 from mimo_jax.inputs.size import check_working_memory
@@ -54,7 +55,7 @@ class FileProblems:
         self.cell, self.batch, self.batch_names = selection.cell, selection.batch, selection.layout.batch
         self._step = self._checked_step()
         self._refuse_other_reading(contents.is_text)
-        self.notes = list(selection.notes())
+        self.notes = list(notes_on(selection))
         self._doubts = Doubts(selection.main.stored.name, selection.in_decibels)
 
     def _checked_step(self) -> int:
@@ -72,7 +73,8 @@ class FileProblems:
             each += 16 * sizes["cell"] * sizes["antenna"] ** 2 * (draws + padded_links)
         row = (read[True] + each * math.prod(self.batch)) // count
         step = min(max(_CHUNK_BYTES // row, 1), count)
-        held = sum(array.stored.held for array in arrays)
+        loaded = {array.stored.name.split(".")[0]: array.stored.loaded for array in arrays}
+        held = sum(loaded.values()) + sum(array.stored.held for array in arrays)
         piece = _COPIES * read[False] + step * (row + (_COPIES - 1) * read[True] // count)
         check_working_memory(held, piece, users, choices.get("starts", 1), choices.get("bound") == "exact")
         return step
@@ -134,6 +136,8 @@ class FileProblems:
         estimate, fields = selection.main.read(rows, _finite).astype(complex), self._fields(rows)
         strength = (np.abs(estimate) ** 2).sum(-1)
         self._review_channels(strength, rows.start, fields["noise"])
+        for name in fields.keys() & {"channel", "beams"}:
+            self._doubts.review_vectors(selection.parts[name].stored.name, fields[name])
         if "uncertainty" in fields:
             factor = fields.pop("uncertainty")
             factor = factor.reshape(factor.shape + (1,) * (strength.ndim - factor.ndim))

@@ -1,7 +1,6 @@
 """What a user's file and flags mean together: the main array, its axes, the cells and the other fields."""
 
 import math
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,11 +14,11 @@ from mimo_jax.inputs.size import check_counts
 from mimo_jax.inputs.stored import Contents, Stored, from_array, reading
 from mimo_jax.inputs.units import gains_in_decibels, in_si, is_per_hertz, unit_of
 from mimo_jax.inputs.variables import Variables, flag, leaf, resembled
-from mimo_jax.scenario.errors import InputError, listing
+from mimo_jax.scenario.errors import InputError
 
 CHANNEL_CHOICES = ("precoder", "bound", "interference")
-_FOR_CHANNELS = ("error_bound", "uncertainty", "beta", "regularization", "channel", "beams", "error_covariance")
-_COMPANIONS = (*(name for name in AXES if name != "gain"), "cell", *_FOR_CHANNELS)
+FOR_CHANNELS = ("error_bound", "uncertainty", "beta", "regularization", "channel", "beams", "error_covariance")
+COMPANIONS = (*(name for name in AXES if name != "gain"), "cell", *FOR_CHANNELS)
 _WHOLE: Rule = (lambda x: (x >= 0) & (x < 2.0**53) & (x == np.round(x)), "a whole number, at least 0")
 
 
@@ -75,7 +74,7 @@ class Selection:
     """The arrays that make up the problems. No more than the list of cells has been read."""
 
     def __init__(self, contents: Contents, request: Request) -> None:
-        self.request, self._contents, self._variables = request, contents, Variables(contents)
+        self.request, self.contents, self._variables = request, contents, Variables(contents)
         given = {name: self._named(name, text) for name, text in request.variables.items()}
         main = self._main(given)
         channels = "antenna" in request.axes if request.axes else _holds_channels(main)
@@ -92,9 +91,9 @@ class Selection:
 
         given |= {name: from_array(flag(name), value) for name, value in request.numbers.items()}
         found = self._found(given)
-        self._used = [main, *found.values()]
-        self._cells_from = found.pop("cell", None)
-        self.cell, self.flat = self._cells(self._cells_from)
+        self.unused = self._variables.unused([main, *found.values()])
+        self.cells_from = found.pop("cell", None)
+        self.cell, self.flat = self._cells(self.cells_from)
         self.layout = layout._replace(sizes=layout.sizes | {"cell": len(set(self.cell))})
         self.parts = {name: self._aligned(name, in_si(name, array)) for name, array in found.items()}
         self._require()
@@ -107,8 +106,8 @@ class Selection:
 
     def _main(self, given: dict[str, Stored]) -> Stored:
         variable, axes = self.request.variable, self.request.axes
-        main = self._variables.named(variable) if variable else self._variables.main(axes, _COMPANIONS, given.values())
-        if self._contents.is_text and axes and len(axes) > len(main.shape) and "antenna" not in axes:
+        main = self._variables.named(variable) if variable else self._variables.main(axes, COMPANIONS, given.values())
+        if self.contents.is_text and axes and len(axes) > len(main.shape) and "antenna" not in axes:
             return _stacked(main, axes)
         return main
 
@@ -116,7 +115,7 @@ class Selection:
         request, layout = self.request, self.layout
         asked = [*request.numbers, *request.variables, *request.choices, *["db"] * request.db]
         asked += ["first_cell"] * (request.first_cell is not None)
-        misfits = dict.fromkeys((*_FOR_CHANNELS, *CHANNEL_CHOICES, "first_cell"), "gains")
+        misfits = dict.fromkeys((*FOR_CHANNELS, *CHANNEL_CHOICES, "first_cell"), "gains")
         if layout.channels:
             misfits = {"db": "channels"}
             misfits |= {} if layout.flat else dict.fromkeys(("cell", "first_cell"), "channels with their own cells")
@@ -131,16 +130,16 @@ class Selection:
     def _refuse_other_orders(self) -> None:
         """Own links lie on the diagonal only if both of its axes list their labels in one order."""
         pair = ("bs", "cell") if self.layout.channels else ("receiver", "stream")
-        dims = [dim for dim, name in self.layout.by_dim.items() if name in pair and dim in self._contents.labels]
+        dims = [dim for dim, name in self.layout.by_dim.items() if name in pair and dim in self.contents.labels]
         with reading(" or ".join(dims)):
-            labels = [list(map(str, self._contents.labels[dim]())) for dim in dims]
+            labels = [list(map(str, self.contents.labels[dim]())) for dim in dims]
         if len(dims) == 2 and labels[0] != labels[1] and sorted(labels[0]) == sorted(labels[1]):
             raise InputError(f"{dims[0]} and {dims[1]} have the same labels in different orders; sort both alike")
 
     def _found(self, given: dict[str, Stored]) -> dict[str, Stored]:
         """Each field's array, but for those that a flag overrides or that would have no use."""
         request, layout = self.request, self.layout
-        unused = set(_FOR_CHANNELS) if not layout.channels else set() if layout.flat else {"cell"}
+        unused = set(FOR_CHANNELS) if not layout.channels else set() if layout.flat else {"cell"}
         if "precoder" in request.choices:
             unused.add("beams")
         if request.choices.get("precoder") not in ("rzf", "m-mmse"):
@@ -151,13 +150,15 @@ class Selection:
             unused.add("error_bound")
         if self.draws:
             unused |= {"error_bound", "uncertainty", "self_interference"}
-        elif leaf(self.main.stored.name) == "channel" and "channel" not in self._contents.arrays:
+        elif leaf(self.main.stored.name) == "channel" and "channel" not in self.contents.arrays:
             unused.add("channel")
         found = {}
-        for name in _COMPANIONS:
+        for name in COMPANIONS:
             if name == "uncertainty" and "error_bound" in found:
                 continue
-            if array := given.get(name) or (None if name in unused else self._variables.find(name)):
+            if array := given.get(name) or (
+                None if name in unused else self._variables.find(name, self.main.stored.name)
+            ):
                 found[name] = array
         if not self.draws and "channel" in found and found["channel"].name == self.main.stored.name:
             del found["channel"]
@@ -201,7 +202,7 @@ class Selection:
         return companion(array, self.layout, *tails.get(name, [tail, *by_cell]))
 
     def _hint(self, field: str) -> str:
-        names = [name for name in self._variables.unused(self._used) if resembled(name, _COMPANIONS) == field]
+        names = [name for name in self.unused if resembled(name, COMPANIONS) == field]
         return f" (for the file's {names[0]}, {flag(field)} {names[0]})" if names else ""
 
     def _require(self) -> None:
@@ -214,61 +215,3 @@ class Selection:
                 "a rate floor with a unit needs a bandwidth: give --bandwidth, or the "
                 "floor in bit/s/Hz as a bare number"
             )
-
-    def notes(self) -> Iterator[str]:
-        """How the file was understood, and what of it is left out."""
-        sizes, parts = self.layout.sizes, self.parts
-        counts = [(math.prod(self.batch), "problem"), (sizes["cell"], "cell"), (len(self.cell), "user")]
-        counts += [(sizes[name], name) for name in ("antenna", "draw") if name in sizes]
-        kind = "Channels" if self.layout.channels else "Gains in dB" if self.in_decibels else "Gains"
-        counted = ", ".join(f"{count:,} {word}{'s' * (count != 1)}" for count, word in counts)
-        yield f"{kind} from {_spelled(self.main, self.layout.order)}: {counted}."
-        in_file = [
-            _spelled(part, part.names)
-            + (f" in {unit}" if (unit := unit_of(part.stored)) else "")
-            + f" as {name}" * (name in self.request.variables)
-            for name, part in parts.items()
-            if name not in self.request.numbers
-        ]
-        if self._cells_from and "cell" not in self.request.numbers:
-            in_file.append(self._cells_from.name + " as cell" * ("cell" in self.request.variables))
-        if in_file:
-            yield f"Also from the file: {', '.join(in_file)}."
-        yield from self._contents.notes
-        yield from self._unused()
-        if self.flat and (silent := sizes["bs"] - sizes["cell"]):
-            yield f"No user is served by {silent} of the {sizes['bs']} stations, so their channels are not used."
-        if "bandwidth" not in parts:
-            yield "No bandwidth is given, so rates are in bit/s/Hz."
-        if self.draws:
-            yield "Rates are the hardening bound over the draws."
-        elif "error_bound" in parts:
-            yield f"Error ball: r² is {parts['error_bound'].stored.name}."
-        elif "uncertainty" in parts:
-            scale = "beta" if "beta" in parts else "‖ĥ‖², the squared norm of each estimate"
-            yield f"Error ball: r² is uncertainty × {scale}."
-        elif self.layout.channels:
-            yield "Error ball: none, as neither error_bound nor --uncertainty is given."
-
-    def _unused(self) -> Iterator[str]:
-        fields = [name for name in _COMPANIONS if self.layout.channels or name not in _FOR_CHANNELS]
-        alike, others = [], []
-        for name in self._variables.unused(self._used):
-            field = resembled(name, fields)
-            if field and self.request.gives(field):
-                alike.append(f"{name} ({flag(field)} is given)")
-            elif field and leaf(name) != leaf(field):
-                alike.append(f"{name} (if it is {field}, give {flag(field)} {name})")
-            else:
-                others.append(name)
-        if alike or others:
-            yield f"Not used: {listing(alike + others)}."
-
-
-def _spelled(array: Aligned, names: Names) -> str:
-    """The variable with our names for its axes."""
-    stored, axes = array.stored, ", ".join(filter(None, names))
-    text = stored.name + f"[{axes}]" * bool(axes)
-    if stored.outer:
-        text = stored.in_matlab(name or 1 for name in array.names)
-    return text + (f" = {stored.parts[0]} + i·{stored.parts[1]}" if stored.parts else "")

@@ -11,16 +11,16 @@ from mimo_jax.scenario.checks import MOST_USERS
 from mimo_jax.scenario.errors import InputError
 from mimo_jax.scenario.keys import KEYS
 from mimo_jax.scenario.limits import check_memory, in_words
+from mimo_jax.scenario.options import SIMPLE_OPTIONS
 
 _PROGRAM_BYTES = 600 * 2**20
-_MOST_TRIALS = 2**32 - 1
 _CSV_ROW_BYTES = 160
 
 
 def check_counts(name: str, trials: int, users: int, antennas: int) -> None:
     """The limits of a sweep hold for the variable `name` too."""
     limits = {"users": (users, MOST_USERS), "antennas": (antennas, KEYS["antennas"].high)}
-    for what, (count, most) in (limits | {"trials": (trials, _MOST_TRIALS)}).items():
+    for what, (count, most) in (limits | {"trials": (trials, SIMPLE_OPTIONS["trials"].high - 1)}).items():
         if count > most:
             raise InputError(f"{name} has {count:,} {what}, over the limit of {most:,.0f} {what}")
 

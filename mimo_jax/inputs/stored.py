@@ -22,7 +22,7 @@ _DAMAGE = (
     KeyError,
     TypeError,
     RuntimeError,
-    OverflowError,
+    ArithmeticError,
     struct.error,
     zlib.error,
     zipfile.BadZipFile,
@@ -43,12 +43,16 @@ class Stored(NamedTuple):
     units: str = ""
     held: int = 0
     """The bytes of memory that it takes to read even a small part."""
+    loaded: int = 0
+    """The bytes of a whole variable that is read for its sake, and shared with the other fields of that variable."""
     indexing: str = ""
     """For the contents of cell and struct arrays, with a # for each leading axis: `data{#}.user{#}.channel`."""
     origin: Hashable = None
     """The same for all the names of one array."""
     parts: tuple[str, ...] = ()
     """The variables that hold its real and imaginary parts."""
+    owner: str = ""
+    """The group or the variable whose attribute it is."""
     marks_missing: bool = False
     """Whether a NaN stands for a value that the file marks as missing."""
 

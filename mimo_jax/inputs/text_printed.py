@@ -51,7 +51,9 @@ def in_brackets(lines: list[Line], name: str) -> Table | None:
     first, last = (text.count("\n", 0, place) + 1 for place in found.span())
     outside = rows_of(line for line in lines if not first <= line[0] <= last)
     rows = _literal_rows(found["matrix"], first)
-    if not rows or any(sum(map(is_number, row.cells)) > 1 for row in outside):
+    inside = sum(len(row.cells) for row in rows or ())
+    # Brackets beside a table, such as a reference [1], are a note.
+    if not rows or any(sum(map(is_number, row.cells)) >= min(inside, 2) for row in outside):
         return None
     transposed = found["rest"].strip(" ;\t") in ("'", ".'", ".T")
     if found["rest"].strip(" ;,\t") and not transposed:
@@ -82,8 +84,6 @@ def _read_page(page: _Page, name: str) -> Table:
         if start is None and len(page.blocks) > 1 and not _has_numbers(lines):
             continue
         table = table_of(rows_of(lines), name)
-        if table.left_out and start is None and page.scale == 1:
-            return table
         so_far = sum(earlier.values.shape[1] for earlier in tables)
         if start not in (None, so_far + 1) or (tables and len(table.values) != len(tables[0].values)):
             raise InputError(f"the columns from line {min(table.lines)} on do not continue those above them")

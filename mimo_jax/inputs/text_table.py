@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mimo_jax.inputs.text_cells import Row, is_error, is_number, numbers_of
-from mimo_jax.scenario.errors import InputError
+from mimo_jax.scenario.errors import InputError, listing
 
 LONG_FORM = "it lists one link a line (a long or sparse form); save the full matrix, with one row a receiver"
 _SIDES = {"receiver": "receiver", "rx": "receiver", "stream": "stream", "tx": "stream", "transmitter": "stream"}
@@ -95,7 +95,7 @@ def _starts_with_header(body: list[Row]) -> bool:
     if len(set(labels)) < len(labels):
         return False
     if not any(map(is_number, index)):
-        return _are_whole([cell for cell in labels if is_number(cell)]) and len(body) == width
+        return all(index) and _are_whole([cell for cell in labels if not _TOTAL.fullmatch(cell)]) and len(body) == width
     if sorted(labels) == sorted(index):
         return bool(corner) or _are_whole([cell for cell in labels if not _TOTAL.fullmatch(cell)])
     numbered = [[cell for cell in cells if not _TOTAL.fullmatch(cell)] for cells in (labels, index)]
@@ -158,7 +158,8 @@ def _refuse_lost_user(grid: list[Row], body: list[Row], columns: list[int], head
             # At an edge, only a label or the lack of any other padding tells it from a spreadsheet's margin.
             blank = sum(not any(_column(grid, other)) for other in range(len(row.cells)))
             square = not any(cell for other in rest for cell in other.cells) and len(rest) == blank
-            if not (_cell(header, place) if header else square or any(row.cells)):
+            labelled = any(cell and all(_column(numbers, other)) for other, cell in enumerate(row.cells))
+            if not (_cell(header, place) if header else square or labelled):
                 continue
         what = filler.pop()
         raise InputError(
@@ -173,9 +174,27 @@ def _side(labels: list[str]) -> str:
     return sides.pop() if len(sides) == 1 else ""
 
 
+def _numbers_in(labels: list[str]) -> list[int]:
+    """The number that ends each label, as in `user 3`; none unless all have one."""
+    ends = [re.search(r"\d{1,18}$", label) for label in labels]
+    return [int(end[0]) for end in ends if end] if all(ends) else []
+
+
+def _refuse_other_orders(down: list[str], across: list[str]) -> None:
+    """Own links lie on the diagonal only if the rows and the columns list the users in one order."""
+    rows, columns = _numbers_in(down), _numbers_in(across)
+    permuted = (down != across and sorted(down) == sorted(across)) or (
+        rows != columns and sorted(rows) == sorted(columns)
+    )
+    shuffled = columns != sorted(columns) and _counts_up(list(map(str, sorted(columns))))
+    if permuted or (shuffled and down and not rows and down == sorted(down)):
+        raise InputError(
+            f"its rows ({listing(down, 3)}) and columns ({listing(across, 3)}) list the users in different orders; "
+            "sort both alike"
+        )
+
+
 def _dims(corner: str, down: list[str], across: list[str]) -> tuple[str, ...]:
-    if down != across and sorted(down) == sorted(across):
-        raise InputError("its rows and columns have the same labels in different orders; sort both alike")
     halves = [half.strip() for half in re.split(r"[/\\]", corner)] + [""]
     dims = _side(down) or _side(halves[:1]), _side(across) or _side(halves[1:2])
     return dims if any(dims) and dims[0] != dims[1] else ()
@@ -192,7 +211,7 @@ def table_of(grid: list[Row], name: str) -> Table:
     body, header = rows[first : last + 1], rows[first - 1] if first else None
     width = max(len(row.cells) for row in body)
     numeric = sorted({place for row in body for place, cell in enumerate(row.cells) if is_number(cell)})
-    if len(body) == len(numeric) + 1 and _counts_up(_only(body[0], numeric).cells):
+    if numeric and len(body) == len(numeric) + 1 and _counts_up(_only(body[0], numeric).cells):
         header, body = body[0], body[1:]
     titles = _titles(header, width)
     indices = [0] if numbered else _index_columns(body, titles, numeric)
@@ -218,7 +237,9 @@ def table_of(grid: list[Row], name: str) -> Table:
 
     beside = max(columns[0] - 1, 0)
     down = _column(body, beside) if columns[0] else []
-    dims = _dims(titles[beside] if titles and down else "", down, [titles[place] for place in columns if titles])
+    across = [titles[place] for place in columns if titles]
+    _refuse_other_orders(down, across)
+    dims = _dims(titles[beside] if titles and down else "", down, across)
     left_out = (
         f"column {used[place] + 1} ({(titles and titles[place]) or next(filter(None, _column(body, place)))!r:.30})"
         for place in range(width)

@@ -39,8 +39,11 @@ def is_decibels(unit: str) -> bool:
 def gains_in_decibels(array: Stored, asked: bool) -> bool:
     """Whether the gains are in dB, by the file's own word and by --db."""
     unit = unit_of(array)
-    if asked and array.units.lower() in _NONE[1:]:
-        raise InputError(f"--db contradicts the file, which gives {array.name} the unit {array.units!r}")
+    if asked and array.units and not unit:
+        contradiction = f"--db contradicts the file, which gives {array.name} the unit {array.units!r}"
+        if array.units.lower() in ("linear", "w/w"):
+            raise InputError(contradiction)
+        warn(contradiction)  # some conventions give decibels the unit 1
     if unit and not is_decibels(unit):
         if "db" in unit.lower() and not asked:
             raise InputError(f"{array.name} is in {unit!r}, but gains are ratios; to take the numbers as dB, give --db")

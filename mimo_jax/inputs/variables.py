@@ -49,7 +49,7 @@ def _complex(name: str, real: Stored, imaginary: Stored) -> Stored:
         values.imag = imaginary.read(where)
         return values
 
-    held, parts = real.held + imaginary.held, (real.name, imaginary.name)
+    held, parts = real.held + imaginary.held + imaginary.loaded, (real.name, imaginary.name)
     indexing = real.indexing and real.indexing.replace(re.split(r"[./]", real.name)[-1], name.split(".")[-1])
     return real._replace(name=name, is_complex=True, read=read, held=held, indexing=indexing, origin=None, parts=parts)
 
@@ -81,28 +81,47 @@ def _distinct(arrays: Iterable[Stored]) -> list[Stored]:
     return list(kept.values())
 
 
+def _lies_with(name: str, other: str) -> bool:
+    """Whether `name` is in a struct or a group that holds `other` too, or is an attribute of `other`."""
+    parents = re.split(r"[./]", name)[:-1]
+    return re.split(r"[./]", other)[: len(parents)] == parents
+
+
 class Variables:
     """A file's arrays, found by the names of fields or by the names that the user gives."""
 
     def __init__(self, contents: Contents) -> None:
         self._unusable = contents.unusable
         self._labels = {name for name, array in contents.arrays.items() if array.dims == (name.split("/")[-1],)}
+        self._labels |= {name for name in contents.unusable if name.split("/")[-1] in contents.labels}
         self._arrays = contents.arrays | {array.name: array for array in _pairs(contents.arrays)}
 
-    def find(self, name: str) -> Stored | None:
-        """The variable called `name`, in any case, or the only field of a struct or a group that is."""
+    def find(self, name: str, beside: str | None = None) -> Stored | None:
+        """The variable called `name`, in any case, or the only field of a struct or a group that is.
+
+        `beside` is the main array's name. Then only the attributes of that array and of its groups count, and of
+        several variables the one that lies with it is taken.
+        """
 
         def matches(candidate: str) -> bool:
             # The coordinates of an axis called cell are no list of the users' cells.
-            return leaf(candidate) == squeezed(name) and not (candidate in self._labels and is_axis_name(name))
+            if candidate in self._labels and is_axis_name(name):
+                return False
+            return candidate == name or leaf(candidate) == squeezed(name)
 
-        if name in self._arrays and (matches(name) or name not in self._labels):
+        def applies(array: Stored) -> bool:
+            if beside is None or not array.owner:
+                return True
+            return f"{beside}/".startswith(f"{array.owner}/") and name not in ("channel", "beams")
+
+        if name in self._arrays and matches(name):
             return self._arrays[name]
-        found = _distinct(array for candidate, array in self._arrays.items() if matches(candidate))
+        found = _distinct(array for candidate, array in self._arrays.items() if matches(candidate) and applies(array))
+        if beside and len(found) > 1:
+            found = [array for array in found if _lies_with(array.name, beside)] or found
         if len(found) > 1:
             raise InputError(f"the file has several variables for {name}: {listing([array.name for array in found])}")
-        useless = name if name in self._unusable else next(filter(matches, self._unusable), None)
-        if not found and useless and not (useless == "cell" and is_axis_name(name) and self._labels):
+        if not found and (useless := next(filter(matches, self._unusable), None)):
             raise InputError(f"{useless} is {self._unusable[useless]}")
         return found[0] if found else None
 
@@ -120,10 +139,11 @@ class Variables:
 
     def main(self, axes: Names | None, fields: Iterable[str], taken: Collection[Stored]) -> Stored:
         """The gains or the estimates, among the arrays that are neither one of `fields` nor `taken` by a flag."""
-        named = [array for name in ("gain", "estimate") if (array := self.find(name))]
+        named = [array for name in ("gain", "estimate") if (array := self.find(name, beside=""))]
         others = {squeezed(name) for name in fields} - {"channel"}
         gone = {part for array in (*self._arrays.values(), *taken) for part in array.parts}
         gone |= {array.name for array in taken} | self._labels
+        gone |= {name for name, array in self._arrays.items() if array.owner}
         origins = {array.origin for array in self._arrays.values() if array.name in gone or leaf(array.name) in others}
         arrays = _distinct(
             array
@@ -134,7 +154,7 @@ class Variables:
         if not named and axes and "antenna" in axes and sum(array.is_complex for array in candidates) == 1:
             candidates = [array for array in candidates if array.is_complex]
         # A number left over is not the gains of a file whose matrices cannot be read.
-        if not candidates and not any("element" in what or "link" in what for what in self._unusable.values()):
+        if not candidates and not any(re.search("element|link|unreadable", what) for what in self._unusable.values()):
             candidates = arrays
         if len(candidates) == 1:
             return candidates[0]

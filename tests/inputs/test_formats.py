@@ -59,7 +59,7 @@ def test_names_settle_equally_long_axes(engine):
             "weight": (("receiver", "run"), values.T),
             "max_power": ("cell", [5.0, 6]),
         },
-        {"cell": [7, 7]},
+        {"cell": ["north", "south"] if engine == "h5netcdf" else [7, 7]},
     )
     data.to_netcdf("g.nc", engine=engine)
     problem = read("g.nc", "").problem
@@ -114,6 +114,18 @@ def test_hdf5_labels_and_attributes(gain_of_h):
     assert_allclose(read("g.h5", f"--variable H {BUDGET}").problem.gain, gain_of_h)
 
 
+def test_only_the_attributes_and_groups_of_the_main_array_count():
+    with h5py.File("g.h5", "w") as file:
+        file["a/G"], file["a/noise"], file["b/noise"], file["b/log"] = G, 2.0, 3.0, np.ones(5)
+        file["a/G"].attrs.update(bandwidth=7, gain=12, missing_value="N/A")
+        file["b/log"].attrs.update(bandwidth=8, weight=9, scale_factor="odd")
+        file["b"].attrs["weight"] = 4
+    problem, notes = read("g.h5", "--max-power 1")
+    assert_array_equal(problem.gain, G)
+    assert (problem.noise[0], problem.bandwidth, problem.weight[0]) == (2, 7, 1)
+    assert "Not used: a/G/gain, b/weight, b/noise, b/log." in notes
+
+
 def test_soft_links():
     with h5py.File("g.h5", "w") as file:
         file["runs/7/G"], file["runs/7/sigma"] = G, 0.25
@@ -136,6 +148,7 @@ def test_cell_arrays_and_struct_arrays_of_gains(path):
     save(path, {"drop": structs(gain=gains[:2], noise=[1.0, 2.0])})
     problem, notes = read(path, "--max-power 1")
     assert_array_equal(problem.gain, gains[:2])
+    assert "as in --axes trial,receiver,stream" in refusal(path, "--axes receiver,stream,trial")
     assert problem.noise.tolist() == [[1, 1], [2, 2]] and "drop(trial).gain(receiver, stream)" in notes
     save(path, {"G": cell([G, G * [[1, 1], [np.nan, 1]]])})
     assert "MATLAB's G{2}(2, 1)" in refusal(path)
@@ -147,6 +160,7 @@ def test_cell_arrays_and_struct_arrays_of_gains(path):
 def test_cell_arrays_of_channels(path, gain_of_h):
     save(path, {"H": cell([H[bs, home].T for home in range(2) for bs in range(2)], (2, 2))})
     assert "indices of H{:, :} come first" in refusal(path)
+    assert "as in --axes bs,cell,antenna,user" in refusal(path, "--axes antenna,user,bs,cell")
     assert_allclose(read(path, f"--axes bs,cell,antenna,user {BUDGET}").problem.gain, gain_of_h)
     users = [
         [{"channel": h[None], "loc": np.ones(3), "paths": np.ones(k + 1)} for k, h in enumerate(bs)] for bs in FLAT

@@ -104,6 +104,7 @@ def test_a_saved_sweep_is_solved_again(command):
         out="s.h5",
         progress=False,
     )
+    assert "no variables to name" in command("solve", "s.h5", "--max-power", "Pmax")[2]
     np.testing.assert_allclose(solved(command, "s.h5")[0]["power"], results.power.values.reshape(2, 2, 9, 6), rtol=1e-6)
 
 

@@ -61,8 +61,12 @@ def test_faults_are_named(text, message):
         read_matrix(text, "gain")
 
 
+PIECES = [*"012,; \n\n[]i+*", "0.5", " dB", "NA", "user", "Total", "1e-3 *\n", "Column 1\n", "G(:,:,1) =\n"]
+
+
+@pytest.mark.filterwarnings("ignore:some values show as 0")
 @settings(max_examples=2000)
-@given(st.text('012.,;\t \n"ae-#', max_size=25))
+@given(st.text('012.,;\t \n"ae-#', max_size=25) | st.lists(st.sampled_from(PIECES), max_size=16).map("".join))
 def test_any_text_is_read_or_refused(text):
     with contextlib.suppress(InputError):
-        assert read_matrix(text, "gain").ndim == 2
+        assert read_matrix(text, "gain").ndim in (2, 3)

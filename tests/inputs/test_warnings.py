@@ -36,7 +36,8 @@ def test_zeros_are_named():
     one_trial, one_user = channels(3), channels(3)
     one_trial[2], one_user[1, 1, 1, 0] = 0, 0
     for variables, message in [
-        ({"estimate": 0 * one_trial}, "estimate is all 0, so"),
+        ({"estimate": 0 * one_trial}, "estimate is all 0 in trials 0 to 2"),
+        ({"estimate": channels(3), "channel": 0 * one_trial}, "channel is all 0"),
         ({"gain": np.zeros((3, 3))}, "gain is all 0, so"),
         ({"estimate": one_trial}, "all 0 in trial 2"),
         ({"estimate": one_user}, "user 2's own link in estimate is 0 in trial 1"),

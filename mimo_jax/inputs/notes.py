@@ -1,0 +1,71 @@
+"""What `mimo-jax solve` says of a file before it solves."""
+
+import math
+from collections.abc import Iterator
+
+from mimo_jax.inputs.aligned import Aligned
+from mimo_jax.inputs.axes import Names
+from mimo_jax.inputs.selection import COMPANIONS, FOR_CHANNELS, Selection
+from mimo_jax.inputs.units import unit_of
+from mimo_jax.inputs.variables import flag, leaf, resembled
+from mimo_jax.scenario.errors import listing
+
+
+def notes_on(selection: Selection) -> Iterator[str]:
+    """How the file was understood, and what of it is left out."""
+    sizes, parts = selection.layout.sizes, selection.parts
+    counts = [(math.prod(selection.batch), "problem"), (sizes["cell"], "cell"), (len(selection.cell), "user")]
+    counts += [(sizes[name], name) for name in ("antenna", "draw") if name in sizes]
+    kind = "Channels" if selection.layout.channels else "Gains in dB" if selection.in_decibels else "Gains"
+    counted = ", ".join(f"{count:,} {word}{'s' * (count != 1)}" for count, word in counts)
+    yield f"{kind} from {_spelled(selection.main, selection.layout.order)}: {counted}."
+    in_file = [
+        _spelled(part, part.names)
+        + (f" in {unit}" if (unit := unit_of(part.stored)) else "")
+        + f" as {name}" * (name in selection.request.variables)
+        for name, part in parts.items()
+        if name not in selection.request.numbers
+    ]
+    if selection.cells_from and "cell" not in selection.request.numbers:
+        in_file.append(selection.cells_from.name + " as cell" * ("cell" in selection.request.variables))
+    if in_file:
+        yield f"Also from the file: {', '.join(in_file)}."
+    yield from selection.contents.notes
+    yield from _unused(selection)
+    if selection.flat and (silent := sizes["bs"] - sizes["cell"]):
+        yield f"No user is served by {silent} of the {sizes['bs']} stations, so their channels are not used."
+    if "bandwidth" not in parts:
+        yield "No bandwidth is given, so rates are in bit/s/Hz."
+    if selection.draws:
+        yield "Rates are the hardening bound over the draws."
+    elif "error_bound" in parts:
+        yield f"Error ball: r² is {parts['error_bound'].stored.name}."
+    elif "uncertainty" in parts:
+        scale = "beta" if "beta" in parts else "‖ĥ‖², the squared norm of each estimate"
+        yield f"Error ball: r² is uncertainty × {scale}."
+    elif selection.layout.channels:
+        yield "Error ball: none, as neither error_bound nor --uncertainty is given."
+
+
+def _unused(selection: Selection) -> Iterator[str]:
+    fields = [name for name in COMPANIONS if selection.layout.channels or name not in FOR_CHANNELS]
+    alike, others = [], []
+    for name in selection.unused:
+        field = resembled(name, fields)
+        if field and selection.request.gives(field):
+            alike.append(f"{name} ({flag(field)} is given)")
+        elif field and leaf(name) != leaf(field):
+            alike.append(f"{name} (if it is {field}, give {flag(field)} {name})")
+        else:
+            others.append(name)
+    if alike or others:
+        yield f"Not used: {listing(alike + others)}."
+
+
+def _spelled(array: Aligned, names: Names) -> str:
+    """The variable with our names for its axes."""
+    stored, axes = array.stored, ", ".join(filter(None, names))
+    text = stored.name + f"[{axes}]" * bool(axes)
+    if stored.outer:
+        text = stored.in_matlab(name or 1 for name in array.names)
+    return text + (f" = {stored.parts[0]} + i·{stored.parts[1]}" if stored.parts else "")
