@@ -235,8 +235,8 @@ def table_of(grid: list[Row], name: str) -> Table:
     if len(body) % len(columns) or (len(columns) == 1 < len(body)):
         _refuse_odd_cell(body)
 
-    beside = max(columns[0] - 1, 0)
-    down = _column(body, beside) if columns[0] else []
+    beside = columns[0] - 1 if columns[0] else columns[-1] + 1
+    down = _column(body, beside) if all(_column(body, beside)) else []
     across = [titles[place] for place in columns if titles]
     _refuse_other_orders(down, across)
     dims = _dims(titles[beside] if titles and down else "", down, across)

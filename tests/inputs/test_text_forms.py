@@ -77,6 +77,7 @@ def test_what_is_plain_is_read(text, expected):
         (",a,b\nb,4,0.1\na,0.3,5", "different orders"),
         (",s2,s1\nu1,0.1,4\nu2,5,0.3", "different orders"),
         (",s2,s1\nA,0.1,4\nB,5,0.3", "different orders"),
+        ("s2,s1,user\n0.1,4,A\n5,0.3,B", "different orders"),
         ("0,1,2\n1,4,0.1\n2,0.3,5", "look like labels"),
         ("NaN,101,205\n101,4,0.1\n205,0.3,5", "look like labels"),
         ("9999 10 20\n10 4e-9 1e-10\n20 3e-10 5e-9", "look like labels"),
