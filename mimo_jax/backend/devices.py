@@ -114,6 +114,11 @@ def device_for(choice: Any, arrays: Any = ()) -> Any:
     return next((device for device in (*on_cards, default_device()) if device in devices), devices[0])
 
 
+def made_default(choice: str) -> contextlib.AbstractContextManager:
+    """A block in which calls that name no device compute on this one."""
+    return jax.default_device(device_for(choice))
+
+
 def environment_for(card: Any) -> dict[str, str]:
     """The variables that confine a new process to this device, and let it take memory only as it needs it."""
     if card.platform == "cpu":

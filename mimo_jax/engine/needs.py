@@ -11,10 +11,7 @@ from mimo_jax.engine.plan import Point, task_bytes, task_size
 from mimo_jax.engine.workers import TASKS_A_THREAD
 from mimo_jax.results.schema import Schema
 from mimo_jax.scenario.errors import InputError
-from mimo_jax.scenario.limits import check_memory, core_count, in_words, memory_limit
-
-_PROGRAM_BYTES = 600 * 2**20
-"""Python, JAX and the compiler at work."""
+from mimo_jax.scenario.limits import PROGRAM_BYTES, check_memory, core_count, in_words, memory_limit
 
 
 class Needs(NamedTuple):
@@ -43,8 +40,8 @@ def needs_of(schema: Schema, to_file: bool) -> Needs:
     threads = THREADS_A_CARD if hardware.gpu else 1
     # A card's results wait on the host until they are written.
     each = 0 if remote else threads * (chunk * on_host + TASKS_A_THREAD * rows * schema.bytes_a_trial)
-    each += _PROGRAM_BYTES * (options.scheduler == "local")
-    shared = _PROGRAM_BYTES + (0 if to_file else schema.total_bytes)
+    each += PROGRAM_BYTES * (options.scheduler == "local")
+    shared = PROGRAM_BYTES + (0 if to_file else schema.total_bytes)
     wanted = options.workers or (len(devices) if hardware.gpu else max(core_count(), len(devices)))
     wanted = wanted if on_host else min(wanted, len(devices))
     workers = max(min(wanted, (memory_limit() - shared) // max(each, 1)), 1)

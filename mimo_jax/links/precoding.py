@@ -94,4 +94,4 @@ def beams_of(precoder: str, known: Knowledge) -> Complex[Array, "*batch antenna 
 
 def in_own_span(beams: Complex[Array, "*batch antenna beam"]) -> Complex[Array, "*batch span beam"]:
     """The beams in as few coordinates as keep their inner products."""
-    return beams if beams.shape[-2] <= beams.shape[-1] else jnp.linalg.qr(beams, mode="r")
+    return beams if beams.shape[-2] <= beams.shape[-1] else qr(beams)[1]

@@ -10,6 +10,9 @@ import psutil
 
 from mimo_jax.scenario.errors import InputError
 
+PROGRAM_BYTES = 600 * 2**20
+"""The memory of Python, JAX and the compiler at work."""
+
 
 def in_words(size: float) -> str:
     for unit in ("bytes", "KiB", "MiB", "GiB", "TiB"):

@@ -20,7 +20,7 @@ SIMPLE_OPTIONS = {
         Key(
             "precision",
             "float64",
-            "Of the solver; channels are always drawn in float64.",
+            "Of the solver and, on a GPU, of the fading.",
             choices=("float64", "float32"),
         ),
         Key(

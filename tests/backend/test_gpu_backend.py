@@ -101,15 +101,24 @@ def test_nulls_deeper_than_float32_are_drawn_in_float64(gpu_backend):
     np.testing.assert_allclose(mj.sweep(**keys, precision="float32").rate, mj.sweep(**keys).rate, rtol=1e-5)
 
 
+def branches_in(jaxpr):
+    """Those that are taken at run time: JAX also has some that choose by platform when it lowers."""
+    own = sum(
+        equation.primitive.name == "cond" and not equation.params.get("branches_platforms") for equation in jaxpr.eqns
+    )
+    return own + sum(branches_in(x) for equation in jaxpr.eqns for x in equation.params.values() if hasattr(x, "eqns"))
+
+
 @pytest.fixture
 def lowered(monkeypatch, gpu_backend):
-    """The text of each kernel that is called, lowered for CUDA. Stages give ones, so every fallback is reached."""
+    """Each kernel's text, lowered for CUDA, and its count of branches. Stages give ones, which reach every fallback."""
     texts = {}
 
     def on_shapes(kernel, *arguments):
         function, _, arrays = kernel.bound(*arguments)
-        found = jax.jit(function).trace(*arrays).lower(lowering_platforms=("cuda",))
-        texts.setdefault(function.__name__, []).append(found.as_text())
+        traced = jax.jit(function).trace(*arrays)
+        found = traced.lower(lowering_platforms=("cuda",))
+        texts.setdefault(function.__name__, []).append((found.as_text(), branches_in(traced.jaxpr)))
         return jax.tree.map(lambda x: np.ones(x.shape, x.dtype), found.out_info)
 
     monkeypatch.setattr(Kernel, "run", on_shapes)
@@ -128,12 +137,12 @@ def test_every_kernel_lowers_for_cuda_with_no_callback_and_none_of_the_cpus_tric
     stages = {"_draw", "screen", "appeal", "first_pass", "subgradient_pass", "exact_pass", "mixed_pass", "barrier_pass"}
     assert stages | {"solve_directly", "_relax", "_report", "baseline", "guaranteed_rate", "_digest"} <= lowered.keys()
     for name, texts in lowered.items():
-        for text in texts:
+        for text, branches in texts:
             targets = set(re.findall(r"custom_call @(\w+)", text))
             # cuSOLVER's orgqr takes one matrix at a time.
             assert all(target.startswith("cu") and "orgqr" not in target for target in targets), targets
             assert "xla_cpu" not in text and "bitcast_convert" not in text, name
-            assert len(re.findall(r"stablehlo\.(?:case|if)\b", text)) == (name == "mixed_pass"), name
+            assert branches == (name == "mixed_pass"), name
 
 
 def loops_of_unknown_length(jaxpr, depth=0):
