@@ -3,7 +3,14 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/ready
 
-.PHONY: run test check bench figures docs clean
+# The newest JAX needs Python 3.12 or later. This finds one on the PATH or among pyenv's.
+NEWER_PYTHON ?= $(shell for python in python3.14 python3.13 python3.12 $$(pyenv root 2>/dev/null)/versions/3.1[2-9]*/bin/python; do \
+	$$python -c 'import sys; print(sys.executable)' 2>/dev/null && break; done)
+QUICK := tests/backend/test_drivers.py tests/cli/test_kernel_store.py tests/test_pinned.py \
+	-k 'not useful and not exact and not none and not (paper and not mr) and not zf and not ls and not perfect and not 1500'
+TESTS ?= $(QUICK)
+
+.PHONY: run test test-newest test-oldest check bench gpu-check gpu-audit figures docs clean
 
 run: $(READY)
 	mkdir -p out
@@ -23,6 +30,34 @@ check: $(READY)-dev
 # ONLY=all runs every group, ONLY=solver,exact some: see docs/performance.md.
 bench: $(READY)-dev
 	$(BIN)/python -m benchmarks $(ONLY)
+
+# Other versions of the libraries, each in an environment of its own. TESTS=tests runs the whole suite, and
+# JAX=jax==0.11.2 chooses a version.
+test-newest:
+	$(or $(NEWER_PYTHON),$(PYTHON)) -m venv .venv-newest
+	.venv-newest/bin/pip install --quiet --upgrade --upgrade-strategy eager $(or $(JAX),jax) -e ".[test]"
+	.venv-newest/bin/python -c "import jax; print('JAX', jax.__version__)"
+	.venv-newest/bin/pytest -n 2 $(TESTS)
+
+test-oldest:
+	$(PYTHON) -m venv .venv-oldest
+	$(PYTHON) tests/oldest.py > .venv-oldest/constraints.txt
+	.venv-oldest/bin/pip install --quiet -c .venv-oldest/constraints.txt -e ".[test]"
+	.venv-oldest/bin/pytest -n 2 $(TESTS)
+
+# With PYTHON if that has what mimo-jax needs, so that it takes your JAX for CUDA and needs no network.
+gpu-check:
+	@python=$(PYTHON); $$python -c "import jax, jaxtyping, optax, h5netcdf, xarray, matplotlib, platformdirs, psutil, tomli_w, threadpoolctl" \
+		2>/dev/null || { $(MAKE) --no-print-directory $(READY) && python=$(BIN)/python; } \
+		&& $$python -m mimo_jax bench --full -o out/gpu-check
+
+gpu-audit: .venv-audit/ready
+	.venv-audit/bin/python -m benchmarks.gpu_audit $(ONLY)
+
+.venv-audit/ready: pyproject.toml
+	$(or $(NEWER_PYTHON),$(error the audit needs Python 3.12 or later: try make NEWER_PYTHON=...)) -m venv .venv-audit
+	.venv-audit/bin/pip install --quiet jax==0.11.2 jax-cuda13-plugin==0.11.2 jax-cuda13-pjrt==0.11.2 nvidia-cuda-nvcc -e .
+	touch $@
 
 figures: export JAX_COMPILATION_CACHE_DIR ?= out/kernels
 figures: export TF_CPP_MIN_LOG_LEVEL ?= 3
@@ -45,4 +80,4 @@ $(READY)-dev: $(READY)
 	touch $@
 
 clean:
-	rm -rf .venv out
+	rm -rf .venv .venv-* out

@@ -84,7 +84,9 @@ class Kernel:
             effort = Effort.FAST_COMPILE
         store = None if effort is Effort.UNTUNED else cache.current
         leaves, tree = jax.tree.flatten(arrays)
-        types = tuple((x.shape, x.dtype.name, x.weak_type) for x in map(jax.typeof, leaves))
+        types = tuple(
+            (x.shape, x.dtype, getattr(x, "weak_type", False)) if hasattr(x, "dtype") else type(x) for x in leaves
+        )
         name, device = (self.function.__module__, self.function.__qualname__), default_device() if store else None
         call = (name, effort.name, current_driver(), device and device.id, tuple(static.items()), tree, types)
         slot = _slot_for(call)

@@ -52,10 +52,16 @@ class FileSink:
 
     def _write(self, offset: int, values: np.ndarray) -> None:
         view = values.reshape(-1).view(np.uint8).data
+        while view:
+            written = self._write_at(view, offset)
+            view, offset = view[written:], offset + written
+
+    def _write_at(self, view: memoryview, offset: int) -> int:
+        if hasattr(os, "pwrite"):
+            return os.pwrite(self._file.fileno(), view, offset)
         with self._seeking:
             self._file.seek(offset)
-            while view:
-                view = view[self._file.write(view) :]
+            return self._file.write(view)
 
     def mark_all_pending(self) -> None:
         count = math.prod(self.schema.shape("status"))

@@ -12,7 +12,7 @@ from mimo_jax.results.sinks import FileSink
 
 SECONDS_A_PART = 1.0
 """Half of the work that a kill may lose; the other half is allowed for the sync."""
-_BYTES_A_SYNC = 2**24
+_BYTES_A_SYNC = 2**22
 """The disk is set to work this early, so that little is left for it at the end."""
 _THREADS = 2
 """One computes checksums while the other writes."""
