@@ -6,19 +6,20 @@ Names are imported on first use, so reading results never pays for importing JAX
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from mimo_jax.core.version import __version__ as __version__
+
 if TYPE_CHECKING:
     from mimo_jax.allocation.api import evaluate, solve, worst_rate
-    from mimo_jax.allocation.problem import Problem, Solution
+    from mimo_jax.core.errors import InputError, ModelWarning
+    from mimo_jax.core.status import Status
     from mimo_jax.engine.api import draw, sweep
-    from mimo_jax.results.plots import plot
+    from mimo_jax.problem.types import Problem, Solution
+    from mimo_jax.results.plotting.plots import plot
     from mimo_jax.results.store import load
     from mimo_jax.results.summary import summarize
-    from mimo_jax.scenario.errors import ModelWarning
-    from mimo_jax.scenario.status import Status
-
-__version__ = "0.1.0"
 
 __all__ = [
+    "InputError",
     "ModelWarning",
     "Problem",
     "Solution",
@@ -34,14 +35,15 @@ __all__ = [
 ]
 
 _HOMES = {
-    "ModelWarning": "scenario.errors",
-    "Problem": "allocation.problem",
-    "Solution": "allocation.problem",
-    "Status": "scenario.status",
+    "InputError": "core.errors",
+    "ModelWarning": "core.errors",
+    "Problem": "problem.types",
+    "Solution": "problem.types",
+    "Status": "core.status",
     "draw": "engine.api",
     "evaluate": "allocation.api",
     "load": "results.store",
-    "plot": "results.plots",
+    "plot": "results.plotting.plots",
     "solve": "allocation.api",
     "summarize": "results.summary",
     "sweep": "engine.api",

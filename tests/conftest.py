@@ -1,6 +1,8 @@
+import importlib
 import os
 from pathlib import Path
 
+import jaxtyping
 import numpy as np
 import pytest
 from hypothesis import settings
@@ -15,6 +17,9 @@ os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parents[1]
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # or the first process would take most of a GPU
 os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+
+# After those settings, as this imports JAX, and before any of the packages that it checks.
+jaxtyping.install_import_hook(importlib.import_module("tests.shapes").PACKAGES, "tests.shapes.checker")
 
 
 @pytest.fixture(scope="session")

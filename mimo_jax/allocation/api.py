@@ -11,15 +11,15 @@ import numpy as np
 
 from mimo_jax.allocation.options import Options, bytes_a_problem, checked_options
 from mimo_jax.allocation.pipeline import solve_rows
-from mimo_jax.allocation.problem import Problem, Solution, broadcast, changed, flattened, is_exact, real_array
 from mimo_jax.allocation.rates import guaranteed_rate, judge
-from mimo_jax.allocation.validity import check_power, check_values
 from mimo_jax.backend.chunks import Job, in_chunks
 from mimo_jax.backend.context import eagerly, is_traced, tracing
 from mimo_jax.backend.devices import device_for
 from mimo_jax.backend.kernel import kernel
 from mimo_jax.backend.ops import computed_once
-from mimo_jax.scenario.errors import InputError
+from mimo_jax.core.errors import InputError
+from mimo_jax.problem.types import Problem, Solution, broadcast, changed, flattened, is_exact, real_array
+from mimo_jax.problem.validation import check_power, check_values
 from mimo_jax.scenario.keys import KEYS
 
 
@@ -80,7 +80,7 @@ def evaluate(
 def worst_rate(problem: Problem, power: Any, *, device: str | jax.Device = "auto") -> Any:
     """Each user's least rate, in bit/s, over all the channel errors in the balls: `[..., receiver]`."""
     problem, power = _with_power(problem, power)
-    if problem._balls is None:
+    if problem._uncertainty is None:
         raise InputError(
             "worst_rate needs a problem that knows its channels and their error balls: "
             "one from Problem.from_channels, or drawn with rate_model = instantaneous, whose gain has not been replaced"
@@ -143,9 +143,9 @@ def _apply(function: Callable, problem: Problem, power: Any, options: Options, d
             found = call(function, jax.tree.map(jnp.asarray, flat), jax.tree.map(jnp.asarray, power), options)
             return restore(jax.tree.map(lambda x: computed_once(x) if x.dtype.kind == "f" else x, found))
     users, built_in = len(flat.cell), not callable(options.solver)
-    uses_balls = flat._balls is not None and (flat._balls.exact or function is _guaranteed)
+    uses_balls = flat._uncertainty is not None and (flat._uncertainty.exact or function is _guaranteed)
     if built_in:
-        flat = changed(flat, beta=None, _balls=flat._balls if uses_balls else None)
+        flat = changed(flat, beta=None, _uncertainty=flat._uncertainty if uses_balls else None)
     kind = (function, users, uses_balls, options if built_in else None)
     job = Job(kind, bytes_a_problem(users, options.starts, uses_balls), users**2, thread_safe=built_in)
     return restore(in_chunks(functools.partial(function, options=options), (flat, power), job, device))

@@ -9,12 +9,12 @@ from jaxtyping import Array
 
 from mimo_jax.allocation.network import Network, PerLane, PerUser, network_of, user_budgets
 from mimo_jax.allocation.objectives import power_price, slopes
-from mimo_jax.allocation.problem import Problem, Solution
 from mimo_jax.allocation.rates import judge
-from mimo_jax.allocation.validity import sanitized
 from mimo_jax.allocation.worst_case import differentiable, under, worst_errors
 from mimo_jax.backend import ops
 from mimo_jax.backend.kernel import kernel
+from mimo_jax.problem.types import Problem, Solution
+from mimo_jax.problem.validation import sanitized
 
 _LOWEST_LEVEL = 1e-30
 _EXACT_ROUNDS = 5

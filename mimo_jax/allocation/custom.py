@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from mimo_jax.allocation.problem import Problem
 from mimo_jax.allocation.rates import PerReceiver
 from mimo_jax.backend.context import is_traced
-from mimo_jax.scenario.errors import InputError
+from mimo_jax.core.errors import InputError
+from mimo_jax.problem.types import Problem
 from mimo_jax.scenario.keys import CUSTOM, CustomSolver
 from mimo_jax.scenario.solver_errors import inside_solver
 

@@ -6,7 +6,7 @@ from jaxtyping import Array
 from mimo_jax.allocation.network import Network, PerCell, PerLane, PerUser
 from mimo_jax.allocation.objectives import power_price, slopes
 from mimo_jax.backend.ops import over_users
-from mimo_jax.scenario.status import TOLERANCE
+from mimo_jax.core.status import TOLERANCE
 
 
 def tolerance(like: Array) -> float:

@@ -14,11 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from mimo_jax.allocation.cells import Cells
-from mimo_jax.allocation.problem import Problem, cells_of, is_exact
 from mimo_jax.backend.ops import contract, fusion_barrier, log1p, over_users
 from mimo_jax.backend.trees import lanes_last, rows_first
-from mimo_jax.links.balls import InterferenceSet
+from mimo_jax.phy.uncertainty import InterferenceSet
+from mimo_jax.problem.constraints import Cells
+from mimo_jax.problem.types import Problem, cells_of, is_exact
 
 PerUser = Float[Array, "user lane"]
 PerCell = Float[Array, "cell lane"]
@@ -125,7 +125,7 @@ def rows_of(problem: Problem, objective: str) -> Network:
         links=rows_first(_links_of(problem)) if is_exact(problem) else None,
         cells=cells_of(problem),
         objective=objective,
-        interference_set=problem._balls.interference if problem._balls and is_exact(problem) else None,
+        interference_set=problem._uncertainty.interference if problem._uncertainty and is_exact(problem) else None,
     )
 
 
@@ -134,8 +134,8 @@ def network_of(problem: Problem, objective: str) -> Network:
 
 
 def _links_of(problem: Problem) -> Links:
-    assert problem._balls is not None
-    balls = lanes_last(problem._balls)
+    assert problem._uncertainty is not None
+    balls = lanes_last(problem._uncertainty)
     stations, _, users, lanes = balls.radius.shape
     budget = problem.max_power.T
     amplitude = jnp.where(budget > 0, jnp.sqrt(jnp.where(budget > 0, budget, 1)), 0)

@@ -3,8 +3,8 @@
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
+from mimo_jax.core.errors import InputError
 from mimo_jax.scenario.checks import solver_conflict
-from mimo_jax.scenario.errors import InputError
 from mimo_jax.scenario.keys import KEYS, SOLVER_KEYS, require_function
 
 
@@ -30,7 +30,7 @@ def checked_options(**choices: Any) -> Options:
 
 def options_of(point: Mapping[str, Any]) -> Options:
     solver = point["solver"]
-    chosen = Options(**{name: point[name] for name in SOLVER_KEYS})
+    chosen = Options(**{name: point[name] for name in SOLVER_KEYS if name in Options._fields})
     return chosen._replace(solver="fixed-point" if solver == "auto" else getattr(solver, "function", solver))
 
 

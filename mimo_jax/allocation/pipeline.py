@@ -19,16 +19,16 @@ from mimo_jax.allocation.iterate import Iterate
 from mimo_jax.allocation.network import Network, efficiency_unit, network_of, user_budgets
 from mimo_jax.allocation.objectives import SMOOTH
 from mimo_jax.allocation.options import Options
-from mimo_jax.allocation.problem import Problem, Solution, changed, is_exact
 from mimo_jax.allocation.rates import judge, meets_constraints, rate_at, sinr_of, solution_of
 from mimo_jax.allocation.stages import Search, Verdict
-from mimo_jax.allocation.validity import harmless_unless
 from mimo_jax.allocation.worst_case import differentiable, under
 from mimo_jax.backend.context import may_hold, without_derivatives
 from mimo_jax.backend.kernel import kernel
 from mimo_jax.backend.loops import run_batched
 from mimo_jax.backend.trees import lanes_last, rows_first, rows_where, tree_where
-from mimo_jax.scenario.status import Status
+from mimo_jax.core.status import Status
+from mimo_jax.problem.types import Problem, Solution, changed, is_exact
+from mimo_jax.problem.validation import harmless_unless
 
 _RELAXED_SHARE = 0.9
 """Relaxed floors stay this far under the largest feasible ones, which would leave nothing to optimise."""
@@ -43,7 +43,7 @@ def solve_rows(problem: Problem, wanted: Any, options: Options) -> tuple[Solutio
     if options.objective not in SMOOTH:
         options = options._replace(starts=1)  # these optima are global
 
-    problem = changed(problem, beta=None, _balls=problem._balls if is_exact(problem) else None)
+    problem = changed(problem, beta=None, _uncertainty=problem._uncertainty if is_exact(problem) else None)
     network, plain, verdict = _decide(problem, wanted, options)
     relaxation = None
     if options.when_infeasible == "relax" and may_hold(verdict.refused):

@@ -10,16 +10,16 @@ from jaxtyping import Array, Float
 
 from mimo_jax.allocation import kkt
 from mimo_jax.allocation.network import Network, rows_of, user_budgets
-from mimo_jax.allocation.problem import Problem, Solution, cells_of, changed, is_exact, stations_of
-from mimo_jax.allocation.validity import AT_LEAST_ZERO, sanitized
 from mimo_jax.allocation.worst_case import differentiable, under, worst_errors
 from mimo_jax.backend.drivers import Cost, Workload
 from mimo_jax.backend.kernel import kernel
 from mimo_jax.backend.loops import masked_map
 from mimo_jax.backend.ops import least, log1p
 from mimo_jax.backend.trees import lanes_last, rows_where
-from mimo_jax.links.balls import bounded_gain
-from mimo_jax.scenario.status import Status
+from mimo_jax.core.status import Status
+from mimo_jax.phy.uncertainty import bounded_gain
+from mimo_jax.problem.types import Problem, Solution, cells_of, changed, is_exact, stations_of
+from mimo_jax.problem.validation import AT_LEAST_ZERO, sanitized
 
 PerReceiver = Float[Array, "row user"]
 
@@ -118,9 +118,9 @@ def judge(problem: Problem, power: PerReceiver, objective: str = "efficiency") -
 def guaranteed_rate(problem: Problem, power: PerReceiver) -> PerReceiver:
     """Each user's least rate over the error balls, whatever bound the problem was designed with."""
     problem, valid = sanitized(problem, None)
-    assert problem._balls is not None
-    balls, cell = dataclasses.replace(problem._balls, bound="exact"), stations_of(problem)
+    assert problem._uncertainty is not None
+    balls, cell = dataclasses.replace(problem._uncertainty, bound="exact"), stations_of(problem)
     # Rates do not depend on the budgets, whose cells need not be the stations'.
     budgets = problem.max_power.max(1, keepdims=True) * jnp.ones(max(cell) + 1, problem.gain.dtype)
-    exact = changed(problem, gain=bounded_gain(balls), _balls=balls, cell=cell, max_power=budgets)
+    exact = changed(problem, gain=bounded_gain(balls), _uncertainty=balls, cell=cell, max_power=budgets)
     return judge(exact, jnp.where(valid[:, None], power, jnp.nan)).rate

@@ -15,15 +15,15 @@ from mimo_jax.allocation.iterate import Iterate
 from mimo_jax.allocation.network import Network, rows_of
 from mimo_jax.allocation.objectives import SMOOTH, merit
 from mimo_jax.allocation.options import Options
-from mimo_jax.allocation.problem import Problem
 from mimo_jax.allocation.starts import starting_power
-from mimo_jax.allocation.validity import harmless_unless, sanitized
 from mimo_jax.allocation.worst_case import mixable, under, worst_errors
 from mimo_jax.backend.drivers import Cost, Method, Workload
 from mimo_jax.backend.kernel import kernel
 from mimo_jax.backend.loops import masked_map, run_batched
 from mimo_jax.backend.trees import lanes_last, rows_where, tree_where
-from mimo_jax.scenario.status import TRACE_LENGTH
+from mimo_jax.core.status import TRACE_LENGTH
+from mimo_jax.problem.types import Problem
+from mimo_jax.problem.validation import harmless_unless, sanitized
 
 _EXACT_ATTEMPTS = 3
 _CLOSE = 1e-2

@@ -9,7 +9,6 @@ import numpy as np
 from jaxtyping import Array
 
 from mimo_jax.allocation import kkt
-from mimo_jax.allocation.cells import Cells
 from mimo_jax.allocation.iterate import Iterate, recorded
 from mimo_jax.allocation.network import Network, PerLane, PerUser
 from mimo_jax.allocation.starts import START_LEVEL
@@ -27,6 +26,7 @@ from mimo_jax.allocation.stations import (
 from mimo_jax.allocation.worst_case import nudged, under
 from mimo_jax.backend.drivers import Method
 from mimo_jax.backend.trees import tree_where
+from mimo_jax.problem.constraints import Cells
 
 DUAL_STEPS_A_BOUND = 4
 ITERATIONS_A_ROUND = 32

@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from mimo_jax.allocation.cells import Cells
 from mimo_jax.allocation.network import Network, PerCell, PerLane, PerUser
 from mimo_jax.allocation.objectives import RATE, SMOOTH, power_price, slopes
 from mimo_jax.allocation.worst_case import nudged
 from mimo_jax.backend.loops import maybe_any, repeat
 from mimo_jax.backend.ops import contract, larger, smaller
+from mimo_jax.problem.constraints import Cells
 
 ITERATIONS_A_BLOCK = 4
 _LEAST_PRICE = 1e-30

@@ -11,7 +11,7 @@ import numpy as np
 from mimo_jax.backend.context import eagerly, on_gpu, to_numpy
 from mimo_jax.backend.devices import batch_capacity, hardware_of, is_on_card, padded_size
 from mimo_jax.backend.memory import within_memory
-from mimo_jax.scenario.limits import core_count
+from mimo_jax.core.limits import core_count
 
 THREADS_A_CARD = 2
 """While one thread copies a chunk to or from the host, the other keeps the card computing."""

@@ -12,7 +12,7 @@ import numpy as np
 
 from mimo_jax.backend.drivers import CompactingDriver, Driver, RefillDriver
 from mimo_jax.backend.xla_cpu import Effort
-from mimo_jax.scenario.errors import unknown
+from mimo_jax.core.errors import unknown
 
 _FEW_GAINS = 256 * 16**2
 """A job with fewer gains than this ends before faster code would repay its slower compilation."""

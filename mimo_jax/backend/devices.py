@@ -5,13 +5,13 @@ import functools
 import logging
 import os
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, get_args
 
 import jax
 
 from mimo_jax.backend.context import default_device, uses_gpu_backend
-from mimo_jax.scenario.errors import InputError, warn
-from mimo_jax.scenario.options import SIMPLE_OPTIONS
+from mimo_jax.core.choices import DeviceName
+from mimo_jax.core.errors import InputError, unknown, warn
 
 LARGEST_CPU_BATCH = 4096
 """Beyond this a CPU gains nothing, and the last chunk of a run leaves the other cores idle for longer."""
@@ -106,7 +106,8 @@ def device_for(choice: Any, arrays: Any = ()) -> Any:
     """The one device for a call. `auto` is where its arrays lie, else JAX's default device."""
     if isinstance(choice, jax.Device):
         return choice
-    choice = SIMPLE_OPTIONS["device"].parse(choice)
+    if choice not in get_args(DeviceName):
+        raise unknown("device", choice, get_args(DeviceName))
     on_cards = [min(x.devices(), key=lambda device: device.id) for x in jax.tree.leaves(arrays) if is_on_card(x)]
     devices = devices_for(choice)
     if choice == "auto":

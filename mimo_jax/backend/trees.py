@@ -1,10 +1,15 @@
 """Pytrees of batched arrays, stored with their rows first or, inside a driver, with their lanes last."""
 
-from typing import Any
+from typing import Annotated, Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
+
+Tree = TypeVar("Tree")
+BATCH_FIRST = "batch first"
+Batch = Annotated[Tree, BATCH_FIRST]
+"""A pytree as it is stored outside the drivers: with the batch as the first axis, where its own type has it last."""
 
 
 def lanes_last(tree: Any) -> Any:

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from mimo_jax.scenario.limits import core_count
+from mimo_jax.core.limits import core_count
 
 _OLD_GENERATOR = {"xla_cpu_use_fusion_emitters": False}
 """JAX 0.9 still has it. It compiles in under half the time, and its code takes up to twice as long."""

@@ -7,10 +7,10 @@ import jax
 import numpy as np
 
 from mimo_jax.allocation.api import solve
-from mimo_jax.allocation.problem import Problem
 from mimo_jax.bench.targets import CPU, Target
+from mimo_jax.core.status import Status, counts_as_feasible
 from mimo_jax.engine.api import sweep
-from mimo_jax.scenario.status import Status, counts_as_feasible
+from mimo_jax.problem.types import Problem
 
 _MEAN_TOLERANCE = 1e-3
 """Rounding can send a few trials to another local optimum, or across the edge of feasibility."""

@@ -19,13 +19,13 @@ from typing import Any
 
 import jax
 
-from mimo_jax import __version__
 from mimo_jax.backend.devices import devices_for, hardware_of
 from mimo_jax.bench import steps
 from mimo_jax.bench.report import agreement_line, timing_line
 from mimo_jax.bench.targets import GPU, GPU_DRIVER_ON_CPU
 from mimo_jax.bench.timing import Timing
-from mimo_jax.scenario.limits import core_count, memory_limit
+from mimo_jax.core.limits import core_count, memory_limit
+from mimo_jax.core.version import __version__
 
 _MOST_PROCESSES = 12
 _BYTES_A_PROCESS = 4 * 2**30

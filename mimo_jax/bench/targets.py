@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from mimo_jax.backend.devices import devices_for
-from mimo_jax.scenario.errors import ModelWarning
+from mimo_jax.core.errors import ModelWarning
 
 
 class Target(NamedTuple):

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from mimo_jax.backend.ops import circle, log
-from mimo_jax.channel.model import Geometry, Model
+from mimo_jax.channel.config import Geometry, Model
 from mimo_jax.channel.random import Purpose, Stream, redrawn
 from mimo_jax.scenario.layouts import Layout, layout_of
 

@@ -13,12 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex
 
+from mimo_jax.channel.config import Model, Radio
 from mimo_jax.channel.drop import Drop, layout_in
-from mimo_jax.channel.model import Model, Radio
 from mimo_jax.channel.observation import Moments, Observation, beams_for, in_float64, true_projection, unit_radius_of
 from mimo_jax.channel.random import GammaSeeds, Purpose, Stream
-from mimo_jax.links.balls import squared
-from mimo_jax.links.precoding import MULTICELL, Knowledge, in_own_span
+from mimo_jax.phy.beamforming import MULTICELL, LocalCSI, in_own_span
+from mimo_jax.phy.uncertainty import squared
 from mimo_jax.scenario.checks import ESTIMATED
 
 Vectors = Complex[Array, "bs cell user axis"]
@@ -106,7 +106,7 @@ def observe(model: Model, radio: Radio, drop: Drop, fading: Fading) -> Observati
         floor = (allowance * jnp.ones_like(beta)).sum((1, 2))[:, None, None] * np.eye(span)
         covariance = jnp.einsum("bckm,bckn->bmn", known, known.conj()) + floor
     own = deviation(beam_variance)[home, home, None] * triangle[:, : model.users].swapaxes(1, 2)
-    beams = beams_for(model, Knowledge(own, radio.regularization, covariance))
+    beams = beams_for(model, LocalCSI(own, radio.regularization, covariance))
 
     def norm2() -> Array:
         assert fading.estimate_tails is not None

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
-from mimo_jax.channel.model import Model
-from mimo_jax.links.precoding import Knowledge, beams_of
+from mimo_jax.channel.config import Model
+from mimo_jax.phy.beamforming import LocalCSI, beams_of
 from mimo_jax.scenario.checks import ESTIMATED
 
 
@@ -46,7 +46,7 @@ def in_float64(x: Array) -> Array:
     return x.astype(jnp.promote_types(x.dtype, jnp.float64))
 
 
-def beams_for(model: Model, known: Knowledge) -> Complex[Array, "*batch antenna beam"]:
+def beams_for(model: Model, known: LocalCSI) -> Complex[Array, "*batch antenna beam"]:
     """The precoder's beams. Those that solve a linear system do so in float64, as gains can be decades apart."""
     own = known.own if model.precoder == "mr" else in_float64(known.own)
     return beams_of(model.precoder, known._replace(own=own)).astype(known.own.dtype)

@@ -129,8 +129,8 @@ def _candidate(normal: Array, exponential: Array, mode: Array) -> tuple[Array, A
 class GammaSeeds(NamedTuple):
     """The randomness of Gamma variates of any order, so that every antenna count shares it."""
 
-    normal: Float[Array, "candidate variate"]
-    exponential: Float[Array, "candidate variate"]
+    normal: Float[Array, "candidate _variate"]
+    exponential: Float[Array, "candidate _variate"]
 
     def gamma(self, order: Array) -> Float[Array, " variate"]:
         """Gamma(order) for whole orders, and 0 for orders under 1, by Marsaglia and Tsang's method.

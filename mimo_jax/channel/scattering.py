@@ -15,12 +15,12 @@ from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Complex, Float
 
 from mimo_jax.backend.ops import qr
+from mimo_jax.channel.config import Model, Radio
 from mimo_jax.channel.drop import Drop, layout_in
-from mimo_jax.channel.model import Model, Radio
 from mimo_jax.channel.observation import Moments, Observation, beams_for, in_float64, unit_radius_of
 from mimo_jax.channel.random import Purpose, Stream
-from mimo_jax.links.balls import squared
-from mimo_jax.links.precoding import MULTICELL, Knowledge, adjoint, in_own_span
+from mimo_jax.phy.beamforming import MULTICELL, LocalCSI, adjoint, in_own_span
+from mimo_jax.phy.uncertainty import squared
 from mimo_jax.scenario.checks import ESTIMATED
 
 Matrices = Float[Array, "cell user antenna antenna"]
@@ -140,7 +140,7 @@ def _sound(
     return (
         channel,
         estimate,
-        beams_for(model, Knowledge(_columns(own), radio.regularization, covariance)),
+        beams_for(model, LocalCSI(_columns(own), radio.regularization, covariance)),
     )
 
 

@@ -7,11 +7,19 @@ from typing import Any, NamedTuple
 from jaxtyping import Array, Float
 
 from mimo_jax.channel import independent, scattering
+from mimo_jax.channel.config import Geometry, Model, Radio
 from mimo_jax.channel.drop import Drop, draw_drop, layout_in
-from mimo_jax.channel.model import Geometry, Model, Radio
 from mimo_jax.channel.observation import Moments, Observation, true_projection
 from mimo_jax.channel.random import Stream
-from mimo_jax.links.balls import EVERY_STREAM, Balls, InterferenceSet, bounded_gain, gain_matrix, hardened_gain, squared
+from mimo_jax.phy.uncertainty import (
+    EVERY_STREAM,
+    InterferenceSet,
+    UncertaintySet,
+    bounded_gain,
+    gain_matrix,
+    hardened_gain,
+    squared,
+)
 
 
 class FadingModel(NamedTuple):
@@ -62,7 +70,7 @@ class Gains(NamedTuple):
     true_gain: Float[Array, "receiver stream"]
     """On the true channel, with every stream interfering."""
     self_interference: Float[Array, " receiver"] | float
-    balls: Balls | None
+    balls: UncertaintySet | None
 
 
 def draw_shared(stream: Stream, model: Model, geometry: Geometry) -> tuple[Drop, Any]:
@@ -85,6 +93,6 @@ def gains_of(model: Model, seen: Observation | Moments, inflation: Array) -> Gai
         gain, spread = hardened_gain(*seen, interference)
         return Gains(gain, hardened_gain(*seen, EVERY_STREAM)[0], spread, None)
     radius = inflation.astype(model.precision) * seen.unit_radius
-    balls = Balls(seen.estimated, radius, seen.beams, interference, model.bound)
+    balls = UncertaintySet(seen.estimated, radius, seen.beams, interference, model.bound)
     true = squared(true_projection(model, seen, inflation))
     return Gains(bounded_gain(balls), gain_matrix(true, true, EVERY_STREAM), 0.0, balls)

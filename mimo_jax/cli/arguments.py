@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterable, Sequence
 from typing import Any, NoReturn
 
-from mimo_jax.scenario.errors import InputError, unknown
+from mimo_jax.core.errors import InputError, unknown
 from mimo_jax.scenario.keys import SYMBOLS, Key, squeezed
 
 

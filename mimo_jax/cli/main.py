@@ -12,11 +12,11 @@ import warnings
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
-from mimo_jax import __version__
 from mimo_jax.cli.arguments import Parser
 from mimo_jax.cli.encoding import forgiving_streams
 from mimo_jax.cli.setup import mended_cache
-from mimo_jax.scenario.errors import InputError, ModelWarning, unknown
+from mimo_jax.core.errors import InputError, ModelWarning, unknown
+from mimo_jax.core.version import __version__
 from mimo_jax.scenario.solver_errors import failed_solver
 
 COMMANDS = ("run", "summary", "plot", "solve", "merge", "bench")

@@ -24,7 +24,7 @@ def configure(parser: Parser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> None:
-    from mimo_jax.results.plots import plot
+    from mimo_jax.results.plotting.plots import plot
 
     with results_at(arguments.results, arguments.at) as results:
         out = (arguments.out or arguments.results.with_suffix(".png")).expanduser()

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from mimo_jax.cli.arguments import Parser, assignments
-from mimo_jax.scenario.errors import InputError
+from mimo_jax.core.errors import InputError
 from mimo_jax.scenario.keys import KEYS, canonical
 from mimo_jax.scenario.scenario import parse_setting
 from mimo_jax.scenario.solver_names import solvers_in

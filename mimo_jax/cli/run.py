@@ -45,8 +45,8 @@ def configure(parser: Parser) -> None:
 
 
 def _describe(schema: "Schema") -> str:
+    from mimo_jax.core.limits import in_words
     from mimo_jax.engine.needs import needs_of
-    from mimo_jax.scenario.limits import in_words
 
     scenario, options = schema.study
     needs, points = needs_of(schema, to_file=True), math.prod(scenario.shape)
@@ -70,12 +70,12 @@ def _device(arguments: argparse.Namespace) -> str:
 
 def execute(arguments: argparse.Namespace) -> None:
     prepare_jax(_device(arguments))
+    from mimo_jax.core.errors import check_output
     from mimo_jax.engine.needs import check_needs
     from mimo_jax.engine.progress import Progress
     from mimo_jax.engine.run import run, schema_for
     from mimo_jax.engine.study import study_from
     from mimo_jax.results.files import check_results_name
-    from mimo_jax.scenario.errors import check_output
 
     given = [*with_solvers(arguments.given), ("out", Path(arguments.out))]
     given += [(name, getattr(arguments, name)) for name in _SWITCHES]

@@ -11,7 +11,7 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from mimo_jax.scenario.errors import InputError
+from mimo_jax.core.errors import InputError
 from mimo_jax.scenario.keys import CUSTOM
 from mimo_jax.scenario.solver_errors import inside_solver
 

@@ -14,12 +14,12 @@ import numpy as np
 
 from mimo_jax.cli.arguments import Given, Parser, add_keys
 from mimo_jax.cli.setup import prepare_jax, with_solvers
+from mimo_jax.core.errors import InputError, check_output
+from mimo_jax.core.status import tally
 from mimo_jax.inputs.units import UNITS
-from mimo_jax.scenario.errors import InputError, check_output
 from mimo_jax.scenario.keys import KEYS, SOLVER_KEYS
 from mimo_jax.scenario.options import SIMPLE_OPTIONS
 from mimo_jax.scenario.ranges import expand
-from mimo_jax.scenario.status import tally
 
 if TYPE_CHECKING:
     from mimo_jax.inputs.allocation_file import Allocation
@@ -140,7 +140,7 @@ def _solved(problems: "FileProblems | SavedProblems", choices: dict[str, Any]) -
         if piece.true_gain is not None:
             # A trial without beams has NaN powers, so it gets NaN rates from any gains.
             gain, spread = map(np.nan_to_num, (piece.true_gain, piece.problem.self_interference))
-            true = dataclasses.replace(piece.problem, gain=gain, self_interference=spread, _balls=None)
+            true = dataclasses.replace(piece.problem, gain=gain, self_interference=spread, _uncertainty=None)
             values["true_rate"] = evaluate(true, solution.power).rate
         values["objective_value"] = values.pop("objective_value")  # last, so that older columns keep their places
         allocation.put(piece.where, values)

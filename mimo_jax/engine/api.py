@@ -7,10 +7,11 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from mimo_jax.allocation.problem import Problem
 from mimo_jax.backend.context import eagerly, to_numpy
 from mimo_jax.backend.devices import device_for, hardware_of
 from mimo_jax.backend.memory import within_memory
+from mimo_jax.core.errors import InputError
+from mimo_jax.core.limits import check_memory
 from mimo_jax.engine.drawing import draw_task
 from mimo_jax.engine.plan import draw_bytes, task_size
 from mimo_jax.engine.progress import Progress
@@ -18,9 +19,8 @@ from mimo_jax.engine.run import run
 from mimo_jax.engine.study import study_from
 from mimo_jax.engine.task import Task
 from mimo_jax.engine.workers import one_blas_thread
+from mimo_jax.problem.types import Problem
 from mimo_jax.results.store import load
-from mimo_jax.scenario.errors import InputError
-from mimo_jax.scenario.limits import check_memory
 from mimo_jax.scenario.scenario import Scenario
 from mimo_jax.scenario.sources import Study
 

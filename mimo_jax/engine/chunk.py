@@ -9,21 +9,21 @@ from jaxtyping import Array
 
 from mimo_jax.allocation.options import options_of
 from mimo_jax.allocation.pipeline import solve_rows
-from mimo_jax.allocation.problem import Problem, Solution, changed
 from mimo_jax.allocation.rates import guaranteed_rate, rate_of
 from mimo_jax.backend.context import eagerly, to_numpy
 from mimo_jax.backend.kernel import kernel
 from mimo_jax.backend.memory import within_memory
+from mimo_jax.core.status import TRACE_LENGTH
 from mimo_jax.engine.drawing import draw_task
 from mimo_jax.engine.task import Task
+from mimo_jax.problem.types import Problem, Solution, changed
 from mimo_jax.results.digest import digest
 from mimo_jax.results.schema import VARIABLES, Block, sizes_of
-from mimo_jax.scenario.status import TRACE_LENGTH
 
 
 @kernel()
 def _true_rate(problem: Problem, true_gain: Array, power: Array) -> Array:
-    return rate_of(changed(problem, gain=true_gain, _balls=None), power)
+    return rate_of(changed(problem, gain=true_gain, _uncertainty=None), power)
 
 
 @kernel()
@@ -46,7 +46,7 @@ def _outputs(task: Task) -> dict[str, np.ndarray]:
     found["true_rate"] = _true_rate(problem, true_gain, solution.power)
     if "worst_rate" in names:
         # Without a ball, as under the hardening bound, the promised rate is also the worst.
-        settled = problem._balls is None or problem._balls.exact
+        settled = problem._uncertainty is None or problem._uncertainty.exact
         found["worst_rate"] = solution.rate if settled else guaranteed_rate(problem, solution.power)
     if options.trace:
         once = solution.energy_efficiency[:, None]

@@ -8,15 +8,15 @@ import time
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from mimo_jax import __version__
 from mimo_jax.backend.cache import source_digest
 from mimo_jax.backend.chunks import THREADS_A_CARD
 from mimo_jax.backend.devices import Hardware, devices_for, environment_for, hardware_of
+from mimo_jax.core.errors import InputError
+from mimo_jax.core.version import __version__
 from mimo_jax.engine.chunk import compute
 from mimo_jax.engine.task import Task
 from mimo_jax.engine.workers import Workers
 from mimo_jax.results.schema import Block
-from mimo_jax.scenario.errors import InputError
 from mimo_jax.scenario.options import RunOptions
 
 _CONNECT_SECONDS = 10

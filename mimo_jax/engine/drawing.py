@@ -9,12 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from mimo_jax.allocation.problem import Problem, cell_by_cell
 from mimo_jax.backend.context import on_gpu
 from mimo_jax.backend.kernel import kernel
 from mimo_jax.backend.loops import map_grouped, map_large, row_of
-from mimo_jax.channel.budget import budget_of
-from mimo_jax.channel.model import (
+from mimo_jax.channel.config import (
     Geometry,
     Model,
     Radio,
@@ -24,9 +22,11 @@ from mimo_jax.channel.model import (
     model_of,
     radio_of,
 )
+from mimo_jax.channel.power_model import budget_of
 from mimo_jax.channel.random import Stream, key_of
 from mimo_jax.channel.trial import draw_shared, gains_of, sight_of
 from mimo_jax.engine.task import Task
+from mimo_jax.problem.types import Problem, cell_by_cell
 
 
 class Drawn(NamedTuple):
@@ -73,7 +73,7 @@ def _draw(
                 self_interference=gains.self_interference,
                 cell=cell_by_cell(model.cells, model.users),
                 beta=drop.beta if "beta" in extras else None,
-                _balls=gains.balls if "balls" in extras else None,
+                _uncertainty=gains.balls if "balls" in extras else None,
                 **row_of(numbers.budgets, point),
             )
             return Drawn(problem, gains.true_gain, drop.position if "position" in extras else None)

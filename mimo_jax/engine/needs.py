@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 from mimo_jax.backend.chunks import THREADS_A_CARD
 from mimo_jax.backend.devices import Hardware, devices_for, hardware_of
-from mimo_jax.channel.model import geometry_of, model_of
+from mimo_jax.channel.config import geometry_of, model_of
+from mimo_jax.core.errors import InputError
+from mimo_jax.core.limits import PROGRAM_BYTES, check_memory, core_count, in_words, memory_limit
 from mimo_jax.engine.plan import Point, task_bytes, task_size
 from mimo_jax.engine.workers import TASKS_A_THREAD
 from mimo_jax.results.schema import Schema
-from mimo_jax.scenario.errors import InputError
-from mimo_jax.scenario.limits import PROGRAM_BYTES, check_memory, core_count, in_words, memory_limit
 
 
 class Needs(NamedTuple):

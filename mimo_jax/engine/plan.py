@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from mimo_jax.allocation.options import bytes_a_problem, core_seconds_a_problem, options_of
 from mimo_jax.backend.devices import Hardware, batch_capacity, padded_size, power_of_two_below, rows_in_memory
-from mimo_jax.channel.model import geometry_of, model_of, radio_of
+from mimo_jax.channel.config import geometry_of, model_of, radio_of
 from mimo_jax.channel.trial import FADING
 from mimo_jax.engine.task import Task
 from mimo_jax.results.coverage import Coverage

@@ -8,10 +8,12 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from mimo_jax import __version__
 from mimo_jax.backend.devices import devices_for
-from mimo_jax.channel.budget import budget_of
+from mimo_jax.channel.power_model import budget_of
 from mimo_jax.channel.random import DRAW_VERSION
+from mimo_jax.core.errors import InputError, check_output
+from mimo_jax.core.status import Status, tally
+from mimo_jax.core.version import __version__
 from mimo_jax.engine.cluster import cluster_workers
 from mimo_jax.engine.needs import check_needs
 from mimo_jax.engine.plan import tasks_for
@@ -25,11 +27,9 @@ from mimo_jax.results.provenance import fingerprinted, present_provenance
 from mimo_jax.results.schema import PROBLEM_UNITS, Block, Schema
 from mimo_jax.results.sinks import MemorySink
 from mimo_jax.results.writer import Writer
-from mimo_jax.scenario.errors import InputError, check_output
 from mimo_jax.scenario.fingerprint import own_changes_ignored
 from mimo_jax.scenario.keys import require_function
 from mimo_jax.scenario.sources import Study
-from mimo_jax.scenario.status import Status, tally
 
 
 def schema_for(study: Study) -> Schema:

@@ -4,7 +4,7 @@ import math
 from typing import Any, NamedTuple
 
 from mimo_jax.allocation.options import options_of
-from mimo_jax.channel.model import model_of
+from mimo_jax.channel.config import model_of
 from mimo_jax.scenario.scenario import Index
 
 

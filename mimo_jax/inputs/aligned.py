@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mimo_jax.core.errors import InputError
 from mimo_jax.inputs.axes import Layout, Names, axis_called
 from mimo_jax.inputs.stored import Stored, reading
-from mimo_jax.scenario.errors import InputError
 
 Check = Callable[[np.ndarray], tuple[np.ndarray, str]]
 """Marks the bad entries and says what they must be."""

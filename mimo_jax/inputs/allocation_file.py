@@ -10,8 +10,8 @@ from typing import Any
 import h5py
 import numpy as np
 
-from mimo_jax.scenario.errors import InputError
-from mimo_jax.scenario.status import Status
+from mimo_jax.core.errors import InputError
+from mimo_jax.core.status import Status
 
 _PER_USER = ("power", "rate", "true_rate")
 _UNITS = {

@@ -4,8 +4,8 @@ import itertools
 import re
 from typing import NamedTuple
 
+from mimo_jax.core.errors import InputError, unknown
 from mimo_jax.inputs.stored import Stored
-from mimo_jax.scenario.errors import InputError, unknown
 
 GAIN_AXES = ("receiver", "stream")
 CHANNEL_AXES = ("bs", "cell", "user", "antenna")

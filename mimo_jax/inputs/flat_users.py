@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mimo_jax.allocation.api import evaluate, solve
-from mimo_jax.allocation.problem import AXES, Problem, Solution, is_exact
-from mimo_jax.scenario.errors import InputError
+from mimo_jax.core.errors import InputError
+from mimo_jax.problem.types import AXES, Problem, Solution, is_exact
 
 
 def stations_of(cell: list[int], count: int, first: int | None) -> np.ndarray:

@@ -6,12 +6,12 @@ from pathlib import Path
 
 import h5py
 
+from mimo_jax.core.errors import InputError
 from mimo_jax.inputs.hdf5_files import read_hdf5
 from mimo_jax.inputs.netcdf import read_classic
 from mimo_jax.inputs.numpy_files import read_npy, read_npz
 from mimo_jax.inputs.stored import Contents, reading
 from mimo_jax.inputs.text_files import read_text
-from mimo_jax.scenario.errors import InputError
 from mimo_jax.scenario.text import decoded
 
 _STARTS = {

@@ -5,13 +5,13 @@ from pathlib import Path
 
 import h5py
 
+from mimo_jax.core.errors import InputError
 from mimo_jax.inputs.containers import add_variable
 from mimo_jax.inputs.hdf5_arrays import dataset_array
 from mimo_jax.inputs.matlab_hdf5 import is_octave, matlab_node, octave_node
 from mimo_jax.inputs.netcdf import add_attributes, described, words
 from mimo_jax.inputs.stored import Contents, Stored, reading
 from mimo_jax.results.files import open_hdf5
-from mimo_jax.scenario.errors import InputError
 
 
 def _leaf(path: str) -> str:

@@ -16,9 +16,9 @@ from typing import IO, Any
 import scipy.io
 import scipy.sparse
 
+from mimo_jax.core.limits import check_memory
 from mimo_jax.inputs.containers import Elements, Node, add_variable, struct_array
 from mimo_jax.inputs.stored import NOT_NUMBERS, Contents, if_numeric, read_whole
-from mimo_jax.scenario.limits import check_memory
 
 _HEADER_BYTES, _BLOCK_BYTES = 128, 2**20
 _MATRIX, _COMPRESSED = 14, 15

@@ -3,12 +3,12 @@
 import math
 from collections.abc import Iterator
 
+from mimo_jax.core.errors import listing
 from mimo_jax.inputs.aligned import Aligned
 from mimo_jax.inputs.axes import Names
 from mimo_jax.inputs.selection import COMPANIONS, FOR_CHANNELS, Selection
 from mimo_jax.inputs.units import unit_of
 from mimo_jax.inputs.variables import flag, leaf, resembled
-from mimo_jax.scenario.errors import listing
 
 
 def notes_on(selection: Selection) -> Iterator[str]:

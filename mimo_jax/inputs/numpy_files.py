@@ -11,8 +11,8 @@ from typing import IO
 
 import numpy as np
 
+from mimo_jax.core.errors import InputError
 from mimo_jax.inputs.stored import NOT_NUMBERS, Contents, Stored, from_array, read_whole, reading
-from mimo_jax.scenario.errors import InputError
 
 _MAPPED_BYTES = 2**26
 

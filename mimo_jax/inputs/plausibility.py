@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mimo_jax.scenario.errors import warn
+from mimo_jax.core.errors import warn
 
 _SIGNIFICANT = 4.5
 """In standard deviations of the rank sum: chance passes it three times in a million."""

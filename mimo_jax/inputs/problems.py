@@ -8,8 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mimo_jax.allocation.api import solve
-from mimo_jax.allocation.problem import AXES, Problem, Solution
-from mimo_jax.allocation.validity import AT_LEAST_ZERO, RULES
+from mimo_jax.core.errors import InputError, warn
 from mimo_jax.inputs.flat_users import Padded
 from mimo_jax.inputs.notes import notes_on
 from mimo_jax.inputs.plausibility import Doubts, other_reading
@@ -18,8 +17,9 @@ from mimo_jax.inputs.size import check_working_memory
 from mimo_jax.inputs.stored import Contents, reading
 from mimo_jax.inputs.units import is_per_hertz, unit_of
 from mimo_jax.inputs.variables import leaf
-from mimo_jax.links import user_channels
-from mimo_jax.scenario.errors import InputError, warn
+from mimo_jax.phy import from_arrays
+from mimo_jax.problem.types import AXES, Problem, Solution
+from mimo_jax.problem.validation import AT_LEAST_ZERO, RULES
 
 _CHUNK_BYTES = 2**26
 _COPIES = 4
@@ -100,14 +100,14 @@ class FileProblems:
         for first in range(0, count, self._step):
             rows = slice(first, min(first + self._step, count))
             with warnings.catch_warnings():  # one warning follows, with the trials as the file counts them
-                warnings.simplefilter("ignore", user_channels.DependentUsersWarning)
+                warnings.simplefilter("ignore", from_arrays.DependentUsersWarning)
                 piece = self._from_channels(rows) if self._selection.layout.channels else self._from_gains(rows)
             found = np.argwhere(np.isnan(piece.problem.gain[..., 0, 0]))
             without_beams += (found + first * (np.arange(len(self.batch)) == 0)).tolist()
             yield piece._replace(where=(rows,) if self.batch else ())
         if without_beams:
             places = [f"trial {','.join(map(str, place)) or 0}" for place in without_beams[:5]]
-            user_channels.warn_of_dependent_users(places, len(without_beams))
+            from_arrays.warn_of_dependent_users(places, len(without_beams))
 
     def _fields(self, rows: slice) -> dict[str, Any]:
         fields, selection = {}, self._selection
@@ -172,8 +172,8 @@ class FileProblems:
             channel = np.broadcast_to(channel, estimate.shape)
         if self._selection.draws:
             return Piece((), Problem.from_realizations(estimate, channel, **choices, **fields))
-        design = user_channels.Design(
+        design = from_arrays.Design(
             choices.get("precoder"), *map(fields.get, ("beams", "regularization", "error_covariance"))
         )
         problem = Problem.from_channels(estimate, **choices, **fields)
-        return Piece((), problem, None if channel is None else user_channels.true_gain(estimate, channel, design))
+        return Piece((), problem, None if channel is None else from_arrays.true_gain(estimate, channel, design))

@@ -5,12 +5,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from mimo_jax.allocation.problem import Problem, cell_by_cell
+from mimo_jax.core.errors import InputError
 from mimo_jax.inputs.problems import Piece
 from mimo_jax.inputs.selection import Request
 from mimo_jax.inputs.size import check_counts, check_working_memory
+from mimo_jax.problem.types import Problem, cell_by_cell
 from mimo_jax.results.store import ResultsFile
-from mimo_jax.scenario.errors import InputError
 from mimo_jax.scenario.keys import SOLVER_KEYS
 
 

@@ -5,8 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mimo_jax.allocation.problem import AXES
-from mimo_jax.allocation.validity import Rule
+from mimo_jax.core.errors import InputError
 from mimo_jax.inputs.aligned import Aligned, Check, companion, main_array
 from mimo_jax.inputs.axes import Names, axis_called, layout_of
 from mimo_jax.inputs.flat_users import FlatUsers, stations_of
@@ -14,7 +13,8 @@ from mimo_jax.inputs.size import check_counts
 from mimo_jax.inputs.stored import Contents, Stored, from_array, reading
 from mimo_jax.inputs.units import gains_in_decibels, in_si, is_per_hertz, unit_of
 from mimo_jax.inputs.variables import Variables, flag, leaf, resembled
-from mimo_jax.scenario.errors import InputError
+from mimo_jax.problem.types import AXES
+from mimo_jax.problem.validation import Rule
 
 CHANNEL_CHOICES = ("precoder", "bound", "interference")
 FOR_CHANNELS = ("error_bound", "uncertainty", "beta", "regularization", "channel", "beams", "error_covariance")

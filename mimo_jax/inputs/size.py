@@ -6,11 +6,11 @@ import tempfile
 from pathlib import Path
 
 from mimo_jax.allocation.options import bytes_a_problem
+from mimo_jax.core.errors import InputError
+from mimo_jax.core.limits import PROGRAM_BYTES, check_memory, in_words
 from mimo_jax.inputs.allocation_file import IN_MEMORY_BYTES
 from mimo_jax.scenario.checks import MOST_USERS
-from mimo_jax.scenario.errors import InputError
 from mimo_jax.scenario.keys import KEYS
-from mimo_jax.scenario.limits import PROGRAM_BYTES, check_memory, in_words
 from mimo_jax.scenario.options import SIMPLE_OPTIONS
 
 _CSV_ROW_BYTES = 160

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mimo_jax.scenario.errors import InputError
+from mimo_jax.core.errors import InputError
 
 NOT_NUMBERS = "not an array of numbers"
 _DAMAGE = (

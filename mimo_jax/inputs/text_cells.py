@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mimo_jax.scenario.errors import InputError
+from mimo_jax.core.errors import InputError
 from mimo_jax.scenario.quantities import tidy
 
 _EXPONENT = r"(?:[eEdD][+-]?\d+)?"

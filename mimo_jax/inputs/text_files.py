@@ -3,13 +3,13 @@
 import re
 from pathlib import Path
 
+from mimo_jax.core.errors import InputError, listing
+from mimo_jax.core.limits import check_memory
 from mimo_jax.inputs.stored import Contents, from_array
 from mimo_jax.inputs.text_cells import is_number, plain, rows_of
 from mimo_jax.inputs.text_printed import displayed, in_brackets
 from mimo_jax.inputs.text_table import LONG_FORM, Table, table_of
 from mimo_jax.scenario.checks import MOST_USERS
-from mimo_jax.scenario.errors import InputError, listing
-from mimo_jax.scenario.limits import check_memory
 from mimo_jax.scenario.text import decoded
 
 _MEMORY_A_BYTE = 40

@@ -5,9 +5,9 @@ import re
 
 import numpy as np
 
+from mimo_jax.core.errors import InputError, warn
 from mimo_jax.inputs.text_cells import Line, Row, is_comment, is_number, joined, numbers_of, plain, rows_of
 from mimo_jax.inputs.text_table import Table, table_of
-from mimo_jax.scenario.errors import InputError, warn
 
 _FACTOR = r"\d+(?:\.\d*)?(?:[eE][+-]?\d+)?"
 _SCALE = re.compile(rf"(?:\w+ *= *)?({_FACTOR})[\s,;]*\.?[*×]|Common scale factor is ({_FACTOR})")

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mimo_jax.core.errors import InputError, listing
 from mimo_jax.inputs.text_cells import Row, is_error, is_number, numbers_of
-from mimo_jax.scenario.errors import InputError, listing
 
 LONG_FORM = "it lists one link a line (a long or sparse form); save the full matrix, with one row a receiver"
 _SIDES = {"receiver": "receiver", "rx": "receiver", "stream": "stream", "tx": "stream", "transmitter": "stream"}

@@ -4,8 +4,8 @@ import re
 
 import numpy as np
 
+from mimo_jax.core.errors import InputError, warn
 from mimo_jax.inputs.stored import Stored
-from mimo_jax.scenario.errors import InputError, warn
 from mimo_jax.scenario.quantities import Unit, split
 
 UNITS = {

@@ -5,9 +5,9 @@ from collections.abc import Collection, Iterable, Iterator
 
 import numpy as np
 
+from mimo_jax.core.errors import InputError, is_slip, listing, unknown
 from mimo_jax.inputs.axes import Names, is_axis_name
 from mimo_jax.inputs.stored import Contents, Stored
-from mimo_jax.scenario.errors import InputError, is_slip, listing, unknown
 from mimo_jax.scenario.keys import squeezed
 
 _PARTS = [

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from mimo_jax.scenario.status import TOLERANCE
+from mimo_jax.core.status import TOLERANCE
 
 
 def digest(data: Mapping[str, Any], point: Mapping[str, Any], precision: str) -> dict[str, Any]:

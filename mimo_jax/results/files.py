@@ -9,7 +9,7 @@ from typing import TypeVar
 
 import h5py
 
-from mimo_jax.scenario.errors import InputError
+from mimo_jax.core.errors import InputError
 
 Opened = TypeVar("Opened")
 

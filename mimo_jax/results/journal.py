@@ -16,6 +16,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from mimo_jax.core.errors import InputError, check_output, warn
 from mimo_jax.results.coverage import Coverage, invalid_blocks
 from mimo_jax.results.files import publish
 from mimo_jax.results.lock import lock
@@ -25,7 +26,6 @@ from mimo_jax.results.schema import Block, Schema
 from mimo_jax.results.sinks import FileSink
 from mimo_jax.results.store import open_results, parts_folder, study_of
 from mimo_jax.results.writer import Writer
-from mimo_jax.scenario.errors import InputError, check_output, warn
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -6,7 +6,7 @@ import sys
 from collections.abc import Callable
 from pathlib import Path
 
-from mimo_jax.scenario.errors import InputError, warn
+from mimo_jax.core.errors import InputError, warn
 
 _HELD = (errno.EAGAIN, errno.EWOULDBLOCK, errno.EACCES)
 

@@ -6,6 +6,7 @@ from collections import Counter
 from pathlib import Path
 from typing import Any
 
+from mimo_jax.core.errors import InputError, check_output, warn
 from mimo_jax.results.files import check_results_name, drafted
 from mimo_jax.results.provenance import (
     ALLOW,
@@ -20,7 +21,6 @@ from mimo_jax.results.provenance import (
 from mimo_jax.results.schema import Schema
 from mimo_jax.results.sinks import FileSink
 from mimo_jax.results.store import ResultsFile
-from mimo_jax.scenario.errors import InputError, check_output, warn
 from mimo_jax.scenario.keys import CUSTOM, KEYS
 from mimo_jax.scenario.scenario import Scenario
 

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from mimo_jax.core.errors import InputError
 from mimo_jax.results.provenance import warn_if_outdated
 from mimo_jax.results.schema import VARIABLES, sizes_of
-from mimo_jax.scenario.errors import InputError
 from mimo_jax.scenario.keys import KEYS
 from mimo_jax.scenario.scenario import Index
 from mimo_jax.scenario.sources import from_toml

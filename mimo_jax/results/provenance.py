@@ -5,8 +5,8 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
+from mimo_jax.core.errors import InputError, warn
 from mimo_jax.scenario.checks import conflict
-from mimo_jax.scenario.errors import InputError, warn
 from mimo_jax.scenario.fingerprint import fingerprint, same_solver
 from mimo_jax.scenario.keys import CUSTOM, CustomSolver
 from mimo_jax.scenario.scenario import Scenario

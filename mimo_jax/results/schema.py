@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mimo_jax.core.status import TRACE_LENGTH, Status
 from mimo_jax.scenario.keys import KEYS
 from mimo_jax.scenario.scenario import Index
 from mimo_jax.scenario.sources import Study
-from mimo_jax.scenario.status import TRACE_LENGTH, Status
 
 FORMAT_VERSION = 1
 PENDING = -1

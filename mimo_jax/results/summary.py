@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from mimo_jax.core.errors import InputError, unknown
+from mimo_jax.core.status import Status, counts_as_feasible, has_powers
 from mimo_jax.results.digest import digest
 from mimo_jax.results.peak import Buckets, Peak, best_antennas
 from mimo_jax.results.points import Points
 from mimo_jax.results.schema import DIGESTS, PENDING
 from mimo_jax.results.statistics import Mean
-from mimo_jax.scenario.errors import InputError, unknown
 from mimo_jax.scenario.keys import KEYS, canonical
 from mimo_jax.scenario.scenario import Index
 from mimo_jax.scenario.solver_names import held_name
-from mimo_jax.scenario.status import Status, counts_as_feasible, has_powers
 
 # name → (unit, meaning), in the order of the table.
 QUANTITIES = {

@@ -124,7 +124,10 @@ READ_WHEN: dict[str, tuple[Callable[[Point], bool], str]] = {
         lambda p: _optimises(p) and p["objective"] not in ("max-min", "min-power"),
         "solver = fixed-point or subgradient, and an objective other than max-min and min-power",
     ),
-    "when_infeasible": (_optimises, "solver = fixed-point or subgradient"),
+    **dict.fromkeys(
+        ("when_infeasible", "tolerance", "max_iterations"), (_optimises, "solver = fixed-point or subgradient")
+    ),
+    "fairness": (lambda p: p["objective"] == "alpha-fair", "objective = alpha-fair"),
     "objective": (
         lambda p: p["solver"] != "equal" and not p["solver"].startswith(CUSTOM),
         "a solver that optimises",

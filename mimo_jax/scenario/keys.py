@@ -7,11 +7,12 @@ import numbers
 import re
 from collections.abc import Callable
 from decimal import Decimal
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 
-from mimo_jax.scenario.errors import InputError, unknown
+from mimo_jax.core import choices as names
+from mimo_jax.core.errors import InputError, unknown
 from mimo_jax.scenario.quantities import in_si, split, tidy
 
 CUSTOM = "custom:"
@@ -67,10 +68,12 @@ class Key:
     """The allowed words; for a numeric key, those allowed beside numbers."""
     label: str = ""
     """How a plot names it."""
+    number: type | None = None
+    """The kind of number that it takes, where its default is a word."""
 
     @property
     def kind(self) -> type:
-        return float if self.name == "snr_gap" else type(self.default)
+        return self.number or type(self.default)
 
     @property
     def shown_default(self) -> str:
@@ -137,8 +140,10 @@ def _count(name: str, default: int, most: int, help: str, label: str = "") -> Ke
     return Key(name, default, help, low=1, high=most, ends="[]", label=label)
 
 
-def _choice(name: str, choices: str, help: str, default: str = "") -> Key:
-    return Key(name, default or choices.split()[0], help, choices=tuple(choices.split()))
+def _choice(name: str, choices: Any, help: str, default: str = "") -> Key:
+    """`choices` is a `Literal` of words, or the words with spaces between them. The first is the usual default."""
+    words = tuple(choices.split()) if isinstance(choices, str) else get_args(choices)
+    return Key(name, default or words[0], help, choices=words)
 
 
 def _positive(name: str, default: float, unit: str, help: str) -> Key:
@@ -176,7 +181,7 @@ GROUPS = {
         Key("shadowing_db", 8.0, "Standard deviation of the log-normal shadowing.", "dB", high=50, ends="[]"),
         _choice(
             "fading",
-            "iid local-scattering",
+            names.FadingName,
             "Independent antennas, or a correlated half-wavelength line array.",
         ),
         Key(
@@ -197,6 +202,7 @@ GROUPS = {
             "Factor on the SINR; `auto` is -2/(3 ln(5 bit_error_rate)).",
             ends="()",
             choices=("auto",),
+            number=float,
         ),
     ],
     "Channel knowledge": [
@@ -208,8 +214,8 @@ GROUPS = {
             1000,
             "Groups of cells with pilots of their own: 1, 2 or 4 on a grid; 1, 3, 4 or 7 on hexagons.",
         ),
-        _choice("precoder", "mr zf rzf m-mmse", "How beams are made from the estimates."),
-        _choice("interference", "all other-pilots inter-cell", "Which streams disturb a user in the design."),
+        _choice("precoder", names.PrecoderName, "How beams are made from the estimates."),
+        _choice("interference", names.InterferenceName, "Which streams disturb a user in the design."),
         Key("uncertainty", 0.01, "Size a of the error ball.", label="Uncertainty, a"),
         _choice(
             "uncertainty_scale",
@@ -226,7 +232,7 @@ GROUPS = {
         ),
         _choice(
             "bound",
-            "none paper triangle exact",
+            names.BoundName,
             "How the ball enters the gains. Only `triangle` and `exact` are guarantees.",
             "triangle",
         ),
@@ -261,20 +267,53 @@ GROUPS = {
         ),
     ],
     "Allocation": [
-        _choice("objective", "efficiency sum-rate max-min proportional-fair min-power", "What to optimise."),
+        _choice("objective", names.ObjectiveName, "What to optimise."),
+        Key(
+            "fairness",
+            2.0,
+            "The exponent α of `alpha-fair`: 0 is the sum rate, 1 proportional fairness, and more approaches max-min.",
+            high=20,
+            ends="[]",
+            label="Fairness, α",
+        ),
         _choice(
             "solver",
-            "auto fixed-point subgradient equal equal-scaled",
+            names.SolverName,
             "`auto` is `fixed-point`; `subgradient` is the paper's Algorithm 1; the last two are "
             "baselines. Your own function works too.",
         ),
         _count("starts", 1, 4096, "Starting points tried on each trial; the best is kept."),
-        _choice("when_infeasible", "flag relax", "Mark an infeasible trial, or solve it under lowered floors."),
-        _choice("dual_step", "log additive", "Algorithm 1's multiplier steps: in their logarithm, or as printed."),
+        _choice(
+            "when_infeasible", names.InfeasibilityName, "Mark an infeasible trial, or solve it under lowered floors."
+        ),
+        _choice("dual_step", names.DualStepName, "Algorithm 1's multiplier steps: in their logarithm, or as printed."),
+        Key(
+            "tolerance",
+            "auto",
+            "The KKT residual at which a solver stops. It does not change what SOLVED means, so trials that stop "
+            "above 1e-6 (1e-3 in float32) are UNCONVERGED.",
+            high=1,
+            ends="()",
+            choices=("auto",),
+            number=float,
+        ),
+        Key(
+            "max_iterations",
+            "auto",
+            "The most iterations for one start of a trial, those of the fallback included.",
+            low=1,
+            high=10**9,
+            ends="[]",
+            choices=("auto",),
+            number=int,
+        ),
     ],
 }
 KEYS = {key.name: key for group in GROUPS.values() for key in group}
 SOLVER_KEYS = tuple(key.name for key in GROUPS["Allocation"])
+
+LATER_KEYS = ("fairness", "tolerance", "max_iterations")
+"""Keys that the first release lacked. Files leave them out at their defaults, so old and new runs can be joined."""
 
 SYMBOLS = {"M": "antennas", "K": "users", "L": "cells", "a": "uncertainty"}
 

@@ -4,9 +4,10 @@ import dataclasses
 import os
 import re
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
-from mimo_jax.scenario.errors import InputError, unknown
+from mimo_jax.core.choices import DeviceName
+from mimo_jax.core.errors import InputError, unknown
 from mimo_jax.scenario.keys import Key, squeezed
 
 ON_REQUEST = ("worst_rate", "gain", "beta", "efficiency_trace", "position")
@@ -16,7 +17,7 @@ SIMPLE_OPTIONS = {
     for key in (
         Key("trials", 1000, "Random drops at each point.", low=1, high=2**32, ends="[)"),
         Key("seed", 0, "The same seed gives the same trials.", high=2**63),
-        Key("device", "auto", "`auto` takes the GPUs if there are any.", choices=("auto", "cpu", "gpu")),
+        Key("device", "auto", "`auto` takes the GPUs if there are any.", choices=get_args(DeviceName)),
         Key(
             "precision",
             "float64",

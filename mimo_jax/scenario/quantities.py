@@ -6,7 +6,7 @@ import unicodedata
 from decimal import Decimal, InvalidOperation
 from typing import NamedTuple
 
-from mimo_jax.scenario.errors import InputError
+from mimo_jax.core.errors import InputError
 
 
 class Unit(NamedTuple):

@@ -4,7 +4,7 @@ import re
 from decimal import Decimal
 from typing import NamedTuple
 
-from mimo_jax.scenario.errors import InputError
+from mimo_jax.core.errors import InputError
 from mimo_jax.scenario.quantities import Unit, in_si, split, tidy
 
 MOST_VALUES = 100_000

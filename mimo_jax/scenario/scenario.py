@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import tomli_w
 
+from mimo_jax.core.errors import InputError, warn
 from mimo_jax.scenario import checks
-from mimo_jax.scenario.errors import InputError, warn
-from mimo_jax.scenario.keys import CUSTOM, KEYS, CustomSolver, Key
+from mimo_jax.scenario.keys import CUSTOM, KEYS, LATER_KEYS, CustomSolver, Key
 from mimo_jax.scenario.ranges import MOST_VALUES, expand, items_of
 
 MOST_POINTS = 100_000
@@ -47,7 +47,7 @@ def parse_setting(key: Key, given: Any) -> Setting:
     values = _told_apart([key.parse(item) for item in items])
     if not values:
         raise InputError(f"{key.name} is an empty list")
-    if key.kind is float and len({isinstance(value, str) for value in values}) > 1:
+    if key.number and len({isinstance(value, str) for value in values}) > 1:
         raise InputError(f"{key.name} cannot sweep {key.choices[0]} together with numbers; give its value as a number")
     distinct = tuple(dict.fromkeys(values))
     if len(distinct) < len(values):
@@ -138,7 +138,8 @@ class Scenario:
     def to_toml(self) -> str:
         """Every key, the swept ones first and in order."""
         table = {name: list(values) for name, values in self.axes.items()}
-        return tomli_w.dumps(table | {name: value for name, value in self._base.items() if name not in table})
+        implied = [name for name in LATER_KEYS if self._base[name] == KEYS[name].default]
+        return tomli_w.dumps(table | {name: x for name, x in self._base.items() if name not in (*table, *implied)})
 
     @functools.cached_property
     def meaningless(self) -> dict[Index, str]:

@@ -8,8 +8,8 @@ from importlib import resources
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from mimo_jax.scenario.errors import InputError, unknown
-from mimo_jax.scenario.keys import KEYS, canonical, squeezed
+from mimo_jax.core.errors import InputError, unknown
+from mimo_jax.scenario.keys import KEYS, LATER_KEYS, canonical, squeezed
 from mimo_jax.scenario.options import COMMAND_ONLY, OPTION_NAMES, RunOptions, parse_option
 from mimo_jax.scenario.scenario import Scenario, parse_setting
 from mimo_jax.scenario.text import decoded
@@ -80,7 +80,7 @@ def from_toml(text: str) -> Study:
             raise InputError(f"{name} cannot be set in a file; give it as --{name.replace('_', '-')}")
     base = preset(named.pop("preset")) if "preset" in named else Study()
     # A file with every key is a stored scenario: nobody chose the keys that its model ignores.
-    return base.overridden(named.items(), by_user=not named.keys() >= KEYS.keys())
+    return base.overridden(named.items(), by_user=not named.keys() >= KEYS.keys() - set(LATER_KEYS))
 
 
 def from_file(path: Path) -> Study:

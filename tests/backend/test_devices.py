@@ -14,9 +14,9 @@ import mimo_jax as mj
 from mimo_jax.allocation import api
 from mimo_jax.backend import cache, kernel, memory
 from mimo_jax.backend.context import eagerly
+from mimo_jax.core import limits
 from mimo_jax.engine import api as engine_api
 from mimo_jax.engine import chunk, cluster, needs
-from mimo_jax.scenario import limits
 from tests.cases import uneven
 
 TINY = ["run", "--users", "1", "--cells", "1", "--solver", "equal", "--trials", "2", "--force"]

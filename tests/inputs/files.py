@@ -14,7 +14,7 @@ import scipy.sparse
 
 from mimo_jax.cli import solve
 from mimo_jax.cli.arguments import Parser
-from mimo_jax.scenario.errors import InputError
+from mimo_jax.core.errors import InputError
 
 MATLAB_FORMATS = ["v5.mat", "packed.v5.mat", "v73.mat", "octave.h5"]
 _NUMBERS = itertools.count()

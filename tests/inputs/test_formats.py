@@ -8,7 +8,7 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 import mimo_jax as mj
-from mimo_jax.scenario.errors import ModelWarning
+from mimo_jax.core.errors import ModelWarning
 from tests.cases import channels
 from tests.inputs.files import MATLAB_FORMATS, cell, read, refusal, save, structs
 

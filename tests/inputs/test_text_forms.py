@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from mimo_jax.scenario.errors import ModelWarning
+from mimo_jax.core.errors import ModelWarning
 from tests.inputs.files import read, refusal, save
 
 G = np.array([[4, 0.1], [0.3, 5]])

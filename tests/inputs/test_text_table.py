@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from mimo_jax.core.errors import InputError
 from mimo_jax.inputs.text_files import parsed
-from mimo_jax.scenario.errors import InputError
 
 
 def read_matrix(text, name):

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from mimo_jax.scenario.errors import ModelWarning
+from mimo_jax.core.errors import ModelWarning
 from tests.cases import channels
 from tests.inputs.files import read, save
 

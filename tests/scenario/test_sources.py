@@ -3,7 +3,7 @@ import tomllib
 import pytest
 
 import mimo_jax as mj
-from mimo_jax.scenario.errors import InputError
+from mimo_jax.core.errors import InputError
 from mimo_jax.scenario.keys import KEYS
 from mimo_jax.scenario.sources import PRESETS, Study, from_file, from_toml, preset
 

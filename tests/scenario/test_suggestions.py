@@ -1,6 +1,6 @@
 import pytest
 
-from mimo_jax.scenario.errors import InputError, unknown
+from mimo_jax.core.errors import InputError, unknown
 from mimo_jax.scenario.keys import KEYS, canonical
 
 

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from mimo_jax.allocation.problem import AXES, Problem, changed
 from mimo_jax.backend.chunks import extremes
 from mimo_jax.backend.context import eagerly
 from mimo_jax.backend.trees import rows_where
-from mimo_jax.links.balls import BOUNDS, bounded_gain, by_receiver, squared
-from mimo_jax.scenario.errors import InputError, refuse_where
+from mimo_jax.core.errors import InputError, refuse_where
+from mimo_jax.phy.uncertainty import BOUNDS, bounded_gain, by_receiver, squared
+from mimo_jax.problem.types import AXES, Problem, changed
 
 Rule = tuple[Callable[[Any], Any], str]
 AT_LEAST_ZERO: Rule = (lambda x: (x >= 0) & (x < np.inf), "finite and at least 0")
@@ -49,7 +49,7 @@ def check_power(power: Any) -> None:
 def _without_undefined(problem: Problem) -> Problem:
     """The problem with 0 in the trials for which its precoder had no beams, and so gave NaN for every gain."""
     gain, spread = np.asarray(problem.gain), np.asarray(problem.self_interference)
-    undefined = np.isnan(gain).all((-2, -1)) & (np.isnan(spread).all(-1) | (problem._balls is not None))
+    undefined = np.isnan(gain).all((-2, -1)) & (np.isnan(spread).all(-1) | (problem._uncertainty is not None))
     return changed(
         problem,
         gain=np.where(undefined[..., None, None], 0, gain),
@@ -76,8 +76,8 @@ def check_values(problem: Problem, objective: str | None) -> bool:
 
 def _follows_from_balls(problem: Problem) -> Bool[Array, " row"]:
     """Whether `gain` is still that of the channels, to float32's rounding: a pytree's leaves can be edited apart."""
-    assert problem._balls is not None
-    gain, balls = jax.lax.stop_gradient((problem.gain, problem._balls))
+    assert problem._uncertainty is not None
+    gain, balls = jax.lax.stop_gradient((problem.gain, problem._uncertainty))
     largest = by_receiver(BOUNDS["triangle"](squared(balls.projection), balls.radius[..., None])[1])
     return (jnp.abs(gain - bounded_gain(balls)) <= 1e-5 * largest + np.finfo(np.float32).tiny).all((1, 2))
 
@@ -86,8 +86,8 @@ def sanitized(problem: Problem, objective: str | None) -> tuple[Problem, Bool[Ar
     """Which rows are valid, and the problem with the others made harmless, derivatives included."""
     rows = len(problem.gain)
     checks = [RULES[name][0](getattr(problem, name)) for name in AXES]
-    checks += [jnp.isfinite(leaf) for leaf in jax.tree.leaves(problem._balls)]
-    if problem._balls is not None:
+    checks += [jnp.isfinite(leaf) for leaf in jax.tree.leaves(problem._uncertainty)]
+    if problem._uncertainty is not None:
         checks.append(_follows_from_balls(problem))
     if objective == "efficiency":
         checks.append(problem.circuit_power > 0)

@@ -7,8 +7,8 @@ from typing import Any
 import matplotlib
 from matplotlib.figure import Figure
 
+from mimo_jax.core.errors import InputError, check_output
 from mimo_jax.results.files import drafted
-from mimo_jax.scenario.errors import InputError, check_output
 
 FORMATS = ("png", "pdf", "svg")
 _COLOURS = ("#000000", "#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")

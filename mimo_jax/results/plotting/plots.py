@@ -13,16 +13,16 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
-from mimo_jax.results.network_plot import draw_network
+from mimo_jax.core.errors import InputError, unknown, warn
+from mimo_jax.core.status import counts_as_feasible, has_powers
+from mimo_jax.results.plotting.network_plot import draw_network
+from mimo_jax.results.plotting.style import RC, check_figure_path, line_style, save
 from mimo_jax.results.points import Points
 from mimo_jax.results.schema import VARIABLES
-from mimo_jax.results.style import RC, check_figure_path, line_style, save
 from mimo_jax.results.summary import QUANTITIES, count_behind, summary_of
 from mimo_jax.results.units import as_text, displayed, key_title, prefixed, with_unit
-from mimo_jax.scenario.errors import InputError, unknown, warn
 from mimo_jax.scenario.keys import SYMBOLS, canonical
 from mimo_jax.scenario.scenario import Index
-from mimo_jax.scenario.status import counts_as_feasible, has_powers
 
 _MOST_LINES = 12
 _MOST_PANELS = 12

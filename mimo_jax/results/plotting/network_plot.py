@@ -6,11 +6,11 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.patches import Circle, RegularPolygon
 
+from mimo_jax.core.errors import InputError
+from mimo_jax.core.status import counts_as_feasible
 from mimo_jax.results.points import Points
-from mimo_jax.scenario.errors import InputError
 from mimo_jax.scenario.layouts import layout_of
 from mimo_jax.scenario.scenario import Index
-from mimo_jax.scenario.status import counts_as_feasible
 
 _SHOWN_DB = 40
 

@@ -9,12 +9,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mimo_jax.allocation.cells import Cells
 from mimo_jax.backend.context import eagerly, is_traced
 from mimo_jax.backend.devices import is_on_card
-from mimo_jax.links import user_channels
-from mimo_jax.links.balls import Balls
-from mimo_jax.scenario.errors import InputError
+from mimo_jax.core.errors import InputError
+from mimo_jax.phy import from_arrays
+from mimo_jax.phy.uncertainty import UncertaintySet
+from mimo_jax.problem.constraints import Cells
 
 # The axes of each numeric field that follow the batch axes.
 AXES = {
@@ -30,7 +30,7 @@ AXES = {
     "amplifier_efficiency": (),
     "traffic_power": (),
 }
-_CHILDREN = (*AXES, "beta", "_balls")
+_CHILDREN = (*AXES, "beta", "_uncertainty")
 _UNDER_EXACT = "under bound = exact, where rates follow from the channels themselves"
 
 
@@ -68,17 +68,21 @@ class Problem:
     traffic_power: Any = 0.0
     beta: Any = None
     """[..., bs, cell, user]: large-scale gains, for a user's solver to read."""
-    _balls: Balls | None = dataclasses.field(default=None, repr=False)
-    _gain_of_balls: Any = dataclasses.field(default=None, repr=False)
+    _uncertainty: UncertaintySet | None = dataclasses.field(default=None, repr=False)
+    _gain_of_channels: Any = dataclasses.field(default=None, repr=False)
     """The `gain` that came with the balls, by which `dataclasses.replace` is seen to have changed it."""
 
     def __post_init__(self) -> None:
-        if self._balls is not None and self._gain_of_balls is not None and not _same(self.gain, self._gain_of_balls):
-            if self._balls.exact:
+        if (
+            self._uncertainty is not None
+            and self._gain_of_channels is not None
+            and not _same(self.gain, self._gain_of_channels)
+        ):
+            if self._uncertainty.exact:
                 raise InputError(
                     f"gain cannot be replaced {_UNDER_EXACT}; change the channels and use Problem.from_channels"
                 )
-            object.__setattr__(self, "_balls", None)  # the channels no longer describe this problem
+            object.__setattr__(self, "_uncertainty", None)  # the channels no longer describe this problem
         traced = is_traced([getattr(self, name) for name in _CHILDREN])
         values = {name: real_array(name, getattr(self, name), traced) for name in AXES}
         shape = values["gain"].shape
@@ -98,11 +102,11 @@ class Problem:
         for name, value in values.items():
             object.__setattr__(self, name, broadcast(value, batch + tails[name]))
         object.__setattr__(self, "cell", cell)
-        object.__setattr__(self, "_gain_of_balls", self.gain)
-        if self._balls is not None:
-            own_batch = self._balls.radius.ndim - 3
-            balls = jax.tree.map(lambda x: broadcast(x, batch + x.shape[own_batch:]), self._balls)
-            object.__setattr__(self, "_balls", balls)
+        object.__setattr__(self, "_gain_of_channels", self.gain)
+        if self._uncertainty is not None:
+            own_batch = self._uncertainty.radius.ndim - 3
+            balls = jax.tree.map(lambda x: broadcast(x, batch + x.shape[own_batch:]), self._uncertainty)
+            object.__setattr__(self, "_uncertainty", balls)
 
     @classmethod
     def from_channels(
@@ -132,9 +136,9 @@ class Problem:
             error_covariance: [..., bs, cell, user, antenna, antenna], for `m-mmse`.
             fields: `noise`, `max_power` and any other field of `Problem` but `gain` and `cell`.
         """
-        design = user_channels.Design(precoder, beams, regularization, error_covariance)
-        gain, balls = user_channels.with_balls(estimate, error_bound, design, bound, interference)
-        return cls(gain=gain, cell=cell_by_cell(*balls.radius.shape[-2:]), _balls=balls, **fields)
+        design = from_arrays.Design(precoder, beams, regularization, error_covariance)
+        gain, balls = from_arrays.with_balls(estimate, error_bound, design, bound, interference)
+        return cls(gain=gain, cell=cell_by_cell(*balls.radius.shape[-2:]), _uncertainty=balls, **fields)
 
     @classmethod
     def from_realizations(
@@ -154,8 +158,8 @@ class Problem:
         `estimate` and the true `channel` are complex, [..., draw, bs, cell, user, antenna]. The other
         arguments are those of `from_channels`; `beams` has a draw axis, `error_covariance` has none.
         """
-        design = user_channels.Design(precoder, beams, regularization, error_covariance)
-        gain, spread, grid = user_channels.hardened(estimate, channel, design, interference)
+        design = from_arrays.Design(precoder, beams, regularization, error_covariance)
+        gain, spread, grid = from_arrays.hardened(estimate, channel, design, interference)
         return cls(gain=gain, self_interference=spread, cell=cell_by_cell(*grid), **fields)
 
 
@@ -193,8 +197,8 @@ def cells_of(problem: Problem) -> Cells:
 
 def stations_of(problem: Problem) -> tuple[int, ...]:
     """The station that serves each user of a problem that knows its channels, whatever its `cell` says of budgets."""
-    assert problem._balls is not None
-    return cell_by_cell(*problem._balls.radius.shape[-2:])
+    assert problem._uncertainty is not None
+    return cell_by_cell(*problem._uncertainty.radius.shape[-2:])
 
 
 def _same(new: Any, old: Any) -> bool:
@@ -209,7 +213,7 @@ def _same(new: Any, old: Any) -> bool:
 
 
 def is_exact(problem: Problem) -> bool:
-    return problem._balls is not None and problem._balls.exact
+    return problem._uncertainty is not None and problem._uncertainty.exact
 
 
 def changed(problem: Problem, **fields: Any) -> Problem:
@@ -281,7 +285,7 @@ def _unflatten(cell: Any, children: Any) -> Problem:
     # JAX rebuilds pytrees around placeholders, so nothing may be checked here.
     problem = object.__new__(Problem)
     vars(problem).update(zip(_CHILDREN, children, strict=True), cell=cell)
-    vars(problem).update(_gain_of_balls=problem.gain)
+    vars(problem).update(_gain_of_channels=problem.gain)
     return problem
 
 

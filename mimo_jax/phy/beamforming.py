@@ -9,10 +9,10 @@ from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Complex, Float
 
 from mimo_jax.backend.ops import qr
-from mimo_jax.links.balls import root, squared
+from mimo_jax.phy.uncertainty import root, squared
 
 
-class Knowledge(NamedTuple):
+class LocalCSI(NamedTuple):
     """What one station builds its beams from. Vectors are columns, in any orthonormal basis."""
 
     own: Complex[Array, "*batch antenna beam"]
@@ -33,7 +33,7 @@ def unit_columns(x: Array) -> Array:
     return x * (1 / jnp.where(length == 0, 1, length))
 
 
-def _mr(known: Knowledge) -> Array:
+def _mr(known: LocalCSI) -> Array:
     return known.own
 
 
@@ -57,12 +57,12 @@ def _ridge_inverse(vectors: Array, ridge: Array | float) -> Array:
     return jnp.where(dependent, jnp.nan, jnp.where(absent, 0, basis[..., :rows, :] @ adjoint(inverse) * scale))
 
 
-def _zf(known: Knowledge) -> Array:
+def _zf(known: LocalCSI) -> Array:
     """Ĥ(ĤᴴĤ)⁻¹. It does not exist, and is NaN, where a station's users are linearly dependent."""
     return _ridge_inverse(known.own, 0.0)
 
 
-def _rzf(known: Knowledge) -> Array:
+def _rzf(known: LocalCSI) -> Array:
     """Ĥ(ĤᴴĤ + ξI)⁻¹ = (ĤĤᴴ + ξI)⁻¹Ĥ, by whichever matrix is the smaller and so has full rank."""
     own = known.own
     if own.shape[-2] >= own.shape[-1]:
@@ -71,7 +71,7 @@ def _rzf(known: Knowledge) -> Array:
     return jnp.where(present, adjoint(_ridge_inverse(adjoint(own), known.regularization)), 0)
 
 
-def _m_mmse(known: Knowledge) -> Array:
+def _m_mmse(known: LocalCSI) -> Array:
     """(Σ (ĥĥᴴ + C) + ξI)⁻¹ĥ."""
     assert known.covariance is not None
     # A ridge under the sum's own rounding error would leave the matrix indefinite.
@@ -81,11 +81,11 @@ def _m_mmse(known: Knowledge) -> Array:
     return cho_solve((jax.lax.linalg.cholesky(lifted), True), known.own)
 
 
-PRECODERS: dict[str, Callable[[Knowledge], Array]] = {"mr": _mr, "zf": _zf, "rzf": _rzf, "m-mmse": _m_mmse}
+PRECODERS: dict[str, Callable[[LocalCSI], Array]] = {"mr": _mr, "zf": _zf, "rzf": _rzf, "m-mmse": _m_mmse}
 MULTICELL = {"m-mmse"}
 
 
-def beams_of(precoder: str, known: Knowledge) -> Complex[Array, "*batch antenna beam"]:
+def beams_of(precoder: str, known: LocalCSI) -> Complex[Array, "*batch antenna beam"]:
     """The precoder's beams, scaled to length 1. Those that do not exist are NaN."""
     beams = PRECODERS[precoder](known)
     missing = jnp.isnan(beams)  # kept out of the scaling, whose derivative would spread them

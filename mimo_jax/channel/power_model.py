@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from mimo_jax.channel.model import noise_power
+from mimo_jax.channel.config import noise_power
 
 # Complex multiplications in a coherence block, from the antennas M, users K, cells L and pilots τ.
 _Count = Callable[[int, int, int, int], float]

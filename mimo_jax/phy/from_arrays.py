@@ -3,7 +3,7 @@
 import contextlib
 import warnings
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, get_args
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,10 +11,10 @@ from jaxtyping import Array
 
 from mimo_jax.backend.context import eagerly, is_traced, to_numpy, tracing
 from mimo_jax.backend.kernel import kernel
-from mimo_jax.links.balls import BOUNDS, Balls, InterferenceSet, bounded_gain, hardened_gain, root, squared
-from mimo_jax.links.precoding import MULTICELL, PRECODERS, Knowledge, beams_of, in_own_span, unit_columns
-from mimo_jax.scenario.errors import InputError, ModelWarning, refuse_where, unknown
-from mimo_jax.scenario.keys import KEYS
+from mimo_jax.core.choices import InterferenceName
+from mimo_jax.core.errors import InputError, ModelWarning, refuse_where, unknown
+from mimo_jax.phy.beamforming import MULTICELL, PRECODERS, LocalCSI, beams_of, in_own_span, unit_columns
+from mimo_jax.phy.uncertainty import BOUNDS, InterferenceSet, UncertaintySet, bounded_gain, hardened_gain, root, squared
 
 _LINK_AXES = ("bs", "cell", "user", "antenna")
 
@@ -105,7 +105,7 @@ def _beams(estimate: Array, arrays: tuple, precoder: str) -> Array:
         if error_covariance is not None:
             links = error_covariance.shape[:-4] + estimate.shape[-3:-1] + error_covariance.shape[-2:]
             covariance += jnp.broadcast_to(error_covariance, links).sum((-4, -3))
-    return beams_of(precoder, Knowledge(jnp.einsum("...bbkm->...bmk", estimate), ridge, covariance))
+    return beams_of(precoder, LocalCSI(jnp.einsum("...bbkm->...bmk", estimate), ridge, covariance))
 
 
 def _project(beams: Array, vectors: Array) -> Array:
@@ -121,10 +121,10 @@ def _existing(beams: Array, inner_axes: int) -> tuple[Array, Array]:
 @kernel("precoder", "bound", "interference")
 def _with_balls(
     estimate: Array, error_bound: Array, arrays: tuple, precoder: str, bound: str, interference: str
-) -> tuple[Array, Balls, Array]:
+) -> tuple[Array, UncertaintySet, Array]:
     beams, lacking = _existing(_beams(estimate, arrays, precoder), 2)
     radius = jnp.broadcast_to(jnp.where(error_bound < 0, jnp.nan, root(error_bound)), estimate.shape[:-1])
-    balls = Balls(_project(beams, estimate), radius, in_own_span(beams), InterferenceSet(interference), bound)
+    balls = UncertaintySet(_project(beams, estimate), radius, in_own_span(beams), InterferenceSet(interference), bound)
     return jnp.where(lacking.any(-1)[..., None, None], jnp.nan, bounded_gain(balls)), balls, lacking
 
 
@@ -152,8 +152,8 @@ def warn_of_dependent_users(places: list[str], count: int) -> None:
 
 def _run(function: Callable[..., Any], *arrays: Any, **choices: str) -> tuple:
     """What `function` gives, but for its last result: the stations that have no beams."""
-    if choices["interference"] not in KEYS["interference"].choices:
-        raise unknown("interference", choices["interference"], KEYS["interference"].choices)
+    if choices["interference"] not in get_args(InterferenceName):
+        raise unknown("interference", choices["interference"], get_args(InterferenceName))
     if is_traced(arrays):
         with tracing():
             return function(*arrays, **choices)[:-1]

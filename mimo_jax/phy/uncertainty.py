@@ -40,7 +40,7 @@ EVERY_STREAM = InterferenceSet("all")
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Balls:
+class UncertaintySet:
     """All that the exact worst case needs to know of the channels."""
 
     projection: Complex[Array, "*batch bs cell user beam"]
@@ -104,7 +104,7 @@ def gain_matrix(
     return jnp.where(np.eye(cells * users, dtype=bool), by_receiver(own), cross)
 
 
-def bounded_gain(balls: Balls) -> Float[Array, "*batch receiver stream"]:
+def bounded_gain(balls: UncertaintySet) -> Float[Array, "*batch receiver stream"]:
     own, interfering = BOUNDS[balls.bound](squared(balls.projection), balls.radius[..., None])
     return gain_matrix(own, interfering, balls.interference)
 

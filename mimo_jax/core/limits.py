@@ -8,7 +8,7 @@ from pathlib import Path, PurePosixPath
 
 import psutil
 
-from mimo_jax.scenario.errors import InputError
+from mimo_jax.core.errors import InputError
 
 PROGRAM_BYTES = 600 * 2**20
 """The memory of Python, JAX and the compiler at work."""

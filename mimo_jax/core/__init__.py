@@ -1,0 +1,1 @@
+"""Errors, statuses and the names of choices, which every other package shares. No JAX."""

@@ -1,0 +1,18 @@
+"""The names that users choose among. Keys, flags and type annotations all take them from here.
+
+They stand apart from the registries so that reading them needs no JAX. A test ties each to its registry.
+"""
+
+from typing import Literal
+
+ObjectiveName = Literal[
+    "efficiency", "sum-rate", "max-min", "proportional-fair", "min-power", "max-product", "alpha-fair"
+]
+SolverName = Literal["auto", "fixed-point", "subgradient", "equal", "equal-scaled"]
+InfeasibilityName = Literal["flag", "relax"]
+DualStepName = Literal["log", "additive"]
+BoundName = Literal["none", "paper", "triangle", "exact"]
+PrecoderName = Literal["mr", "zf", "rzf", "m-mmse"]
+InterferenceName = Literal["all", "other-pilots", "inter-cell"]
+FadingName = Literal["iid", "local-scattering"]
+DeviceName = Literal["auto", "cpu", "gpu"]

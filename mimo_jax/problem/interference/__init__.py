@@ -1,0 +1,1 @@
+"""How the interference at each user depends on the powers."""
