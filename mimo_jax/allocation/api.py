@@ -3,53 +3,80 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from mimo_jax.allocation.custom import UserFunction
+from mimo_jax.allocation.evaluation import evaluate_allocation, guaranteed_rate
 from mimo_jax.allocation.options import Options, bytes_a_problem, checked_options
 from mimo_jax.allocation.pipeline import solve_rows
-from mimo_jax.allocation.rates import guaranteed_rate, judge
 from mimo_jax.backend.chunks import Job, in_chunks
 from mimo_jax.backend.context import eagerly, is_traced, tracing
 from mimo_jax.backend.devices import device_for
 from mimo_jax.backend.kernel import kernel
 from mimo_jax.backend.ops import computed_once
+from mimo_jax.core.choices import DeviceName, DualStepName, InfeasibilityName, ObjectiveName, SolverName
 from mimo_jax.core.errors import InputError
-from mimo_jax.problem.types import Problem, Solution, broadcast, changed, flattened, is_exact, real_array
+from mimo_jax.problem.interference.registry import is_affine
+from mimo_jax.problem.objectives import Objective
+from mimo_jax.problem.types import (
+    Array,
+    ArrayLike,
+    Problem,
+    Solution,
+    broadcast,
+    flattened,
+    real_array,
+    replace_unchecked,
+)
 from mimo_jax.problem.validation import check_power, check_values
-from mimo_jax.scenario.keys import KEYS
+from mimo_jax.solvers.base import Solver
 
 
 def solve(
     problem: Problem,
-    objective: str = "efficiency",
-    solver: str | Callable[[Problem], Any] = "auto",
+    objective: ObjectiveName | Objective = "efficiency",
+    solver: SolverName | Solver | Callable[[Problem], ArrayLike] = "auto",
     starts: int = 1,
     *,
-    when_infeasible: str = "flag",
-    dual_step: str = "log",
-    device: str | jax.Device = "auto",
+    when_infeasible: InfeasibilityName = "flag",
+    dual_step: DualStepName = "log",
+    fairness: float = 2.0,
+    tolerance: float | Literal["auto"] | None = None,
+    max_iterations: int | Literal["auto"] | None = None,
+    device: DeviceName | jax.Device = "auto",
 ) -> Solution:
-    """The best powers for each problem of the batch, and a `Status` that says how far to trust them.
+    """Return the best powers for each problem of the batch, and a `Status` that says how far to trust them.
+
+    It maximises the objective subject to every user's minimum rate and every cell's budget. Called directly, it
+    computes in float64 and returns NumPy arrays. It also works under `jax.jit`, `jax.vmap` and `jax.grad`, in the
+    caller's precision; there, bad values give `Status.INVALID` and not an error.
 
     Args:
-        objective: `efficiency`, `sum-rate`, `max-min`, `proportional-fair` or `min-power`.
-        solver: `auto`, `fixed-point`, `subgradient` (the paper's Algorithm 1), `equal`, `equal-scaled`, or
-            a function from one unbatched `Problem` to its powers.
+        problem: the batch.
+        objective: what to optimise, by name or as an `Objective` of your own.
+        solver: `auto` is `fixed-point`, `subgradient` is the paper's Algorithm 1, and `equal` and `equal-scaled` are
+            baselines. It may also be a function from one unbatched `Problem` to its powers in W, or a `Solver`.
         starts: how many starting points to try. More never do worse.
-        when_infeasible: `flag` such problems, or `relax` their floors.
-        dual_step: `log` or `additive`, for `subgradient`.
-        device: `cpu`, `gpu` or a `jax.Device`. `auto` is the GPU on which the problem's arrays lie, else JAX's
-            default device. Under a transformation the caller's program decides, and this is not read.
+        when_infeasible: `flag` such problems, or `relax` their minimum rates until they are feasible.
+        dual_step: whether the multipliers of `subgradient` step in their logarithm, or as printed.
+        fairness: the exponent α of `alpha-fair`.
+        tolerance: the KKT residual at which to stop. `SOLVED` always means one of at most 1e-6 (1e-3 in float32), so
+            a looser tolerance gives `UNCONVERGED` problems, whose powers are still feasible.
+        max_iterations: the most iterations for one start, those of the fallback included.
+        device: `auto` is the GPU on which the problem's arrays lie, or else JAX's default device. Under a
+            transformation the caller's program decides, and this is not read.
 
-    Works under `jax.jit`, `jax.vmap` and `jax.grad`; there, bad values give `Status.INVALID`, not an error.
+    Raises:
+        InputError: for an unknown choice, or a value that a problem may not hold.
 
-    >>> problem = Problem(gain=[[1, 0.1], [0.1, 1]], noise=0.01, max_power=1, circuit_power=1)
-    >>> int(solve(problem).status)
-    0
+    Examples:
+        >>> problem = Problem(gain=[[1, 0.1], [0.1, 1]], noise=0.01, max_power=1, circuit_power=1)
+        >>> int(solve(problem).status)
+        0
     """
     options = checked_options(
         objective=objective,
@@ -57,43 +84,63 @@ def solve(
         starts=starts,
         when_infeasible=when_infeasible,
         dual_step=dual_step,
+        fairness=fairness,
+        tolerance=tolerance,
+        max_iterations=max_iterations,
     )
     problem = _rebuilt(problem)
     if not is_traced(problem):
-        optimises = options.solver != "equal" and not callable(options.solver)
-        defined = check_values(problem, options.objective if optimises else None)
-        options = options._replace(checked=defined and not is_exact(problem))
+        defined = check_values(problem, options.solver.optimizes and options.objective.pays_for_power)
+        options = options._replace(checked=defined and is_affine(problem))
     return _apply(_solved, problem, None, options, device)
 
 
 def evaluate(
-    problem: Problem, power: Any, *, objective: str = "efficiency", device: str | jax.Device = "auto"
+    problem: Problem,
+    power: ArrayLike,
+    *,
+    objective: ObjectiveName | Objective = "efficiency",
+    fairness: float = 2.0,
+    device: DeviceName | jax.Device = "auto",
 ) -> Solution:
-    """What `power[..., receiver]` achieves. The status is `FEASIBLE` or `VIOLATED`.
+    """Return what any powers achieve, with the status `FEASIBLE` or `VIOLATED`.
 
-    `objective` chooses what `objective_value` is.
-    A row that is all NaN, as `solve` gives where it has no answer, is `INVALID`.
+    Args:
+        problem: the batch.
+        power: [..., receiver], in W, broadcast against the problem. A row that is all NaN, as `solve` gives where it
+            has no answer, is `INVALID`.
+        objective: what `objective_value` is to hold.
+        fairness: the exponent α of `alpha-fair`.
+        device: as for `solve`.
     """
-    return _apply(_judged, *_with_power(problem, power), Options(KEYS["objective"].parse(objective)), device)
+    options = checked_options(objective=objective, fairness=fairness, solver="equal")
+    return _apply(_evaluated, *_with_power(problem, power), options, device)
 
 
-def worst_rate(problem: Problem, power: Any, *, device: str | jax.Device = "auto") -> Any:
-    """Each user's least rate, in bit/s, over all the channel errors in the balls: `[..., receiver]`."""
+def worst_rate(problem: Problem, power: ArrayLike, *, device: DeviceName | jax.Device = "auto") -> Array:
+    """Return each user's least rate over all CSI errors in the balls, as [..., receiver] in bit/s.
+
+    Args:
+        problem: one that knows its channels, whatever bound it was designed with: from `Problem.from_channels`, or
+            from `draw` with instantaneous rates.
+        power: [..., receiver], in W.
+        device: as for `solve`.
+    """
     problem, power = _with_power(problem, power)
     if problem._uncertainty is None:
         raise InputError(
             "worst_rate needs a problem that knows its channels and their error balls: "
             "one from Problem.from_channels, or drawn with rate_model = instantaneous, whose gain has not been replaced"
         )
-    return _apply(_guaranteed, problem, power, Options(), device)
+    return _apply(_guaranteed, problem, power, checked_options(solver="equal"), device)
 
 
 def _solved(problem: Problem, power: None, wanted: Any, options: Options) -> Solution:
     return solve_rows(problem, wanted, options)[0]
 
 
-def _judged(problem: Problem, power: Any, wanted: Any, options: Options) -> Solution:
-    return judge(problem, power, options.objective)
+def _evaluated(problem: Problem, power: Any, wanted: Any, options: Options) -> Solution:
+    return evaluate_allocation(problem, power, options.objective)
 
 
 def _guaranteed(problem: Problem, power: Any, wanted: Any, options: Options) -> Any:
@@ -120,7 +167,7 @@ def _with_power(problem: Problem, power: Any) -> tuple[Problem, Any]:
         raise InputError(f"power has shape {power.shape}, which does not fit [..., receiver] = {problem.noise.shape}")
     power = broadcast(power, shape)
     if not traced:
-        check_values(problem, None)
+        check_values(problem, needs_circuit_power=False)
         check_power(power)
     return dataclasses.replace(problem, noise=broadcast(problem.noise, shape)), power
 
@@ -133,19 +180,19 @@ _compiled = kernel("function", "options")(_all_rows)
 
 
 def _apply(function: Callable, problem: Problem, power: Any, options: Options, device: Any) -> Any:
-    traced = is_traced(problem, power)
+    traced, built_in = is_traced(problem, power), not isinstance(options.solver, UserFunction)
     with tracing() if traced else eagerly(device := device_for(device, (problem, power))):
         flat, restore = flattened(problem)
         power = None if power is None else power.reshape(flat.noise.shape)
         if traced:
             # A user's solver may close over traced values, so it cannot be a static argument.
-            call = _all_rows if callable(options.solver) else _compiled
+            call = _compiled if built_in else _all_rows
             found = call(function, jax.tree.map(jnp.asarray, flat), jax.tree.map(jnp.asarray, power), options)
             return restore(jax.tree.map(lambda x: computed_once(x) if x.dtype.kind == "f" else x, found))
-    users, built_in = len(flat.cell), not callable(options.solver)
-    uses_balls = flat._uncertainty is not None and (flat._uncertainty.exact or function is _guaranteed)
+    users = len(flat.cell)
+    uses_balls = function is _guaranteed or not is_affine(flat)
     if built_in:
-        flat = changed(flat, beta=None, _uncertainty=flat._uncertainty if uses_balls else None)
+        flat = replace_unchecked(flat, beta=None, _uncertainty=flat._uncertainty if uses_balls else None)
     kind = (function, users, uses_balls, options if built_in else None)
     job = Job(kind, bytes_a_problem(users, options.starts, uses_balls), users**2, thread_safe=built_in)
     return restore(in_chunks(functools.partial(function, options=options), (flat, power), job, device))

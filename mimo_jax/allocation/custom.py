@@ -1,5 +1,6 @@
 """Calling a user's own solver."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -8,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from mimo_jax.allocation.rates import PerReceiver
 from mimo_jax.backend.context import is_traced
 from mimo_jax.core.errors import InputError
 from mimo_jax.problem.types import Problem
 from mimo_jax.scenario.keys import CUSTOM, CustomSolver
 from mimo_jax.scenario.solver_errors import inside_solver
+from mimo_jax.solvers.base import Solver
 
 
 def _fault(power: Any, users: int) -> str | None:
@@ -29,7 +30,7 @@ def _fault(power: Any, users: int) -> str | None:
     return f"shape {shape}" if shape not in ((), (users,)) else f"{power!r:.40}"
 
 
-def custom_power(solver: Callable, problem: Problem, wanted: np.ndarray) -> PerReceiver:
+def _call_on_rows(solver: Callable, problem: Problem, wanted: Any) -> Any:
     """A user's function on every wanted row: vmapped if it is written in JAX, else row by row."""
     shape, name = problem.noise.shape, CustomSolver.of(solver).removeprefix(CUSTOM)
 
@@ -53,4 +54,17 @@ def custom_power(solver: Callable, problem: Problem, wanted: np.ndarray) -> PerR
             except (TypeError, IndexError):  # the bases of JAX's errors for code that needs concrete values
                 pass
         power[row] = answer
-    return power  # type: ignore[return-value]
+    return power
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class UserFunction(Solver):
+    """A user's function from one unbatched `Problem` to its powers. It sees the problem in the user's own units."""
+
+    optimizes = False
+
+    function: Callable
+
+    def power_in_watts(self, problem: Problem, wanted: Any) -> Any:
+        """Return [problem, receiver], with NaN for the problems that are not `wanted`."""
+        return _call_on_rows(self.function, problem, wanted)

@@ -1,44 +1,72 @@
-"""The choices that select a solver's kernels, and the memory that they need."""
+"""From the words of a caller or a scenario to an objective and a solver, and what solving with them costs."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+from mimo_jax.allocation.custom import UserFunction
+from mimo_jax.allocation.registry import SOLVERS
+from mimo_jax.core.choices import InfeasibilityName
 from mimo_jax.core.errors import InputError
+from mimo_jax.problem.objectives import OBJECTIVES, Objective
 from mimo_jax.scenario.checks import solver_conflict
-from mimo_jax.scenario.keys import KEYS, SOLVER_KEYS, require_function
+from mimo_jax.scenario.keys import KEYS, SOLVER_KEYS, CustomSolver, require_function
+from mimo_jax.solvers.base import IterativeSolver, Solver
 
 
 class Options(NamedTuple):
-    objective: str = "efficiency"
-    solver: str | Callable = "fixed-point"
+    """How to solve a batch."""
+
+    objective: Objective
+    solver: Solver
     starts: int = 1
-    when_infeasible: str = "flag"
-    dual_step: str = "log"
+    when_infeasible: InfeasibilityName = "flag"
     trace: bool = False
+    """Whether to record the efficiency after each outer iteration."""
     checked: bool = False
     """Whether the values have passed `check_values`, which spares the kernels a pass over the gains."""
 
 
-def checked_options(**choices: Any) -> Options:
-    """Options from a caller's words."""
-    values = {name: KEYS[name].parse(value) for name, value in choices.items()}
-    require_function(values["solver"])
-    if conflict := solver_conflict(values):
-        raise InputError(conflict)
-    return options_of(values)
-
-
 def options_of(point: Mapping[str, Any]) -> Options:
-    solver = point["solver"]
-    chosen = Options(**{name: point[name] for name in SOLVER_KEYS if name in Options._fields})
-    return chosen._replace(solver="fixed-point" if solver == "auto" else getattr(solver, "function", solver))
+    """Return the options for the solver keys of a point. Its objective and solver may be names, or the values."""
+    objective, solver = point["objective"], point["solver"]
+    if isinstance(objective, str):
+        objective = OBJECTIVES[point["objective"]](point["fairness"])
+    if isinstance(solver, CustomSolver):
+        solver = UserFunction(function=solver.function)
+    elif isinstance(solver, str):
+        solver = SOLVERS[point["solver"]](objective, point["dual_step"])
+    if not isinstance(solver, IterativeSolver):
+        return Options(objective, solver)
+    solver = solver.with_limits(
+        *(None if point[key] == "auto" else point[key] for key in ("tolerance", "max_iterations"))
+    )
+    return Options(objective, solver, point["starts"] if solver.uses_starts else 1, point["when_infeasible"])
+
+
+def checked_options(**choices: Any) -> Options:
+    """Return the options for a caller's arguments. Those that are left out or None take their keys' defaults."""
+    point = {name: KEYS[name].default for name in SOLVER_KEYS}
+    for name, value in choices.items():
+        if value is not None or point[name] != "auto":
+            point[name] = value if isinstance(value, Objective | Solver) else KEYS[name].parse(value)
+    if isinstance(point["solver"], str):
+        require_function(point["solver"])
+    if isinstance(point["objective"], str) and (conflict := solver_conflict(point)):
+        raise InputError(conflict)
+    options = options_of(point)
+    if reason := options.solver.unsupported(options.objective):
+        raise InputError(
+            f"{type(options.solver).__name__} cannot optimise {type(options.objective).__name__}: {reason}"
+        )
+    return options
 
 
 def bytes_a_problem(users: int, starts: int, exact: bool) -> int:
-    """What solving one problem holds at its peak."""
-    return 8 * starts * ((16 if exact else 5) * users**2 + 60 * users)
+    """Return roughly what solving one problem holds at its peak: a few copies of its gains, and its vectors."""
+    return 8 * starts * ((24 if exact else 5) * users**2 + 60 * users)
 
 
 def core_seconds_a_problem(users: int, options: Options, exact: bool) -> float:
-    """Roughly how long one CPU core takes to solve a problem, by the ratios in docs/performance.md."""
-    return 5e-8 * users**2 * options.starts * (15 if options.solver == "subgradient" else 1) * (50 if exact else 1)
+    """Return roughly how long one CPU core takes to solve a problem, by the ratios in docs/performance.md."""
+    iterations = options.solver.typical_iterations if isinstance(options.solver, IterativeSolver) else 1
+    return 1e-9 * iterations * users**2 * options.starts * (50 if exact else 1)

@@ -1,187 +1,130 @@
-"""From a batch of problems to its `Solution`: which stages run, in which order.
+"""From a batch of problems to its `Solution`: validate, decide feasibility, relax if asked, solve, and verify.
 
-Called eagerly, each stage is its own kernel, and one that no problem needs is never compiled. Under a
-caller's transformation the same code traces every stage.
+Called eagerly, each stage is its own kernel, and one that no problem needs is never compiled. Under a caller's
+transformation the same code traces every stage.
 """
 
+import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from mimo_jax.allocation import kkt, stages
-from mimo_jax.allocation.baselines import BASELINES, baseline
-from mimo_jax.allocation.custom import custom_power
-from mimo_jax.allocation.derivatives import common_level, optimal_power
-from mimo_jax.allocation.direct import MAX_MIN
-from mimo_jax.allocation.iterate import Iterate
-from mimo_jax.allocation.network import Network, efficiency_unit, network_of, user_budgets
-from mimo_jax.allocation.objectives import SMOOTH
+from mimo_jax.allocation import strategies
+from mimo_jax.allocation.custom import UserFunction
+from mimo_jax.allocation.evaluation import evaluate_allocation, meets_constraints, sinr_at_state, solution_of
+from mimo_jax.allocation.infeasibility import Feasibility, Relaxation, check_feasibility, recheck_feasibility, relax
 from mimo_jax.allocation.options import Options
-from mimo_jax.allocation.rates import judge, meets_constraints, rate_at, sinr_of, solution_of
-from mimo_jax.allocation.stages import Search, Verdict
-from mimo_jax.allocation.worst_case import differentiable, under
-from mimo_jax.backend.context import may_hold, without_derivatives
+from mimo_jax.allocation.sensitivity import optimal_power
+from mimo_jax.backend.context import maybe_any, without_derivatives
 from mimo_jax.backend.kernel import kernel
-from mimo_jax.backend.loops import run_batched
-from mimo_jax.backend.trees import lanes_last, rows_first, rows_where, tree_where
+from mimo_jax.backend.trees import Batch, map_batch, rows_where, tree_where
 from mimo_jax.core.status import Status
-from mimo_jax.problem.types import Problem, Solution, changed, is_exact
-from mimo_jax.problem.validation import harmless_unless
-
-_RELAXED_SHARE = 0.9
-"""Relaxed floors stay this far under the largest feasible ones, which would leave nothing to optimise."""
+from mimo_jax.problem import kkt
+from mimo_jax.problem.interference.registry import is_affine
+from mimo_jax.problem.normalized import NormalizedProblem, efficiency_unit, normalize, power_unit
+from mimo_jax.problem.objectives import Objective, Utility
+from mimo_jax.problem.types import Problem, Solution, replace_unchecked
+from mimo_jax.problem.validation import mask_invalid, sanitized
+from mimo_jax.solvers.base import Heuristic, Iterate, IterativeSolver
 
 
 def solve_rows(problem: Problem, wanted: Any, options: Options) -> tuple[Solution, Array | None]:
-    """Solve the `wanted` rows; the others are padding. Also returns the efficiency trace, if asked for."""
-    if callable(options.solver):
-        return judge(problem, custom_power(options.solver, problem, wanted), options.objective), None
-    if options.solver in BASELINES:
-        return baseline(problem, options.solver, options.objective), None
-    if options.objective not in SMOOTH:
-        options = options._replace(starts=1)  # these optima are global
+    """Solve the `wanted` problems of a flat batch; the others are padding. Also returns the trace, if asked for."""
+    objective, solver = options.objective, options.solver
+    if isinstance(solver, UserFunction):
+        return evaluate_allocation(problem, solver.power_in_watts(problem, wanted), objective), None
+    if isinstance(solver, Heuristic):
+        return apply_heuristic(problem, objective, solver), None
+    assert isinstance(solver, IterativeSolver)
 
-    problem = changed(problem, beta=None, _uncertainty=problem._uncertainty if is_exact(problem) else None)
-    network, plain, verdict = _decide(problem, wanted, options)
-    relaxation = None
-    if options.when_infeasible == "relax" and may_hold(verdict.refused):
-        problem, scale = _relax(problem, verdict.refused)
-        relaxation = (verdict.refused, scale)
-        network, plain, verdict = _decide(problem, wanted, options)
-    if options.objective in SMOOTH:
-        search = _search(without_derivatives(network), plain, verdict, options)
-    else:
-        search = stages.solve_directly(without_derivatives(network), verdict, options)
-    return _report(problem, network, verdict, search.iterate, relaxation, options)
+    def decided(problem: Problem) -> tuple[Any, Any, Any]:
+        """The normalised problem, and its feasibility under its own model and under the surrogate."""
+        normalized, surrogate = check_feasibility(problem, wanted, objective, options.checked)
+        if normalized.model.is_affine or not maybe_any(surrogate.infeasible):
+            return normalized, surrogate, surrogate
+        return normalized, recheck_feasibility(without_derivatives(normalized), surrogate), surrogate
 
-
-def _decide(problem: Problem, wanted: Any, options: Options) -> tuple[Network, Verdict, Verdict]:
-    """The network, and its feasibility under the plain gains and under the problem's own bound."""
-    shared = Options(objective=options.objective, checked=options.checked)
-    network, plain = stages.screen(problem, wanted, shared)
-    if network.links is not None and may_hold(plain.refused):
-        return network, plain, stages.appeal(without_derivatives(network), plain)
-    return network, plain, plain
+    problem = replace_unchecked(problem, beta=None, _uncertainty=None if is_affine(problem) else problem._uncertainty)
+    (normalized, feasibility, surrogate), relaxation = decided(problem), None
+    if options.when_infeasible == "relax" and maybe_any(feasibility.infeasible):
+        problem, relaxation = relax(problem, feasibility.infeasible)
+        normalized, feasibility, surrogate = decided(problem)
+    masks = feasibility.feasible, surrogate.feasible
+    found = strategies.search(without_derivatives(normalized), *masks, solver, options.starts, options.trace)
+    return verify(problem, normalized, feasibility, found, relaxation, solver, options.starts)
 
 
-def _search(network: Network, plain_verdict: Verdict, verdict: Verdict, options: Options) -> Search:
-    options = options._replace(when_infeasible="flag")
-    if options.starts > 1:
-        network, plain_verdict, verdict = stages.repeated((network, plain_verdict, verdict), options.starts)
-
-    def rescued(network: Network, search: Search) -> Search:
-        # Algorithm 1 gets no help: its failures are a result.
-        if options.solver == "fixed-point" and may_hold(search.unfinished):
-            return stages.barrier_pass(network, search)
-        return search
-
-    plain_network = stages.without_errors(network)
-    first_pass = stages.subgradient_pass if options.solver == "subgradient" else stages.first_pass
-    plain = rescued(plain_network, first_pass(plain_network, plain_verdict, options))
-    if network.links is None:
-        return plain
-    search = stages.exact_pass(network, stages.open_exact(network, verdict, plain, options), options)
-    if options.solver == "fixed-point" and may_hold(search.unfinished):
-        search = stages.mixed_pass(network, search)
-    search = rescued(network, stages.hold_ground(network, search, plain))
-    return stages.hold_ground(network, search, plain)
+@kernel("objective", "heuristic")
+def apply_heuristic(problem: Problem, objective: Objective, heuristic: Heuristic) -> Solution:
+    """Return what the heuristic's powers achieve."""
+    clean, valid = sanitized(problem, heuristic.optimizes and objective.pays_for_power)
+    power = map_batch(heuristic.power, normalize(clean, objective)) * power_unit(clean)
+    return evaluate_allocation(problem, jnp.where(valid[:, None], power, jnp.nan), objective)
 
 
-@kernel()
-def _relax(problem: Problem, refused: Array) -> tuple[Problem, Array]:
-    """Lower the floors of the refused rows. Their largest common factor is a max-min problem."""
-    clean = harmless_unless(refused, problem)
-    network = network_of(clean, "max-min")
-    floors = jnp.where(network.heard, jnp.log1p(network.target), 0)
-    network = network.replace(weight=floors, target=jnp.zeros_like(floors))
-    fixed = jax.lax.stop_gradient(rows_first(network))
-    start = stages.blank_iterate(fixed, jnp.ones_like(fixed.own))
-    found = run_batched(MAX_MIN, fixed, start, refused, stages.direct_workload(fixed))
-    found = lanes_last(found._replace(power=jnp.nan_to_num(found.power)))
-    power = optimal_power(network, found)
-    errors = None if found.errors is None else differentiable(network, power, found.errors)
-    largest = common_level(under(network, errors), power)
-    # A refusal that no dropped floor explains means a factor under 1, even where rounding says otherwise.
-    dropped = (~network.heard.T & (clean.min_rate > 0)).any(1)
-    lowered = refused & ((largest < 1) | ~dropped)
-    scale = jnp.where(lowered, _RELAXED_SHARE * jnp.where(lowered, jnp.minimum(largest, 1), 1), 1)
-    kept = network.heard.T | ~refused[:, None]
-    return changed(problem, min_rate=jnp.where(kept, problem.min_rate * scale[:, None], 0)), scale
+def _postprocess(solver: IterativeSolver, problem: NormalizedProblem, iterate: Iterate, least_power: Array) -> Iterate:
+    """Settle what the KKT residual barely feels.
+
+    Streams that serve no purpose get no power. If power is free, all are scaled up until a budget binds, which raises
+    every SINR. If no user has weight, the least feasible powers are optimal; if the solvers diverged, they are all
+    that is left.
+    """
+    iterate = iterate._replace(power=jnp.where((problem.weight > 0) | (problem.sinr_target > 0), iterate.power, 0))
+    if not problem.objective.pays_for_power:
+        fullest = problem.constraints.usage(iterate.power).max(0)
+        full = iterate._replace(power=iterate.power / fullest, power_multiplier=iterate.power_multiplier * fullest)
+        residual = kkt.residual(problem, problem.model.linearize(iterate.model_state), full.point).kkt
+        tolerance = min(solver.stopping_tol(residual), kkt.acceptance_tol(residual))
+        iterate = tree_where(residual <= tolerance, full._replace(residual=residual), iterate)
+    has_objective = (problem.weight > 0).any(0)
+    diverged = jnp.isinf(iterate.residual) & (solver.fallback is not None and problem.model.is_affine)
+    least = iterate._replace(power=least_power, residual=jnp.where(has_objective, iterate.residual, 0))
+    return tree_where(diverged | ~has_objective, least, iterate)
 
 
-def _best_start(network: Network, iterate: Iterate, starts: int) -> Iterate:
-    """The best start of each problem. A solved one is not given up for a gain within the tolerance."""
-    tolerance = kkt.tolerance(iterate.power)
-    by_start = jax.tree.map(lambda x: x.reshape(-1, starts, *x.shape[1:]), iterate)
-    value = jax.vmap(stages.standing, in_axes=(None, 1), out_axes=1)(network, by_start)
-    best = jnp.argmax(value - jnp.where(by_start.residual <= tolerance, 0, tolerance), axis=1)
-    return jax.tree.map(lambda x: x[jnp.arange(len(best)), best], by_start)
+def _trace_in_bits_a_joule(problem: Problem, trace: Array, solution: Solution) -> Array:
+    """Return the efficiency trace with the traffic power counted, and with the final value in its unused slots."""
+    trace = trace * efficiency_unit(problem)[:, None]
+    trace /= 1 + problem.traffic_power[:, None] * trace
+    final = solution.energy_efficiency[:, None]
+    return jnp.where(jnp.isnan(trace) | jnp.isnan(final), final, trace).at[:, -1:].set(final)
 
 
-def _tidied(network: Network, iterate: Iterate) -> Iterate:
-    """Settle what the KKT residual barely feels: useless streams get nothing, and free power is all used."""
-    useful = (network.weight > 0) | (network.target > 0)
-    iterate = iterate._replace(power=jnp.where(useful, iterate.power, 0))
-    if network.objective == "efficiency":
-        return iterate
-    fullest = network.cells.total(iterate.power).max(0)
-    power, budget_price = iterate.power / fullest, iterate.budget_price * fullest
-    residual, _ = kkt.residual(under(network, iterate.errors), power, iterate.floor_price, budget_price)
-    full = iterate._replace(power=power, budget_price=budget_price, residual=residual)
-    return tree_where(residual <= kkt.goal(residual), full, iterate)
-
-
-def _answer(network: Network, verdict: Verdict, iterate: Iterate, options: Options) -> Iterate:
-    """One iterate a problem, lanes last; `converged` now means solved."""
-    if options.starts > 1:
-        iterate = _best_start(rows_first(network), iterate, options.starts)
-    if options.objective in SMOOTH:
-        iterate = rows_first(_tidied(network, lanes_last(iterate)))
-        # The least powers are optimal when nothing is at stake, and the last resort otherwise.
-        idle = ~(network.weight > 0).any(0)
-        stranded = jnp.isinf(iterate.residual) & (options.solver == "fixed-point") & (network.links is None)
-        least = iterate._replace(power=verdict.least, residual=jnp.where(idle, 0, iterate.residual))
-        iterate = rows_where(idle | stranded, least, iterate)
-    solved = verdict.feasible & (iterate.residual <= kkt.tolerance(iterate.power))
-    return lanes_last(iterate._replace(converged=solved))
-
-
-@kernel("options")
-def _report(
-    problem: Problem, network: Network, verdict: Verdict, iterate: Iterate, relaxation: tuple | None, options: Options
+@kernel("solver", "starts")
+def verify(
+    problem: Problem,
+    normalized: Batch[NormalizedProblem],
+    feasibility: Batch[Feasibility],
+    found: Any,
+    relaxation: Relaxation | None,
+    solver: IterativeSolver,
+    starts: int,
 ) -> tuple[Solution, Array | None]:
-    problem = harmless_unless(verdict.valid, problem)
-    answer = _answer(lanes_last(jax.lax.stop_gradient(network)), verdict, iterate, options)
-    found = verdict.feasible & jnp.isfinite(answer.power).all(0)
-    usable = answer._replace(trace=None, converged=answer.converged & found)
-    usable = jax.tree.map(lambda x: jnp.where(found, jnp.nan_to_num(x), jnp.zeros_like(x)), usable)
-    share = optimal_power(lanes_last(network), usable).T
-    power, rate = share * user_budgets(problem), rate_at(problem, sinr_of(network, share, rows_first(usable.errors)))
+    """Choose each problem's answer among the iterates `found`, attach its derivatives, and give it its status.
 
-    # Whatever a solver believes, only powers that pass the constraints in the caller's units are shown.
-    relaxed, scale = relaxation or (jnp.zeros_like(found), jnp.ones_like(answer.residual))
-    shown = found & meets_constraints(problem, power, rate) & (answer.converged | ~relaxed)
+    Whatever a solver believes, only powers that pass the constraints in the caller's units are shown.
+    """
+    problem, fixed = mask_invalid(feasibility.valid, problem), jax.lax.stop_gradient(normalized)
+    answer = strategies.best_start(fixed, found, starts) if starts > 1 else found
+    if isinstance(normalized.objective, Utility):
+        answer = map_batch(functools.partial(_postprocess, solver), fixed, answer, feasibility.power)
+    has_power = feasibility.feasible & jnp.isfinite(answer.power).all(1)
+    solved = has_power & (answer.residual <= kkt.acceptance_tol(answer.power))
+    finite = jax.tree.map(jnp.nan_to_num, answer._replace(trace=None))
+    finite = rows_where(has_power, finite, jax.tree.map(jnp.zeros_like, finite))
+    share = map_batch(optimal_power, normalized, finite, solved)
+    power, sinr = share * power_unit(problem), sinr_at_state(normalized, share, finite.model_state)
+
+    relaxed, scale = relaxation or (jnp.zeros_like(solved), jnp.ones_like(answer.residual))
+    shown = has_power & meets_constraints(problem, power, sinr) & (solved | ~relaxed)
     status = jnp.select(
-        [~verdict.valid, ~verdict.feasible & ~relaxed, ~(shown & answer.converged), relaxed],
+        [~feasibility.valid, ~feasibility.feasible & ~relaxed, ~(shown & solved), relaxed],
         [Status.INVALID, Status.INFEASIBLE, Status.UNCONVERGED, Status.RELAXED],
         Status.SOLVED,
     )
-    solution = solution_of(
-        problem,
-        options.objective,
-        power,
-        rate,
-        shown,
-        status=status,
-        iterations=answer.iterations,
-        kkt_residual=jnp.where(shown, answer.residual, jnp.nan),
-        floor_scale=scale,
-    )
-    if answer.trace is None:
-        return solution, None
-    trace = answer.trace.T * efficiency_unit(problem)[:, None]
-    trace /= 1 + problem.traffic_power[:, None] * trace
-    final = solution.energy_efficiency[:, None]
-    return solution, jnp.where(jnp.isnan(trace) | jnp.isnan(final), final, trace).at[:, -1:].set(final)
+    report = {"status": status, "iterations": answer.iterations, "floor_scale": scale}
+    report["kkt_residual"] = jnp.where(shown, answer.residual, jnp.nan)
+    solution = solution_of(problem, normalized.objective, power, sinr, shown, **report)
+    return solution, None if answer.trace is None else _trace_in_bits_a_joule(problem, answer.trace, solution)

@@ -123,7 +123,7 @@ def without_derivatives(tree: Any) -> Any:
     return jax.lax.stop_gradient(tree) if is_traced(tree) else tree
 
 
-def may_hold(mask: Any) -> bool:
+def maybe_any(mask: Any) -> bool:
     """False only if `mask` is known to be all false. A stage skipped on that ground is never compiled.
 
     On a GPU this waits for one flag, where the stage would have waited at least once for each of its loops.

@@ -51,7 +51,7 @@ def _slot_for(call: tuple) -> _Slot:
 class Kernel:
     """A jitted function. Inside another kernel it is traced in place."""
 
-    def __init__(self, function: Callable[..., Any], static: tuple[str, ...], hot: bool) -> None:
+    def __init__(self, function: Callable[..., Any], static: tuple[str, ...], hot: bool | Callable[..., bool]) -> None:
         self.function, self.static, self.hot = function, static, hot
         self._signature = inspect.signature(function)
 
@@ -80,7 +80,7 @@ class Kernel:
     def run(self, *arguments: Any, **keywords: Any) -> Any:
         function, static, arrays = self.bound(*arguments, **keywords)
         effort = Effort.UNTUNED if is_traced(arrays) else current_effort()  # XLA takes options only at top level
-        if effort is Effort.FAST_CODE and not self.hot:
+        if effort is Effort.FAST_CODE and not (self.hot(**static) if callable(self.hot) else self.hot):
             effort = Effort.FAST_COMPILE
         store = None if effort is Effort.UNTUNED else cache.current
         leaves, tree = jax.tree.flatten(arrays)
@@ -92,25 +92,24 @@ class Kernel:
         slot = _slot_for(call)
         with slot.lock:
             if slot.executable is None:
-                compiled = jitted(function, effort)
-                slot.executable = _stored(store, call, compiled, arrays, device) if store else compiled
+                slot.executable = _stored(store, call, function, arrays, effort) if store else jitted(function, effort)
                 # The first call compiles, which a second thread should not do as well.
                 return slot.executable(*arrays)
         return slot.executable(*arrays)
 
 
-def _stored(store: cache.Store, call: tuple, function: Any, arrays: list, device: Any) -> Callable[..., Any]:
+def _stored(store: cache.Store, call: tuple, function: Any, arrays: list, effort: Effort) -> Callable[..., Any]:
     """The executable for this call: from the store, or compiled and put there."""
     if content := store.get(call):
-        return unpacked(content, device)
-    executable = function.lower(*arrays).compile()
+        return unpacked(content, default_device())
+    executable = jitted(function, effort).lower(*arrays).compile()
     store.put(call, packed(executable))
     return executable
 
 
-def kernel(*static: str, hot: bool = False) -> Callable[[Function], Function]:
+def kernel(*static: str, hot: bool | Callable[..., bool] = False) -> Callable[[Function], Function]:
     """Compile a function once for each set of shapes and of its `static` arguments.
 
-    A `hot` one repays a slower compilation in a large job on a CPU.
+    A `hot` one repays a slower compilation in a large job on a CPU. That may be a function of the static arguments.
     """
     return cast(Callable[[Function], Function], functools.partial(Kernel, static=static, hot=hot))

@@ -58,7 +58,7 @@ def repeat(times: Any, step: Callable[[State], State], state: State) -> State:
     return state
 
 
-def maybe_any(mask: Array) -> Array | bool:
+def needs_work(mask: Array) -> Array | bool:
     """Whether any entry holds, for skipping work that is harmless without need. A GPU always does that work."""
     return True if on_gpu() else mask.any()
 

@@ -1,5 +1,6 @@
 """Pytrees of batched arrays, stored with their rows first or, inside a driver, with their lanes last."""
 
+from collections.abc import Callable
 from typing import Annotated, Any, TypeVar
 
 import jax
@@ -28,3 +29,8 @@ def tree_where(mask: Array, chosen: Any, otherwise: Any) -> Any:
 def rows_where(mask: Array, chosen: Any, otherwise: Any) -> Any:
     """`tree_where` for pytrees stored rows first."""
     return jax.tree.map(lambda a, b: jnp.where(mask.reshape(-1, *[1] * (a.ndim - 1)), a, b), chosen, otherwise)
+
+
+def map_batch(function: Callable[..., Any], *batches: Any) -> Any:
+    """`function`, which is written for the lanes last, of whole batches that are stored rows first."""
+    return rows_first(function(*lanes_last(batches)))

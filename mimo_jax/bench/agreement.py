@@ -28,7 +28,8 @@ SWEEPS: dict[str, tuple[str, dict[str, Any]]] = {
     "other bounds": ("paper", _ONE_POINT | {"bound": ["none", "triangle"], "save": "worst_rate"}),
     "other objectives": (
         "paper",
-        _ONE_POINT | {"objective": ["sum-rate", "proportional-fair", "max-min", "min-power"]},
+        _ONE_POINT
+        | {"objective": ["sum-rate", "proportional-fair", "max-min", "min-power", "max-product", "alpha-fair"]},
     ),
     "other precoders": (
         "textbook",

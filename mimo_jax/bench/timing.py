@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 from mimo_jax.allocation.api import solve
-from mimo_jax.allocation.options import Options
+from mimo_jax.allocation.options import checked_options
 from mimo_jax.allocation.pipeline import solve_rows
 from mimo_jax.backend.context import eagerly
 from mimo_jax.backend.drivers import CompactingDriver
@@ -80,7 +80,7 @@ class Timing(NamedTuple):
                     call: Callable[[], Any] = functools.partial(draw_task, task, set())
                     if self.work != "draw":
                         wanted = np.ones(self.trials, bool)
-                        call = functools.partial(solve_rows, call().problem, wanted, Options(solver=self.work))
+                        call = functools.partial(solve_rows, call().problem, wanted, checked_options(solver=self.work))
                     yield call
 
     def first_call(self) -> float:

@@ -141,7 +141,7 @@ def _solved(problems: "FileProblems | SavedProblems", choices: dict[str, Any]) -
             # A trial without beams has NaN powers, so it gets NaN rates from any gains.
             gain, spread = map(np.nan_to_num, (piece.true_gain, piece.problem.self_interference))
             true = dataclasses.replace(piece.problem, gain=gain, self_interference=spread, _uncertainty=None)
-            values["true_rate"] = evaluate(true, solution.power).rate
+            values["true_rate"] = np.asarray(evaluate(true, solution.power).rate)
         values["objective_value"] = values.pop("objective_value")  # last, so that older columns keep their places
         allocation.put(piece.where, values)
     return allocation

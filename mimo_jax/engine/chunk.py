@@ -7,27 +7,28 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from mimo_jax.allocation.custom import UserFunction
+from mimo_jax.allocation.evaluation import guaranteed_rate, rate_at, sinr_of
 from mimo_jax.allocation.options import options_of
 from mimo_jax.allocation.pipeline import solve_rows
-from mimo_jax.allocation.rates import guaranteed_rate, rate_of
 from mimo_jax.backend.context import eagerly, to_numpy
 from mimo_jax.backend.kernel import kernel
 from mimo_jax.backend.memory import within_memory
 from mimo_jax.core.status import TRACE_LENGTH
 from mimo_jax.engine.drawing import draw_task
 from mimo_jax.engine.task import Task
-from mimo_jax.problem.types import Problem, Solution, changed
+from mimo_jax.problem.types import Problem, Solution, replace_unchecked
 from mimo_jax.results.digest import digest
 from mimo_jax.results.schema import VARIABLES, Block, sizes_of
 
 
 @kernel()
 def _true_rate(problem: Problem, true_gain: Array, power: Array) -> Array:
-    return rate_of(changed(problem, gain=true_gain, _uncertainty=None), power)
+    return rate_at(problem, sinr_of(replace_unchecked(problem, gain=true_gain, _uncertainty=None), power))
 
 
 @kernel()
-def _digest(per_user: dict, sum_rate: Array, max_power: Array, min_rate: Array) -> dict[str, Array]:
+def _digest(per_user: dict, sum_rate: Any, max_power: Any, min_rate: Any) -> dict[str, Array]:
     """On the device, so that the values of each user, five times as many, need not be copied."""
     by_cell = (*max_power.shape, -1)
     data = {name: values.reshape(by_cell) for name, values in per_user.items()} | {"sum_rate": sum_rate}
@@ -38,16 +39,18 @@ def _outputs(task: Task) -> dict[str, np.ndarray]:
     point, names = task.points[0][1], set(task.names)
     options = options_of(point)._replace(trace="efficiency_trace" in names)
     extras = names & {"beta", "position"} | ({"balls"} if "worst_rate" in names else set())
-    problem, true_gain, position = draw_task(task, extras | ({"beta", "balls"} if callable(options.solver) else set()))
+    problem, true_gain, position = draw_task(
+        task, extras | ({"beta", "balls"} if isinstance(options.solver, UserFunction) else set())
+    )
     wanted = np.outer(np.arange(task.shape[0]) < len(task.points), np.arange(task.shape[1]) < len(task.trials))
     solution, trace = solve_rows(problem, wanted.ravel(), options)
 
     found = {field.name: getattr(solution, field.name) for field in dataclasses.fields(Solution)}
-    found["true_rate"] = _true_rate(problem, true_gain, solution.power)
+    found["true_rate"] = _true_rate(problem, true_gain, found["power"])
     if "worst_rate" in names:
         # Without a ball, as under the hardening bound, the promised rate is also the worst.
         settled = problem._uncertainty is None or problem._uncertainty.exact
-        found["worst_rate"] = solution.rate if settled else guaranteed_rate(problem, solution.power)
+        found["worst_rate"] = solution.rate if settled else guaranteed_rate(problem, found["power"])
     if options.trace:
         once = solution.energy_efficiency[:, None]
         found["efficiency_trace"] = jnp.repeat(once, TRACE_LENGTH, 1) if trace is None else trace

@@ -3,8 +3,8 @@
 import math
 from typing import Any, NamedTuple
 
-from mimo_jax.allocation.options import options_of
 from mimo_jax.channel.config import model_of
+from mimo_jax.scenario.keys import SOLVER_KEYS
 from mimo_jax.scenario.scenario import Index
 
 
@@ -37,7 +37,7 @@ class Task(NamedTuple):
     def kind(self) -> tuple:
         """Equal for tasks that need the same memory at the same footprint."""
         point = self.points[0][1]
-        return model_of(point), options_of(point)._replace(solver=str(point["solver"])), self.precision, self.names
+        return model_of(point), tuple(str(point[key]) for key in SOLVER_KEYS), self.precision, self.names
 
     @property
     def footprint(self) -> int:

@@ -83,7 +83,7 @@ class FlatUsers:
         fields = {name: getattr(padded, name) for name in AXES}
         fields |= {name: fields[name][..., self.place] for name, axes in AXES.items() if axes == ("receiver",)}
         in_order = np.array_equal(self.place, np.arange(len(padded.cell)))
-        fields |= {"gain": self.gain(padded.gain), "beta": padded.beta if in_order else None}
+        fields |= {"gain": self.gain(np.asarray(padded.gain)), "beta": padded.beta if in_order else None}
         # NaN in both is how a problem without balls marks a trial that has no beams.
         fields["self_interference"] = np.where(np.isnan(fields["gain"]).all(-1), np.nan, fields["self_interference"])
         return Problem(cell=self.cell, **fields)
@@ -110,8 +110,10 @@ class Padded(NamedTuple):
             return self._of_real_users(solve(self.problem, **choices))
         # Powers that are NaN must stay so for the whole trial, and others that are bad make it INVALID.
         usable = (np.isfinite(power) & (power >= 0)).all(-1, keepdims=True)
-        power = np.where(usable, users.padded(power), np.nan)
-        return self._of_real_users(evaluate(self.problem, power, objective=choices.get("objective", "efficiency")))
+        power = np.where(usable, users.padded(np.asarray(power)), np.nan)
+        return self._of_real_users(
+            evaluate(self.problem, power, **{key: choices[key] for key in ("objective", "fairness") if key in choices})
+        )
 
     def _with_shares_of_real_users(self) -> Problem:
         """The problem whose equal split over the grid gives each real user its share of its cell's budget.

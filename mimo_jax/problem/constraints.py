@@ -1,43 +1,82 @@
-"""Which users share a power budget."""
+"""Linear limits on the powers."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any, Protocol
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
+
+from mimo_jax.problem.arrays import PerConstraint, PerUser
+from mimo_jax.problem.types import Problem
 
 
+class PowerConstraints(Protocol):
+    """The limits A·p ≤ 1 on the normalised powers p. A is not negative, and limits every stream. It is a pytree."""
+
+    @property
+    def count(self) -> int:
+        """The number of constraints: the rows of A."""
+
+    def power_unit(self, max_power: PerConstraint) -> PerUser:
+        """Return the watts in one unit of each stream's power: the most that it could have alone."""
+
+    def usage(self, power: PerUser) -> PerConstraint:
+        """Return A·p, the share of each budget that is used."""
+
+    def price(self, multiplier: PerConstraint) -> PerUser:
+        """Return Aᵀ·μ, what the constraints' multipliers μ charge for a unit of each stream's power."""
+
+    def matrix(self) -> Any:
+        """Return A, as [constraint, user, batch or 1], for Newton steps."""
+
+
+@jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
-class Cells:
-    """Each user's cell, counted from 0. Static: it is part of a kernel's shape."""
+class Partition:
+    """One budget for each group of streams, such as a cell's, with every stream in exactly one group."""
 
-    index: tuple[int, ...]
+    group: tuple[int, ...]
+    """Each stream's group, counted from 0. It is the same for the whole batch, and is compiled into the kernels."""
 
     @classmethod
-    def from_labels(cls, labels: Sequence[int]) -> "Cells":
+    def from_labels(cls, labels: Sequence[int]) -> "Partition":
         return cls(tuple(np.unique(labels, return_inverse=True)[1].tolist()))
 
     @property
     def count(self) -> int:
-        return max(self.index) + 1
+        return max(self.group) + 1
 
     @property
-    def members(self) -> np.ndarray:
-        """[cell, user]: whether the user is in the cell."""
-        return np.arange(self.count)[:, None] == np.array(self.index)
+    def _is_regular(self) -> bool:
+        """Whether the groups are equally large and consecutive, so that a reshape separates them."""
+        users = len(self.group)
+        return self.group == tuple(user * self.count // users for user in range(users)) and users % self.count == 0
 
-    @property
-    def _regular(self) -> bool:
-        users = len(self.index)
-        return self.index == tuple(u * self.count // users for u in range(users)) and users % self.count == 0
+    def power_unit(self, max_power: PerConstraint) -> PerUser:
+        return self.price(max_power)
 
-    def total(self, values: Float[Array, "user lane"]) -> Float[Array, "cell lane"]:
-        if self._regular:
-            return values.reshape(self.count, -1, values.shape[-1]).sum(1)
-        return jnp.where(self.members[..., None], values, 0).sum(1)
+    def usage(self, power: PerUser) -> PerConstraint:
+        if self._is_regular:
+            return power.reshape(self.count, -1, power.shape[-1]).sum(1)
+        return jnp.where(self.matrix(), power, 0).sum(1)
 
-    def spread(self, values: Float[Array, "cell lane"]) -> Float[Array, "user lane"]:
-        if self._regular:
-            return jnp.repeat(values, len(self.index) // self.count, axis=0)
-        return values[np.array(self.index)]
+    def price(self, multiplier: PerConstraint) -> PerUser:
+        if self._is_regular:
+            return jnp.repeat(multiplier, len(self.group) // self.count, axis=0)
+        return multiplier[np.array(self.group)]
+
+    def matrix(self) -> Float[np.ndarray, "constraint user 1"]:
+        return (np.arange(self.count)[:, None] == np.array(self.group))[..., None]
+
+
+CONSTRAINTS: dict[str, Callable[[Problem], PowerConstraints]] = {
+    "cell": lambda problem: Partition.from_labels(problem.cell),
+}
+"""For each field of `Problem` that can state its limits, the constraints that it stands for."""
+
+
+def constraints_of(problem: Problem) -> PowerConstraints:
+    return next(build(problem) for field, build in CONSTRAINTS.items() if getattr(problem, field) is not None)

@@ -2,19 +2,24 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NotRequired, TypeAlias, TypedDict, Unpack
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Int
 
 from mimo_jax.backend.context import eagerly, is_traced
 from mimo_jax.backend.devices import is_on_card
+from mimo_jax.core.choices import BoundName, InterferenceName, PrecoderName
 from mimo_jax.core.errors import InputError
 from mimo_jax.phy import from_arrays
 from mimo_jax.phy.uncertainty import UncertaintySet
-from mimo_jax.problem.constraints import Cells
+
+Array: TypeAlias = np.ndarray | jax.Array
+"""NumPy's from an eager call, and JAX's under a transformation or on a GPU."""
+ArrayLike: TypeAlias = complex | np.number | Sequence | Array
 
 # The axes of each numeric field that follow the batch axes.
 AXES = {
@@ -34,107 +39,163 @@ _CHILDREN = (*AXES, "beta", "_uncertainty")
 _UNDER_EXACT = "under bound = exact, where rates follow from the channels themselves"
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+class _SharedFields(TypedDict):
+    noise: ArrayLike
+    max_power: ArrayLike
+    min_rate: NotRequired[ArrayLike]
+    weight: NotRequired[ArrayLike]
+    circuit_power: NotRequired[ArrayLike]
+    bandwidth: NotRequired[ArrayLike]
+    snr_gap: NotRequired[ArrayLike]
+    amplifier_efficiency: NotRequired[ArrayLike]
+    traffic_power: NotRequired[ArrayLike]
+    beta: NotRequired[ArrayLike]
+
+
+class Fields(_SharedFields):
+    """The arguments of `Problem` that channels do not decide."""
+
+    self_interference: NotRequired[ArrayLike]
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False, init=False)
 class Problem:
-    """A batch of power allocation problems, in SI units.
+    """A batch of downlink power allocation problems, in SI units.
 
-    With I = Σ_{j≠i} gain[i, j]·p[j] + self_interference·p + noise, user i gets
-    rate = bandwidth·log2(1 + snr_gap·gain[i, i]·p[i] / I). Each rate must reach `min_rate`, and each
-    cell's powers must sum to at most `max_power`. The network spends
-    Σp / amplifier_efficiency + circuit_power + traffic_power·(sum rate).
+    Stream j carries the power p[j] to user j. User i then has
 
-    Every field is broadcast to the batch shape. Shapes are checked here, values when solving.
+        SINR = snr_gap · gain[i, i] · p[i] / (Σ_{j≠i} gain[i, j] · p[j] + self_interference[i] · p[i] + noise[i])
+        rate = bandwidth · log2(1 + SINR)
+
+    Each rate must reach `min_rate` (the QoS constraints), and each cell's powers may sum to at most `max_power`. The
+    network consumes Σp / amplifier_efficiency + circuit_power + traffic_power · (sum rate).
+
+    Every argument may be a number, a list or an array, and is broadcast to the batch shape, which is written `...`.
+    Shapes are checked here, and values when the problem is solved. A problem is a JAX pytree.
 
     `dataclasses.replace` changes a field. A problem that was drawn or made from channels forgets them when its `gain`
     is replaced. Under `bound = exact` its rates come from those channels, so `gain` and `cell` cannot be replaced.
+
+    Raises:
+        InputError: if an argument is not numeric, or its shape does not fit.
+
+    Examples:
+        >>> problem = Problem(gain=[[1, 0.1], [0.2, 2]], noise=[[0.01], [0.1], [1]], max_power=1)
+        >>> problem.gain.shape
+        (3, 2, 2)
     """
 
-    gain: Any
+    gain: Float[Array, "*batch receiver stream"]
     """[..., receiver, stream]: the power gain from each stream to each user."""
-    noise: Any
-    """A scalar or [..., receiver]."""
-    max_power: Any
-    """A scalar or [..., cell], cells in the order of their labels."""
-    cell: Any = None
-    """One integer label a user, the same for the whole batch. By default each link is its own cell."""
-    min_rate: Any = 0.0
-    weight: Any = 1.0
-    self_interference: Any = 0.0
-    circuit_power: Any = 0.0
-    """The whole network's."""
-    bandwidth: Any = 1.0
-    snr_gap: Any = 1.0
-    amplifier_efficiency: Any = 1.0
-    traffic_power: Any = 0.0
-    beta: Any = None
-    """[..., bs, cell, user]: large-scale gains, for a user's solver to read."""
-    _uncertainty: UncertaintySet | None = dataclasses.field(default=None, repr=False)
-    _gain_of_channels: Any = dataclasses.field(default=None, repr=False)
-    """The `gain` that came with the balls, by which `dataclasses.replace` is seen to have changed it."""
+    noise: Float[Array, "*batch receiver"]
+    """[..., receiver]: the noise power, in W."""
+    max_power: Float[Array, "*batch cell"]
+    """[..., cell]: each cell's budget, in W, in the order of the cells' labels."""
+    cell: tuple[int, ...]
+    """One whole-numbered label for each user, the same for the whole batch. By default each link is its own cell."""
+    min_rate: Float[Array, "*batch receiver"]
+    """[..., receiver]: the rate that each user must get, in bit/s."""
+    weight: Float[Array, "*batch receiver"]
+    """[..., receiver]: the weight of each user in the objective."""
+    self_interference: Float[Array, "*batch receiver"]
+    """[..., receiver]: the gain by which a stream disturbs its own user, as under the hardening bound."""
+    circuit_power: Float[Array, "*batch"]
+    """[...]: the whole network's, in W. The efficiency needs one above 0."""
+    bandwidth: Float[Array, "*batch"]
+    """[...]: in Hz. With the default of 1, rates are in bit/s/Hz."""
+    snr_gap: Float[Array, "*batch"]
+    """[...]: the factor on the SINR by which a practical code falls short of capacity."""
+    amplifier_efficiency: Float[Array, "*batch"]
+    """[...]: radiated over consumed power."""
+    traffic_power: Float[Array, "*batch"]
+    """[...]: the energy for coding and backhaul, in J/bit."""
+    beta: Float[Array, "*batch cell cell _user"] | None
+    """[..., bs, cell, user]: large-scale gains, for a user's solver to read. No rate depends on them."""
+    _uncertainty: UncertaintySet | None = dataclasses.field(repr=False)
+    _gain_of_channels: Array | None = dataclasses.field(repr=False)
+    """The `gain` that came with `_uncertainty`, by which `dataclasses.replace` is seen to have changed it."""
 
-    def __post_init__(self) -> None:
-        if (
-            self._uncertainty is not None
-            and self._gain_of_channels is not None
-            and not _same(self.gain, self._gain_of_channels)
-        ):
-            if self._uncertainty.exact:
+    def __init__(
+        self,
+        *,
+        gain: ArrayLike,
+        noise: ArrayLike,
+        max_power: ArrayLike,
+        cell: ArrayLike | None = None,
+        min_rate: ArrayLike = 0.0,
+        weight: ArrayLike = 1.0,
+        self_interference: ArrayLike = 0.0,
+        circuit_power: ArrayLike = 0.0,
+        bandwidth: ArrayLike = 1.0,
+        snr_gap: ArrayLike = 1.0,
+        amplifier_efficiency: ArrayLike = 1.0,
+        traffic_power: ArrayLike = 0.0,
+        beta: ArrayLike | None = None,
+        _uncertainty: UncertaintySet | None = None,
+        _gain_of_channels: Array | None = None,
+    ) -> None:
+        given = {name: value for name, value in locals().items() if name in AXES}
+        if _uncertainty is not None and _gain_of_channels is not None and not _same(gain, _gain_of_channels):
+            if _uncertainty.exact:
                 raise InputError(
                     f"gain cannot be replaced {_UNDER_EXACT}; change the channels and use Problem.from_channels"
                 )
-            object.__setattr__(self, "_uncertainty", None)  # the channels no longer describe this problem
-        traced = is_traced([getattr(self, name) for name in _CHILDREN])
-        values = {name: real_array(name, getattr(self, name), traced) for name in AXES}
+            _uncertainty = None  # the channels no longer describe this problem
+        traced = is_traced(given, beta, _uncertainty)
+        values = {name: real_array(name, given[name], traced) for name in AXES}
         shape = values["gain"].shape
         if len(shape) < 2 or shape[-1] != shape[-2] or shape[-1] == 0:
             raise InputError(f"gain must have shape [..., receiver, stream] with equal sizes, not {shape}")
-        cell = _labels(self.cell, shape[-1])
-        if is_exact(self) and Cells.from_labels(cell).index != stations_of(self):
+        labels = _labels(cell, shape[-1])
+        vars(self).update(cell=labels, beta=None, _uncertainty=_uncertainty)
+        if is_exact(self) and tuple(np.unique(labels, return_inverse=True)[1]) != stations_of(self):
             raise InputError(f"cell cannot be replaced {_UNDER_EXACT}, and each station has its own users and budget")
-        sizes = {"receiver": shape[-1], "stream": shape[-1], "cell": len(set(cell))}
+        sizes = {"receiver": shape[-1], "stream": shape[-1], "cell": len(set(labels))}
         tails = {name: tuple(sizes[axis] for axis in axes) for name, axes in AXES.items()}
-        if self.beta is not None:
-            values["beta"] = real_array("beta", self.beta, traced)
+        if beta is not None:
+            values["beta"] = real_array("beta", beta, traced)
             tails["beta"] = (sizes["cell"], sizes["cell"], shape[-1] // sizes["cell"])
         batch: tuple[int, ...] = ()
         for name, value in values.items():
             batch = _widened(batch, name, value.shape, tails[name])
-        for name, value in values.items():
-            object.__setattr__(self, name, broadcast(value, batch + tails[name]))
-        object.__setattr__(self, "cell", cell)
-        object.__setattr__(self, "_gain_of_channels", self.gain)
-        if self._uncertainty is not None:
-            own_batch = self._uncertainty.radius.ndim - 3
-            balls = jax.tree.map(lambda x: broadcast(x, batch + x.shape[own_batch:]), self._uncertainty)
-            object.__setattr__(self, "_uncertainty", balls)
+        vars(self).update({name: broadcast(value, batch + tails[name]) for name, value in values.items()})
+        vars(self).update(_gain_of_channels=self.gain)
+        if _uncertainty is not None:
+            own_batch = _uncertainty.radius.ndim - 3
+            vars(self).update(
+                _uncertainty=jax.tree.map(lambda x: broadcast(x, batch + x.shape[own_batch:]), _uncertainty)
+            )
 
     @classmethod
     def from_channels(
         cls,
-        estimate: Any,
-        error_bound: Any = 0.0,
+        estimate: ArrayLike,
+        error_bound: ArrayLike = 0.0,
         *,
-        precoder: str | None = None,
-        beams: Any = None,
-        bound: str = "triangle",
-        interference: str = "all",
-        regularization: Any = None,
-        error_covariance: Any = None,
-        **fields: Any,
+        precoder: PrecoderName | None = None,
+        beams: ArrayLike | None = None,
+        bound: BoundName = "triangle",
+        interference: InterferenceName = "all",
+        regularization: ArrayLike | None = None,
+        error_covariance: ArrayLike | None = None,
+        **fields: Unpack[Fields],
     ) -> "Problem":
-        """The problem for channel estimates with an error ball around each.
+        """Return the problem for channel estimates ĥ whose errors Δ lie in balls, ‖Δ‖² ≤ r².
+
+        A user receives wᴴ(ĥ + Δ) from a beam w of length 1. `bound` says how the balls enter the gains: `triangle`
+        takes (|wᴴĥ| ∓ r)² for the own and the interfering ones, and `exact` each user's true worst case.
 
         Args:
-            estimate: complex, [..., bs, cell, user, antenna].
+            estimate: complex, [..., bs, cell, user, antenna]: from each station to each user.
             error_bound: r², broadcast to [..., bs, cell, user].
-            precoder: `mr` (the default), `zf`, `rzf` or `m-mmse`.
-            beams: [..., bs, user, antenna] in place of a precoder. They are scaled to length 1, and a
-                user receives wᴴh.
-            bound: `none`, `paper`, `triangle` or `exact`.
-            interference: `all`, `other-pilots` or `inter-cell`.
-            regularization: noise over pilot power, for `rzf` and `m-mmse`.
+            precoder: how beams are made from the estimates, by default `mr`. A trial whose users `zf` cannot
+                separate gets a warning, and will be `INVALID`.
+            beams: [..., bs, user, antenna], in place of a precoder. They are scaled to length 1.
+            bound: `none` ignores the balls, and `paper` is no guarantee.
+            interference: which streams disturb a user. The k-th users of all cells share a pilot.
+            regularization: the noise power over the pilot power, for `rzf` and `m-mmse`.
             error_covariance: [..., bs, cell, user, antenna, antenna], for `m-mmse`.
-            fields: `noise`, `max_power` and any other field of `Problem` but `gain` and `cell`.
+            **fields: `noise`, `max_power` and any other argument of `Problem` but `gain` and `cell`.
         """
         design = from_arrays.Design(precoder, beams, regularization, error_covariance)
         gain, balls = from_arrays.with_balls(estimate, error_bound, design, bound, interference)
@@ -143,56 +204,65 @@ class Problem:
     @classmethod
     def from_realizations(
         cls,
-        estimate: Any,
-        channel: Any,
+        estimate: ArrayLike,
+        channel: ArrayLike,
         *,
-        precoder: str | None = None,
-        beams: Any = None,
-        interference: str = "all",
-        regularization: Any = None,
-        error_covariance: Any = None,
-        **fields: Any,
+        precoder: PrecoderName | None = None,
+        beams: ArrayLike | None = None,
+        interference: InterferenceName = "all",
+        regularization: ArrayLike | None = None,
+        error_covariance: ArrayLike | None = None,
+        **fields: Unpack[_SharedFields],
     ) -> "Problem":
-        """The problem of the hardening bound, averaged over fading draws.
+        """Return the problem of the hardening bound, with its means taken over the given fading draws.
 
-        `estimate` and the true `channel` are complex, [..., draw, bs, cell, user, antenna]. The other
-        arguments are those of `from_channels`; `beams` has a draw axis, `error_covariance` has none.
+        A user's own gain is |E wᴴh|², its self-interference the variance of wᴴh, and each other gain E|wᴴh|²
+        (Björnson, Hoydis and Sanguinetti, "Massive MIMO Networks", 2017, chapter 4).
+
+        Args:
+            estimate: complex, [..., draw, bs, cell, user, antenna]. Beams are made from these.
+            channel: the true channels h, in the same shape.
+            precoder: as for `from_channels`.
+            beams: [..., draw, bs, user, antenna], in place of a precoder.
+            interference: as for `from_channels`.
+            regularization: as for `from_channels`.
+            error_covariance: as for `from_channels`, with no draw axis.
+            **fields: `noise`, `max_power` and any other argument of `Problem` but `gain`, `cell` and
+                `self_interference`.
         """
         design = from_arrays.Design(precoder, beams, regularization, error_covariance)
-        gain, spread, grid = from_arrays.hardened(estimate, channel, design, interference)
-        return cls(gain=gain, self_interference=spread, cell=cell_by_cell(*grid), **fields)
+        gain, variance, grid = from_arrays.hardened(estimate, channel, design, interference)
+        return cls(gain=gain, self_interference=variance, cell=cell_by_cell(*grid), **fields)
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
 class Solution:
-    """Powers and what they achieve. Every field has the problem's batch shape."""
+    """Powers and what they achieve, for each problem of a batch. Values are NaN where there are no powers."""
 
-    power: Any
-    """[..., receiver], W."""
-    rate: Any
-    """[..., receiver], bit/s."""
-    sum_rate: Any
-    """Σ weight·rate, bit/s."""
-    energy_efficiency: Any
-    """The sum rate over all the power spent, bit/J."""
-    status: Any
-    """A `Status` code."""
-    iterations: Any
-    kkt_residual: Any
-    """NaN where no optimum was sought or found."""
-    floor_scale: Any
-    """The factor on the rate floors: 1 unless the problem was relaxed."""
-    objective_value: Any = None
+    power: Float[Array, "*batch receiver"]
+    """[..., receiver], in W."""
+    rate: Float[Array, "*batch receiver"]
+    """[..., receiver], in bit/s: the design rate, which is guaranteed under the bounds `triangle` and `exact`."""
+    sum_rate: Float[Array, "*batch"]
+    """Σ weight·rate, in bit/s."""
+    energy_efficiency: Float[Array, "*batch"]
+    """The sum rate over the consumed power, in bit/J."""
+    status: Int[Array, "*batch"]
+    """A `Status`, which says how far to trust the rest."""
+    iterations: Int[Array, "*batch"]
+    """Of the start that was kept, those of the fallback included."""
+    kkt_residual: Float[Array, "*batch"]
+    """The largest relative violation of the optimality conditions. NaN where no optimum was sought or found."""
+    floor_scale: Float[Array, "*batch"]
+    """The factor on the minimum rates: 1 unless the problem was relaxed."""
+    objective_value: Float[Array, "*batch"] = dataclasses.field(default_factory=lambda: np.array(np.nan))
     """The objective that was asked for, at these powers, in SI units. For `min-power` it is the total power."""
 
 
 def cell_by_cell(cells: int, users: int) -> tuple[int, ...]:
+    """Return the labels of equal cells whose users are consecutive."""
     return tuple(user // users for user in range(cells * users))
-
-
-def cells_of(problem: Problem) -> Cells:
-    return Cells.from_labels(problem.cell)
 
 
 def stations_of(problem: Problem) -> tuple[int, ...]:
@@ -216,7 +286,7 @@ def is_exact(problem: Problem) -> bool:
     return problem._uncertainty is not None and problem._uncertainty.exact
 
 
-def changed(problem: Problem, **fields: Any) -> Problem:
+def replace_unchecked(problem: Problem, **fields: Any) -> Problem:
     """`dataclasses.replace` for fields that already have their full shapes: no checks, no conversion."""
     return _unflatten(
         fields.get("cell", problem.cell), [fields.get(name, getattr(problem, name)) for name in _CHILDREN]

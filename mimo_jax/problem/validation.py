@@ -13,7 +13,7 @@ from mimo_jax.backend.context import eagerly
 from mimo_jax.backend.trees import rows_where
 from mimo_jax.core.errors import InputError, refuse_where
 from mimo_jax.phy.uncertainty import BOUNDS, bounded_gain, by_receiver, squared
-from mimo_jax.problem.types import AXES, Problem, changed
+from mimo_jax.problem.types import AXES, Problem, replace_unchecked
 
 Rule = tuple[Callable[[Any], Any], str]
 AT_LEAST_ZERO: Rule = (lambda x: (x >= 0) & (x < np.inf), "finite and at least 0")
@@ -48,16 +48,18 @@ def check_power(power: Any) -> None:
 
 def _without_undefined(problem: Problem) -> Problem:
     """The problem with 0 in the trials for which its precoder had no beams, and so gave NaN for every gain."""
-    gain, spread = np.asarray(problem.gain), np.asarray(problem.self_interference)
-    undefined = np.isnan(gain).all((-2, -1)) & (np.isnan(spread).all(-1) | (problem._uncertainty is not None))
-    return changed(
+    gain, self_interference = np.asarray(problem.gain), np.asarray(problem.self_interference)
+    undefined = np.isnan(gain).all((-2, -1)) & (
+        np.isnan(self_interference).all(-1) | (problem._uncertainty is not None)
+    )
+    return replace_unchecked(
         problem,
         gain=np.where(undefined[..., None, None], 0, gain),
-        self_interference=np.where(undefined[..., None], 0, spread),
+        self_interference=np.where(undefined[..., None], 0, self_interference),
     )
 
 
-def check_values(problem: Problem, objective: str | None) -> bool:
+def check_values(problem: Problem, needs_circuit_power: bool) -> bool:
     """Refuse a bad value. Returns whether every trial is defined; the others will be `INVALID`."""
     try:
         _check_field("gain", problem.gain)
@@ -67,14 +69,14 @@ def check_values(problem: Problem, objective: str | None) -> bool:
     for name in AXES:
         if name != "gain" or not defined:
             _check_field(name, getattr(problem, name))
-    if objective == "efficiency" and problem.circuit_power.size and extremes(problem.circuit_power)[0] == 0:
+    if needs_circuit_power and problem.circuit_power.size and extremes(problem.circuit_power)[0] == 0:
         raise InputError(
             "circuit_power must be above 0 for the efficiency objective: without it the best power tends to 0"
         )
     return defined
 
 
-def _follows_from_balls(problem: Problem) -> Bool[Array, " row"]:
+def _follows_from_balls(problem: Problem) -> Bool[Array, " batch"]:
     """Whether `gain` is still that of the channels, to float32's rounding: a pytree's leaves can be edited apart."""
     assert problem._uncertainty is not None
     gain, balls = jax.lax.stop_gradient((problem.gain, problem._uncertainty))
@@ -82,19 +84,20 @@ def _follows_from_balls(problem: Problem) -> Bool[Array, " row"]:
     return (jnp.abs(gain - bounded_gain(balls)) <= 1e-5 * largest + np.finfo(np.float32).tiny).all((1, 2))
 
 
-def sanitized(problem: Problem, objective: str | None) -> tuple[Problem, Bool[Array, " row"]]:
+def sanitized(problem: Problem, needs_circuit_power: bool) -> tuple[Problem, Bool[Array, " batch"]]:
     """Which rows are valid, and the problem with the others made harmless, derivatives included."""
     rows = len(problem.gain)
     checks = [RULES[name][0](getattr(problem, name)) for name in AXES]
     checks += [jnp.isfinite(leaf) for leaf in jax.tree.leaves(problem._uncertainty)]
     if problem._uncertainty is not None:
         checks.append(_follows_from_balls(problem))
-    if objective == "efficiency":
+    if needs_circuit_power:
         checks.append(problem.circuit_power > 0)
     valid = jnp.stack([check.reshape(rows, -1).all(1) for check in checks]).all(0)
-    return harmless_unless(valid, problem), valid
+    return mask_invalid(valid, problem), valid
 
 
-def harmless_unless(valid: Bool[Array, " row"], problem: Problem) -> Problem:
-    problem = changed(problem, beta=None)
+def mask_invalid(valid: Bool[Array, " batch"], problem: Problem) -> Problem:
+    """Return the problem with 1 for every number of the rows that are not valid, so that they give no NaN."""
+    problem = replace_unchecked(problem, beta=None)
     return rows_where(valid, problem, jax.tree.map(jnp.ones_like, problem))

@@ -1,0 +1,120 @@
+"""What given powers achieve, in the problem's own units."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from mimo_jax.backend.drivers import Cost, Workload
+from mimo_jax.backend.kernel import kernel
+from mimo_jax.backend.loops import masked_map
+from mimo_jax.backend.ops import log1p
+from mimo_jax.backend.trees import Batch, map_batch, rows_where
+from mimo_jax.core.status import Status
+from mimo_jax.phy.uncertainty import bounded_gain
+from mimo_jax.problem import kkt
+from mimo_jax.problem.arrays import PerUser, ProblemMask
+from mimo_jax.problem.constraints import constraints_of
+from mimo_jax.problem.interference.registry import is_affine
+from mimo_jax.problem.normalized import NormalizedProblem, normalize, power_unit
+from mimo_jax.problem.objectives import Objective, Outcome, SumRate
+from mimo_jax.problem.types import Problem, Solution, replace_unchecked, stations_of
+from mimo_jax.problem.validation import AT_LEAST_ZERO, sanitized
+
+
+def rate_at(problem: Problem, sinr: Batch[PerUser]) -> Batch[PerUser]:
+    """Return bandwidth·log2(1 + z), in bit/s."""
+    return log1p(sinr) * (problem.bandwidth[:, None] / math.log(2))
+
+
+def sinr_at_state(problem: Batch[NormalizedProblem], power: Batch[PerUser], model_state: Any) -> Batch[PerUser]:
+    """Return the SINR of normalised powers, given the model's state there, with all derivatives attached."""
+    if problem.model.is_affine:  # written for the batch first, as that saves transposing the gains
+        direct, cross = problem.model.surrogate
+        sinr = direct * power / ((cross * power[:, None]).sum(2) + 1)
+    else:
+        sinr = map_batch(
+            lambda model, p, state: model.linearize(model.with_jvp(p, state)).sinr(p), problem.model, power, model_state
+        )
+    return jnp.where(problem.has_direct_gain, sinr, 0)
+
+
+def sinr_of(problem: Problem, power: Batch[PerUser]) -> Batch[PerUser]:
+    """Return z = snr_gap·gain·p/(interference + noise) for powers in W, under the problem's interference model."""
+    if is_affine(problem):
+        # Dividing by the noise first keeps float32 away from underflow.
+        cross = jnp.where(np.eye(power.shape[1], dtype=bool), 0, problem.gain * (1 / problem.noise)[..., None])
+        interference = (cross * power[:, None]).sum(2) + problem.self_interference / problem.noise * power + 1
+        signal = jnp.diagonal(problem.gain, axis1=1, axis2=2) / problem.noise * power
+        return problem.snr_gap[:, None] * signal / interference
+    # Budgets serve only as units here, and a caller's powers may ignore one of 0.
+    problem = replace_unchecked(problem, max_power=jnp.where(problem.max_power > 0, problem.max_power, 1))
+    normalized, power = normalize(problem, SumRate()), power / power_unit(problem)
+    model, fixed_power = jax.lax.stop_gradient((normalized.model, power))
+    unresolved, workload = map_batch(lambda m: m.initial_state(), model), Workload(power.shape[1], Cost.WORST_ERRORS)
+    state = masked_map(lambda m, p: m.resolve(p), (model, fixed_power), unresolved, (fixed_power > 0).any(1), workload)
+    return sinr_at_state(normalized, power, state)
+
+
+def meets_constraints(problem: Problem, power: Batch[PerUser], sinr: Batch[PerUser]) -> ProblemMask:
+    """Return whether every minimum rate and every budget holds, to the relative tolerance that `SOLVED` promises."""
+    tolerance = kkt.acceptance_tol(power)
+    qos = (rate_at(problem, sinr) >= problem.min_rate * (1 - tolerance)).all(1)
+    return qos & (map_batch(constraints_of(problem).usage, power) <= problem.max_power * (1 + tolerance)).all(1)
+
+
+def solution_of(
+    problem: Problem,
+    objective: Objective,
+    power: Batch[PerUser],
+    sinr: Batch[PerUser],
+    shown: ProblemMask,
+    **report: Array,
+) -> Solution:
+    """Return the `Solution` for these powers, with NaN where not `shown`. `report` holds its status and the like.
+
+    The consumed power is Σp/amplifier_efficiency + circuit_power + traffic_power·(sum rate).
+    """
+    sinr = jnp.where(shown[:, None], sinr, 1)  # a logarithm of 0, though never shown, would spoil all derivatives
+    rate = rate_at(problem, sinr)
+    sum_rate = (problem.weight * rate).sum(1)
+    consumed = power.sum(1) / problem.amplifier_efficiency + problem.circuit_power + problem.traffic_power * sum_rate
+    values = {"power": power, "rate": rate, "sum_rate": sum_rate}
+    values["energy_efficiency"] = sum_rate / jnp.where(consumed > 0, consumed, 1)
+    has_direct_gain = (jnp.diagonal(problem.gain, axis1=1, axis2=2) > 0) & (power_unit(problem) > 0)
+    outcome = Outcome(sinr=sinr, weight=jnp.asarray(problem.weight), has_direct_gain=has_direct_gain, **values)
+    values["objective_value"] = map_batch(objective.value, outcome)
+    values = rows_where(shown, values, jax.tree.map(lambda x: jnp.full_like(x, jnp.nan), values))
+    defaults = {
+        "iterations": jnp.zeros(len(power), jnp.int32),
+        "kkt_residual": jnp.full_like(sum_rate, jnp.nan),
+        "floor_scale": jnp.ones_like(sum_rate),
+    }
+    return Solution(**values, **defaults | report | {"status": report["status"].astype(jnp.int8)})
+
+
+@kernel("objective")
+def evaluate_allocation(problem: Problem, power: Batch[PerUser], objective: Objective) -> Solution:
+    """Return the `Solution` for powers, in W, that no optimiser chose: `FEASIBLE`, `VIOLATED` or `INVALID`."""
+    problem, valid = sanitized(problem, needs_circuit_power=False)
+    valid &= AT_LEAST_ZERO[0](power).all(1)
+    power = jnp.where(valid[:, None], power, 0).astype(problem.gain.dtype)
+    sinr = sinr_of(problem, power)
+    status = jnp.where(meets_constraints(problem, power, sinr), Status.FEASIBLE, Status.VIOLATED)
+    return solution_of(problem, objective, power, sinr, valid, status=jnp.where(valid, status, Status.INVALID))
+
+
+@kernel()
+def guaranteed_rate(problem: Problem, power: Batch[PerUser]) -> Batch[PerUser]:
+    """Return each user's least rate, in bit/s, over the error balls, whatever bound the problem was designed with."""
+    problem, valid = sanitized(problem, needs_circuit_power=False)
+    assert problem._uncertainty is not None
+    balls, cell = dataclasses.replace(problem._uncertainty, bound="exact"), stations_of(problem)
+    # Rates do not depend on the budgets, whose cells need not be the stations'.
+    budgets = problem.max_power.max(1, keepdims=True) * jnp.ones(max(cell) + 1, problem.gain.dtype)
+    exact = replace_unchecked(problem, gain=bounded_gain(balls), _uncertainty=balls, cell=cell, max_power=budgets)
+    return jnp.asarray(evaluate_allocation(exact, jnp.where(valid[:, None], power, jnp.nan), SumRate()).rate)

@@ -1,0 +1,278 @@
+"""How solvers are put to work on a batch: from several starts, from the surrogate's answer, and with a fallback.
+
+Each function under `@kernel` is compiled when a problem first needs it. A batch here has one row for each start.
+"""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Int
+
+from mimo_jax.backend.context import maybe_any
+from mimo_jax.backend.drivers import Cost, Method, Workload
+from mimo_jax.backend.kernel import kernel
+from mimo_jax.backend.loops import masked_map, run_batched
+from mimo_jax.backend.trees import Batch, map_batch, rows_where, tree_where
+from mimo_jax.problem import kkt
+from mimo_jax.problem.arrays import PerProblem, ProblemMask
+from mimo_jax.problem.normalized import NormalizedProblem
+from mimo_jax.solvers.base import Iterate, IterativeSolver, cold_start, progress_of
+from mimo_jax.solvers.initialization import START_LEVEL, interior_start, starting_power
+
+_ATTEMPTS = 3
+"""Of a solver under a model whose state it only refines. Each further one goes on from the resolved state."""
+_NEARLY_CONVERGED = 1e-2
+"""Beyond this residual, another attempt seldom helps: the refined state was not the worst one."""
+_MOST_SMOOTHED_STEPS = 60
+"""Mixtures converge slowly, so they get more than twice the fixed point's usual limit."""
+_SLOW_SOLVER_ITERATIONS = 200
+"""A solver that usually takes more than this repays the slower compilation of faster code."""
+
+
+class Search(NamedTuple):
+    iterate: Iterate
+    unfinished: ProblemMask
+    """The problems that are feasible, and on which no solver has yet converged."""
+
+
+def _workload(problem: Batch[NormalizedProblem], cost: Cost) -> Workload:
+    return Workload(problem.weight.shape[1], cost)
+
+
+def _has_objective(problem: Batch[NormalizedProblem]) -> ProblemMask:
+    """Return whether a smooth objective depends on the powers at all."""
+    return (problem.weight > 0).any(1)
+
+
+def run_solver(
+    solver: IterativeSolver, problem: Batch[NormalizedProblem], start: Batch[Iterate], pending: ProblemMask
+) -> Batch[Iterate]:
+    """Return the solver's last iterate for the pending problems that have iterations left, and `start` for the rest."""
+    pending &= solver.may_iterate(start.iterations)
+    workload = _workload(problem, solver.cost(problem.model.is_affine))
+    if solver.needs_interior_start:
+        start = masked_map(interior_start, (problem, start), start, pending, workload)
+    return run_batched(Method(solver.init, solver.step), problem, start, pending, workload)
+
+
+def full_power_start(problem: Batch[NormalizedProblem], trace: bool = False) -> Batch[Iterate]:
+    """Return a start for a solver whose answer does not depend on it."""
+    return map_batch(lambda problem: cold_start(problem, jnp.ones_like(problem.weight), trace), problem)
+
+
+@kernel("solver", "starts", "trace", hot=lambda solver, **_: solver.typical_iterations > _SLOW_SOLVER_ITERATIONS)
+def solve_from_starts(
+    problem: Batch[NormalizedProblem], feasible: ProblemMask, solver: IterativeSolver, starts: int, trace: bool
+) -> Batch[Search]:
+    """Run the solver from cold starts. Each problem fills `starts` consecutive rows."""
+    if solver.uses_starts:
+
+        def start_of(problem: NormalizedProblem, number: Array) -> Iterate:
+            one_user = solver.starts_from_one_user and problem.utility.is_rate
+            return cold_start(problem, starting_power(problem, number, starts, one_user), trace)
+
+        start = map_batch(start_of, problem, jnp.arange(len(feasible)) % starts)
+        feasible &= _has_objective(problem)
+    else:
+        start = full_power_start(problem, trace)
+    found = run_solver(solver, problem, start, feasible)
+    return Search(found, feasible & ~found.converged)
+
+
+@kernel("fallback")
+def with_fallback(problem: Batch[NormalizedProblem], search: Batch[Search], fallback: IterativeSolver) -> Batch[Search]:
+    """Give the unfinished problems to the fallback. An answer that was acceptable already is not lost to it."""
+    before, tolerance = search.iterate, kkt.acceptance_tol(search.iterate.residual)
+    found = run_solver(fallback, problem, before, search.unfinished)
+    worse = (before.residual <= tolerance) & ~(found.residual <= tolerance)
+    found = rows_where(worse, before._replace(iterations=found.iterations), found)
+    return Search(found, search.unfinished & ~(found.residual <= max(tolerance, fallback.stopping_tol(found.residual))))
+
+
+def _with_resolved_state(solver: IterativeSolver, problem: NormalizedProblem, iterate: Iterate) -> Iterate:
+    """Return the iterate with the model's exact state, and with the residual and the progress that this leaves it."""
+    state = problem.model.resolve(jnp.nan_to_num(iterate.power))
+    residual = kkt.residual(problem, problem.model.linearize(state), iterate.point).kkt
+    converged = iterate.converged & (residual <= solver.stopping_tol(residual))
+    return iterate._replace(model_state=state, residual=residual, progress=progress_of(converged))
+
+
+@kernel()
+def warm_start(problem: Batch[NormalizedProblem], feasible: ProblemMask, surrogate: Batch[Iterate]) -> Batch[Search]:
+    """Return the surrogate's answers, where it has any, as starts under the problem's own model."""
+
+    def carried_over(problem: NormalizedProblem, answer: Iterate) -> Iterate:
+        cold = cold_start(problem, jnp.full_like(answer.power, START_LEVEL), answer.trace is not None)
+        answer = answer._replace(model_state=cold.model_state, trace=cold.trace)
+        return tree_where(jnp.isnan(answer.power).any(0), cold._replace(iterations=answer.iterations), answer)
+
+    return Search(map_batch(carried_over, problem, surrogate), feasible & _has_objective(problem))
+
+
+@kernel("solver", hot=True)
+def solve_with_model(
+    problem: Batch[NormalizedProblem], search: Batch[Search], solver: IterativeSolver
+) -> Batch[Search]:
+    """Let the powers and the model's state settle together, then check that state against the exact one.
+
+    The worst errors of faint links settle too slowly, so a search that the check finds close goes on from the exact.
+    """
+    check, workload = functools.partial(_with_resolved_state, solver), _workload(problem, Cost.WORST_ERRORS)
+
+    def attempt(count: Array, search: Batch[Search]) -> Batch[Search]:
+        due = search.unfinished & ((count == 0) | (search.iterate.residual < _NEARLY_CONVERGED))
+        found = run_solver(solver, problem, search.iterate, due)
+        found = masked_map(check, (problem, found), found, due, workload)
+        return Search(found, search.unfinished & ~(due & found.converged))
+
+    return jax.lax.fori_loop(0, _ATTEMPTS, attempt, search)
+
+
+class _SmoothedState(NamedTuple):
+    model_state: Any
+    """Of the smoothed model. The iterate keeps that of the problem's own."""
+    solver_state: Any
+    steps: Int[Array, " batch"]
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class _Smoothed(IterativeSolver):
+    """Another solver, run on the smoothed model. It passes kinks, and states that are only locally the worst."""
+
+    inner: IterativeSolver
+
+    def cost(self, is_affine: bool) -> Cost:
+        return Cost.WORST_ERRORS
+
+    def init(self, problem: NormalizedProblem, start: Iterate) -> _SmoothedState:
+        model, state = problem.model.smoothed(start.model_state)
+        inner = self.inner.init(problem.replace(model=model), start._replace(model_state=state))
+        return _SmoothedState(state, inner, jnp.zeros_like(start.iterations))
+
+    def step(
+        self, problem: NormalizedProblem, iterate: Iterate, state: _SmoothedState
+    ) -> tuple[Iterate, _SmoothedState, ProblemMask]:
+        smoothed = problem.replace(model=problem.model.smoothed(iterate.model_state)[0])
+        found, inner, _ = self.inner.step(smoothed, iterate._replace(model_state=state.model_state), state.solver_state)
+        unchecked = found._replace(model_state=iterate.model_state)
+
+        def checked() -> Iterate:
+            """The smoothed model's residual counts if its SINRs are as low as the exact ones."""
+            exact = _with_resolved_state(self.inner, problem, found)
+            pairs = ((smoothed, found), (problem, exact))
+            mixed, lowest = (each.model.linearize(at.model_state).sinr(found.power) for each, at in pairs)
+            residual = jnp.fmin(exact.residual, jnp.maximum(found.residual, jnp.abs(mixed / lowest - 1).max(0)))
+            converged = found.converged & (residual <= self.inner.stopping_tol(residual))
+            return exact._replace(residual=residual, progress=progress_of(converged))
+
+        stalled = (found.iterations == iterate.iterations) | jnp.isinf(found.residual)
+        gives_up = stalled | (state.steps + 1 >= _MOST_SMOOTHED_STEPS)
+        due = found.converged | gives_up
+        iterate = tree_where(due, jax.lax.cond(due.any(), checked, lambda: unchecked), unchecked)
+        return iterate, _SmoothedState(found.model_state, inner, state.steps + 1), iterate.converged | gives_up
+
+
+@kernel("solver")
+def solve_smoothed(problem: Batch[NormalizedProblem], search: Batch[Search], solver: IterativeSolver) -> Batch[Search]:
+    """Go on with the unfinished problems under the smoothed model."""
+    smoothed = _Smoothed(inner=solver, max_iterations=solver.max_iterations)
+    found = run_solver(smoothed, problem, search.iterate, search.unfinished)
+    return Search(found, search.unfinished & ~found.converged)
+
+
+def _infeasibility(problem: NormalizedProblem, iterate: Iterate) -> PerProblem:
+    return kkt.primal_infeasibility(problem, problem.model.linearize(iterate.model_state), iterate.power)
+
+
+def feasible_objective(problem: NormalizedProblem, iterate: Iterate) -> PerProblem:
+    """Return the objective's merit at a feasible iterate, and −∞ at any other."""
+    value = problem.merit(iterate.power, problem.model.linearize(iterate.model_state).sinr(iterate.power))
+    feasible = _infeasibility(problem, iterate) <= kkt.acceptance_tol(iterate.power)
+    return jnp.where(feasible & ~jnp.isnan(value), value, -jnp.inf)
+
+
+@kernel("solver")
+def keep_incumbent(
+    problem: Batch[NormalizedProblem], search: Batch[Search], incumbent: Batch[Iterate], solver: IterativeSolver
+) -> Batch[Search]:
+    """Go back to the surrogate's answer wherever the search has done worse than that promised."""
+    found = search.iterate
+    promised = jnp.where(
+        incumbent.is_cold, -jnp.inf, map_batch(feasible_objective, problem.with_surrogate(), incumbent)
+    )
+    behind = map_batch(feasible_objective, problem, found) < promised - kkt.acceptance_tol(promised)
+    back = found._replace(**incumbent.point._asdict(), progress=progress_of(jnp.zeros_like(behind)))
+    check = functools.partial(_with_resolved_state, solver)
+    found = masked_map(check, (problem, back), found, behind, _workload(problem, Cost.NEWTON))
+    return Search(found, search.unfinished | behind)
+
+
+@kernel()
+def restore_feasibility(problem: Batch[NormalizedProblem], found: Batch[Iterate]) -> Batch[Iterate]:
+    """Move the iterates of a solver that was stopped early inside the feasible set, where they are outside."""
+
+    def restored(problem: NormalizedProblem, iterate: Iterate) -> Iterate:
+        iterate = interior_start(problem, iterate)
+        gains = problem.model.linearize(iterate.model_state)
+        return iterate._replace(residual=kkt.residual(problem, gains, iterate.point).kkt)
+
+    violation = map_batch(_infeasibility, problem, found)
+    outside = (
+        ~found.is_cold & jnp.isfinite(violation) & (violation > 0) & (found.residual > kkt.acceptance_tol(violation))
+    )
+    return masked_map(restored, (problem, found), found, outside, _workload(problem, Cost.NEWTON))
+
+
+@kernel("copies")
+def _repeated(batch: tuple, copies: int) -> tuple:
+    return jax.tree.map(lambda x: jnp.repeat(x, copies, axis=0), batch)
+
+
+def search(
+    problem: Batch[NormalizedProblem],
+    feasible: ProblemMask,
+    surrogate_feasible: ProblemMask,
+    solver: IterativeSolver,
+    starts: int,
+    trace: bool,
+) -> Batch[Iterate]:
+    """Return the last iterate of each start of each problem.
+
+    Under a model that is not affine, the solver first runs under the surrogate gains. That answer is the warm start,
+    and it is the incumbent: the search never ends with a worse one.
+    """
+    if not solver.uses_starts:
+        return solve_from_starts(problem, feasible, solver, 1, trace).iterate
+    if starts > 1:
+        problem, feasible, surrogate_feasible = _repeated((problem, feasible, surrogate_feasible), starts)
+
+    def finished(problem: Batch[NormalizedProblem], search: Batch[Search]) -> Batch[Search]:
+        needed = solver.fallback is not None and maybe_any(search.unfinished)
+        return with_fallback(problem, search, solver.fallback) if needed and solver.fallback else search
+
+    def made_feasible(problem: Batch[NormalizedProblem], iterate: Batch[Iterate]) -> Batch[Iterate]:
+        return restore_feasibility(problem, iterate) if solver.tolerance or solver.max_iterations else iterate
+
+    surrogate = problem.with_surrogate()
+    found = finished(surrogate, solve_from_starts(surrogate, surrogate_feasible, solver, starts, trace))
+    incumbent = made_feasible(surrogate, found.iterate)
+    if problem.model.is_affine:
+        return incumbent
+    found = solve_with_model(problem, warm_start(problem, feasible, incumbent), solver)
+    if solver.fallback and maybe_any(found.unfinished):
+        found = solve_smoothed(problem, found, solver)
+    found = found._replace(iterate=made_feasible(problem, found.iterate))
+    found = finished(problem, keep_incumbent(problem, found, incumbent, solver))
+    return keep_incumbent(problem, found, incumbent, solver).iterate
+
+
+def best_start(problem: Batch[NormalizedProblem], found: Any, starts: int) -> Batch[Iterate]:
+    """Return the best of each problem's `starts` rows. A solved one is not given up for a gain within the tolerance."""
+    tolerance = kkt.acceptance_tol(found.power)
+    by_start = jax.tree.map(lambda x: x.reshape(-1, starts, *x.shape[1:]), found)
+    value = jax.vmap(functools.partial(map_batch, feasible_objective, problem), 1, 1)(by_start)
+    best = jnp.argmax(value - jnp.where(by_start.residual <= tolerance, 0, tolerance), axis=1)
+    return jax.tree.map(lambda x: x[jnp.arange(len(best)), best], by_start)

@@ -1,0 +1,26 @@
+"""Which interference model a problem has."""
+
+from collections.abc import Callable
+
+from mimo_jax.backend.trees import Batch
+from mimo_jax.problem.arrays import UserMask
+from mimo_jax.problem.interference.base import Affine, Gains, InterferenceModel
+from mimo_jax.problem.interference.worst_case import worst_case_of
+from mimo_jax.problem.types import Problem
+
+INTERFERENCE_MODELS: dict[str, Callable[[Problem, Gains, UserMask], InterferenceModel]] = {"exact": worst_case_of}
+"""For each bound whose gains depend on the powers, its model. Under any other the interference is `Affine`."""
+
+
+def is_affine(problem: Problem) -> bool:
+    """Return whether the problem's rates follow from its `gain` alone."""
+    return problem._uncertainty is None or problem._uncertainty.bound not in INTERFERENCE_MODELS
+
+
+def interference_model_of(
+    problem: Problem, gains: Batch[Gains], has_direct_gain: Batch[UserMask]
+) -> Batch[InterferenceModel]:
+    """Return the problem's model. `gains` are its own `gain`, normalised."""
+    if problem._uncertainty is None or is_affine(problem):
+        return Affine(gains)
+    return INTERFERENCE_MODELS[problem._uncertainty.bound](problem, gains, has_direct_gain)

@@ -1,0 +1,166 @@
+"""What a solver is. A solver is a frozen value: its fields are its settings, and it is compiled into the kernels."""
+
+import abc
+import dataclasses
+import enum
+from typing import Any, ClassVar, NamedTuple, Self
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from mimo_jax.backend.drivers import Cost
+from mimo_jax.core.status import TRACE_LENGTH
+from mimo_jax.problem.arrays import PerConstraint, PerProblem, PerUser, ProblemMask
+from mimo_jax.problem.kkt import PrimalDual
+from mimo_jax.problem.normalized import NormalizedProblem
+from mimo_jax.problem.objectives import Objective, Utility
+
+_STOPPING_TOL = {"float64": 9e-7, "float32": 1e-4}
+"""Inside what `SOLVED` promises, so that rounding cannot carry an answer out of it."""
+_STOPPING_SHARE = 0.9
+"""The same margin, for a tolerance that the caller gives."""
+
+
+class Progress(enum.IntEnum):
+    """How far a solver has come with a problem."""
+
+    COLD = 0
+    """The powers are only a starting point, and the multipliers mean nothing yet."""
+    RUNNING = 1
+    """It has iterated, but has not met its stopping test."""
+    CONVERGED = 2
+    INFEASIBLE = 3
+    """It has proved that no powers meet the constraints."""
+
+
+class Iterate(NamedTuple):
+    """What every iterative solver reports of each problem."""
+
+    power: PerUser
+    """NaN if the solver has none to report."""
+    qos_multiplier: PerUser
+    power_multiplier: PerConstraint
+    residual: PerProblem
+    """The KKT residual, or for an objective that is not smooth the largest violation of a constraint."""
+    iterations: Int[Array, " batch"]
+    """Of all the solvers that have worked on this start."""
+    progress: Int[Array, " batch"]
+    """A `Progress`."""
+    model_state: Any
+    """The interference model's state at these powers."""
+    trace: Float[Array, "slot batch"] | None
+    """If asked for, the efficiency after each outer iteration, and NaN in the slots that are not yet filled."""
+
+    @property
+    def point(self) -> PrimalDual:
+        return PrimalDual(self.power, self.qos_multiplier, self.power_multiplier)
+
+    @property
+    def is_cold(self) -> ProblemMask:
+        return self.progress == Progress.COLD.value
+
+    @property
+    def converged(self) -> ProblemMask:
+        return self.progress == Progress.CONVERGED.value
+
+    def traced(self, slot: Array, efficiency: PerProblem) -> Array | None:
+        """Return the trace with `efficiency` in each problem's slot. A slot that does not exist records nothing."""
+        if self.trace is None:
+            return None
+        return jnp.where(jnp.arange(len(self.trace))[:, None] == slot, efficiency, self.trace)
+
+
+def progress_of(converged: ProblemMask) -> Int[Array, " batch"]:
+    """Return the `Progress` of problems that have been iterated on."""
+    return jnp.where(converged, jnp.int32(Progress.CONVERGED), jnp.int32(Progress.RUNNING))
+
+
+def cold_start(problem: NormalizedProblem, power: PerUser, trace: bool = False) -> Iterate:
+    """Return the iterate that starts a solver at these powers."""
+    batch = power.shape[1]
+    return Iterate(
+        power=power,
+        qos_multiplier=jnp.zeros_like(power),
+        power_multiplier=jnp.zeros((problem.constraints.count, batch), power.dtype),
+        residual=jnp.full(batch, jnp.inf, power.dtype),
+        iterations=jnp.zeros(batch, jnp.int32),
+        progress=jnp.full(batch, Progress.COLD.value, jnp.int32),
+        model_state=problem.model.initial_state(),
+        trace=jnp.full((TRACE_LENGTH, batch), jnp.nan, power.dtype) if trace else None,
+    )
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Solver:
+    """Anything that chooses powers. Whatever it answers is checked again, in the caller's units."""
+
+    optimizes: ClassVar[bool] = True
+    """Whether its powers depend on the objective."""
+
+    def unsupported(self, objective: Objective) -> str | None:
+        """Return why it cannot take this objective, which becomes an `InputError`, or None."""
+        return None
+
+
+class Heuristic(Solver, abc.ABC):
+    """A rule that gives powers outright. Its status is `FEASIBLE` or `VIOLATED`, and JAX differentiates it."""
+
+    @abc.abstractmethod
+    def power(self, problem: NormalizedProblem) -> PerUser:
+        """Return each stream's power, as a share of its budget."""
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class IterativeSolver(Solver, abc.ABC):
+    """A method that seeks the optimum of feasible problems, in steps that a driver runs over the batch.
+
+    Every array of its private state must have the batch as its last axis, as a driver moves problems between steps.
+    """
+
+    uses_starts: ClassVar[bool] = True
+    """Whether its answer can depend on where it starts."""
+    starts_from_one_user: ClassVar[bool] = False
+    """Whether it does better, when users may be switched off, from a start that favours the strongest."""
+    needs_interior_start: ClassVar[bool] = False
+    """Whether its start must first be moved strictly inside the feasible set."""
+    typical_iterations: ClassVar[int] = 60
+    """Tasks are sized by this, and it decides whether faster code repays a slower compilation."""
+
+    tolerance: float | None = None
+    """The KKT residual at which to stop. By default it is just under what `SOLVED` promises."""
+    max_iterations: int | None = None
+    """The most that `Iterate.iterations` may reach. By default the solver has a limit of its own."""
+    fallback: "IterativeSolver | None" = None
+    """Takes over the problems on which this one has not converged."""
+
+    def with_limits(self, tolerance: float | None, max_iterations: int | None) -> Self:
+        """Return this solver, and its fallback, with those of the limits that are given."""
+        return dataclasses.replace(
+            self,
+            tolerance=tolerance or self.tolerance,
+            max_iterations=max_iterations or self.max_iterations,
+            fallback=self.fallback and self.fallback.with_limits(tolerance, max_iterations),
+        )
+
+    def stopping_tol(self, like: Array) -> float:
+        """Return the residual at which to stop, in the precision of `like`."""
+        return _STOPPING_SHARE * self.tolerance if self.tolerance else _STOPPING_TOL[like.dtype.name]
+
+    def may_iterate(self, iterations: Array, more: Any = 1) -> Any:
+        """Return whether `max_iterations` leaves room for `more` after so many."""
+        return True if self.max_iterations is None else iterations + more <= self.max_iterations
+
+    def unsupported(self, objective: Objective) -> str | None:
+        return None if isinstance(objective, Utility) else "it needs a smooth objective"
+
+    def cost(self, is_affine: bool) -> Cost:
+        """Return what a step does, under an interference model that is affine or not."""
+        return Cost.PRODUCTS if is_affine else Cost.PRODUCTS_WITH_ERRORS
+
+    @abc.abstractmethod
+    def init(self, problem: NormalizedProblem, start: Iterate) -> Any:
+        """Return the solver's private state. A start that is not cold comes from another solver, or another model."""
+
+    @abc.abstractmethod
+    def step(self, problem: NormalizedProblem, iterate: Iterate, state: Any) -> tuple[Iterate, Any, ProblemMask]:
+        """Do a fixed amount of work. Return the new iterate and state, and who has converged or given up."""

@@ -1,0 +1,94 @@
+"""Starting points. The efficiency and the sum rate are not concave, so different starts end at different optima."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Int
+
+from mimo_jax.backend.loops import while_in_blocks
+from mimo_jax.backend.trees import tree_where
+from mimo_jax.problem.arrays import PerUser, ProblemMask
+from mimo_jax.problem.interference.base import Gains
+from mimo_jax.problem.normalized import NormalizedProblem
+from mimo_jax.solvers.base import Iterate
+from mimo_jax.solvers.feasibility import solve_qos_system
+
+START_LEVEL = 1e-3
+"""The starting power, as a share of the budget, of a user whom a start favours fully. Solvers read a start's powers
+over this level as the first slopes α, so it needs only to lie within every budget."""
+INITIAL_BARRIER = 1e-4
+"""The first weight of a logarithmic barrier, over the mean slope α. It is small, as the start is often near optimal."""
+_NEGLECTED = 1e-6
+"""The share of that level for a user whom a start does not favour: as good as off, but able to come back."""
+_MOST_PROJECTIONS = 30
+"""One or two nearly always suffice; more are needed only at the very edge of feasibility."""
+
+
+def starting_power(problem: NormalizedProblem, start: Int[Array, " batch"], starts: int, one_user: bool) -> PerUser:
+    """Return the powers of each problem's start.
+
+    Start 0 favours everyone, start n only the n-th strongest user, and later ones scattered subsets. The starts for any
+    count are among those for a larger count, so more starts never do worse.
+
+    Args:
+        problem: a problem for each start.
+        start: the number of each start.
+        starts: how many each problem has.
+        one_user: whether a single start is start 1 instead, for problems that have no QoS constraint.
+    """
+    users = len(problem.weight)
+    index = np.arange(users)[:, None]
+    strength = problem.weight * problem.model.surrogate.direct_gain
+    even = jnp.asarray(1 - 0.01 * index / users, strength.dtype)  # the tilt breaks ties between equal users
+    if starts == 1:
+        single = jnp.where(index == jnp.argmax(strength, axis=0), 1, _NEGLECTED).astype(strength.dtype)
+        return START_LEVEL * jnp.where((problem.sinr_target > 0).any(0) | (not one_user), even, single)
+    rank = jnp.argsort(jnp.argsort(-strength, axis=0), axis=0)
+    single = jnp.where(rank == start - 1, 1, _NEGLECTED).astype(strength.dtype)
+    # Multiples of irrational numbers scatter evenly and need no random generator.
+    spread = np.modf(np.sqrt(2.5 + index) * np.pi * np.arange(starts) * (1 + index))[0]
+    scattered = jnp.asarray(_NEGLECTED ** (spread**2), strength.dtype)[:, start]
+    return START_LEVEL * jnp.where(start == 0, even, jnp.where(start <= users, single, scattered))
+
+
+def _strictly_feasible(problem: NormalizedProblem, gains: Gains, power: PerUser) -> PerUser:
+    """Return a point near `power` inside the feasible set: the least powers, plus as much of its slack as fits."""
+    usage, need = problem.constraints.usage, problem.sinr_target / gains.direct_gain
+    slack = jnp.maximum(power - need * gains.interference(power), 1e-3 * power)
+    sources = jnp.stack([jnp.ones_like(power), (gains.interference_gain * slack).sum(1)], 1)
+    interference = solve_qos_system(problem, gains, sources)
+    least, extra = need * interference[:, 0], slack + need * interference[:, 1]
+    room = ((1 - usage(least)) / usage(extra)).min(0)
+    return least + extra * jnp.minimum(jnp.minimum(1, power.sum(0) / extra.sum(0)), 0.99 * room)
+
+
+class _ProjectionState(NamedTuple):
+    power: PerUser
+    model_state: Any
+    is_inside: ProblemMask
+    steps: Any
+
+
+def interior_start(problem: NormalizedProblem, iterate: Iterate) -> Iterate:
+    """Return the iterate, however poor, with its powers moved strictly inside the feasible set."""
+    model, gains, usable = problem.model, problem.model.surrogate, jnp.isfinite(iterate.power.sum(0))
+    wanted = jnp.maximum(jnp.where(usable, iterate.power, START_LEVEL), problem.power_lower_bound())
+    # Streams that are off start where the barrier will hold them.
+    interference = gains.interference(wanted)
+    slope = problem.slopes(gains.direct_gain * wanted / interference)
+    price = gains.interference_price((slope + jnp.nan_to_num(iterate.qos_multiplier)) / interference)
+    wanted = jnp.fmax(wanted, jnp.minimum(INITIAL_BARRIER * slope.mean(0) / price, INITIAL_BARRIER * wanted.max(0)))
+    if model.is_affine:
+        return iterate._replace(power=_strictly_feasible(problem, gains, wanted))
+
+    def project(last: _ProjectionState) -> _ProjectionState:
+        power = _strictly_feasible(problem, model.linearize(last.model_state), wanted)
+        state = model.resolve(jnp.abs(power))
+        is_inside = (model.linearize(state).sinr(power) > problem.sinr_target).all(0)
+        power, state = tree_where(last.is_inside, (last.power, last.model_state), (power, state))
+        return _ProjectionState(power, state, last.is_inside | is_inside, last.steps + 1)
+
+    first = _ProjectionState(wanted, model.resolve(wanted), jnp.zeros_like(usable), 0)
+    last = while_in_blocks(lambda s: ~s.is_inside.all() & (s.steps < _MOST_PROJECTIONS), project, first, block=2)
+    return iterate._replace(power=last.power, model_state=last.model_state)
