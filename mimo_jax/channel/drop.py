@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from mimo_jax.backend.ops import circle, log
 from mimo_jax.channel.config import Geometry, Model
@@ -26,7 +26,9 @@ def layout_in(model: Model) -> Layout:
     return layout_of(model.layout, model.cells, model.wrap_around, model.pilot_reuse)
 
 
-def _in_ring(stream: Stream, model: Model, inner: Array, outer: Array) -> Float[Array, "cell user xy"]:
+def _in_ring(
+    stream: Stream, model: Model, inner: Float[Array, ""], outer: Float[Array, ""]
+) -> Float[Array, "cell user xy"]:
     area, turns = stream.uniforms(Purpose.POSITION, (model.cells, model.users))
     return jnp.sqrt(inner**2 + area * (outer**2 - inner**2))[..., None] * jnp.stack(circle(turns), -1)
 
@@ -39,7 +41,7 @@ def _offsets(stream: Stream, model: Model, geometry: Geometry) -> Float[Array, "
     facing = 2 * np.pi * np.arange(sides) / sides
     half = geometry.site_distance / 2
 
-    def attempt(count: Array) -> tuple[Array, Array]:
+    def attempt(count: Int[Array, ""]) -> tuple[Float[Array, "cell user xy"], Bool[Array, "cell user 1"]]:
         offset = _in_ring(stream.at(count), model, geometry.min_distance, half / math.cos(math.pi / sides))
         return offset, (offset[..., :1] * np.cos(facing) + offset[..., 1:] * np.sin(facing) <= half).all(
             -1, keepdims=True
@@ -60,7 +62,7 @@ def draw_drop(stream: Stream, model: Model, geometry: Geometry) -> Drop:
     decades = log(geometry.reference_distance / distance) / math.log(10)
     median_db = geometry.reference_gain_db + 10 * geometry.path_loss_exponent * decades
 
-    def shadowed(count: Array | int) -> tuple[Array, Array]:
+    def shadowed(count: Int[Array, ""] | int) -> tuple[PerLink, Bool[Array, "cell user"]]:
         normal = math.sqrt(2) * stream.at(count).normal_parts(Purpose.SHADOWING, distance.shape)[0]
         gain_db = median_db + geometry.shadowing_db * normal
         return gain_db, jnp.diagonal(gain_db).T >= gain_db.max(0)

@@ -11,10 +11,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex
+from jaxtyping import Array, Complex, Inexact
 
 from mimo_jax.channel.config import Model, Radio
-from mimo_jax.channel.drop import Drop, layout_in
+from mimo_jax.channel.drop import Drop, PerLink, layout_in
 from mimo_jax.channel.observation import Moments, Observation, beams_for, in_float64, true_projection, unit_radius_of
 from mimo_jax.channel.random import GammaSeeds, Purpose, Stream
 from mimo_jax.phy.beamforming import MULTICELL, LocalCSI, in_own_span
@@ -48,7 +48,7 @@ def draw_fading(stream: Stream, model: Model) -> Fading:
     directions = (_direction_blocks(model).max() + 1) * users
     span = directions if model.precoder in MULTICELL else users
 
-    def vectors(purpose: Purpose, *shape: int) -> Array:
+    def vectors(purpose: Purpose, *shape: int) -> Complex[Array, "bs ... axis"]:
         # Drawn with the axes first, so that precoders with different spans see the same channels.
         return jnp.moveaxis(stream.normal(purpose, (span, cells, *shape)), 0, -1)
 
@@ -63,13 +63,13 @@ def draw_fading(stream: Stream, model: Model) -> Fading:
     )
 
 
-def _by_link(model: Model, per_direction: Array) -> Array:
+def _by_link(model: Model, per_direction: Inexact[Array, "bs direction *rest"]) -> Inexact[Array, "bs cell user *rest"]:
     """[bs, direction, ...] → [bs, cell, user, ...]."""
     blocks = per_direction.reshape(model.cells, -1, model.users, *per_direction.shape[2:])
     return blocks[np.arange(model.cells)[:, None], _direction_blocks(model)]
 
 
-def _project(beams: Array, vectors: Vectors) -> Array:
+def _project(beams: Complex[Array, "bs axis beam"], vectors: Vectors) -> Complex[Array, "bs cell user beam"]:
     return jnp.einsum("baj,bcka->bckj", beams.conj(), vectors)
 
 
@@ -108,7 +108,7 @@ def observe(model: Model, radio: Radio, drop: Drop, fading: Fading) -> Observati
     own = deviation(beam_variance)[home, home, None] * triangle[:, : model.users].swapaxes(1, 2)
     beams = beams_for(model, LocalCSI(own, radio.regularization, covariance))
 
-    def norm2() -> Array:
+    def norm2() -> PerLink:
         assert fading.estimate_tails is not None
         tails = jnp.where(
             direction[:, 0] >= span, fading.estimate_tails.gamma(radio.antennas - span).reshape(-1, directions), 0

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Complex, Float, Inexact
 
 from mimo_jax.channel.config import Model
 from mimo_jax.phy.beamforming import LocalCSI, beams_of
@@ -14,24 +14,26 @@ from mimo_jax.scenario.checks import ESTIMATED
 class Observation(NamedTuple):
     """One fading draw, seen through each station's beams."""
 
-    estimated: Complex[Array, "bs cell user beam"]
+    estimated: Complex[Array, "*bs cell user beam"]
     """wᴴĥ."""
-    error: Complex[Array, "bs cell user beam"]
+    error: Complex[Array, "*bs cell user beam"]
     """wᴴΔ: the estimator's own error, or else one drawn on the sphere of the unit radius."""
-    unit_radius: Float[Array, "bs cell user"]
-    beams: Complex[Array, "bs span beam"]
+    unit_radius: Float[Array, "*bs cell user"]
+    beams: Complex[Array, "*bs span beam"]
 
 
 class Moments(NamedTuple):
     """Averages over fading draws."""
 
-    mean: Complex[Array, "bs cell user beam"]
+    mean: Complex[Array, "*bs cell user beam"]
     """E wᴴh."""
-    mean_square: Float[Array, "bs cell user beam"]
+    mean_square: Float[Array, "*bs cell user beam"]
     """E |wᴴh|²."""
 
 
-def unit_radius_of(model: Model, beta: Array, norm2: Callable[[], Array], error_variance: Callable[[], Array]) -> Array:
+def unit_radius_of(
+    model: Model, beta: Float[Array, "*links"], norm2: Callable[[], Array], error_variance: Callable[[], Array]
+) -> Float[Array, "*links"]:
     """r at an inflation of 1, from β, ‖ĥ‖² or the error's variance. The last two cost work: they are lazy."""
     squares = {
         "large-scale": lambda: beta,
@@ -42,7 +44,7 @@ def unit_radius_of(model: Model, beta: Array, norm2: Callable[[], Array], error_
     return jnp.sqrt(squares[model.uncertainty_scale]()).astype(model.precision)
 
 
-def in_float64(x: Array) -> Array:
+def in_float64(x: Inexact[Array, "*shape"]) -> Inexact[Array, "*shape"]:
     return x.astype(jnp.promote_types(x.dtype, jnp.float64))
 
 
@@ -52,7 +54,9 @@ def beams_for(model: Model, known: LocalCSI) -> Complex[Array, "*batch antenna b
     return beams_of(model.precoder, known._replace(own=own)).astype(known.own.dtype)
 
 
-def true_projection(model: Model, seen: Observation, inflation: Array | float) -> Complex[Array, "bs cell user beam"]:
+def true_projection(
+    model: Model, seen: Observation, inflation: Float[Array, ""] | float
+) -> Complex[Array, "*bs cell user beam"]:
     """wᴴh."""
     return seen.estimated + (
         seen.error if model.estimator in ESTIMATED else jnp.asarray(inflation, model.precision) * seen.error

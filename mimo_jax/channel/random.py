@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float, UInt32
+from jaxtyping import Array, Bool, Complex, Float, UInt32
 
 from mimo_jax.backend.loops import while_in_blocks
 from mimo_jax.backend.ops import circle, fusion_barrier, log, word_pair
@@ -22,6 +22,10 @@ from mimo_jax.backend.ops import circle, fusion_barrier, log, word_pair
 DRAW_VERSION = 1
 _GAMMA_CANDIDATES = 6
 _MOST_REDRAWS = 100_000
+
+_Words = UInt32[Array, "*#shape"]
+_Reals = Float[Array, "*shape"]
+_Variates = Float[Array, " variate"]
 
 
 class Purpose(IntEnum):
@@ -40,7 +44,7 @@ def key_of(seed: int) -> np.ndarray:
     return np.append(np.random.SeedSequence(seed).generate_state(2, np.uint32), np.uint32(1))
 
 
-def threefry(key: tuple[Array, Array], left: Array, right: Array) -> tuple[Array, Array]:
+def threefry(key: tuple[_Words, _Words], left: _Words, right: _Words) -> tuple[_Words, _Words]:
     """The Threefry-2x32 block cipher with 20 rounds (Salmon et al., 2011)."""
     schedule = (key[0], key[1], key[0] ^ key[1] ^ np.uint32(0x1BD11BDA))
     left, right = left + schedule[0], right + schedule[1]
@@ -78,10 +82,10 @@ class Stream:
 
         return word_pair(self.key[2] > 0, words)
 
-    def _uniform(self, word: Array) -> Array:
+    def _uniform(self, word: UInt32[Array, "*shape"]) -> _Reals:
         return (word.astype(self.precision) + 0.5) * 2.0**-32
 
-    def _exponential(self, word: Array) -> Array:
+    def _exponential(self, word: UInt32[Array, "*shape"]) -> _Reals:
         """−ln of the word's uniform number. Near 1, float32 would round away what the logarithm is made of."""
         if self.precision == "float64":
             return -log(self._uniform(word))
@@ -91,7 +95,7 @@ class Stream:
         """Two independent arrays in (0, 1)."""
         return tuple(map(self._uniform, self._words(purpose, shape)))
 
-    def normal_parts(self, purpose: Purpose, shape: tuple[int, ...]) -> tuple[Array, Array]:
+    def normal_parts(self, purpose: Purpose, shape: tuple[int, ...]) -> tuple[_Reals, _Reals]:
         """The real and imaginary parts of CN(0, 1) numbers, by Box and Muller's method."""
         count = math.prod(shape)
 
@@ -114,7 +118,9 @@ class Stream:
         return GammaSeeds(math.sqrt(2) * real[0], real[1] ** 2 + imaginary[1] ** 2)
 
 
-def _candidate(normal: Array, exponential: Array, mode: Array) -> tuple[Array, Array]:
+def _candidate(
+    normal: _Variates, exponential: _Variates, mode: _Variates | float
+) -> tuple[Bool[Array, " variate"], _Variates]:
     """Whether Marsaglia and Tsang's test accepts v = (1 + x)³, with x = normal/√(9·mode), and v."""
     x = normal / jnp.sqrt(9 * mode)
     cube = (1 + x) ** 3
@@ -132,7 +138,7 @@ class GammaSeeds(NamedTuple):
     normal: Float[Array, "candidate _variate"]
     exponential: Float[Array, "candidate _variate"]
 
-    def gamma(self, order: Array) -> Float[Array, " variate"]:
+    def gamma(self, order: _Variates | float) -> _Variates:
         """Gamma(order) for whole orders, and 0 for orders under 1, by Marsaglia and Tsang's method.
 
         All candidates fail with a chance under 2e-8 (at order 1; far less above), which yields order − 1/3.

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import cho_solve, solve_triangular
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Complex, Float, Int
 
 from mimo_jax.backend.ops import qr
 from mimo_jax.channel.config import Model, Radio
@@ -24,6 +24,7 @@ from mimo_jax.phy.uncertainty import squared
 from mimo_jax.scenario.checks import ESTIMATED
 
 Matrices = Float[Array, "cell user antenna antenna"]
+_Square = Float[Array, "*links antenna antenna"]
 Vectors = Float[Array, "cell user part antenna"]
 """`part` runs over the real parts of all draws, then their imaginary parts."""
 
@@ -39,7 +40,9 @@ class _Statistics(NamedTuple):
     """The Cholesky factor of ΣR + ν1, the covariance of what is heard on a pilot."""
 
 
-def correlation(beta: Array, direction: Array, spread: Array, antennas: int) -> Matrices:
+def correlation(
+    beta: Float[Array, "*links"], direction: Float[Array, "*links 2"], spread: Float[Array, ""] | float, antennas: int
+) -> Float[Array, "*links antenna antenna"]:
     """QᴴRQ for each link, with a ridge the size of its own rounding error: R is singular to rounding."""
     place = np.arange(antennas) - (antennas - 1) / 2
     phase = np.pi * place * direction[..., 1:]
@@ -52,24 +55,26 @@ def correlation(beta: Array, direction: Array, spread: Array, antennas: int) -> 
     return beta[..., None, None] * (toeplitz + hankel + ridge)
 
 
-def error_covariance(correlation: Array, pilot_factor: Array) -> Array:
+def error_covariance(correlation: _Square, pilot_factor: _Square) -> _Square:
     """The MMSE estimate's: R − R (ΣR + ν1)⁻¹ R."""
     whitened = solve_triangular(pilot_factor, correlation, lower=True)
     return correlation - adjoint(whitened) @ whitened
 
 
-def _cholesky(matrices: Array) -> Array:
+def _cholesky(matrices: _Square) -> _Square:
     # They are symmetric, and the transpose is already in LAPACK's order.
     return jax.lax.linalg.cholesky(matrices.mT, symmetrize_input=False)
 
 
-def _on_pilots(model: Model, per_cell: Array) -> Array:
+def _on_pilots(model: Model, per_cell: Float[Array, "cell user *rest"]) -> Float[Array, "group user *rest"]:
     """[cell, ...] → [group, ...]: the sum over the cells that share pilots."""
     group = layout_in(model).group
     return jnp.stack([sum(per_cell[cell] for cell in np.flatnonzero(group == g)) for g in range(model.pilot_reuse)])
 
 
-def _statistics(model: Model, radio: Radio, beta: Array, direction: Array) -> _Statistics:
+def _statistics(
+    model: Model, radio: Radio, beta: Float[Array, "cell user"], direction: Float[Array, "cell user 2"]
+) -> _Statistics:
     matrices = correlation(beta, direction, radio.angular_spread, model.antennas)
     heard = _on_pilots(model, matrices) + radio.pilot_noise * np.eye(model.antennas)
     return _Statistics(matrices, _cholesky(matrices), _cholesky(heard))
@@ -79,7 +84,7 @@ def _white(stream: Stream, purpose: Purpose, model: Model, blocks: int, draws: i
     return jnp.concatenate(stream.normal_parts(purpose, (blocks, model.users, draws, model.antennas)), 2)
 
 
-def _columns(vectors: Float[Array, "*users part antenna"]) -> Complex[Array, "draw antenna users"]:
+def _columns(vectors: Float[Array, "*users part antenna"]) -> Complex[Array, "draw antenna column"]:
     flat = vectors.reshape(-1, 2, vectors.shape[-2] // 2, vectors.shape[-1])
     return jnp.moveaxis(jax.lax.complex(flat[:, 0], flat[:, 1]), 0, -1)
 
@@ -93,7 +98,7 @@ def _scatter(vectors: Vectors) -> Complex[Array, "draw antenna antenna"]:
     return jax.lax.complex(both.mT @ both, mixed - mixed.mT)
 
 
-def _allowance(model: Model, known: _Statistics) -> Array | None:
+def _allowance(model: Model, known: _Statistics) -> Float[Array, "antenna antenna"] | None:
     """The sum of every user's error covariance, which M-MMSE allows for."""
     if model.precoder not in MULTICELL or model.estimator not in ESTIMATED:
         return None
@@ -112,8 +117,8 @@ def _sound(
     model: Model,
     radio: Radio,
     known: _Statistics,
-    allowance: Array | None,
-    home: Array,
+    allowance: Float[Array, "antenna antenna"] | None,
+    home: Int[Array, ""],
     stream: Stream,
     draws: int,
 ) -> tuple[Vectors, Vectors, Complex[Array, "draw antenna beam"]]:
@@ -165,7 +170,7 @@ def observe(model: Model, radio: Radio, drop: Drop, stream: Stream) -> Observati
         known = _statistics(model, radio, beta, direction)
         channel, estimate, beams = _sound(model, radio, known, _allowance(model, known), home, stream.at(home), 1)
 
-        def error_variance() -> Array:
+        def error_variance() -> Float[Array, "cell user"]:
             """The largest eigenvalue of the error's covariance in the span of the beams."""
             basis = qr(in_float64(beams[0]))[0] if model.antennas > model.users else jnp.eye(model.antennas)
             covariance = error_covariance(known.correlation, known.pilot_factor[layout_in(model).group])

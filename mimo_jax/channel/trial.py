@@ -87,7 +87,7 @@ def sight_of(model: Model, radio: Radio, drop: Drop, fading: Any) -> Observation
     return (fading_model.average if model.realizations else fading_model.observe)(model, radio, drop, fading)
 
 
-def gains_of(model: Model, seen: Observation | Moments, inflation: Array) -> Gains:
+def gains_of(model: Model, seen: Observation | Moments, inflation: Float[Array, ""]) -> Gains:
     interference = InterferenceSet(model.interference, tuple(layout_in(model).group.tolist()))
     if isinstance(seen, Moments):
         gain, spread = hardened_gain(*seen, interference)

@@ -6,10 +6,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve, solve_triangular
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Complex, Float, Inexact
 
 from mimo_jax.backend.ops import qr
 from mimo_jax.phy.uncertainty import root, squared
+
+Beams = Complex[Array, "*batch antenna beam"]
 
 
 class LocalCSI(NamedTuple):
@@ -17,27 +19,29 @@ class LocalCSI(NamedTuple):
 
     own: Complex[Array, "*batch antenna beam"]
     """The estimates of its own users."""
-    regularization: Float[Array, ""] | float = 0.0
+    regularization: Float[Array, "*#batch 1 1"] | float = 0.0
     """Noise power over pilot power."""
     covariance: Complex[Array, "*batch antenna antenna"] | None = None
     """Σ (ĥĥᴴ + error covariance) over every user of the network; only M-MMSE reads it."""
 
 
-def adjoint(x: Array) -> Array:
+def adjoint(x: Inexact[Array, "*batch row column"]) -> Inexact[Array, "*batch column row"]:
     return jnp.swapaxes(x, -1, -2).conj()
 
 
-def unit_columns(x: Array) -> Array:
+def unit_columns(x: Beams) -> Beams:
     """Columns of length 1; a zero column stays zero."""
     length = root(squared(x).sum(-2, keepdims=True))
     return x * (1 / jnp.where(length == 0, 1, length))
 
 
-def _mr(known: LocalCSI) -> Array:
+def _mr(known: LocalCSI) -> Beams:
     return known.own
 
 
-def _ridge_inverse(vectors: Array, ridge: Array | float) -> Array:
+def _ridge_inverse(
+    vectors: Complex[Array, "*batch row column"], ridge: Float[Array, "*#batch 1 1"] | float
+) -> Complex[Array, "*batch row column"]:
     """H(HᴴH + ξI)⁻¹ for a tall H, and NaN if ξ is 0 and the non-zero columns of H are linearly dependent.
 
     With [H; √ξ·I] = QR it is Q₁R⁻ᴴ, where Q₁ is the top of Q. Forming HᴴH would square the condition number, which
@@ -57,12 +61,12 @@ def _ridge_inverse(vectors: Array, ridge: Array | float) -> Array:
     return jnp.where(dependent, jnp.nan, jnp.where(absent, 0, basis[..., :rows, :] @ adjoint(inverse) * scale))
 
 
-def _zf(known: LocalCSI) -> Array:
+def _zf(known: LocalCSI) -> Beams:
     """Ĥ(ĤᴴĤ)⁻¹. It does not exist, and is NaN, where a station's users are linearly dependent."""
     return _ridge_inverse(known.own, 0.0)
 
 
-def _rzf(known: LocalCSI) -> Array:
+def _rzf(known: LocalCSI) -> Beams:
     """Ĥ(ĤᴴĤ + ξI)⁻¹ = (ĤĤᴴ + ξI)⁻¹Ĥ, by whichever matrix is the smaller and so has full rank."""
     own = known.own
     if own.shape[-2] >= own.shape[-1]:
@@ -71,7 +75,7 @@ def _rzf(known: LocalCSI) -> Array:
     return jnp.where(present, adjoint(_ridge_inverse(adjoint(own), known.regularization)), 0)
 
 
-def _m_mmse(known: LocalCSI) -> Array:
+def _m_mmse(known: LocalCSI) -> Beams:
     """(Σ (ĥĥᴴ + C) + ξI)⁻¹ĥ."""
     assert known.covariance is not None
     # A ridge under the sum's own rounding error would leave the matrix indefinite.
@@ -81,17 +85,17 @@ def _m_mmse(known: LocalCSI) -> Array:
     return cho_solve((jax.lax.linalg.cholesky(lifted), True), known.own)
 
 
-PRECODERS: dict[str, Callable[[LocalCSI], Array]] = {"mr": _mr, "zf": _zf, "rzf": _rzf, "m-mmse": _m_mmse}
+PRECODERS: dict[str, Callable[[LocalCSI], Beams]] = {"mr": _mr, "zf": _zf, "rzf": _rzf, "m-mmse": _m_mmse}
 MULTICELL = {"m-mmse"}
 
 
-def beams_of(precoder: str, known: LocalCSI) -> Complex[Array, "*batch antenna beam"]:
+def beams_of(precoder: str, known: LocalCSI) -> Beams:
     """The precoder's beams, scaled to length 1. Those that do not exist are NaN."""
     beams = PRECODERS[precoder](known)
     missing = jnp.isnan(beams)  # kept out of the scaling, whose derivative would spread them
     return jnp.where(missing, jnp.nan, unit_columns(jnp.where(missing, 0, beams)))
 
 
-def in_own_span(beams: Complex[Array, "*batch antenna beam"]) -> Complex[Array, "*batch span beam"]:
+def in_own_span(beams: Beams) -> Complex[Array, "*batch span beam"]:
     """The beams in as few coordinates as keep their inner products."""
     return beams if beams.shape[-2] <= beams.shape[-1] else qr(beams)[1]

@@ -7,16 +7,28 @@ from typing import Any, NamedTuple, get_args
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Bool, Complex, Float
 
 from mimo_jax.backend.context import eagerly, is_traced, to_numpy, tracing
 from mimo_jax.backend.kernel import kernel
 from mimo_jax.core.choices import InterferenceName
 from mimo_jax.core.errors import InputError, ModelWarning, refuse_where, unknown
 from mimo_jax.phy.beamforming import MULTICELL, PRECODERS, LocalCSI, beams_of, in_own_span, unit_columns
-from mimo_jax.phy.uncertainty import BOUNDS, InterferenceSet, UncertaintySet, bounded_gain, hardened_gain, root, squared
+from mimo_jax.phy.uncertainty import (
+    BOUNDS,
+    GainMatrix,
+    InterferenceSet,
+    UncertaintySet,
+    bounded_gain,
+    hardened_gain,
+    root,
+    squared,
+)
 
 _LINK_AXES = ("bs", "cell", "user", "antenna")
+_Channels = Complex[Array, "*batch bs cell user antenna"]
+_Draws = Complex[Array, "*batch draw bs cell user antenna"]
+_Beams = Complex[Array, "*batch bs antenna beam"]
 
 
 class Design(NamedTuple):
@@ -93,7 +105,7 @@ def _checked(design: Design, shape: tuple[int, ...], draws: bool) -> tuple[str, 
     return precoder, (None, ridge.reshape(*ridge.shape, *(1,) * (3 + draws)), covariance)
 
 
-def _beams(estimate: Array, arrays: tuple, precoder: str) -> Array:
+def _beams(estimate: _Channels, arrays: tuple, precoder: str) -> _Beams:
     """[..., bs, antenna, beam]."""
     given, ridge, error_covariance = arrays
     if given is not None:
@@ -108,11 +120,11 @@ def _beams(estimate: Array, arrays: tuple, precoder: str) -> Array:
     return beams_of(precoder, LocalCSI(jnp.einsum("...bbkm->...bmk", estimate), ridge, covariance))
 
 
-def _project(beams: Array, vectors: Array) -> Array:
+def _project(beams: _Beams, vectors: _Channels) -> Complex[Array, "*batch bs cell user beam"]:
     return jnp.einsum("...bmj,...bckm->...bckj", beams.conj(), vectors)
 
 
-def _existing(beams: Array, inner_axes: int) -> tuple[Array, Array]:
+def _existing(beams: _Beams, inner_axes: int) -> tuple[_Beams, Bool[Array, "... bs"]]:
     """The beams with 0 for those that do not exist, and [..., bs]: the stations that lack theirs in some draw."""
     missing = jnp.isnan(beams)
     return jnp.where(missing, 0, beams), missing.any((-2, -1, -4)[:inner_axes])
@@ -120,8 +132,13 @@ def _existing(beams: Array, inner_axes: int) -> tuple[Array, Array]:
 
 @kernel("precoder", "bound", "interference")
 def _with_balls(
-    estimate: Array, error_bound: Array, arrays: tuple, precoder: str, bound: str, interference: str
-) -> tuple[Array, UncertaintySet, Array]:
+    estimate: _Channels,
+    error_bound: Float[Array, "*#batch #bs #cell #user"],
+    arrays: tuple,
+    precoder: str,
+    bound: str,
+    interference: str,
+) -> tuple[GainMatrix, UncertaintySet, Bool[Array, "*batch bs"]]:
     beams, lacking = _existing(_beams(estimate, arrays, precoder), 2)
     radius = jnp.broadcast_to(jnp.where(error_bound < 0, jnp.nan, root(error_bound)), estimate.shape[:-1])
     balls = UncertaintySet(_project(beams, estimate), radius, in_own_span(beams), InterferenceSet(interference), bound)
@@ -129,7 +146,9 @@ def _with_balls(
 
 
 @kernel("precoder", "interference")
-def _hardened(estimate: Array, channel: Array, arrays: tuple, precoder: str, interference: str) -> tuple:
+def _hardened(
+    estimate: _Draws, channel: _Draws, arrays: tuple, precoder: str, interference: str
+) -> tuple[GainMatrix, Float[Array, "*batch receiver"], Bool[Array, "*batch bs"]]:
     beams, lacking = _existing(_beams(estimate, arrays, precoder), 3)
     received, undefined = _project(beams, channel), lacking.any(-1)[..., None]
     gain, spread = hardened_gain(received.mean(-5), squared(received).mean(-5), InterferenceSet(interference))

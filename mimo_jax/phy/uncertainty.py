@@ -7,7 +7,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Complex, Float, Inexact
+
+LinkGains = Float[Array, "*batch bs cell user beam"]
+GainMatrix = Float[Array, "*batch receiver stream"]
+_Gain = Float[Array, "*links"]
+_Radius = Float[Array, "*#links"]
 
 
 class InterferenceSet(NamedTuple):
@@ -58,25 +63,25 @@ class UncertaintySet:
         return self.bound == "exact"
 
 
-def squared(x: Array) -> Array:
+def squared(x: Inexact[Array, "*shape"]) -> Float[Array, "*shape"]:
     return x.real**2 + x.imag**2
 
 
-def _none(gain: Array, radius: Array) -> tuple[Array, Array]:
+def _none(gain: _Gain, radius: _Radius) -> tuple[_Gain, _Gain]:
     return gain, gain
 
 
-def _paper(gain: Array, radius: Array) -> tuple[Array, Array]:
+def _paper(gain: _Gain, radius: _Radius) -> tuple[_Gain, _Gain]:
     """The paper's eq. 14. It lacks the cross term, so it is no bound."""
     return jnp.maximum(gain - radius**2, 0), gain + radius**2
 
 
-def _triangle(gain: Array, radius: Array) -> tuple[Array, Array]:
+def _triangle(gain: _Gain, radius: _Radius) -> tuple[_Gain, _Gain]:
     size = root(gain)
     return jnp.maximum(size - radius, 0) ** 2, (size + radius) ** 2
 
 
-def root(x: Array) -> Array:
+def root(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """A square root whose derivative at 0 is 0, not NaN."""
     return jnp.where(x == 0, 0, jnp.sqrt(jnp.where(x == 0, 1, x)))
 
@@ -90,28 +95,26 @@ BOUNDS: dict[str, Callable[[Array, Array], tuple[Array, Array]]] = {
 }
 
 
-def by_receiver(links: Float[Array, "*batch bs cell user beam"]) -> Float[Array, "*batch receiver stream"]:
+def by_receiver(links: LinkGains) -> GainMatrix:
     *batch, cells, _, users, _ = links.shape
     return jnp.moveaxis(links, -4, -2).reshape(*batch, cells * users, cells * users)
 
 
-def gain_matrix(
-    own: Array, interfering: Array, interference: InterferenceSet
-) -> Float[Array, "*batch receiver stream"]:
+def gain_matrix(own: LinkGains, interfering: LinkGains, interference: InterferenceSet) -> GainMatrix:
     """Own gains on the diagonal, and the gains of the streams that interfere off it."""
     cells, users = own.shape[-3:-1]
     cross = jnp.where(interference.mask(cells, users), by_receiver(interfering), 0)
     return jnp.where(np.eye(cells * users, dtype=bool), by_receiver(own), cross)
 
 
-def bounded_gain(balls: UncertaintySet) -> Float[Array, "*batch receiver stream"]:
+def bounded_gain(balls: UncertaintySet) -> GainMatrix:
     own, interfering = BOUNDS[balls.bound](squared(balls.projection), balls.radius[..., None])
     return gain_matrix(own, interfering, balls.interference)
 
 
 def hardened_gain(
-    mean: Complex[Array, "*batch bs cell user beam"], mean_square: Array, interference: InterferenceSet
-) -> tuple[Float[Array, "*batch receiver stream"], Float[Array, "*batch receiver"]]:
+    mean: Complex[Array, "*batch bs cell user beam"], mean_square: LinkGains, interference: InterferenceSet
+) -> tuple[GainMatrix, Float[Array, "*batch receiver"]]:
     """The gains and self-interference of the hardening bound, from E wᴴh and E|wᴴh|²."""
     own = squared(mean)
     spread = jnp.diagonal(by_receiver(mean_square - own), axis1=-2, axis2=-1)

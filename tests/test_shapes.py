@@ -1,0 +1,56 @@
+"""The shapes in annotations are checked, and those of the channel code are true. Nothing here compiles."""
+
+import jax
+import numpy as np
+import pytest
+
+import mimo_jax as mj
+from mimo_jax.channel import config, trial
+from mimo_jax.channel.random import Stream, key_of
+from mimo_jax.engine.study import study_from
+from mimo_jax.phy.beamforming import LocalCSI, beams_of
+from mimo_jax.phy.uncertainty import EVERY_STREAM, by_receiver, gain_matrix
+from tests import pinned
+
+
+@pytest.mark.parametrize(
+    "call, parameter",
+    [
+        (lambda: by_receiver(np.ones((2, 2, 3))), "links"),
+        (lambda: gain_matrix(np.ones((2, 2, 3, 3)), np.ones((2, 2, 3, 1)), EVERY_STREAM), "interfering"),
+        (lambda: beams_of("mr", LocalCSI(np.ones((4, 2)), 0.0, np.ones((2, 2)))), "known"),
+    ],
+    ids=["too few axes", "one name for two sizes", "inside a named tuple"],
+)
+def test_a_wrong_shape_is_refused(call, parameter):
+    with pytest.raises(TypeError, match=f"parameter '{parameter}'"):
+        call()
+
+
+@pytest.mark.parametrize("name", pinned.DRAWS)
+def test_every_channel_model_has_the_shapes_that_it_states(name, backend):
+    point = study_from(None, ({"users": 5, "antennas": 6} | pinned.DRAWS[name]).items())[0].scenario.point(())
+    model = config.model_of(point)
+
+    def gains(number, geometry, radio, scale):
+        drop, fading = trial.draw_shared(Stream(key_of(0), number), model, geometry)
+        return trial.gains_of(model, trial.sight_of(model, radio, drop, fading), scale)
+
+    with jax.enable_x64(True):
+        found = jax.eval_shape(gains, np.uint32(0), config.geometry_of(point), config.radio_of(point), 0.1)
+    assert found.gain.shape == found.true_gain.shape == (5 * model.cells,) * 2
+
+
+@pytest.mark.parametrize("precoder", ["mr", "zf", "rzf", "m-mmse"])
+def test_problems_from_channels_have_the_shapes_that_they_state(precoder, backend):
+    keys = {"noise": 1, "max_power": 1, "circuit_power": 1, "precoder": precoder, "regularization": 0.1}
+
+    def gains(vectors):
+        return (
+            mj.Problem.from_channels(vectors, 0.01, **keys).gain,
+            mj.Problem.from_realizations(vectors, vectors, **keys).gain,
+        )
+
+    with jax.enable_x64(True):
+        each_draw, averaged = jax.eval_shape(gains, np.ones((7, 5, 2, 2, 3, 4), complex))
+    assert (each_draw.shape, averaged.shape) == ((7, 5, 6, 6), (7, 6, 6))
