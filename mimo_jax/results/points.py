@@ -2,26 +2,42 @@
 
 import itertools
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import xarray as xr
 
 from mimo_jax.core.errors import InputError
 from mimo_jax.results.provenance import warn_if_outdated
-from mimo_jax.results.schema import VARIABLES, sizes_of
+from mimo_jax.results.schema import PROBLEM_PREFIX, VARIABLES, sizes_of
 from mimo_jax.scenario.keys import KEYS
 from mimo_jax.scenario.scenario import Index
 from mimo_jax.scenario.sources import from_toml
 
 _PIECE_VALUES = 2**20
+"""8 MiB of each dataset: enough to make a read's overhead small, and little beside any machine's memory."""
 _SMALL_BYTES = 2**26
+"""A dataset up to this size is read whole. A summary reads about ten, which then take well under 1 GiB."""
+
+
+class _Point(dict):
+    """A point's keys. Only a swept key whose coordinate was dropped is ever missing."""
+
+    def __missing__(self, name: str) -> NoReturn:
+        raise InputError(f"these results have lost their value of {name}; select it without drop=True")
 
 
 class Points:
-    """Goes by names and coordinates, so it also takes results that were selected from or transposed."""
+    """A results dataset, read one point of the sweep at a time.
 
-    def __init__(self, results: xr.Dataset) -> None:
+    It goes by names and coordinates, so it also takes results that were selected from or transposed.
+
+    Attributes:
+        axes: The values of each key that is still a dimension.
+        lost: The swept keys whose value is no longer known, as after `sel(..., drop=True)`. A point lacks them.
+    """
+
+    def __init__(self, results: xr.Dataset, piece_values: int = _PIECE_VALUES) -> None:
         if not isinstance(results, xr.Dataset):
             raise InputError(f"expected the dataset that sweep or load returns, not {type(results).__name__}")
         for name in ("status", "energy_efficiency", "sum_rate"):
@@ -37,20 +53,27 @@ class Points:
         self.shape = tuple(map(len, self.axes.values()))
         if 0 in self.shape:
             raise InputError("these results hold no point")
-        self._scenario = from_toml(results.attrs["scenario"]).scenario
+        scenario = from_toml(results.attrs["scenario"]).scenario
         selected = {name: self._values(name)[0] for name in KEYS if name in results.coords and name not in self.axes}
-        self._base = self._scenario.point((0,) * len(self._scenario.axes)) | selected
+        dropped = {name for name in scenario.axes if len(scenario.values(name)) > 1} - {*self.axes, *selected}
+        # These two keys are also stored as they are, among the numbers of each point's problem.
+        for name in dropped & {"min_rate", "max_power"}:
+            if PROBLEM_PREFIX + name in results:
+                selected[name] = float(results[PROBLEM_PREFIX + name].max())
+        self.lost = dropped - selected.keys()
+        first = scenario.point((0,) * len(scenario.axes))
+        self._base = {name: value for name, value in first.items() if name not in self.lost} | selected
+        self._piece_values = piece_values
         self._loaded: dict[str, xr.Variable] = {}
-        warn_if_outdated(results.attrs, map(self.point, np.ndindex(self.shape)))
+        warn_if_outdated(results.attrs, (first | self.point(index) for index in np.ndindex(self.shape)))
 
     def _values(self, name: str) -> list:
         values = np.atleast_1d(self.results[name].values).tolist()
         return [bool(value) for value in values] if KEYS[name].kind is bool else values
 
     def point(self, index: Index) -> dict[str, Any]:
-        return self._base | {
-            name: values[place] for (name, values), place in zip(self.axes.items(), index, strict=True)
-        }
+        swept = {name: values[place] for (name, values), place in zip(self.axes.items(), index, strict=True)}
+        return _Point(self._base | swept)
 
     def curves(self, along: str | None) -> Iterator[list[Index]]:
         """Every point, grouped with those that differ from it only in the key `along`."""
@@ -62,13 +85,12 @@ class Points:
             ]
 
     def pieces(self) -> Iterator[slice]:
-        step = max(_PIECE_VALUES // (self.results.sizes.get("cell", 1) * self.results.sizes.get("user", 1)), 1)
+        step = max(self._piece_values // (self.results.sizes.get("cell", 1) * self.results.sizes.get("user", 1)), 1)
         return (slice(first, min(first + step, self.trials)) for first in range(0, self.trials, step))
 
     def read(self, index: Index, trials: slice, names: tuple[str, ...]) -> dict[str, np.ndarray]:
         """Those of the datasets `names` that exist, trials first and without the padding of a larger point."""
         point = self.point(index)
-        sizes = sizes_of(point["cells"], point["users"])
         data = {}
         for name in filter(self.results.__contains__, names):
             if name not in self._loaded:
@@ -76,6 +98,7 @@ class Points:
                 variable = self.results.variables[name]
                 self._loaded[name] = variable.compute() if variable.nbytes <= _SMALL_BYTES else variable
             inner = VARIABLES[name].dims
+            sizes = sizes_of(point["cells"], point["users"]) if inner else {}
             where = (
                 dict(zip(self.axes, index, strict=True)) | {"trial": trials} | {dim: slice(sizes[dim]) for dim in inner}
             )

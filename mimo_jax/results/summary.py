@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from mimo_jax.core.errors import InputError, unknown
+from mimo_jax.core.errors import InputError, unknown, warn
 from mimo_jax.core.status import Status, counts_as_feasible, has_powers
 from mimo_jax.results.digest import digest
 from mimo_jax.results.peak import Buckets, Peak, best_antennas
 from mimo_jax.results.points import Points
-from mimo_jax.results.schema import DIGESTS, PENDING
+from mimo_jax.results.schema import DIGESTS, PENDING, VARIABLES
 from mimo_jax.results.statistics import Mean
 from mimo_jax.scenario.keys import KEYS, canonical
 from mimo_jax.scenario.scenario import Index
@@ -128,8 +128,10 @@ def _row(means: dict[str, Mean]) -> dict[str, float]:
 def _one_point(points: Points, index: Index, reference: dict[str, int], buckets: Buckets) -> dict[str, float]:
     means: dict[str, Mean] = defaultdict(Mean)
     other = tuple(reference.get(name, place) for name, place in zip(points.axes, index, strict=True))
+    # Without the counts of cells and users, a per-user dataset cannot be told from its padding.
+    names = tuple(name for name in _READ if not (VARIABLES[name].dims and points.lost & {"cells", "users"}))
     for trials in points.pieces():
-        data = points.read(index, trials, _READ)
+        data = points.read(index, trials, names)
         samples = dict(_samples(data, points.point(index), points.precision))
         if reference:
             samples.update(_differences(data, points.read(other, trials, ("status", *_COMPARED))))
@@ -159,6 +161,8 @@ def summarize(results: xr.Dataset, against: Mapping[str, Any] | None = None) -> 
 
 def summary_of(points: Points, against: Mapping[str, Any] | None = None) -> xr.Dataset:
     results = points.results
+    if "power" in results and (lost := points.lost & {"cells", "users", "min_rate", "max_power"}):
+        warn(f"the summary leaves out what depends on {' and '.join(sorted(lost))}; select without drop=True")
     reference = _reference(points, against) if against else {}
     rows: dict[Index, dict[str, float]] = {}
     peaks: list[Peak] = []

@@ -44,7 +44,7 @@ FIXTURE = Path(__file__).parents[1] / "fixtures" / "format-1.h5"
     ],
 )
 def test_bad_input_gets_one_message_before_any_work(command, monkeypatch, words, message):
-    monkeypatch.setattr(chunk, "_outputs", None)
+    monkeypatch.setattr(chunk, "draw_task", None)
     Path("notes.txt").write_text("mine")
     h5py.File("other.h5", "w").close()
     shutil.copy(FIXTURE, "old.h5")

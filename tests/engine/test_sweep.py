@@ -137,7 +137,8 @@ def test_the_file_follows_format_1(tmp_path):
     assert os.listdir(tmp_path) == [path.name]
 
     assert results.power.sel(users=1, user=1).isnull().all() and results.power.sel(users=2).notnull().all()
-    np.testing.assert_array_equal(results.efficiency_trace.isel(iteration=-1), results.energy_efficiency)
+    climb = results.efficiency_trace / results.energy_efficiency
+    assert (climb.isel(iteration=0) < 0.999).any() and (climb.diff("iteration") > -1e-6).all()
     robust = results.sel(users=2, bound="triangle", wrap_around=0, max_power=1)
     assert (robust.rate <= robust.worst_rate).all() and (robust.worst_rate <= robust.true_rate).all()
     fields = {
@@ -172,8 +173,8 @@ def test_a_users_solver_runs_on_the_same_trials_and_reads_beta():
 
 def test_extending_results_computes_only_what_they_lack(tmp_path, monkeypatch):
     sweep(out=tmp_path / "first.h5", antennas=[100, 20], trials=40)
-    computed, outputs = [], chunk._outputs
-    monkeypatch.setattr(chunk, "_outputs", lambda task: computed.append(task.size) or outputs(task))
+    computed, draw = [], chunk.draw_task
+    monkeypatch.setattr(chunk, "draw_task", lambda task, extras: computed.append(task.size) or draw(task, extras))
     more = sweep(tmp_path / "first.h5", antennas=[20, 50, 100], trials=64)
     assert sum(computed) == 3 * 64 - 2 * 40
     same_trials(more, sweep(antennas=[20, 50, 100], trials=64))

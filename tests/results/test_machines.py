@@ -47,7 +47,7 @@ def test_hdf5_needs_no_lock_either(command, code, setting):
 
 @pytest.mark.parametrize("name", ["x.mat", "x.MAT", "x.npz", "x.csv", "x.json", "x.png", "x.h5.gz"])
 def test_results_are_not_written_under_the_name_of_another_format(command, monkeypatch, name):
-    monkeypatch.setattr(chunk, "_outputs", None)
+    monkeypatch.setattr(chunk, "draw_task", None)
     for words in (RUN, [*RUN, "--dry-run"], ["merge", FIXTURE]):
         status, _, message = command(*words, "-o", name)
         assert status == 2 and "results are HDF5" in message

@@ -10,9 +10,11 @@ import xarray as xr
 from scipy import stats
 
 import mimo_jax as mj
-from mimo_jax.results import points, tables
+from mimo_jax.results import tables
 from mimo_jax.results.digest import digest
+from mimo_jax.results.points import Points
 from mimo_jax.results.schema import PENDING
+from mimo_jax.results.summary import summary_of
 
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "format-1.h5"
 
@@ -25,12 +27,11 @@ def made_up(efficiency, status=0, **axes):
     return xr.Dataset(data, axes, {"scenario": ""})
 
 
-def test_means_and_intervals_leave_out_what_is_not_feasible(monkeypatch):
-    monkeypatch.setattr(points, "_PIECE_VALUES", 7)
+def test_means_and_intervals_leave_out_what_is_not_feasible():
     rng = np.random.default_rng(0)
     efficiency, status = rng.uniform(1, 2, 200), rng.integers(7, size=200)
     efficiency[np.flatnonzero(status == 2)[:5]] = np.nan
-    summary = mj.summarize(made_up(efficiency, status))
+    summary = summary_of(Points(made_up(efficiency, status), piece_values=7))
     kept = efficiency[np.isin(status, (0, 2, 6)) & ~np.isnan(efficiency)]
     assert summary.feasible_share == pytest.approx(len(kept) / 200) and summary.relaxed_share == pytest.approx(
         (status == 4).mean()
@@ -112,7 +113,7 @@ def test_a_curve_shows_the_summary_and_a_users_words_as_they_are(tmp_path):
 
 
 def with_rates():
-    """Two users a trial and a floor of 14 kbit/s. Four trials have powers, and 4 of their 8 users are under it."""
+    """Two users a trial and a minimum rate of 14 kbit/s. Four trials have powers, and 4 of their 8 users are under it."""
     codes = [mj.Status.FEASIBLE, mj.Status.VIOLATED, mj.Status.VIOLATED, mj.Status.RELAXED]
     status = [*codes, mj.Status.INFEASIBLE, mj.Status.INVALID, mj.Status.UNCONVERGED, PENDING]
     rate = 1e3 * np.array([[20, 30], [1, 2], [3, 40], [4, 50], *[[np.nan] * 2] * 3, [0, 0]])[:, None]
@@ -155,3 +156,37 @@ def test_curves_say_how_many_trials_they_rest_on(y, labels):
     figure = mj.plot(made_up(np.ones((2, 2, 3)), status, solver=["auto", "equal"], antennas=[10, 20]), y=y)
     assert [text.get_text() for text in figure.axes[0].get_legend().get_texts()] == labels
     assert figure.get_suptitle().endswith(": 3 trials") == (y == "energy_efficiency_all")
+
+
+def swept(key, values):
+    """The trials of `with_rates` at each of a key's values."""
+    settings = {"cells": 1, "users": 2, key: values}
+    scenario = "\n".join(f"{name} = {value}" for name, value in settings.items())
+    return with_rates().expand_dims({key: values}).assign_attrs(scenario=scenario)
+
+
+@pytest.mark.parametrize(
+    ("key", "values", "share", "expected"),
+    [("min_rate", [0, 14e3], "below_floor_share", 0.5), ("max_power", [100, 1], "at_budget_share", 0.25)],
+)
+def test_a_dropped_key_is_not_taken_for_its_first_value(key, values, share, expected):
+    results = swept(key, values).assign({f"problem_{key}": (key, values)}).sel({key: values[1]}, drop=True)
+    assert mj.summarize(results)[share] == expected
+    with pytest.warns(mj.ModelWarning, match=f"leaves out what depends on {key}"):
+        summary = mj.summarize(results.drop_vars(f"problem_{key}"))
+    assert share not in summary and summary.below_promise_share == 0.25
+
+
+def test_a_cdf_marks_no_minimum_rate_that_was_dropped():
+    results = swept("min_rate", [5e3, 14e3])
+    kept, dropped = (mj.plot(results.sel(min_rate=14e3, drop=drop), kind="cdf").axes[0] for drop in (False, True))
+    assert kept.lines[1].get_xdata()[0] == 14 and len(dropped.lines) == 1
+
+
+def test_users_are_not_counted_by_a_dropped_keys_first_value():
+    results = swept("users", [1, 2]).sel(users=2, drop=True)
+    with pytest.warns(mj.ModelWarning, match="leaves out what depends on users"):
+        summary = mj.summarize(results)
+    assert summary.energy_efficiency == 50e3 and "transmit_power" not in summary
+    with pytest.raises(mj.InputError, match="lost their value of users"):
+        mj.plot(results, kind="cdf")

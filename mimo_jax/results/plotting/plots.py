@@ -35,7 +35,7 @@ _CAPTIONS = {
 }
 _DISTRIBUTIONS = {
     "true_rate": "Rate on the true channel",
-    "rate": "Promised rate",
+    "rate": "Design rate",
     "worst_rate": "Worst-case rate",
     "power": "Power of a user",
     "energy_efficiency": "Energy efficiency",
@@ -213,9 +213,9 @@ def _distributions(figure: Figure, points: Points, x: str | None, y: str | None)
             )
             rests_on[line] = _trials_in_words([counts[place]])
         _say_if_empty(axes, _NO_POWERS)
-        floors = {points.point(index)["min_rate"] for _, (index,) in lines}
-        if name.endswith("rate") and name != "sum_rate" and len(floors) == 1 and max(floors) > 0:
-            axes.axvline(max(floors) / scale[0], ymax=1, color="0.5", linewidth=0.8, label="rate floor")
+        min_rates = {points.point(index).get("min_rate", 0) for _, (index,) in lines}
+        if name.endswith("rate") and name != "sum_rate" and len(min_rates) == 1 and max(min_rates) > 0:
+            axes.axvline(max(min_rates) / scale[0], ymax=1, color="0.5", linewidth=0.8, label="minimum rate")
         axes.set(xlabel=with_unit(_DISTRIBUTIONS[name], scale[1]), ylabel="Share at or below", ylim=(0, 1))
     _add_legends(figure, rests_on, "Each curve is over all its trials with powers")
 
