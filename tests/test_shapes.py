@@ -34,7 +34,7 @@ def test_every_channel_model_has_the_shapes_that_it_states(name, backend):
 
     def gains(number, geometry, radio, scale):
         drop, fading = trial.draw_shared(Stream(key_of(0), number), model, geometry)
-        return trial.gains_of(model, trial.sight_of(model, radio, drop, fading), scale)
+        return trial.gains_of(model, trial.draw_csi(model, radio, drop, fading), scale)
 
     with jax.enable_x64(True):
         found = jax.eval_shape(gains, np.uint32(0), config.geometry_of(point), config.radio_of(point), 0.1)

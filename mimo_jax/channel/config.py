@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 _FLOAT32_SNR_DB = 90
-"""Here float32's rounding of the strongest signal, 144 dB under it, is 0.2% of the noise's amplitude."""
+"""The largest SNR for float32. Rounding lies 144 dB under the signal, so here it is 0.2% of the noise's amplitude."""
 
 
 class Model(NamedTuple):
@@ -24,17 +24,17 @@ class Model(NamedTuple):
     uncertainty_scale: str
     bound: str
     realizations: int
-    """0 for instantaneous rates."""
+    """The fading draws that the hardening bound averages over, or 0 for instantaneous rates."""
     antennas: int
     """0 where the antenna count is only a number, as under independent fading."""
     precision: str = "float64"
     """Of the fading. The drop and every matrix factorisation are always in float64."""
     stations_at_once: int = 1
-    """Under correlated fading."""
+    """How many stations' correlation matrices are held at a time, under correlated fading."""
 
 
 class Geometry(NamedTuple):
-    """The numbers that a drop of users depends on. Points that agree on them share their drops."""
+    """The numbers that a drop of users depends on, in metres and dB. Points that agree on them share their drops."""
 
     site_distance: Any
     cell_radius: Any
@@ -52,11 +52,13 @@ class Radio(NamedTuple):
     angular_spread: Any
     """In radians."""
     pilot_noise: Any
-    """ν."""
+    """ν = σ²/(pilot power · pilot length), the noise variance on a despread pilot."""
     regularization: Any
+    """ξ = σ²/pilot power, of the precoders RZF and M-MMSE."""
 
 
 def noise_power(point: Mapping[str, Any]) -> float:
+    """Return σ² in W: the noise density times the noise figure times the bandwidth. 30 dB turns mW into W."""
     return 10 ** ((point["noise_density_dbm"] + point["noise_figure_db"] - 30) / 10) * point["bandwidth"]
 
 
@@ -97,14 +99,22 @@ def radio_of(point: Mapping[str, Any]) -> Radio:
     )
 
 
-def inflation_of(point: Mapping[str, Any]) -> float:
-    """The radius of the error balls, in the unit that the uncertainty's scale sets."""
+def radius_scale_of(point: Mapping[str, Any]) -> float:
+    """Return the factor by which `unit_radius_of` is multiplied to give the radii of the error balls.
+
+    It is √`uncertainty`, or under the `outage` scale the root of `_outage_quantile`.
+    """
     return math.sqrt(_outage_quantile(point) if point["uncertainty_scale"] == "outage" else point["uncertainty"])
 
 
 def _outage_quantile(point: Mapping[str, Any]) -> float:
-    """A user's L errors must all stay in their balls, and only their parts in the beams' span matter."""
+    """Return the r²/σₑ² with which all of a user's L errors stay in their balls with probability 1 − `outage`.
+
+    The errors are independent, so each may leave its ball with probability 1 − (1 − outage)^(1/L). Only an error's part
+    in the span of the station's beams matters. That span has min(K, M) dimensions, so for an error of variance σₑ² in
+    each, ‖Δ‖²/σₑ² there is Gamma(min(K, M)).
+    """
     from scipy.special import gammainccinv  # slow to import, and rarely needed
 
-    escape = -math.expm1(math.log1p(-point["outage"]) / point["cells"])
-    return float(gammainccinv(min(point["users"], point["antennas"]), escape))
+    link_outage = -math.expm1(math.log1p(-point["outage"]) / point["cells"])
+    return float(gammainccinv(min(point["users"], point["antennas"]), link_outage))

@@ -1,7 +1,7 @@
 """Independent fading, at a cost that does not depend on the antenna count M.
 
 Beams lie in the span of a few of a station's estimates, so only the part of each vector in that span
-matters. In a Gram-Schmidt basis the spanning vectors form a triangle (Bartlett's): the i-th has a
+matters. In a Gram-Schmidt basis the spanning vectors form a triangle (Bartlett's decomposition): the i-th has a
 squared length Gamma(M − i) along the i-th axis and CN(0, 1) coordinates before it. Every other vector
 has CN(0, 1) coordinates. Axes from the M-th on do not exist, and hold zeros.
 """
@@ -44,6 +44,7 @@ def _direction_blocks(model: Model) -> np.ndarray:
 
 
 def draw_fading(stream: Stream, model: Model) -> Fading:
+    """Draw the random numbers of one fading realization, for as many axes as the precoder's beams can span."""
     cells, users, estimated = model.cells, model.users, model.estimator in ESTIMATED
     directions = (_direction_blocks(model).max() + 1) * users
     span = directions if model.precoder in MULTICELL else users
@@ -64,18 +65,32 @@ def draw_fading(stream: Stream, model: Model) -> Fading:
 
 
 def _by_link(model: Model, per_direction: Inexact[Array, "bs direction *rest"]) -> Inexact[Array, "bs cell user *rest"]:
-    """[bs, direction, ...] → [bs, cell, user, ...]."""
+    """Give each link the values of its estimate's direction. Users that share a pilot share that direction."""
     blocks = per_direction.reshape(model.cells, -1, model.users, *per_direction.shape[2:])
     return blocks[np.arange(model.cells)[:, None], _direction_blocks(model)]
 
 
 def _project(beams: Complex[Array, "bs axis beam"], vectors: Vectors) -> Complex[Array, "bs cell user beam"]:
+    """Return wᴴh for every beam w of a station and every vector h of that station."""
     return jnp.einsum("baj,bcka->bckj", beams.conj(), vectors)
 
 
-def observe(model: Model, radio: Radio, drop: Drop, fading: Fading) -> Observation:
+def draw_csi(model: Model, radio: Radio, drop: Drop, fading: Fading) -> Observation:
+    """Estimate the channels h ~ CN(0, βI) of one fading draw, build the beams and project on them.
+
+    On a pilot a station receives y = Σh + CN(0, νI), summed over the users that share it. The MMSE estimate is ĥ =
+    β/(Σβ + ν)·y, with the variance β²/(Σβ + ν) per antenna, and its error is independent of it (Björnson, Hoydis and
+    Sanguinetti, "Massive MIMO Networks" (2017)). `ls` builds its beams from y itself. `perfect` has ĥ = h, and `paper`
+    draws independent estimates of variance β(Σβ + 1); for these two, the error is uniform on the surface of its ball.
+
+    Args:
+        model: The static choices.
+        radio: The antenna count M, the pilot noise ν and the precoder's regularisation.
+        drop: The large-scale gains β.
+        fading: From `draw_fading`.
+    """
     directions, span = fading.directions.shape[1:]
-    axis, direction, home = np.arange(span), np.arange(directions)[:, None], np.arange(model.cells)
+    axis, direction, cell_index = np.arange(span), np.arange(directions)[:, None], np.arange(model.cells)
     exists = axis < radio.antennas
     lengths = jnp.sqrt(fading.lengths.gamma(radio.antennas - axis.repeat(model.cells))).reshape(span, -1).T
     triangle = jnp.where(
@@ -84,58 +99,60 @@ def observe(model: Model, radio: Radio, drop: Drop, fading: Fading) -> Observati
     unit = _by_link(model, triangle)
 
     beta, group = drop.beta, layout_in(model).group
-    rivals = (group[:, None] == group) & (home[:, None] != home)
-    contamination = jnp.einsum("cd,bdk->bck", rivals.astype(beta.dtype), beta)
+    copilot_cells = (group[:, None] == group) & (cell_index[:, None] != cell_index)
+    contamination = jnp.einsum("cd,bdk->bck", copilot_cells.astype(beta.dtype), beta)
     pilot_variance = beta + contamination + radio.pilot_noise
     error_variance = beta * (contamination + radio.pilot_noise) / pilot_variance
-    # The variances of the estimate, of what the beams are made from, and of the error that they allow for.
-    variance, beam_variance, allowance = {
+    # The variances of the estimate, of the vectors that the precoder takes for estimates, and of their errors.
+    variance, beam_variance, precoder_error_variance = {
         "paper": (beta * (beta + contamination + 1),) * 2 + (0,),
         "perfect": (beta, beta, 0),
         "mmse": (beta**2 / pilot_variance,) * 2 + (error_variance,),
         "ls": (beta**2 / pilot_variance, pilot_variance, contamination + radio.pilot_noise),
     }[model.estimator]
 
-    def deviation(variance: Array) -> Array:
+    def std(variance: Array) -> Array:
         """Variances are worked out in float64, where the square of a faint gain does not underflow."""
         return jnp.sqrt(variance).astype(model.precision)
 
-    known = in_float64(deviation(beam_variance)[..., None] * unit)
+    precoder_estimates = in_float64(std(beam_variance)[..., None] * unit)
     covariance = None
     if model.precoder in MULTICELL:
-        floor = (allowance * jnp.ones_like(beta)).sum((1, 2))[:, None, None] * np.eye(span)
-        covariance = jnp.einsum("bckm,bckn->bmn", known, known.conj()) + floor
-    own = deviation(beam_variance)[home, home, None] * triangle[:, : model.users].swapaxes(1, 2)
+        error_covariance_sum = (precoder_error_variance * jnp.ones_like(beta)).sum((1, 2))[:, None, None] * np.eye(span)
+        covariance = jnp.einsum("bckm,bckn->bmn", precoder_estimates, precoder_estimates.conj()) + error_covariance_sum
+    own = std(beam_variance)[cell_index, cell_index, None] * triangle[:, : model.users].swapaxes(1, 2)
     beams = beams_for(model, LocalCSI(own, radio.regularization, covariance))
 
-    def norm2() -> PerLink:
+    def estimate_squared_norm() -> PerLink:
         assert fading.estimate_tails is not None
         tails = jnp.where(
             direction[:, 0] >= span, fading.estimate_tails.gamma(radio.antennas - span).reshape(-1, directions), 0
         )
         return variance * _by_link(model, squared(triangle).sum(-1) + tails)
 
-    radius = unit_radius_of(model, beta, norm2, lambda: error_variance)
-    noise = jnp.where(exists, fading.errors, 0)
+    radius = unit_radius_of(model, beta, estimate_squared_norm, lambda: error_variance)
+    white = jnp.where(exists, fading.errors, 0)
     if fading.pilot_noise is None:
         assert fading.error_tails is not None
-        inside = jnp.where(exists, squared(fading.errors), 0).sum(-1)
-        whole = inside + fading.error_tails.gamma(radio.antennas - span).reshape(beta.shape)
-        error = _project(beams, noise) * (radius / jnp.sqrt(whole))[..., None]
+        norm_in_span = jnp.where(exists, squared(fading.errors), 0).sum(-1)
+        squared_norm = norm_in_span + fading.error_tails.gamma(radio.antennas - span).reshape(beta.shape)
+        error = _project(beams, white) * (radius / jnp.sqrt(squared_norm))[..., None]
     else:
         # The error is independent of the pilots, so that of a second, independent draw has its law.
-        channels = deviation(beta)[..., None] * noise
-        members = (np.arange(model.pilot_reuse)[:, None] == group)[..., None, None]
-        heard = jnp.where(members, channels[:, None], 0).sum(2) + deviation(radio.pilot_noise) * fading.pilot_noise
-        share = (beta / pilot_variance).astype(model.precision)
-        error = _project(beams, channels - share[..., None] * jnp.where(exists, heard, 0)[:, group])
-    estimated = deviation(variance)[..., None] * _by_link(model, _project(beams, triangle[:, None])[:, 0])
+        channels = std(beta)[..., None] * white
+        in_group = (np.arange(model.pilot_reuse)[:, None] == group)[..., None, None]
+        received_pilot = jnp.where(in_group, channels[:, None], 0).sum(2) + std(radio.pilot_noise) * fading.pilot_noise
+        mmse_weight = (beta / pilot_variance).astype(model.precision)
+        error = _project(beams, channels - mmse_weight[..., None] * jnp.where(exists, received_pilot, 0)[:, group])
+    estimated = std(variance)[..., None] * _by_link(model, _project(beams, triangle[:, None])[:, 0])
     return Observation(estimated, error, radius, in_own_span(beams))
 
 
-def average(model: Model, radio: Radio, drop: Drop, stream: Stream) -> Moments:
+def draw_moments(model: Model, radio: Radio, drop: Drop, stream: Stream) -> Moments:
+    """Return the sample means of wᴴh and |wᴴh|² over `model.realizations` fading draws of one drop."""
+
     def add(index: Array, sums: Moments) -> Moments:
-        true = true_projection(model, observe(model, radio, drop, draw_fading(stream.at(index), model)), 0)
+        true = true_projection(model, draw_csi(model, radio, drop, draw_fading(stream.at(index), model)), 0)
         true = in_float64(true)  # the variance is a small difference of these sums
         return Moments(sums.mean + true, sums.mean_square + squared(true))
 

@@ -14,14 +14,16 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Complex, Float, UInt32
+from jaxtyping import Array, Bool, Complex, Float, Int, UInt32
 
 from mimo_jax.backend.loops import while_in_blocks
 from mimo_jax.backend.ops import circle, fusion_barrier, log, word_pair
 
 DRAW_VERSION = 1
 _GAMMA_CANDIDATES = 6
+"""Each is accepted with a chance above 95%, so a fixed six can stand in for a rejection loop."""
 _MOST_REDRAWS = 100_000
+"""Only there to end the loop in a scenario that leaves next to no acceptable draw."""
 
 _Words = UInt32[Array, "*#shape"]
 _Reals = Float[Array, "*shape"]
@@ -29,6 +31,8 @@ _Variates = Float[Array, " variate"]
 
 
 class Purpose(IntEnum):
+    """What random numbers are for. Each purpose has its own key, so drawing one never shifts another."""
+
     POSITION = auto()
     SHADOWING = auto()
     DIRECTIONS = auto()
@@ -45,7 +49,11 @@ def key_of(seed: int) -> np.ndarray:
 
 
 def threefry(key: tuple[_Words, _Words], left: _Words, right: _Words) -> tuple[_Words, _Words]:
-    """The Threefry-2x32 block cipher with 20 rounds (Salmon et al., 2011)."""
+    """Encrypt pairs of 32-bit counters with the Threefry-2x32 block cipher of 20 rounds.
+
+    The rotations and the key schedule's constant are the cipher's own: Salmon, Moraes, Dror and Shaw, "Parallel random
+    numbers: as easy as 1, 2, 3" (2011).
+    """
     schedule = (key[0], key[1], key[0] ^ key[1] ^ np.uint32(0x1BD11BDA))
     left, right = left + schedule[0], right + schedule[1]
     for group in range(5):
@@ -83,6 +91,7 @@ class Stream:
         return word_pair(self.key[2] > 0, words)
 
     def _uniform(self, word: UInt32[Array, "*shape"]) -> _Reals:
+        """Map a 32-bit word to the middle of its interval in (0, 1), so that the logarithm is finite."""
         return (word.astype(self.precision) + 0.5) * 2.0**-32
 
     def _exponential(self, word: UInt32[Array, "*shape"]) -> _Reals:
@@ -96,12 +105,15 @@ class Stream:
         return tuple(map(self._uniform, self._words(purpose, shape)))
 
     def normal_parts(self, purpose: Purpose, shape: tuple[int, ...]) -> tuple[_Reals, _Reals]:
-        """The real and imaginary parts of CN(0, 1) numbers, by Box and Muller's method."""
+        """Draw the real and imaginary parts of CN(0, 1) numbers, as √(−ln u)·exp(2πiv) with uniform u and v.
+
+        Source: Box and Muller, "A note on the generation of random normal deviates" (1958).
+        """
         count = math.prod(shape)
 
         def generate() -> tuple[Array, Array]:
-            size, phase = self._words(purpose, (count,))
-            length = jnp.sqrt(self._exponential(size))
+            magnitude, phase = self._words(purpose, (count,))
+            length = jnp.sqrt(self._exponential(magnitude))
             cos, sin = circle(self._uniform(phase))
             return length * cos, length * sin
 
@@ -112,6 +124,7 @@ class Stream:
         return jax.lax.complex(*self.normal_parts(purpose, shape))
 
     def gamma_seeds(self, purpose: Purpose, shape: tuple[int, ...]) -> "GammaSeeds":
+        """Draw a standard normal and a unit exponential number for each candidate of each Gamma variate."""
         real, imaginary = (
             part.transpose(1, 2, 0) for part in self.normal_parts(purpose, (math.prod(shape), 2, _GAMMA_CANDIDATES))
         )
@@ -121,12 +134,17 @@ class Stream:
 def _candidate(
     normal: _Variates, exponential: _Variates, mode: _Variates | float
 ) -> tuple[Bool[Array, " variate"], _Variates]:
-    """Whether Marsaglia and Tsang's test accepts v = (1 + x)³, with x = normal/√(9·mode), and v."""
+    """Return whether a candidate for a Gamma variate is accepted, and the candidate v.
+
+    With d = `mode` = order − 1/3, x = normal/√(9d) and v = (1 + x)³, d·v is accepted if v > 0 and −exponential <
+    normal²/2 + d·(1 − v + ln v). Source: Marsaglia and Tsang, "A simple method for generating gamma variables" (2000).
+    """
     x = normal / jnp.sqrt(9 * mode)
     cube = (1 + x) ** 3
     if x.dtype == jnp.float64:
         return cube > jnp.exp(cube - 1 - (exponential + normal**2 / 2) / mode), cube
-    # The same test with the terms that cancel taken out, or float32 would accept other candidates.
+    # The same test with the terms that cancel taken out, or float32 would accept other candidates. Under
+    # |x| = 0.1 the series is exact to about float32's rounding.
     series = x**4 * (1 / 4 - x * (1 / 5 - x * (1 / 6 - x * (1 / 7 - x * (1 / 8 - x / 9)))))
     remainder = jnp.where(jnp.abs(x) < 0.1, series, x - x**2 / 2 + x**3 / 3 - jnp.log1p(x))
     return exponential > 3 * mode * remainder, cube
@@ -154,17 +172,31 @@ class GammaSeeds(NamedTuple):
         return fusion_barrier(jnp.isfinite(order).all(), first_accepted)
 
 
-def redrawn(attempt: Callable[[Array], tuple[Array, Array]]) -> Array:
-    """Draw each entry again until it is accepted. `attempt(n)` gives values and which are acceptable.
+class _RejectionState(NamedTuple):
+    values: Array
+    """NaN until accepted."""
+    accepted: Array
+    attempts: Int[Array, ""]
 
-    An entry that never is becomes NaN, which makes its trial INVALID.
+
+def redrawn(attempt: Callable[[Array], tuple[Array, Array]]) -> Array:
+    """Sample by rejection: draw each entry again until it is accepted.
+
+    Args:
+        attempt: Takes the attempt's number, and returns values and a mask of the acceptable ones.
+
+    Returns:
+        Each entry's first acceptable value. An entry that has none is NaN, which makes its trial `INVALID`.
     """
 
-    def again(state: tuple) -> tuple:
-        kept, done, count = state
-        values, accepted = attempt(count)
-        return jnp.where(accepted & ~done, values, kept), done | accepted, count + 1
+    def again(state: _RejectionState) -> _RejectionState:
+        values, accepted = attempt(state.attempts)
+        kept = jnp.where(accepted & ~state.accepted, values, state.values)
+        return _RejectionState(kept, state.accepted | accepted, state.attempts + 1)
+
+    def unfinished(state: _RejectionState) -> Bool[Array, ""]:
+        return ~state.accepted.all() & (state.attempts < _MOST_REDRAWS)
 
     values, accepted = jax.eval_shape(attempt, jnp.int32(0))
-    state = (jnp.full(values.shape, jnp.nan), jnp.zeros(accepted.shape, bool), jnp.int32(0))
-    return while_in_blocks(lambda s: ~s[1].all() & (s[2] < _MOST_REDRAWS), again, state, block=8)[0]
+    state = _RejectionState(jnp.full(values.shape, jnp.nan), jnp.zeros(accepted.shape, bool), jnp.int32(0))
+    return while_in_blocks(unfinished, again, state, block=8).values

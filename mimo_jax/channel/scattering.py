@@ -29,34 +29,58 @@ Vectors = Float[Array, "cell user part antenna"]
 """`part` runs over the real parts of all draws, then their imaginary parts."""
 
 MOST_DRAWS_AT_ONCE = 25
+"""Draws in a batch share their matrix products, and memory grows with them. Changing this changes the trials."""
 
 
 class _Statistics(NamedTuple):
-    """One station's, for a whole drop."""
+    """The channel statistics at one station, which hold for every fading draw of a drop."""
 
     correlation: Matrices
+    """R, of each user's channel."""
     factor: Matrices
+    """The Cholesky factor of R."""
     pilot_factor: Float[Array, "group user antenna antenna"]
-    """The Cholesky factor of ΣR + ν1, the covariance of what is heard on a pilot."""
+    """The Cholesky factor of ΣR + ν1, the covariance of the received pilot."""
 
 
 def correlation(
     beta: Float[Array, "*links"], direction: Float[Array, "*links 2"], spread: Float[Array, ""] | float, antennas: int
 ) -> Float[Array, "*links antenna antenna"]:
-    """QᴴRQ for each link, with a ridge the size of its own rounding error: R is singular to rounding."""
-    place = np.arange(antennas) - (antennas - 1) / 2
-    phase = np.pi * place * direction[..., 1:]
-    wave = jnp.stack([jnp.cos(phase), jnp.sin(phase)], -1)
+    """Return each link's spatial correlation matrix in the real basis: QᴴRQ.
+
+    For a half-wavelength line array, a user at the bearing θ, Gaussian angles of arrival with a small standard
+    deviation s, and n = column − row,
+
+        R[row, column] = β · exp(iπn·sin θ) · exp(−(sπn·cos θ)²/2)
+
+    Source: Björnson, Hoydis and Sanguinetti, "Massive MIMO Networks" (2017). R is singular to rounding, so 4M²·eps·β is
+    added to its diagonal. That is above the rounding error of its eigenvalues, and lets the Cholesky factorisation
+    succeed.
+
+    Args:
+        beta: The large-scale gains β.
+        direction: (cos θ, sin θ) of each link.
+        spread: s, in radians.
+        antennas: M.
+    """
+    element = np.arange(antennas) - (antennas - 1) / 2
+    phase = np.pi * element * direction[..., 1:]
+    steering = jnp.stack([jnp.cos(phase), jnp.sin(phase)], -1)
     decay = -((spread * np.pi * direction[..., 0, None, None]) ** 2) / 2
     # The sines of sums and differences are expanded, so that only 2M of them are taken for M² entries.
-    toeplitz = jnp.exp(decay * (place[:, None] - place) ** 2) * (wave @ wave.mT)
-    hankel = jnp.exp(decay * (place[:, None] + place) ** 2) * (wave @ wave[..., ::-1].mT)
+    toeplitz = jnp.exp(decay * (element[:, None] - element) ** 2) * (steering @ steering.mT)
+    hankel = jnp.exp(decay * (element[:, None] + element) ** 2) * (steering @ steering[..., ::-1].mT)
     ridge = 4 * antennas**2 * np.finfo(float).eps * np.eye(antennas)
     return beta[..., None, None] * (toeplitz + hankel + ridge)
 
 
 def error_covariance(correlation: _Square, pilot_factor: _Square) -> _Square:
-    """The MMSE estimate's: R − R (ΣR + ν1)⁻¹ R."""
+    """Return C = R − R(ΣR + νI)⁻¹R, the covariance of the MMSE estimate's error.
+
+    Args:
+        correlation: R, [..., antenna, antenna].
+        pilot_factor: The lower Cholesky factor of ΣR + νI for each link's pilot, of the same shape.
+    """
     whitened = solve_triangular(pilot_factor, correlation, lower=True)
     return correlation - adjoint(whitened) @ whitened
 
@@ -66,7 +90,7 @@ def _cholesky(matrices: _Square) -> _Square:
     return jax.lax.linalg.cholesky(matrices.mT, symmetrize_input=False)
 
 
-def _on_pilots(model: Model, per_cell: Float[Array, "cell user *rest"]) -> Float[Array, "group user *rest"]:
+def _sum_over_pilot_groups(model: Model, per_cell: Float[Array, "cell user *rest"]) -> Float[Array, "group user *rest"]:
     """[cell, ...] → [group, ...]: the sum over the cells that share pilots."""
     group = layout_in(model).group
     return jnp.stack([sum(per_cell[cell] for cell in np.flatnonzero(group == g)) for g in range(model.pilot_reuse)])
@@ -76,20 +100,22 @@ def _statistics(
     model: Model, radio: Radio, beta: Float[Array, "cell user"], direction: Float[Array, "cell user 2"]
 ) -> _Statistics:
     matrices = correlation(beta, direction, radio.angular_spread, model.antennas)
-    heard = _on_pilots(model, matrices) + radio.pilot_noise * np.eye(model.antennas)
-    return _Statistics(matrices, _cholesky(matrices), _cholesky(heard))
+    pilot_covariance = _sum_over_pilot_groups(model, matrices) + radio.pilot_noise * np.eye(model.antennas)
+    return _Statistics(matrices, _cholesky(matrices), _cholesky(pilot_covariance))
 
 
-def _white(stream: Stream, purpose: Purpose, model: Model, blocks: int, draws: int) -> Vectors:
+def _white_noise(stream: Stream, purpose: Purpose, model: Model, blocks: int, draws: int) -> Vectors:
+    """Draw CN(0, I) vectors for each user of `blocks` cells or pilot groups, `draws` times."""
     return jnp.concatenate(stream.normal_parts(purpose, (blocks, model.users, draws, model.antennas)), 2)
 
 
 def _columns(vectors: Float[Array, "*users part antenna"]) -> Complex[Array, "draw antenna column"]:
+    """Turn real and imaginary parts into one complex matrix a draw, with a column for each user."""
     flat = vectors.reshape(-1, 2, vectors.shape[-2] // 2, vectors.shape[-1])
     return jnp.moveaxis(jax.lax.complex(flat[:, 0], flat[:, 1]), 0, -1)
 
 
-def _scatter(vectors: Vectors) -> Complex[Array, "draw antenna antenna"]:
+def _outer_product_sum(vectors: Vectors) -> Complex[Array, "draw antenna antenna"]:
     """Σ vvᴴ over all users, in real arithmetic."""
     real, imaginary = jnp.split(vectors, 2, axis=2)
     rows = [jnp.moveaxis(x.reshape(-1, *x.shape[2:]), 0, 1) for x in (real, imaginary)]
@@ -98,50 +124,72 @@ def _scatter(vectors: Vectors) -> Complex[Array, "draw antenna antenna"]:
     return jax.lax.complex(both.mT @ both, mixed - mixed.mT)
 
 
-def _allowance(model: Model, known: _Statistics) -> Float[Array, "antenna antenna"] | None:
-    """The sum of every user's error covariance, which M-MMSE allows for."""
+def _error_covariance_sum(model: Model, statistics: _Statistics) -> Float[Array, "antenna antenna"] | None:
+    """Return ΣC over all users, which M-MMSE needs, or None where the precoder or the estimator has no use for it.
+
+    The least-squares estimate is the received pilot, so its error has the covariance ΣR + νI − R.
+    """
     if model.precoder not in MULTICELL or model.estimator not in ESTIMATED:
         return None
     if model.estimator == "ls":
-        heard = (known.pilot_factor @ adjoint(known.pilot_factor))[layout_in(model).group]
-        return (heard - known.correlation).sum((0, 1))
+        pilot_covariance = (statistics.pilot_factor @ adjoint(statistics.pilot_factor))[layout_in(model).group]
+        return (pilot_covariance - statistics.correlation).sum((0, 1))
 
     def add(total: Array, cell: tuple[Array, Array]) -> tuple[Array, None]:
-        return total + error_covariance(cell[0], known.pilot_factor[cell[1]]).sum(0), None
+        return total + error_covariance(cell[0], statistics.pilot_factor[cell[1]]).sum(0), None
 
-    cells = (known.correlation, jnp.asarray(layout_in(model).group))
-    return jax.lax.scan(add, jnp.zeros_like(known.correlation[0, 0]), cells)[0]
+    cells = (statistics.correlation, jnp.asarray(layout_in(model).group))
+    return jax.lax.scan(add, jnp.zeros_like(statistics.correlation[0, 0]), cells)[0]
 
 
-def _sound(
+def _estimate_channels(
     model: Model,
     radio: Radio,
-    known: _Statistics,
-    allowance: Float[Array, "antenna antenna"] | None,
-    home: Int[Array, ""],
+    statistics: _Statistics,
+    error_covariance_sum: Float[Array, "antenna antenna"] | None,
+    bs: Int[Array, ""],
     stream: Stream,
     draws: int,
 ) -> tuple[Vectors, Vectors, Complex[Array, "draw antenna beam"]]:
-    """Draw channels, estimate them and make beams. Returns the channels, their estimates and the beams."""
-    group, known = layout_in(model).group, jax.tree.map(lambda x: x.astype(model.precision), known)
-    channel = _white(stream, Purpose.DIRECTIONS, model, model.cells, draws) @ adjoint(known.factor)
-    estimate = source = channel
-    own = channel[home]
+    """Draw one station's channels h ~ CN(0, R), estimate them from pilots and build its beams.
+
+    The received pilot is y = Σh + CN(0, νI), summed over the users that share it, and the MMSE estimate is ĥ = R(ΣR +
+    νI)⁻¹y (Björnson, Hoydis and Sanguinetti, "Massive MIMO Networks" (2017)). `ls` builds its beams from y itself, and
+    `perfect` has ĥ = h.
+
+    Args:
+        model: The static choices.
+        radio: The pilot noise ν and the precoder's regularisation.
+        statistics: The station's correlation matrices and their factors.
+        error_covariance_sum: From `_error_covariance_sum`.
+        bs: The station's index, which is also that of its cell.
+        stream: The random numbers.
+        draws: How many fading draws to make.
+
+    Returns:
+        The channels, their estimates and the beams.
+    """
+    group, statistics = layout_in(model).group, jax.tree.map(lambda x: x.astype(model.precision), statistics)
+    channel = _white_noise(stream, Purpose.DIRECTIONS, model, model.cells, draws) @ adjoint(statistics.factor)
+    estimate = precoder_estimate = channel
+    own = channel[bs]
     if model.estimator in ESTIMATED:
-        noise = jnp.sqrt(radio.pilot_noise).astype(model.precision) * _white(
+        noise = jnp.sqrt(radio.pilot_noise).astype(model.precision) * _white_noise(
             stream, Purpose.PILOT_NOISE, model, model.pilot_reuse, draws
         )
-        heard = _on_pilots(model, channel) + noise
-        weighed = adjoint(cho_solve((known.pilot_factor, True), adjoint(heard)))
-        estimate = weighed[group] @ known.correlation
-        own_group = jnp.asarray(group)[home]
+        received_pilot = _sum_over_pilot_groups(model, channel) + noise
+        filtered_pilot = adjoint(cho_solve((statistics.pilot_factor, True), adjoint(received_pilot)))
+        estimate = filtered_pilot[group] @ statistics.correlation
+        own_group = jnp.asarray(group)[bs]
         if model.estimator == "ls":
-            source, own = heard[group], heard[own_group]
+            precoder_estimate, own = received_pilot[group], received_pilot[own_group]
         else:
-            source, own = estimate, weighed[own_group] @ known.correlation[home]
+            precoder_estimate, own = estimate, filtered_pilot[own_group] @ statistics.correlation[bs]
     covariance = None
     if model.precoder in MULTICELL:
-        covariance = _scatter(in_float64(source)) + (0 if allowance is None else allowance)
+        covariance = _outer_product_sum(in_float64(precoder_estimate)) + (
+            0 if error_covariance_sum is None else error_covariance_sum
+        )
     return (
         channel,
         estimate,
@@ -164,40 +212,48 @@ def _over_stations(station: Callable[[tuple], Any], model: Model, drop: Drop) ->
     return jax.lax.map(station, (jnp.arange(model.cells), drop.beta, drop.direction), batch_size=batch_size)
 
 
-def observe(model: Model, radio: Radio, drop: Drop, stream: Stream) -> Observation:
+def draw_csi(model: Model, radio: Radio, drop: Drop, stream: Stream) -> Observation:
+    """Draw one fading realization, station by station, and project its estimates and errors on the beams.
+
+    With perfect CSI there is no estimation error, so one is drawn uniformly on the surface of its ball.
+    """
+
     def station(inputs: tuple[Array, Array, Array]) -> Observation:
-        home, beta, direction = inputs
-        known = _statistics(model, radio, beta, direction)
-        channel, estimate, beams = _sound(model, radio, known, _allowance(model, known), home, stream.at(home), 1)
+        bs, beta, direction = inputs
+        statistics = _statistics(model, radio, beta, direction)
+        channel, estimate, beams = _estimate_channels(
+            model, radio, statistics, _error_covariance_sum(model, statistics), bs, stream.at(bs), 1
+        )
 
         def error_variance() -> Float[Array, "cell user"]:
             """The largest eigenvalue of the error's covariance in the span of the beams."""
             basis = qr(in_float64(beams[0]))[0] if model.antennas > model.users else jnp.eye(model.antennas)
-            covariance = error_covariance(known.correlation, known.pilot_factor[layout_in(model).group])
+            covariance = error_covariance(statistics.correlation, statistics.pilot_factor[layout_in(model).group])
             return jnp.maximum(jnp.linalg.eigvalsh(adjoint(basis) @ covariance @ basis)[..., -1], 0)
 
         radius = unit_radius_of(model, beta, lambda: (estimate**2).sum((-2, -1)), error_variance)
         error = channel - estimate
         if model.estimator not in ESTIMATED:
-            error = _white(stream.at(home), Purpose.ERRORS, model, model.cells, 1)
+            error = _white_noise(stream.at(bs), Purpose.ERRORS, model, model.cells, 1)
             error *= (radius / jnp.sqrt((error**2).sum((-2, -1))))[..., None, None]
         return Observation(_project(beams, estimate)[0], _project(beams, error)[0], radius, in_own_span(beams[0]))
 
     return _over_stations(station, model, drop)
 
 
-def average(model: Model, radio: Radio, drop: Drop, stream: Stream) -> Moments:
+def draw_moments(model: Model, radio: Radio, drop: Drop, stream: Stream) -> Moments:
+    """Return the sample means of wᴴh and |wᴴh|² over `model.realizations` fading draws of one drop."""
     batches = -(-model.realizations // MOST_DRAWS_AT_ONCE)
     draws = -(-model.realizations // batches)
 
     def station(inputs: tuple[Array, Array, Array]) -> Moments:
-        home, beta, direction = inputs
-        known = _statistics(model, radio, beta, direction)
-        allowance = _allowance(model, known)
+        bs, beta, direction = inputs
+        statistics = _statistics(model, radio, beta, direction)
+        error_covariance_sum = _error_covariance_sum(model, statistics)
 
         def add(batch: Array, sums: Moments) -> Moments:
-            channel, _, beams = _sound(
-                model, radio, known, allowance, home, stream.at(batch * model.cells + home), draws
+            channel, _, beams = _estimate_channels(
+                model, radio, statistics, error_covariance_sum, bs, stream.at(batch * model.cells + bs), draws
             )
             wanted = batch * draws + np.arange(draws) < model.realizations
             true = in_float64(jnp.where(wanted[:, None, None, None], _project(beams, channel), 0))

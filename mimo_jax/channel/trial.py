@@ -23,16 +23,21 @@ from mimo_jax.phy.uncertainty import (
 
 
 class FadingModel(NamedTuple):
+    """What a model of small-scale fading provides. `FADING` holds one for each value of the key `fading`."""
+
     prepare: Callable[[Stream, Model], Any]
     """Whatever can be drawn once for all the points of a sweep."""
-    observe: Callable[[Model, Radio, Drop, Any], Observation]
-    average: Callable[[Model, Radio, Drop, Stream], Moments]
+    draw_csi: Callable[[Model, Radio, Drop, Any], Observation]
+    """One fading draw, from what `prepare` returned, for instantaneous rates."""
+    draw_moments: Callable[[Model, Radio, Drop, Stream], Moments]
+    """Averages over fading draws, for the hardening bound."""
     working_bytes: Callable[[Model], int]
     """Roughly, the most memory that one trial needs; under correlated fading, one station of it."""
     core_seconds: Callable[[Model], float]
     """Roughly, how long one CPU core takes for a trial."""
 
 
+# These estimates only size chunks and forecast a run, so their factors are round numbers.
 def _independent_bytes(model: Model) -> int:
     span = model.cells * model.users if model.precoder == "m-mmse" else model.users
     return 100 * model.cells**2 * model.users * (span + 8)
@@ -56,43 +61,61 @@ def _scattering_seconds(model: Model) -> float:
 
 FADING = {
     "iid": FadingModel(
-        independent.draw_fading, independent.observe, independent.average, _independent_bytes, _independent_seconds
+        independent.draw_fading,
+        independent.draw_csi,
+        independent.draw_moments,
+        _independent_bytes,
+        _independent_seconds,
     ),
     "local-scattering": FadingModel(
-        lambda stream, _: stream, scattering.observe, scattering.average, _scattering_bytes, _scattering_seconds
+        lambda stream, _: stream, scattering.draw_csi, scattering.draw_moments, _scattering_bytes, _scattering_seconds
     ),
 }
 
 
 class Gains(NamedTuple):
+    """One trial's power gains, which have no unit."""
+
     gain: Float[Array, "receiver stream"]
-    """As the design sees them."""
+    """The gains that the powers are designed for."""
     true_gain: Float[Array, "receiver stream"]
     """On the true channel, with every stream interfering."""
     self_interference: Float[Array, " receiver"] | float
     balls: UncertaintySet | None
+    """None under the hardening bound."""
 
 
 def draw_shared(stream: Stream, model: Model, geometry: Geometry) -> tuple[Drop, Any]:
-    """The part of a trial that is the same for every `Radio`."""
+    """Draw the part of a trial that is the same for every `Radio`: the drop, and the fading's random numbers."""
     fading = dataclasses.replace(stream, precision=model.precision)
     if not model.realizations:
         fading = FADING[model.fading].prepare(fading, model)
     return draw_drop(stream, model, geometry), fading
 
 
-def sight_of(model: Model, radio: Radio, drop: Drop, fading: Any) -> Observation | Moments:
-    """The part of a trial that is the same for every uncertainty."""
+def draw_csi(model: Model, radio: Radio, drop: Drop, fading: Any) -> Observation | Moments:
+    """Draw the part of a trial that is the same for every uncertainty: estimates and beams.
+
+    `drop` and `fading` come from `draw_shared`. The result is one fading draw or, for the hardening bound, averages
+    over many.
+    """
     fading_model = FADING[model.fading]
-    return (fading_model.average if model.realizations else fading_model.observe)(model, radio, drop, fading)
+    return (fading_model.draw_moments if model.realizations else fading_model.draw_csi)(model, radio, drop, fading)
 
 
-def gains_of(model: Model, seen: Observation | Moments, inflation: Float[Array, ""]) -> Gains:
+def gains_of(model: Model, csi: Observation | Moments, radius_scale: Float[Array, ""]) -> Gains:
+    """Turn a trial's CSI into the gains of its power allocation problem.
+
+    Args:
+        model: Names the bound and the streams that interfere.
+        csi: From `draw_csi`.
+        radius_scale: From `radius_scale_of`. The hardening bound has no error balls and ignores it.
+    """
     interference = InterferenceSet(model.interference, tuple(layout_in(model).group.tolist()))
-    if isinstance(seen, Moments):
-        gain, spread = hardened_gain(*seen, interference)
-        return Gains(gain, hardened_gain(*seen, EVERY_STREAM)[0], spread, None)
-    radius = inflation.astype(model.precision) * seen.unit_radius
-    balls = UncertaintySet(seen.estimated, radius, seen.beams, interference, model.bound)
-    true = squared(true_projection(model, seen, inflation))
+    if isinstance(csi, Moments):
+        gain, self_interference = hardened_gain(*csi, interference)
+        return Gains(gain, hardened_gain(*csi, EVERY_STREAM)[0], self_interference, None)
+    radius = radius_scale.astype(model.precision) * csi.unit_radius
+    balls = UncertaintySet(csi.estimated, radius, csi.beams, interference, model.bound)
+    true = squared(true_projection(model, csi, radius_scale))
     return Gains(bounded_gain(balls), gain_matrix(true, true, EVERY_STREAM), 0.0, balls)

@@ -18,13 +18,13 @@ from mimo_jax.channel.config import (
     Radio,
     float32_suffices,
     geometry_of,
-    inflation_of,
     model_of,
     radio_of,
+    radius_scale_of,
 )
 from mimo_jax.channel.power_model import budget_of
 from mimo_jax.channel.random import Stream, key_of
-from mimo_jax.channel.trial import draw_shared, gains_of, sight_of
+from mimo_jax.channel.trial import draw_csi, draw_shared, gains_of
 from mimo_jax.engine.task import Task
 from mimo_jax.problem.types import Problem, cell_by_cell
 
@@ -44,7 +44,7 @@ class _Numbers(NamedTuple):
     """One for each run."""
     bounds: Array | np.ndarray
     """Where each run starts, and where the last ends."""
-    inflations: Array
+    radius_scales: Array
     budgets: dict[str, Array]
     trials: Array | np.int32
     """How many are not padding."""
@@ -56,18 +56,18 @@ def _draw(
 ) -> Drawn:
     shared = drops, _ = jax.vmap(lambda trial: draw_shared(Stream(key, trial), model, geometry))(trials)
     # Jitted, so that each is traced once for its shapes and its body.
-    sight = jax.jit(lambda radio, trial: sight_of(model, radio, *trial))
+    csi_of_trial = jax.jit(lambda radio, trial: draw_csi(model, radio, *trial))
 
     @jax.jit
-    def sights(run: Any) -> Any:
-        of_trial = functools.partial(sight, row_of(numbers.radios, run))
+    def csi_of_run(run: Any) -> Any:
+        of_trial = functools.partial(csi_of_trial, row_of(numbers.radios, run))
         # Correlation matrices are large.
         return map_large(of_trial, shared, numbers.trials) if model.antennas else jax.vmap(of_trial)(shared)
 
     @jax.jit
-    def problems(seen: Any, point: Any) -> Drawn:
-        def one_trial(seen: Any, drop: Any) -> Drawn:
-            gains = gains_of(model, seen, numbers.inflations[point])
+    def problems(csi: Any, point: Any) -> Drawn:
+        def one_trial(csi: Any, drop: Any) -> Drawn:
+            gains = gains_of(model, csi, numbers.radius_scales[point])
             problem = Problem(
                 gain=gains.gain,
                 self_interference=gains.self_interference,
@@ -81,9 +81,9 @@ def _draw(
         def rounded(x: Array) -> Array:
             return x.astype(jnp.result_type(precision, 1j) if jnp.iscomplexobj(x) else precision)
 
-        return jax.tree.map(rounded, jax.vmap(one_trial)(seen, drops))
+        return jax.tree.map(rounded, jax.vmap(one_trial)(csi, drops))
 
-    outputs = map_grouped(sights, problems, numbers.bounds, len(numbers.inflations))
+    outputs = map_grouped(csi_of_run, problems, numbers.bounds, len(numbers.radius_scales))
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), outputs)
 
 
@@ -98,7 +98,7 @@ def _numbers(task: Task) -> _Numbers:
     return _Numbers(
         radios=stacked(list(radios), room),
         bounds=np.cumsum([0, *lengths, *[0] * (room - len(radios))], dtype=np.int32),
-        inflations=stacked([inflation_of(point) for point in points], along),
+        radius_scales=stacked([radius_scale_of(point) for point in points], along),
         budgets=stacked([budget_of(point) for point in points], along),
         trials=np.int32(len(task.trials)),
     )

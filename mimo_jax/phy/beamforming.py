@@ -1,4 +1,9 @@
-"""Precoders: from what a station has estimated to its unit-length beams."""
+"""Linear precoders: from a base station's channel state information (CSI) to its unit-length beams.
+
+Ĥ is the M × K matrix of a station's estimates of its own users' channels, and ξ is the noise power over the pilot
+power. The equation numbers are those of Björnson, Hoydis and Sanguinetti, "Massive MIMO Networks" (2017), which states
+these vectors as uplink combiners and uses them, normalised, as downlink precoders.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -15,45 +20,54 @@ Beams = Complex[Array, "*batch antenna beam"]
 
 
 class LocalCSI(NamedTuple):
-    """What one station builds its beams from. Vectors are columns, in any orthonormal basis."""
+    """The CSI from which one station builds its beams. Vectors are columns, in any orthonormal basis."""
 
     own: Complex[Array, "*batch antenna beam"]
-    """The estimates of its own users."""
+    """Ĥ, the estimates of its own users' channels."""
     regularization: Float[Array, "*#batch 1 1"] | float = 0.0
-    """Noise power over pilot power."""
+    """ξ, the noise power over the pilot power."""
     covariance: Complex[Array, "*batch antenna antenna"] | None = None
     """Σ (ĥĥᴴ + error covariance) over every user of the network; only M-MMSE reads it."""
 
 
 def adjoint(x: Inexact[Array, "*batch row column"]) -> Inexact[Array, "*batch column row"]:
+    """Return the conjugate transpose xᴴ of each matrix."""
     return jnp.swapaxes(x, -1, -2).conj()
 
 
 def unit_columns(x: Beams) -> Beams:
-    """Columns of length 1; a zero column stays zero."""
+    """Scale each column to length 1. A zero column stays zero."""
     length = root(squared(x).sum(-2, keepdims=True))
     return x * (1 / jnp.where(length == 0, 1, length))
 
 
-def _mr(known: LocalCSI) -> Beams:
-    return known.own
+def _mr(csi: LocalCSI) -> Beams:
+    """Maximum ratio: W = Ĥ (eq. 4.11)."""
+    return csi.own
 
 
-def _ridge_inverse(
+def _regularized_pseudoinverse(
     vectors: Complex[Array, "*batch row column"], ridge: Float[Array, "*#batch 1 1"] | float
 ) -> Complex[Array, "*batch row column"]:
-    """H(HᴴH + ξI)⁻¹ for a tall H, and NaN if ξ is 0 and the non-zero columns of H are linearly dependent.
+    """Return H(HᴴH + ξI)⁻¹ for a tall matrix H.
 
     With [H; √ξ·I] = QR it is Q₁R⁻ᴴ, where Q₁ is the top of Q. Forming HᴴH would square the condition number, which
     gains that are decades apart then take beyond the precision.
+
+    Args:
+        vectors: H, with at least as many rows as columns. A zero column gives a zero column.
+        ridge: ξ ≥ 0, in the unit of the squared entries of H.
+
+    Returns:
+        A matrix of H's shape. It is NaN if ξ is 0 and the non-zero columns of H are linearly dependent.
     """
     rows, columns = vectors.shape[-2:]
     eps, square = jnp.finfo(vectors.dtype).eps, squared(vectors).sum(-2, keepdims=True)
     absent, eye = square == 0, jnp.eye(columns, dtype=square.dtype)
     scale = jax.lax.rsqrt(jnp.where(absent, 1, square + ridge))
     # A ridge of one rounding error keeps dependent columns, and their derivatives, finite.
-    lift = jnp.where(absent, 1, jnp.maximum(root(jnp.asarray(ridge, square.dtype)) * scale, eps))
-    basis, triangle = qr(jnp.concatenate([vectors * scale, (lift * eye).astype(vectors.dtype)], -2))
+    ridge_root = jnp.where(absent, 1, jnp.maximum(root(jnp.asarray(ridge, square.dtype)) * scale, eps))
+    basis, triangle = qr(jnp.concatenate([vectors * scale, (ridge_root * eye).astype(vectors.dtype)], -2))
     inverse = solve_triangular(triangle, jnp.broadcast_to(eye, triangle.shape).astype(triangle.dtype))
     # Row k of R⁻¹ is as long as 1 over the sine of the angle between column k and the span of the others. Under √eps,
     # a beam would have lost half of its digits.
@@ -61,41 +75,60 @@ def _ridge_inverse(
     return jnp.where(dependent, jnp.nan, jnp.where(absent, 0, basis[..., :rows, :] @ adjoint(inverse) * scale))
 
 
-def _zf(known: LocalCSI) -> Beams:
-    """Ĥ(ĤᴴĤ)⁻¹. It does not exist, and is NaN, where a station's users are linearly dependent."""
-    return _ridge_inverse(known.own, 0.0)
+def _zf(csi: LocalCSI) -> Beams:
+    """Zero-forcing: W = Ĥ(ĤᴴĤ)⁻¹ (eq. 4.10). It is NaN where a station's estimates are linearly dependent."""
+    return _regularized_pseudoinverse(csi.own, 0.0)
 
 
-def _rzf(known: LocalCSI) -> Beams:
-    """Ĥ(ĤᴴĤ + ξI)⁻¹ = (ĤĤᴴ + ξI)⁻¹Ĥ, by whichever matrix is the smaller and so has full rank."""
-    own = known.own
+def _rzf(csi: LocalCSI) -> Beams:
+    """Regularised zero-forcing: W = Ĥ(ĤᴴĤ + ξI)⁻¹ (eq. 4.9).
+
+    With more users than antennas the equal form (ĤĤᴴ + ξI)⁻¹Ĥ is used, as its matrix is the one of full rank.
+    """
+    own = csi.own
     if own.shape[-2] >= own.shape[-1]:
-        return _ridge_inverse(own, known.regularization)
+        return _regularized_pseudoinverse(own, csi.regularization)
     present = squared(own).sum(-2, keepdims=True) > 0
-    return jnp.where(present, adjoint(_ridge_inverse(adjoint(own), known.regularization)), 0)
+    return jnp.where(present, adjoint(_regularized_pseudoinverse(adjoint(own), csi.regularization)), 0)
 
 
-def _m_mmse(known: LocalCSI) -> Beams:
-    """(Σ (ĥĥᴴ + C) + ξI)⁻¹ĥ."""
-    assert known.covariance is not None
-    # A ridge under the sum's own rounding error would leave the matrix indefinite.
-    largest = jnp.diagonal(known.covariance, axis1=-2, axis2=-1).real.sum(-1)[..., None, None]
-    ridge = jnp.maximum(known.regularization, 8 * jnp.finfo(largest.dtype).eps * largest)
-    lifted = known.covariance + ridge * jnp.eye(known.own.shape[-2], dtype=known.covariance.dtype)
-    return cho_solve((jax.lax.linalg.cholesky(lifted), True), known.own)
+def _m_mmse(csi: LocalCSI) -> Beams:
+    """Multicell minimum mean-squared error (M-MMSE): W = (Σ (ĥĥᴴ + C) + ξI)⁻¹Ĥ (eq. 4.7).
+
+    The sum is over all users of the network, and C is the covariance of a user's estimation error.
+    """
+    assert csi.covariance is not None
+    # A ridge under the sum's own rounding error would leave the matrix indefinite. The trace bounds the largest
+    # eigenvalue, and the factor 8 leaves a margin for the factorisation's rounding.
+    trace = jnp.diagonal(csi.covariance, axis1=-2, axis2=-1).real.sum(-1)[..., None, None]
+    ridge = jnp.maximum(csi.regularization, 8 * jnp.finfo(trace.dtype).eps * trace)
+    regularized = csi.covariance + ridge * jnp.eye(csi.own.shape[-2], dtype=csi.covariance.dtype)
+    return cho_solve((jax.lax.linalg.cholesky(regularized), True), csi.own)
 
 
 PRECODERS: dict[str, Callable[[LocalCSI], Beams]] = {"mr": _mr, "zf": _zf, "rzf": _rzf, "m-mmse": _m_mmse}
 MULTICELL = {"m-mmse"}
+"""The precoders that also need the station's CSI of other cells' users."""
 
 
-def beams_of(precoder: str, known: LocalCSI) -> Beams:
-    """The precoder's beams, scaled to length 1. Those that do not exist are NaN."""
-    beams = PRECODERS[precoder](known)
+def beams_of(precoder: str, csi: LocalCSI) -> Beams:
+    """Compute a precoder's beams and scale each to length 1, so that a stream's power is its transmit power.
+
+    Args:
+        precoder: A key of `PRECODERS`.
+        csi: What the station knows of the channels.
+
+    Returns:
+        One column for each of the station's users, [..., antenna, beam]. Beams that do not exist are NaN.
+    """
+    beams = PRECODERS[precoder](csi)
     missing = jnp.isnan(beams)  # kept out of the scaling, whose derivative would spread them
     return jnp.where(missing, jnp.nan, unit_columns(jnp.where(missing, 0, beams)))
 
 
 def in_own_span(beams: Beams) -> Complex[Array, "*batch span beam"]:
-    """The beams in as few coordinates as keep their inner products."""
+    """Express the beams W in an orthonormal basis of their span: R of W = QR.
+
+    RᴴR = WᴴW, which is all that the worst case over an error ball depends on, so min(M, K) rows can stand for M.
+    """
     return beams if beams.shape[-2] <= beams.shape[-1] else qr(beams)[1]

@@ -40,6 +40,14 @@ class Design(NamedTuple):
     error_covariance: Any
 
 
+class _PrecoderInputs(NamedTuple):
+    """A `Design`'s checked arrays, lined up with the estimates. Those that the precoder does not read are None."""
+
+    beams: Any = None
+    regularization: Any = None
+    error_covariance: Any = None
+
+
 def _array(name: str, value: Any, kind: type) -> Any:
     """`value` as complex or as non-negative real numbers. Traced values can only be checked for type."""
     try:
@@ -64,7 +72,7 @@ def _vectors(name: str, value: Any, axes: tuple[str, ...]) -> Any:
     return array
 
 
-def _fitting(name: str, array: Any, shape: tuple[int, ...], axes: str) -> Any:
+def _broadcastable(name: str, array: Any, shape: tuple[int, ...], axes: str) -> Any:
     """`array` with as many axes as `shape`, to which it must broadcast."""
     with contextlib.suppress(ValueError):
         if np.broadcast_shapes(array.shape, shape) == shape:
@@ -72,7 +80,7 @@ def _fitting(name: str, array: Any, shape: tuple[int, ...], axes: str) -> Any:
     raise InputError(f"{name} has shape {array.shape}, which does not fit [..., {axes}] = {shape}")
 
 
-def _checked(design: Design, shape: tuple[int, ...], draws: bool) -> tuple[str, tuple]:
+def _checked(design: Design, shape: tuple[int, ...], draws: bool) -> tuple[str, _PrecoderInputs]:
     """The precoder's name, and the arrays that it needs for estimates of this shape."""
     users, antennas = shape[-2:]
     if design.beams is not None:
@@ -81,32 +89,32 @@ def _checked(design: Design, shape: tuple[int, ...], draws: bool) -> tuple[str, 
         beams = _array("beams", design.beams, complex)
         if beams.shape[-3:] != shape[-3:]:
             raise InputError(f"beams must have shape [..., bs, user, antenna] = {shape[-3:]}, not {beams.shape}")
-        return "", (_fitting("beams", beams, shape[:-4] + shape[-3:], "bs, user, antenna"), None, None)
+        return "", _PrecoderInputs(_broadcastable("beams", beams, shape[:-4] + shape[-3:], "bs, user, antenna"))
     precoder = design.precoder or "mr"
     if precoder not in PRECODERS:
         raise unknown("precoder", precoder, PRECODERS)
     if precoder == "zf" and antennas < users:
         raise InputError(f"precoder zf needs at least as many antennas ({antennas}) as users ({users})")
     if precoder in ("mr", "zf"):
-        return precoder, (None, 0.0, None)
+        return precoder, _PrecoderInputs(regularization=0.0)
     if design.regularization is None:
         raise InputError(f"precoder {precoder} needs regularization: the noise power over the pilot power")
     batch = shape[: -5 if draws else -4]
-    ridge = _fitting("regularization", _array("regularization", design.regularization, float), batch, "")
+    ridge = _broadcastable("regularization", _array("regularization", design.regularization, float), batch, "")
     covariance = None
     if design.error_covariance is not None and precoder in MULTICELL:
         covariance = _array("error_covariance", design.error_covariance, complex)
         axes = "bs, cell, user, antenna, antenna"
         if covariance.shape[-2:] != (antennas, antennas):
             raise InputError(f"error_covariance must have shape [..., {axes}], not {covariance.shape}")
-        covariance = _fitting("error_covariance", covariance, (*batch, *shape[-4:], antennas), axes)
+        covariance = _broadcastable("error_covariance", covariance, (*batch, *shape[-4:], antennas), axes)
         covariance = covariance[..., None, :, :, :, :, :] if draws else covariance
     # One number a problem, lined up with [..., (draw,) bs, row, column].
-    return precoder, (None, ridge.reshape(*ridge.shape, *(1,) * (3 + draws)), covariance)
+    return precoder, _PrecoderInputs(None, ridge.reshape(*ridge.shape, *(1,) * (3 + draws)), covariance)
 
 
-def _beams(estimate: _Channels, arrays: tuple, precoder: str) -> _Beams:
-    """[..., bs, antenna, beam]."""
+def _beams(estimate: _Channels, arrays: _PrecoderInputs, precoder: str) -> _Beams:
+    """Return the unit-length beams: the given ones, or else the precoder's, from the estimates."""
     given, ridge, error_covariance = arrays
     if given is not None:
         beams = unit_columns(given.swapaxes(-1, -2))
@@ -121,10 +129,11 @@ def _beams(estimate: _Channels, arrays: tuple, precoder: str) -> _Beams:
 
 
 def _project(beams: _Beams, vectors: _Channels) -> Complex[Array, "*batch bs cell user beam"]:
+    """Return wᴴh for every beam w of a station and every channel h from that station."""
     return jnp.einsum("...bmj,...bckm->...bckj", beams.conj(), vectors)
 
 
-def _existing(beams: _Beams, inner_axes: int) -> tuple[_Beams, Bool[Array, "... bs"]]:
+def _zero_missing_beams(beams: _Beams, inner_axes: int) -> tuple[_Beams, Bool[Array, "... bs"]]:
     """The beams with 0 for those that do not exist, and [..., bs]: the stations that lack theirs in some draw."""
     missing = jnp.isnan(beams)
     return jnp.where(missing, 0, beams), missing.any((-2, -1, -4)[:inner_axes])
@@ -134,25 +143,25 @@ def _existing(beams: _Beams, inner_axes: int) -> tuple[_Beams, Bool[Array, "... 
 def _with_balls(
     estimate: _Channels,
     error_bound: Float[Array, "*#batch #bs #cell #user"],
-    arrays: tuple,
+    arrays: _PrecoderInputs,
     precoder: str,
     bound: str,
     interference: str,
 ) -> tuple[GainMatrix, UncertaintySet, Bool[Array, "*batch bs"]]:
-    beams, lacking = _existing(_beams(estimate, arrays, precoder), 2)
+    beams, without_beams = _zero_missing_beams(_beams(estimate, arrays, precoder), 2)
     radius = jnp.broadcast_to(jnp.where(error_bound < 0, jnp.nan, root(error_bound)), estimate.shape[:-1])
     balls = UncertaintySet(_project(beams, estimate), radius, in_own_span(beams), InterferenceSet(interference), bound)
-    return jnp.where(lacking.any(-1)[..., None, None], jnp.nan, bounded_gain(balls)), balls, lacking
+    return jnp.where(without_beams.any(-1)[..., None, None], jnp.nan, bounded_gain(balls)), balls, without_beams
 
 
 @kernel("precoder", "interference")
 def _hardened(
-    estimate: _Draws, channel: _Draws, arrays: tuple, precoder: str, interference: str
+    estimate: _Draws, channel: _Draws, arrays: _PrecoderInputs, precoder: str, interference: str
 ) -> tuple[GainMatrix, Float[Array, "*batch receiver"], Bool[Array, "*batch bs"]]:
-    beams, lacking = _existing(_beams(estimate, arrays, precoder), 3)
-    received, undefined = _project(beams, channel), lacking.any(-1)[..., None]
-    gain, spread = hardened_gain(received.mean(-5), squared(received).mean(-5), InterferenceSet(interference))
-    return jnp.where(undefined[..., None], jnp.nan, gain), jnp.where(undefined, jnp.nan, spread), lacking
+    beams, without_beams = _zero_missing_beams(_beams(estimate, arrays, precoder), 3)
+    received, undefined = _project(beams, channel), without_beams.any(-1)[..., None]
+    gain, variance = hardened_gain(received.mean(-5), squared(received).mean(-5), InterferenceSet(interference))
+    return jnp.where(undefined[..., None], jnp.nan, gain), jnp.where(undefined, jnp.nan, variance), without_beams
 
 
 class DependentUsersWarning(ModelWarning):
@@ -177,23 +186,37 @@ def _run(function: Callable[..., Any], *arrays: Any, **choices: str) -> tuple:
         with tracing():
             return function(*arrays, **choices)[:-1]
     with eagerly():
-        *result, lacking = to_numpy(function(*arrays, **choices))
-    undefined = lacking.any(-1) & (choices["precoder"] in ("zf", "rzf"))
+        *result, without_beams = to_numpy(function(*arrays, **choices))
+    undefined = without_beams.any(-1) & (choices["precoder"] in ("zf", "rzf"))
     if not np.isfinite(result[0][~undefined]).all():
         raise InputError(f"precoder {choices['precoder'] or 'beams'} gives no finite gains: the numbers overflow")
     if undefined.any():
         trials = np.argwhere(undefined)[:5].tolist()
-        places = [f"estimate{trial or ''} (station {np.argmax(lacking[tuple(trial)])})" for trial in trials]
+        places = [f"estimate{trial or ''} (station {np.argmax(without_beams[tuple(trial)])})" for trial in trials]
         warn_of_dependent_users(places, int(undefined.sum()))
     return tuple(result)
 
 
 def with_balls(estimate: Any, error_bound: Any, design: Design, bound: str, interference: str) -> tuple:
-    """The gain matrix under `bound`, and the error balls."""
+    """Compute the gains of channel estimates whose errors lie in balls.
+
+    Args:
+        estimate: ĥ, complex, [..., bs, cell, user, antenna].
+        error_bound: r², the largest ‖Δ‖² of each link. It must broadcast to [..., bs, cell, user].
+        design: The precoder, or the beams themselves.
+        bound: A key of `BOUNDS`.
+        interference: The streams that count: `all`, `other-pilots` or `inter-cell`.
+
+    Returns:
+        The gain matrix [..., receiver, stream] under `bound`, and the `UncertaintySet`.
+
+    Raises:
+        InputError: If a name is unknown, a shape does not fit or a number is not finite.
+    """
     if bound not in BOUNDS:
         raise unknown("bound", bound, BOUNDS)
     estimate = _vectors("estimate", estimate, _LINK_AXES)
-    error_bound = _fitting(
+    error_bound = _broadcastable(
         "error_bound", _array("error_bound", error_bound, float), estimate.shape[:-1], "bs, cell, user"
     )
     precoder, arrays = _checked(design, estimate.shape, draws=False)
@@ -201,7 +224,21 @@ def with_balls(estimate: Any, error_bound: Any, design: Design, bound: str, inte
 
 
 def hardened(estimate: Any, channel: Any, design: Design, interference: str) -> tuple:
-    """The hardening bound's gain matrix and self-interference, and the counts of cells and users."""
+    """Compute the hardening bound's gains, with the means of `hardened_gain` taken over given fading draws.
+
+    Args:
+        estimate: ĥ, from which the beams are made, complex, [..., draw, bs, cell, user, antenna].
+        channel: The true channels h, of the same shape.
+        design: The precoder, or the beams themselves.
+        interference: The streams that count: `all`, `other-pilots` or `inter-cell`.
+
+    Returns:
+        The gain matrix [..., receiver, stream], the self-interference [..., receiver], and the pair (cells, users a
+        cell).
+
+    Raises:
+        InputError: If a name is unknown, a shape does not fit or a number is not finite.
+    """
     estimate = _vectors("estimate", estimate, ("draw", *_LINK_AXES))
     channel = _vectors("channel", channel, ("draw", *_LINK_AXES))
     if channel.shape != estimate.shape:
@@ -212,7 +249,10 @@ def hardened(estimate: Any, channel: Any, design: Design, interference: str) -> 
 
 
 def true_gain(estimate: Any, channel: Any, design: Design) -> np.ndarray:
-    """The gains on the true `channel` of beams made from `estimate`, with every stream interfering."""
+    """Return |wᴴh|², [..., receiver, stream], for beams w made from `estimate` and the true `channel` h.
+
+    Both are [..., bs, cell, user, antenna], and every stream interferes. This is the hardening bound of a single draw.
+    """
     one_draw = design._replace(beams=None if design.beams is None else np.expand_dims(design.beams, -4))
     with warnings.catch_warnings(action="ignore", category=DependentUsersWarning):  # the design has said so
         return hardened(np.expand_dims(estimate, -5), np.expand_dims(channel, -5), one_draw, "all")[0]

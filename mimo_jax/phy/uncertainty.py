@@ -1,4 +1,11 @@
-"""Error balls around channel estimates, and the bounds that turn them into gains."""
+"""Norm-bounded CSI errors, and the bounds that turn them into gains.
+
+The true channel is h = ĥ + Δ, with the error in a ball ‖Δ‖ ≤ r around the estimate (Sadeghi Vilni, arXiv:1804.04267,
+eq. 2 and 3). A unit beam w reaches a user with the power gain |wᴴh|². Gains are ratios of powers and have no unit.
+
+Links are indexed [bs, cell, user, beam]: from beam `beam` of station `bs` to user `user` of cell `cell`. Gain matrices
+are indexed [receiver, stream], where both count users as cell·K + user.
+"""
 
 import dataclasses
 from collections.abc import Callable
@@ -16,12 +23,12 @@ _Radius = Float[Array, "*#links"]
 
 
 class InterferenceSet(NamedTuple):
-    """Which streams disturb a user in the design."""
+    """Which streams the design counts as interference at each user."""
 
     name: str
     """`all`, `other-pilots` or `inter-cell`."""
     pilot_group: tuple[int, ...] = ()
-    """Of each cell; by default all have the same. The k-th users of cells in one group share a pilot."""
+    """Each cell's group; by default there is one. The k-th users of cells in one group share a pilot."""
 
     def same_group(self, cells: int) -> np.ndarray:
         """[cell, cell]: whether the two use the same pilots."""
@@ -29,10 +36,10 @@ class InterferenceSet(NamedTuple):
         return group[:, None] == group
 
     def mask(self, cells: int, users: int) -> np.ndarray:
-        """[receiver, stream]: whether the stream disturbs the receiver."""
-        cell, seat = np.divmod(np.arange(cells * users), users)
+        """[receiver, stream]: whether the stream interferes at the receiver."""
+        cell, pilot = np.divmod(np.arange(cells * users), users)
         other_cell = cell[:, None] != cell
-        other_pilot = (seat[:, None] != seat) | ~self.same_group(cells)[cell[:, None], cell]
+        other_pilot = (pilot[:, None] != pilot) | ~self.same_group(cells)[cell[:, None], cell]
         return {
             "all": other_cell | other_pilot,
             "other-pilots": other_pilot,
@@ -46,11 +53,12 @@ EVERY_STREAM = InterferenceSet("all")
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class UncertaintySet:
-    """All that the exact worst case needs to know of the channels."""
+    """The error ball of every link, with all that the exact worst case needs to know of estimates and beams."""
 
     projection: Complex[Array, "*batch bs cell user beam"]
     """wᴴĥ for each of a station's beams."""
     radius: Float[Array, "*batch bs cell user"]
+    """r, the largest length of each link's error."""
     beams: Complex[Array, "*batch bs span beam"]
     """Each station's beams, in an orthonormal basis of their span."""
     interference: InterferenceSet = dataclasses.field(metadata={"static": True})
@@ -64,21 +72,31 @@ class UncertaintySet:
 
 
 def squared(x: Inexact[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """Return |x|² without a square root, so that it is differentiable at 0."""
     return x.real**2 + x.imag**2
 
 
 def _none(gain: _Gain, radius: _Radius) -> tuple[_Gain, _Gain]:
+    """Treat the estimate as the true channel: both gains are |wᴴĥ|²."""
     return gain, gain
 
 
 def _paper(gain: _Gain, radius: _Radius) -> tuple[_Gain, _Gain]:
-    """The paper's eq. 14. It lacks the cross term, so it is no bound."""
+    """Return (|wᴴĥ|² − r²)⁺ and |wᴴĥ|² + r², the paper's eq. 14.
+
+    They lack the cross term 2r|wᴴĥ|, so errors inside the ball can do worse: this is no bound.
+    """
     return jnp.maximum(gain - radius**2, 0), gain + radius**2
 
 
 def _triangle(gain: _Gain, radius: _Radius) -> tuple[_Gain, _Gain]:
-    size = root(gain)
-    return jnp.maximum(size - radius, 0) ** 2, (size + radius) ** 2
+    """Return ((|wᴴĥ| − r)⁺)² and (|wᴴĥ| + r)², the least and the largest |wᴴh|² over the ball.
+
+    They follow from the triangle and Cauchy-Schwarz inequalities. Each is reached, but one error cannot in general
+    reach those of all beams at once, so the SINR that they give is a lower bound on the worst case.
+    """
+    amplitude = root(gain)
+    return jnp.maximum(amplitude - radius, 0) ** 2, (amplitude + radius) ** 2
 
 
 def root(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
@@ -96,18 +114,29 @@ BOUNDS: dict[str, Callable[[Array, Array], tuple[Array, Array]]] = {
 
 
 def by_receiver(links: LinkGains) -> GainMatrix:
+    """Rearrange per-link values as a matrix, with receiver = cell·K + user and stream = bs·K + beam."""
     *batch, cells, _, users, _ = links.shape
     return jnp.moveaxis(links, -4, -2).reshape(*batch, cells * users, cells * users)
 
 
 def gain_matrix(own: LinkGains, interfering: LinkGains, interference: InterferenceSet) -> GainMatrix:
-    """Own gains on the diagonal, and the gains of the streams that interfere off it."""
+    """Assemble the gain matrix of a power allocation problem.
+
+    Args:
+        own: Each link's gain if it carries the user's own stream, [..., bs, cell, user, beam].
+        interfering: Each link's gain if it carries another stream, of the same shape.
+        interference: The streams that count.
+
+    Returns:
+        [..., receiver, stream], with direct gains on the diagonal and 0 for the streams that do not count.
+    """
     cells, users = own.shape[-3:-1]
     cross = jnp.where(interference.mask(cells, users), by_receiver(interfering), 0)
     return jnp.where(np.eye(cells * users, dtype=bool), by_receiver(own), cross)
 
 
 def bounded_gain(balls: UncertaintySet) -> GainMatrix:
+    """Return the gain matrix that the set's bound gives: `BOUNDS` applied to each link's |wᴴĥ|² and radius."""
     own, interfering = BOUNDS[balls.bound](squared(balls.projection), balls.radius[..., None])
     return gain_matrix(own, interfering, balls.interference)
 
@@ -115,7 +144,19 @@ def bounded_gain(balls: UncertaintySet) -> GainMatrix:
 def hardened_gain(
     mean: Complex[Array, "*batch bs cell user beam"], mean_square: LinkGains, interference: InterferenceSet
 ) -> tuple[GainMatrix, Float[Array, "*batch receiver"]]:
-    """The gains and self-interference of the hardening bound, from E wᴴh and E|wᴴh|²."""
+    """Compute the gains of the channel-hardening bound, in which a user knows only the mean of its channel.
+
+    The direct gain is |E wᴴh|², the self-interference is the variance E|wᴴh|² − |E wᴴh|², and another stream's gain is
+    E|wᴴh|². Source: Björnson, Hoydis and Sanguinetti, "Massive MIMO Networks" (2017), eq. 7.2 and 7.3.
+
+    Args:
+        mean: E wᴴh over the fading, [..., bs, cell, user, beam].
+        mean_square: E|wᴴh|², of the same shape.
+        interference: The streams that count.
+
+    Returns:
+        The gain matrix [..., receiver, stream] and the self-interference [..., receiver].
+    """
     own = squared(mean)
-    spread = jnp.diagonal(by_receiver(mean_square - own), axis1=-2, axis2=-1)
-    return gain_matrix(own, mean_square, interference), jnp.maximum(spread, 0)
+    variance = jnp.diagonal(by_receiver(mean_square - own), axis1=-2, axis2=-1)
+    return gain_matrix(own, mean_square, interference), jnp.maximum(variance, 0)

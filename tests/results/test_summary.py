@@ -113,7 +113,7 @@ def test_a_curve_shows_the_summary_and_a_users_words_as_they_are(tmp_path):
 
 
 def with_rates():
-    """Two users a trial and a minimum rate of 14 kbit/s. Four trials have powers, and 4 of their 8 users are under it."""
+    """Two users a trial and a minimum rate of 14 kbit/s. Of the 8 users in trials with powers, 4 are under it."""
     codes = [mj.Status.FEASIBLE, mj.Status.VIOLATED, mj.Status.VIOLATED, mj.Status.RELAXED]
     status = [*codes, mj.Status.INFEASIBLE, mj.Status.INVALID, mj.Status.UNCONVERGED, PENDING]
     rate = 1e3 * np.array([[20, 30], [1, 2], [3, 40], [4, 50], *[[np.nan] * 2] * 3, [0, 0]])[:, None]
