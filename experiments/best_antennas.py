@@ -1,4 +1,4 @@
-"""How the best antenna count moves with the rate floor and the interference set."""
+"""How the best antenna count moves with the minimum rate and the interference set."""
 
 from _common import STYLES, panels, save, show, sweep
 
@@ -17,14 +17,14 @@ summary = mj.summarize(results)
 
 figure, (left, right) = panels(1, 2)
 for style, interference in zip(STYLES, SETS, strict=False):
-    curve, floors = summary.sel(interference=interference), results.min_rate / 1e3
-    left.plot(floors, curve.best_antennas, label=interference, **style)
+    curve, min_rates = summary.sel(interference=interference), results.min_rate / 1e3
+    left.plot(min_rates, curve.best_antennas, label=interference, **style)
     left.fill_between(
-        floors, curve.best_antennas_low, curve.best_antennas_high, color=style["color"], alpha=0.2, linewidth=0
+        min_rates, curve.best_antennas_low, curve.best_antennas_high, color=style["color"], alpha=0.2, linewidth=0
     )
-    right.plot(floors, curve.feasible_share.sel(antennas=100), **style)
-left.set(xlabel="Rate floor (kbit/s)", ylabel="Best antenna count")
-right.set(xlabel="Rate floor (kbit/s)", ylabel="Feasible share at M = 100")
+    right.plot(min_rates, curve.feasible_share.sel(antennas=100), **style)
+left.set(xlabel="Minimum rate (kbit/s)", ylabel="Best antenna count")
+right.set(xlabel="Minimum rate (kbit/s)", ylabel="Feasible share at M = 100")
 left.legend(fontsize=8, title="interference")
 save(figure, "best_antennas")
 show(summary[["best_antennas", "best_antennas_low", "best_antennas_high", "best_antennas_at_edge"]])

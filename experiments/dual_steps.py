@@ -13,11 +13,11 @@ steps = xr.DataArray(np.geomspace(30, 20_000, 60), dims="steps")
 done = (solved & (results.iterations <= steps)).sum("trial") / possible.sum("trial")
 
 figure, grid = panels(1, 2, sharey=True)
-for axes, floor in zip(grid, results.min_rate.values, strict=True):
+for axes, min_rate in zip(grid, results.min_rate.values, strict=True):
     for style, name in zip(STYLES, results.dual_step.values, strict=False):
-        axes.semilogx(steps, done.sel(min_rate=floor, dual_step=name), label=name, markevery=6, **style)
+        axes.semilogx(steps, done.sel(min_rate=min_rate, dual_step=name), label=name, markevery=6, **style)
     axes.set(xlabel="Message exchanges", ylabel="Share of feasible trials solved")
-    axes.set_title(f"Floor of {floor / 1e3:g} kbit/s", fontsize=10)
+    axes.set_title(f"Minimum rate of {min_rate / 1e3:g} kbit/s", fontsize=10)
 grid[0].legend(fontsize=8, title="dual_step")
 save(figure, "dual_steps")
 shares = {"solved": solved, "reached a feasible point": results.energy_efficiency.notnull()}

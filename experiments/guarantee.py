@@ -14,12 +14,12 @@ summary = mj.summarize(results)
 shared = results.isel(trial=results.energy_efficiency.notnull().all(["bound", "uncertainty"]).values).mean("trial")
 curves = xr.Dataset(
     {
-        "Promised rate (kbit/s)": shared.rate.mean(["cell", "user"]) / 1e3,
+        "Design rate (kbit/s)": shared.rate.mean(["cell", "user"]) / 1e3,
         "Worst-case rate (kbit/s)": shared.worst_rate.mean(["cell", "user"]) / 1e3,
         "True rate (kbit/s)": shared.true_rate.mean(["cell", "user"]) / 1e3,
-        "Promised efficiency (kbit/J)": shared.energy_efficiency / 1e3,
+        "Design efficiency (kbit/J)": shared.energy_efficiency / 1e3,
         "Feasible share": summary.feasible_share,
-        "Share of promises that can break": summary.breakable_share,
+        "Share of design rates not guaranteed": summary.breakable_share,
     }
 )
 

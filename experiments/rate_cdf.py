@@ -32,4 +32,4 @@ worst = (results.worst_rate < 215e3 * (1 - 2e-6)).sum(["trial", "cell", "user"])
     ["trial", "cell", "user"]
 )
 delivered = results.true_rate.sum(["trial", "cell", "user"]) / results.rate.sum(["trial", "cell", "user"])
-show(summary[["feasible_share", "below_floor_share"]].assign(under_floor_at_worst=worst, true_over_promised=delivered))
+show(summary[["feasible_share", "below_floor_share"]].assign(under_min_rate_at_worst=worst, true_over_design=delivered))

@@ -8,8 +8,8 @@ from scipy.optimize import linprog, minimize, nnls
 def rates(problem, power):
     own = np.diagonal(problem.gain, axis1=-2, axis2=-1)
     cross = problem.gain * (1 - np.eye(own.shape[-1]))
-    heard = (cross @ power[..., None])[..., 0] + problem.self_interference * power + problem.noise
-    return problem.bandwidth[..., None] * np.log1p(problem.snr_gap[..., None] * own * power / heard) / np.log(2)
+    interference = (cross @ power[..., None])[..., 0] + problem.self_interference * power + problem.noise
+    return problem.bandwidth[..., None] * np.log1p(problem.snr_gap[..., None] * own * power / interference) / np.log(2)
 
 
 def membership(problem):
@@ -24,9 +24,9 @@ def efficiency(problem, power, rate=None):
 
 
 def breach(problem, power):
-    """The largest relative miss of a floor or a budget."""
-    floors = np.where(problem.min_rate > 0, 1 - rates(problem, power) / np.maximum(problem.min_rate, 1e-300), 0)
-    return np.maximum(floors.max(-1), (power @ membership(problem).T / problem.max_power - 1).max(-1))
+    """The largest relative miss of a QoS constraint or a budget."""
+    qos = np.where(problem.min_rate > 0, 1 - rates(problem, power) / np.maximum(problem.min_rate, 1e-300), 0)
+    return np.maximum(qos.max(-1), (power @ membership(problem).T / problem.max_power - 1).max(-1))
 
 
 def least_power(problem):
@@ -34,8 +34,8 @@ def least_power(problem):
     own = np.diag(problem.gain)
     cross = problem.gain - np.diag(own - problem.self_interference)
     target = 2 ** (problem.min_rate / problem.bandwidth) - 1
-    floors = (target[:, None] * cross - np.diag(problem.snr_gap * own)) / problem.noise[:, None]
-    found = linprog(np.ones(len(own)), np.vstack([floors, membership(problem)]), np.append(-target, problem.max_power))
+    qos = (target[:, None] * cross - np.diag(problem.snr_gap * own)) / problem.noise[:, None]
+    found = linprog(np.ones(len(own)), np.vstack([qos, membership(problem)]), np.append(-target, problem.max_power))
     return found.x if found.status == 0 else None
 
 
@@ -52,12 +52,12 @@ def value(problem, objective, power, rate):
 def optimum(problem, objective, start, rate_of=None):
     """SLSQP's best value, on the scale of `value`, with numerical gradients in log power."""
     rate_of = rate_of or (lambda power: rates(problem, power))
-    floored = problem.min_rate > 0
+    has_qos = problem.min_rate > 0
 
     def slack(x):
         rate, spare = rate_of(np.exp(x[:-1])), 1 - membership(problem) @ np.exp(x[:-1]) / problem.max_power
         common = np.log(rate) - x[-1] if objective == "max-min" else []
-        return np.concatenate([np.log(rate[floored] / problem.min_rate[floored]), spare, common])
+        return np.concatenate([np.log(rate[has_qos] / problem.min_rate[has_qos]), spare, common])
 
     def loss(x):
         return -x[-1] if objective == "max-min" else -value(problem, objective, np.exp(x[:-1]), rate_of(np.exp(x[:-1])))
@@ -77,28 +77,30 @@ def stationarity(problem, objective, power):
         return np.array([function(power * np.exp(step)) - function(power * np.exp(-step)) for step in steps]) / 2e-6
 
     gradient = jacobian(lambda p: value(problem, objective, p, rates(problem, p)))
-    at_floor = rates(problem, power) < problem.min_rate * (1 + 1e-3)
+    qos_active = rates(problem, power) < problem.min_rate * (1 + 1e-3)
     at_budget = membership(problem) @ power > problem.max_power * (1 - 1e-3)
-    floors = jacobian(lambda p: np.log(rates(problem, p)[at_floor]))
+    qos = jacobian(lambda p: np.log(rates(problem, p)[qos_active]))
     budgets = jacobian(lambda p: -np.log((membership(problem) @ p)[at_budget]))
-    return nnls(np.hstack([floors, budgets, np.zeros((len(power), 1))]), -gradient)[1]
+    return nnls(np.hstack([qos, budgets, np.zeros((len(power), 1))]), -gradient)[1]
 
 
 def upward_curvature(problem, power):
-    """The efficiency's largest curvature in log power along the floors that bind: above 0 at a saddle point.
+    """The efficiency's largest curvature in log power along the active QoS constraints: above 0 at a saddle.
 
-    For equal weights, floors on all users and slack budgets.
+    For equal weights, minimum rates for all users and slack budgets.
     """
     cross = problem.gain - np.diag(np.diag(problem.gain))
-    heard, rate = cross @ power + problem.noise, rates(problem, power)
+    interference, rate = cross @ power + problem.noise, rates(problem, power)
     alpha = -np.expm1(-rate * np.log(2) / problem.bandwidth)
-    share = cross * power / heard[:, None]
+    share = cross * power / interference[:, None]
     jacobian, binds = np.eye(len(power)) - share, rate < problem.min_rate * (1 + 1e-5)
-    charge = power * -np.log1p(-alpha).sum() / (power.sum() + problem.circuit_power)
-    worth = alpha.copy()
-    worth[binds] -= np.linalg.lstsq(jacobian[binds].T, alpha @ jacobian - charge)[0]
+    power_penalty = power * -np.log1p(-alpha).sum() / (power.sum() + problem.circuit_power)
+    sensitivity = alpha.copy()
+    sensitivity[binds] -= np.linalg.lstsq(jacobian[binds].T, alpha @ jacobian - power_penalty)[0]
     hessian = (
-        (jacobian.T * alpha * (1 - alpha)) @ jacobian + (share.T * worth) @ share - np.diag(worth @ share + charge)
+        (jacobian.T * alpha * (1 - alpha)) @ jacobian
+        + (share.T * sensitivity) @ share
+        - np.diag(sensitivity @ share + power_penalty)
     )
     free = null_space(jacobian * binds[:, None])
     return np.linalg.eigvalsh(free.T @ hessian @ free).max(initial=-np.inf)
@@ -113,7 +115,7 @@ def unit(vectors):
 
 
 def heard_by(interference, cells, users, cell, user):
-    """[bs, beam]: the streams that disturb this user."""
+    """[bs, beam]: the streams that interfere at this user."""
     other_cell, other_pilot = np.meshgrid(np.arange(cells) != cell, np.arange(users) != user, indexing="ij")
     return {"all": other_cell | other_pilot, "other-pilots": other_pilot, "inter-cell": other_cell & other_pilot}[
         interference
@@ -134,15 +136,15 @@ def worst_sinr(estimate, beams, radius, power, noise, cell, user, interference, 
     return np.exp(min(minimize(log_sinr, start, method="BFGS", options={"gtol": 1e-7}).fun for start in starts))
 
 
-def make_beams(precoder, known, ridge, allowance):
-    """[..., bs, beam, antenna] from [..., bs, cell, user, antenna]; `allowance` is [..., bs, antenna, antenna]."""
-    own = np.einsum("...bbkm->...bmk", known)
+def make_beams(precoder, csi, ridge, error_covariance):
+    """[..., bs, beam, antenna] from [..., bs, cell, user, antenna]; ΣC is [..., bs, antenna, antenna]."""
+    own = np.einsum("...bbkm->...bmk", csi)
     if precoder in ("zf", "rzf"):
         gram = own.conj().swapaxes(-1, -2) @ own + (precoder == "rzf") * ridge * np.eye(own.shape[-1])
         own = own @ np.linalg.inv(gram)
     if precoder == "m-mmse":
-        spread = np.einsum("...bckm,...bckn->...bmn", known, known.conj())
-        own = np.linalg.solve(spread + allowance + ridge * np.eye(own.shape[-2]), own)
+        spread = np.einsum("...bckm,...bckn->...bmn", csi, csi.conj())
+        own = np.linalg.solve(spread + error_covariance + ridge * np.eye(own.shape[-2]), own)
     return unit(own.swapaxes(-1, -2))
 
 
@@ -160,12 +162,12 @@ def full_length_draw(rng, correlation, beta, estimator, precoder, group, pilot_n
         estimate = scale[..., None] * channel
         return estimate, None, None, make_beams(precoder, estimate, ridge, 0)
     noise = np.sqrt(pilot_noise) * normal(rng, *channel.shape)[:, :, group]
-    heard = np.einsum("cd,tbdkm->tbckm", sharing, channel) + noise
+    received_pilot = np.einsum("cd,tbdkm->tbckm", sharing, channel) + noise
     covariance = np.einsum("cd,tbdkmn->tbckmn", sharing, correlation) + pilot_noise * np.eye(antennas)
     weights = correlation @ np.linalg.inv(covariance)
-    estimate, error = (weights @ heard[..., None])[..., 0], correlation - weights @ correlation
-    known, allowance = (heard, covariance - correlation) if estimator == "ls" else (estimate, error)
-    return estimate, channel, error, make_beams(precoder, known, ridge, allowance.sum((2, 3)))
+    estimate, error = (weights @ received_pilot[..., None])[..., 0], correlation - weights @ correlation
+    csi, error_covariance = (received_pilot, covariance - correlation) if estimator == "ls" else (estimate, error)
+    return estimate, channel, error, make_beams(precoder, csi, ridge, error_covariance.sum((2, 3)))
 
 
 def local_scattering(beta, bearing, spread, antennas):

@@ -31,7 +31,7 @@ _NUMBERS = {
     "noise": "Noise power, one value or one a user. Required.",
     "max_power": "Budget, one value or one a cell. Required.",
     "circuit_power": "The whole network's. Required for the efficiency.",
-    "min_rate": "Rate floor, one value or one a user (default 0).",
+    "min_rate": "Minimum rate, one value or one a user (default 0).",
     "bandwidth": "Default 1, which gives rates in bit/s/Hz.",
     "cell": "Each user's cell: for gains (default: a cell each), and for channels without a cell axis.",
     "weight": "Of each user's rate (default 1).",
@@ -109,7 +109,7 @@ def _request(arguments: argparse.Namespace) -> "Request":
         numbers=numbers,
         variables={name: text for name, text in given.items() if name not in (*numbers, *_CHOICES)},
         choices={name: KEYS[name].parse(value) for name, value in given.items() if name in _CHOICES},
-        floor_has_unit="min_rate" in numbers and "b" in given["min_rate"].lower(),
+        min_rate_has_unit="min_rate" in numbers and "b" in given["min_rate"].lower(),
         first_cell=arguments.first_cell,
     )
 

@@ -11,11 +11,22 @@ import numpy as np
 
 
 class InputError(ValueError):
-    """The user's input cannot be used. The message names the cause."""
+    """Raised when an argument, a key or a file cannot be used. The message names the cause.
+
+    It is a `ValueError`. The `mimo-jax` command prints its message without a traceback and exits with status 2.
+    """
 
 
 class ModelWarning(UserWarning):
-    """The input can be used, but may not mean what the user thinks."""
+    """Issued when the input can be used, but may not mean what was intended.
+
+    One example is a bound that guarantees nothing; another is gains that look like path losses. Python's `warnings`
+    module silences it, or turns it into an error:
+
+    ```python
+    warnings.simplefilter("error", mj.ModelWarning)
+    ```
+    """
 
 
 def warn(message: str) -> None:

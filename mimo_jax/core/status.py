@@ -6,26 +6,39 @@ import numpy as np
 
 
 class Status(IntEnum):
-    """The outcome of one allocation problem."""
+    """The outcome of one power allocation problem.
+
+    `Solution.status` and the dataset `status` of a sweep hold these codes as integers, so compare them with the
+    members: `solution.status == Status.SOLVED` is a mask of the solved problems.
+
+    Examples:
+        >>> Status(1).name
+        'INFEASIBLE'
+    """
 
     SOLVED = 0
-    """Floors, budgets and the KKT conditions hold to 1e-6 (1e-3 in float32)."""
+    """The QoS constraints, the power budgets and the KKT conditions hold to 1e-6 (1e-3 in float32)."""
     INFEASIBLE = 1
-    """Proved: no powers meet the floors within the budgets. The values are NaN."""
+    """It is proved that no powers meet the minimum rates within the budgets. The values are NaN."""
     UNCONVERGED = 2
-    """The best feasible point found, or NaN without one."""
+    """The solver stopped short. The values are those of the best feasible point found, or NaN without one."""
     VIOLATED = 3
-    """A baseline's or a caller's powers break a floor or a budget."""
+    """A baseline's or a caller's powers break a QoS constraint or a power budget."""
     RELAXED = 4
-    """Solved under floors lowered by `floor_scale`."""
+    """The problem was infeasible, and was solved with its minimum rates lowered by `floor_scale`."""
     INVALID = 5
-    """Bad values under tracing, or a point of a sweep that has no meaning. The values are NaN."""
+    """The input has no meaning, where no error can be raised: under `jax.jit`, or at one point of a sweep.
+
+    The values are NaN.
+    """
     FEASIBLE = 6
-    """A baseline's or a caller's powers meet the constraints."""
+    """A baseline's or a caller's powers meet the constraints. They need not be optimal."""
 
 
 TOLERANCE = {"float64": 1e-6, "float32": 1e-3}
+"""The relative error that `SOLVED` allows: well above each precision's rounding, so that a solver can reach it."""
 TRACE_LENGTH = 32
+"""The outer iterations that `efficiency_trace` holds. It is a dimension of results files, so it must not change."""
 
 
 def tally(counts: np.ndarray) -> str:

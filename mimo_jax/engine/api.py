@@ -1,4 +1,4 @@
-"""`sweep` and `draw`."""
+"""Monte Carlo studies from Python: `sweep` draws and solves trials, and `draw` only draws them."""
 
 import dataclasses
 import os
@@ -32,16 +32,36 @@ _HELD_BYTES = 2**28
 
 
 def sweep(source: str | os.PathLike | None = None, *, progress: bool = True, **settings: Any) -> "xr.Dataset":
-    """Run a Monte Carlo study and return every trial.
+    """Run a Monte Carlo study: draw random networks, allocate their powers and return every trial.
+
+    A key that is given several values is swept, and each combination of swept values is a point. A trial's random
+    numbers depend only on the seed and the trial's number, so points can be compared trial by trial. With `out`, an
+    interrupted sweep resumes when it is called again.
 
     Args:
-        source: a preset's name, a scenario file, or a results file whose scenario and trials are taken
-            over. Without one, the default scenario.
-        progress: whether to report on standard error.
-        settings: scenario keys, each a value or a list to sweep, and the run options `trials`, `seed`,
-            `device`, `precision`, `workers`, `save`, `per_user`, `out`, `force`, `shard` and `scheduler`.
+        source: A preset (`paper`, `robust` or `textbook`), a TOML scenario file, or a results file, whose scenario and
+            finished trials are taken over. Without one, every key has its default.
+        progress: Whether to report progress on standard error.
+        **settings: Scenario keys, which override those of `source`. Each is a value or a list to sweep. A number is in
+        the key's own unit, and a string may give a unit or a range, as in `"20:10:30dBm"`. The run options `trials`,
+        `seed`, `device`, `precision`, `workers`, `save`, `per_user`, `out`, `force`, `shard`, `scheduler` and
+        `allow_changed_solver` go here too, and are not swept.
 
-    With `out`, an interrupted sweep resumes when it is called again.
+    Returns:
+        A dataset with one dimension for each swept key, then `trial`. Each trial has its `status` (see `Status`),
+        `energy_efficiency` in bit/J and `sum_rate` in bit/s. Unless `per_user` is false, it also has for each `cell`
+        and `user` the `power` in W, the design `rate` and the `true_rate` on the true channel in bit/s. An infeasible
+        trial's values are NaN.
+
+    Raises:
+        InputError: If a key or a value cannot be used, the study does not fit in memory, or `out` cannot be written or
+            would replace other results without `force`.
+
+    Examples:
+        ```python
+        results = mj.sweep("paper", antennas=[50, 100], trials=200)
+        print(mj.summarize(results).energy_efficiency)
+        ```
     """
     study, earlier = study_from(source, settings.items())
     held = run(study, earlier, Progress(progress), _HELD_BYTES)
@@ -65,10 +85,27 @@ def _one_point(study: Study, from_preset: bool) -> dict[str, Any]:
 
 
 def draw(source: str | os.PathLike | None = None, **settings: Any) -> Problem:
-    """One point's trials as a batch of problems: the very trials that `sweep` solves for that seed.
+    """Draw one point's trials as a batch of problems, without solving them.
 
-    Takes the scenario keys, `trials`, `seed` and `device`. A key that a preset sweeps takes its default
-    value unless it is given.
+    These are the very trials that `sweep` solves for the same keys and seed.
+
+    Args:
+        source: A preset, a scenario file or a results file, as for `sweep`. A key that a preset or a scenario file
+            sweeps takes its default value unless it is given.
+        **settings: Scenario keys, each with one value, and the run options `trials`, `seed` and `device`.
+
+    Returns:
+        A `Problem` of NumPy arrays whose first axis is the trial. With L cells of K users, `gain` is [trial, L·K, L·K],
+        and user k of cell l has the index l·K + k.
+
+    Raises:
+        InputError: If a key or a value cannot be used, a key has several values, or the trials do not fit in memory.
+
+    Examples:
+        ```python
+        problem = mj.draw("paper", antennas=64, trials=100, seed=1)
+        solution = mj.solve(problem)
+        ```
     """
     study, earlier = study_from(source, settings.items())
     point, options = _one_point(study, earlier is None), study.options

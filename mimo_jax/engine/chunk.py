@@ -45,9 +45,9 @@ def _outputs(task: Task) -> dict[str, np.ndarray]:
     found = {field.name: getattr(solution, field.name) for field in dataclasses.fields(Solution)}
     found["true_rate"] = _true_rate(problem, true_gain, solution.power)
     if "worst_rate" in names:
-        # Without a ball, as under the hardening bound, the promised rate is also the worst.
-        settled = problem._uncertainty is None or problem._uncertainty.exact
-        found["worst_rate"] = solution.rate if settled else guaranteed_rate(problem, solution.power)
+        # Without a ball, as under the hardening bound, the design rate is also the worst.
+        already_worst = problem._uncertainty is None or problem._uncertainty.exact
+        found["worst_rate"] = solution.rate if already_worst else guaranteed_rate(problem, solution.power)
     if options.trace:
         once = solution.energy_efficiency[:, None]
         found["efficiency_trace"] = jnp.repeat(once, TRACE_LENGTH, 1) if trace is None else trace

@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable, Iterator
 
 _SECONDS_A_LINE = 10
+"""Often enough to show life, and seldom enough to keep a batch job's log short."""
 
 
 class Progress:

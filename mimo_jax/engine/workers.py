@@ -20,6 +20,7 @@ from mimo_jax.scenario.solver_errors import failed_solver
 TASKS_A_THREAD = 3
 """One under way, and enough waiting that the thread never idles while results are collected."""
 _POLL_SECONDS = 0.2
+"""While no task ends, the caller gets an empty result this often, so that it can go on with its own work."""
 
 
 class Workers(NamedTuple):

@@ -22,7 +22,9 @@ _UNITS = {
     "energy_efficiency": "bit/J",
 }
 IN_MEMORY_BYTES = 2**27
+"""A larger array of results is kept in a temporary file, so that memory does not grow with the batch."""
 _LARGEST_MAT_BYTES = 2**31
+"""MATLAB's limit for a variable in a file older than version 7.3."""
 
 
 class Allocation:

@@ -7,6 +7,7 @@ from mimo_jax.core.errors import warn
 _SIGNIFICANT = 4.5
 """In standard deviations of the rank sum: chance passes it three times in a million."""
 _MOST_COMPARED = 10**6
+"""More values would only slow the sort: the test is decisive long before."""
 
 
 def _are_whole(values: np.ndarray) -> bool:
@@ -80,7 +81,12 @@ def other_reading(matrix: np.ndarray) -> str | None:
 
 
 def _clearly_weaker(own: np.ndarray, others: np.ndarray) -> bool:
-    """Whether chance cannot explain it: by a rank-sum test, or by a wide gap where there are too few for one."""
+    """Whether the own links are weaker than the others by more than chance explains.
+
+    The test is Mann and Whitney's rank-sum test. Of the n·m pairs of an own link and another, the count in which the
+    other is weaker has by chance the mean nm/2 and the variance nm(n + m + 1)/12. Where there are too few values for
+    it, a wide gap between the two sets decides.
+    """
     own, others = own[:_MOST_COMPARED], np.sort(others[:_MOST_COMPARED])
     if not others.size or not np.median(own) < 0.8 * np.median(others):
         return False

@@ -33,7 +33,7 @@ class Request(NamedTuple):
     variables: dict[str, str]
     """The file's own names for fields."""
     choices: dict[str, Any]
-    floor_has_unit: bool
+    min_rate_has_unit: bool
     first_cell: int | None = None
 
     def gives(self, name: str) -> bool:
@@ -210,8 +210,8 @@ class Selection:
             if name not in self.parts:
                 raise InputError(f"{name} is required: put it in the file, or give {flag(name)}{self._hint(name)}")
         unit = unit_of(self.parts["min_rate"].stored) if "min_rate" in self.parts else ""
-        if (self.request.floor_has_unit or (unit and not is_per_hertz(unit))) and "bandwidth" not in self.parts:
+        if (self.request.min_rate_has_unit or (unit and not is_per_hertz(unit))) and "bandwidth" not in self.parts:
             raise InputError(
-                "a rate floor with a unit needs a bandwidth: give --bandwidth, or the "
-                "floor in bit/s/Hz as a bare number"
+                "a minimum rate with a unit needs a bandwidth: give --bandwidth, or the "
+                "rate in bit/s/Hz as a bare number"
             )

@@ -6,7 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 _MOST_BUCKETS = 2000
+"""Enough groups to resample as well as single trials would, while the weights stay at 16 MB."""
 _RESAMPLES = 1000
+"""It leaves 25 resamples beyond each end of the 95% interval."""
 
 
 class Peak(NamedTuple):
@@ -30,7 +32,15 @@ class Buckets:
 
 
 def _peaks(antennas: np.ndarray, curves: np.ndarray) -> np.ndarray:
-    """Each curve's peak: that of the parabola in log M through its highest point and the two beside it."""
+    """Return each curve's peak: that of the parabola in ln M through its highest point and the two beside it.
+
+    A parabola's slope is linear, and equals each chord's slope at the chord's middle, so the peak is interpolated
+    between the two middles. A curve that is highest at an end peaks there.
+
+    Args:
+        antennas: The antenna counts M in rising order, [point].
+        curves: Mean efficiencies, [curve, point].
+    """
     top = curves.argmax(1)
     if len(antennas) < 3:
         return antennas[top]
@@ -44,7 +54,15 @@ def _peaks(antennas: np.ndarray, curves: np.ndarray) -> np.ndarray:
 
 
 def best_antennas(antennas: np.ndarray, points: list[Buckets]) -> Peak:
-    """Whole trials are resampled, as every antenna count shares them."""
+    """Estimate the antenna count of the highest mean efficiency, with a 95% percentile bootstrap interval.
+
+    Whole trials are resampled, as every antenna count shares them. The resampling has a fixed seed, so a summary is
+    reproducible. Source: Efron and Tibshirani, "An Introduction to the Bootstrap" (1993).
+
+    Args:
+        antennas: The swept antenna counts, in any order.
+        points: The trials' efficiencies at each of them.
+    """
     order = [place for place in np.argsort(antennas) if points[place].counts.any()]
     if not any(points[place].sums.any() for place in order):
         return Peak(math.nan, math.nan, math.nan, False)

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _PIECE = 2**20
+"""Trial numbers and statuses are written this many at a time, so that memory does not grow with the run."""
 
 
 class Layout(NamedTuple):

@@ -7,6 +7,12 @@ from scipy.special import stdtrit
 
 
 class Mean:
+    """A running mean and variance, kept as the count, the mean and the sum of squared deviations.
+
+    Pieces are joined by the pairwise update of Chan, Golub and LeVeque, "Updating formulae and a pairwise algorithm for
+    computing sample variances" (1979), which avoids the cancellation in Σx² − n·mean².
+    """
+
     def __init__(self) -> None:
         self.count, self._mean, self._squares = 0, 0.0, 0.0
 
@@ -24,7 +30,7 @@ class Mean:
         return self._mean if self.count else math.nan
 
     def interval(self) -> tuple[float, float]:
-        """Student's, at 95%. One value gives none."""
+        """Return Student's 95% interval, mean ± t·s/√n with n − 1 degrees of freedom. It is NaN for n < 2."""
         if self.count < 2:
             return math.nan, math.nan
         half = stdtrit(self.count - 1, 0.975) * math.sqrt(self._squares / (self.count - 1) / self.count)

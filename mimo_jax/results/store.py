@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 PROVENANCE = ("draw_version", "mimo_jax_version", "jax_version", "device")
 _OPTIONAL_PROVENANCE = {"model_version": int, "solver_fingerprints": str}
 _BLOCK_BYTES = 2**24
+"""Trials are read in blocks of this size, so that memory does not grow with the file."""
 
 
 def parts_folder(path: Path) -> Path:
@@ -113,7 +114,23 @@ class ResultsFile:
 
 
 def load(path: str | os.PathLike) -> "xr.Dataset":
-    """A results file as an `xarray.Dataset`. Values are read when they are used."""
+    """Open a results file that `sweep` or `mimo-jax run` wrote.
+
+    Values are read when they are used, so the file may be larger than the memory. It stays open until the dataset is
+    closed, as by a `with` statement.
+
+    Args:
+        path: The HDF5 file.
+
+    Returns:
+        The dataset that `sweep` returned for that run.
+
+    Raises:
+        InputError: If the file is missing, unfinished, damaged, of a newer format or not a results file.
+
+    Warns:
+        ModelWarning: If some of its points were computed with a model that has since been corrected.
+    """
     return open_results(Path(path).expanduser(), warn=True)
 
 

@@ -32,9 +32,9 @@ QUANTITIES = {
     "min_user_rate": ("bit/s", "Least user rate"),
     "transmit_power": ("W", "Transmit power"),
     "at_budget_share": ("1", "Share of cells at full power"),
-    "below_floor_share": ("1", "Share of users under the floor"),
-    "below_promise_share": ("1", "Share of users under their promise"),
-    "breakable_share": ("1", "Share of promises that can be broken"),
+    "below_floor_share": ("1", "Share of users under the minimum rate"),
+    "below_promise_share": ("1", "Share of users under their design rate"),
+    "breakable_share": ("1", "Share of design rates not guaranteed"),
     "paired_trials": ("1", "Trials feasible for both"),
     "energy_efficiency_difference": ("bit/J", "Gain in efficiency"),
     "energy_efficiency_all_difference": ("bit/J", "Gain in efficiency, failures as 0"),
@@ -44,7 +44,7 @@ QUANTITIES = {
     "trials_with_powers": ("1", "Trials with powers"),
 }
 _OVER_POWERS = ("at_budget_share", "below_floor_share", "below_promise_share", "breakable_share")
-"""These count the trials that break a constraint too: those are where users fall under the floor."""
+"""These count the trials that break a constraint too: those are where users fall under the minimum rate."""
 _OVER_FEASIBLE = ("energy_efficiency", "sum_rate", "min_user_rate", "transmit_power")
 _COUNTS = ("feasible_trials", "trials_with_powers")
 _SHARES = {
@@ -144,17 +144,36 @@ def _one_point(points: Points, index: Index, reference: dict[str, int], buckets:
 
 
 def summarize(results: xr.Dataset, against: Mapping[str, Any] | None = None) -> xr.Dataset:
-    """One row of statistics for each point of a sweep. Names ending in `_low` and `_high` bound 95% intervals.
+    """Reduce a sweep's trials to means, shares and confidence intervals at each point.
 
-    Means are over the feasible trials, so they flatter a point where many fail; `energy_efficiency_all`
-    counts those as 0. Shares of users and of cells are over every trial that has powers, feasible or not.
-    `feasible_trials` and `trials_with_powers` count the two. Where `antennas` is swept, `best_antennas` is
-    the peak of `energy_efficiency_all`.
+    `energy_efficiency` (bit/J), `sum_rate` and `min_user_rate` (bit/s) and `transmit_power` (W) are means over the
+    feasible trials, so they flatter a point where many fail. `energy_efficiency_all` counts those as 0. Names that end
+    in `_low` and `_high` bound 95% confidence intervals.
+
+    `feasible_share` and the shares of the other statuses are over all trials. These shares are over every trial that
+    has powers, feasible or not:
+
+    - `at_budget_share`: cells that spend their whole power budget.
+    - `below_floor_share`: users whose rate on the true channel is under `min_rate`.
+    - `below_promise_share`: users whose rate on the true channel is under their design rate.
+    - `breakable_share`: users whose worst-case rate is under their design rate, if `worst_rate` was saved.
+
+    `feasible_trials` and `trials_with_powers` count the two kinds of trial. Where `antennas` is swept, `best_antennas`
+    is the peak of `energy_efficiency_all`, interpolated between the swept values.
 
     Args:
-        results: from `sweep` or `load`, whole or after `.sel`.
-        against: a swept key and one of its values, such as `{"solver": "equal"}`. Adds each point's
-            difference from that scheme, paired trial by trial.
+        results: From `sweep` or `load`, whole or after `.sel`.
+        against: A swept key and one of its values, such as `{"solver": "equal"}`. It adds each point's difference from
+            that scheme, paired trial by trial, under names that end in `_difference`.
+
+    Returns:
+        A dataset with one dimension for each swept key.
+
+    Raises:
+        InputError: If `results` are not those of a sweep, or `against` names a value that is not swept.
+
+    Warns:
+        ModelWarning: If a quantity is left out because `.sel(..., drop=True)` removed a value that it needs.
     """
     return summary_of(Points(results), against)
 

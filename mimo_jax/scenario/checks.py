@@ -11,6 +11,7 @@ Point = Mapping[str, Any]
 
 BALL_KEYS = ("uncertainty", "uncertainty_scale", "bound")
 MOST_USERS = 5000
+"""One trial's gain matrix then takes 200 MB, and a solver holds several arrays of that size."""
 HEX_CELLS = (1, 7, 19, 37)
 ESTIMATED = ("mmse", "ls")
 """The estimators whose error is that of real pilots. For the others it lies on the ball's surface."""
@@ -146,7 +147,7 @@ def _unrelated_radius(point: Point) -> str | None:
     if estimated and point["uncertainty_scale"] != "outage":
         return (
             "with estimator = mmse or ls, only uncertainty_scale = outage follows the real estimation error, "
-            "so true rates may fall under the promised ones"
+            "so true rates may fall under the design rates"
         )
     return None
 

@@ -205,7 +205,7 @@ GROUPS = {
             number=float,
         ),
     ],
-    "Channel knowledge": [
+    "Channel state information": [
         _choice("estimator", "paper perfect mmse ls", "How channels are estimated."),
         _positive("pilot_power", 10.0, "W", "Users' pilot power."),
         _count(
@@ -215,7 +215,7 @@ GROUPS = {
             "Groups of cells with pilots of their own: 1, 2 or 4 on a grid; 1, 3, 4 or 7 on hexagons.",
         ),
         _choice("precoder", names.PrecoderName, "How beams are made from the estimates."),
-        _choice("interference", names.InterferenceName, "Which streams disturb a user in the design."),
+        _choice("interference", names.InterferenceName, "Which streams the design counts as interference."),
         Key("uncertainty", 0.01, "Size a of the error ball.", label="Uncertainty, a"),
         _choice(
             "uncertainty_scale",
@@ -226,14 +226,14 @@ GROUPS = {
         Key(
             "outage",
             0.01,
-            "Largest chance that a user misses its promised rate (uncertainty_scale = outage).",
+            "Largest chance that a user misses its design rate (uncertainty_scale = outage).",
             high=1,
             ends="()",
         ),
         _choice(
             "bound",
             names.BoundName,
-            "How the ball enters the gains. Only `triangle` and `exact` are guarantees.",
+            "How the error ball enters the gains. Only `triangle` and `exact` are guarantees.",
             "triangle",
         ),
         _choice(
@@ -252,7 +252,7 @@ GROUPS = {
     ],
     "Power": [
         _positive("max_power", 1.0, "W", "Transmit power budget of each cell."),
-        Key("min_rate", 14e3, "Rate floor of each user.", "bit/s", label="Rate floor"),
+        Key("min_rate", 14e3, "Minimum rate of each user: its QoS constraint.", "bit/s", label="Minimum rate"),
         Key("fixed_power", 20.0, "Circuit power of each station.", "W"),
         Key("antenna_power", 0.1, "Circuit power of each antenna.", "W"),
         Key("user_power", 0.01, "Circuit power of each user.", "W"),
@@ -284,7 +284,9 @@ GROUPS = {
         ),
         _count("starts", 1, 4096, "Starting points tried on each trial; the best is kept."),
         _choice(
-            "when_infeasible", names.InfeasibilityName, "Mark an infeasible trial, or solve it under lowered floors."
+            "when_infeasible",
+            names.InfeasibilityName,
+            "Mark an infeasible trial, or solve it with lowered minimum rates.",
         ),
         _choice("dual_step", names.DualStepName, "Algorithm 1's multiplier steps: in their logarithm, or as printed."),
         Key(

@@ -20,11 +20,13 @@ class Layout(NamedTuple):
 
 
 def _line(cells: int, reuse: int) -> Layout:
+    """Stations one apart along the y axis, whose pilot groups take turns."""
     index = np.arange(cells)
     return Layout(np.stack([0.0 * index, index], 1), np.zeros((1, 2)), 0, index % reuse)
 
 
 def _grid(cells: int, reuse: int) -> Layout:
+    """Stations at the centres of a square grid's cells. Reuse 2 is a chessboard, and reuse 4 repeats a 2 × 2 block."""
     side = math.isqrt(cells)
     row, column = np.divmod(np.arange(cells), side)
     copies = side * np.array([(x, y) for x in (0, -1, 1) for y in (0, -1, 1)], float)
@@ -33,6 +35,11 @@ def _grid(cells: int, reuse: int) -> Layout:
 
 
 def _hex(cells: int, reuse: int) -> Layout:
+    """Hexagonal cells in n rings around a central one, 3n(n + 1) + 1 in all.
+
+    The station with the axial coordinates (q, r) stands at q + r·exp(iπ/3) in the complex plane. Copies of the network
+    tile the plane when shifted by n + 1 + n·exp(iπ/3), turned by multiples of 60°.
+    """
     rings = round((math.sqrt(12 * cells - 3) - 3) / 6)
     span = range(-rings, rings + 1)
     sites = [(q, r) for q in span for r in span if abs(q + r) <= rings]

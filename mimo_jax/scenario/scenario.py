@@ -16,6 +16,7 @@ from mimo_jax.scenario.keys import CUSTOM, KEYS, LATER_KEYS, CustomSolver, Key
 from mimo_jax.scenario.ranges import MOST_VALUES, expand, items_of
 
 MOST_POINTS = 100_000
+"""A larger sweep is more likely a mistyped range than a study."""
 Index = tuple[int, ...]
 
 

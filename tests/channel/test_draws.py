@@ -168,7 +168,7 @@ def test_the_power_model_by_hand():
     assert budget["bandwidth"] == pytest.approx(19e6) and budget["noise"] == pytest.approx(10**-12.4, rel=0.01)
 
 
-def test_the_outage_promise_is_kept():
+def test_design_rates_are_missed_no_more_often_than_the_outage_allows():
     results = mj.sweep("robust", antennas=100, bound="triangle", outage=[0.01, 0.3], trials=10_000, progress=False)
     summary = mj.summarize(results)
     assert (summary.feasible_share * 150_000 > 1e5).all()

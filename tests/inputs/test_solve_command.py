@@ -41,14 +41,14 @@ def test_gains_give_the_same_answer_in_every_format(command, monkeypatch, path, 
 def test_channels_in_matlabs_order_with_a_true_channel(command, path):
     estimate, beta = channels(3, users=3), np.random.default_rng(0).uniform(0.1, 1, (3, 2, 2, 3))
     true = estimate + 0.05 * channels(3, seed=1, users=3)
-    floors = np.linspace(0, 0.1, 6)
-    save(path, {"H": estimate.T, "Htrue": true.T, "beta": beta.T, "min_rate": floors[:, None]})
+    min_rates = np.linspace(0, 0.1, 6)
+    save(path, {"H": estimate.T, "Htrue": true.T, "beta": beta.T, "min_rate": min_rates[:, None]})
     status, _, message = command("solve", path, "--channel", "Htrue", *FLAGS)
     assert status == 2 and "--axes" in message and "(4, 3, 2, 2, 3)" in message
     found, message = solved(
         command, path, "--channel", "Htrue", "--axes", "antenna,user,cell,bs,trial", "--uncertainty", "0.01", *FLAGS
     )
-    problem = mj.Problem.from_channels(estimate, 0.01 * beta, min_rate=floors, **BUDGET)
+    problem = mj.Problem.from_channels(estimate, 0.01 * beta, min_rate=min_rates, **BUDGET)
     np.testing.assert_allclose(found["power"], mj.solve(problem).power, rtol=1e-7)
     gain = (
         np.abs(np.einsum("tbjm,tbckm->tckbj", oracle.make_beams("mr", estimate, 0, 0).conj(), true)).reshape(3, 6, 6)

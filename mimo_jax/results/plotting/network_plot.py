@@ -13,6 +13,7 @@ from mimo_jax.scenario.layouts import layout_of
 from mimo_jax.scenario.scenario import Index
 
 _SHOWN_DB = 40
+"""A user this far under the strongest is marked as off, or it would stretch the colour scale."""
 
 
 def draw_network(figure: Figure, points: Points, index: Index, label: str) -> None:

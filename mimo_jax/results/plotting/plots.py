@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
+from mimo_jax.core.choices import PlotKind
 from mimo_jax.core.errors import InputError, unknown, warn
 from mimo_jax.core.status import counts_as_feasible, has_powers
 from mimo_jax.results.plotting.network_plot import draw_network
@@ -26,7 +27,9 @@ from mimo_jax.scenario.scenario import Index
 
 _MOST_LINES = 12
 _MOST_PANELS = 12
+"""Beyond a dozen lines or panels a figure cannot be read, so they are thinned."""
 _MOST_SAMPLES = 2**21
+"""A distribution is read from about this many values: 16 MiB, and far more than a figure resolves."""
 _NO_POWERS = "no trial has powers"
 _CAPTIONS = {
     "trials": "Each point is over all its trials",
@@ -247,7 +250,7 @@ def _network(figure: Figure, points: Points, x: str | None, y: str | None) -> No
     draw_network(figure, points, index, _label(points.results, dict.fromkeys(points.axes, 0)))
 
 
-KINDS: dict[str, Callable[[Figure, Points, str | None, str | None], None]] = {
+KINDS: dict[PlotKind, Callable[[Figure, Points, str | None, str | None], None]] = {
     "curve": _curves,
     "cdf": _distributions,
     "convergence": _convergence,
@@ -259,15 +262,28 @@ def plot(
     results: xr.Dataset,
     out: str | os.PathLike | None = None,
     *,
-    kind: str = "curve",
+    kind: PlotKind = "curve",
     x: str | None = None,
     y: str | None = None,
 ) -> Figure:
-    """A Matplotlib figure of the results, also written to `out` (.png, .pdf or .svg) if that is given.
+    """Draw a figure of a sweep's results. Swept keys that are not on an axis become lines and panels.
 
     Args:
-        kind: `curve` (a summary variable `y` against the swept key `x`, with its 95% band), `cdf` (of the
-            dataset `y`), `convergence` or `network` (the first point's first feasible trial).
+        results: From `sweep` or `load`, whole or after `.sel`.
+        out: A .png, .pdf or .svg file to write the figure to.
+        kind: `curve` shows a variable of `summarize` against a swept key, with its 95% confidence band. `cdf` shows a
+            dataset's empirical distribution. `convergence` shows the mean efficiency after each outer iteration, and
+            needs `save="efficiency_trace"`. `network` maps the first point's first feasible trial, and needs
+            `save="position"`.
+        x: The swept key along a `curve`.
+        y: For a `curve`, the variable of the summary, by default `energy_efficiency`. For a `cdf`, one of `true_rate`,
+            `rate`, `worst_rate`, `power`, `energy_efficiency` and `sum_rate`.
+
+    Returns:
+        The Matplotlib figure. It is not registered with `pyplot`, so no window opens.
+
+    Raises:
+        InputError: If a name is unknown, the results lack what the figure needs, or `out` cannot be written.
     """
     if kind not in KINDS:
         raise unknown("kind of plot", kind, KINDS)
