@@ -18,7 +18,7 @@ from tests import pinned
     [
         (lambda: by_receiver(np.ones((2, 2, 3))), "links"),
         (lambda: gain_matrix(np.ones((2, 2, 3, 3)), np.ones((2, 2, 3, 1)), EVERY_STREAM), "interfering"),
-        (lambda: beams_of("mr", LocalCSI(np.ones((4, 2)), 0.0, np.ones((2, 2)))), "known"),
+        (lambda: beams_of("mr", LocalCSI(np.ones((4, 2)), 0.0, np.ones((2, 2)))), "csi"),
     ],
     ids=["too few axes", "one name for two sizes", "inside a named tuple"],
 )

@@ -90,8 +90,8 @@ def draw(source: str | os.PathLike | None = None, **settings: Any) -> Problem:
     These are the very trials that `sweep` solves for the same keys and seed.
 
     Args:
-        source: A preset, a scenario file or a results file, as for `sweep`. A key that a preset or a scenario file
-            sweeps takes its default value unless it is given.
+        source: A preset, a scenario file or a results file, as for `sweep`. A key that a preset sweeps takes its
+            default value unless it is given.
         **settings: Scenario keys, each with one value, and the run options `trials`, `seed` and `device`.
 
     Returns:

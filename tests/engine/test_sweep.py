@@ -137,8 +137,9 @@ def test_the_file_follows_format_1(tmp_path):
     assert os.listdir(tmp_path) == [path.name]
 
     assert results.power.sel(users=1, user=1).isnull().all() and results.power.sel(users=2).notnull().all()
-    climb = results.efficiency_trace / results.energy_efficiency
-    assert (climb.isel(iteration=0) < 0.999).any() and (climb.diff("iteration") > -1e-6).all()
+    # The tenth entry is still an iterate's own efficiency in some trials, where the last is a copy of the answer.
+    gap = abs(results.efficiency_trace / results.energy_efficiency - 1)
+    assert gap.sel(iteration=1).max() > 0.05 and 0 < gap.sel(iteration=10).max() < 0.01
     robust = results.sel(users=2, bound="triangle", wrap_around=0, max_power=1)
     assert (robust.rate <= robust.worst_rate).all() and (robust.worst_rate <= robust.true_rate).all()
     fields = {
