@@ -9,7 +9,7 @@ import xarray as xr
 
 from mimo_jax.core.errors import InputError
 from mimo_jax.results.provenance import warn_if_outdated
-from mimo_jax.results.schema import PROBLEM_PREFIX, VARIABLES, sizes_of
+from mimo_jax.results.schema import VARIABLES, sizes_of
 from mimo_jax.scenario.keys import KEYS
 from mimo_jax.scenario.scenario import Index
 from mimo_jax.scenario.sources import from_toml
@@ -55,12 +55,7 @@ class Points:
             raise InputError("these results hold no point")
         scenario = from_toml(results.attrs["scenario"]).scenario
         selected = {name: self._values(name)[0] for name in KEYS if name in results.coords and name not in self.axes}
-        dropped = {name for name in scenario.axes if len(scenario.values(name)) > 1} - {*self.axes, *selected}
-        # These two keys are also stored as they are, among the numbers of each point's problem.
-        for name in dropped & {"min_rate", "max_power"}:
-            if PROBLEM_PREFIX + name in results:
-                selected[name] = float(results[PROBLEM_PREFIX + name].max())
-        self.lost = dropped - selected.keys()
+        self.lost = {name for name in scenario.axes if len(scenario.values(name)) > 1} - {*self.axes, *selected}
         first = scenario.point((0,) * len(scenario.axes))
         self._base = {name: value for name, value in first.items() if name not in self.lost} | selected
         self._piece_values = piece_values

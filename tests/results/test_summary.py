@@ -170,10 +170,10 @@ def swept(key, values):
     [("min_rate", [0, 14e3], "below_floor_share", 0.5), ("max_power", [100, 1], "at_budget_share", 0.25)],
 )
 def test_a_dropped_key_is_not_taken_for_its_first_value(key, values, share, expected):
-    results = swept(key, values).assign({f"problem_{key}": (key, values)}).sel({key: values[1]}, drop=True)
+    results = swept(key, values).sel({key: values[1]})
     assert mj.summarize(results)[share] == expected
     with pytest.warns(mj.ModelWarning, match=f"leaves out what depends on {key}"):
-        summary = mj.summarize(results.drop_vars(f"problem_{key}"))
+        summary = mj.summarize(results.drop_vars(key))
     assert share not in summary and summary.below_promise_share == 0.25
 
 
