@@ -70,7 +70,7 @@ def _has_old_generator() -> bool:
     return _accepted(_OLD_GENERATOR)
 
 
-def jitted(function: Callable[..., Any], effort: Effort) -> Callable[..., Any]:
+def jitted(function: Callable[..., Any], effort: Effort) -> Any:
     old = effort is Effort.FAST_COMPILE and _has_old_generator()
     options = {} if effort is Effort.UNTUNED else _common_options() | (_OLD_GENERATOR if old else {})
 

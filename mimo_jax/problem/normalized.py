@@ -100,9 +100,9 @@ def power_unit(problem: Problem) -> Batch[PerUser]:
     return map_batch(constraints_of(problem).power_unit, problem.max_power)
 
 
-def _largest(values: Array) -> Batch[PerProblem]:
+def _largest(values: Array | np.ndarray) -> Batch[PerProblem]:
     """Return a unit to measure `values` in. No answer depends on it, so no derivative passes through."""
-    top = jax.lax.stop_gradient(values.max(1))
+    top = jax.lax.stop_gradient(jnp.max(values, 1))
     return jnp.where(top > 0, top, 1)
 
 

@@ -13,8 +13,9 @@ from jaxtyping import Array, Float
 
 from mimo_jax.backend.ops import contract, log, log1p
 
-Own = Float[Array, "own batch"]
-Scalar = Float[Array, " batch"]
+Own = Float[Array, "*station own batch"]
+"""One number for each of a station's own users. The solver stores those of all stations on a first axis."""
+Scalar = Float[Array, "*station batch"]
 
 _LEAST_QOS_MULTIPLIER = 1e-7
 """Over α, and so under the tolerance. A multiplier that steps in its logarithm could not return from 0."""
