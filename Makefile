@@ -6,8 +6,8 @@ READY := .venv/ready
 # The newest JAX needs Python 3.12 or later. This finds one on the PATH or among pyenv's.
 NEWER_PYTHON ?= $(shell for python in python3.14 python3.13 python3.12 $$(pyenv root 2>/dev/null)/versions/3.1[2-9]*/bin/python; do \
 	$$python -c 'import sys; print(sys.executable)' 2>/dev/null && break; done)
-QUICK := tests/backend/test_drivers.py tests/cli/test_kernel_store.py tests/test_pinned.py \
-	-k 'not useful and not exact and not none and not (paper and not mr) and not zf and not ls and not perfect and not 1500'
+QUICK := tests/test_pinned.py tests/solvers/test_contract.py tests/cli/test_kernel_store.py \
+	-k 'iid-paper-mr or scattering-mmse-zf or efficiency-triangle or max-min-exact-fixed or gradient or later_runs'
 TESTS ?= $(QUICK)
 
 .PHONY: run test test-newest test-oldest check bench gpu-check gpu-audit figures docs clean

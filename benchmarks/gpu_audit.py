@@ -38,14 +38,14 @@ _MOST_HOST_BYTES, _MOST_SECONDS = 8 * 10**9, 1200
 
 # case → (preset, keys, the kernels to compile)
 CASES = {
-    "paper": ("paper", {}, ("_draw", "screen", "first_pass", "barrier_pass", "_report")),
-    "algorithm-1": ("paper", {"solver": "subgradient"}, ("subgradient_pass",)),
-    "float32": ("paper", {"precision": "float32"}, ("_draw", "first_pass")),
-    "robust": ("robust", {}, ("_draw", "appeal", "exact_pass", "mixed_pass", "barrier_pass")),
-    "textbook": ("textbook", {"antennas": 100, "precoder": "m-mmse"}, ("_draw", "first_pass")),
+    "paper": ("paper", {}, ("_draw", "check_feasibility", "solve_from_starts", "with_fallback", "verify")),
+    "algorithm-1": ("paper", {"solver": "subgradient"}, ("solve_from_starts",)),
+    "float32": ("paper", {"precision": "float32"}, ("_draw", "solve_from_starts")),
+    "robust": ("robust", {}, ("_draw", "recheck_feasibility", "solve_with_model", "solve_smoothed", "with_fallback")),
+    "textbook": ("textbook", {"antennas": 100, "precoder": "m-mmse"}, ("_draw", "solve_from_starts")),
 }
-_ITERATIONS_A_STEP = {"first_pass": 24, "subgradient_pass": 32, "barrier_pass": 1}
-_ROW = "{:12} {:17} {:>8} {:>9} {:>10} {:>7} {:>6} {:>6} {:>13} {:>13}"
+_ITERATIONS_A_STEP = {"algorithm-1": 32, "textbook": 16}
+_ROW = "{:12} {:19} {:>8} {:>9} {:>10} {:>7} {:>6} {:>6} {:>13} {:>13}"
 _HEADINGS = (
     ("", "", "", "launches", "launches an", "waits a", "loops", "condi-", "bytes a", "planner's"),
     ("case", "kernel", "problems", "a call", "iteration", "turn", "waited", "tionals", "problem", "estimate"),
@@ -63,7 +63,7 @@ def described_h100() -> Any:
     return topologies.get_topology_desc("h100", "cuda", target_config=description, topology="1x1x1").devices[0]
 
 
-def print_kernel(case: str, function: Any, arrays: list, rows: int, users: int, estimate: int) -> None:
+def print_kernel(case: str, function: Any, arrays: list, rows: int, estimate: int) -> None:
     import jax
 
     on_card = jax.sharding.SingleDeviceSharding(described_h100())
@@ -71,7 +71,7 @@ def print_kernel(case: str, function: Any, arrays: list, rows: int, users: int, 
     compiled = jax.jit(function).lower(*shapes).compile({"xla_gpu_autotune_level": "0"})
     found, memory, name = profile(compiled.as_text()), compiled.memory_analysis(), function.__name__
     held = memory.temp_size_in_bytes + memory.argument_size_in_bytes + memory.output_size_in_bytes
-    iterations = 16 if name == "first_pass" and users > 32 else _ITERATIONS_A_STEP.get(name)
+    iterations = {"solve_from_starts": _ITERATIONS_A_STEP.get(case, 24), "with_fallback": 1}.get(name)
     each = f"{found.turn.launches / iterations:.1f}" if iterations else ""
     numbers = (f"{rows:,}", found.whole.launches, each, found.turn.waits, found.waiting_loops, found.conditionals)
     print(_ROW.format(case, name.strip("_"), *numbers, f"{held // rows:,}", f"{estimate // rows:,}"), flush=True)
@@ -98,7 +98,7 @@ def audit(case: str) -> None:
     def on_shapes(kernel: Kernel, *arguments: Any) -> Any:
         function, _, arrays = kernel.bound(*arguments)
         if function.__name__ in kernels:
-            print_kernel(case, function, arrays, rows, points[0]["cells"] * points[0]["users"], estimate)
+            print_kernel(case, function, arrays, rows, estimate)
         # Masks that are all true lead into every fallback.
         return jax.tree.map(lambda x: np.broadcast_to(np.ones((), x.dtype), x.shape), jax.eval_shape(function, *arrays))
 

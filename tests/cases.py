@@ -6,6 +6,8 @@ import jax
 import numpy as np
 
 import mimo_jax as mj
+from mimo_jax.backend.trees import lanes_last
+from mimo_jax.problem.normalized import normalize
 from tests import oracle
 
 
@@ -41,6 +43,11 @@ def channels(count=8, seed=0, antennas=4, users=2):
 
 def paper(trials=1024, **keys):
     return mj.draw("paper", **{"antennas": 100, "uncertainty": 0.01, "trials": trials} | keys)
+
+
+def normalized(problem, objective):
+    """The problem as a solver is given it, with the batch last."""
+    return lanes_last(normalize(jax.tree.map(jax.numpy.asarray, problem), objective))
 
 
 def replaced(problem, **changes):

@@ -44,6 +44,8 @@ def value(problem, objective, power, rate):
         "efficiency": lambda: np.log(efficiency(problem, power, rate)),
         "sum-rate": lambda: np.log(problem.weight @ rate),
         "proportional-fair": lambda: problem.weight @ np.log(rate) / problem.weight.sum(),
+        "max-product": lambda: problem.weight @ np.log(2 ** (rate / problem.bandwidth) - 1) / problem.weight.sum(),
+        "alpha-fair": lambda: -np.log(problem.weight @ (1 / rate)),
         "min-power": lambda: -np.log(power.sum()),
         "max-min": lambda: np.log(rate.min()),
     }[objective]()

@@ -59,12 +59,29 @@ def drawn(name, **changes):
     return {x: results[x].values for x in ("gain", "self_interference", "beta", "position", "true_rate")}
 
 
+def problem_under(bound):
+    min_rate = np.resize([0, 0.6, 1.2, 4], 8)[:, None]
+    fields = {"noise": 0.05, "max_power": 1, "circuit_power": 2, "min_rate": min_rate}
+    return mj.Problem.from_channels(channels(8), 0.02, bound=bound, **fields)
+
+
 def solved(name):
     objective, bound, solver = name.split()
-    floors = np.resize([0, 0.6, 1.2, 4], 8)[:, None]
-    fields = {"noise": 0.05, "max_power": 1, "circuit_power": 2, "min_rate": floors}
-    solution = mj.solve(mj.Problem.from_channels(channels(8), 0.02, bound=bound, **fields), objective, solver)
+    solution = mj.solve(problem_under(bound), objective, solver)
     return {x: getattr(solution, x) for x in ("status", "iterations", "power", "energy_efficiency")}
+
+
+def assert_solved_as_pinned(name):
+    found, expected = solved(name), stored(name)
+    np.testing.assert_array_equal(found["status"], expected["status"])
+    # Where Algorithm 1 cycles for thousands of iterations it amplifies rounding, which differs between machines. There
+    # only an answer that it converged to is pinned, and to the solver's own tolerance.
+    steady = expected["iterations"] < 1000
+    converged = steady | (expected["status"] == 0)
+    np.testing.assert_array_equal(found["iterations"][steady], expected["iterations"][steady])
+    np.testing.assert_allclose(found["energy_efficiency"][steady], expected["energy_efficiency"][steady], rtol=1e-7)
+    np.testing.assert_allclose(found["power"][steady], expected["power"][steady], rtol=1e-6, atol=1e-9)
+    np.testing.assert_allclose(found["power"][converged], expected["power"][converged], rtol=1e-4, atol=1e-6)
 
 
 def gradient():

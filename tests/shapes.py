@@ -50,7 +50,8 @@ def check(value, annotation, where, batch_first=False):
         dataclasses.is_dataclass(value) or hasattr(value, "_fields")
     ):
         for name, part in _fields(type(value)).items():
-            check(getattr(value, name, None), part, f"{where}.{name}", batch_first)
+            if not name.startswith("_"):  # a problem's channels count their users cell by cell
+                check(getattr(value, name, None), part, f"{where}.{name}", batch_first)
 
 
 def checker(function):

@@ -109,7 +109,7 @@ def _largest(values: Array | np.ndarray) -> Batch[PerProblem]:
 def efficiency_unit(problem: Problem) -> Batch[PerProblem]:
     """Return the bit/J in one unit of `NormalizedProblem.efficiency`."""
     bits = problem.bandwidth / math.log(2) * _largest(problem.weight)
-    return bits * problem.amplifier_efficiency / _largest(problem.max_power)
+    return jnp.asarray(bits * problem.amplifier_efficiency / _largest(problem.max_power))
 
 
 def normalize(problem: Problem, objective: Objective) -> Batch[NormalizedProblem]:

@@ -9,9 +9,12 @@ The QoS constraints need no multiplier steps. A stream that would fall under its
 α + λ = p·b follows.
 """
 
+import functools
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 
 from mimo_jax.backend.loops import needs_work, repeat
 from mimo_jax.backend.ops import contract, larger, smaller
@@ -19,6 +22,7 @@ from mimo_jax.problem.arrays import PerConstraint, PerProblem, PerUser, ProblemM
 from mimo_jax.problem.constraints import PowerConstraints
 from mimo_jax.problem.interference.base import Gains
 from mimo_jax.problem.normalized import NormalizedProblem
+from mimo_jax.problem.objectives import Utility
 
 _LEAST_PRICE = 1e-30
 """Keeps a stream that disturbs no one from dividing by 0. It is still a normal number in float32."""
@@ -26,6 +30,8 @@ _NEAR_BUDGET = 0.5
 """Under this share of every budget, one block cannot carry the powers far past one, so μ stays 0."""
 _LARGEST_POWER = 2
 """In budgets. Powers may overshoot, so that the step on μ sees an excess, but not run away."""
+_GENTLE_SLOPE = 0.35
+"""Just above the steepness s of proportional fairness, which converges fastest undamped."""
 
 
 class Point(NamedTuple):
@@ -53,6 +59,19 @@ class _Step(NamedTuple):
     point: Point
     sensitivity: PerUser
     """(α + λ)/I."""
+
+
+@functools.cache
+def _damping(utility: Utility) -> float:
+    """Return the share θ of each update to take, in ln p, so that the iteration does not oscillate.
+
+    If α falls as z^(−s), an update overshoots by up to 4s times the error, where two users disturb each other strongly.
+    Anderson acceleration absorbs that for small s. Beyond, θ = 1/(1 + 2s) keeps the overshoot under the error.
+    """
+    with jax.core.eval_context():
+        sinr = jnp.asarray(np.logspace(-1, 3, 9, dtype=np.float32))
+        steepness = float((-utility.hess_log(sinr) / utility.grad_log(sinr)).max())
+    return 1 if steepness < _GENTLE_SLOPE else 1 / (1 + 2 * steepness)
 
 
 def _power_multiplier_step(
@@ -103,6 +122,8 @@ def block(problem: NormalizedProblem, point: Point, controls: Controls, iteratio
             if utility.is_rate and model.is_affine:
                 filled = weight - price * interference * per_gain
                 slope = jnp.clip(filled, slope * least_ratio, slope * controls.max_step_ratio)
+            elif not utility.is_rate and (damping := _damping(utility)) < 1:
+                slope = jnp.where(controls.is_frozen, slope, slope**damping * (power * price) ** (1 - damping))
 
             def at_price(price: PerUser, multiplier: PerConstraint) -> _Step:
                 power = jnp.maximum(jnp.minimum(slope / price, _LARGEST_POWER), lowest)

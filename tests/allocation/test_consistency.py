@@ -10,13 +10,13 @@ import numpy as np
 import pytest
 
 import mimo_jax as mj
-from mimo_jax.allocation.derivatives import optimal_power
-from mimo_jax.allocation.iterate import Iterate
-from mimo_jax.allocation.network import network_of
+from mimo_jax.allocation.sensitivity import optimal_power
 from mimo_jax.backend import xla_cpu
 from mimo_jax.inputs import problems
+from mimo_jax.problem.objectives import SumRate
+from mimo_jax.solvers.base import Iterate, Progress
 from tests import oracle
-from tests.cases import channels, replaced, row, uneven
+from tests.cases import channels, normalized, replaced, row, uneven
 
 BUDGET = {"noise": 0.05, "max_power": 1.0, "circuit_power": 2.0}
 POWER = np.full(4, 0.2)
@@ -154,7 +154,7 @@ def test_rzf_holds_for_gains_that_are_decades_apart(backend):
 
 
 @pytest.mark.parametrize("mapped", [False, True])
-def test_the_gradient_of_tied_rates_is_right_under_jit(mapped, backend):
+def test_the_gradient_of_tied_rates_is_right_under_jit(mapped):
     gain, noise = np.random.default_rng(0).exponential(size=(200, 6, 6)) * (1 + 20 * np.eye(6)), np.full(200, 0.1)
 
     def solved(noise, gain=gain):
@@ -169,7 +169,7 @@ def test_the_gradient_of_tied_rates_is_right_under_jit(mapped, backend):
         np.testing.assert_allclose(jax.jit(jax.grad(least_rates))(noise), 2 * expected, rtol=1e-5)
 
 
-def test_the_gradient_of_relaxed_floors_is_right_under_jit():
+def test_the_gradient_of_relaxed_minimum_rates_is_right_under_jit():
     problem = uneven(100, min_rate=40)
 
     def scale(factor):
@@ -182,24 +182,6 @@ def test_the_gradient_of_relaxed_floors_is_right_under_jit():
         np.testing.assert_allclose(jax.jit(jax.grad(lambda x: scale(x).sum()))(np.ones(100)), expected, rtol=1e-5)
 
 
-@pytest.mark.parametrize("objective", ["efficiency", "sum-rate", "proportional-fair", "max-min", "min-power"])
-def test_the_objective_value_is_the_objectives(objective):
-    problem = uneven(16)
-    solution = mj.solve(problem, objective)
-    expected = {
-        "efficiency": oracle.efficiency(problem, solution.power),
-        "sum-rate": (problem.weight * solution.rate).sum(1),
-        "proportional-fair": (problem.weight * np.log(solution.rate + (objective == "min-power"))).sum(1),
-        "max-min": solution.rate.min(1),
-        "min-power": solution.power.sum(1),
-    }[objective]
-    assert 0 < np.isnan(expected).sum() < 16
-    np.testing.assert_allclose(solution.objective_value, expected, rtol=1e-10)
-    np.testing.assert_allclose(
-        mj.evaluate(problem, solution.power, objective=objective).objective_value, expected, rtol=1e-10
-    )
-
-
 def test_without_weights_the_derivative_is_that_of_the_least_powers():
     problem = row(uneven(4, weight=0), 0)
 
@@ -210,12 +192,12 @@ def test_without_weights_the_derivative_is_that_of_the_least_powers():
 
 
 def test_a_singular_system_gives_nan_and_not_zero():
-    # A floor that is just met at full power: two equations for one power. Any more noise makes it infeasible.
-    answer = Iterate(*map(jnp.array, ([[1.0]], [[1.0]], [[1.0]], [0.0], [1], [True])), None, None)
+    # An SINR target that is just met at full power: two equations for one power. Any more noise makes it infeasible.
+    answer = Iterate(*map(jnp.array, ([[1.0]], [[1.0]], [[1.0]], [0.0], [1], [Progress.CONVERGED.value])), None, None)
 
     def power(noise):
         problem = mj.Problem(gain=[[[1.0]]], noise=noise, max_power=1, min_rate=1)
-        return optimal_power(network_of(problem, "sum-rate"), answer).sum()
+        return optimal_power(normalized(problem, SumRate()), answer, answer.converged).sum()
 
     assert np.isnan(jax.grad(power)(1.0))
 

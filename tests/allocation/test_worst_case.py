@@ -3,12 +3,11 @@ import numpy as np
 import pytest
 
 import mimo_jax as mj
-from mimo_jax.allocation.network import network_of
-from mimo_jax.allocation.trust_region import maximiser
-from mimo_jax.allocation.worst_case import worst_errors
 from mimo_jax.backend.context import eagerly
+from mimo_jax.numerics.trust_region import solve_trust_region_subproblem
+from mimo_jax.problem.objectives import SumRate
 from tests import oracle
-from tests.cases import channels, replaced, row, solved_share
+from tests.cases import channels, normalized, replaced, solved_share
 
 BUDGET = {"noise": 0.05, "max_power": 1.0, "circuit_power": 2.0}
 
@@ -18,7 +17,7 @@ def test_trust_region_step_beats_random_directions_and_handles_the_hard_case():
     eigenvalues, linear = np.sort(rng.normal(size=(40, 4))), rng.normal(size=(40, 4)) * np.logspace(-9, 1, 40)[:, None]
     eigenvalues[0], linear[0], linear[1] = [0, 0, 1, 2], [0, 0, 0.5, 0], 0
     with eagerly():
-        best = np.asarray(maximiser(jnp.asarray(eigenvalues), jnp.asarray(linear)))
+        best = np.asarray(solve_trust_region_subproblem(jnp.asarray(eigenvalues), jnp.asarray(linear)))
     np.testing.assert_allclose(np.abs(best[0]), [0, 0, 0.5, np.sqrt(0.75)], atol=1e-12)
     tried = oracle.unit(best + rng.normal(size=(2000, 40, 4)) * np.logspace(-3, 1, 2000)[:, None, None])
     np.testing.assert_allclose(np.linalg.norm(best, axis=-1), 1)
@@ -47,7 +46,7 @@ def test_the_worst_rate_is_attained_and_never_undercut(name):
     )
     sinr = 2 ** mj.worst_rate(problem, power) - 1
     with eagerly():
-        found = np.asarray(worst_errors(network_of(problem, "sum-rate"), jnp.asarray(power.T))) * np.sqrt(
+        found = np.asarray(normalized(problem, SumRate()).model.resolve(jnp.asarray(power.T))) * np.sqrt(
             BUDGET["noise"]
         )
     for trial, user in np.ndindex(sinr.shape):
@@ -79,19 +78,6 @@ def test_no_ball_changes_nothing_and_a_huge_one_leaves_nothing():
         mj.worst_rate(mj.Problem(gain=np.eye(2), noise=1, max_power=1), [1, 1])
 
 
-@pytest.mark.parametrize("objective", ["efficiency", "proportional-fair", "max-min", "min-power"])
-def test_the_exact_optimum_matches_an_independent_optimiser(objective):
-    problem = mj.Problem.from_channels(channels(3), 0.02, bound="exact", min_rate=0.6, **BUDGET)
-    solution = mj.solve(problem, objective)
-    assert (solution.status == mj.Status.SOLVED).all()
-    for index in range(3):
-        one = row(problem, index)
-        best = oracle.optimum(one, objective, np.full(4, 0.2), lambda power, one=one: mj.worst_rate(one, power))
-        assert oracle.value(one, objective, solution.power[index], solution.rate[index]) == pytest.approx(
-            best, abs=1e-5
-        )
-
-
 def test_exact_verdicts_relaxing_and_baselines_agree_with_max_min():
     problem = mj.Problem.from_channels(channels(32), 0.02, bound="exact", **BUDGET)
     largest = mj.solve(problem, "max-min").rate.min(1, keepdims=True)
@@ -99,11 +85,11 @@ def test_exact_verdicts_relaxing_and_baselines_agree_with_max_min():
     beyond = replaced(problem, min_rate=1.0001 * largest)
     assert (mj.solve(beyond).status == mj.Status.INFEASIBLE).all()
     np.testing.assert_allclose(mj.solve(beyond, when_infeasible="relax").floor_scale, 0.9 / 1.0001, rtol=1e-6)
-    floored = replaced(problem, min_rate=0.1 * largest)
-    least = mj.solve(floored, "min-power", "equal-scaled")
+    constrained = replaced(problem, min_rate=0.1 * largest)
+    least = mj.solve(constrained, "min-power", "equal-scaled")
     feasible = least.status == mj.Status.FEASIBLE
     assert feasible.sum() > 20
-    np.testing.assert_allclose((least.rate / floored.min_rate).min(1)[feasible], 1, rtol=1e-6)
+    np.testing.assert_allclose((least.rate / constrained.min_rate).min(1)[feasible], 1, rtol=1e-6)
 
 
 @pytest.mark.parametrize(

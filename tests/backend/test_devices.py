@@ -61,8 +61,8 @@ def test_solve_computes_where_its_arrays_lie_or_where_it_is_told():
     code = """
 import jax, numpy as np, mimo_jax as mj
 from mimo_jax.allocation import api
-judge = api.judge
-api.judge = lambda problem, *rest: print(*(d.id for d in problem.gain.devices())) or judge(problem, *rest)
+judge = api.evaluate_allocation
+api.evaluate_allocation = lambda problem, *rest: print(*(d.id for d in problem.gain.devices())) or judge(problem, *rest)
 first, second, third = jax.devices("cpu")
 problem = mj.Problem(gain=jax.device_put(np.eye(2), second), noise=1, max_power=1)
 for device in ("auto", "cpu", third):

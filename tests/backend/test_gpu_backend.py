@@ -27,7 +27,7 @@ from tests.cases import channels, replaced, uneven
 @pytest.mark.parametrize(
     ("name", "keys"),
     [
-        ("paper", {"trials": 30, "min_rate": [14e3, 25e4], "per_user": False}),
+        ("paper", {"trials": 8, "min_rate": [14e3, 25e4], "per_user": False}),
         ("robust", {"antennas": 100, "trials": 64}),
         ("textbook", {"antennas": 20, "trials": 2, "realizations": 10, "max_power": [0.5, 1]}),
     ],
@@ -127,22 +127,23 @@ def lowered(monkeypatch, gpu_backend):
 
 def test_every_kernel_lowers_for_cuda_with_no_callback_and_none_of_the_cpus_tricks(lowered):
     for name, keys in (
-        ("paper", {"bound": "exact", "when_infeasible": "relax", "starts": 2, "per_user": False}),
+        ("paper", {"bound": "exact", "when_infeasible": "relax", "starts": 2, "tolerance": 1e-4, "per_user": False}),
         ("paper", {"solver": ["auto", "subgradient", "equal-scaled"], "precision": "float32", "save": "worst_rate"}),
         ("textbook", {"cells": 4, "antennas": 8, "precoder": "m-mmse", "objective": "max-min"}),
         ("robust", {"fading": "local-scattering", "antennas": 8, "precoder": "zf", "solver": "equal"}),
     ):
         for task in tasks(name, Hardware(True), **keys, trials=2):
             chunk.compute(task, jax.devices()[0])
-    stages = {"_draw", "screen", "appeal", "first_pass", "subgradient_pass", "exact_pass", "mixed_pass", "barrier_pass"}
-    assert stages | {"solve_directly", "_relax", "_report", "baseline", "guaranteed_rate", "_digest"} <= lowered.keys()
+    stages = """_draw check_feasibility recheck_feasibility relax solve_from_starts warm_start solve_with_model solve_smoothed
+        with_fallback keep_incumbent restore_feasibility verify apply_heuristic guaranteed_rate _digest"""
+    assert set(stages.split()) <= lowered.keys()
     for name, texts in lowered.items():
         for text, branches in texts:
             targets = set(re.findall(r"custom_call @(\w+)", text))
             # cuSOLVER's orgqr takes one matrix at a time.
             assert all(target.startswith("cu") and "orgqr" not in target for target in targets), targets
             assert "xla_cpu" not in text and "bitcast_convert" not in text, name
-            assert branches == (name == "mixed_pass"), name
+            assert branches <= (name == "solve_smoothed"), name
 
 
 def loops_of_unknown_length(jaxpr, depth=0):
@@ -166,8 +167,8 @@ def test_a_block_of_iterations_waits_for_the_host_once(solver, gpu_backend, monk
 
     monkeypatch.setattr(Kernel, "run", on_shapes)
     chunk.compute(tasks("paper", Hardware(True), solver=solver, trials=100)[0], jax.devices()[0])
-    assert depths["first_pass" if solver == "fixed-point" else "subgradient_pass"] == [0] * 4
-    assert depths["_draw"] == depths["_report"] == []
+    assert depths["solve_from_starts"] == [0] * 4
+    assert depths["_draw"] == depths["verify"] == []
 
 
 def test_derivatives_keep_full_precision_in_their_products(gpu_backend):

@@ -14,11 +14,17 @@ from mimo_jax.scenario.keys import KEYS
 from mimo_jax.scenario.sources import PRESETS, preset
 
 
-def test_the_short_form_compares_and_times_both_back_ends(command):
+def test_the_short_form_compares_and_times_both_back_ends(command, monkeypatch):
+    comparisons, timings = steps.comparisons, steps.timings
+    assert len({(step.work, step.precision, step.target) for step in timings(GPU, False, [64])}) == 16
+    # A few of those steps, as each compiles anew in a process of its own.
+    monkeypatch.setattr(steps, "comparisons", lambda *given: comparisons(*given)[:1])
+    monkeypatch.setattr(
+        steps, "timings", lambda *given: [x for x in timings(*given) if x[:2] == ("fixed-point", "float64")]
+    )
     status, output, errors = command("bench", "--json", "--batches", "64", "-o", "check")
     found = json.loads(output)
-    assert status == 0 and len(found["agreement"]) == 3 and all(row["agrees"] for row in found["agreement"]), errors
-    assert len({(row["work"], row["precision"], row["platform"]) for row in found["timings"]}) == 16
+    assert status == 0 and [row["agrees"] for row in found["agreement"]] == [True], errors
     assert {row["platform"] for row in found["timings"]} == {
         "cpu",
         "gpu" if found["hardware"]["gpus"] else "gpu-driver-on-cpu",

@@ -35,9 +35,9 @@ def test_later_runs_compile_only_what_differs_or_is_damaged(tmp_path):
             xr.testing.assert_allclose(results, mj.sweep(**KEYS | change, progress=False), rtol=1e-12, atol=0)
         return set(done.stdout.split())
 
-    assert compiled() == {"_draw", "baseline", "_true_rate"}
+    assert compiled() == {"_draw", "apply_heuristic", "_true_rate"}
     assert compiled(seed=1, max_power=3) == set()
-    assert compiled(solver="equal-scaled") == {"baseline"}
+    assert compiled(solver="equal-scaled") == {"apply_heuristic"}
     largest = max((tmp_path / "cache").iterdir(), key=lambda path: path.stat().st_size)
     largest.write_bytes(largest.read_bytes()[:-1])
     assert compiled() == {"_draw"}

@@ -76,7 +76,7 @@ def test_results_too_large_to_hold_are_read_from_their_file(tmp_path, monkeypatc
 def test_the_paper_sweep_compiles_each_kernel_once():
     log = in_fresh_process("import mimo_jax; mimo_jax.sweep('paper')", JAX_LOG_COMPILES="1").stderr
     counts = collections.Counter(re.findall(r"Compiling jit\((\w+)\)", log))
-    assert {"_draw", "first_pass"} <= counts.keys() and set(counts.values()) == {1}
+    assert {"_draw", "solve_from_starts"} <= counts.keys() and set(counts.values()) == {1}
 
 
 def test_several_devices_are_all_used():

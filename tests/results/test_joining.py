@@ -198,8 +198,6 @@ def test_numbered_namesakes_never_take_another_solvers_name():
 FAILING = """
 import os, sys
 import mimo_jax as mj
-from mimo_jax.results import journal
-from mimo_jax.results.parts import read_part
 def fragile(problem):
     if os.path.exists("fail"):
         {}

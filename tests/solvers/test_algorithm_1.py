@@ -3,13 +3,13 @@ import jax.numpy as jnp
 import numpy as np
 
 import mimo_jax as mj
-from mimo_jax.allocation import stations, subgradient
-from mimo_jax.allocation.network import rows_of
-from mimo_jax.allocation.stages import blank_iterate
 from mimo_jax.backend.context import eagerly
-from mimo_jax.backend.trees import lanes_last
+from mimo_jax.problem.objectives import EnergyEfficiency
+from mimo_jax.solvers import stations
+from mimo_jax.solvers.base import cold_start
+from mimo_jax.solvers.dual_subgradient import DualSubgradient, by_user
 from tests import oracle
-from tests.cases import paper, solved_share, uneven
+from tests.cases import normalized, paper, solved_share, uneven
 
 
 def test_the_sca_bound_touches_and_stays_under():
@@ -22,15 +22,21 @@ def test_the_sca_bound_touches_and_stays_under():
 
 def test_stations_run_apart_give_the_solvers_iterates():
     with eagerly():
-        rows = rows_of(jax.tree.map(jnp.asarray, uneven(3)), "efficiency")
-        network, start = lanes_last((rows, blank_iterate(rows, jnp.full((3, 6), 1e-3))))
-        together = subgradient.algorithm_1("log").init(network, start).local
+        problem, solver = normalized(uneven(3), EnergyEfficiency()), DualSubgradient()
+        gains = problem.model.surrogate
+        together = solver.init(problem, cold_start(problem, jnp.full((6, 3), 1e-3))).variables
+        exchange = jax.jit(solver.exchange)
+        announce, respond = (jax.jit(f, static_argnames="dual_step") for f in (stations.announce, stations.respond))
         members, eta = [[0, 1, 2], [3], [4, 5]], jnp.array([0.5, 1.0, 0.0])
-        cross = np.asarray(network.cross)
+        cross = np.asarray(gains.interference_gain)
         # Each station is handed its own users' columns and nothing else, without the solver's padding.
         known = [
             stations.Station(
-                network.own[own,], cross[:, own], network.target[own,], network.weight[own,], network.cost[own,]
+                gains.direct_gain[own,],
+                cross[:, own],
+                problem.sinr_target[own,],
+                problem.weight[own,],
+                problem.power_cost[own,],
             )
             for own in map(np.array, members)
         ]
@@ -40,21 +46,17 @@ def test_stations_run_apart_give_the_solvers_iterates():
         ]
         for step in range(12):
             renew = jnp.full(3, step % 4 == 3)
-            together, _ = subgradient.exchange(network, together, eta, renew, "log")
+            together, _ = exchange(problem, gains, together, eta, renew)
 
             air = np.einsum("ijl,jl->il", cross, np.concatenate([local.power for local in apart])) + 1
-            said = [
-                stations.announce(s, v, air[own], renew, "log") for s, v, own in zip(known, apart, members, strict=True)
-            ]
+            said = [announce(s, v, air[own], renew, "log") for s, v, own in zip(known, apart, members, strict=True)]
             prices = np.concatenate([price for _, price, _ in said])
             sums = stations.Sums(*np.sum([terms for _, _, terms in said], axis=0))
-            apart = [stations.respond(s, v, prices, sums, eta, "log") for s, (v, _, _) in zip(known, said, strict=True)]
+            apart = [respond(s, v, prices, sums, eta, "log") for s, (v, _, _) in zip(known, said, strict=True)]
 
-            for name in ("power", "floor_price"):
+            for name in ("power", "qos_multiplier"):
                 mine = np.concatenate([getattr(local, name) for local in apart])
-                np.testing.assert_allclose(
-                    mine, subgradient.by_user(network.cells, getattr(together, name)), rtol=1e-11
-                )
+                np.testing.assert_allclose(mine, by_user(problem.constraints, getattr(together, name)), rtol=1e-11)
         assert np.abs(np.log(apart[0].power / 1e-3)).max() > 1
 
 
