@@ -10,7 +10,7 @@ QUICK := tests/backend/test_drivers.py tests/cli/test_kernel_store.py tests/test
 	-k 'not useful and not exact and not none and not (paper and not mr) and not zf and not ls and not perfect and not 1500'
 TESTS ?= $(QUICK)
 
-.PHONY: run test test-newest test-oldest check bench gpu-check gpu-audit figures docs clean
+.PHONY: run test test-newest test-oldest check bench gpu-check gpu-audit figures docs site clean
 
 run: $(READY)
 	mkdir -p out
@@ -68,6 +68,10 @@ figures: $(READY)
 docs: $(READY)
 	$(BIN)/python docs/make_keys.py > docs/keys.md
 	cp out/figures/*.png docs/figures/
+
+# The manual as web pages, in out/site. A broken link, anchor or equation fails it.
+site: $(READY)-dev
+	$(BIN)/mkdocs build
 
 $(READY): pyproject.toml constraints.txt
 	$(PYTHON) -c "import sys; sys.exit(sys.version_info < (3, 11) and 'mimo-jax needs Python 3.11 or later: try make PYTHON=python3.11')"

@@ -1,0 +1,86 @@
+# `make site` builds the manual into out/site. The built pages load nothing from the network.
+site_name: mimo-jax
+site_description: Monte Carlo studies of downlink power allocation in massive MIMO
+site_dir: out/site
+use_directory_urls: false  # so that links work when the pages are opened as files
+
+# Every warning fails the build.
+strict: true
+validation:
+  omitted_files: warn
+  absolute_links: warn
+  unrecognized_links: warn
+  anchors: warn
+
+hooks:
+  - docs/site_hooks.py
+exclude_docs: |
+  *.py
+  __pycache__/
+watch:
+  - README.md
+
+nav:
+  - Overview: index.md
+  - Start here:
+      - tutorial.md
+      - scope.md
+      - glossary.md
+  - Guides:
+      - sweeps.md
+      - comparing.md
+      - python.md
+      - own-data.md
+      - scaling.md
+      - gpu.md
+  - Mathematics:
+      - model.md
+      - bounds.md
+      - solvers.md
+      - textbook.md
+      - paper.md
+  - Reference:
+      - Scenario keys: keys.md
+      - results.md
+      - api.md
+      - performance.md
+  - Development:
+      - extending.md
+      - architecture.md
+
+theme:
+  name: material
+  font: false
+  features:
+    - content.code.copy
+    - navigation.footer
+    - navigation.sections
+extra_css:
+  - site.css
+
+markdown_extensions:
+  - toc:
+      permalink: true
+  - pymdownx.arithmatex:
+      generic: true
+      inline_syntax: [dollar]
+      block_syntax: [dollar]
+  - pymdownx.highlight
+  - pymdownx.superfences
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            docstring_style: google
+            docstring_section_style: list
+            members_order: __all__
+            separate_signature: true
+            show_if_no_docstring: true
+            show_labels: false
+            show_root_toc_entry: false
+            show_signature_annotations: true
+            show_source: false
