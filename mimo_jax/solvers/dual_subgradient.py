@@ -107,7 +107,10 @@ class DualSubgradient(IterativeSolver):
 
         Returns every station's new variables, and the network-wide sums.
         """
-        split, join = (functools.partial(convert, problem.constraints) for convert in (by_station, by_user))
+        split, join = (
+            functools.partial(by_station, problem.constraints),
+            functools.partial(by_user, problem.constraints),
+        )
         columns = split(gains.interference_gain.swapaxes(0, 1)).swapaxes(1, 2)
         target, weight, cost = map(split, (problem.sinr_target, problem.weight, problem.power_cost))
         data = stations.Station(split(gains.direct_gain, 1), columns, target, weight, cost)

@@ -75,7 +75,7 @@ def worst_case_of(problem: Problem, triangle: Batch[Gains], has_direct_gain: Bat
         radius=balls.radius.reshape(batch, stations, -1).swapaxes(1, 2) * scale,
         beams=beams,
         gram=(beams[..., None] * beams[..., None, :]).sum(2),
-        snr_gap=problem.snr_gap,
+        snr_gap=jnp.asarray(problem.snr_gap),
         self_interference=jnp.diagonal(triangle.interference_gain, axis1=1, axis2=2),
         has_direct_gain=has_direct_gain,
         interference=balls.interference,
