@@ -77,6 +77,7 @@ plugins:
           options:
             docstring_style: google
             docstring_section_style: list
+            filters: ["!^_"]
             members_order: __all__
             separate_signature: true
             show_if_no_docstring: true
