@@ -9,7 +9,7 @@ from benchmarks import slsqp
 
 
 class Sca:
-    """For problems with the floors, cells and pattern of interference of `example`."""
+    """For problems with the minimum rates, cells and pattern of interference of `example`."""
 
     def __init__(self, example: dict) -> None:
         own, cross, target, shares = slsqp.normalised(example)

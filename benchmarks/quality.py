@@ -17,12 +17,12 @@ def _solved(results: object) -> str:
 
 
 def convergence() -> None:
-    floors = {"min_rate": [0, 14e3, 100e3, 250e3]}
+    min_rates = {"min_rate": [0, 14e3, 100e3, 250e3]}
     for objective in ("efficiency", "sum-rate"):
         for name, keys in {"paper": {}, "mmse, all interference": {"estimator": "mmse", "interference": "all"}}.items():
-            results = sweep("paper", objective=objective, **floors, **keys)
+            results = sweep("paper", objective=objective, **min_rates, **keys)
             report(
-                f"solved: {name}, {objective}, four floors",
+                f"solved: {name}, {objective}, four minimum rates",
                 _solved(results),
                 f"{int((results.status == 2).sum())} unconverged",
             )
@@ -35,7 +35,7 @@ def convergence() -> None:
     results = sweep("robust", antennas=100, trials=9216)
     users = int(results.rate.count())
     report(
-        "robust preset: users under their promise",
+        "robust preset: users under their design rate",
         f"{int((results.true_rate < results.rate).sum())}",
         f"of {users:,}, where 1% may be",
     )
@@ -56,8 +56,8 @@ def optimality() -> None:
     for name, keys in {
         "250 kbit/s": {"min_rate": 250e3},
         "14 kbit/s": {},
-        "no floor": {"min_rate": 0},
-        "no floor, all interference": {"min_rate": 0, "interference": "all"},
+        "no QoS": {"min_rate": 0},
+        "no QoS, all interference": {"min_rate": 0, "interference": "all"},
     }.items():
         found = sweep(
             "paper", antennas=100, uncertainty=0.01, starts=[1, 4, 16, 64], trials=256, **keys

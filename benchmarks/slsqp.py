@@ -18,7 +18,7 @@ def rows(problem: mj.Problem) -> list[dict]:
 
 
 def normalised(row: dict) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """Own gains, cross gains, SINR floors, and each cell's share of its budget per watt."""
+    """Own gains, cross gains, SINR targets, and each cell's share of its budget per watt."""
     gain = row["gain"] / np.reshape(row["noise"], (-1, 1))
     own = np.diag(gain)
     target = np.expm1(row["min_rate"] * math.log(2) / row["bandwidth"]) * np.ones_like(own)
@@ -51,8 +51,8 @@ def solve(row: dict) -> np.ndarray:
     own, cross, target, shares = normalised(row)
     if not is_feasible(row):
         return np.full(len(own), np.nan)
-    circuit, floored = float(row["circuit_power"]), target > 0
-    log_need, eye = np.log(target[floored] / own[floored]), np.eye(len(own))
+    circuit, has_target = float(row["circuit_power"]), target > 0
+    log_need, eye = np.log(target[has_target] / own[has_target]), np.eye(len(own))
 
     def loss(log_power: np.ndarray) -> tuple[float, np.ndarray]:
         power = np.exp(log_power)
@@ -65,11 +65,11 @@ def solve(row: dict) -> np.ndarray:
 
     def slack(log_power: np.ndarray) -> np.ndarray:
         power = np.exp(log_power)
-        return np.concatenate([(log_power - np.log(cross @ power + 1))[floored] - log_need, 1 - shares @ power])
+        return np.concatenate([(log_power - np.log(cross @ power + 1))[has_target] - log_need, 1 - shares @ power])
 
     def slack_jacobian(log_power: np.ndarray) -> np.ndarray:
         power = np.exp(log_power)
-        return np.concatenate([(eye - cross * power / (cross @ power + 1)[:, None])[floored], -shares * power])
+        return np.concatenate([(eye - cross * power / (cross @ power + 1)[:, None])[has_target], -shares * power])
 
     with np.errstate(all="ignore"):
         found = minimize(

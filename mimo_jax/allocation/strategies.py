@@ -204,7 +204,8 @@ def keep_incumbent(
         incumbent.is_cold, -jnp.inf, map_batch(feasible_objective, problem.with_surrogate(), incumbent)
     )
     behind = map_batch(feasible_objective, problem, found) < promised - kkt.acceptance_tol(promised)
-    back = found._replace(**incumbent.point._asdict(), progress=progress_of(jnp.zeros_like(behind)))
+    point = {name: getattr(incumbent, name) for name in kkt.PrimalDual._fields}
+    back = found._replace(**point, progress=progress_of(jnp.zeros_like(behind)))
     check = functools.partial(_with_resolved_state, solver)
     found = masked_map(check, (problem, back), found, behind, _workload(problem, Cost.NEWTON))
     return Search(found, search.unfinished | behind)
@@ -238,8 +239,8 @@ def search(
     solver: IterativeSolver,
     starts: int,
     trace: bool,
-) -> Batch[Iterate]:
-    """Return the last iterate of each start of each problem.
+) -> Any:
+    """Return the last `Iterate` of each start of each problem, in a batch `starts` times as large.
 
     Under a model that is not affine, the solver first runs under the surrogate gains. That answer is the warm start,
     and it is the incumbent: the search never ends with a worse one.

@@ -85,31 +85,31 @@ class Problem:
         (3, 2, 2)
     """
 
-    gain: Float[Array, "*batch receiver stream"]
+    gain: Float[Array, "... receiver stream"]
     """[..., receiver, stream]: the power gain from each stream to each user."""
-    noise: Float[Array, "*batch receiver"]
+    noise: Float[Array, "... receiver"]
     """[..., receiver]: the noise power, in W."""
-    max_power: Float[Array, "*batch cell"]
+    max_power: Float[Array, "... cell"]
     """[..., cell]: each cell's budget, in W, in the order of the cells' labels."""
     cell: tuple[int, ...]
     """One whole-numbered label for each user, the same for the whole batch. By default each link is its own cell."""
-    min_rate: Float[Array, "*batch receiver"]
+    min_rate: Float[Array, "... receiver"]
     """[..., receiver]: the rate that each user must get, in bit/s."""
-    weight: Float[Array, "*batch receiver"]
+    weight: Float[Array, "... receiver"]
     """[..., receiver]: the weight of each user in the objective."""
-    self_interference: Float[Array, "*batch receiver"]
+    self_interference: Float[Array, "... receiver"]
     """[..., receiver]: the gain by which a stream disturbs its own user, as under the hardening bound."""
-    circuit_power: Float[Array, "*batch"]
+    circuit_power: Float[Array, "..."]
     """[...]: the whole network's, in W. The efficiency needs one above 0."""
-    bandwidth: Float[Array, "*batch"]
+    bandwidth: Float[Array, "..."]
     """[...]: in Hz. With the default of 1, rates are in bit/s/Hz."""
-    snr_gap: Float[Array, "*batch"]
+    snr_gap: Float[Array, "..."]
     """[...]: the factor on the SINR by which a practical code falls short of capacity."""
-    amplifier_efficiency: Float[Array, "*batch"]
+    amplifier_efficiency: Float[Array, "..."]
     """[...]: radiated over consumed power."""
-    traffic_power: Float[Array, "*batch"]
+    traffic_power: Float[Array, "..."]
     """[...]: the energy for coding and backhaul, in J/bit."""
-    beta: Float[Array, "*batch cell cell _user"] | None
+    beta: Float[Array, "... cell cell _user"] | None
     """[..., bs, cell, user]: large-scale gains, for a user's solver to read. No rate depends on them."""
     _uncertainty: UncertaintySet | None = dataclasses.field(repr=False)
     _gain_of_channels: Array | None = dataclasses.field(repr=False)
@@ -240,23 +240,23 @@ class Problem:
 class Solution:
     """Powers and what they achieve, for each problem of a batch. Values are NaN where there are no powers."""
 
-    power: Float[Array, "*batch receiver"]
+    power: Float[Array, "... receiver"]
     """[..., receiver], in W."""
-    rate: Float[Array, "*batch receiver"]
+    rate: Float[Array, "... receiver"]
     """[..., receiver], in bit/s: the design rate, which is guaranteed under the bounds `triangle` and `exact`."""
-    sum_rate: Float[Array, "*batch"]
+    sum_rate: Float[Array, "..."]
     """Σ weight·rate, in bit/s."""
-    energy_efficiency: Float[Array, "*batch"]
+    energy_efficiency: Float[Array, "..."]
     """The sum rate over the consumed power, in bit/J."""
-    status: Int[Array, "*batch"]
+    status: Int[Array, "..."]
     """A `Status`, which says how far to trust the rest."""
-    iterations: Int[Array, "*batch"]
+    iterations: Int[Array, "..."]
     """Of the start that was kept, those of the fallback included."""
-    kkt_residual: Float[Array, "*batch"]
+    kkt_residual: Float[Array, "..."]
     """The largest relative violation of the optimality conditions. NaN where no optimum was sought or found."""
-    floor_scale: Float[Array, "*batch"]
+    floor_scale: Float[Array, "..."]
     """The factor on the minimum rates: 1 unless the problem was relaxed."""
-    objective_value: Float[Array, "*batch"] = dataclasses.field(default_factory=lambda: np.array(np.nan))
+    objective_value: Float[Array, "..."] = dataclasses.field(default_factory=lambda: np.array(np.nan))
     """The objective that was asked for, at these powers, in SI units. For `min-power` it is the total power."""
 
 

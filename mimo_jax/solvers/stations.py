@@ -74,7 +74,7 @@ def dinkelbach(sums: Sums, circuit_power: Scalar) -> Scalar:
     return sums.rate / (sums.transmit_power + circuit_power)
 
 
-def sca_bound(sinr: Own) -> tuple[Own, Own]:
+def sca_bound(sinr: Float[Array, "*shape"]) -> tuple[Float[Array, "*shape"], Float[Array, "*shape"]]:
     """Return α and b of ln(1 + z) ≥ α ln z + b, touching at `sinr`: eq. 21, with the gap inside z."""
     slope = sinr / (1 + sinr)
     return slope, jnp.log1p(sinr) - jax.scipy.special.xlogy(slope, sinr)

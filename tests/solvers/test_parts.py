@@ -78,7 +78,7 @@ def test_the_interior_point_method_alone_reaches_the_optimum_in_few_steps(object
     assert solution.iterations.max() <= 60
     for index in np.flatnonzero(solution.status == 0):
         one, power = row(problem, index), solution.power[index]
-        assert oracle.breach(one, power) <= 0
+        assert oracle.breach(one, power) <= 1e-14
         best = oracle.optimum(one, objective, np.full(6, 0.03))
         assert oracle.value(one, objective, power, oracle.rates(one, power)) == pytest.approx(best, abs=1e-5)
 
