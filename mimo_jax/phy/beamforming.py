@@ -122,6 +122,8 @@ def beams_of(precoder: str, csi: LocalCSI) -> Beams:
         One column for each of the station's users, [..., antenna, beam]. Beams that do not exist are NaN.
     """
     beams = PRECODERS[precoder](csi)
+    if precoder == "mr":  # these always exist
+        return unit_columns(beams)
     missing = jnp.isnan(beams)  # kept out of the scaling, whose derivative would spread them
     return jnp.where(missing, jnp.nan, unit_columns(jnp.where(missing, 0, beams)))
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from mimo_jax.backend.trees import Batch
 from mimo_jax.problem.arrays import PerConstraint, PerUser
 from mimo_jax.problem.types import Problem
 
@@ -20,8 +21,8 @@ class PowerConstraints(Protocol):
     def count(self) -> int:
         """The number of constraints: the rows of A."""
 
-    def power_unit(self, max_power: PerConstraint) -> PerUser:
-        """Return the watts in one unit of each stream's power: the most that it could have alone."""
+    def power_unit(self, max_power: Batch[PerConstraint]) -> Batch[PerUser]:
+        """Return the watts in one unit of each stream's power: the most that it could have alone. No solver needs it."""
 
     def usage(self, power: PerUser) -> PerConstraint:
         """Return A·p, the share of each budget that is used."""
@@ -55,8 +56,8 @@ class Partition:
         users = len(self.group)
         return self.group == tuple(user * self.count // users for user in range(users)) and users % self.count == 0
 
-    def power_unit(self, max_power: PerConstraint) -> PerUser:
-        return self.price(max_power)
+    def power_unit(self, max_power: Batch[PerConstraint]) -> Batch[PerUser]:
+        return max_power[:, np.array(self.group)]
 
     def usage(self, power: PerUser) -> PerConstraint:
         if self._is_regular:

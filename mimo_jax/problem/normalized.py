@@ -17,7 +17,7 @@ import numpy as np
 from jaxtyping import Array
 
 from mimo_jax.backend import ops
-from mimo_jax.backend.trees import Batch, map_batch
+from mimo_jax.backend.trees import Batch
 from mimo_jax.problem.arrays import PerProblem, PerUser, UserMask
 from mimo_jax.problem.constraints import PowerConstraints, constraints_of
 from mimo_jax.problem.interference.base import Affine, Gains, InterferenceModel
@@ -97,7 +97,7 @@ class NormalizedProblem:
 
 def power_unit(problem: Problem) -> Batch[PerUser]:
     """Return the watts in one unit of each stream's normalised power."""
-    return map_batch(constraints_of(problem).power_unit, problem.max_power)
+    return constraints_of(problem).power_unit(jnp.asarray(problem.max_power))
 
 
 def _largest(values: Array | np.ndarray) -> Batch[PerProblem]:
