@@ -22,7 +22,7 @@ class PowerConstraints(Protocol):
         """The number of constraints: the rows of A."""
 
     def power_unit(self, max_power: Batch[PerConstraint]) -> Batch[PerUser]:
-        """Return the watts in one unit of each stream's power: the most that it could have alone. No solver needs it."""
+        """Return the watts in one unit of each stream's power: the most that it could have alone."""
 
     def usage(self, power: PerUser) -> PerConstraint:
         """Return A·p, the share of each budget that is used."""
