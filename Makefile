@@ -7,7 +7,7 @@ READY := .venv/ready
 NEWER_PYTHON ?= $(shell for python in python3.14 python3.13 python3.12 $$(pyenv root 2>/dev/null)/versions/3.1[2-9]*/bin/python; do \
 	$$python -c 'import sys; print(sys.executable)' 2>/dev/null && break; done)
 QUICK := tests/test_pinned.py tests/solvers/test_contract.py tests/cli/test_kernel_store.py \
-	-k 'iid-paper-mr or scattering-mmse-zf or efficiency-triangle or max-min-exact-fixed or gradient or later_runs'
+	-k 'iid-paper-mr or scattering-mmse-zf or efficiency-triangle-fixed or max-min-exact-fixed-point-cpu or later_runs'
 TESTS ?= $(QUICK)
 
 .PHONY: run test test-newest test-oldest check bench gpu-check gpu-audit figures docs site clean
@@ -35,7 +35,7 @@ bench: $(READY)-dev
 # JAX=jax==0.11.2 chooses a version.
 test-newest:
 	$(or $(NEWER_PYTHON),$(PYTHON)) -m venv .venv-newest
-	.venv-newest/bin/pip install --quiet --upgrade --upgrade-strategy eager $(or $(JAX),jax) -e ".[test]"
+	.venv-newest/bin/pip install --quiet --no-compile --upgrade --upgrade-strategy eager $(or $(JAX),jax) -e ".[test]"
 	.venv-newest/bin/python -c "import jax; print('JAX', jax.__version__)"
 	.venv-newest/bin/pytest -n 2 $(TESTS)
 

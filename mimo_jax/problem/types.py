@@ -89,7 +89,7 @@ class Problem:
     """[..., receiver, stream]: the power gain from each stream to each user."""
     noise: Float[Array, "... receiver"]
     """[..., receiver]: the noise power, in W."""
-    max_power: Float[Array, "... cell"]
+    max_power: Float[Array, "... _cell"]
     """[..., cell]: each cell's budget, in W, in the order of the cells' labels."""
     cell: tuple[int, ...]
     """One whole-numbered label for each user, the same for the whole batch. By default each link is its own cell."""
@@ -109,7 +109,7 @@ class Problem:
     """[...]: radiated over consumed power."""
     traffic_power: Float[Array, "..."]
     """[...]: the energy for coding and backhaul, in J/bit."""
-    beta: Float[Array, "... cell cell _user"] | None
+    beta: Float[Array, "... _bs _cell _user"] | None
     """[..., bs, cell, user]: large-scale gains, for a user's solver to read. No rate depends on them."""
     _uncertainty: UncertaintySet | None = dataclasses.field(repr=False)
     _gain_of_channels: Array | None = dataclasses.field(repr=False)

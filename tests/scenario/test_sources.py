@@ -4,7 +4,7 @@ import pytest
 
 import mimo_jax as mj
 from mimo_jax.core.errors import InputError
-from mimo_jax.scenario.keys import KEYS
+from mimo_jax.scenario.keys import KEYS, LATER_KEYS
 from mimo_jax.scenario.sources import PRESETS, Study, from_file, from_toml, preset
 
 CLEAN = (
@@ -53,7 +53,7 @@ def test_bad_files_are_refused_by_name(text, message):
 @pytest.mark.parametrize("name", PRESETS)
 def test_a_stored_scenario_has_every_key_and_gives_the_same_points(name):
     original = preset(name).scenario
-    assert tomllib.loads(original.to_toml()).keys() == KEYS.keys()
+    assert tomllib.loads(original.to_toml()).keys() == KEYS.keys() - set(LATER_KEYS)
     stored = from_toml(original.to_toml()).scenario
     stored.review()
     assert list(stored.points()) == list(original.points())

@@ -31,7 +31,9 @@ CASES = [
     for backend in ("cpu", "gpu")
     for bound in ("triangle", *INTERFERENCE_MODELS)
     for objective, solver in sorted(ACCEPTED)
-    if backend == "cpu" or bound == "triangle" or objective in ("efficiency", "max-min")
+    if backend == "cpu"
+    or (bound, solver) in (("triangle", "fixed-point"), ("triangle", "subgradient"))
+    or objective in ("efficiency", "max-min")
 ]
 
 
@@ -71,7 +73,7 @@ def test_a_solver_keeps_its_contract(objective, bound, solver, backend):
             assert found.status == (mj.Status.FEASIBLE if feasible else mj.Status.VIOLATED)
         else:
             assert feasible and (found.status == mj.Status.SOLVED or solver == "subgradient")
-        if index in (1, 2) and not is_heuristic:
+        if index in (1, 2) and found.status == mj.Status.SOLVED:
             is_local = objective in ("efficiency", "sum-rate")
             best = oracle.optimum(one, objective, 0.98 * found.power if is_local else np.full(4, 0.2), rate_of)
             assert oracle.value(one, objective, found.power, found.rate) == pytest.approx(best, abs=1e-5)

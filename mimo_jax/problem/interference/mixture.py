@@ -11,7 +11,7 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from mimo_jax.backend.ops import fusion_barrier
 from mimo_jax.problem.interference.error_ascent import Errors, RealUncertaintySet, inverse_root, split_parts
@@ -21,8 +21,8 @@ _SECOND_SHARE = 0.1
 
 
 def lift_to_rank_two(
-    balls: RealUncertaintySet, errors: Float[Array, "user bs _part batch"]
-) -> tuple[RealUncertaintySet, Array]:
+    balls: RealUncertaintySet, errors: Errors
+) -> "tuple[RealUncertaintySet, Array]":  # in quotes, as its part axis is twice that of the arguments
     """Return the balls with room for a second error, and `errors` with a small second one in a fixed direction."""
 
     def joined(mean: Array, second: Array) -> Array:
