@@ -144,7 +144,7 @@ def test_every_kernel_lowers_for_cuda_with_no_callback_and_none_of_the_cpus_tric
             # cuSOLVER's orgqr takes one matrix at a time.
             assert all(target.startswith("cu") and "orgqr" not in target for target in targets), targets
             assert "xla_cpu" not in text and "bitcast_convert" not in text, name
-            assert branches <= (name == "solve_smoothed"), name
+            assert branches <= 2 * (name == "solve_smoothed"), name  # one in each level of the driver
 
 
 def loops_of_unknown_length(jaxpr, depth=0):

@@ -3,14 +3,19 @@
 import typing
 
 import cvxpy as cp
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import mimo_jax as mj
-from mimo_jax.solvers.fixed_point import FixedPoint
+from mimo_jax.allocation.strategies import best_start
+from mimo_jax.backend.context import eagerly
+from mimo_jax.backend.trees import rows_first
+from mimo_jax.problem.objectives import AlphaFair
+from mimo_jax.solvers.base import cold_start
 from mimo_jax.solvers.max_min import Bisection
 from tests import oracle, pinned
-from tests.cases import paper, replaced, row, uneven
+from tests.cases import normalized, paper, replaced, row, uneven
 
 
 def test_max_product_is_the_optimum_of_its_geometric_program():
@@ -44,9 +49,15 @@ def test_alpha_fairness_runs_from_the_sum_rate_to_max_min():
 
 def test_the_best_start_is_chosen_under_a_negative_utility():
     problem = uneven(16, min_rate=0)
-    one, four = (mj.solve(problem, "alpha-fair", FixedPoint(), starts, max_iterations=12) for starts in (1, 4))
-    gain = four.objective_value - one.objective_value
-    assert (one.objective_value < 0).all() and gain.min() >= -1e-6 and (gain > 1e-4).any()
+    best = mj.solve(problem, "alpha-fair")
+    optimal = best.power / problem.max_power[:, list(problem.cell)]
+    starts = np.stack([optimal / 4, optimal, optimal / 2], 1).reshape(48, 6)
+    with eagerly():
+        tripled = normalized(row(problem, np.arange(16).repeat(3)), AlphaFair())
+        found = rows_first(cold_start(tripled, jnp.asarray(starts.T)))
+        chosen = np.asarray(best_start(rows_first(normalized(problem, AlphaFair())), found, 3).power)
+    assert (best.objective_value < 0).all()
+    np.testing.assert_array_equal(chosen, optimal)
 
 
 @pytest.mark.parametrize(

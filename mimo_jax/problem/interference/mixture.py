@@ -7,6 +7,7 @@ parts of an error then run over [real or imaginary, mean or second, beam].
 """
 
 import dataclasses
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -20,10 +21,8 @@ _SECOND_SHARE = 0.1
 """Of the radius. The ascent could never grow a second error from exactly 0."""
 
 
-def lift_to_rank_two(
-    balls: RealUncertaintySet, errors: Errors
-) -> "tuple[RealUncertaintySet, Array]":  # in quotes, as its part axis is twice that of the arguments
-    """Return the balls with room for a second error, and `errors` with a small second one in a fixed direction."""
+def lift_to_rank_two(balls: RealUncertaintySet, errors: Errors) -> tuple[Any, Array]:
+    """Return the balls with twice the parts, and `errors` with a small second error in a fixed direction."""
 
     def joined(mean: Array, second: Array) -> Array:
         return jnp.stack([split_parts(mean, 2), split_parts(second, 2)], 3).reshape(*mean.shape[:2], -1, mean.shape[-1])

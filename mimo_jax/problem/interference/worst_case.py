@@ -43,7 +43,7 @@ class WorstCase:
     def with_jvp(self, power: PerUser, state: Errors) -> Errors:
         return _with_implicit_jvp(self.balls, power, state)
 
-    def smoothed(self, state: Errors) -> "tuple[WorstCase, Array]":
+    def smoothed(self, state: Array) -> tuple["WorstCase", Array]:
         balls, errors = lift_to_rank_two(self.balls, state)
         return Mixture(self.surrogate, balls), errors
 
