@@ -10,7 +10,7 @@ QUICK := tests/test_pinned.py tests/solvers/test_contract.py tests/cli/test_kern
 	-k 'iid-paper-mr or scattering-mmse-zf or efficiency-triangle-fixed or max-min-exact-fixed-point-cpu or later_runs'
 TESTS ?= $(QUICK)
 
-.PHONY: run test test-newest test-oldest check bench gpu-check gpu-audit figures docs site clean
+.PHONY: run test test-all test-newest test-oldest check bench gpu-check gpu-audit figures docs site clean
 
 run: $(READY)
 	mkdir -p out
@@ -19,6 +19,9 @@ run: $(READY)
 	$(BIN)/mimo-jax plot out/paper.h5 -o out/paper.png
 
 test: $(READY)-dev
+	$(BIN)/pytest -n 2 --dist loadfile -m "not slow"
+
+test-all: $(READY)-dev
 	$(BIN)/pytest -n 2 --dist loadfile
 
 check: $(READY)-dev

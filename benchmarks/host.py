@@ -14,7 +14,7 @@ from mimo_jax.engine import chunk
 from mimo_jax.engine.progress import Progress
 from mimo_jax.engine.run import run
 from mimo_jax.engine.task import Task
-from mimo_jax.results.schema import VARIABLES, sizes_of
+from mimo_jax.results.variables import VARIABLES, sizes_of
 from mimo_jax.scenario.sources import Study, preset
 
 _WRITE_BYTES = 2**23

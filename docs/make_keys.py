@@ -2,7 +2,8 @@
 
 from collections.abc import Iterable
 
-from mimo_jax.scenario.keys import GROUPS, Key
+from mimo_jax.scenario.key import Key
+from mimo_jax.scenario.keys import GROUPS
 from mimo_jax.scenario.options import SIMPLE_OPTIONS
 
 

@@ -12,7 +12,7 @@ from jaxtyping import Array
 from mimo_jax.backend.context import is_traced
 from mimo_jax.core.errors import InputError
 from mimo_jax.problem.types import Problem
-from mimo_jax.scenario.keys import CUSTOM, CustomSolver
+from mimo_jax.scenario.key import CUSTOM, CustomSolver
 from mimo_jax.scenario.solver_errors import inside_solver
 from mimo_jax.solvers.base import Solver
 

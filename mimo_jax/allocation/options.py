@@ -9,7 +9,8 @@ from mimo_jax.core.choices import InfeasibilityName
 from mimo_jax.core.errors import InputError
 from mimo_jax.problem.objectives import OBJECTIVES, Objective
 from mimo_jax.scenario.checks import solver_conflict
-from mimo_jax.scenario.keys import KEYS, SOLVER_KEYS, CustomSolver, require_function
+from mimo_jax.scenario.key import CustomSolver, require_function
+from mimo_jax.scenario.keys import KEYS, SOLVER_KEYS
 from mimo_jax.solvers.base import IterativeSolver, Solver
 
 

@@ -6,7 +6,8 @@ from collections.abc import Iterable, Sequence
 from typing import Any, NoReturn
 
 from mimo_jax.core.errors import InputError, unknown
-from mimo_jax.scenario.keys import SYMBOLS, Key, squeezed
+from mimo_jax.scenario.key import Key, squeezed
+from mimo_jax.scenario.keys import SYMBOLS
 
 
 class Given(argparse.Action):

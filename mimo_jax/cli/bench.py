@@ -7,7 +7,7 @@ from pathlib import Path
 from mimo_jax.cli.arguments import Parser
 from mimo_jax.cli.setup import prepare_jax
 from mimo_jax.core.errors import InputError, check_output
-from mimo_jax.scenario.keys import Key
+from mimo_jax.scenario.key import Key
 from mimo_jax.scenario.options import SIMPLE_OPTIONS
 from mimo_jax.scenario.scenario import parse_setting
 

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from mimo_jax.core.errors import InputError
-from mimo_jax.scenario.keys import CUSTOM
+from mimo_jax.scenario.key import CUSTOM
 from mimo_jax.scenario.solver_errors import inside_solver
 
 

@@ -19,7 +19,8 @@ from mimo_jax.engine.drawing import draw_task
 from mimo_jax.engine.task import Task
 from mimo_jax.problem.types import Problem, Solution, replace_unchecked
 from mimo_jax.results.digest import digest
-from mimo_jax.results.schema import VARIABLES, Block, sizes_of
+from mimo_jax.results.schema import Block
+from mimo_jax.results.variables import VARIABLES, sizes_of
 
 
 @kernel()

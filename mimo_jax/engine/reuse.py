@@ -9,8 +9,9 @@ import numpy as np
 from mimo_jax.results.coverage import Coverage
 from mimo_jax.results.digest import digest
 from mimo_jax.results.provenance import Admission
-from mimo_jax.results.schema import DIGESTS, PER_USER, Block, Schema
+from mimo_jax.results.schema import Block, Schema
 from mimo_jax.results.store import ResultsFile
+from mimo_jax.results.variables import DIGESTS, PER_USER
 from mimo_jax.scenario.keys import KEYS
 
 

@@ -24,11 +24,12 @@ from mimo_jax.results.coverage import Coverage, invalid_blocks
 from mimo_jax.results.files import check_results_name
 from mimo_jax.results.journal import Journal
 from mimo_jax.results.provenance import fingerprinted, present_provenance
-from mimo_jax.results.schema import PROBLEM_UNITS, Block, Schema
+from mimo_jax.results.schema import Block, Schema
 from mimo_jax.results.sinks import MemorySink
+from mimo_jax.results.variables import PROBLEM_UNITS
 from mimo_jax.results.writer import Writer
 from mimo_jax.scenario.fingerprint import own_changes_ignored
-from mimo_jax.scenario.keys import require_function
+from mimo_jax.scenario.key import require_function
 from mimo_jax.scenario.sources import Study
 
 

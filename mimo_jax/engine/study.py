@@ -10,7 +10,7 @@ import h5py
 
 from mimo_jax.core.errors import InputError, unknown
 from mimo_jax.results.store import ResultsFile, parts_folder
-from mimo_jax.scenario.keys import squeezed
+from mimo_jax.scenario.key import squeezed
 from mimo_jax.scenario.sources import PRESETS, Study, from_file, preset
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from mimo_jax.core.errors import InputError, is_slip, listing, unknown
 from mimo_jax.inputs.axes import Names, is_axis_name
 from mimo_jax.inputs.stored import Contents, Stored
-from mimo_jax.scenario.keys import squeezed
+from mimo_jax.scenario.key import squeezed
 
 _PARTS = [
     (r"(?i)(.*?)[_./]?real(?:_?part)?", r"(?i)(.*?)[_./]?imag(?:inary)?(?:_?part)?"),

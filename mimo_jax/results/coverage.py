@@ -5,7 +5,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from mimo_jax.results.schema import VARIABLES, Block, Schema, sizes_of
+from mimo_jax.results.schema import Block, Schema
+from mimo_jax.results.variables import VARIABLES, sizes_of
 from mimo_jax.scenario.sources import Study
 
 

@@ -21,7 +21,8 @@ from mimo_jax.results.provenance import (
 from mimo_jax.results.schema import Schema
 from mimo_jax.results.sinks import FileSink
 from mimo_jax.results.store import ResultsFile
-from mimo_jax.scenario.keys import CUSTOM, KEYS
+from mimo_jax.scenario.key import CUSTOM
+from mimo_jax.scenario.keys import KEYS
 from mimo_jax.scenario.scenario import Scenario
 
 

@@ -9,7 +9,8 @@ import xarray as xr
 
 from mimo_jax.core.errors import InputError
 from mimo_jax.results.provenance import warn_if_outdated
-from mimo_jax.results.schema import VARIABLES, sizes_of
+from mimo_jax.results.variables import VARIABLES, sizes_of
+from mimo_jax.scenario.key import Key
 from mimo_jax.scenario.keys import KEYS
 from mimo_jax.scenario.scenario import Index
 from mimo_jax.scenario.sources import from_toml
@@ -64,7 +65,11 @@ class Points:
 
     def _values(self, name: str) -> list:
         values = np.atleast_1d(self.results[name].values).tolist()
-        return [bool(value) for value in values] if KEYS[name].kind is bool else values
+        return [bool(value) for value in values] if self.key(name).kind is bool else values
+
+    def key(self, name: str) -> Key:
+        """The description of a dimension: its unit, its label, and how a value of it is read."""
+        return KEYS[name]
 
     def point(self, index: Index) -> dict[str, Any]:
         swept = {name: values[place] for (name, values), place in zip(self.axes.items(), index, strict=True)}

@@ -8,7 +8,7 @@ from typing import Any
 from mimo_jax.core.errors import InputError, warn
 from mimo_jax.scenario.checks import conflict
 from mimo_jax.scenario.fingerprint import fingerprint, same_solver
-from mimo_jax.scenario.keys import CUSTOM, CustomSolver
+from mimo_jax.scenario.key import CUSTOM, CustomSolver
 from mimo_jax.scenario.scenario import Scenario
 
 Attributes = Mapping[str, Any]

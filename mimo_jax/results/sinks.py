@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, NamedTuple
 import h5py
 import numpy as np
 
-from mimo_jax.results.schema import PENDING, PROBLEM_PREFIX, PROBLEM_UNITS, VARIABLES, Block, Schema
+from mimo_jax.results.schema import PENDING, Block, Schema
+from mimo_jax.results.variables import PROBLEM_PREFIX, PROBLEM_UNITS, VARIABLES
 
 if TYPE_CHECKING:
     import xarray as xr

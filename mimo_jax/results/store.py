@@ -12,7 +12,8 @@ import numpy as np
 from mimo_jax.core.errors import InputError
 from mimo_jax.results.files import open_hdf5, open_with_or_without_lock
 from mimo_jax.results.provenance import warn_if_outdated
-from mimo_jax.results.schema import FORMAT_VERSION, PROBLEM_PREFIX, VARIABLES, Block, Schema, sizes_of
+from mimo_jax.results.schema import FORMAT_VERSION, Block, Schema
+from mimo_jax.results.variables import PROBLEM_PREFIX, VARIABLES, sizes_of
 from mimo_jax.scenario.options import ON_REQUEST
 from mimo_jax.scenario.scenario import Index, Scenario
 from mimo_jax.scenario.sources import Study, from_toml

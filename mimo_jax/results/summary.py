@@ -12,8 +12,9 @@ from mimo_jax.core.status import Status, counts_as_feasible, has_powers
 from mimo_jax.results.digest import digest
 from mimo_jax.results.peak import Buckets, Peak, best_antennas
 from mimo_jax.results.points import Points
-from mimo_jax.results.schema import DIGESTS, PENDING, VARIABLES
+from mimo_jax.results.schema import PENDING
 from mimo_jax.results.statistics import Mean
+from mimo_jax.results.variables import DIGESTS, VARIABLES
 from mimo_jax.scenario.keys import KEYS, canonical
 from mimo_jax.scenario.scenario import Index
 from mimo_jax.scenario.solver_names import held_name

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
-from mimo_jax.scenario.keys import CUSTOM
+from mimo_jax.scenario.key import CUSTOM
 from mimo_jax.scenario.layouts import neighbours_share_pilots
 
 Point = Mapping[str, Any]

@@ -8,7 +8,7 @@ from typing import Any, get_args
 
 from mimo_jax.core.choices import DeviceName
 from mimo_jax.core.errors import InputError, unknown
-from mimo_jax.scenario.keys import Key, squeezed
+from mimo_jax.scenario.key import Key, squeezed
 
 ON_REQUEST = ("worst_rate", "gain", "beta", "efficiency_trace", "position")
 

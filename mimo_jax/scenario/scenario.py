@@ -12,7 +12,8 @@ import tomli_w
 
 from mimo_jax.core.errors import InputError, warn
 from mimo_jax.scenario import checks
-from mimo_jax.scenario.keys import CUSTOM, KEYS, LATER_KEYS, CustomSolver, Key
+from mimo_jax.scenario.key import CUSTOM, CustomSolver, Key
+from mimo_jax.scenario.keys import KEYS, LATER_KEYS
 from mimo_jax.scenario.ranges import MOST_VALUES, expand, items_of
 
 MOST_POINTS = 100_000

@@ -9,7 +9,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from mimo_jax.core.errors import InputError, unknown
-from mimo_jax.scenario.keys import KEYS, LATER_KEYS, canonical, squeezed
+from mimo_jax.scenario.key import squeezed
+from mimo_jax.scenario.keys import KEYS, LATER_KEYS, canonical
 from mimo_jax.scenario.options import COMMAND_ONLY, OPTION_NAMES, RunOptions, parse_option
 from mimo_jax.scenario.scenario import Scenario, parse_setting
 from mimo_jax.scenario.text import decoded

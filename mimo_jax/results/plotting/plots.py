@@ -19,9 +19,9 @@ from mimo_jax.core.status import counts_as_feasible, has_powers
 from mimo_jax.results.plotting.network_plot import draw_network
 from mimo_jax.results.plotting.style import RC, check_figure_path, line_style, save
 from mimo_jax.results.points import Points
-from mimo_jax.results.schema import VARIABLES
 from mimo_jax.results.summary import QUANTITIES, count_behind, summary_of
 from mimo_jax.results.units import as_text, displayed, key_title, prefixed, with_unit
+from mimo_jax.results.variables import VARIABLES
 from mimo_jax.scenario.keys import SYMBOLS, canonical
 from mimo_jax.scenario.scenario import Index
 

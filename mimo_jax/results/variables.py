@@ -1,0 +1,79 @@
+"""The datasets of a results file, and which of them a study stores."""
+
+import math
+from typing import NamedTuple
+
+from mimo_jax.core.status import TRACE_LENGTH, Status
+from mimo_jax.scenario.sources import Study
+
+
+class Variable(NamedTuple):
+    units: str
+    dims: tuple[str, ...] = ()
+    """Those after the swept keys and `trial`."""
+    dtype: str = "<f8"
+
+    @property
+    def blank(self) -> float:
+        return {"<f8": math.nan, "<i4": 0, "|i1": Status.INVALID}[self.dtype]
+
+
+_PER_USER = ("cell", "user")
+VARIABLES = {
+    "energy_efficiency": Variable("bit/J"),
+    "sum_rate": Variable("bit/s"),
+    "status": Variable("1", dtype="|i1"),
+    "iterations": Variable("1", dtype="<i4"),
+    "kkt_residual": Variable("1"),
+    "floor_scale": Variable("1"),
+    "power": Variable("W", _PER_USER),
+    "rate": Variable("bit/s", _PER_USER),
+    "true_rate": Variable("bit/s", _PER_USER),
+    "worst_rate": Variable("bit/s", _PER_USER),
+    "gain": Variable("1", ("receiver", "stream")),
+    "self_interference": Variable("1", ("receiver",)),
+    "beta": Variable("1", ("bs", *_PER_USER)),
+    "efficiency_trace": Variable("bit/J", ("iteration",)),
+    "position": Variable("m", (*_PER_USER, "xy")),
+    # What summaries need of the per-user datasets, stored when those are not.
+    "min_user_rate": Variable("bit/s"),
+    "transmit_power": Variable("W"),
+    "at_budget_share": Variable("1"),
+    "below_floor_share": Variable("1"),
+    "below_promise_share": Variable("1"),
+    "breakable_share": Variable("1"),
+}
+PER_USER = ("power", "rate", "true_rate")
+DIGESTS = ("min_user_rate", "transmit_power", "at_budget_share", "below_floor_share", "below_promise_share")
+
+# With `gain`, these rebuild each problem. They hold one number a point, under a prefix because
+# several are also names of keys, and so of dimensions.
+PROBLEM_PREFIX = "problem_"
+PROBLEM_UNITS = {
+    "noise": "W",
+    "max_power": "W",
+    "min_rate": "bit/s",
+    "circuit_power": "W",
+    "bandwidth": "Hz",
+    "snr_gap": "1",
+    "amplifier_efficiency": "1",
+    "traffic_power": "J/bit",
+}
+
+
+def variables_of(study: Study) -> tuple[str, ...]:
+    scenario, options = study
+    names = {"energy_efficiency", "sum_rate", "status", "iterations", "kkt_residual", *options.save}
+    names |= set(PER_USER if options.per_user else DIGESTS)
+    if "relax" in scenario.values("when_infeasible"):
+        names.add("floor_scale")
+    if "worst_rate" in names and not options.per_user:
+        names.add("breakable_share")
+    if "gain" in names:
+        names.add("self_interference")
+    return tuple(name for name in VARIABLES if name in names)
+
+
+def sizes_of(cells: int, users: int) -> dict[str, int]:
+    links = dict.fromkeys(("receiver", "stream"), cells * users)
+    return {"bs": cells, "cell": cells, "user": users, **links, "iteration": TRACE_LENGTH, "xy": 2}
