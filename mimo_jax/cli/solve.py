@@ -44,6 +44,10 @@ _NUMBERS = {
     "regularization": "Noise over pilot power, for rzf and m-mmse.",
 }
 _VARIABLES = ("channel", "beams", "beta", "error_covariance")
+_COLUMNS = (
+    *("power", "rate", "sum_rate", "energy_efficiency", "status", "iterations", "kkt_residual", "floor_scale"),
+    "objective_value",
+)
 _CHOICES = (*SOLVER_KEYS, "precoder", "bound", "interference")
 
 
@@ -136,7 +140,7 @@ def _solved(problems: "FileProblems | SavedProblems", choices: dict[str, Any]) -
     allocation = Allocation(problems.batch, problems.batch_names, problems.cell)
     for piece in problems:
         solution = piece.solve({name: choices[name] for name in SOLVER_KEYS if name in choices})
-        values = {name: np.asarray(value) for name, value in vars(solution).items()}
+        values = {name: np.asarray(getattr(solution, name)) for name in _COLUMNS}
         if piece.true_gain is not None:
             # A trial without beams has NaN powers, so it gets NaN rates from any gains.
             gain, spread = map(np.nan_to_num, (piece.true_gain, piece.problem.self_interference))

@@ -32,8 +32,10 @@ def test_gains_give_the_same_answer_in_every_format(command, monkeypatch, path, 
     fields = {name: np.moveaxis(x, 0, -1) if batch_last and name != "cell" else x for name, x in FIELDS.items()}
     save(path, fields | {"cell": np.uint8(FIELDS["cell"] + 1), "bandwidth": 2})
     found, message = solved(command, path)
-    for name, expected in vars(mj.solve(PROBLEM)).items():
-        np.testing.assert_allclose(found[name], expected, rtol=1e-9, atol=1e-12)
+    solution = mj.solve(PROBLEM)
+    assert {"power", "rate", "sum_rate", "energy_efficiency", "status", "objective_value"} <= found.keys()
+    for name in found.keys() - {"cell"}:
+        np.testing.assert_allclose(found[name], getattr(solution, name), rtol=1e-9, atol=1e-12)
     assert "5 problems, 3 cells, 6 users" in message
 
 
