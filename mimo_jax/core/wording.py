@@ -1,0 +1,32 @@
+"""How a message names an option: as a flag under the mimo-jax command, and as an argument in Python."""
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any
+
+# Not a context variable, as the threads that a command starts write messages too.
+_in_command = False
+
+
+@contextlib.contextmanager
+def naming_flags() -> Iterator[None]:
+    global _in_command
+    before, _in_command = _in_command, True
+    try:
+        yield
+    finally:
+        _in_command = before
+
+
+def either(command: str, python: str) -> str:
+    """The advice that suits the way in which mimo-jax was called."""
+    return command if _in_command else python
+
+
+def option(name: str, value: Any = None) -> str:
+    """An option as the user would type it: `--per-user false` or `per_user=False`. A switch has no value."""
+    flag = "--" + name.replace("_", "-")
+    if value is None:
+        return either(flag, f"{name}=True")
+    typed = str(value).lower() if isinstance(value, bool) else value
+    return either(f"{flag} {typed}", f'{name}="{value}"' if isinstance(value, str) else f"{name}={value}")
