@@ -5,6 +5,9 @@ import math
 import numpy as np
 from scipy.special import stdtrit
 
+FEW_TRIALS = 30
+"""Under this many trials an interval leans on the values being normal, so the point is marked."""
+
 
 class Mean:
     """A running mean and variance, kept as the count, the mean and the sum of squared deviations.
@@ -35,3 +38,8 @@ class Mean:
             return math.nan, math.nan
         half = stdtrit(self.count - 1, 0.975) * math.sqrt(self._squares / (self.count - 1) / self.count)
         return self._mean - half, self._mean + half
+
+    def relative_half_width(self) -> float:
+        """Return half the interval's width over the mean: 0 for values that are all alike, and ∞ for n < 2."""
+        low, high = self.interval()
+        return math.inf if self.count < 2 else (high - low) / 2 / abs(self._mean) if high > low else 0.0
