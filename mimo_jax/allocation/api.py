@@ -51,7 +51,7 @@ def solve(
 ) -> Solution:
     """Return the best powers for each problem of the batch, and a `Status` that says how far to trust them.
 
-    It maximises the objective subject to every user's minimum rate and every cell's budget. Called directly, it
+    It maximises the objective subject to every user's minimum rate and every power limit. Called directly, it
     computes in float64 and returns NumPy arrays. It also works under `jax.jit`, `jax.vmap` and `jax.grad`, in the
     caller's precision; there, bad values give `Status.INVALID` and not an error.
 
@@ -189,10 +189,10 @@ def _apply(function: Callable, problem: Problem, power: Any, options: Options, d
             call = _compiled if built_in else _all_rows
             found = call(function, jax.tree.map(jnp.asarray, flat), jax.tree.map(jnp.asarray, power), options)
             return restore(jax.tree.map(lambda x: computed_once(x) if x.dtype.kind == "f" else x, found))
-    users = len(flat.cell)
+    users, rows = flat.noise.shape[1], 0 if flat.cell else flat.max_power.shape[1]
     uses_balls = function is _guaranteed or not is_affine(flat)
     if built_in:
         flat = replace_unchecked(flat, beta=None, _uncertainty=flat._uncertainty if uses_balls else None)
-    kind = (function, users, uses_balls, options if built_in else None)
-    job = Job(kind, bytes_a_problem(users, options.starts, uses_balls), users**2, thread_safe=built_in)
+    kind = (function, users, rows, uses_balls, options if built_in else None)
+    job = Job(kind, bytes_a_problem(users, options.starts, uses_balls, rows), users**2, thread_safe=built_in)
     return restore(in_chunks(functools.partial(function, options=options), (flat, power), job, device))

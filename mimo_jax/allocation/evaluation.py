@@ -17,8 +17,8 @@ from mimo_jax.backend.trees import Batch, map_batch, rows_where
 from mimo_jax.core.status import Status
 from mimo_jax.phy.uncertainty import bounded_gain
 from mimo_jax.problem import kkt
-from mimo_jax.problem.arrays import PerUser, ProblemMask
-from mimo_jax.problem.constraints import constraints_of
+from mimo_jax.problem.arrays import PerProblem, PerUser, ProblemMask, UserMask
+from mimo_jax.problem.constraints import constraint_kind
 from mimo_jax.problem.interference.registry import is_affine
 from mimo_jax.problem.normalized import NormalizedProblem, normalize, power_unit
 from mimo_jax.problem.objectives import Objective, Outcome, SumRate
@@ -64,7 +64,17 @@ def meets_constraints(problem: Problem, power: Batch[PerUser], sinr: Batch[PerUs
     """Return whether every minimum rate and every budget holds, to the relative tolerance that `SOLVED` promises."""
     tolerance = kkt.acceptance_tol(power)
     qos = (rate_at(problem, sinr) >= problem.min_rate * (1 - tolerance)).all(1)
-    return qos & (map_batch(constraints_of(problem).usage, power) <= problem.max_power * (1 + tolerance)).all(1)
+    return qos & (constraint_kind(problem).load(problem, power) <= problem.max_power * (1 + tolerance)).all(1)
+
+
+def _violation(problem: Problem, power: Batch[PerUser], rate: Batch[PerUser]) -> Batch[PerProblem]:
+    """Return Σ (1 − rate/min_rate)⁺ + Σ (A·p/max_power − 1)⁺."""
+
+    def total(excess: Array, limit: Any) -> Array:
+        return jnp.where(excess > 0, excess / jnp.where(limit > 0, limit, 1), 0).sum(1)
+
+    load = constraint_kind(problem).load(problem, power)
+    return total(problem.min_rate - rate, problem.min_rate) + total(load - problem.max_power, problem.max_power)
 
 
 def solution_of(
@@ -73,6 +83,7 @@ def solution_of(
     power: Batch[PerUser],
     sinr: Batch[PerUser],
     shown: ProblemMask,
+    admitted: Batch[UserMask] | None = None,
     **report: Array,
 ) -> Solution:
     """Return the `Solution` for these powers, with NaN where not `shown`. `report` holds its status and the like.
@@ -86,13 +97,18 @@ def solution_of(
     values = {"power": power, "rate": rate, "sum_rate": sum_rate}
     values["energy_efficiency"] = sum_rate / jnp.where(consumed > 0, consumed, 1)
     has_direct_gain = (jnp.diagonal(problem.gain, axis1=1, axis2=2) > 0) & (power_unit(problem) > 0)
+    admitted = jnp.ones_like(has_direct_gain) if admitted is None else admitted
+    has_direct_gain &= admitted
     outcome = Outcome(sinr=sinr, weight=jnp.asarray(problem.weight), has_direct_gain=has_direct_gain, **values)
     values["objective_value"] = map_batch(objective.value, outcome)
+    values |= {"sinr": sinr, "consumed_power": consumed, "violation": _violation(problem, power, rate)}
     values = rows_where(shown, values, jax.tree.map(lambda x: jnp.full_like(x, jnp.nan), values))
     defaults = {
         "iterations": jnp.zeros(len(power), jnp.int32),
         "kkt_residual": jnp.full_like(sum_rate, jnp.nan),
         "floor_scale": jnp.ones_like(sum_rate),
+        "admitted": admitted & shown[:, None],
+        "upper_bound": jnp.full_like(sum_rate, jnp.nan),
     }
     return Solution(**values, **defaults | report | {"status": report["status"].astype(jnp.int8)})
 
@@ -116,5 +132,7 @@ def guaranteed_rate(problem: Problem, power: Batch[PerUser]) -> Batch[PerUser]:
     balls, cell = dataclasses.replace(problem._uncertainty, bound="exact"), stations_of(problem)
     # Rates do not depend on the budgets, whose cells need not be the stations'.
     budgets = problem.max_power.max(1, keepdims=True) * jnp.ones(max(cell) + 1, problem.gain.dtype)
-    exact = replace_unchecked(problem, gain=bounded_gain(balls), _uncertainty=balls, cell=cell, max_power=budgets)
+    exact = replace_unchecked(
+        problem, gain=bounded_gain(balls), _uncertainty=balls, cell=cell, max_power=budgets, constraint_matrix=None
+    )
     return jnp.asarray(evaluate_allocation(exact, jnp.where(valid[:, None], power, jnp.nan), SumRate()).rate)

@@ -62,9 +62,9 @@ def checked_options(**choices: Any) -> Options:
     return options
 
 
-def bytes_a_problem(users: int, starts: int, exact: bool) -> int:
-    """Return roughly what solving one problem holds at its peak: a few copies of its gains, and its vectors."""
-    return 8 * starts * ((24 if exact else 5) * users**2 + 60 * users)
+def bytes_a_problem(users: int, starts: int, exact: bool, matrix_rows: int = 0) -> int:
+    """Return roughly what one problem holds at its peak: a few copies of its gains, its limits and its vectors."""
+    return 8 * starts * ((24 if exact else 5) * users**2 + 60 * users + matrix_rows * (5 * users + 20))
 
 
 def core_seconds_a_problem(users: int, options: Options, exact: bool) -> float:

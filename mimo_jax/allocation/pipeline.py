@@ -20,6 +20,7 @@ from mimo_jax.allocation.sensitivity import optimal_power
 from mimo_jax.backend.context import maybe_any, without_derivatives
 from mimo_jax.backend.kernel import kernel
 from mimo_jax.backend.trees import Batch, map_batch, rows_where, tree_where
+from mimo_jax.core.errors import InputError
 from mimo_jax.core.status import Status
 from mimo_jax.problem import kkt
 from mimo_jax.problem.interference.registry import is_affine
@@ -33,6 +34,10 @@ from mimo_jax.solvers.base import Heuristic, Iterate, IterativeSolver
 def solve_rows(problem: Problem, wanted: Any, options: Options) -> tuple[Solution, Array | None]:
     """Solve the `wanted` problems of a flat batch; the others are padding. Also returns the trace, if asked for."""
     objective, solver = options.objective, options.solver
+    if solver.needs_partition and problem.cell is None:
+        raise InputError(
+            f"{type(solver).__name__} is distributed over cells, so it cannot take a constraint_matrix; use solver auto"
+        )
     if isinstance(solver, UserFunction):
         return evaluate_allocation(problem, solver.power_in_watts(problem, wanted), objective), None
     if isinstance(solver, Heuristic):

@@ -61,6 +61,8 @@ def _kkt_system(problem: NormalizedProblem, answer: Iterate) -> _System:
     # Where no user has weight, the answer is the least powers that meet the targets, and nothing has a price.
     weighted = (problem.weight > 0).any(0)
     is_on, at_target, at_budget, leader = (mask & weighted for mask in (is_on, at_target, at_budget, leader))
+    # A binding constraint that others imply would make the system singular. It keeps its multiplier instead.
+    held = problem.constraints.independent(at_budget, jnp.where(is_on, answer.power, 0))
 
     def equations(problem: NormalizedProblem, unknowns: Array) -> Array:
         d_qos, d_budget = unknowns[users : 2 * users], unknowns[2 * users :]
@@ -76,7 +78,7 @@ def _kkt_system(problem: NormalizedProblem, answer: Iterate) -> _System:
         stationary = jnp.where(leader, total / jnp.where(noise_price > 0, noise_price, 1), stationary)
         stationary = _ratio_or_pinned(~weighted & has_target, new.sinr, problem.sinr_target, stationary)
         qos = _ratio_or_pinned(at_target, new.sinr, problem.sinr_target, d_qos)
-        return jnp.concatenate([stationary, qos, jnp.where(at_budget, problem.constraints.usage(power), d_budget)])
+        return jnp.concatenate([stationary, qos, jnp.where(held, problem.constraints.usage(power), d_budget)])
 
     return _System(equations, 2 * users + problem.constraints.count)
 

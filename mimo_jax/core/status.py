@@ -33,6 +33,8 @@ class Status(IntEnum):
     """
     FEASIBLE = 6
     """A baseline's or a caller's powers meet the constraints. They need not be optimal."""
+    PARTIAL = 7
+    """The problem was infeasible, and was solved for the users who are `admitted`. The others have no power."""
 
 
 TOLERANCE = {"float64": 1e-6, "float32": 1e-3}
@@ -48,7 +50,7 @@ def tally(counts: np.ndarray) -> str:
 
 def has_powers(status: np.ndarray, value: np.ndarray) -> np.ndarray:
     """Whether each trial holds powers, be they feasible or not."""
-    return counts_as_feasible(status, value) | (status == Status.VIOLATED) | (status == Status.RELAXED)
+    return counts_as_feasible(status, value) | np.isin(status, (Status.VIOLATED, Status.RELAXED, Status.PARTIAL))
 
 
 def counts_as_feasible(status: np.ndarray, value: np.ndarray) -> np.ndarray:

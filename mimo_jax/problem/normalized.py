@@ -19,7 +19,7 @@ from jaxtyping import Array
 from mimo_jax.backend import ops
 from mimo_jax.backend.trees import Batch
 from mimo_jax.problem.arrays import PerProblem, PerUser, UserMask
-from mimo_jax.problem.constraints import PowerConstraints, constraints_of
+from mimo_jax.problem.constraints import PowerConstraints, constraint_kind
 from mimo_jax.problem.interference.base import Affine, Gains, InterferenceModel
 from mimo_jax.problem.interference.registry import interference_model_of
 from mimo_jax.problem.objectives import Objective, Utility
@@ -53,6 +53,14 @@ class NormalizedProblem:
     def with_surrogate(self) -> "NormalizedProblem":
         """Return the problem under its model's conservative fixed gains."""
         return self.replace(model=Affine(self.model.surrogate))
+
+    def restricted_to(self, admitted: Array) -> Any:
+        """Return the problem in which the other users have no target and count for nothing, and so get no power."""
+        return self.replace(
+            sinr_target=jnp.where(admitted, self.sinr_target, 0),
+            weight=jnp.where(admitted, self.weight, 0),
+            has_direct_gain=admitted & self.has_direct_gain,
+        )
 
     @property
     def utility(self) -> Utility:
@@ -97,7 +105,7 @@ class NormalizedProblem:
 
 def power_unit(problem: Problem) -> Batch[PerUser]:
     """Return the watts in one unit of each stream's normalised power."""
-    return constraints_of(problem).power_unit(jnp.asarray(problem.max_power))
+    return constraint_kind(problem).power_unit(problem)
 
 
 def _largest(values: Array | np.ndarray) -> Batch[PerProblem]:
@@ -109,7 +117,7 @@ def _largest(values: Array | np.ndarray) -> Batch[PerProblem]:
 def efficiency_unit(problem: Problem) -> Batch[PerProblem]:
     """Return the bit/J in one unit of `NormalizedProblem.efficiency`."""
     bits = problem.bandwidth / math.log(2) * _largest(problem.weight)
-    return jnp.asarray(bits * problem.amplifier_efficiency / _largest(problem.max_power))
+    return jnp.asarray(bits * problem.amplifier_efficiency / _largest(power_unit(problem)))
 
 
 def normalize(problem: Problem, objective: Objective) -> Batch[NormalizedProblem]:
@@ -119,7 +127,7 @@ def normalize(problem: Problem, objective: Objective) -> Batch[NormalizedProblem
     """
     unit, noise = power_unit(problem), problem.noise
     direct = jnp.diagonal(problem.gain, axis1=1, axis2=2) / noise * unit * problem.snr_gap[:, None]
-    cross = jnp.where(np.eye(len(problem.cell), dtype=bool), problem.self_interference[..., None], problem.gain)
+    cross = jnp.where(np.eye(noise.shape[1], dtype=bool), problem.self_interference[..., None], problem.gain)
     has_direct_gain = direct > jnp.finfo(direct.dtype).tiny ** 0.5
     gains = Gains(jnp.where(has_direct_gain, direct, 1), cross * (1 / noise)[..., None] * unit[:, None])
     weight = problem.weight / _largest(problem.weight)[:, None] if objective.is_weighted else 1.0
@@ -127,7 +135,7 @@ def normalize(problem: Problem, objective: Objective) -> Batch[NormalizedProblem
     largest_rate = math.log(jnp.finfo(direct.dtype).max) - 1  # a higher one is just as infeasible, but would overflow
     return NormalizedProblem(
         model=interference_model_of(problem, gains, has_direct_gain),
-        constraints=constraints_of(problem),
+        constraints=constraint_kind(problem).of(problem),
         sinr_target=jnp.expm1(jnp.minimum(min_rate, largest_rate)),
         weight=jnp.where(has_direct_gain, weight, 0).astype(direct.dtype),
         has_direct_gain=has_direct_gain,

@@ -2,20 +2,22 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NotRequired, TypeAlias, TypedDict, Unpack
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
+from mimo_jax.backend.chunks import extremes
 from mimo_jax.backend.context import eagerly, is_traced
 from mimo_jax.backend.devices import is_on_card
 from mimo_jax.core.choices import BoundName, InterferenceName, PrecoderName
-from mimo_jax.core.errors import InputError
+from mimo_jax.core.errors import InputError, refuse_where
 from mimo_jax.phy import from_arrays
 from mimo_jax.phy.uncertainty import UncertaintySet
+from mimo_jax.problem.batches import Batched
 
 Array: TypeAlias = np.ndarray | jax.Array
 """NumPy's from an eager call, and JAX's under a transformation or on a GPU."""
@@ -35,7 +37,8 @@ AXES = {
     "amplifier_efficiency": (),
     "traffic_power": (),
 }
-_CHILDREN = (*AXES, "beta", "_uncertainty")
+_OPTIONAL_AXES = {"beta": ("bs", "cell", "user"), "constraint_matrix": ("constraint", "stream")}
+_CHILDREN = (*AXES, "beta", "_uncertainty", "constraint_matrix")
 _UNDER_EXACT = "under bound = exact, where rates follow from the channels themselves"
 
 
@@ -50,6 +53,7 @@ class _SharedFields(TypedDict):
     amplifier_efficiency: NotRequired[ArrayLike]
     traffic_power: NotRequired[ArrayLike]
     beta: NotRequired[ArrayLike]
+    constraint_matrix: NotRequired[ArrayLike]
 
 
 class Fields(_SharedFields):
@@ -59,19 +63,21 @@ class Fields(_SharedFields):
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, init=False)
-class Problem:
-    """A batch of downlink power allocation problems, in SI units.
+class Problem(Batched):
+    """A batch of power allocation problems, in SI units.
 
     Stream j carries the power p[j] to user j. User i then has
 
         SINR = snr_gap · gain[i, i] · p[i] / (Σ_{j≠i} gain[i, j] · p[j] + self_interference[i] · p[i] + noise[i])
         rate = bandwidth · log2(1 + SINR)
 
-    Each rate must reach `min_rate` (the QoS constraints), and each cell's powers may sum to at most `max_power`. The
-    network consumes Σp / amplifier_efficiency + circuit_power + traffic_power · (sum rate).
+    Each rate must reach `min_rate` (the QoS constraints), and each cell's powers may sum to at most `max_power`. With a
+    `constraint_matrix` A in place of cells, the limits are A·p ≤ `max_power`. The network consumes
+    Σp / amplifier_efficiency + circuit_power + traffic_power · (sum rate).
 
     Every argument may be a number, a list or an array, and is broadcast to the batch shape, which is written `...`.
-    Shapes are checked here, and values when the problem is solved. A problem is a JAX pytree.
+    Shapes are checked here, and values when the problem is solved. A problem is a JAX pytree, and is
+    indexed along its batch axes like an array.
 
     `dataclasses.replace` changes a field. A problem that was drawn or made from channels forgets them when its `gain`
     is replaced. Under `bound = exact` its rates come from those channels, so `gain` and `cell` cannot be replaced.
@@ -83,6 +89,8 @@ class Problem:
         >>> problem = Problem(gain=[[1, 0.1], [0.2, 2]], noise=[[0.01], [0.1], [1]], max_power=1)
         >>> problem.gain.shape
         (3, 2, 2)
+        >>> problem[1:].batch_shape
+        (2,)
     """
 
     gain: Float[Array, "... receiver stream"]
@@ -90,9 +98,14 @@ class Problem:
     noise: Float[Array, "... receiver"]
     """[..., receiver]: the noise power, in W."""
     max_power: Float[Array, "... _cell"]
-    """[..., cell]: each cell's budget, in W, in the order of the cells' labels."""
-    cell: tuple[int, ...]
-    """One whole-numbered label for each user, the same for the whole batch. By default each link is its own cell."""
+    """[..., cell]: each cell's budget, in W, in the order of the cells' labels. Or the limit of each constraint."""
+    cell: tuple[int, ...] | None
+    """One whole-numbered label for each user, the same for the whole batch. By default each link is its own cell.
+
+    It is None in a problem that has a `constraint_matrix`.
+    """
+    constraint_matrix: Float[Array, "... _constraint stream"] | None
+    """[..., constraint, stream]: A ≥ 0 of the limits A·p ≤ `max_power`. Each stream needs a row that limits it."""
     min_rate: Float[Array, "... receiver"]
     """[..., receiver]: the rate that each user must get, in bit/s."""
     weight: Float[Array, "... receiver"]
@@ -131,6 +144,7 @@ class Problem:
         amplifier_efficiency: ArrayLike = 1.0,
         traffic_power: ArrayLike = 0.0,
         beta: ArrayLike | None = None,
+        constraint_matrix: ArrayLike | None = None,
         _uncertainty: UncertaintySet | None = None,
         _gain_of_channels: Array | None = None,
     ) -> None:
@@ -141,23 +155,27 @@ class Problem:
                     f"gain cannot be replaced {_UNDER_EXACT}; change the channels and use Problem.from_channels"
                 )
             _uncertainty = None  # the channels no longer describe this problem
-        traced = is_traced(given, beta, _uncertainty)
+        traced = is_traced(given, beta, constraint_matrix, _uncertainty)
         values = {name: real_array(name, given[name], traced) for name in AXES}
         shape = values["gain"].shape
         if len(shape) < 2 or shape[-1] != shape[-2] or shape[-1] == 0:
             raise InputError(f"gain must have shape [..., receiver, stream] with equal sizes, not {shape}")
-        labels = _labels(cell, shape[-1])
-        vars(self).update(cell=labels, beta=None, _uncertainty=_uncertainty)
-        if is_exact(self) and tuple(np.unique(labels, return_inverse=True)[1]) != stations_of(self):
+        labels = _labels(cell, shape[-1]) if constraint_matrix is None else None
+        vars(self).update(cell=labels, beta=None, constraint_matrix=None, _uncertainty=_uncertainty)
+        if labels and is_exact(self) and tuple(np.unique(labels, return_inverse=True)[1]) != stations_of(self):
             raise InputError(f"cell cannot be replaced {_UNDER_EXACT}, and each station has its own users and budget")
-        sizes = {"receiver": shape[-1], "stream": shape[-1], "cell": len(set(labels))}
+        sizes = {"receiver": shape[-1], "stream": shape[-1], "cell": len(set(labels or ()))}
         tails = {name: tuple(sizes[axis] for axis in axes) for name, axes in AXES.items()}
+        if constraint_matrix is not None:
+            values["constraint_matrix"] = matrix = _constraint_matrix(constraint_matrix, cell, shape[-1], traced)
+            tails |= {"constraint_matrix": matrix.shape[-2:], "max_power": matrix.shape[-2:-1]}
         if beta is not None:
             values["beta"] = real_array("beta", beta, traced)
-            tails["beta"] = (sizes["cell"], sizes["cell"], shape[-1] // sizes["cell"])
+            tails["beta"] = _beta_axes(values["beta"].shape, sizes["cell"], shape[-1])
         batch: tuple[int, ...] = ()
         for name, value in values.items():
-            batch = _widened(batch, name, value.shape, tails[name])
+            axes = ("constraint",) if name == "max_power" and not labels else (AXES | _OPTIONAL_AXES)[name]
+            batch = _widened(batch, name, value.shape, axes, tails[name])
         vars(self).update({name: broadcast(value, batch + tails[name]) for name, value in values.items()})
         vars(self).update(_gain_of_channels=self.gain)
         if _uncertainty is not None:
@@ -165,6 +183,11 @@ class Problem:
             vars(self).update(
                 _uncertainty=jax.tree.map(lambda x: broadcast(x, batch + x.shape[own_batch:]), _uncertainty)
             )
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        """The sizes of the batch axes, written `...` in the fields' shapes."""
+        return self.gain.shape[:-2]
 
     @classmethod
     def from_channels(
@@ -199,7 +222,7 @@ class Problem:
         """
         design = from_arrays.Design(precoder, beams, regularization, error_covariance)
         gain, balls = from_arrays.with_balls(estimate, error_bound, design, bound, interference)
-        return cls(gain=gain, cell=cell_by_cell(*balls.radius.shape[-2:]), _uncertainty=balls, **fields)
+        return cls(gain=gain, cell=_cells_of(balls.radius.shape[-2:], fields), _uncertainty=balls, **fields)
 
     @classmethod
     def from_realizations(
@@ -232,13 +255,20 @@ class Problem:
         """
         design = from_arrays.Design(precoder, beams, regularization, error_covariance)
         gain, variance, grid = from_arrays.hardened(estimate, channel, design, interference)
-        return cls(gain=gain, self_interference=variance, cell=cell_by_cell(*grid), **fields)
+        return cls(gain=gain, self_interference=variance, cell=_cells_of(grid, fields), **fields)
+
+
+def _unknown() -> Any:
+    return dataclasses.field(default_factory=lambda: np.array(np.nan))
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
-class Solution:
-    """Powers and what they achieve, for each problem of a batch. Values are NaN where there are no powers."""
+class Solution(Batched):
+    """Powers and what they achieve, for each problem of a batch. Values are NaN where there are no powers.
+
+    It is a JAX pytree, and is indexed along its batch axes like an array.
+    """
 
     power: Float[Array, "... receiver"]
     """[..., receiver], in W."""
@@ -256,13 +286,36 @@ class Solution:
     """The largest relative violation of the optimality conditions. NaN where no optimum was sought or found."""
     floor_scale: Float[Array, "..."]
     """The factor on the minimum rates: 1 unless the problem was relaxed."""
-    objective_value: Float[Array, "..."] = dataclasses.field(default_factory=lambda: np.array(np.nan))
+    objective_value: Float[Array, "..."] = _unknown()
     """The objective that was asked for, at these powers, in SI units. For `min-power` it is the total power."""
+    sinr: Float[Array, "... receiver"] = _unknown()
+    """[..., receiver]: the design SINR, with `snr_gap` in it, so that rate = bandwidth · log2(1 + sinr)."""
+    consumed_power: Float[Array, "..."] = _unknown()
+    """Σp / amplifier_efficiency + circuit_power + traffic_power · (sum rate), in W."""
+    violation: Float[Array, "..."] = _unknown()
+    """Σ (1 − rate/min_rate)⁺ + Σ (A·p/max_power − 1)⁺: 0 for feasible powers, and differentiable, for a penalty.
+
+    Power beyond a budget of 0 counts in W. A `RELAXED` or `PARTIAL` problem is measured against what was kept of it.
+    """
+    admitted: Bool[Array, "... receiver"] = dataclasses.field(default_factory=lambda: np.array(True))
+    """[..., receiver]: false for the users whom `when_infeasible="admit"` left out, and where there are no powers."""
+    upper_bound: Float[Array, "..."] = _unknown()
+    """With `certify`, a proved bound on the global optimum, in the units of `objective_value`. Otherwise NaN."""
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        """The sizes of the batch axes."""
+        return np.shape(self.status)
 
 
 def cell_by_cell(cells: int, users: int) -> tuple[int, ...]:
     """Return the labels of equal cells whose users are consecutive."""
     return tuple(user // users for user in range(cells * users))
+
+
+def _cells_of(grid: tuple[int, ...], fields: Mapping[str, Any]) -> tuple[int, ...] | None:
+    """The labels for channels of [cell, user], unless a constraint matrix takes the cells' place."""
+    return cell_by_cell(*grid) if fields.get("constraint_matrix") is None else None
 
 
 def stations_of(problem: Problem) -> tuple[int, ...]:
@@ -295,7 +348,7 @@ def replace_unchecked(problem: Problem, **fields: Any) -> Problem:
 
 def flattened(problem: Problem) -> tuple[Problem, Callable[[Any], Any]]:
     """The problem with one batch axis, and the function that gives results the batch shape back."""
-    batch = problem.gain.shape[:-2]
+    batch = problem.batch_shape
     flat = jax.tree.map(lambda x: x.reshape(math.prod(batch), *x.shape[len(batch) :]), problem)
     return flat, lambda tree: jax.tree.map(lambda x: x.reshape(batch + x.shape[1:])[()], tree)
 
@@ -335,7 +388,47 @@ def _labels(cell: Any, users: int) -> tuple[int, ...]:
     return tuple(int(label) for label in labels)
 
 
-def _widened(batch: tuple[int, ...], name: str, shape: tuple[int, ...], tail: tuple[int, ...]) -> tuple:
+def _constraint_matrix(given: Any, cell: Any, users: int, traced: bool) -> Any:
+    if cell is not None:
+        raise InputError(
+            "give either cell or constraint_matrix, not both: the matrix states all limits (use cell=None)"
+        )
+    matrix = real_array("constraint_matrix", given, traced)
+    if matrix.ndim < 2 or matrix.shape[-1] != users or not matrix.shape[-2]:
+        raise InputError(
+            f"constraint_matrix must have shape [..., constraint, stream] with {users} streams, not {matrix.shape}"
+        )
+    if not traced:
+        check_constraint_matrix(matrix)
+    return matrix
+
+
+def check_constraint_matrix(matrix: Any) -> None:
+    """Refuse a negative entry, and a stream that no row limits."""
+    if not matrix.size:
+        return
+    least, largest = extremes(matrix)
+    if not (least >= 0 and largest < np.inf):
+        matrix = np.asarray(matrix)
+        refuse_where(~((matrix >= 0) & (matrix < np.inf)), "constraint_matrix", matrix, "finite and at least 0")
+    with eagerly():
+        tightest = matrix.max(-2)
+    if extremes(tightest)[0] == 0:
+        *trial, stream = np.argwhere(np.asarray(tightest) == 0)[0].tolist()
+        raise InputError(
+            f"no row of constraint_matrix{trial or ''} limits stream {stream}: every column needs an entry above 0"
+        )
+
+
+def _beta_axes(shape: tuple[int, ...], cells: int, users: int) -> tuple[int, ...]:
+    """The sizes of [bs, cell, user]. On the uplink and in a cell-free network, the budgets do not tell them."""
+    by_budgets = (cells, cells, users // cells) if cells else (1, 1, users)
+    if cells in (0, 1, users) and len(shape) >= 3 and shape[-2] * shape[-1] == users and shape[-3:-1] != (1, cells):
+        return shape[-3:]
+    return by_budgets
+
+
+def _widened(batch: tuple[int, ...], name: str, shape: tuple[int, ...], axes: tuple[str, ...], tail: tuple) -> tuple:
     """The batch shape once a field of this shape has joined."""
     try:
         full = np.broadcast_shapes(shape, batch + tail)
@@ -343,8 +436,7 @@ def _widened(batch: tuple[int, ...], name: str, shape: tuple[int, ...], tail: tu
             return full[: len(full) - len(tail)]
     except ValueError:
         pass
-    axes = ", ".join(("...", *AXES.get(name, ("bs", "cell", "user"))))
-    raise InputError(f"{name} has shape {shape}, which does not fit [{axes}] = {batch + tail}")
+    raise InputError(f"{name} has shape {shape}, which does not fit [{', '.join(('...', *axes))}] = {batch + tail}")
 
 
 def _flatten(problem: Problem) -> tuple[list[tuple[Any, Any]], Any]:

@@ -91,6 +91,8 @@ def sanitized(problem: Problem, needs_circuit_power: bool) -> tuple[Problem, Boo
     checks += [jnp.isfinite(leaf) for leaf in jax.tree.leaves(problem._uncertainty)]
     if problem._uncertainty is not None:
         checks.append(_follows_from_balls(problem))
+    if (matrix := problem.constraint_matrix) is not None:
+        checks += [AT_LEAST_ZERO[0](matrix), (matrix > 0).any(1)]
     if needs_circuit_power:
         checks.append(problem.circuit_power > 0)
     valid = jnp.stack([check.reshape(rows, -1).all(1) for check in checks]).all(0)

@@ -15,7 +15,7 @@ class Variable(NamedTuple):
 
     @property
     def blank(self) -> float:
-        return {"<f8": math.nan, "<i4": 0, "|i1": Status.INVALID}[self.dtype]
+        return {"<f8": math.nan, "<i4": 0, "|u1": 0, "|i1": Status.INVALID}[self.dtype]
 
 
 _PER_USER = ("cell", "user")
@@ -26,6 +26,8 @@ VARIABLES = {
     "iterations": Variable("1", dtype="<i4"),
     "kkt_residual": Variable("1"),
     "floor_scale": Variable("1"),
+    "upper_bound": Variable("bit/J or bit/s"),
+    "admitted": Variable("1", _PER_USER, "|u1"),
     "power": Variable("W", _PER_USER),
     "rate": Variable("bit/s", _PER_USER),
     "true_rate": Variable("bit/s", _PER_USER),
@@ -67,6 +69,8 @@ def variables_of(study: Study) -> tuple[str, ...]:
     names |= set(PER_USER if options.per_user else DIGESTS)
     if "relax" in scenario.values("when_infeasible"):
         names.add("floor_scale")
+    if "admit" in scenario.values("when_infeasible"):
+        names.add("admitted")
     if "worst_rate" in names and not options.per_user:
         names.add("breakable_share")
     if "gain" in names:

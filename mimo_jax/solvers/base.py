@@ -96,6 +96,8 @@ class Solver:
 
     optimizes: ClassVar[bool] = True
     """Whether its powers depend on the objective."""
+    needs_partition: ClassVar[bool] = False
+    """Whether every stream must be under exactly one power constraint, the same for the whole batch."""
 
     def unsupported(self, objective: Objective) -> str | None:
         """Return why it cannot take this objective, which becomes an `InputError`, or None."""

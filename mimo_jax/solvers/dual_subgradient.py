@@ -93,6 +93,7 @@ class DualSubgradient(IterativeSolver):
     """The solver `subgradient`. It reports the best feasible point that it has passed, and NaN before the first."""
 
     typical_iterations = 900
+    needs_partition = True
 
     dual_step: DualStepName = "log"
     """Whether the multipliers step in their logarithm, or additively as printed."""

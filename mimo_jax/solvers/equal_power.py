@@ -32,11 +32,6 @@ class _ScaleState(NamedTuple):
     model_state: Any
 
 
-def _equal_split(problem: NormalizedProblem) -> PerUser:
-    """Return 1/Aᵀ(A·1): each budget divided by the number of streams that share it."""
-    return 1 / problem.constraints.price(problem.constraints.usage(jnp.ones_like(problem.weight)))
-
-
 def _most_efficient_scale(problem: NormalizedProblem, gains: Gains, split: PerUser) -> PerProblem:
     """Return the s ≤ 1 at which s·split is most efficient.
 
@@ -80,19 +75,19 @@ def _best_scale(problem: NormalizedProblem, gains: Gains, split: PerUser) -> Per
 
 
 class EqualPower(Heuristic):
-    """Every budget is spent in full, and split evenly."""
+    """Every budget is split evenly. A stream under several limits takes the least of its shares."""
 
     optimizes = False
 
     def power(self, problem: NormalizedProblem) -> PerUser:
-        return _equal_split(problem)
+        return problem.constraints.equal_split(problem.power_cost)
 
 
 class ScaledEqualPower(Heuristic):
     """The even split, times the one factor that is best for the objective."""
 
     def power(self, problem: NormalizedProblem) -> PerUser:
-        split, model, state = _equal_split(problem), problem.model, None
+        split, model, state = problem.constraints.equal_split(problem.power_cost), problem.model, None
         if not model.is_affine:
             fixed = jax.lax.stop_gradient(problem)
 

@@ -79,11 +79,12 @@ def _power_multiplier_step(
 ) -> tuple[PerUser, PerConstraint]:
     """Return the prices and μ after a Newton step on each constraint's A·p = 1, in which dp/db = −p²/(α + λ).
 
+    Constraints that overlap would each correct the same excess, so the step assumes that all active ones move together.
     Stationarity along the common scale of all powers bounds Σμ by Σ(α + λ)/I, so the step is capped at twice that.
     """
     power, price, previous, _ = step.point
     used = constraints.usage(power)
-    response = constraints.usage(power**2 / larger(slope, power * price))
+    response = constraints.response(power**2 / larger(slope, power * price), (previous > 0) | (used > 1))
     multiplier = larger(0, previous + smaller(_LARGEST_POWER, used) * (used - 1) / (response + _LEAST_PRICE))
     multiplier *= jnp.where(is_due, smaller(1, 2 * step.sensitivity.sum(0) / (multiplier.sum(0) + _LEAST_PRICE)), 0)
     return larger(price / 10, price + constraints.price(multiplier - previous)), multiplier
