@@ -13,6 +13,8 @@ def rates(problem, power):
 
 
 def membership(problem):
+    if problem.cell is None:
+        return problem.constraint_matrix
     return (np.unique(problem.cell)[:, None] == np.array(problem.cell)).astype(float)
 
 
@@ -26,7 +28,7 @@ def efficiency(problem, power, rate=None):
 def breach(problem, power):
     """The largest relative miss of a QoS constraint or a budget."""
     qos = np.where(problem.min_rate > 0, 1 - rates(problem, power) / np.maximum(problem.min_rate, 1e-300), 0)
-    return np.maximum(qos.max(-1), (power @ membership(problem).T / problem.max_power - 1).max(-1))
+    return np.maximum(qos.max(-1), ((membership(problem) @ power[..., None])[..., 0] / problem.max_power - 1).max(-1))
 
 
 def least_power(problem):

@@ -34,6 +34,22 @@ class _Slot:
         self.executable: Callable[..., Any] | None = None
 
 
+class _Compilations:
+    """How many have begun and ended in this process, so that an estimate of the time left can leave them out."""
+
+    def __init__(self) -> None:
+        self.begun, self.ended, self._lock = 0, 0, threading.Lock()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            self.begun += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self.ended += 1
+
+
+compilations = _Compilations()
 _slots: collections.OrderedDict[tuple, _Slot] = collections.OrderedDict()
 _slots_lock = threading.Lock()
 
@@ -92,9 +108,11 @@ class Kernel:
         slot = _slot_for(call)
         with slot.lock:
             if slot.executable is None:
-                slot.executable = _stored(store, call, function, arrays, effort) if store else jitted(function, effort)
-                # The first call compiles, which a second thread should not do as well.
-                return slot.executable(*arrays)
+                with compilations:
+                    made = _stored(store, call, function, arrays, effort) if store else jitted(function, effort)
+                    slot.executable = made
+                    # The first call compiles, which a second thread should not do as well.
+                    return made(*arrays)
         return slot.executable(*arrays)
 
 

@@ -17,6 +17,7 @@ from mimo_jax.cli.encoding import forgiving_streams
 from mimo_jax.cli.setup import mended_cache
 from mimo_jax.core.errors import InputError, ModelWarning, unknown
 from mimo_jax.core.version import __version__
+from mimo_jax.core.wording import naming_flags
 from mimo_jax.scenario.solver_errors import failed_solver
 
 COMMANDS = ("run", "summary", "plot", "solve", "merge", "bench")
@@ -79,7 +80,7 @@ def _reported(error: Exception, resume: str) -> int:
 def main(words: Sequence[str]) -> int:
     """Run one command, and return its exit status."""
     resume = _RESUME if words[:1] == ["run"] else ""
-    with forgiving_streams(), warnings.catch_warnings():
+    with forgiving_streams(), naming_flags(), warnings.catch_warnings():
         warnings.simplefilter("always", ModelWarning)
         warnings.showwarning = _show_warning
         try:

@@ -9,6 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
+from mimo_jax.core.wording import option
+
 
 class InputError(ValueError):
     """Raised when an argument, a key or a file cannot be used. The message names the cause.
@@ -86,7 +88,7 @@ def check_output(path: Path, force: bool) -> None:
     if path.exists() and not path.is_file():
         raise InputError(f"the output {path} is not an ordinary file")
     if path.exists() and not force:
-        raise InputError(f"{path} already exists; choose another name or overwrite it with --force")
+        raise InputError(f"{path} already exists; choose another name or overwrite it with {option('force')}")
     if not path.parent.is_dir():
         raise InputError(f"cannot write {path}: there is no folder {path.parent}")
     try:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
+from mimo_jax.scenario import link_checks
 from mimo_jax.scenario.key import CUSTOM
 from mimo_jax.scenario.layouts import neighbours_share_pilots
 
@@ -54,7 +55,12 @@ def _layout_conflicts(point: Point) -> Iterator[str]:
         shape = f"layout = {layout} with cells = {cells}" + " and wrap_around" * point["wrap_around"]
         yield f"pilot_reuse = {point['pilot_reuse']} cannot tile {shape}, which allows {allowed}"
     overlap = layout == "line" and cells > 1 and 2 * point["cell_radius"] > point["site_distance"]
-    if overlap and point["association"] == "strongest" and point["shadowing_db"] == 0:
+    if (
+        overlap
+        and point["association"] == "strongest"
+        and point["shadowing_db"] == 0
+        and point["path_loss"] == "power-law"
+    ):
         yield (
             "association = strongest cannot hold with shadowing_db = 0 where cell_radius exceeds half of site_distance"
         )
@@ -86,6 +92,7 @@ def _channel_conflicts(point: Point) -> Iterator[str]:
 def conflict(point: Point) -> str | None:
     """Why this point has no meaning, or None."""
     found = next(_layout_conflicts(point), None) or next(_channel_conflicts(point), None) or solver_conflict(point)
+    found = found or next(link_checks.conflicts(point), None)
     free = not (point["fixed_power"] or point["antenna_power"] or point["user_power"] or _pays_for_flops(point))
     if not found and free and point["objective"] == "efficiency":
         return "objective = efficiency needs some circuit power, but fixed_power, antenna_power and user_power are 0"
@@ -105,10 +112,6 @@ READ_WHEN: dict[str, tuple[Callable[[Point], bool], str]] = {
     "cell_radius": (lambda p: p["layout"] == "line", "layout = line"),
     "angular_spread_deg": (lambda p: p["fading"] == "local-scattering", "fading = local-scattering"),
     "bit_error_rate": (lambda p: p["snr_gap"] == "auto", "snr_gap = auto"),
-    "pilot_power": (
-        lambda p: p["estimator"] in ESTIMATED or p["precoder"] in ("rzf", "m-mmse"),
-        "estimator = mmse or ls, or precoder = rzf or m-mmse",
-    ),
     "pilot_reuse": (
         lambda p: p["estimator"] != "perfect" or p["interference"] != "all" or math.isfinite(p["coherence_block"]),
         "an estimator other than perfect, an interference other than all, or a finite coherence_block",
@@ -133,6 +136,7 @@ READ_WHEN: dict[str, tuple[Callable[[Point], bool], str]] = {
         lambda p: p["solver"] != "equal" and not p["solver"].startswith(CUSTOM),
         "a solver that optimises",
     ),
+    **link_checks.READ_WHEN,
 }
 
 
@@ -144,7 +148,7 @@ def _no_guarantee(point: Point) -> str | None:
 
 def _unrelated_radius(point: Point) -> str | None:
     estimated = point["estimator"] in ESTIMATED and point["rate_model"] == "instantaneous"
-    if estimated and point["uncertainty_scale"] != "outage":
+    if estimated and point["bound"] != "none" and point["uncertainty_scale"] != "outage":
         return (
             "with estimator = mmse or ls, only uncertainty_scale = outage follows the real estimation error, "
             "so true rates may fall under the design rates"
@@ -162,5 +166,29 @@ def _seam(point: Point) -> str | None:
     return None
 
 
+# For a key that has no effect, the key that does its job in the models that ignore it.
+INSTEAD = {
+    "cell_radius": "site_distance",
+    "angular_spread_deg": "fading",
+    "bit_error_rate": "snr_gap",
+    "pilot_power": "estimator",
+    "pilot_reuse": "estimator",
+    "uncertainty": "outage",
+    "outage": "uncertainty",
+    "realizations": "rate_model",
+    "flops_per_watt": "antenna_power",
+    "fairness": "objective",
+    **dict.fromkeys(("dual_step", "starts", "when_infeasible", "tolerance", "max_iterations", "objective"), "solver"),
+}
+
+
+def no_effect(name: str, points: list[dict[str, Any]]) -> str:
+    """The warning for a key that none of the points reads. It names another only if some point reads that one."""
+    message, other = f"{name} has no effect here: it needs {READ_WHEN[name][1]}", INSTEAD.get(name)
+    if other and (other not in READ_WHEN or any(map(READ_WHEN[other][0], points))):
+        return f"{message}. Sweep {other} instead"
+    return message
+
+
 # What a reader of a point's results might wrongly assume.
-CAVEATS = (_no_guarantee, _unrelated_radius, _seam)
+CAVEATS = (_no_guarantee, _unrelated_radius, _seam, *link_checks.CAVEATS)

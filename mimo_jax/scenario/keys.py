@@ -31,7 +31,11 @@ GROUPS = {
         _count("cells", 3, 1000, "Number of cells, L.", "Cells, L"),
         _count("users", 5, 1000, "Users in each cell, K.", "Users per cell, K"),
         _count("antennas", 100, 10**7, "Antennas at each base station, M.", "Antennas, M"),
-        _choice("link", names.LinkName, "Who transmits: the stations, or the users. On the uplink, `precoder` names the combiner."),
+        _choice(
+            "link",
+            names.LinkName,
+            "Who transmits: the stations, or the users. On the uplink, `precoder` names the combiner.",
+        ),
         _choice(
             "layout",
             "line grid hex",
@@ -48,11 +52,29 @@ GROUPS = {
         ),
     ],
     "Propagation": [
-  _choice("path_loss", names.PathLossName, "A power of the distance, or the large-scale laws of 3GPP TR 38.901 for urban macro or micro cells."),
-  Key("carrier_frequency", 3.5e9, "Carrier frequency (3GPP).", "Hz", 0.5e9, 100e9, "[]"),
-  Key("station_height", "auto", "Stations' height (3GPP); `auto` is 25 m for UMa and 10 m for UMi.", "m", 1, 150, "(]", choices=("auto",), number=float),
-  Key("user_height", 1.5, "Users' height (3GPP).", "m", 1.5, 13, "[]"),
-  _choice("line_of_sight", "random always never", "Which links have a line of sight (3GPP); `random` draws it with the report's probability."),
+        _choice(
+            "path_loss",
+            names.PathLossName,
+            "A power of the distance, or the large-scale laws of 3GPP TR 38.901 for urban macro or micro cells.",
+        ),
+        Key("carrier_frequency", 3.5e9, "Carrier frequency (3GPP).", "Hz", 0.5e9, 100e9, "[]"),
+        Key(
+            "station_height",
+            "auto",
+            "Stations' height (3GPP); `auto` is 25 m for UMa and 10 m for UMi.",
+            "m",
+            1,
+            150,
+            "(]",
+            choices=("auto",),
+            number=float,
+        ),
+        Key("user_height", 1.5, "Users' height (3GPP).", "m", 1.5, 13, "[]"),
+        _choice(
+            "line_of_sight",
+            "random always never",
+            "Which links have a line of sight (3GPP); `random` draws it with the report's probability.",
+        ),
         _positive("reference_distance", 50.0, "m", "Distance at which the gain is reference_gain_db."),
         _decibels("reference_gain_db", 0.0, "dB", "Median gain at the reference distance."),
         Key("path_loss_exponent", 4.0, "Power of the distance by which gains fall.", high=10, ends="[]"),
@@ -62,7 +84,18 @@ GROUPS = {
             names.FadingName,
             "Independent antennas, a correlated half-wavelength line array, or a line of sight plus independent scattering.",
         ),
-  Key("k_factor_db", "auto", "Rician K-factor of links with a line of sight; `auto` draws it under 3GPP, and is 9 dB under the power law.", "dB", -100, 100, "[]", choices=("auto",), number=float, label="K-factor"),
+        Key(
+            "k_factor_db",
+            "auto",
+            "Rician K-factor of links with a line of sight; `auto` draws it under 3GPP, and is 9 dB under the power law.",
+            "dB",
+            -100,
+            100,
+            "[]",
+            choices=("auto",),
+            number=float,
+            label="K-factor",
+        ),
         Key(
             "angular_spread_deg",
             10.0,
@@ -131,8 +164,14 @@ GROUPS = {
     ],
     "Power": [
         _positive("max_power", 1.0, "W", "Transmit power budget of each cell (downlink)."),
-  _positive("user_max_power", 0.1, "W", "Transmit power budget of each user (uplink)."),
-  Key("max_antenna_power", math.inf, "Transmit power limit of each station antenna, beside max_power (downlink).", "W", ends="(]"),
+        _positive("user_max_power", 0.1, "W", "Transmit power budget of each user (uplink)."),
+        Key(
+            "max_antenna_power",
+            math.inf,
+            "Transmit power limit of each station antenna, beside max_power (downlink).",
+            "W",
+            ends="(]",
+        ),
         Key("min_rate", 14e3, "Minimum rate of each user: its QoS constraint.", "bit/s", label="Minimum rate"),
         Key("fixed_power", 20.0, "Circuit power of each station.", "W"),
         Key("antenna_power", 0.1, "Circuit power of each antenna.", "W"),
@@ -195,13 +234,7 @@ GROUPS = {
 KEYS = {key.name: key for group in GROUPS.values() for key in group}
 SOLVER_KEYS = tuple(key.name for key in GROUPS["Allocation"])
 
-_FIRST_KEYS = """
-cells users antennas layout wrap_around site_distance cell_radius min_distance association reference_distance
-reference_gain_db path_loss_exponent shadowing_db fading angular_spread_deg bandwidth noise_density_dbm noise_figure_db
-bit_error_rate snr_gap estimator pilot_power pilot_reuse precoder interference uncertainty uncertainty_scale outage bound
-rate_model realizations coherence_block max_power min_rate fixed_power antenna_power user_power amplifier_efficiency
-traffic_power flops_per_watt objective solver starts when_infeasible dual_step
-""".split()
+_FIRST_KEYS = ["cells", "users", "antennas", "layout", "wrap_around", "site_distance", "cell_radius", "min_distance", "association", "reference_distance", "reference_gain_db", "path_loss_exponent", "shadowing_db", "fading", "angular_spread_deg", "bandwidth", "noise_density_dbm", "noise_figure_db", "bit_error_rate", "snr_gap", "estimator", "pilot_power", "pilot_reuse", "precoder", "interference", "uncertainty", "uncertainty_scale", "outage", "bound", "rate_model", "realizations", "coherence_block", "max_power", "min_rate", "fixed_power", "antenna_power", "user_power", "amplifier_efficiency", "traffic_power", "flops_per_watt", "objective", "solver", "starts", "when_infeasible", "dual_step"]
 LATER_KEYS = tuple(name for name in KEYS if name not in _FIRST_KEYS)
 """Keys that the first release lacked. Files leave them out at their defaults, so old and new runs can be joined."""
 
