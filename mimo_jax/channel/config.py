@@ -4,6 +4,8 @@ import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+from mimo_jax.phy.uncertainty import bound_on
+
 _FLOAT32_SNR_DB = 90
 """The largest SNR for float32. Rounding lies 144 dB under the signal, so here it is 0.2% of the noise's amplitude."""
 
@@ -23,6 +25,7 @@ class Model(NamedTuple):
     interference: str
     uncertainty_scale: str
     bound: str
+    link: str
     realizations: int
     """The fading draws that the hardening bound averages over, or 0 for instantaneous rates."""
     antennas: int
@@ -54,12 +57,17 @@ class Radio(NamedTuple):
     pilot_noise: Any
     """ν = σ²/(pilot power · pilot length), the noise variance on a despread pilot."""
     regularization: Any
-    """ξ = σ²/pilot power, of the precoders RZF and M-MMSE."""
+    """ξ of RZF and M-MMSE: σ² over the pilot power, or on the uplink over `user_max_power`."""
 
 
 def noise_power(point: Mapping[str, Any]) -> float:
     """Return σ² in W: the noise density times the noise figure times the bandwidth. 30 dB turns mW into W."""
     return 10 ** ((point["noise_density_dbm"] + point["noise_figure_db"] - 30) / 10) * point["bandwidth"]
+
+
+def power_budget(point: Mapping[str, Any]) -> float:
+    """Return each transmitter's budget in W: a station's on the downlink, and a user's on the uplink."""
+    return point["user_max_power" if point["link"] == "uplink" else "max_power"]
 
 
 def model_of(point: Mapping[str, Any]) -> Model:
@@ -68,7 +76,7 @@ def model_of(point: Mapping[str, Any]) -> Model:
         model = model._replace(antennas=0)
     if point["rate_model"] == "hardening":
         return model._replace(bound="none", uncertainty_scale="large-scale")
-    return model._replace(realizations=0)
+    return model._replace(realizations=0, bound=bound_on(model.link, model.bound))
 
 
 def float32_suffices(point: Mapping[str, Any]) -> bool:
@@ -81,7 +89,7 @@ def float32_suffices(point: Mapping[str, Any]) -> bool:
         return True
     decades = math.log10(point["reference_distance"] / max(point["min_distance"], 1))
     gain_db = point["reference_gain_db"] + 10 * point["path_loss_exponent"] * decades + 3 * point["shadowing_db"]
-    power = max(point["max_power"], point["pilot_power"] * point["pilot_reuse"] * point["users"])
+    power = max(power_budget(point), point["pilot_power"] * point["pilot_reuse"] * point["users"])
     return gain_db + 10 * math.log10(power * point["antennas"] / noise_power(point)) <= _FLOAT32_SNR_DB
 
 
@@ -90,12 +98,12 @@ def geometry_of(point: Mapping[str, Any]) -> Geometry:
 
 
 def radio_of(point: Mapping[str, Any]) -> Radio:
-    regularization = noise_power(point) / point["pilot_power"]
+    noise = noise_power(point)
     return Radio(
         antennas=float(point["antennas"]),
         angular_spread=math.radians(point["angular_spread_deg"]),
-        pilot_noise=regularization / (point["pilot_reuse"] * point["users"]),
-        regularization=regularization,
+        pilot_noise=noise / point["pilot_power"] / (point["pilot_reuse"] * point["users"]),
+        regularization=noise / point["user_max_power" if point["link"] == "uplink" else "pilot_power"],
     )
 
 
@@ -108,13 +116,17 @@ def radius_scale_of(point: Mapping[str, Any]) -> float:
 
 
 def _outage_quantile(point: Mapping[str, Any]) -> float:
-    """Return the r²/σₑ² with which all of a user's L errors stay in their balls with probability 1 − `outage`.
+    """Return the r²/σₑ² with which all n errors that a rate depends on are in their balls with chance 1 − `outage`.
 
-    The errors are independent, so each may leave its ball with probability 1 − (1 − outage)^(1/L). Only an error's part
-    in the span of the station's beams matters. That span has min(K, M) dimensions, so for an error of variance σₑ² in
-    each, ‖Δ‖²/σₑ² there is Gamma(min(K, M)).
+    Each may leave its ball with probability 1 − (1 − outage)^(1/n). If d of its dimensions matter, and it has the
+    variance σₑ² in each, ‖Δ‖²/σₑ² there is Gamma(d).
+
+    On the downlink a user has n = L independent errors, and the span of a station's beams has d = min(K, M). On the
+    uplink a combiner meets n = LK errors, each along itself alone: d = 1. Those on one pilot are correlated, which only
+    makes it likelier that all stay in their balls (the Gaussian correlation inequality).
     """
     from scipy.special import gammainccinv  # slow to import, and rarely needed
 
-    link_outage = -math.expm1(math.log1p(-point["outage"]) / point["cells"])
-    return float(gammainccinv(min(point["users"], point["antennas"]), link_outage))
+    cells, users = point["cells"], point["users"]
+    errors, dimensions = (cells * users, 1) if point["link"] == "uplink" else (cells, min(users, point["antennas"]))
+    return float(gammainccinv(dimensions, -math.expm1(math.log1p(-point["outage"]) / errors)))

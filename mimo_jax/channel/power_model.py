@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from mimo_jax.channel.config import noise_power
+from mimo_jax.channel.config import noise_power, power_budget
 
 # Complex multiplications in a coherence block, from the antennas M, users K, cells L and pilots τ.
 _Multiplications = Callable[[int, int, int, int], float]
@@ -42,14 +42,14 @@ def budget_of(point: Mapping[str, Any]) -> dict[str, float]:
 
     Each station's circuits draw fixed_power + M·antenna_power + K·user_power (Sadeghi Vilni, arXiv:1804.04267, eq. 4),
     plus the processing power. τ pilots in a coherence block of T samples leave the bandwidth B(1 − τ/T) for data.
-    `snr_gap = auto` is that paper's −2/(3·ln(5·BER)).
+    `snr_gap = auto` is that paper's −2/(3·ln(5·BER)). On the uplink the amplifiers are the users', and the rest stays.
     """
     pilots = point["pilot_reuse"] * point["users"]
     station = point["fixed_power"] + point["antennas"] * point["antenna_power"] + point["users"] * point["user_power"]
     gap = point["snr_gap"]
     return {
         "noise": noise_power(point),
-        "max_power": point["max_power"],
+        "max_power": power_budget(point),
         "min_rate": point["min_rate"],
         "circuit_power": point["cells"] * (station + _processing_power(point, pilots)),
         "bandwidth": point["bandwidth"] * (1 - pilots / point["coherence_block"]),

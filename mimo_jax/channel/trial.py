@@ -12,7 +12,6 @@ from mimo_jax.channel.drop import Drop, draw_drop, layout_in
 from mimo_jax.channel.observation import Moments, Observation, true_projection
 from mimo_jax.channel.random import Stream
 from mimo_jax.phy.uncertainty import (
-    EVERY_STREAM,
     InterferenceSet,
     UncertaintySet,
     bounded_gain,
@@ -111,11 +110,11 @@ def gains_of(model: Model, csi: Observation | Moments, radius_scale: Float[Array
         csi: From `draw_csi`.
         radius_scale: From `radius_scale_of`. The hardening bound has no error balls and ignores it.
     """
-    interference = InterferenceSet(model.interference, tuple(layout_in(model).group.tolist()))
+    interference = InterferenceSet(model.interference, tuple(layout_in(model).group.tolist()), model.link)
     if isinstance(csi, Moments):
         gain, self_interference = hardened_gain(*csi, interference)
-        return Gains(gain, hardened_gain(*csi, EVERY_STREAM)[0], self_interference, None)
+        return Gains(gain, hardened_gain(*csi, interference.every_stream())[0], self_interference, None)
     radius = radius_scale.astype(model.precision) * csi.unit_radius
     balls = UncertaintySet(csi.estimated, radius, csi.beams, interference, model.bound)
     true = squared(true_projection(model, csi, radius_scale))
-    return Gains(bounded_gain(balls), gain_matrix(true, true, EVERY_STREAM), 0.0, balls)
+    return Gains(bounded_gain(balls), gain_matrix(true, true, interference.every_stream()), 0.0, balls)

@@ -71,7 +71,7 @@ def _draw(
             problem = Problem(
                 gain=gains.gain,
                 self_interference=gains.self_interference,
-                cell=cell_by_cell(model.cells, model.users),
+                cell=cell_by_cell(model.cells, model.users) if model.link == "downlink" else None,
                 beta=drop.beta if "beta" in extras else None,
                 _uncertainty=gains.balls if "balls" in extras else None,
                 **row_of(numbers.budgets, point),

@@ -2,7 +2,8 @@
 
 Ĥ is the M × K matrix of a station's estimates of its own users' channels, and ξ is the noise power over the pilot
 power. The equation numbers are those of Björnson, Hoydis and Sanguinetti, "Massive MIMO Networks" (2017), which states
-these vectors as uplink combiners and uses them, normalised, as downlink precoders.
+these vectors as uplink combiners and uses them, normalised, as downlink precoders. On the uplink, ξ is the
+noise power over the users' largest data power.
 """
 
 from collections.abc import Callable

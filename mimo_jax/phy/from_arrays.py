@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Complex, Float
 
 from mimo_jax.backend.context import eagerly, is_traced, to_numpy, tracing
 from mimo_jax.backend.kernel import kernel
-from mimo_jax.core.choices import InterferenceName
+from mimo_jax.core.choices import InterferenceName, LinkName
 from mimo_jax.core.errors import InputError, ModelWarning, refuse_where, unknown
 from mimo_jax.phy.beamforming import MULTICELL, PRECODERS, LocalCSI, beams_of, in_own_span, unit_columns
 from mimo_jax.phy.uncertainty import (
@@ -19,6 +19,7 @@ from mimo_jax.phy.uncertainty import (
     GainMatrix,
     InterferenceSet,
     UncertaintySet,
+    bound_on,
     bounded_gain,
     hardened_gain,
     root,
@@ -38,6 +39,10 @@ class Design(NamedTuple):
     beams: Any
     regularization: Any
     error_covariance: Any
+    link: str = "downlink"
+    noise: Any = None
+    max_power: Any = None
+    """With `noise`, each as [..., user]: what the uplink's combiners are made for if `regularization` is None."""
 
 
 class _PrecoderInputs(NamedTuple):
@@ -46,6 +51,8 @@ class _PrecoderInputs(NamedTuple):
     beams: Any = None
     regularization: Any = None
     error_covariance: Any = None
+    power: Any = None
+    """[..., 1, cell, user, 1]: the weight of each user's estimate in an uplink combiner."""
 
 
 def _array(name: str, value: Any, kind: type) -> Any:
@@ -80,9 +87,34 @@ def _broadcastable(name: str, array: Any, shape: tuple[int, ...], axes: str) -> 
     raise InputError(f"{name} has shape {array.shape}, which does not fit [..., {axes}] = {shape}")
 
 
+def _full_power(design: Design, shape: tuple[int, ...], draws: bool) -> tuple[Any, Any]:
+    """Return each station's noise and each user's budget, with the axes that `_beams` needs.
+
+    A station's combiners share one matrix, so they take the mean of its receivers' noise.
+    """
+    batch, (cells, users) = shape[: -5 if draws else -4], shape[-3:-1]
+
+    def by_cell(name: str) -> Any:
+        array = _broadcastable(name, _array(name, getattr(design, name), float), (*batch, cells * users), "user")
+        return (array * np.ones(cells * users)).reshape(*array.shape[:-1], *(1,) * draws, cells, users)
+
+    return by_cell("noise").mean(-1)[..., None, None], by_cell("max_power")[..., None, :, :, None]
+
+
+def _error_covariance(design: Design, shape: tuple[int, ...], draws: bool) -> Any:
+    batch, antennas, axes = shape[: -5 if draws else -4], shape[-1], "bs, cell, user, antenna, antenna"
+    covariance = _array("error_covariance", design.error_covariance, complex)
+    if covariance.shape[-2:] != (antennas, antennas):
+        raise InputError(f"error_covariance must have shape [..., {axes}], not {covariance.shape}")
+    covariance = _broadcastable("error_covariance", covariance, (*batch, *shape[-4:], antennas), axes)
+    return covariance[..., None, :, :, :, :, :] if draws else covariance
+
+
 def _checked(design: Design, shape: tuple[int, ...], draws: bool) -> tuple[str, _PrecoderInputs]:
     """The precoder's name, and the arrays that it needs for estimates of this shape."""
     users, antennas = shape[-2:]
+    if design.link not in get_args(LinkName):
+        raise unknown("link", design.link, get_args(LinkName))
     if design.beams is not None:
         if design.precoder is not None:
             raise InputError("give either precoder or beams, not both")
@@ -97,28 +129,29 @@ def _checked(design: Design, shape: tuple[int, ...], draws: bool) -> tuple[str, 
         raise InputError(f"precoder zf needs at least as many antennas ({antennas}) as users ({users})")
     if precoder in ("mr", "zf"):
         return precoder, _PrecoderInputs(regularization=0.0)
+    reads_covariance = design.error_covariance is not None and precoder in MULTICELL
+    covariance = _error_covariance(design, shape, draws) if reads_covariance else None
     if design.regularization is None:
-        raise InputError(f"precoder {precoder} needs regularization: the noise power over the pilot power")
+        if design.link == "downlink" or design.noise is None or design.max_power is None:
+            power = "pilot" if design.link == "downlink" else "users'"
+            raise InputError(f"precoder {precoder} needs regularization: the noise power over the {power} power")
+        noise, max_power = _full_power(design, shape, draws)
+        return precoder, _PrecoderInputs(None, noise, covariance, max_power)
     batch = shape[: -5 if draws else -4]
     ridge = _broadcastable("regularization", _array("regularization", design.regularization, float), batch, "")
-    covariance = None
-    if design.error_covariance is not None and precoder in MULTICELL:
-        covariance = _array("error_covariance", design.error_covariance, complex)
-        axes = "bs, cell, user, antenna, antenna"
-        if covariance.shape[-2:] != (antennas, antennas):
-            raise InputError(f"error_covariance must have shape [..., {axes}], not {covariance.shape}")
-        covariance = _broadcastable("error_covariance", covariance, (*batch, *shape[-4:], antennas), axes)
-        covariance = covariance[..., None, :, :, :, :, :] if draws else covariance
     # One number a problem, lined up with [..., (draw,) bs, row, column].
     return precoder, _PrecoderInputs(None, ridge.reshape(*ridge.shape, *(1,) * (3 + draws)), covariance)
 
 
 def _beams(estimate: _Channels, arrays: _PrecoderInputs, precoder: str) -> _Beams:
     """Return the unit-length beams: the given ones, or else the precoder's, from the estimates."""
-    given, ridge, error_covariance = arrays
+    given, ridge, error_covariance, power = arrays
     if given is not None:
         beams = unit_columns(given.swapaxes(-1, -2))
         return jnp.broadcast_to(beams, estimate.shape[:-4] + beams.shape[-3:])
+    if power is not None:  # (Σ p(ĥĥᴴ + C) + σ²I)⁻¹ĥ points the same way as the unweighted form does for √p·ĥ and pC
+        estimate = estimate * root(power)
+        error_covariance = None if error_covariance is None else error_covariance * power[..., None]
     covariance = None
     if precoder in MULTICELL:
         covariance = jnp.einsum("...bckm,...bckn->...bmn", estimate, estimate.conj())
@@ -139,7 +172,7 @@ def _zero_missing_beams(beams: _Beams, inner_axes: int) -> tuple[_Beams, Bool[Ar
     return jnp.where(missing, 0, beams), missing.any((-2, -1, -4)[:inner_axes])
 
 
-@kernel("precoder", "bound", "interference")
+@kernel("precoder", "bound", "interference", "link")
 def _with_balls(
     estimate: _Channels,
     error_bound: Float[Array, "*#batch #bs #cell #user"],
@@ -147,20 +180,23 @@ def _with_balls(
     precoder: str,
     bound: str,
     interference: str,
+    link: str,
 ) -> tuple[GainMatrix, UncertaintySet, Bool[Array, "*batch bs"]]:
     beams, without_beams = _zero_missing_beams(_beams(estimate, arrays, precoder), 2)
     radius = jnp.broadcast_to(jnp.where(error_bound < 0, jnp.nan, root(error_bound)), estimate.shape[:-1])
-    balls = UncertaintySet(_project(beams, estimate), radius, in_own_span(beams), InterferenceSet(interference), bound)
+    streams = InterferenceSet(interference, link=link)
+    balls = UncertaintySet(_project(beams, estimate), radius, in_own_span(beams), streams, bound_on(link, bound))
     return jnp.where(without_beams.any(-1)[..., None, None], jnp.nan, bounded_gain(balls)), balls, without_beams
 
 
-@kernel("precoder", "interference")
+@kernel("precoder", "interference", "link")
 def _hardened(
-    estimate: _Draws, channel: _Draws, arrays: _PrecoderInputs, precoder: str, interference: str
+    estimate: _Draws, channel: _Draws, arrays: _PrecoderInputs, precoder: str, interference: str, link: str
 ) -> tuple[GainMatrix, Float[Array, "*batch receiver"], Bool[Array, "*batch bs"]]:
     beams, without_beams = _zero_missing_beams(_beams(estimate, arrays, precoder), 3)
     received, undefined = _project(beams, channel), without_beams.any(-1)[..., None]
-    gain, variance = hardened_gain(received.mean(-5), squared(received).mean(-5), InterferenceSet(interference))
+    streams = InterferenceSet(interference, link=link)
+    gain, variance = hardened_gain(received.mean(-5), squared(received).mean(-5), streams)
     return jnp.where(undefined[..., None], jnp.nan, gain), jnp.where(undefined, jnp.nan, variance), without_beams
 
 
@@ -203,7 +239,7 @@ def with_balls(estimate: Any, error_bound: Any, design: Design, bound: str, inte
     Args:
         estimate: ĥ, complex, [..., bs, cell, user, antenna].
         error_bound: r², the largest ‖Δ‖² of each link. It must broadcast to [..., bs, cell, user].
-        design: The precoder, or the beams themselves.
+        design: The link, and the precoder or the beams themselves.
         bound: A key of `BOUNDS`.
         interference: The streams that count: `all`, `other-pilots` or `inter-cell`.
 
@@ -220,7 +256,8 @@ def with_balls(estimate: Any, error_bound: Any, design: Design, bound: str, inte
         "error_bound", _array("error_bound", error_bound, float), estimate.shape[:-1], "bs, cell, user"
     )
     precoder, arrays = _checked(design, estimate.shape, draws=False)
-    return _run(_with_balls, estimate, error_bound, arrays, precoder=precoder, bound=bound, interference=interference)
+    choices = {"precoder": precoder, "bound": bound, "interference": interference, "link": design.link}
+    return _run(_with_balls, estimate, error_bound, arrays, **choices)
 
 
 def hardened(estimate: Any, channel: Any, design: Design, interference: str) -> tuple:
@@ -229,7 +266,7 @@ def hardened(estimate: Any, channel: Any, design: Design, interference: str) -> 
     Args:
         estimate: ĥ, from which the beams are made, complex, [..., draw, bs, cell, user, antenna].
         channel: The true channels h, of the same shape.
-        design: The precoder, or the beams themselves.
+        design: The link, and the precoder or the beams themselves.
         interference: The streams that count: `all`, `other-pilots` or `inter-cell`.
 
     Returns:
@@ -244,7 +281,7 @@ def hardened(estimate: Any, channel: Any, design: Design, interference: str) -> 
     if channel.shape != estimate.shape:
         raise InputError(f"channel has shape {channel.shape}, but estimate has {estimate.shape}")
     precoder, arrays = _checked(design, estimate.shape, draws=True)
-    gains = _run(_hardened, estimate, channel, arrays, precoder=precoder, interference=interference)
+    gains = _run(_hardened, estimate, channel, arrays, precoder=precoder, interference=interference, link=design.link)
     return *gains, estimate.shape[-3:-1]
 
 

@@ -3,8 +3,9 @@
 The true channel is h = ĥ + Δ, with the error in a ball ‖Δ‖ ≤ r around the estimate (Sadeghi Vilni, arXiv:1804.04267,
 eq. 2 and 3). A unit beam w reaches a user with the power gain |wᴴh|². Gains are ratios of powers and have no unit.
 
-Links are indexed [bs, cell, user, beam]: from beam `beam` of station `bs` to user `user` of cell `cell`. Gain matrices
-are indexed [receiver, stream], where both count users as cell·K + user.
+Links are indexed [bs, cell, user, beam]: between beam `beam` of station `bs` and user `user` of cell `cell`. Gain
+matrices are indexed [receiver, stream], where both count users as cell·K + user. On the downlink a beam is a precoder
+that sends a stream. On the uplink it is a combiner, and so a receiver, and the same links give the transposed matrix.
 """
 
 import dataclasses
@@ -23,12 +24,18 @@ _Radius = Float[Array, "*#links"]
 
 
 class InterferenceSet(NamedTuple):
-    """Which streams the design counts as interference at each user."""
+    """Which streams the design counts as interference at each receiver."""
 
     name: str
     """`all`, `other-pilots` or `inter-cell`."""
     pilot_group: tuple[int, ...] = ()
     """Each cell's group; by default there is one. The k-th users of cells in one group share a pilot."""
+    link: str = "downlink"
+    """`downlink`, where the receivers are the users, or `uplink`, where they are the stations' beams."""
+
+    def every_stream(self) -> "InterferenceSet":
+        """Return the set of all other streams on the same link."""
+        return self._replace(name="all")
 
     def same_group(self, cells: int) -> np.ndarray:
         """[cell, cell]: whether the two use the same pilots."""
@@ -64,6 +71,10 @@ class UncertaintySet:
     interference: InterferenceSet = dataclasses.field(metadata={"static": True})
     bound: str = dataclasses.field(metadata={"static": True})
     """The bound by which the problem's `gain` follows from these balls."""
+
+    @property
+    def link(self) -> str:
+        return self.interference.link
 
     @property
     def exact(self) -> bool:
@@ -113,10 +124,23 @@ BOUNDS: dict[str, Callable[[Array, Array], tuple[Array, Array]]] = {
 }
 
 
-def by_receiver(links: LinkGains) -> GainMatrix:
-    """Rearrange per-link values as a matrix, with receiver = cell·K + user and stream = bs·K + beam."""
+def bound_on(link: str, bound: str) -> str:
+    """Return the bound by which `bound` is computed on this link.
+
+    On the uplink each stream reaches a combiner through a channel of its own, with an error of its own. All gains can
+    then be at their worst at once, so the triangle inequality gives the exact worst case.
+    """
+    return "triangle" if (link, bound) == ("uplink", "exact") else bound
+
+
+def by_receiver(links: LinkGains, link: str = "downlink") -> GainMatrix:
+    """Rearrange per-link values as a matrix.
+
+    On the downlink, receiver = cell·K + user and stream = bs·K + beam. On the uplink the two change places.
+    """
     *batch, cells, _, users, _ = links.shape
-    return jnp.moveaxis(links, -4, -2).reshape(*batch, cells * users, cells * users)
+    ordered = jnp.moveaxis(links, -4, -2) if link == "downlink" else jnp.moveaxis(links, -1, -3)
+    return ordered.reshape(*batch, cells * users, cells * users)
 
 
 def gain_matrix(own: LinkGains, interfering: LinkGains, interference: InterferenceSet) -> GainMatrix:
@@ -131,8 +155,8 @@ def gain_matrix(own: LinkGains, interfering: LinkGains, interference: Interferen
         [..., receiver, stream], with direct gains on the diagonal and 0 for the streams that do not count.
     """
     cells, users = own.shape[-3:-1]
-    cross = jnp.where(interference.mask(cells, users), by_receiver(interfering), 0)
-    return jnp.where(np.eye(cells * users, dtype=bool), by_receiver(own), cross)
+    cross = jnp.where(interference.mask(cells, users), by_receiver(interfering, interference.link), 0)
+    return jnp.where(np.eye(cells * users, dtype=bool), by_receiver(own, interference.link), cross)
 
 
 def bounded_gain(balls: UncertaintySet) -> GainMatrix:
@@ -147,7 +171,8 @@ def hardened_gain(
     """Compute the gains of the channel-hardening bound, in which a user knows only the mean of its channel.
 
     The direct gain is |E wᴴh|², the self-interference is the variance E|wᴴh|² − |E wᴴh|², and another stream's gain is
-    E|wᴴh|². Source: Björnson, Hoydis and Sanguinetti, "Massive MIMO Networks" (2017), eq. 7.2 and 7.3.
+    E|wᴴh|². Source: Björnson, Hoydis and Sanguinetti, "Massive MIMO Networks" (2017), eq. 7.2 and 7.3. On the
+    uplink, with combiners w of length 1, this is that book's use-and-then-forget bound (eq. 4.14).
 
     Args:
         mean: E wᴴh over the fading, [..., bs, cell, user, beam].

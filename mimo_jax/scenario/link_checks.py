@@ -43,7 +43,7 @@ def conflicts(point: Point) -> Iterator[str]:
         if point["link"] == "uplink":
             yield "max_antenna_power limits a station's antennas, which do not transmit with link = uplink"
         if not _is_cellular(point):
-            yield "max_antenna_power needs a cellular layout; with layout = cell-free, max_power limits each access point"
+            yield "max_antenna_power needs a cellular layout; in layout = cell-free, max_power limits an access point"
         if point["solver"] == "subgradient":
             yield "solver = subgradient knows one budget for each cell, so it cannot take max_antenna_power"
         if (size := point["cells"] ** 2 * point["users"] * (point["antennas"] + 1)) > _MOST_COEFFICIENTS:
