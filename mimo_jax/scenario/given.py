@@ -1,0 +1,59 @@
+"""Trials that a sweep is given, in memory or in a file, in place of those that it would draw."""
+
+import abc
+from collections.abc import Mapping
+from typing import Any, NamedTuple, Protocol
+
+
+class Trials(NamedTuple):
+    """Consecutive trials at one point. Every array has the trial as its first axis."""
+
+    problem: Any
+    """A `Problem` with one batch axis. Its cells may be unequal."""
+    true_gain: Any = None
+    """[trial, receiver, stream] on the true channels, with every stream interfering, if those are known."""
+    estimate: Any = None
+    """[trial, bs, cell, user, antenna]. This and the next two are only read for `save = channel, beams`."""
+    channel: Any = None
+    beams: Any = None
+    """[trial, bs, user, antenna]."""
+
+
+class Piece(Protocol):
+    """The numbers of some trials, in memory. It must pickle, as it may travel to a Dask worker."""
+
+    def trials(self, settings: Mapping[str, Any]) -> Trials:
+        """The problems under `settings`: the point's values of those of `GivenTrials.keys` that the user has set.
+
+        A user's own `precoder` comes as a function from all the estimates, [trial, ..., bs, cell, user, antenna], to
+        their beams, [trial, ..., bs, user, antenna]. Several threads may call this at once.
+        """
+
+
+class GivenTrials(abc.ABC):
+    """A fixed set of trials. As the value of the key `channel` it is called `given:NAME`.
+
+    The engine itself applies the keys that are fields of a `Problem`, such as `max_power` and `noise`, where the user
+    has set them. It refuses any other key that would change the channels, unless it is in `keys`.
+    """
+
+    name: str
+    count: int
+    """How many trials there are."""
+    cells: int
+    users: int
+    """Of the largest cell."""
+    antennas: int | None = None
+    """None if there are no channel vectors."""
+    keys: frozenset[str] = frozenset()
+    """Those that `Piece.trials` applies, such as `precoder`, `bound` and `uncertainty`."""
+    trial_bytes: int
+    """Roughly, the memory that reading one trial and making its problem takes."""
+
+    @abc.abstractmethod
+    def fingerprint(self) -> str:
+        """A hash, without dashes, of the numbers and of how they are understood."""
+
+    @abc.abstractmethod
+    def read(self, trials: range) -> Piece:
+        """Only the thread that started the sweep calls this. It may ask for a trial again, and in any order."""
