@@ -31,7 +31,8 @@ class Rounds:
 
     def __init__(self, schema: Schema, earlier: Path | None, say: Callable[[str], None]) -> None:
         self._schema, self._say, options = schema, say, schema.study.options
-        self._until: float | None = getattr(options, "until", None)
+        until = getattr(options, "until", "off")
+        self._until = None if isinstance(until, str) else until
         self._most = self._trials = options.trials
         self._ended = False
         if self._until is None:
