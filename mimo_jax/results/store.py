@@ -10,6 +10,7 @@ import h5py
 import numpy as np
 
 from mimo_jax.core.errors import InputError
+from mimo_jax.results.digest import LATER_DIGESTS
 from mimo_jax.results.files import open_hdf5, open_with_or_without_lock
 from mimo_jax.results.provenance import warn_if_outdated
 from mimo_jax.results.schema import FORMAT_VERSION, Block, Schema
@@ -91,6 +92,8 @@ class ResultsFile:
     def require_whole(self) -> None:
         """Refuse a file that was cut down or rearranged after its run, for those who read it by position."""
         for name in self.schema.names:
+            if name in LATER_DIGESTS and name not in self._file:
+                continue
             if name not in self._file or self._file[name].shape != self.schema.shape(name):
                 raise InputError(f"{self.path} is not a whole results file: its {name} does not match its scenario")
 
@@ -105,10 +108,15 @@ class ResultsFile:
         sizes = sizes_of(point["cells"], point["users"])
         step = max(_BLOCK_BYTES // self.schema.bytes_a_trial, 1)
         stop = min(trials.stop, held.stop)
+        names = tuple(name for name in names if name in self._file or name not in LATER_DIGESTS)
         for first in range(max(trials.start, held.start), stop, step):
             rows = (*index, slice(first - held.start, min(first + step, stop) - held.start))
             inner = {name: tuple(slice(sizes[dim]) for dim in VARIABLES[name].dims) for name in names}
             yield Block(index, first, {name: self._file[name][rows + inner[name]] for name in names})
+
+    def read(self, name: str) -> np.ndarray:
+        """A whole dataset."""
+        return self._file[name][...]
 
     def close(self) -> None:
         self._file.close()
