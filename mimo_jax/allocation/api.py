@@ -192,7 +192,8 @@ def _apply(function: Callable, problem: Problem, power: Any, options: Options, d
     users, rows = flat.noise.shape[1], 0 if flat.cell else flat.max_power.shape[1]
     uses_balls = function is _guaranteed or not is_affine(flat)
     if built_in:
-        flat = replace_unchecked(flat, beta=None, _uncertainty=flat._uncertainty if uses_balls else None)
+        unread = {} if options.solver.needs_large_scale else {"beta": None, "_clusters": None}
+        flat = replace_unchecked(flat, **unread, _uncertainty=flat._uncertainty if uses_balls else None)
     kind = (function, users, rows, uses_balls, options if built_in else None)
     job = Job(kind, bytes_a_problem(users, options.starts, uses_balls, rows), users**2, thread_safe=built_in)
     return restore(in_chunks(functools.partial(function, options=options), (flat, power), job, device))

@@ -51,7 +51,8 @@ def solve_rows(problem: Problem, wanted: Any, options: Options) -> tuple[Solutio
             return normalized, surrogate, surrogate
         return normalized, recheck_feasibility(without_derivatives(normalized), surrogate), surrogate
 
-    problem = replace_unchecked(problem, beta=None, _uncertainty=None if is_affine(problem) else problem._uncertainty)
+    balls = None if is_affine(problem) else problem._uncertainty
+    problem = replace_unchecked(problem, beta=None, _clusters=None, _uncertainty=balls)
     (normalized, feasibility, surrogate), relaxation = decided(problem), None
     if options.when_infeasible == "relax" and maybe_any(feasibility.infeasible):
         problem, relaxation = relax(problem, feasibility.infeasible)

@@ -45,6 +45,8 @@ class NormalizedProblem:
     """The watts in one unit of each stream's power, over those of the largest budget."""
     circuit_power: PerProblem
     """In the units of `power_cost`."""
+    largest_budget: PerProblem
+    """In W, so that p·power_cost·largest_budget is a power in W."""
     objective: Objective = dataclasses.field(metadata={"static": True})
 
     def replace(self, **fields: Any) -> "NormalizedProblem":
@@ -75,6 +77,10 @@ class NormalizedProblem:
     def slopes(self, sinr: PerUser) -> PerUser:
         """Return α = weight·dU/d ln z, what each user gains from a relative rise of its SINR."""
         return self.weight * self.utility.grad_log(self.counted_sinr(sinr))
+
+    def equal_split(self) -> PerUser:
+        """Return the powers that share each limit out in equal watts. They are within every limit."""
+        return self.constraints.equal_split(self.power_cost)
 
     def consumed_power(self, power: PerUser) -> PerProblem:
         return (self.power_cost * power).sum(0) + self.circuit_power
@@ -141,5 +147,6 @@ def normalize(problem: Problem, objective: Objective) -> Batch[NormalizedProblem
         has_direct_gain=has_direct_gain,
         power_cost=unit / _largest(unit)[:, None],
         circuit_power=problem.circuit_power * problem.amplifier_efficiency / _largest(unit),
+        largest_budget=_largest(unit),
         objective=objective,
     )

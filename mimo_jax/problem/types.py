@@ -16,6 +16,7 @@ from mimo_jax.backend.devices import is_on_card
 from mimo_jax.core.choices import BoundName, InterferenceName, PrecoderName
 from mimo_jax.core.errors import InputError, refuse_where
 from mimo_jax.phy import from_arrays
+from mimo_jax.phy.cell_free.clusters import Clusters
 from mimo_jax.phy.uncertainty import UncertaintySet
 from mimo_jax.problem.batches import Batched
 
@@ -38,7 +39,7 @@ AXES = {
     "traffic_power": (),
 }
 _OPTIONAL_AXES = {"beta": ("bs", "cell", "user"), "constraint_matrix": ("constraint", "stream")}
-_CHILDREN = (*AXES, "beta", "_uncertainty", "constraint_matrix")
+_CHILDREN = (*AXES, "beta", "_uncertainty", "constraint_matrix", "_clusters")
 _UNDER_EXACT = "under bound = exact, where rates follow from the channels themselves"
 
 
@@ -127,6 +128,7 @@ class Problem(Batched):
     _uncertainty: UncertaintySet | None = dataclasses.field(repr=False)
     _gain_of_channels: Array | None = dataclasses.field(repr=False)
     """The `gain` that came with `_uncertainty`, by which `dataclasses.replace` is seen to have changed it."""
+    _clusters: Clusters | None = dataclasses.field(repr=False)
 
     def __init__(
         self,
@@ -147,6 +149,7 @@ class Problem(Batched):
         constraint_matrix: ArrayLike | None = None,
         _uncertainty: UncertaintySet | None = None,
         _gain_of_channels: Array | None = None,
+        _clusters: Clusters | None = None,
     ) -> None:
         given = {name: value for name, value in locals().items() if name in AXES}
         if _uncertainty is not None and _gain_of_channels is not None and not _same(gain, _gain_of_channels):
@@ -155,7 +158,7 @@ class Problem(Batched):
                     f"gain cannot be replaced {_UNDER_EXACT}; change the channels and use Problem.from_channels"
                 )
             _uncertainty = None  # the channels no longer describe this problem
-        traced = is_traced(given, beta, constraint_matrix, _uncertainty)
+        traced = is_traced(given, beta, constraint_matrix, _uncertainty, _clusters)
         values = {name: real_array(name, given[name], traced) for name in AXES}
         shape = values["gain"].shape
         if len(shape) < 2 or shape[-1] != shape[-2] or shape[-1] == 0:
@@ -177,12 +180,16 @@ class Problem(Batched):
             axes = ("constraint",) if name == "max_power" and not labels else (AXES | _OPTIONAL_AXES)[name]
             batch = _widened(batch, name, value.shape, axes, tails[name])
         vars(self).update({name: broadcast(value, batch + tails[name]) for name, value in values.items()})
-        vars(self).update(_gain_of_channels=self.gain)
+        vars(self).update(_gain_of_channels=self.gain, _clusters=None)
         if _uncertainty is not None:
-            own_batch = _uncertainty.radius.ndim - 3
-            vars(self).update(
-                _uncertainty=jax.tree.map(lambda x: broadcast(x, batch + x.shape[own_batch:]), _uncertainty)
-            )
+            vars(self).update(_uncertainty=_spread(_uncertainty, _uncertainty.radius.ndim - 3, batch))
+        if _clusters is not None:
+            vars(self).update(_clusters=_spread(_clusters, _clusters.serves.ndim - 2, batch))
+
+    @property
+    def serves(self) -> Array | None:
+        """[..., ap, user]: 1 where an access point serves a user. It is None unless the network is cell-free."""
+        return None if self._clusters is None else self._clusters.serves
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -359,6 +366,11 @@ def broadcast(array: Any, shape: tuple[int, ...]) -> Any:
         return (jnp if isinstance(array, jax.Array) else np).broadcast_to(array, shape)
     with eagerly():
         return jnp.broadcast_to(array, shape)
+
+
+def _spread(tree: Any, own_axes: int, batch: tuple[int, ...]) -> Any:
+    """A pytree that has `own_axes` batch axes, broadcast to the batch."""
+    return jax.tree.map(lambda x: broadcast(x, batch + x.shape[own_axes:]), tree)
 
 
 def real_array(name: str, value: Any, traced: bool = False) -> Any:

@@ -101,5 +101,5 @@ def sanitized(problem: Problem, needs_circuit_power: bool) -> tuple[Problem, Boo
 
 def mask_invalid(valid: Bool[Array, " batch"], problem: Problem) -> Problem:
     """Return the problem with 1 for every number of the rows that are not valid, so that they give no NaN."""
-    problem = replace_unchecked(problem, beta=None)
+    problem = replace_unchecked(problem, beta=None, _clusters=None)
     return rows_where(valid, problem, jax.tree.map(jnp.ones_like, problem))

@@ -1,7 +1,7 @@
 """The datasets of a results file, and which of them a study stores."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from mimo_jax.core.status import TRACE_LENGTH, Status
 from mimo_jax.scenario.sources import Study
@@ -14,8 +14,9 @@ class Variable(NamedTuple):
     dtype: str = "<f8"
 
     @property
-    def blank(self) -> float:
-        return {"<f8": math.nan, "<i4": 0, "|u1": 0, "|i1": Status.INVALID}[self.dtype]
+    def blank(self) -> complex:
+        missing = complex(math.nan, math.nan)
+        return {"<f8": math.nan, "<c16": missing, "<i4": 0, "|u1": 0, "|i1": Status.INVALID}[self.dtype]
 
 
 _PER_USER = ("cell", "user")
@@ -37,6 +38,12 @@ VARIABLES = {
     "beta": Variable("1", ("bs", *_PER_USER)),
     "efficiency_trace": Variable("bit/J", ("iteration",)),
     "position": Variable("m", (*_PER_USER, "xy")),
+    "channel": Variable("1", ("bs", *_PER_USER, "antenna"), "<c16"),
+    "estimate": Variable("1", ("bs", *_PER_USER, "antenna"), "<c16"),
+    "beams": Variable("1", ("bs", "user", "antenna"), "<c16"),
+    "ap_position": Variable("m", ("bs", "xy")),
+    "serves": Variable("1", ("bs", *_PER_USER)),
+    "pilot": Variable("1", _PER_USER),
     # What summaries need of the per-user datasets, stored when those are not.
     "min_user_rate": Variable("bit/s"),
     "transmit_power": Variable("W"),
@@ -69,6 +76,13 @@ def variables_of(study: Study) -> tuple[str, ...]:
     names |= set(PER_USER if options.per_user else DIGESTS)
     if "relax" in scenario.values("when_infeasible"):
         names.add("floor_scale")
+    if "channel" in names:
+        names.add("estimate")
+    if any(scenario.values("certify")):
+        names.add("upper_bound")
+    if "cell-free" in scenario.values("layout"):
+        names |= {"serves"} if names & {"position", "beta"} else set()
+        names |= {"ap_position", "pilot"} if "position" in names else set()
     if "admit" in scenario.values("when_infeasible"):
         names.add("admitted")
     if "worst_rate" in names and not options.per_user:
@@ -78,6 +92,14 @@ def variables_of(study: Study) -> tuple[str, ...]:
     return tuple(name for name in VARIABLES if name in names)
 
 
-def sizes_of(cells: int, users: int) -> dict[str, int]:
+def sizes_of(cells: int, users: int, stations: int | None = None, antennas: int | None = None) -> dict[str, Any]:
     links = dict.fromkeys(("receiver", "stream"), cells * users)
-    return {"bs": cells, "cell": cells, "user": users, **links, "iteration": TRACE_LENGTH, "xy": 2}
+    return {
+        "bs": stations or cells,
+        "cell": cells,
+        "user": users,
+        **links,
+        "iteration": TRACE_LENGTH,
+        "xy": 2,
+        "antenna": antennas,
+    }

@@ -1,10 +1,11 @@
 """Combinations of keys that have no meaning, and keys that a model ignores."""
 
+import itertools
 import math
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
-from mimo_jax.scenario import link_checks
+from mimo_jax.scenario import cell_free, link_checks
 from mimo_jax.scenario.key import CUSTOM
 from mimo_jax.scenario.layouts import neighbours_share_pilots
 
@@ -82,7 +83,8 @@ def _channel_conflicts(point: Point) -> Iterator[str]:
         )
     if point["uncertainty_scale"] == "outage" and point["estimator"] not in ESTIMATED:
         yield f"uncertainty_scale = outage needs estimator = mmse or ls, not {point['estimator']}"
-    if (pilots := point["pilot_reuse"] * point["users"]) >= point["coherence_block"]:
+    pilots = point["pilot_reuse"] * point["users"]
+    if pilots >= point["coherence_block"] and not cell_free.is_cell_free(point):
         yield (
             f"coherence_block = {point['coherence_block']:g} leaves no room for data after "
             f"pilot_reuse × users = {pilots} pilots"
@@ -91,9 +93,11 @@ def _channel_conflicts(point: Point) -> Iterator[str]:
 
 def conflict(point: Point) -> str | None:
     """Why this point has no meaning, or None."""
-    found = next(_layout_conflicts(point), None) or next(_channel_conflicts(point), None) or solver_conflict(point)
-    found = found or next(link_checks.conflicts(point), None)
+    cellular = () if cell_free.is_cell_free(point) else _layout_conflicts(point)
+    rules = cell_free.conflicts(point), cellular, _channel_conflicts(point), link_checks.conflicts(point)
+    found = next(itertools.chain(*rules), None) or solver_conflict(point)
     free = not (point["fixed_power"] or point["antenna_power"] or point["user_power"] or _pays_for_flops(point))
+    free &= not cell_free.pays_for_fronthaul(point)
     if not found and free and point["objective"] == "efficiency":
         return "objective = efficiency needs some circuit power, but fixed_power, antenna_power and user_power are 0"
     return found
@@ -133,10 +137,12 @@ READ_WHEN: dict[str, tuple[Callable[[Point], bool], str]] = {
     ),
     "fairness": (lambda p: p["objective"] == "alpha-fair", "objective = alpha-fair"),
     "objective": (
-        lambda p: p["solver"] != "equal" and not p["solver"].startswith(CUSTOM),
+        lambda p: p["solver"] not in ("equal", "fractional") and not p["solver"].startswith(CUSTOM),
         "a solver that optimises",
     ),
+    "max_boxes": (lambda p: p["certify"] > 0, "a certify above 0"),
     **link_checks.READ_WHEN,
+    **cell_free.READ_WHEN,
 }
 
 

@@ -1,7 +1,7 @@
 """Every scenario key, defined once: its default, unit, range and help text."""
 
 import math
-from typing import Any, get_args
+from typing import Any, Literal, get_args
 
 from mimo_jax.core import choices as names
 from mimo_jax.core.errors import unknown
@@ -29,8 +29,8 @@ def _decibels(name: str, default: float, unit: str, help: str, low: float = -400
 GROUPS = {
     "Network": [
         _count("cells", 3, 1000, "Number of cells, L.", "Cells, L"),
-        _count("users", 5, 1000, "Users in each cell, K.", "Users per cell, K"),
-        _count("antennas", 100, 10**7, "Antennas at each base station, M.", "Antennas, M"),
+        _count("users", 5, 1000, "Users in each cell, K; in all, under cell-free.", "Users per cell, K"),
+        _count("antennas", 100, 10**7, "Antennas at each base station or access point, M.", "Antennas, M"),
         _choice(
             "link",
             names.LinkName,
@@ -38,10 +38,10 @@ GROUPS = {
         ),
         _choice(
             "layout",
-            "line grid hex",
+            "line grid hex cell-free",
             "Where the stations stand. A grid needs a square number of cells; hexagons need 1, 7, 19 or 37.",
         ),
-        Key("wrap_around", False, "Let each link use the nearest copy of its station (grid and hex)."),
+        Key("wrap_around", False, "Let each link use the nearest copy of its station (grid, hex and cell-free)."),
         _positive("site_distance", 1000.0, "m", "Distance between neighbouring stations."),
         _positive("cell_radius", 500.0, "m", "Users' largest distance from their station (line)."),
         Key("min_distance", 50.0, "Users' least distance from their station.", "m"),
@@ -49,6 +49,14 @@ GROUPS = {
             "association",
             "nearest strongest",
             "`strongest` redraws a user's shadowing until its own station has the largest gain.",
+        ),
+        _count("access_points", 100, 10_000, "Number of access points, L (cell-free).", "Access points, L"),
+        _positive("area_side", 1000.0, "m", "Side of the square that holds the network (cell-free)."),
+        _positive("access_point_height", 10.0, "m", "Height of the access points above the users (cell-free)."),
+        _choice(
+            "processing",
+            names.ProcessingName,
+            "Whether beams are made from a whole cluster's estimates, or by each access point alone (cell-free).",
         ),
     ],
     "Propagation": [
@@ -79,15 +87,21 @@ GROUPS = {
         _decibels("reference_gain_db", 0.0, "dB", "Median gain at the reference distance."),
         Key("path_loss_exponent", 4.0, "Power of the distance by which gains fall.", high=10, ends="[]"),
         Key("shadowing_db", 8.0, "Standard deviation of the log-normal shadowing.", "dB", high=50, ends="[]"),
+        Key(
+            "decorrelation_distance",
+            9.0,
+            "Distance between two users at which their shadowing has the correlation 1/2 (cell-free).",
+            "m",
+        ),
         _choice(
             "fading",
             names.FadingName,
-            "Independent antennas, a correlated half-wavelength line array, or a line of sight plus independent scattering.",
+            "Independent antennas, a correlated half-wavelength line array, or a line of sight plus scattering.",
         ),
         Key(
             "k_factor_db",
             "auto",
-            "Rician K-factor of links with a line of sight; `auto` draws it under 3GPP, and is 9 dB under the power law.",
+            "Rician K-factor of links with a line of sight; `auto` draws it under 3GPP, and is otherwise 9 dB.",
             "dB",
             -100,
             100,
@@ -126,7 +140,12 @@ GROUPS = {
             1000,
             "Groups of cells with pilots of their own: 1, 2 or 4 on a grid; 1, 3, 4 or 7 on hexagons.",
         ),
-        _choice("precoder", names.PrecoderName, "How beams are made from the estimates."),
+        _count("pilots", 10, 10_000, "Number of orthogonal pilots, τ (cell-free).", "Pilots, τ"),
+        _choice(
+            "precoder",
+            Literal[names.PrecoderName, names.CellFreePrecoderName],
+            "How beams are made from the estimates. `p-rzf` and `p-mmse` are for cell-free networks.",
+        ),
         _choice("interference", names.InterferenceName, "Which streams the design counts as interference."),
         Key("uncertainty", 0.01, "Size a of the error ball.", label="Uncertainty, a"),
         _choice(
@@ -163,7 +182,7 @@ GROUPS = {
         ),
     ],
     "Power": [
-        _positive("max_power", 1.0, "W", "Transmit power budget of each cell (downlink)."),
+        _positive("max_power", 1.0, "W", "Transmit power budget of each cell or access point (downlink)."),
         _positive("user_max_power", 0.1, "W", "Transmit power budget of each user (uplink)."),
         Key(
             "max_antenna_power",
@@ -173,11 +192,19 @@ GROUPS = {
             ends="(]",
         ),
         Key("min_rate", 14e3, "Minimum rate of each user: its QoS constraint.", "bit/s", label="Minimum rate"),
+        Key("weight", 1.0, "Weight of each user's rate in the objective and in the sum rate."),
         Key("fixed_power", 20.0, "Circuit power of each station.", "W"),
         Key("antenna_power", 0.1, "Circuit power of each antenna.", "W"),
         Key("user_power", 0.01, "Circuit power of each user.", "W"),
         Key("amplifier_efficiency", 1.0, "Radiated over consumed power.", high=1, ends="(]"),
         Key("traffic_power", 0.0, "Energy for coding and backhaul.", "J/bit"),
+        Key("fronthaul_power", 0.825, "Power of each access point's fronthaul link (cell-free).", "W"),
+        Key(
+            "fronthaul_traffic_power",
+            0.25e-9,
+            "Energy to carry a user's data to or from one access point (cell-free).",
+            "J/bit",
+        ),
         Key(
             "flops_per_watt",
             math.inf,
@@ -229,13 +256,52 @@ GROUPS = {
             choices=("auto",),
             number=int,
         ),
+        Key(
+            "fractional_exponent",
+            "auto",
+            "The exponent υ on the large-scale gain in fractional power control: under 0 favours weak users. "
+            "`auto` is -0.5, and 0.5 on a distributed downlink.",
+            low=-4,
+            high=4,
+            ends="[]",
+            choices=("auto",),
+            number=float,
+            label="Fractional exponent, υ",
+        ),
+        Key(
+            "fractional_share_exponent",
+            0.5,
+            "The exponent κ by which `fractional` lowers a stream that leans on one access point "
+            "(centralized downlink).",
+            high=1,
+            ends="[]",
+        ),
+        Key(
+            "certify",
+            0.0,
+            "Search on by branch and bound until the answer is proved to be within this relative gap of the global "
+            "optimum, such as 0.01. With 0 there is no search.",
+            high=1,
+            label="Certified gap",
+        ),
+        _count("max_boxes", 100_000, 10**9, "The most boxes that `certify` bounds for one trial."),
+    ],
+    "Your own functions": [
+        _choice("channel", "built-in", "Your function that draws one trial, in place of the built-in models."),
+        _choice("transform", "none", "Your function that changes each trial's problem."),
     ],
 }
 KEYS = {key.name: key for group in GROUPS.values() for key in group}
 SOLVER_KEYS = tuple(key.name for key in GROUPS["Allocation"])
 
-_FIRST_KEYS = ["cells", "users", "antennas", "layout", "wrap_around", "site_distance", "cell_radius", "min_distance", "association", "reference_distance", "reference_gain_db", "path_loss_exponent", "shadowing_db", "fading", "angular_spread_deg", "bandwidth", "noise_density_dbm", "noise_figure_db", "bit_error_rate", "snr_gap", "estimator", "pilot_power", "pilot_reuse", "precoder", "interference", "uncertainty", "uncertainty_scale", "outage", "bound", "rate_model", "realizations", "coherence_block", "max_power", "min_rate", "fixed_power", "antenna_power", "user_power", "amplifier_efficiency", "traffic_power", "flops_per_watt", "objective", "solver", "starts", "when_infeasible", "dual_step"]
-LATER_KEYS = tuple(name for name in KEYS if name not in _FIRST_KEYS)
+_FIRST_KEYS = """
+cells users antennas layout wrap_around site_distance cell_radius min_distance association reference_distance
+reference_gain_db path_loss_exponent shadowing_db fading angular_spread_deg bandwidth noise_density_dbm noise_figure_db
+bit_error_rate snr_gap estimator pilot_power pilot_reuse precoder interference uncertainty uncertainty_scale outage
+bound rate_model realizations coherence_block max_power min_rate fixed_power antenna_power user_power
+amplifier_efficiency traffic_power flops_per_watt objective solver starts when_infeasible dual_step
+"""
+LATER_KEYS = tuple(name for name in KEYS if name not in _FIRST_KEYS.split())
 """Keys that the first release lacked. Files leave them out at their defaults, so old and new runs can be joined."""
 
 SYMBOLS = {"M": "antennas", "K": "users", "L": "cells", "a": "uncertainty"}

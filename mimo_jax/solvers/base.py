@@ -98,6 +98,8 @@ class Solver:
     """Whether its powers depend on the objective."""
     needs_partition: ClassVar[bool] = False
     """Whether every stream must be under exactly one power constraint, the same for the whole batch."""
+    needs_large_scale: ClassVar[bool] = False
+    """Whether it reads the large-scale gains and the clusters, which are otherwise not sent to the device."""
 
     def unsupported(self, objective: Objective) -> str | None:
         """Return why it cannot take this objective, which becomes an `InputError`, or None."""

@@ -80,14 +80,14 @@ class EqualPower(Heuristic):
     optimizes = False
 
     def power(self, problem: NormalizedProblem) -> PerUser:
-        return problem.constraints.equal_split(problem.power_cost)
+        return problem.equal_split()
 
 
 class ScaledEqualPower(Heuristic):
     """The even split, times the one factor that is best for the objective."""
 
     def power(self, problem: NormalizedProblem) -> PerUser:
-        split, model, state = problem.constraints.equal_split(problem.power_cost), problem.model, None
+        split, model, state = problem.equal_split(), problem.model, None
         if not model.is_affine:
             fixed = jax.lax.stop_gradient(problem)
 
