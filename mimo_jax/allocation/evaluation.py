@@ -15,7 +15,7 @@ from mimo_jax.backend.loops import masked_map
 from mimo_jax.backend.ops import log1p
 from mimo_jax.backend.trees import Batch, map_batch, rows_where
 from mimo_jax.core.status import Status
-from mimo_jax.phy.uncertainty import bounded_gain
+from mimo_jax.phy.uncertainty import bound_on, bounded_gain
 from mimo_jax.problem import kkt
 from mimo_jax.problem.arrays import PerProblem, PerUser, ProblemMask, UserMask
 from mimo_jax.problem.constraints import constraint_kind
@@ -129,7 +129,10 @@ def guaranteed_rate(problem: Problem, power: Batch[PerUser]) -> Batch[PerUser]:
     """Return each user's least rate, in bit/s, over the error balls, whatever bound the problem was designed with."""
     problem, valid = sanitized(problem, needs_circuit_power=False)
     assert problem._uncertainty is not None
-    balls, cell = dataclasses.replace(problem._uncertainty, bound="exact"), stations_of(problem)
+    balls, cell = (
+        dataclasses.replace(problem._uncertainty, bound=bound_on(problem._uncertainty.link, "exact")),
+        stations_of(problem),
+    )
     # Rates do not depend on the budgets, whose cells need not be the stations'.
     budgets = problem.max_power.max(1, keepdims=True) * jnp.ones(max(cell) + 1, problem.gain.dtype)
     exact = replace_unchecked(

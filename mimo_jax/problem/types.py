@@ -13,10 +13,9 @@ from jaxtyping import Bool, Float, Int
 from mimo_jax.backend.chunks import extremes
 from mimo_jax.backend.context import eagerly, is_traced
 from mimo_jax.backend.devices import is_on_card
-from mimo_jax.core.choices import BoundName, InterferenceName, PrecoderName
+from mimo_jax.core.choices import BoundName, InterferenceName, LinkName, PrecoderName
 from mimo_jax.core.errors import InputError, refuse_where
 from mimo_jax.phy import from_arrays
-from mimo_jax.phy.cell_free.clusters import Clusters
 from mimo_jax.phy.uncertainty import UncertaintySet
 from mimo_jax.problem.batches import Batched
 
@@ -128,7 +127,7 @@ class Problem(Batched):
     _uncertainty: UncertaintySet | None = dataclasses.field(repr=False)
     _gain_of_channels: Array | None = dataclasses.field(repr=False)
     """The `gain` that came with `_uncertainty`, by which `dataclasses.replace` is seen to have changed it."""
-    _clusters: Clusters | None = dataclasses.field(repr=False)
+    _clusters: Any = dataclasses.field(repr=False)
 
     def __init__(
         self,
@@ -149,7 +148,7 @@ class Problem(Batched):
         constraint_matrix: ArrayLike | None = None,
         _uncertainty: UncertaintySet | None = None,
         _gain_of_channels: Array | None = None,
-        _clusters: Clusters | None = None,
+        _clusters: Any = None,
     ) -> None:
         given = {name: value for name, value in locals().items() if name in AXES}
         if _uncertainty is not None and _gain_of_channels is not None and not _same(gain, _gain_of_channels):
@@ -208,6 +207,7 @@ class Problem(Batched):
         interference: InterferenceName = "all",
         regularization: ArrayLike | None = None,
         error_covariance: ArrayLike | None = None,
+        link: LinkName = "downlink",
         **fields: Unpack[Fields],
     ) -> "Problem":
         """Return the problem for channel estimates ĥ whose errors Δ lie in balls, ‖Δ‖² ≤ r².
@@ -223,13 +223,16 @@ class Problem(Batched):
             beams: [..., bs, user, antenna], in place of a precoder. They are scaled to length 1.
             bound: `none` ignores the balls, and `paper` is no guarantee.
             interference: which streams disturb a user. The k-th users of all cells share a pilot.
-            regularization: the noise power over the pilot power, for `rzf` and `m-mmse`.
+            regularization: the noise power over the pilot power, for `rzf` and `m-mmse`. On the uplink it may be
+                left out: the combiners are then those for `noise`, with every user at its `max_power`.
             error_covariance: [..., bs, cell, user, antenna, antenna], for `m-mmse`.
+            link: on the `uplink` the beams are combiners, a station receives wᴴ(ĥ + Δ) from each user, and `max_power`
+                is each user's, as [..., stream].
             **fields: `noise`, `max_power` and any other argument of `Problem` but `gain` and `cell`.
         """
-        design = from_arrays.Design(precoder, beams, regularization, error_covariance)
+        design = from_arrays.Design(precoder, beams, regularization, error_covariance, link, *_link_budget(fields))
         gain, balls = from_arrays.with_balls(estimate, error_bound, design, bound, interference)
-        return cls(gain=gain, cell=_cells_of(balls.radius.shape[-2:], fields), _uncertainty=balls, **fields)
+        return cls(gain=gain, cell=_cells_of(balls.radius.shape[-2:], link, fields), _uncertainty=balls, **fields)
 
     @classmethod
     def from_realizations(
@@ -242,6 +245,7 @@ class Problem(Batched):
         interference: InterferenceName = "all",
         regularization: ArrayLike | None = None,
         error_covariance: ArrayLike | None = None,
+        link: LinkName = "downlink",
         **fields: Unpack[_SharedFields],
     ) -> "Problem":
         """Return the problem of the hardening bound, with its means taken over the given fading draws.
@@ -257,12 +261,13 @@ class Problem(Batched):
             interference: as for `from_channels`.
             regularization: as for `from_channels`.
             error_covariance: as for `from_channels`, with no draw axis.
+            link: as for `from_channels`. On the uplink this is the use-and-then-forget bound.
             **fields: `noise`, `max_power` and any other argument of `Problem` but `gain`, `cell` and
                 `self_interference`.
         """
-        design = from_arrays.Design(precoder, beams, regularization, error_covariance)
+        design = from_arrays.Design(precoder, beams, regularization, error_covariance, link, *_link_budget(fields))
         gain, variance, grid = from_arrays.hardened(estimate, channel, design, interference)
-        return cls(gain=gain, self_interference=variance, cell=_cells_of(grid, fields), **fields)
+        return cls(gain=gain, self_interference=variance, cell=_cells_of(grid, link, fields), **fields)
 
 
 def _unknown() -> Any:
@@ -320,9 +325,14 @@ def cell_by_cell(cells: int, users: int) -> tuple[int, ...]:
     return tuple(user // users for user in range(cells * users))
 
 
-def _cells_of(grid: tuple[int, ...], fields: Mapping[str, Any]) -> tuple[int, ...] | None:
-    """The labels for channels of [cell, user], unless a constraint matrix takes the cells' place."""
-    return cell_by_cell(*grid) if fields.get("constraint_matrix") is None else None
+def _cells_of(grid: tuple[int, ...], link: str, fields: Mapping[str, Any]) -> tuple[int, ...] | None:
+    """The labels for channels of [cell, user]. Users on the uplink, and a constraint matrix, need none."""
+    return cell_by_cell(*grid) if link == "downlink" and fields.get("constraint_matrix") is None else None
+
+
+def _link_budget(fields: Mapping[str, Any]) -> tuple[Any, Any]:
+    """The noise and, where it is each user's own, the largest power."""
+    return fields.get("noise"), fields.get("max_power") if fields.get("constraint_matrix") is None else None
 
 
 def stations_of(problem: Problem) -> tuple[int, ...]:

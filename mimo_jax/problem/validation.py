@@ -80,7 +80,7 @@ def _follows_from_balls(problem: Problem) -> Bool[Array, " batch"]:
     """Whether `gain` is still that of the channels, to float32's rounding: a pytree's leaves can be edited apart."""
     assert problem._uncertainty is not None
     gain, balls = jax.lax.stop_gradient((problem.gain, problem._uncertainty))
-    largest = by_receiver(BOUNDS["triangle"](squared(balls.projection), balls.radius[..., None])[1])
+    largest = by_receiver(BOUNDS["triangle"](squared(balls.projection), balls.radius[..., None])[1], balls.link)
     return (jnp.abs(gain - bounded_gain(balls)) <= 1e-5 * largest + np.finfo(np.float32).tiny).all((1, 2))
 
 

@@ -14,6 +14,8 @@ Point = Mapping[str, Any]
 BALL_KEYS = ("uncertainty", "uncertainty_scale", "bound")
 MOST_USERS = 5000
 """One trial's gain matrix then takes 200 MB, and a solver holds several arrays of that size."""
+FEW_REALIZATIONS = 20
+"""The bias of the hardening bound falls as 1/realizations, and is a few per cent here."""
 HEX_CELLS = (1, 7, 19, 37)
 ESTIMATED = ("mmse", "ls")
 """The estimators whose error is that of real pilots. For the others it lies on the ball's surface."""
@@ -140,6 +142,7 @@ READ_WHEN: dict[str, tuple[Callable[[Point], bool], str]] = {
         lambda p: p["solver"] not in ("equal", "fractional") and not p["solver"].startswith(CUSTOM),
         "a solver that optimises",
     ),
+    "rate_margin": (lambda p: p["min_rate"] != 0, "a min_rate above 0"),
     "max_boxes": (lambda p: p["certify"] > 0, "a certify above 0"),
     **link_checks.READ_WHEN,
     **cell_free.READ_WHEN,
@@ -158,6 +161,15 @@ def _unrelated_radius(point: Point) -> str | None:
         return (
             "with estimator = mmse or ls, only uncertainty_scale = outage follows the real estimation error, "
             "so true rates may fall under the design rates"
+        )
+    return None
+
+
+def _few_realizations(point: Point) -> str | None:
+    if point["rate_model"] == "hardening" and point["realizations"] < FEW_REALIZATIONS:
+        return (
+            f"realizations = {point['realizations']} biases the hardening bound upwards, as so few draws understate "
+            f"the variance of the gains (1 gives rates about half too high); use at least {FEW_REALIZATIONS}"
         )
     return None
 
@@ -197,4 +209,4 @@ def no_effect(name: str, points: list[dict[str, Any]]) -> str:
 
 
 # What a reader of a point's results might wrongly assume.
-CAVEATS = (_no_guarantee, _unrelated_radius, _seam, *link_checks.CAVEATS)
+CAVEATS = (_no_guarantee, _unrelated_radius, _few_realizations, _seam, *link_checks.CAVEATS)

@@ -192,6 +192,12 @@ GROUPS = {
             ends="(]",
         ),
         Key("min_rate", 14e3, "Minimum rate of each user: its QoS constraint.", "bit/s", label="Minimum rate"),
+        Key(
+            "rate_margin",
+            0.0,
+            "Design for min_rate times (1 + rate_margin). Summaries still judge the true rates against min_rate.",
+            label="Rate margin",
+        ),
         Key("weight", 1.0, "Weight of each user's rate in the objective and in the sum rate."),
         Key("fixed_power", 20.0, "Circuit power of each station.", "W"),
         Key("antenna_power", 0.1, "Circuit power of each antenna.", "W"),
