@@ -10,6 +10,7 @@ from jaxtyping import Array
 from mimo_jax.backend.context import tracing
 from mimo_jax.backend.trees import Batch
 from mimo_jax.problem.arrays import PerUser, UserMask
+from mimo_jax.problem.constraints import constraint_kind
 from mimo_jax.problem.interference.base import Gains
 from mimo_jax.problem.interference.error_ascent import Errors, RealUncertaintySet, ascend, signed_weights, subproblems
 from mimo_jax.problem.interference.error_search import worst_errors
@@ -64,7 +65,7 @@ def worst_case_of(problem: Problem, triangle: Batch[Gains], has_direct_gain: Bat
     balls = problem._uncertainty
     assert balls is not None
     batch, stations, _, users = balls.radius.shape
-    budget = problem.max_power
+    budget = constraint_kind(problem).power_unit(problem).reshape(batch, stations, users).max(2)
     amplitude = jnp.where(budget > 0, jnp.sqrt(jnp.where(budget > 0, budget, 1)), 0)
     scale = amplitude[:, None] * jax.lax.rsqrt(problem.noise)[..., None]
     centre = balls.projection.reshape(batch, stations, -1, users).swapaxes(1, 2)
