@@ -1,0 +1,95 @@
+"""Gaussian CSI errors, as the beams see them.
+
+An MMSE estimate's error Δ is Gaussian and independent of every estimate, and so of the beams. The amplitudes
+wᴴh = wᴴĥ + wᴴΔ that one receiver hears are then Gaussian too, and fall into independent blocks:
+
+- On the downlink a block is one station. Its beams W all meet the same error, so their covariance is WᴴCW.
+- On the uplink a block is one pilot. The station has observed the sum of its users' channels, so their errors are
+  negatively correlated.
+
+An `ErrorCovariance` holds those blocks. The smaller of its shapes are for errors that are white across the antennas.
+
+    downlink:  [bs, cell, user, beam, beam],  or [bs, cell, user, 1, 1] for a multiple of WᴴW
+    uplink:    [bs, beam, user, cell, cell],  or [bs, 1, user, cell, cell] if it is the same for every combiner
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float, Inexact
+
+from mimo_jax.core.errors import InputError
+
+ErrorCovariance = Inexact[Array, "*batch bs _receiver _user _row _column"]
+_Beams = Complex[Array, "*batch bs span beam"]
+
+OUTAGE_SHARE = 0.85
+"""Rates are designed for this share of `outage`. The rest covers the error of the saddlepoint approximation."""
+_LARGEST_DESIGN_OUTAGE = 0.3
+"""The saddlepoint formula is singular at the mean, which a Gaussian quadratic form passes 37% to 63% of the time."""
+
+
+def design_outage(outage: Float[Array, "*batch"]) -> Float[Array, "*batch"]:
+    """Return the probability whose approximate quantile is the design SINR."""
+    return jnp.minimum(OUTAGE_SHARE * outage, _LARGEST_DESIGN_OUTAGE)
+
+
+def independent_errors(
+    beams: _Beams, covariance: Inexact[Array, "*#batch #bs #cell #user #span #span"], link: str
+) -> ErrorCovariance:
+    """Return the blocks for errors that are independent from link to link.
+
+    Args:
+        beams: W, of length 1, in the basis of the antennas.
+        covariance: Each link's C. One of size 1 × 1 stands for that multiple of the identity.
+        link: `downlink` or `uplink`.
+    """
+    *batch, cells, _, users = beams.shape
+    if covariance.shape[-1] == 1:
+        blocks = jnp.where(covariance.real < 0, jnp.nan, covariance.real)
+    else:
+        each = beams[..., None, None, :, :]
+        blocks = each.mT.conj() @ (covariance @ each)
+    blocks = jnp.broadcast_to(blocks, (*batch, cells, cells, users, *blocks.shape[-2:]))
+    if link == "downlink":
+        return blocks
+    return _diagonal(blocks).swapaxes(-1, -3)[..., None] * np.eye(cells, dtype=bool)
+
+
+def check_covariance(covariance: Any) -> None:
+    """Refuse blocks that no random vector has. The allowance is for matrices that were stored in single precision."""
+    blocks = np.nan_to_num(np.asarray(covariance))
+    allowance = 1e-4 * np.abs(blocks).max((-2, -1), initial=0)
+    skew = np.abs(blocks - blocks.swapaxes(-1, -2).conj()).max((-2, -1), initial=0)
+    if (skew > allowance).any() or (np.linalg.eigvalsh(blocks)[..., 0] < -allowance).any():
+        raise InputError("error_covariance must be Hermitian and positive semidefinite, but along the beams it is not")
+
+
+def _diagonal(blocks: Inexact[Array, "*blocks row row"]) -> Float[Array, "*blocks row"]:
+    return jnp.diagonal(blocks, axis1=-2, axis2=-1).real
+
+
+def beam_variance(covariance: ErrorCovariance, beams: _Beams, link: str) -> Float[Array, "*batch bs cell user beam"]:
+    """Return E|wᴴΔ|² for each link and beam. A beam of length 0 has none, and rounding leaves none under 0."""
+    variance = _diagonal(covariance) if link == "downlink" else _diagonal(covariance).swapaxes(-1, -3)
+    return jnp.where((beams != 0).any(-2)[..., None, None, :] & ~(variance < 0), variance, 0)
+
+
+def tail_mean_gains(
+    amplitude: Float[Array, "*links"], deviation: Float[Array, "*links"], level: Float[Array, "*#links"]
+) -> tuple[Float[Array, "*links"], Float[Array, "*links"]]:
+    """Bound the mean of a gain |x + e|² over its lowest and over its highest share ε, for e ~ CN(0, σ²).
+
+    The highest share of |e|² has the mean r² = σ²(1 + ln(1/ε)), so the triangle inequality gives (|x| ∓ r)². The
+    density of the gain is at most 1/σ², so the lower mean is also at least σ²ε/2. Such means (conditional values at
+    risk) are subadditive and lie beyond the quantile. So however the gains depend on each other, the true SINR falls
+    under that of these gains with a probability of at most ε.
+
+    Args:
+        amplitude: |x|.
+        deviation: σ.
+        level: ε.
+    """
+    radius = deviation * jnp.sqrt(1 - jnp.log(level))
+    return jnp.maximum(jnp.maximum(amplitude - radius, 0) ** 2, deviation**2 * level / 2), (amplitude + radius) ** 2
