@@ -1,0 +1,95 @@
+"""One drop: where the APs and users are, each link's large-scale gain, the pilots and the clusters."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from mimo_jax.channel.cell_free.config import Geometry, Model
+from mimo_jax.channel.random import Purpose, Stream
+from mimo_jax.phy.cell_free.clusters import PerLink, Serves
+
+_Pilots = Int[Array, " user"]
+
+
+class Drop(NamedTuple):
+    """The large-scale state of one trial, which the fading does not change."""
+
+    ap_position: Float[Array, "ap xy"]
+    """In metres."""
+    position: Float[Array, "user xy"]
+    beta: PerLink
+    """β, each link's mean power gain per antenna."""
+    azimuth: PerLink
+    """The bearing from the AP to the user, in radians from the x axis."""
+    elevation: PerLink
+    pilot: _Pilots
+    serves: Serves
+
+
+def assign_pilots(beta: PerLink, pilots: int) -> _Pilots:
+    """Give the first users a pilot each, and each later one the pilot with the least Σβ at its master (Algorithm 4.1).
+
+    A user's master is the AP with the largest β to it, and the sum is over the pilot's earlier users.
+    """
+    users = beta.shape[1]
+    at_master, order = beta[beta.argmax(0)], jnp.arange(users, dtype=jnp.int32)
+
+    def assign(user: Array, pilot: _Pilots) -> _Pilots:
+        earlier = (pilot == jnp.arange(pilots)[:, None]) & (order < user)
+        return pilot.at[user].set((earlier * at_master[user]).sum(1).argmin().astype(pilot.dtype))
+
+    return jax.lax.fori_loop(pilots, users, assign, order) if users > pilots else order
+
+
+def form_clusters(beta: PerLink, pilot: _Pilots) -> Serves:
+    """Let each master serve its user, and each AP serve on each pilot the user with the largest β to it."""
+    strongest_on_pilot = jnp.where(pilot[:, None] == pilot, beta[:, None], 0).argmax(2)
+    return (strongest_on_pilot == jnp.arange(len(pilot))) | (jnp.arange(len(beta))[:, None] == beta.argmax(0))
+
+
+def drop_at(
+    model: Model,
+    geometry: Geometry,
+    ap_position: Float[Array, "ap xy"],
+    position: Float[Array, "user xy"],
+    normal: PerLink,
+) -> Drop:
+    """Return the drop with these positions, and with the shadowing that these standard normal numbers give.
+
+    At the distance d, which includes the APs' height,
+
+        10·log10 β = reference_gain_db + 10·path_loss_exponent·log10(reference_distance/d) + s        (eq. 5.42)
+
+    The shadowing s is Gaussian, and independent between APs. At one AP, that of two users a distance δ apart has the
+    covariance shadowing_db² · 2^(−δ/decorrelation_distance) (eq. 5.43). With wrap-around the square is a torus.
+    """
+
+    def offsets_from(origin: Array) -> Array:
+        offset = position - origin[:, None]
+        return offset - geometry.area_side * jnp.round(offset / geometry.area_side) if model.wrap_around else offset
+
+    apart = jnp.linalg.norm(offsets_from(position), axis=-1)
+    correlation = jnp.where(jnp.eye(model.users, dtype=bool), 1, jnp.exp2(-apart / geometry.decorrelation_distance))
+    shadowing_db = jnp.where(
+        geometry.shadowing_db > 0, geometry.shadowing_db * normal @ jnp.linalg.cholesky(correlation).T, 0
+    )
+    offset = offsets_from(ap_position)
+    distance = jnp.sqrt((offset**2).sum(-1) + geometry.access_point_height**2)
+    path_db = 10 * geometry.path_loss_exponent * jnp.log10(geometry.reference_distance / distance)
+    beta = 10 ** ((geometry.reference_gain_db + path_db + shadowing_db) / 10)
+    angles = jnp.arctan2(offset[..., 1], offset[..., 0]), jnp.arcsin(geometry.access_point_height / distance)
+    pilot = assign_pilots(beta, model.pilots)
+    return Drop(ap_position, position, beta, *angles, pilot, form_clusters(beta, pilot))
+
+
+def draw_drop(stream: Stream, model: Model, geometry: Geometry) -> Drop:
+    """Place APs and users uniformly in the square. More APs leave the others where they are, with their shadowing."""
+    ap_position, position = (
+        geometry.area_side * jnp.stack(stream.at(part).uniforms(Purpose.POSITION, (count,)), -1)
+        for part, count in enumerate((model.access_points, model.users))
+    )
+    normal = math.sqrt(2) * stream.normal_parts(Purpose.SHADOWING, (model.access_points, model.users))[0]
+    return drop_at(model, geometry, ap_position, position, normal)

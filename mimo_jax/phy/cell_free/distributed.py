@@ -1,0 +1,94 @@
+"""Distributed processing: each AP makes its beams from its own estimates, and only statistics are shared.
+
+On the antennas of AP l, for each user k that it serves,
+
+    v_kl ∝ (Σ over S of p_i (ĥ_il ĥ_ilᴴ + C_il) + I)⁻¹ĥ_kl
+
+`m-mmse` takes all users for S (L-MMSE, eq. 5.29), `p-mmse` those that the AP serves (LP-MMSE, 5.39), and `p-rzf` those
+without the C_il. `mr` is v_kl = ĥ_kl (5.32). A user's beam is these vectors, each with a weight that is fixed for the drop.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Complex, Float
+
+from mimo_jax.backend.context import on_gpu
+from mimo_jax.phy.beamforming import adjoint
+from mimo_jax.phy.cell_free.clusters import PerLink, neighbours
+from mimo_jax.phy.cell_free.statistics import BeamGains, Fading, Network, Scheme, positive, solve_hermitian
+from mimo_jax.phy.cell_free.vectors import Vectors, as_complex
+from mimo_jax.phy.uncertainty import root, squared
+
+
+class LocalMoments(NamedTuple):
+    """Of w_klᴴh_il at [l, k, i], for w_kl = v_kl/√(E‖v_kl‖²). They are 0 where AP l does not serve user k."""
+
+    mean: Complex[Array, "ap user user"]
+    variance: Float[Array, "ap user user"]
+
+
+def local_moments(precoder: str, network: Network, fading: Fading) -> LocalMoments:
+    serves, antennas = network.serves, network.error_covariance.shape[-1]
+    suppressed = (serves | (precoder == "m-mmse")) * network.snr
+    errors = jnp.einsum("li,limn->lmn", suppressed * (precoder != "p-rzf"), network.error_covariance)
+
+    def sums_of(estimate: Vectors, channel: Vectors) -> tuple[Array, Array, Array]:
+        def of_ap(ap: Array) -> tuple[Array, Array, Array]:
+            local = as_complex(estimate[:, ap])
+            beams = local * (serves[ap] * jnp.sqrt(network.snr))
+            if precoder != "mr":
+                covariance = (local * suppressed[ap]) @ adjoint(local) + errors[ap] + jnp.eye(antennas)
+                beams = solve_hermitian(covariance, beams)
+            received = adjoint(beams) @ as_complex(channel[:, ap])
+            return received.sum(0), squared(received).sum(0), squared(beams).sum((0, 1))
+
+        every_ap = jnp.arange(len(serves))
+        return jax.vmap(of_ap)(every_ap) if on_gpu() else jax.lax.map(of_ap, every_ap)
+
+    mean, mean_square, power = fading.mean(sums_of)
+    power = positive(power)[..., None]
+    return LocalMoments(mean / jnp.sqrt(power), jnp.maximum(mean_square - squared(mean), 0) / power)
+
+
+def decoding_weights(precoder: str, network: Network, moments: LocalMoments) -> Complex[Array, "ap user"]:
+    """Return the weights of large-scale fading decoding (LSFD), with which the APs' outputs are added on the uplink.
+
+    With m_ki the means over the APs, a_k ∝ (Σ over S of p_i m_ki m_kiᴴ + D)⁻¹m_kk, where the diagonal D is I plus the
+    variances at the powers p. S is all users for `m-mmse` (optimal LSFD, eq. 5.30), and otherwise those that share an
+    AP with k (n-opt LSFD, 5.41). The matrix inversion lemma makes this a solve in the users.
+    """
+    users = len(network.snr)
+    suppressed = (neighbours(network.serves) | (precoder == "m-mmse")) * network.snr
+
+    def of_user(user: Array) -> Complex[Array, " ap"]:
+        means = moments.mean[:, user] * root(suppressed[user])
+        filtered = means / (1 + moments.variance[:, user] @ suppressed[user])[:, None]
+        own = (jnp.arange(users) == user).astype(means.dtype)[:, None]
+        return (filtered @ solve_hermitian(jnp.eye(users) + adjoint(means) @ filtered, own))[:, 0]
+
+    everyone = jnp.arange(users)
+    return (jax.vmap(of_user)(everyone) if on_gpu() else jax.lax.map(of_user, everyone)).T
+
+
+def _gains(moments: LocalMoments, weights: Complex[Array, "ap user"], serves: PerLink) -> BeamGains:
+    """The APs fade independently, so their means add as amplitudes and their variances as powers (Theorem 5.4)."""
+    total = squared(weights).sum(0)
+    weights = weights / jnp.sqrt(positive(total))
+    coherent = squared(jnp.einsum("lk,lki->ki", weights.conj(), moments.mean))
+    signal, share = jnp.diagonal(coherent), squared(weights)
+    spread = jnp.where(jnp.eye(len(signal), dtype=bool), 0, coherent) + jnp.einsum("lk,lki->ki", share, moments.variance)
+    return BeamGains(signal, spread, jnp.where(total == 0, serves / serves.sum(0), share))
+
+
+def distributed_gains(scheme: Scheme, network: Network, fading: Fading) -> BeamGains:
+    """Return the gains with LSFD on the uplink, and with the amplitudes √`link_power` as weights on the downlink."""
+    moments = local_moments(scheme.precoder, network, fading)
+    if scheme.link == "uplink":
+        return _gains(moments, decoding_weights(scheme.precoder, network, moments), network.serves)
+    assert network.link_power is not None
+    # A user's own mean gain is real. As in Corollary 6.3's code, what the sample has of an imaginary part is variance.
+    stray = moments.mean.imag * jnp.eye(len(network.snr))
+    moments = LocalMoments(moments.mean - 1j * stray, moments.variance + stray**2)
+    return _gains(moments, root(network.link_power) + 0j, network.serves)
