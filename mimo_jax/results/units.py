@@ -22,27 +22,43 @@ def prefixed(values: Any, unit: str) -> tuple[float, str]:
     return 1000.0**power, _PREFIXES[power] + unit
 
 
+def multiples(unit: str) -> dict[str, float]:
+    """The units in which a value in `unit` can be shown, with their sizes. That of dBm is its reference, 1 mW."""
+    if unit == "1":
+        return {"%": 0.01}
+    if unit not in _SCALED:
+        return {unit: 1.0}
+    found = {prefix + unit: 1000.0**power for power, prefix in _PREFIXES.items()}
+    return found | ({"dBm": 1e-3} if unit == "W" else {})
+
+
 def with_unit(name: str, unit: str) -> str:
     return f"{name} ({unit})" if unit else name
 
 
 def key_title(name: str) -> str:
-    return (
-        KEYS[name].label
-        or name.removesuffix("_dbm").removesuffix("_db").removesuffix("_deg").replace("_", " ").capitalize()
-    )
+    """A dimension's name in words. A user's own parameter keeps its spelling."""
+    if name not in KEYS:
+        return "Scheme" if name == "scheme" else name
+    words = name.removesuffix("_dbm").removesuffix("_db").removesuffix("_deg").replace("_", " ")
+    return KEYS[name].label or words.capitalize()
+
+
+def key_unit(coordinate: xr.DataArray) -> str:
+    key = KEYS.get(str(coordinate.name))
+    return key.unit if key else str(coordinate.attrs.get("units", "1"))
 
 
 def displayed(coordinate: xr.DataArray) -> tuple[np.ndarray, str]:
     """A swept key's values as they are shown, and their unit."""
-    values, key = coordinate.values, KEYS[str(coordinate.name)]
-    if key.kind is bool:
+    values, key = coordinate.values, KEYS.get(str(coordinate.name))
+    if values.dtype.kind == "b" or (key and key.kind is bool):
         return np.where(values, "true", "false"), ""
     if values.dtype.kind not in "if":
         return values.astype(str), ""
     if coordinate.attrs.get("display_units") == "dBm":
         return np.round(10 * np.log10(values) + 30, 9), "dBm"
-    factor, unit = prefixed(values, key.unit)
+    factor, unit = prefixed(values, key_unit(coordinate))
     return values / factor, unit
 
 
