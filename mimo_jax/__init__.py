@@ -10,6 +10,7 @@ from mimo_jax.core.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from mimo_jax.allocation.api import evaluate, solve, worst_rate
+    from mimo_jax.allocation.explanation import Explanation, explain
     from mimo_jax.core.errors import InputError, ModelWarning
     from mimo_jax.core.status import Status
     from mimo_jax.engine.api import draw, sweep
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
     from mimo_jax.results.summary import summarize
 
 __all__ = [
+    "Explanation",
     "InputError",
     "ModelWarning",
     "Problem",
@@ -26,6 +28,7 @@ __all__ = [
     "Status",
     "draw",
     "evaluate",
+    "explain",
     "load",
     "plot",
     "solve",
@@ -35,6 +38,7 @@ __all__ = [
 ]
 
 _HOMES = {
+    "Explanation": "allocation.explanation",
     "InputError": "core.errors",
     "ModelWarning": "core.errors",
     "Problem": "problem.types",
@@ -42,6 +46,7 @@ _HOMES = {
     "Status": "core.status",
     "draw": "engine.api",
     "evaluate": "allocation.api",
+    "explain": "allocation.explanation",
     "load": "results.store",
     "plot": "results.plotting.plots",
     "solve": "allocation.api",

@@ -61,7 +61,8 @@ def solve(
         solver: `auto` is `fixed-point`, `subgradient` is the paper's Algorithm 1, and `equal` and `equal-scaled` are
             baselines. It may also be a function from one unbatched `Problem` to its powers in W, or a `Solver`.
         starts: how many starting points to try. More never do worse.
-        when_infeasible: `flag` such problems, or `relax` their minimum rates until they are feasible.
+        when_infeasible: `flag` such problems, `relax` their minimum rates until they are feasible, or `admit` as many
+            of their users as possible.
         dual_step: whether the multipliers of `subgradient` step in their logarithm, or as printed.
         fairness: the exponent α of `alpha-fair`.
         tolerance: the KKT residual at which to stop. `SOLVED` always means one of at most 1e-6 (1e-3 in float32), so

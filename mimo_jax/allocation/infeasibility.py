@@ -9,7 +9,7 @@ from mimo_jax.allocation.sensitivity import common_rate, optimal_power
 from mimo_jax.allocation.strategies import full_power_start, run_solver
 from mimo_jax.backend.kernel import kernel
 from mimo_jax.backend.trees import Batch, map_batch
-from mimo_jax.problem.arrays import PerProblem, PerUser, ProblemMask
+from mimo_jax.problem.arrays import PerProblem, PerUser, ProblemMask, UserMask
 from mimo_jax.problem.normalized import NormalizedProblem, normalize
 from mimo_jax.problem.objectives import MaxMin, Objective
 from mimo_jax.problem.types import Problem, replace_unchecked
@@ -33,15 +33,19 @@ class Feasibility(NamedTuple):
     """Powers that meet the SINR targets: the least ones, or a bound on them."""
 
 
-class Relaxation(NamedTuple):
-    is_relaxed: ProblemMask
-    scale: PerProblem
-    """The factor on the minimum rates."""
+class Repair(NamedTuple):
+    """What was changed to make infeasible problems feasible."""
+
+    is_repaired: ProblemMask
+    scale: PerProblem | None = None
+    """Under `relax`, the factor on the minimum rates."""
+    admitted: UserMask | None = None
+    """Under `admit`, the users who are served."""
 
 
 @kernel("objective", "checked")
 def check_feasibility(
-    problem: Problem, wanted: ProblemMask, objective: Objective, checked: bool
+    problem: Problem, wanted: ProblemMask, objective: Objective, checked: bool, admitted: Batch[UserMask] | None = None
 ) -> tuple[Batch[NormalizedProblem], Batch[Feasibility]]:
     """Normalise the problems, derivatives and all, and decide their feasibility under their surrogate gains."""
     if checked:
@@ -50,6 +54,7 @@ def check_feasibility(
         problem, valid = sanitized(problem, objective.pays_for_power)
         valid &= wanted
     normalized = normalize(problem, objective)
+    normalized = normalized if admitted is None else normalized.restricted_to(admitted)
     power, feasible = feasible_power(jax.lax.stop_gradient(normalized), valid)
     return normalized, Feasibility(valid, feasible, valid & ~feasible, power)
 
@@ -70,7 +75,7 @@ def _largest_scale(problem: NormalizedProblem, found: Iterate) -> PerProblem:
 
 
 @kernel()
-def relax(problem: Problem, infeasible: ProblemMask) -> tuple[Problem, Relaxation]:
+def relax(problem: Problem, infeasible: ProblemMask) -> tuple[Problem, Batch[Repair]]:
     """Lower the minimum rates of the infeasible problems by a common factor, and drop those of users without gain.
 
     The largest feasible factor is the optimum of a max-min problem whose weights are the minimum rates.
@@ -86,4 +91,4 @@ def relax(problem: Problem, infeasible: ProblemMask) -> tuple[Problem, Relaxatio
     lowered = infeasible & ((largest < 1) | ~(~served & (clean.min_rate > 0)).any(1))
     scale = jnp.where(lowered, _RELAXED_SHARE * jnp.where(lowered, jnp.minimum(largest, 1), 1), 1)
     relaxed = jnp.where(served | ~infeasible[:, None], problem.min_rate * scale[:, None], 0)
-    return replace_unchecked(problem, min_rate=relaxed), Relaxation(infeasible, scale)
+    return replace_unchecked(problem, min_rate=relaxed), Repair(infeasible, scale)

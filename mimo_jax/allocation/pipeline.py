@@ -1,4 +1,4 @@
-"""From a batch of problems to its `Solution`: validate, decide feasibility, relax if asked, solve, and verify.
+"""From a batch of problems to its `Solution`: validate, decide feasibility, repair if asked, solve, and verify.
 
 Called eagerly, each stage is its own kernel, and one that no problem needs is never compiled. Under a caller's
 transformation the same code traces every stage.
@@ -12,9 +12,10 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from mimo_jax.allocation import strategies
+from mimo_jax.allocation.admission import admitted_users
 from mimo_jax.allocation.custom import UserFunction
 from mimo_jax.allocation.evaluation import evaluate_allocation, meets_constraints, sinr_at_state, solution_of
-from mimo_jax.allocation.infeasibility import Feasibility, Relaxation, check_feasibility, recheck_feasibility, relax
+from mimo_jax.allocation.infeasibility import Feasibility, Repair, check_feasibility, recheck_feasibility, relax
 from mimo_jax.allocation.options import Options
 from mimo_jax.allocation.sensitivity import optimal_power
 from mimo_jax.backend.context import maybe_any, without_derivatives
@@ -44,22 +45,26 @@ def solve_rows(problem: Problem, wanted: Any, options: Options) -> tuple[Solutio
         return apply_heuristic(problem, objective, solver), None
     assert isinstance(solver, IterativeSolver)
 
-    def decided(problem: Problem) -> tuple[Any, Any, Any]:
+    def decided(problem: Problem, admitted: Any = None) -> tuple[Any, Any, Any]:
         """The normalised problem, and its feasibility under its own model and under the surrogate."""
-        normalized, surrogate = check_feasibility(problem, wanted, objective, options.checked)
+        normalized, surrogate = check_feasibility(problem, wanted, objective, options.checked, admitted)
         if normalized.model.is_affine or not maybe_any(surrogate.infeasible):
             return normalized, surrogate, surrogate
         return normalized, recheck_feasibility(without_derivatives(normalized), surrogate), surrogate
 
     balls = None if is_affine(problem) else problem._uncertainty
     problem = replace_unchecked(problem, beta=None, _clusters=None, _uncertainty=balls)
-    (normalized, feasibility, surrogate), relaxation = decided(problem), None
+    (normalized, feasibility, surrogate), repair = decided(problem), None
     if options.when_infeasible == "relax" and maybe_any(feasibility.infeasible):
-        problem, relaxation = relax(problem, feasibility.infeasible)
+        problem, repair = relax(problem, feasibility.infeasible)
         normalized, feasibility, surrogate = decided(problem)
+    elif options.when_infeasible == "admit" and maybe_any(feasibility.infeasible):
+        admitted = admitted_users(*without_derivatives((normalized, problem.weight)), feasibility.infeasible)
+        repair = Repair(feasibility.infeasible, admitted=admitted)
+        normalized, feasibility, surrogate = decided(problem, admitted)
     masks = feasibility.feasible, surrogate.feasible
     found = strategies.search(without_derivatives(normalized), *masks, solver, options.starts, options.trace)
-    return verify(problem, normalized, feasibility, found, relaxation, solver, options.starts)
+    return verify(problem, normalized, feasibility, found, repair, solver, options.starts)
 
 
 @kernel("objective", "heuristic")
@@ -104,7 +109,7 @@ def verify(
     normalized: Batch[NormalizedProblem],
     feasibility: Batch[Feasibility],
     found: Any,
-    relaxation: Relaxation | None,
+    repair: Batch[Repair] | None,
     solver: IterativeSolver,
     starts: int,
 ) -> tuple[Solution, Array | None]:
@@ -123,14 +128,16 @@ def verify(
     share = map_batch(optimal_power, normalized, finite, solved)
     power, sinr = share * power_unit(problem), sinr_at_state(normalized, share, finite.model_state)
 
-    relaxed, scale = relaxation or (jnp.zeros_like(solved), jnp.ones_like(answer.residual))
-    shown = has_power & meets_constraints(problem, power, sinr) & (solved | ~relaxed)
+    repaired, scale, admitted = repair or Repair(jnp.zeros_like(solved))
+    if admitted is not None:
+        problem = replace_unchecked(problem, min_rate=jnp.where(admitted, problem.min_rate, 0))
+    shown = has_power & meets_constraints(problem, power, sinr) & (solved | ~repaired)
     status = jnp.select(
-        [~feasibility.valid, ~feasibility.feasible & ~relaxed, ~(shown & solved), relaxed],
-        [Status.INVALID, Status.INFEASIBLE, Status.UNCONVERGED, Status.RELAXED],
+        [~feasibility.valid, ~feasibility.feasible & ~repaired, ~(shown & solved), repaired],
+        [Status.INVALID, Status.INFEASIBLE, Status.UNCONVERGED, Status.RELAXED if admitted is None else Status.PARTIAL],
         Status.SOLVED,
     )
-    report = {"status": status, "iterations": answer.iterations, "floor_scale": scale}
+    report = {"status": status, "iterations": answer.iterations} | ({} if scale is None else {"floor_scale": scale})
     report["kkt_residual"] = jnp.where(shown, answer.residual, jnp.nan)
-    solution = solution_of(problem, normalized.objective, power, sinr, shown, **report)
+    solution = solution_of(problem, normalized.objective, power, sinr, shown, admitted, **report)
     return solution, None if answer.trace is None else _trace_in_bits_a_joule(problem, answer.trace, solution)

@@ -9,7 +9,7 @@ ObjectiveName = Literal[
     "efficiency", "sum-rate", "max-min", "proportional-fair", "min-power", "max-product", "alpha-fair"
 ]
 SolverName = Literal["auto", "fixed-point", "subgradient", "equal", "equal-scaled"]
-InfeasibilityName = Literal["flag", "relax"]
+InfeasibilityName = Literal["flag", "relax", "admit"]
 DualStepName = Literal["log", "additive"]
 BoundName = Literal["none", "paper", "triangle", "exact"]
 PrecoderName = Literal["mr", "zf", "rzf", "m-mmse"]

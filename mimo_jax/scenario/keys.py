@@ -239,7 +239,7 @@ GROUPS = {
         _choice(
             "when_infeasible",
             names.InfeasibilityName,
-            "Mark an infeasible trial, or solve it with lowered minimum rates.",
+            "Mark an infeasible trial, solve it with lowered minimum rates, or serve as many users as possible.",
         ),
         _choice("dual_step", names.DualStepName, "Algorithm 1's multiplier steps: in their logarithm, or as printed."),
         Key(
