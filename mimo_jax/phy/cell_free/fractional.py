@@ -9,6 +9,8 @@ from jaxtyping import Array, Float
 from mimo_jax.phy.cell_free.clusters import PerLink, Serves, neighbours
 
 _PerUser = Float[Array, " user"]
+_Matrix = Float[Array, "constraint user"]
+_Limits = Float[Array, " constraint"]
 _Exponent = Float[Array, ""] | float
 
 EXPONENT = -0.5
@@ -34,19 +36,17 @@ def uplink_shares(beta: PerLink, serves: Serves, exponent: _Exponent) -> _PerUse
     return _ratio(wanted, (neighbours(serves) * wanted).max(1))
 
 
-def scaled_to_limits(wanted: _PerUser, usage: Float[Array, "constraint user"]) -> _PerUser:
-    """Divide each stream's power by the largest usage among the limits that it is under, so that all limits hold.
-
-    `usage` is the constraint matrix A with each row divided by its limit.
-    """
-    return _ratio(wanted, jnp.where(usage > 0, (usage @ wanted)[:, None], 0).max(0))
+def headroom(power: _PerUser, matrix: _Matrix, limit: _Limits) -> _PerUser:
+    """Return for each stream the least limit/(A·p) of the rows that it is in. Times that, all limits hold."""
+    return jnp.where(matrix > 0, _ratio(limit, matrix @ power)[:, None], jnp.inf).min(0)
 
 
-def cellular_powers(
-    beta: PerLink, serves: Serves, usage: Float[Array, "constraint user"], exponent: _Exponent
+def proportional_powers(
+    beta: PerLink, serves: Serves, matrix: _Matrix, limit: _Limits, exponent: _Exponent
 ) -> _PerUser:
-    """Return powers in proportion to β_k^υ within each cell, as large as its limits allow."""
-    return scaled_to_limits(_relative_power((beta * serves).sum(0), exponent), usage)
+    """Return powers in proportion to g_k^υ, as large as the limits allow: on a cellular downlink, max_power·β^υ/Σβ^υ."""
+    wanted = _relative_power((beta * serves).sum(0), exponent)
+    return wanted * headroom(wanted, matrix, limit)
 
 
 def centralized_powers(
@@ -65,7 +65,7 @@ def centralized_powers(
     """
     largest = share.max(0)
     wanted = _relative_power((beta * serves).sum(0), exponent) * largest**-share_exponent
-    return scaled_to_limits(wanted, _ratio(serves * largest, max_power[:, None]))
+    return wanted * headroom(wanted, serves * largest, max_power)
 
 
 def distributed_powers(beta: PerLink, serves: Serves, max_power: Float[Array, " ap"], exponent: _Exponent) -> PerLink:

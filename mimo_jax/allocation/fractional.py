@@ -1,0 +1,84 @@
+"""The baseline `fractional`: which of the fractional rules a problem's network calls for."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from mimo_jax.backend.kernel import kernel
+from mimo_jax.core.errors import InputError
+from mimo_jax.phy.cell_free import fractional
+from mimo_jax.problem.constraints import Partition
+from mimo_jax.problem.types import Problem, cell_by_cell
+from mimo_jax.solvers.base import Solver
+
+
+def _check(problem: Problem) -> None:
+    if problem.beta is None:
+        raise InputError("solver = fractional sets powers from the large-scale gains, so the problem needs beta")
+    stations, cells, users = problem.beta.shape[1:]
+    if problem.serves is not None:
+        if stations != problem.serves.shape[1]:
+            raise InputError(f"beta has {stations} access points, but the clusters have {problem.serves.shape[1]}")
+    elif stations != cells:
+        raise InputError(
+            f"solver = fractional cannot tell which of beta's {stations} stations serve its {cells} cell(s); "
+            "Problem.from_cell_free takes the clusters"
+        )
+    elif problem.cell and len(set(problem.cell)) < cells * users:
+        if Partition.from_labels(problem.cell).group != cell_by_cell(cells, users):
+            raise InputError("solver = fractional needs the users cell by cell, in the order that beta has them")
+
+
+def _powers_of_one(problem: Problem, exponent: Array | None, share_exponent: Array) -> Array:
+    assert problem.beta is not None
+    clusters, matrix, limit = problem._clusters, problem.constraint_matrix, jnp.asarray(problem.max_power)
+    stations, cells, users = problem.beta.shape
+    beta = jnp.asarray(problem.beta).reshape(stations, -1)
+    serves = jnp.repeat(jnp.eye(cells, dtype=bool), users, 1) if clusters is None else clusters.serves > 0
+    usual = fractional.EXPONENT if clusters is None or clusters.exponent is None else clusters.exponent
+    chosen = usual if exponent is None else exponent
+    if matrix is None:
+        partition = Partition.of(problem)
+        if partition.count == cells * users:
+            return limit[np.array(partition.group)] * fractional.uplink_shares(beta, serves, chosen)
+        matrix = partition.matrix()[..., 0].astype(beta.dtype)
+    elif clusters is not None and matrix.shape == beta.shape:
+        if clusters.exponent is None:
+            return fractional.centralized_powers(beta, serves, jnp.asarray(matrix), limit, chosen, share_exponent)
+        # With the exponent that shared the streams, each AP spends exactly its budget. Another one may need less power.
+        power = fractional.distributed_powers(beta, serves, limit, chosen).sum(0)
+        room = fractional.headroom(power, jnp.asarray(matrix), limit)
+        return power * jnp.where(room < 1 - 100 * jnp.finfo(room.dtype).eps, room, 1)
+    return fractional.proportional_powers(beta, serves, jnp.asarray(matrix), limit, chosen)
+
+
+@kernel()
+def _powers(problem: Problem, exponent: Any, share_exponent: Any) -> Array:
+    power = jax.vmap(_powers_of_one, (0, None, None))(problem, exponent, share_exponent)
+    usable = (jnp.isfinite(jnp.asarray(problem.beta)) & (jnp.asarray(problem.beta) >= 0)).all((1, 2, 3))
+    return jnp.where(usable[:, None], power, jnp.nan).astype(problem.gain.dtype)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class FractionalPower(Solver):
+    """Powers from the large-scale gains alone, by the rules in `phy.cell_free.fractional`.
+
+    A problem in which each stream has a limit of its own is an uplink. Any other is a downlink.
+    """
+
+    optimizes = False
+    needs_large_scale = True
+
+    exponent: float | None = None
+    """υ, or None for the usual one."""
+    share_exponent: float = 0.5
+    """κ, of the centralized cell-free downlink."""
+
+    def power_in_watts(self, problem: Problem, wanted: Any) -> Any:
+        """Return [problem, receiver]. A problem whose `beta` is negative or not finite gets NaN."""
+        _check(problem)
+        return _powers(problem, self.exponent, self.share_exponent)
