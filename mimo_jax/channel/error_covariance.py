@@ -16,6 +16,7 @@ from jaxtyping import Array, Complex, Float
 
 from mimo_jax.channel.config import Model
 from mimo_jax.channel.drop import layout_in
+from mimo_jax.phy.gaussian_errors import working_bytes
 from mimo_jax.scenario.checks import ESTIMATED
 
 
@@ -79,6 +80,5 @@ def covariance_bytes(model: Model) -> int:
     """Return the memory of one trial's blocks: under `quantile`, of the few copies that solving it holds."""
     if model.estimator not in ESTIMATED or model.realizations:
         return 0
-    block = model.users if model.link == "downlink" else model.cells
-    copies = 4 if model.bound == "quantile" else model.fading == "local-scattering"
-    return 16 * copies * block * (model.cells * model.users) ** 2
+    working = working_bytes(model.cells, model.users, model.link)
+    return working if model.bound == "quantile" else working // 4 * (model.fading == "local-scattering")

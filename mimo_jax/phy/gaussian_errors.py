@@ -93,3 +93,8 @@ def tail_mean_gains(
     """
     radius = deviation * jnp.sqrt(1 - jnp.log(level))
     return jnp.maximum(jnp.maximum(amplitude - radius, 0) ** 2, deviation**2 * level / 2), (amplitude + radius) ** 2
+
+
+def working_bytes(cells: int, users: int, link: str) -> int:
+    """Return roughly what the full blocks of one problem take, with the few copies that a quantile needs."""
+    return 64 * (users if link == "downlink" else cells) * (cells * users) ** 2

@@ -5,10 +5,14 @@ from collections.abc import Callable
 from mimo_jax.backend.trees import Batch
 from mimo_jax.problem.arrays import UserMask
 from mimo_jax.problem.interference.base import Affine, Gains, InterferenceModel
+from mimo_jax.problem.interference.quantile import quantile_of
 from mimo_jax.problem.interference.worst_case import worst_case_of
 from mimo_jax.problem.types import Problem
 
-INTERFERENCE_MODELS: dict[str, Callable[[Problem, Gains, UserMask], InterferenceModel]] = {"exact": worst_case_of}
+INTERFERENCE_MODELS: dict[str, Callable[[Problem, Gains, UserMask], InterferenceModel]] = {
+    "exact": worst_case_of,
+    "quantile": quantile_of,
+}
 """For each bound whose gains depend on the powers, its model. Under any other the interference is `Affine`."""
 
 
