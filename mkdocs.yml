@@ -30,6 +30,7 @@ nav:
       - sweeps.md
       - comparing.md
       - python.md
+      - infeasible.md
       - own-data.md
       - scaling.md
       - gpu.md

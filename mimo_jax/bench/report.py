@@ -1,5 +1,6 @@
 """A check's report as text and as a figure."""
 
+import math
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -77,7 +78,8 @@ def save_figure(report: dict[str, Any], path: Path) -> None:
     for place, target in enumerate(dict.fromkeys(row["platform"] for row in rows)):
         own = [row for row in rows if row["platform"] == target]
         curve = [(row["batch"], row["trials_per_second"]) for row in own if row["work"] == "fixed-point"]
-        by_batch.loglog(*zip(*curve, strict=True), "os"[place] + "-", color=f"C{place}")
+        if curve:
+            by_batch.loglog(*zip(*curve, strict=True), "os"[place] + "-", color=f"C{place}")
         best = {row["work"]: row["trials_per_second"] for row in own}  # the largest batch comes last
         by_work.semilogx(list(best.values()), list(map(works.index, best)), "os"[place], fillstyle="none", label=target)
     by_batch.set(xlabel="Problems in the batch", ylabel="Problems a second", title="fixed-point, 15 users, float64")
@@ -86,6 +88,13 @@ def save_figure(report: dict[str, Any], path: Path) -> None:
     by_work.invert_yaxis()
     for axes in (by_batch, by_work):
         axes.grid(alpha=0.3)
+        axes.tick_params(axis="x", which="minor", labelbottom=False)
+        if axes.lines:
+            low, high = axes.get_xlim()
+            axes.set_xlim(10 ** math.floor(math.log10(low)), 10 ** math.ceil(math.log10(high)))
+        else:
+            axes.set(xticks=[], yticks=[])
+            axes.text(0.5, 0.5, "Not timed: out of time", ha="center", transform=axes.transAxes)
     if rows:
         figure.legend(loc="outside lower center", ncols=2)
     figure.suptitle(_machine(report), fontsize="medium", parse_math=False)

@@ -28,12 +28,14 @@ def timings(other: Target, full: bool, batches: Sequence[int] | None) -> list[Ti
     """Each on both targets. A card gets larger sweeps than a CPU, to last long enough to be timed."""
     real = other == GPU
     batches = sorted(batches or ([256, 4096, 65536] if real else [256, 4096]))
-    points = min(1000, batches[-1])
+    points = min(1000 if real else 50, batches[-1])
 
     def on_both(work: str, precision: str, trials: int, on_card: int = 0) -> list[Timing]:
         return [Timing(work, precision, CPU, trials), Timing(work, precision, other, real * on_card or trials)]
 
-    found = [step for precision in _PRECISIONS for step in on_both("paper sweep", precision, points, 64 * points)]
+    # Each size is compiled anew, so only the main solver in float64 gets them all.
+    found = [step for batch in batches for step in on_both("fixed-point", "float64", batch)]
+    found += [step for precision in _PRECISIONS for step in on_both("paper sweep", precision, points, 64 * points)]
     if full:
         largest = LARGEST_GPU_BATCH * 2
         found += on_both("mj.solve", "float64", batches[-1], largest)
@@ -41,9 +43,8 @@ def timings(other: Target, full: bool, batches: Sequence[int] | None) -> list[Ti
         found += on_both("textbook drop", "float64", 1, 64) + on_both("robust trial", "float64", 256, 32768)
     for work in ("fixed-point", "draw", "subgradient"):
         for precision in _PRECISIONS:
-            # Each size is compiled anew, so only the main solver in float64 gets them all.
-            for batch in batches if (work, precision) == ("fixed-point", "float64") else batches[-1:]:
-                found += on_both(work, precision, batch)
+            if (work, precision) != ("fixed-point", "float64"):
+                found += on_both(work, precision, batches[-1])
     if full:
         found += [Timing("fixed-point", "float64", other, batches[-1], driver) for driver in _DRIVERS]
     return found
