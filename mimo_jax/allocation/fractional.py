@@ -28,8 +28,9 @@ def _check(problem: Problem) -> None:
             f"solver = fractional cannot tell which of beta's {stations} stations serve its {cells} cell(s); "
             "Problem.from_cell_free takes the clusters"
         )
-    elif problem.cell and len(set(problem.cell)) < cells * users:
-        if Partition.from_labels(problem.cell).group != cell_by_cell(cells, users):
+    elif problem.cell:
+        partition = Partition.from_labels(problem.cell)
+        if partition.count < cells * users and partition.group != cell_by_cell(cells, users):
             raise InputError("solver = fractional needs the users cell by cell, in the order that beta has them")
 
 

@@ -44,7 +44,7 @@ def headroom(power: _PerUser, matrix: _Matrix, limit: _Limits) -> _PerUser:
 def proportional_powers(
     beta: PerLink, serves: Serves, matrix: _Matrix, limit: _Limits, exponent: _Exponent
 ) -> _PerUser:
-    """Return powers in proportion to g_k^υ, as large as the limits allow: on a cellular downlink, max_power·β^υ/Σβ^υ."""
+    """Return powers in proportion to g_k^υ, as large as the limits allow. In a cell, that is max_power·β^υ/Σβ^υ."""
     wanted = _relative_power((beta * serves).sum(0), exponent)
     return wanted * headroom(wanted, matrix, limit)
 

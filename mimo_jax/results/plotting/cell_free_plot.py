@@ -12,7 +12,7 @@ _CORNERS = np.array([(x, y) for x in (-1, 0, 1) for y in (-1, 0, 1)])
 
 
 def _links(point: Mapping[str, Any], start: np.ndarray, end: np.ndarray) -> np.ndarray:
-    """[line, end, xy]. With wrap-around each link takes the shortest way, and appears wherever that meets the square."""
+    """[line, end, xy]. With wrap-around each link takes the shortest way, across the edges if need be."""
     side, offset = point["area_side"], end - start
     if not point["wrap_around"]:
         return np.stack([start, end], 1)
