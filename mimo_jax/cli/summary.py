@@ -1,33 +1,71 @@
-"""Print means, confidence intervals and the best antenna count."""
+"""Print what each point promises and delivers, with confidence intervals, and the best antenna count."""
 
 import argparse
+from typing import Any
 
 from mimo_jax.cli.arguments import Parser, assignments
 from mimo_jax.cli.encoding import escaped
 from mimo_jax.cli.reading import add_results, results_at
 
+_STYLES = {
+    "csv": "Every variable, one row a point, in SI units.",
+    "json": "The same as a list of objects.",
+    "latex": "Tables for LaTeX, with the package booktabs.",
+    "markdown": "Tables in Markdown.",
+}
 
-def configure(parser: Parser) -> None:
-    add_results(parser)
-    style = parser.add_mutually_exclusive_group()
-    style.add_argument("--csv", action="store_true", help="Every variable, one row a point, in SI units.")
-    style.add_argument("--json", action="store_true", help="The same as a list of objects.")
+
+def add_trial_choice(parser: Parser) -> None:
+    """The flags that choose which trials are summarised and compared."""
     parser.add_argument(
         "--against",
         action="append",
         default=[],
         metavar="KEY=VALUE",
-        help="Add paired differences from this scheme.",
+        help="Take paired differences from this scheme.",
+    )
+    parser.add_argument(
+        "--over",
+        default="feasible",
+        metavar="TRIALS",
+        help="Use the feasible trials (the default), all, or those common to every scheme: feasible, all or common.",
+    )
+    parser.add_argument(
+        "--among",
+        metavar="KEY,...",
+        help="With --over common, the swept keys whose values are the schemes (default: those of --against, or else "
+        "the choices such as solver and bound).",
     )
 
 
-def execute(arguments: argparse.Namespace) -> None:
-    from mimo_jax.results import tables
-    from mimo_jax.results.summary import summarize
+def trial_choice(arguments: argparse.Namespace) -> dict[str, Any]:
+    against = assignments(arguments.against, "--against") or None
+    return {"against": against, "over": arguments.over.lower(), "among": arguments.among}
 
+
+def configure(parser: Parser) -> None:
+    add_results(parser)
+    add_trial_choice(parser)
+    parser.add_argument("--best", metavar="KEY[,KEY]", help="Find the best value of this swept key, or of these two.")
+    parser.add_argument(
+        "--best-of",
+        default="energy_efficiency_all",
+        metavar="VARIABLE",
+        help="What the best value maximises (default energy_efficiency_all).",
+    )
+    styles = parser.add_mutually_exclusive_group()
+    for name, text in _STYLES.items():
+        styles.add_argument(f"--{name}", action="store_const", dest="style", const=name, default="text", help=text)
+    parser.add_argument("--columns", action="append", metavar="VARIABLE,...", help="Show these variables.")
+    parser.add_argument("--all-rows", action="store_true", help="Show every point of a large sweep.")
+
+
+def execute(arguments: argparse.Namespace) -> None:
+    from mimo_jax.results.summary import summarize
+    from mimo_jax.results.tables import as_table
+
+    best = {"best": arguments.best, "best_of": arguments.best_of.replace("-", "_")}
     with results_at(arguments.results, arguments.at) as results:
-        summary = summarize(results, assignments(arguments.against, "--against"))
-    if arguments.csv:
-        print(escaped(tables.as_csv(summary)))
-    else:
-        print((tables.as_json if arguments.json else tables.as_table)(summary))
+        summary = summarize(results, **trial_choice(arguments), **best)
+    text = as_table(summary, arguments.style, columns=arguments.columns, all_rows=arguments.all_rows)
+    print(escaped(text) if arguments.style == "csv" else text)

@@ -1,216 +1,244 @@
 """Means, shares and their intervals for every point of a sweep, in one pass of bounded memory."""
 
-from collections import defaultdict
+import itertools
+import math
+from collections import Counter
 from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from mimo_jax.core.errors import InputError, unknown, warn
-from mimo_jax.core.status import Status, counts_as_feasible, has_powers
-from mimo_jax.results.digest import digest
-from mimo_jax.results.peak import Buckets, Peak, best_antennas
+from mimo_jax.core.errors import InputError, listing, warn
+from mimo_jax.results.paired import PairedMeans, PairedPercentiles, PairedShares
+from mimo_jax.results.peak import Buckets, Peak, best_point, peak_along
+from mimo_jax.results.percentile import Percentile
 from mimo_jax.results.points import Points
-from mimo_jax.results.schema import PENDING
-from mimo_jax.results.statistics import Mean
-from mimo_jax.results.variables import DIGESTS, VARIABLES
-from mimo_jax.scenario.keys import KEYS, canonical
+from mimo_jax.results.quantities import BOUND_KEYS, COUNTS, QUANTITIES, Over, rests_on_few
+from mimo_jax.results.request import Keys, Request, request_of
+from mimo_jax.results.samples import Sampler
+from mimo_jax.results.statistics import Estimate, Mean, Share
 from mimo_jax.scenario.scenario import Index
-from mimo_jax.scenario.solver_names import held_name
 
-# name → (unit, meaning), in the order of the table.
-QUANTITIES = {
-    "trials": ("1", "Trials done"),
-    "feasible_share": ("1", "Feasible share"),
-    "unconverged_share": ("1", "Unconverged share"),
-    "relaxed_share": ("1", "Relaxed share"),
-    "violated_share": ("1", "Share that breaks a constraint"),
-    "invalid_share": ("1", "Invalid share"),
-    "energy_efficiency": ("bit/J", "Energy efficiency"),
-    "energy_efficiency_all": ("bit/J", "Efficiency, failures as 0"),
-    "sum_rate": ("bit/s", "Sum rate"),
-    "min_user_rate": ("bit/s", "Least user rate"),
-    "transmit_power": ("W", "Transmit power"),
-    "at_budget_share": ("1", "Share of cells at full power"),
-    "below_floor_share": ("1", "Share of users under the minimum rate"),
-    "below_promise_share": ("1", "Share of users under their design rate"),
-    "breakable_share": ("1", "Share of design rates not guaranteed"),
-    "paired_trials": ("1", "Trials feasible for both"),
-    "energy_efficiency_difference": ("bit/J", "Gain in efficiency"),
-    "energy_efficiency_all_difference": ("bit/J", "Gain in efficiency, failures as 0"),
-    "sum_rate_difference": ("bit/s", "Gain in sum rate"),
-    "sum_rate_all_difference": ("bit/s", "Gain in sum rate, failures as 0"),
-    "feasible_trials": ("1", "Feasible trials"),
-    "trials_with_powers": ("1", "Trials with powers"),
-}
-_OVER_POWERS = ("at_budget_share", "below_floor_share", "below_promise_share", "breakable_share")
-"""These count the trials that break a constraint too: those are where users fall under the minimum rate."""
-_OVER_FEASIBLE = ("energy_efficiency", "sum_rate", "min_user_rate", "transmit_power")
-_COUNTS = ("feasible_trials", "trials_with_powers")
-_SHARES = {
-    "unconverged_share": Status.UNCONVERGED,
-    "relaxed_share": Status.RELAXED,
-    "violated_share": Status.VIOLATED,
-    "invalid_share": Status.INVALID,
-}
-_COMPARED = ("energy_efficiency", "sum_rate")
-_WITH_INTERVAL = {*_COMPARED, "energy_efficiency_all", "min_user_rate", "transmit_power"}
-_READ = ("status", *_COMPARED, "power", "rate", "true_rate", "worst_rate", "breakable_share", *DIGESTS)
+_ALONE = {"mean": Mean, "share": Share, "percentile": Percentile}
+_PAIRED = {"mean": PairedMeans, "share": PairedShares, "percentile": PairedPercentiles}
+_ENDS = ("", "_low", "_high")
+_NEEDED_KEYS = {"cells", "users", "min_rate", "max_power", "bandwidth", "traffic_power", "certify"}
+
+
+def _with_ends(*names: str) -> Iterator[str]:
+    return (name + end for name in names for end in _ENDS)
+
+
+_FIRST_COLUMNS = (
+    *("trials", "feasible_share", "unconverged_share", "relaxed_share", "violated_share", "invalid_share"),
+    *_with_ends("energy_efficiency", "energy_efficiency_all", "sum_rate", "min_user_rate", "transmit_power"),
+    *("at_budget_share", "below_floor_share", "below_promise_share", "breakable_share", "paired_trials"),
+    *_with_ends("energy_efficiency_difference", "energy_efficiency_all_difference"),
+    *_with_ends("sum_rate_difference", "sum_rate_all_difference", "best_antennas"),
+    *("best_antennas_at_edge", "feasible_trials", "trials_with_powers"),
+)
+"""The first release's variables keep their order and come first, for programs that read the CSV by position."""
 
 
 def count_behind(quantity: str) -> str:
-    """The variable of the summary that says how many trials `quantity` rests on."""
-    if quantity in _OVER_POWERS:
-        return "trials_with_powers"
-    return "feasible_trials" if quantity in _OVER_FEASIBLE else "trials"
+    """The variable of the summary that says how many trials `quantity` rests on by default."""
+    return QUANTITIES[quantity].trials
 
 
-def _reference(points: Points, against: Mapping[str, Any]) -> dict[str, int]:
-    """The place on each swept key of the scheme to compare with."""
-    if not isinstance(against, Mapping):
-        raise InputError(f"against must name a key and its value, as in {{'solver': 'equal'}}, not {against!r}")
-    places = {}
-    for spelling, given in against.items():
-        name = canonical(spelling)
-        if name not in points.axes:
-            raise InputError(
-                f"cannot compare against {name}: it is not swept (swept: {', '.join(points.axes) or 'none'})"
-            )
-        held = held_name(given, points.axes[name]) if name == "solver" and isinstance(given, str) else None
-        value = held or KEYS[name].parse(given)
-        if value not in points.axes[name]:
-            raise unknown(f"swept value of {name}", value, map(str, points.axes[name]))
-        places[name] = points.axes[name].index(value)
-    return places
+def _paired_count(trials: str, over: Over) -> str:
+    """The variable that counts the trials which two schemes both have in the set `trials`."""
+    if trials == QUANTITIES["energy_efficiency"].trials_under(over):
+        return "paired_trials"
+    return "paired_trials_done" if trials == "trials" else f"paired_{trials}"
 
 
-def _samples(data: dict[str, np.ndarray], point: dict[str, Any], precision: str) -> Iterator[tuple[str, np.ndarray]]:
-    """Each quantity, with the values of these trials that its mean is over."""
-    done = data["status"] != PENDING
-    feasible = counts_as_feasible(data["status"], data["energy_efficiency"])
-    yield "feasible_share", feasible[done]
-    for name, status in _SHARES.items():
-        yield name, data["status"][done] == status
-    yield "energy_efficiency_all", np.where(feasible, data["energy_efficiency"], 0)[done]
-    with_powers = has_powers(data["status"], data["energy_efficiency"])
-    yield "trials_with_powers", with_powers[with_powers]
-    for name, values in (data | digest(data, point, precision)).items():
-        if name in QUANTITIES:
-            yield name, values[with_powers if name in _OVER_POWERS else feasible]
+class _Row:
+    """One point's statistics, which take its trials piece by piece."""
+
+    def __init__(self, points: Points, request: Request, sampler: Sampler, index: Index, buckets: Buckets) -> None:
+        self.counts: Counter[str] = Counter()
+        self.estimates: dict[str, Estimate] = {}
+        other = tuple(request.reference.get(name, place) for name, place in zip(points.axes, index, strict=True))
+        alone: dict[str, Any] = {}
+        paired: dict[str, Any] = {}
+        for trials in points.pieces():
+            ours = sampler.read(index, trials)
+            theirs = ours if other == index else sampler.read(other, trials)
+            both = {name: ours.sets[name] & theirs.sets[name] for name in ours.sets}
+            self.counts.update({name: int(chosen.sum()) for name, chosen in ours.sets.items()})
+            self.counts.update({_paired_count(name, request.over): int(both[name].sum()) for name in both})
+            for name in ours.values:
+                statistic, among = QUANTITIES[name].statistic, QUANTITIES[name].trials_under(request.over)
+                alone.setdefault(name, _ALONE[statistic]()).add(ours.of(name, ours.sets[among]))
+                if request.reference and name in theirs.values:
+                    pair = ours.of(name, both[among]), theirs.of(name, both[among])
+                    paired.setdefault(name, _PAIRED[statistic]()).add(*pair)
+                if request.searches and name == request.best_of:
+                    chosen = np.flatnonzero(ours.sets[among] & ours.sets["valid_trials"])
+                    buckets.add(trials.start + chosen, ours.values[name][chosen])
+        for name, statistic in alone.items():
+            self.estimates[name] = statistic.estimate()
+        for name, pair in paired.items():
+            for suffix, found in (("_difference", pair.difference()), ("_difference_percent", pair.per_cent())):
+                # The reference differs from itself by exactly nothing.
+                self.estimates[name + suffix] = Estimate(*[found.value] * 3) if other == index else found
 
 
-def _differences(data: dict[str, np.ndarray], other: dict[str, np.ndarray]) -> Iterator[tuple[str, np.ndarray]]:
-    done = (data["status"] != PENDING) & (other["status"] != PENDING)
-    mine, theirs = (counts_as_feasible(x["status"], x["energy_efficiency"]) for x in (data, other))
-    for name in _COMPARED:
-        yield f"{name}_difference", (data[name] - other[name])[mine & theirs]
-        yield (
-            f"{name}_all_difference",
-            (np.where(mine, data[name], 0) - np.where(theirs, other[name], 0))[done],
+def _grid(points: Points, varied: tuple[str, ...], at: Index) -> list[Index]:
+    """The points that differ from `at` only in the keys `varied`."""
+    sizes = zip(points.axes, points.shape, at, strict=True)
+    return list(itertools.product(*(range(size) if name in varied else (place,) for name, size, place in sizes)))
+
+
+def _peaks_of(points: Points, keys: tuple[str, ...], buckets: dict[Index, Buckets]) -> dict[Index, list[Peak]]:
+    """The peak over `keys` of each curve or surface among these points, by its first point."""
+    axes = [list(points.axes).index(name) for name in keys]
+    found = {}
+    for first in (index for index in buckets if not any(index[axis] for axis in axes)):
+        indices = _grid(points, keys, first)
+        grid = np.array([[points.axes[key][i[axis]] for key, axis in zip(keys, axes, strict=True)] for i in indices])
+        trials = [buckets[index] for index in indices]
+        found[first] = best_point(grid, trials) if len(keys) > 1 else [peak_along(grid[:, 0], trials)]
+    return found
+
+
+def _peak_variables(points: Points, keys: tuple[str, ...], peaks: dict[Index, list[Peak]], of: str) -> dict[str, Any]:
+    dims = tuple(name for name in points.axes if name not in keys)
+    shape, prefix = tuple(len(points.axes[name]) for name in dims), "joint_best" if len(keys) > 1 else "best"
+    variables = {}
+    for place, key in enumerate(keys):
+        meaning = "Best antenna count" if key == "antennas" else f"Best {key.replace('_', ' ')}"
+        attributes = {"units": points.key(key).unit, "long_name": meaning, "curve": of, "key": key}
+        *fields, heights = (np.reshape(x, shape) for x in zip(*(peaks[i][place] for i in sorted(peaks)), strict=True))
+        for suffix, values in zip((*_ENDS, "_at_edge"), fields, strict=True):
+            variables[f"{prefix}_{key}{suffix}"] = (dims, values, attributes)
+    attributes = {"units": QUANTITIES[of].unit, "long_name": f"{QUANTITIES[of].meaning}, at its peak", "curve": of}
+    return variables | {"joint_best_value" if len(keys) > 1 else f"best_{keys[0]}_value": (dims, heights, attributes)}
+
+
+def _described(name: str, over: Over) -> Iterator[tuple[str, dict[str, str]]]:
+    """The names of a quantity and of its differences, each with its attributes."""
+    quantity, trials = QUANTITIES[name], QUANTITIES[name].trials_under(over)
+    yield name, {"units": quantity.unit, "long_name": quantity.meaning, "count": trials}
+    paired = {"long_name": f"{quantity.meaning}: difference", "count": _paired_count(trials, over)}
+    yield f"{name}_difference", {"units": quantity.unit} | paired
+    yield f"{name}_difference_percent", {"units": "%"} | paired
+
+
+def _point_variables(points: Points, rows: list[_Row], over: Over) -> dict[str, Any]:
+    """Every quantity that some point knows, and the counts of trials behind them."""
+    dims, variables, counts, unknown = tuple(points.axes), {}, ["trials", "feasible_trials", "trials_with_powers"], []
+    for quantity in QUANTITIES:
+        trials = QUANTITIES[quantity].trials_under(over)
+        known = [
+            not math.isnan(r.estimates[quantity].value) for r in rows if quantity in r.estimates and r.counts[trials]
+        ]
+        unknown += [quantity] * (not all(known))
+        for name, attributes in _described(quantity, over) if any(known) or not known else ():
+            if any(name in row.estimates for row in rows):
+                values = np.array([row.estimates.get(name, Estimate()) for row in rows], float)
+                for end, column in zip(_ENDS, values.T, strict=True):
+                    variables[name + end] = (dims, column.reshape(points.shape), attributes)
+                counts.append(attributes["count"])
+    if "true_sum_rate" in unknown and "true_sum_rate" in points.results:
+        warn(
+            f"the summary leaves out {listing(unknown)} at points with trials from an earlier release's file "
+            "without per-user datasets; run those points afresh to get them"
         )
+    meanings = {_paired_count(name, over): f"{meaning}, for both" for name, meaning in COUNTS.items()} | COUNTS
+    for name in dict.fromkeys(counts):
+        values = np.reshape([row.counts[name] for row in rows], points.shape)
+        variables[name] = (dims, values, {"units": "1", "long_name": meanings[name]})
+    return variables
 
 
-def _row(means: dict[str, Mean]) -> dict[str, float]:
-    row: dict[str, float] = {
-        "trials": means["feasible_share"].count,
-        "feasible_trials": means["energy_efficiency"].count,
-        "trials_with_powers": means.pop("trials_with_powers").count,
-    }
-    if "sum_rate_difference" in means:
-        row["paired_trials"] = means["sum_rate_difference"].count
-    for name, mean in means.items():
-        row[name] = mean.value
-        if name in _WITH_INTERVAL or name.endswith("_difference"):
-            row[f"{name}_low"], row[f"{name}_high"] = mean.interval()
-    return row
+def _attributes(points: Points, request: Request) -> dict[str, Any]:
+    designs = {str([points.point(index).get(key) for key in BOUND_KEYS]) for index in np.ndindex(points.shape)}
+    attributes = points.results.attrs | {"over": request.over, "compares_bounds": int(len(designs) > 1)}
+    if request.among is not None:
+        attributes["among"] = ", ".join(request.among)
+    if request.reference:
+        attributes["against"] = ", ".join(f"{key} = {points.axes[key][i]}" for key, i in request.reference.items())
+    return attributes
 
 
-def _one_point(points: Points, index: Index, reference: dict[str, int], buckets: Buckets) -> dict[str, float]:
-    means: dict[str, Mean] = defaultdict(Mean)
-    other = tuple(reference.get(name, place) for name, place in zip(points.axes, index, strict=True))
-    # Without the counts of cells and users, a per-user dataset cannot be told from its padding.
-    names = tuple(name for name in _READ if not (VARIABLES[name].dims and points.lost & {"cells", "users"}))
-    for trials in points.pieces():
-        data = points.read(index, trials, names)
-        samples = dict(_samples(data, points.point(index), points.precision))
-        if reference:
-            samples.update(_differences(data, points.read(other, trials, ("status", *_COMPARED))))
-        for name, values in samples.items():
-            means[name].add(values)
-        done = np.flatnonzero(data["status"] != PENDING)
-        meaningful = data["status"][done] != Status.INVALID
-        buckets.add(trials.start + done[meaningful], samples["energy_efficiency_all"][meaningful])
-    return _row(means)
-
-
-def summarize(results: xr.Dataset, against: Mapping[str, Any] | None = None) -> xr.Dataset:
+def summarize(
+    results: xr.Dataset,
+    against: Mapping[str, Any] | None = None,
+    *,
+    over: Over = "feasible",
+    among: Keys = None,
+    best: Keys = None,
+    best_of: str = "energy_efficiency_all",
+) -> xr.Dataset:
     """Reduce a sweep's trials to means, shares and confidence intervals at each point.
 
-    `energy_efficiency` (bit/J), `sum_rate` and `min_user_rate` (bit/s) and `transmit_power` (W) are means over the
-    feasible trials, so they flatter a point where many fail. `energy_efficiency_all` counts those as 0. Names that end
-    in `_low` and `_high` bound 95% confidence intervals.
+    `energy_efficiency` (bit/J) and `sum_rate` (bit/s) are what the design promises. `true_energy_efficiency`,
+    `true_sum_rate`, `spectral_efficiency`, `rate_5th_percentile` and the shares of users say what its powers deliver on
+    the true channel. The manual's page on summaries lists every variable. One that the results do not determine is left
+    out.
 
-    `feasible_share` and the shares of the other statuses are over all trials. These shares are over every trial that
-    has powers, feasible or not:
-
-    - `at_budget_share`: cells that spend their whole power budget.
-    - `below_floor_share`: users whose rate on the true channel is under `min_rate`.
-    - `below_promise_share`: users whose rate on the true channel is under their design rate.
-    - `breakable_share`: users whose worst-case rate is under their design rate, if `worst_rate` was saved.
-
-    `feasible_trials` and `trials_with_powers` count the two kinds of trial. Where `antennas` is swept, `best_antennas`
-    is the peak of `energy_efficiency_all`, interpolated between the swept values.
+    Names that end in `_low` and `_high` bound 95% confidence intervals, for which a trial is the sample. A variable's
+    attribute `count` names the variable that counts its trials, and `few_trials` marks the points whose mean efficiency
+    rests on fewer than 30.
 
     Args:
         results: From `sweep` or `load`, whole or after `.sel`.
         against: A swept key and one of its values, such as `{"solver": "equal"}`. It adds each point's difference from
-            that scheme, paired trial by trial, under names that end in `_difference`.
+            that scheme, paired trial by trial, under names that end in `_difference` and `_difference_percent`.
+        over: The trials to use. With `feasible`, means are over the feasible trials, which flatters a point where many
+            fail, and shares of users over all trials with powers. With `all`, every valid trial counts with what its
+            powers achieve, and one without powers delivers nothing. With `common`, only the trials that are feasible
+            for every scheme count.
+        among: For `common`, the swept key or keys whose values are the schemes. The default is the keys of `against`,
+            or else the swept choices such as `solver` and `bound`, or else all swept keys.
+        best: A swept key whose best value to find, as `best_KEY`, or two whose best point to find, as `joint_best_KEY`.
+            The default is `antennas` and `access_points`, alone and jointly with each other or with `users`.
+        best_of: The mean or share that `best` maximises. The default is the efficiency with failures counted as 0.
 
     Returns:
         A dataset with one dimension for each swept key.
 
     Raises:
-        InputError: If `results` are not those of a sweep, or `against` names a value that is not swept.
+        InputError: If `results` are not those of a sweep, or an argument names a key or a value that is not swept.
 
     Warns:
-        ModelWarning: If a quantity is left out because `.sel(..., drop=True)` removed a value that it needs.
+        ModelWarning: If a quantity is left out because `.sel(..., drop=True)` removed a value that it needs, or because
+            some trials come from an earlier release that did not store it.
     """
-    return summary_of(Points(results), against)
+    return summary_of(Points(results), against, over=over, among=among, best=best, best_of=best_of)
 
 
-def summary_of(points: Points, against: Mapping[str, Any] | None = None) -> xr.Dataset:
-    results = points.results
-    if "power" in results and (lost := points.lost & {"cells", "users", "min_rate", "max_power"}):
+def summary_of(
+    points: Points,
+    against: Mapping[str, Any] | None = None,
+    *,
+    over: Over = "feasible",
+    among: Keys = None,
+    best: Keys = None,
+    best_of: str = "energy_efficiency_all",
+) -> xr.Dataset:
+    request = request_of(points, against, over, among, best, best_of)
+    if "power" in points.results and (lost := points.lost & _NEEDED_KEYS):
         warn(f"the summary leaves out what depends on {' and '.join(sorted(lost))}; select without drop=True")
-    reference = _reference(points, against) if against else {}
-    rows: dict[Index, dict[str, float]] = {}
-    peaks: list[Peak] = []
-    for curve in points.curves("antennas"):
-        buckets = [Buckets(points.trials) for _ in curve]
-        rows |= {index: _one_point(points, index, reference, into) for index, into in zip(curve, buckets, strict=True)}
-        if "antennas" in points.axes:
-            peaks.append(best_antennas(np.array(points.axes["antennas"]), buckets))
+    sampler, searched = Sampler(points, request.among), tuple(itertools.chain(*request.searches))
+    rows: dict[Index, _Row] = {}
+    peaks: dict[tuple[str, ...], dict[Index, list[Peak]]] = {keys: {} for keys in request.searches}
+    # The points that are searched together are read together, so that only their buckets are held.
+    for first in _grid(points, tuple(name for name in points.axes if name not in searched), (0,) * len(points.shape)):
+        indices = _grid(points, searched, first)
+        buckets = {index: Buckets(points.trials, len(indices)) for index in indices}
+        rows |= {index: _Row(points, request, sampler, index, buckets[index]) for index in indices}
+        for keys in peaks:
+            peaks[keys] |= _peaks_of(points, keys, buckets)
 
-    summary = xr.Dataset(coords={name: results[name] for name in points.axes}, attrs=results.attrs)
-    for quantity, (unit, meaning) in QUANTITIES.items():
-        for name in (quantity, f"{quantity}_low", f"{quantity}_high"):
-            if name in next(iter(rows.values())):
-                values = np.reshape([rows[index][name] for index in np.ndindex(points.shape)], points.shape)
-                summary[name] = (tuple(points.axes), values, {"units": unit, "long_name": meaning})
-    if peaks:
-        dims = tuple(name for name in points.axes if name != "antennas")
-        shape = tuple(len(points.axes[name]) for name in dims)
-        for place, suffix in enumerate(("", "_low", "_high", "_at_edge")):
-            values = np.reshape([peak[place] for peak in peaks], shape)
-            summary[f"best_antennas{suffix}"] = (
-                dims,
-                values,
-                {"units": "1", "long_name": "Best antenna count"},
-            )
-    if reference:
-        summary.attrs = summary.attrs | {
-            "against": ", ".join(f"{k} = {points.axes[k][i]}" for k, i in reference.items())
-        }
-    # The counts come last, for programs that read the CSV's columns by position.
-    return summary.drop_vars(_COUNTS).assign({name: summary[name] for name in _COUNTS})
+    variables = _point_variables(points, [rows[index] for index in np.ndindex(points.shape)], over)
+    if peaks and best_of not in variables:
+        raise InputError(f"these results do not give {best_of}, so its peak cannot be found")
+    for keys, found in peaks.items():
+        variables |= _peak_variables(points, keys, found, best_of)
+    ordered = {name: variables[name] for name in _FIRST_COLUMNS if name in variables} | variables
+    summary = xr.Dataset(ordered, {name: points.results[name] for name in points.axes}, _attributes(points, request))
+    few = rests_on_few(summary, "energy_efficiency")
+    return summary.assign(few_trials=(few.dims, few.values, {"units": "1", "long_name": "Rests on few trials"}))

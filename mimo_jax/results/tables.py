@@ -1,170 +1,124 @@
-"""A summary as a table to read, as CSV or as JSON."""
+"""A summary as tables to read: in plain text, Markdown or LaTeX."""
 
-import csv
-import io
-import json
-import math
-from typing import Any
+import re
+from collections.abc import Callable, Iterable, Sequence
+from typing import Literal
 
-import numpy as np
 import xarray as xr
 
-from mimo_jax.results.units import as_text, displayed, prefixed
-from mimo_jax.scenario.keys import KEYS
+from mimo_jax.core.errors import InputError, unknown
+from mimo_jax.results.columns import Column, chosen_columns
+from mimo_jax.results.layout import Table, tables_of
+from mimo_jax.results.records import as_csv, as_json
+from mimo_jax.results.units import with_unit
 
-# heading → variable. The columns of `_WHEN_ANY` appear only where some point has a share above 0,
-# and those of `_WHEN_FEWER` only where some point has fewer than all its trials.
-_COLUMNS = {
-    "feasible": "feasible_share",
-    "unconverged": "unconverged_share",
-    "relaxed": "relaxed_share",
-    "violated": "violated_share",
-    "means over": "feasible_trials",
-    "efficiency": "energy_efficiency",
-    "failures as 0": "energy_efficiency_all",
-    "sum rate": "sum_rate",
-    "power": "transmit_power",
-    "shares over": "trials_with_powers",
-    "under floor": "below_floor_share",
-    "under promise": "below_promise_share",
-    "breakable": "breakable_share",
+Style = Literal["text", "markdown", "latex", "csv", "json"]
+
+_IN_LATEX = {character: f"\\{character}" for character in "&%$#_{}"} | {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    # At the start of a row, these would be read as arguments of the line break before it.
+    "[": "{[}",
+    "*": "{*}",
+    "µ": r"$\mu$",
 }
-_WHEN_ANY = ("relaxed_share", "violated_share")
-_WHEN_FEWER = ("feasible_trials", "trials_with_powers")
-_COMPARISON = {
-    "feasible for both": "paired_trials",
-    "efficiency": "energy_efficiency_difference",
-    "failures as 0": "energy_efficiency_all_difference",
-    "sum rate": "sum_rate_difference",
-}
-Column = list[str]
 
 
-def _dims(summary: xr.Dataset) -> tuple[str, ...]:
-    return tuple(map(str, summary["trials"].dims))
-
-
-def records(summary: xr.Dataset) -> list[dict[str, Any]]:
-    """One dictionary a point, in SI units; None stands for a value that does not exist."""
-    like = summary["trials"]
-    names = [*_dims(summary), *map(str, summary.data_vars)]
-    columns = {name: summary[name].broadcast_like(like).transpose(*like.dims).values.ravel() for name in names}
-    columns |= {name: columns[name].astype(bool) for name in _dims(summary) if KEYS[name].kind is bool}
-    rows = zip(*(values.tolist() for values in columns.values()), strict=True)
-    return [{name: None if value != value else value for name, value in zip(names, row, strict=True)} for row in rows]
-
-
-def as_json(summary: xr.Dataset) -> str:
-    def plain(value: Any) -> Any:
-        return str(value) if value in (math.inf, -math.inf) else value
-
-    return json.dumps([{name: plain(value) for name, value in row.items()} for row in records(summary)], indent=1)
-
-
-def as_csv(summary: xr.Dataset) -> str:
-    def cell(value: Any) -> Any:
-        # A spreadsheet would run text that starts like a formula.
-        return f"'{value}" if isinstance(value, str) and value.lstrip()[:1] in tuple("=+-@") else value
-
-    rows, text = records(summary), io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerows([list(rows[0]), *(map(cell, row.values()) for row in rows)])
-    return text.getvalue().rstrip("\n")
-
-
-def _key_columns(summary: xr.Dataset, dims: tuple) -> list[Column]:
-    shape = tuple(summary.sizes[dim] for dim in dims)
-    shown = [displayed(summary[dim]) for dim in dims]
-    return [
-        [dim, unit, *(as_text(values[index[axis]]) for index in np.ndindex(shape))]
-        for axis, (dim, (values, unit)) in enumerate(zip(dims, shown, strict=True))
-    ]
-
-
-def _share(value: float) -> str:
-    """In per cent, never rounded to none or to all."""
-    if 0 < value < 0.0005 or 0.9995 <= value < 1:
-        return "<0.1" if value < 0.5 else ">99.9"
-    return f"{100 * value:.1f}"
-
-
-def _value_columns(summary: xr.Dataset, heading: str, name: str, interval: bool) -> list[Column]:
-    values = summary[name].values.ravel()
-    if name.endswith("_share"):
-        return [[heading, "%", *("-" if math.isnan(value) else _share(value) for value in values)]]
-    if "trials" in name:
-        return [[heading, "trials" if name in _WHEN_FEWER else "", *map(str, values)]]
-    factor, unit = prefixed(values, summary[name].attrs["units"])
-
-    def number(value: float) -> str:
-        return "-" if math.isnan(value) else f"{value / factor:#.4g}".rstrip(".")
-
-    columns = [[heading, unit, *map(number, values)]]
-    if interval:
-        bounds = zip(summary[f"{name}_low"].values.ravel(), summary[f"{name}_high"].values.ravel(), strict=True)
-        columns.append(
-            [
-                "95% interval",
-                unit,
-                *("-" if math.isnan(a) else f"{number(a)} to {number(b)}" for a, b in bounds),
-            ]
-        )
-    return columns
-
-
-def _aligned(columns: list[Column], notes: list[str]) -> str:
+def _aligned(columns: Sequence[Sequence[str]], between: str) -> list[str]:
     widths = [max(map(len, column)) for column in columns]
-    rows = (
-        "  ".join(cell.rjust(width) for cell, width in zip(row, widths, strict=True))
+    return [
+        between.join(cell.rjust(width) for cell, width in zip(row, widths, strict=True))
         for row in zip(*columns, strict=True)
-    )
-    lines = (f"{row}  {note}".rstrip() for row, note in zip(rows, ["", "", *notes], strict=True))
-    return "\n".join(filter(None, lines))
-
-
-def _note(row: dict[str, Any]) -> str:
-    if not row["trials"]:
-        return "not computed yet"
-    if row["invalid_share"] == 1:
-        return "invalid: no trial has a meaning"
-    invalid = f"{_share(row['invalid_share'])}% invalid" if row["invalid_share"] else ""
-    return ", ".join(filter(None, ["" if row["feasible_share"] else "no feasible trial", invalid]))
-
-
-def _peaks(summary: xr.Dataset) -> str:
-    best, edge = summary["best_antennas"], summary["best_antennas_at_edge"].values.ravel()
-    notes = [
-        "no feasible trial" if math.isnan(value) else "at the edge of the grid: the peak may lie beyond it" * bool(flag)
-        for value, flag in zip(best.values.ravel(), edge, strict=True)
     ]
-    return _aligned(
-        _key_columns(summary, best.dims) + _value_columns(summary, "best antennas", "best_antennas", True),
-        notes,
-    )
 
 
-def _is_shown(summary: xr.Dataset, name: str) -> bool:
-    if name not in summary:
-        return False
-    if name in _WHEN_FEWER:
-        return bool((summary[name] < summary["trials"]).any())
-    return name not in _WHEN_ANY or bool((summary[name] > 0).any())
+def _text(table: Table) -> str:
+    rows = _aligned([[column.heading, column.unit, *column.cells] for column in table.columns], "  ")
+    lines = [f"{row}  {note}".rstrip() for row, note in zip(rows, ["", "", *table.notes], strict=True)]
+    return "\n".join(filter(None, [table.caption, *lines, table.footer]))
 
 
-def as_table(summary: xr.Dataset) -> str:
-    keys, rows = _key_columns(summary, _dims(summary)), records(summary)
-    counts = {row["trials"] for row in rows}
-    columns = keys + (_value_columns(summary, "trials", "trials", False) if len(counts) > 1 else [])
-    for heading, name in _COLUMNS.items():
-        if _is_shown(summary, name):
-            columns += _value_columns(summary, heading, name, name == "energy_efficiency")
-    each = f"{max(counts):,} trials a point. " if len(counts) == 1 else ""
-    basis = "Means are over the feasible trials. Shares of users are over all trials with powers."
-    parts = [f"{each}{basis}\n" + _aligned(columns, [*map(_note, rows)])]
-    if "against" in summary.attrs:
-        compared = [c for h, name in _COMPARISON.items() for c in _value_columns(summary, h, name, True)]
-        title = f"Paired differences from {as_text(summary.attrs['against'])}:\n"
-        parts.append(title + _aligned(keys + compared, [""] * len(rows)))
-    if "best_antennas" in summary:
-        parts.append("The peak of the efficiency, failures as 0:\n" + _peaks(summary))
-    return "\n\n".join(parts)
+def _with_notes(table: Table) -> list[Column]:
+    return table.columns + [Column("note", "", table.notes, words=True)] * any(table.notes)
+
+
+def _markdown(table: Table) -> str:
+    def escaped(text: str) -> str:
+        return re.sub(r"([\\`*_\[\]<>|&~$])", r"\\\1", text)
+
+    columns = [
+        [escaped(with_unit(c.heading, c.unit)), ":--" if c.words else "--:", *map(escaped if c.words else str, c.cells)]
+        for c in _with_notes(table)
+    ]
+    return f"{escaped(table.caption)}\n\n" + "\n".join(f"| {row} |" for row in _aligned(columns, " | "))
+
+
+def _latex(table: Table) -> str:
+    """A `tabular` with the rules of the package booktabs, for the author to put in a `table` with a caption."""
+
+    def words(text: str) -> str:
+        # The empty group keeps `--` from becoming a dash.
+        return "".join(_IN_LATEX.get(character, character) for character in text).replace("--", "-{}-")
+
+    def number(cell: str) -> str:
+        cell = re.sub(r"e([-+]\d+)", lambda match: rf"\times 10^{{{int(match[1])}}}", cell)
+        return (
+            "--"
+            if cell == "-"
+            else "$" + cell.replace("±", r"\pm").replace(" [", r"\ [").replace("inf", r"\infty") + "$"
+        )
+
+    def heading(column: Column) -> list[str]:
+        text = column.heading.replace("_", " ")
+        return [words(text[:1].upper() + text[1:]), words(f"({column.unit})" if column.unit else "")]
+
+    columns = _with_notes(table)
+    cells = [[*heading(column), *map(words if column.words else number, column.cells)] for column in columns]
+    names, units, *rows = (rf"{row} \\" for row in _aligned(cells, " & "))
+    head = [names, units] if any(column.unit for column in columns) else [names]
+    begin = rf"\begin{{tabular}}{{{''.join('l' if column.words else 'r' for column in columns)}}}"
+    lines = [f"% {table.caption}", begin, r"\toprule", *head, r"\midrule", *rows, r"\bottomrule", r"\end{tabular}"]
+    return "\n".join(lines)
+
+
+_WRITERS: dict[str, Callable[[Table], str]] = {"text": _text, "markdown": _markdown, "latex": _latex}
+_FOR_PROGRAMS = {"csv": as_csv, "json": as_json}
+
+
+def as_table(
+    summary: xr.Dataset, style: Style = "text", *, columns: str | Iterable[str] | None = None, all_rows: bool = False
+) -> str:
+    """Write a summary as the tables that `mimo-jax summary` prints.
+
+    Args:
+        summary: From `summarize`, whole or after `.sel`.
+        style: `text`, `markdown` and `latex` (which needs the package booktabs) are for people, with prefixed units and
+            four digits. `csv` and `json` hold every variable in SI units and with all digits.
+        columns: The variables to show after the swept keys, in place of the usual ones. For people, each comes with its
+            95% interval.
+        all_rows: Whether plain text shows every point of a large sweep. The other styles, and `columns`, always do.
+
+    Returns:
+        The text, without a final line break.
+
+    Raises:
+        InputError: If `summary` is not a summary, or the style or a column is unknown.
+
+    Examples:
+        ```python
+        summary = mj.summarize(results)
+        print(mj.as_table(summary, "latex", columns=["energy_efficiency", "true_energy_efficiency"]))
+        ```
+    """
+    if not isinstance(summary, xr.Dataset) or not {"trials", "feasible_share"} <= set(summary.data_vars):
+        raise InputError("expected all of what summarize returns; choose among its variables with columns")
+    if style not in (*_WRITERS, *_FOR_PROGRAMS):
+        raise unknown("style of table", style, (*_WRITERS, *_FOR_PROGRAMS))
+    names = None if columns is None else chosen_columns(summary, columns)
+    if style in _FOR_PROGRAMS:
+        return _FOR_PROGRAMS[style](summary, names)
+    return "\n\n".join(map(_WRITERS[style], tables_of(summary, names, all_rows or style != "text")))

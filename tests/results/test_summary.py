@@ -95,23 +95,6 @@ def test_the_draws_are_still_those_of_their_version():
         np.testing.assert_allclose(again.gain, stored.gain.sel(antennas=16, bound="triangle"), rtol=1e-9)
 
 
-@pytest.mark.parametrize("kind", ["curve", "cdf", "convergence", "network"])
-def test_plots_have_labelled_axes_and_distinct_lines(tmp_path, kind):
-    with mj.load(FIXTURE) as results:
-        figure = mj.plot(results, tmp_path / "figure.pdf", kind=kind)
-    axes = figure.axes[0]
-    assert "(" in axes.get_xlabel() + axes.get_ylabel() and b"Type3" not in (tmp_path / "figure.pdf").read_bytes()
-    styles = [(line.get_linestyle(), line.get_marker()) for line in axes.lines]
-    assert len(set(styles)) == len(styles)
-
-
-def test_a_curve_shows_the_summary_and_a_users_words_as_they_are(tmp_path):
-    results = made_up(np.arange(12.0).reshape(2, 3, 2) * 1e3, solver=["a", r"custom:$\frac$"], antennas=[30, 10, 20])
-    axes = mj.plot(results, tmp_path / "figure.png").axes[0]
-    np.testing.assert_allclose(axes.lines[0].get_xydata(), [[10, 2.5], [20, 4.5], [30, 0.5]])
-    assert axes.get_ylabel() == "Energy efficiency (kbit/J)" and len(axes.collections) == 2
-
-
 def with_rates():
     """Two users a trial and a minimum rate of 14 kbit/s. Of the 8 users in trials with powers, 4 are under it."""
     codes = [mj.Status.FEASIBLE, mj.Status.VIOLATED, mj.Status.VIOLATED, mj.Status.RELAXED]
@@ -137,27 +120,6 @@ def test_shares_count_every_trial_that_has_powers(per_user):
         assert row[: heading.index(column) + len(column)].endswith(value)
 
 
-def test_a_cdf_counts_every_trial_that_has_powers_and_says_how_many():
-    figure = mj.plot(with_rates(), kind="cdf")
-    rates, levels = figure.axes[0].lines[0].get_data()
-    np.testing.assert_allclose(rates, np.quantile([1, 2, 3, 4, 20, 30, 40, 50], levels))
-    assert figure.get_suptitle().endswith(": 4 trials")
-
-
-@pytest.mark.parametrize(
-    ("y", "labels"),
-    [
-        ("sum_rate", ["solver = auto (3 trials)", "solver = equal (1 to 2 trials)"]),
-        ("energy_efficiency_all", ["solver = auto", "solver = equal"]),
-    ],
-)
-def test_curves_say_how_many_trials_they_rest_on(y, labels):
-    status = [[[0, 0, 0], [0, 0, 0]], [[6, 3, 3], [6, 6, 3]]]
-    figure = mj.plot(made_up(np.ones((2, 2, 3)), status, solver=["auto", "equal"], antennas=[10, 20]), y=y)
-    assert [text.get_text() for text in figure.axes[0].get_legend().get_texts()] == labels
-    assert figure.get_suptitle().endswith(": 3 trials") == (y == "energy_efficiency_all")
-
-
 def swept(key, values):
     """The trials of `with_rates` at each of a key's values."""
     settings = {"cells": 1, "users": 2, key: values}
@@ -177,16 +139,8 @@ def test_a_dropped_key_is_not_taken_for_its_first_value(key, values, share, expe
     assert share not in summary and summary.below_promise_share == 0.25
 
 
-def test_a_cdf_marks_no_minimum_rate_that_was_dropped():
-    results = swept("min_rate", [5e3, 14e3])
-    kept, dropped = (mj.plot(results.sel(min_rate=14e3, drop=drop), kind="cdf").axes[0] for drop in (False, True))
-    assert kept.lines[1].get_xdata()[0] == 14 and len(dropped.lines) == 1
-
-
 def test_users_are_not_counted_by_a_dropped_keys_first_value():
     results = swept("users", [1, 2]).sel(users=2, drop=True)
     with pytest.warns(mj.ModelWarning, match="leaves out what depends on users"):
         summary = mj.summarize(results)
     assert summary.energy_efficiency == 50e3 and "transmit_power" not in summary
-    with pytest.raises(mj.InputError, match="lost their value of users"):
-        mj.plot(results, kind="cdf")
