@@ -1,5 +1,6 @@
 """A chunk's digests, computed on its device, so that the many values of its users need not be copied."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,26 +9,27 @@ import numpy as np
 from jaxtyping import Array
 
 from mimo_jax.backend.kernel import kernel
-from mimo_jax.backend.trees import map_batch
 from mimo_jax.engine.task import Task
-from mimo_jax.problem.constraints import constraints_of
+from mimo_jax.problem.constraints import constraint_kind
 from mimo_jax.problem.types import Problem
 from mimo_jax.results.digest import ALL_DIGESTS, AT_BUDGET, digest
 
 
-@kernel()
-def _digest(problem: Problem, per_user: dict, per_trial: dict, rate_margin: Any) -> dict[str, Array]:
+@kernel("budgets")
+def _digest(
+    problem: Problem, per_user: dict, per_trial: dict, rate_margin: Any, budgets: int | None
+) -> dict[str, Array]:
+    """Rates are judged against the floors without their margin. The first `budgets` power limits count, or all."""
     power, sum_rate = per_user["power"], per_trial["sum_rate"]
-    consumed = power.sum(1) / problem.amplifier_efficiency + problem.circuit_power + problem.traffic_power * sum_rate
-    data = {name: values[:, None] for name, values in per_user.items()} | per_trial | {"consumed_power": consumed}
+    data = {name: values[:, None] for name, values in per_user.items()} | per_trial
     asked = {
         "min_rate": (problem.min_rate / (1 + rate_margin[:, None]))[:, None],
         "weight": problem.weight[:, None],
         "traffic_power": problem.traffic_power,
     }
-    reached = map_batch(constraints_of(problem).usage, power) >= AT_BUDGET * problem.max_power
+    reached = (constraint_kind(problem).load(problem, power) >= AT_BUDGET * problem.max_power)[:, :budgets]
     at_budget = jnp.where(jnp.isnan(sum_rate), jnp.nan, reached.mean(1, dtype=float))
-    return digest(data, asked, sum_rate.dtype.name) | {"consumed_power": consumed, "at_budget_share": at_budget}
+    return digest(data, asked, sum_rate.dtype.name) | {"at_budget_share": at_budget}
 
 
 def digests_of(task: Task, problem: Problem, found: Mapping[str, Any]) -> dict[str, Array]:
@@ -36,8 +38,11 @@ def digests_of(task: Task, problem: Problem, found: Mapping[str, Any]) -> dict[s
         return {}
     along, across = task.shape
     per_user = {name: found[name] for name in ("power", "rate", "true_rate", "worst_rate") if name in found}
-    per_trial = {"sum_rate": found["sum_rate"]}
+    per_trial = {name: found[name] for name in ("sum_rate", "consumed_power")}
     if "rate_sample" in task.names:
         per_trial["trial"] = np.tile(task.trials.start + np.arange(across), along)
-    margins = np.resize([point.get("rate_margin", 0) for _, point in task.points], along)
-    return _digest(problem, per_user, per_trial, np.repeat(margins, across).astype(task.precision))
+    margins = np.resize([point["rate_margin"] for _, point in task.points], along)
+    point = task.points[0][1]
+    # The antennas' limits follow the cells' budgets, and do not count among them.
+    budgets = point["cells"] if math.isfinite(point["max_antenna_power"]) else None
+    return _digest(problem, per_user, per_trial, np.repeat(margins, across).astype(task.precision), budgets)

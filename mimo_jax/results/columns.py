@@ -130,7 +130,7 @@ def value_column(summary: xr.Dataset, name: str, like: xr.DataArray, interval: b
     factor, unit = _scale(summary, name)
     symmetric = bool(quantity and quantity.statistic == "mean" and not name.endswith("_percent"))
     scaled = values / factor, [end / factor for end in ends]
-    if name.startswith("joint_best") and "key" in summary[name].attrs:  # values of the grid, which are exact
+    if "key" in summary[name].attrs and (name.startswith("joint_") or not np.nansum(values % 1)):  # the grid's values
         return Column(heading, unit, [_on_grid(*numbers) for numbers in zip(scaled[0], *scaled[1], strict=True)])
     if name.endswith("_share"):
         return Column(heading, unit, [_share(*numbers) for numbers in zip(values, *ends, strict=True)])

@@ -5,7 +5,6 @@ or where the scenario's keys do not tell the floors, limits and weights. Otherwi
 """
 
 import functools
-import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -34,14 +33,14 @@ AT_BUDGET = 0.999
 """A power limit counts as reached from this share of it on, as solvers approach a limit from inside."""
 _NEGLIGIBLE = 1e-3
 """Of a trial's mean rate. A user whom a solver switches off is far below it."""
-_ONE_BUDGET_A_CELL = {"link": "downlink", "max_antenna_power": math.inf, "weight": 1}
+_USUAL = {"link": "downlink", "weight": 1}
 
 
 def keys_tell_problem(scenario: Scenario) -> bool:
     """Whether each cell has the one budget `max_power`, and each user the floor `min_rate` and the weight 1."""
     point = scenario.point((0,) * len(scenario.axes))
-    usual = all(scenario.values(name) == (value,) for name, value in _ONE_BUDGET_A_CELL.items() if name in point)
-    return usual and "cell-free" not in scenario.values("layout")
+    usual = all(scenario.values(name) == (value,) for name, value in _USUAL.items() if name in point)
+    return usual and "cell-free" not in scenario.values("layout") and not getattr(scenario, "changes_problem", False)
 
 
 def stored_digests(study: Study) -> set[str]:

@@ -46,8 +46,8 @@ def _main_names(summary: xr.Dataset) -> Iterator[str]:
     yield from (name for name in _WHEN_ANY if name in summary and (summary[name] > 0).any())
     yield from counted("energy_efficiency", "true_energy_efficiency", "worst_energy_efficiency")
     bounds = compares_bounds(summary)
-    if summary.attrs.get("over") != "all" and fewer("feasible_trials"):
-        yield from ("energy_efficiency_all", *["true_energy_efficiency_all"] * bounds)
+    if summary.attrs.get("over") == "feasible" and fewer("feasible_trials"):
+        yield "true_energy_efficiency_all" if bounds else "energy_efficiency_all"
     yield from ("sum_rate", *["true_sum_rate"] * bounds)
     yield from (name for name in ("transmit_power", "certified_share", "optimality_gap") if name in summary)
     yield from counted("admitted_share", "below_floor_share", "below_promise_share", "breakable_share")
@@ -81,13 +81,12 @@ def _caption(summary: xr.Dataset) -> str:
 
 
 def _differences(summary: xr.Dataset) -> Table:
-    designs = ("energy_efficiency", "energy_efficiency_all", "sum_rate")
-    if not (summary["paired_trials"] < summary["trials"]).any():
-        designs = designs[::2]  # type: ignore[assignment]
-    shown = [x for name in designs for x in (name, *[DELIVERED[name]] * compares_bounds(summary))]
+    bounds, failures = compares_bounds(summary), (summary["paired_trials"] < summary["trials"]).any().item()
+    shown = [x for name in ("energy_efficiency", "sum_rate") for x in (name, *[DELIVERED[name]] * bounds)]
+    shown += ["true_energy_efficiency_all" if bounds else "energy_efficiency_all"] * failures
     columns = [value_column(summary, "paired_trials", summary["trials"], False)]
     for name in shown:
-        for suffix in ("_difference", "_difference_percent")[compares_bounds(summary) :]:
+        for suffix in ["_difference"] * (name == "energy_efficiency" and not bounds) + ["_difference_percent"]:
             columns.append(value_column(summary, name + suffix, summary["trials"], True, QUANTITIES[name].heading))
     few = rests_on_few(summary, "energy_efficiency_difference").values.ravel()
     caption = f"Paired differences from {as_text(summary.attrs['against'])}:"
@@ -111,12 +110,12 @@ def _peaks(summary: xr.Dataset, names: list[str]) -> Table:
         "no feasible trial" if math.isnan(value) else "at the edge of the grid: the peak may lie beyond it" * bool(edge)
         for value, edge in zip(like.values.ravel(), edges, strict=True)
     ]
-    caption = f"The {'best point' if len(names) > 1 else 'peak'} of the {curve.heading}:"
+    caption = f"The {'best point' if len(names) > 1 else 'peak'} of the {curve.meaning[0].lower()}{curve.meaning[1:]}:"
     return Table(caption, key_columns(summary, tuple(map(str, like.dims))) + columns, notes)
 
 
 def _thinned(summary: xr.Dataset, rows: int) -> xr.Dataset:
-    """Evenly spread values of the swept keys, at most `rows` points. The longest keys with numbers lose theirs first."""
+    """Evenly spread values of the swept keys, at most `rows` points. The longest numeric keys lose theirs first."""
     sizes = {dim: summary.sizes[dim] for dim in dims_of(summary)}
     while math.prod(sizes.values()) > rows:
         sizes[max(sizes, key=lambda dim: (summary[dim].dtype.kind in "if" and sizes[dim] > 2, sizes[dim]))] -= 1

@@ -31,12 +31,13 @@ class Percentile:
     """
 
     def __init__(self) -> None:
-        self.count, self._users, self._bits = 0, 1, _FINEST_BITS
+        self.count, self._total, self._bits = 0, 0, _FINEST_BITS
         self._values, self._steps = np.zeros(0), np.zeros((2, 0))
 
     def add(self, rates: Rates) -> None:
-        self.count, self._users = self.count + len(rates.values), int(rates.users.sum())
-        share = np.append(0, np.cumsum(rates.users)) / self._users
+        users = int(rates.users.sum())
+        self.count, self._total = self.count + len(rates.values), self._total + users * len(rates.values)
+        share = np.append(0, np.cumsum(rates.users)) / users
         steps = np.tile(np.diff([share, share**2]), len(rates.values))
         self._values, self._steps = np.append(self._values, rates.values), np.append(self._steps, steps, 1)
         while len(self._values) > _MOST_VALUES:
@@ -59,11 +60,10 @@ class Percentile:
             return Estimate()
         order = np.argsort(self._values)
         values, (shares, squares) = self._values[order], np.cumsum(self._steps[:, order], 1) / self.count
-        total = self.count * self._users
-        ranks = np.round(shares * total)
+        ranks = np.round(shares * self._total)
 
         def quantile(level: float) -> float:
-            rank = level * (total - 1)
+            rank = level * (self._total - 1)
             below, above = values[np.searchsorted(ranks, [math.floor(rank), math.ceil(rank)], "right")]
             return below + (above - below) * (rank % 1)
 

@@ -60,15 +60,13 @@ QUANTITIES = {
     "energy_efficiency": _sent("bit/J", "Energy efficiency", "design EE"),
     "true_energy_efficiency": _sent("bit/J", "Delivered energy efficiency", "delivered EE"),
     "worst_energy_efficiency": _sent("bit/J", "Worst-case energy efficiency", "worst-case EE"),
-    "energy_efficiency_all": Quantity(
-        "bit/J", "Efficiency, failures as 0", "design EE, failures as 0", trials="trials"
-    ),
+    "energy_efficiency_all": Quantity("bit/J", "Efficiency, failures as 0", "failures as 0", trials="trials"),
     "true_energy_efficiency_all": Quantity(
-        "bit/J", "Delivered efficiency, failures as 0", "delivered EE, failures as 0", trials="trials"
+        "bit/J", "Delivered efficiency, failures as 0", "delivered, failures as 0", trials="trials"
     ),
     "sum_rate": _sent("bit/s", "Sum rate", "design sum rate"),
     "true_sum_rate": _sent("bit/s", "Delivered sum rate", "delivered sum rate"),
-    "sum_rate_all": Quantity("bit/s", "Sum rate, failures as 0", "design sum rate, failures as 0", trials="trials"),
+    "sum_rate_all": Quantity("bit/s", "Sum rate, failures as 0", "sum rate, failures as 0", trials="trials"),
     "min_user_rate": _sent("bit/s", "Least user rate", "least design rate"),
     "spectral_efficiency": _sent("bit/s/Hz", "Spectral efficiency of a user", "delivered SE"),
     "rate_5th_percentile": Quantity(

@@ -7,9 +7,8 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import xarray as xr
-
-from mimo_jax.scenario.keys import KEYS
 
 
 def dims_of(summary: xr.Dataset) -> tuple[str, ...]:
@@ -21,7 +20,7 @@ def records(summary: xr.Dataset, columns: Sequence[str] | None = None) -> list[d
     like = summary["trials"]
     names = [*dims_of(summary), *(columns or map(str, summary.data_vars))]
     values = {name: summary[name].broadcast_like(like).transpose(*like.dims).values.ravel() for name in names}
-    switches = [name for name in dims_of(summary) if name in KEYS and KEYS[name].kind is bool]
+    switches = [name for name in dims_of(summary) if summary[name].dtype == np.int8]  # as HDF5 has no booleans
     values |= {name: values[name].astype(bool) for name in switches}
     rows = zip(*(column.tolist() for column in values.values()), strict=True)
     return [{name: None if value != value else value for name, value in zip(names, row, strict=True)} for row in rows]

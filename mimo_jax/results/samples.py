@@ -66,6 +66,8 @@ def _derived(data: Mapping[str, np.ndarray], point: Mapping[str, Any], feasible:
 def _sorted_rates(data: Mapping[str, np.ndarray], point: Mapping[str, Any]) -> Rates | None:
     if "true_rate" in data:
         values = np.sort(data["true_rate"].reshape(len(data["status"]), -1))
+        # Smaller cells are padded with NaN, which is sorted last.
+        values = values[:, : (~np.isnan(values)).sum(1).max() or None]
         return Rates(values, np.ones(values.shape[1], int))
     if "rate_sample" in data:
         _, users = strata(point["cells"] * point["users"])
@@ -79,7 +81,7 @@ class Sampler:
     def __init__(self, points: Points, among: tuple[str, ...] | None) -> None:
         self._points, self._among = points, among
         # Without the counts of cells and users, a per-user dataset cannot be told from its padding.
-        blind, held = points.lost & {"cells", "users"}, filter(points.results.__contains__, _READ)
+        blind, held = points.lost & {"cells", "users"}, [x for x in _READ if x in VARIABLES and x in points.results]
         self._names = tuple(name for name in held if not (VARIABLES[name].dims and blind))
         self._masks: dict[tuple, np.ndarray] = {}
         self._mask_bytes = 0

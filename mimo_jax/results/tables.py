@@ -14,6 +14,7 @@ from mimo_jax.results.units import with_unit
 
 Style = Literal["text", "markdown", "latex", "csv", "json"]
 
+_SCREEN_WIDTH = 100
 _IN_LATEX = {character: f"\\{character}" for character in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
@@ -36,9 +37,20 @@ def _aligned(columns: Sequence[Sequence[str]], between: str) -> list[str]:
     ]
 
 
+def _on_two_lines(heading: str) -> tuple[str, str]:
+    words = heading.split(" ")
+    cuts = ((" ".join(words[:cut]), " ".join(words[cut:])) for cut in range(len(words)))
+    return min(cuts, key=lambda lines: max(map(len, lines)))
+
+
 def _text(table: Table) -> str:
     rows = _aligned([[column.heading, column.unit, *column.cells] for column in table.columns], "  ")
-    lines = [f"{row}  {note}".rstrip() for row, note in zip(rows, ["", "", *table.notes], strict=True)]
+    if len(rows[0]) > _SCREEN_WIDTH:
+        rows = _aligned(
+            [[*_on_two_lines(column.heading), column.unit, *column.cells] for column in table.columns], "  "
+        )
+    notes = [""] * (len(rows) - len(table.notes)) + table.notes
+    lines = [f"{row}  {note}".rstrip() for row, note in zip(rows, notes, strict=True)]
     return "\n".join(filter(None, [table.caption, *lines, table.footer]))
 
 
@@ -74,12 +86,15 @@ def _latex(table: Table) -> str:
 
     def heading(column: Column) -> list[str]:
         text = column.heading.replace("_", " ")
-        return [words(text[:1].upper() + text[1:]), words(f"({column.unit})" if column.unit else "")]
+        return [
+            *map(words, _on_two_lines(text[:1].upper() + text[1:])),
+            words(f"({column.unit})" if column.unit else ""),
+        ]
 
     columns = _with_notes(table)
     cells = [[*heading(column), *map(words if column.words else number, column.cells)] for column in columns]
-    names, units, *rows = (rf"{row} \\" for row in _aligned(cells, " & "))
-    head = [names, units] if any(column.unit for column in columns) else [names]
+    rows = [rf"{row} \\" for row in _aligned(cells, " & ")]
+    head, rows = [row for row in rows[:3] if row.strip("& \\")], rows[3:]
     begin = rf"\begin{{tabular}}{{{''.join('l' if column.words else 'r' for column in columns)}}}"
     lines = [f"% {table.caption}", begin, r"\toprule", *head, r"\midrule", *rows, r"\bottomrule", r"\end{tabular}"]
     return "\n".join(lines)

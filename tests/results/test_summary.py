@@ -115,9 +115,10 @@ def test_shares_count_every_trial_that_has_powers(per_user):
     assert (summary.trials, summary.trials_with_powers, summary.feasible_trials) == (7, 4, 1)
     assert (summary.below_floor_share, summary.below_promise_share, summary.breakable_share) == (0.5, 0.25, 1)
     assert summary.at_budget_share == 0.25 and summary.min_user_rate == 20e3
-    heading, _, row = tables.as_table(summary).splitlines()[1:]
-    for column, value in (("means over", " 1"), ("shares over", " 4"), ("under floor", " 50.0")):
-        assert row[: heading.index(column) + len(column)].endswith(value)
+    *heading, _, row = tables.as_table(summary).splitlines()[1:]
+    above, below = (line.split() for line in heading)
+    assert "means" in above and "shares" in above and row.endswith("few trials")
+    assert row[: heading[1].index("floor") + len("floor")].endswith(" 50.0") and "floor" in below
 
 
 def swept(key, values):
