@@ -4,7 +4,9 @@ import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+from mimo_jax.channel.tr38901 import ENVIRONMENTS, MEAN_K_FACTOR_DB, Site, largest_gain_db
 from mimo_jax.phy.uncertainty import bound_on
+from mimo_jax.scenario.link_checks import is_3gpp, limits_antennas, station_height_of
 
 _FLOAT32_SNR_DB = 90
 """The largest SNR for float32. Rounding lies 144 dB under the signal, so here it is 0.2% of the noise's amplitude."""
@@ -19,6 +21,8 @@ class Model(NamedTuple):
     wrap_around: bool
     association: str
     pilot_reuse: int
+    path_loss: str
+    line_of_sight: str
     fading: str
     estimator: str
     precoder: str
@@ -34,6 +38,8 @@ class Model(NamedTuple):
     """Of the fading. The drop and every matrix factorisation are always in float64."""
     stations_at_once: int = 1
     """How many stations' correlation matrices are held at a time, under correlated fading."""
+    limited_antennas: int = 0
+    """M if each antenna has a power limit of its own, and else 0."""
 
 
 class Geometry(NamedTuple):
@@ -46,6 +52,10 @@ class Geometry(NamedTuple):
     reference_gain_db: Any
     path_loss_exponent: Any
     shadowing_db: Any
+    site: Site | None = None
+    """None under the power law."""
+    k_factor_spread_db: Any = 0.0
+    """The standard deviation of the links' K-factors, which only the 3GPP laws draw."""
 
 
 class Radio(NamedTuple):
@@ -58,6 +68,8 @@ class Radio(NamedTuple):
     """ν = σ²/(pilot power · pilot length), the noise variance on a despread pilot."""
     regularization: Any
     """ξ of RZF and M-MMSE: σ² over the pilot power, or on the uplink over `user_max_power`."""
+    k_factor: Any
+    """The median Rician K-factor, as a ratio of powers."""
 
 
 def noise_power(point: Mapping[str, Any]) -> float:
@@ -72,6 +84,8 @@ def power_budget(point: Mapping[str, Any]) -> float:
 
 def model_of(point: Mapping[str, Any]) -> Model:
     model = Model(**{name: point[name] for name in Model._fields if name not in Model._field_defaults})
+    if limits_antennas(point):
+        model = model._replace(limited_antennas=point["antennas"])
     if point["fading"] == "iid":
         model = model._replace(antennas=0)
     if point["rate_model"] == "hardening":
@@ -85,16 +99,26 @@ def float32_suffices(point: Mapping[str, Any]) -> bool:
     Nulling a user, or telling correlated users apart, cancels signals down to the noise, which float32 resolves only
     so far. The test is on a user at the least distance, with three standard deviations of shadowing in its favour.
     """
-    if point["precoder"] == "mr" and (point["fading"] == "iid" or point["estimator"] == "perfect"):
+    if point["precoder"] == "mr" and (point["fading"] != "local-scattering" or point["estimator"] == "perfect"):
         return True
     decades = math.log10(point["reference_distance"] / max(point["min_distance"], 1))
     gain_db = point["reference_gain_db"] + 10 * point["path_loss_exponent"] * decades + 3 * point["shadowing_db"]
+    if is_3gpp(point):
+        gain_db = largest_gain_db(point["path_loss"], point["carrier_frequency"], max(point["min_distance"], 1))
     power = max(power_budget(point), point["pilot_power"] * point["pilot_reuse"] * point["users"])
     return gain_db + 10 * math.log10(power * point["antennas"] / noise_power(point)) <= _FLOAT32_SNR_DB
 
 
+def site_of(point: Mapping[str, Any]) -> Site:
+    return Site(point["carrier_frequency"], station_height_of(point), point["user_height"])
+
+
 def geometry_of(point: Mapping[str, Any]) -> Geometry:
-    return Geometry(*(point[name] for name in Geometry._fields))
+    geometry = Geometry(*(point[name] for name in Geometry._fields if name not in Geometry._field_defaults))
+    if not is_3gpp(point):
+        return geometry
+    spread = ENVIRONMENTS[point["path_loss"]].k_factor_spread_db if point["k_factor_db"] == "auto" else 0.0
+    return geometry._replace(site=site_of(point), k_factor_spread_db=spread)
 
 
 def radio_of(point: Mapping[str, Any]) -> Radio:
@@ -104,6 +128,7 @@ def radio_of(point: Mapping[str, Any]) -> Radio:
         angular_spread=math.radians(point["angular_spread_deg"]),
         pilot_noise=noise / point["pilot_power"] / (point["pilot_reuse"] * point["users"]),
         regularization=noise / point["user_max_power" if point["link"] == "uplink" else "pilot_power"],
+        k_factor=10 ** ((MEAN_K_FACTOR_DB if point["k_factor_db"] == "auto" else point["k_factor_db"]) / 10),
     )
 
 

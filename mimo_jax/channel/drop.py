@@ -1,6 +1,7 @@
 """One drop of users: where they are, and each link's large-scale gain."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -10,9 +11,21 @@ from jaxtyping import Array, Bool, Float, Int
 from mimo_jax.backend.ops import circle, log
 from mimo_jax.channel.config import Geometry, Model
 from mimo_jax.channel.random import Purpose, Stream, redrawn
+from mimo_jax.channel.tr38901 import link_sampler
 from mimo_jax.scenario.layouts import Layout, layout_of
 
 PerLink = Float[Array, "bs cell user"]
+_Links = Float[Array, "_quantity bs cell user"]
+"""What is drawn together for each link, its gain in dB first."""
+
+
+class LineOfSight(NamedTuple):
+    """The direct path of each link, under Rician fading. One station's share has no `bs` axis."""
+
+    relative_k_factor: Float[Array, "*bs cell user"]
+    """The K-factor over the scenario's median, and 0 for a link that has no line of sight."""
+    phase: Float[Array, "*bs cell user"]
+    """In radians."""
 
 
 class Drop(NamedTuple):
@@ -24,6 +37,7 @@ class Drop(NamedTuple):
     """β, each link's mean power gain per antenna."""
     direction: Float[Array, "bs cell user xy"]
     """The unit vector from the station to the user."""
+    line_of_sight: LineOfSight | None = None
 
 
 def layout_in(model: Model) -> Layout:
@@ -58,15 +72,59 @@ def _offsets(stream: Stream, model: Model, geometry: Geometry) -> Float[Array, "
     return redrawn(attempt)
 
 
+def _kept(model: Model, attempt: Callable[[Stream], _Links], stream: Stream) -> _Links:
+    """Draw the links. With `association = strongest`, a user's are drawn again until its own has the largest gain."""
+    if model.association != "strongest":
+        return attempt(stream.at(0))
+
+    def judged(count: Int[Array, ""]) -> tuple[_Links, Bool[Array, "cell user"]]:
+        links = attempt(stream.at(count))
+        return links, jnp.diagonal(links[0]).T >= links[0].max(0)
+
+    return redrawn(judged)
+
+
+def _power_law(stream: Stream, model: Model, geometry: Geometry, distance: PerLink) -> PerLink:
+    """Return the gains in dB. At the distance d, and with a standard normal z for each link, they are:
+
+    reference_gain_db + 10·path_loss_exponent·log10(reference_distance/d) + shadowing_db·z.
+    """
+    decades = log(geometry.reference_distance / distance) / math.log(10)
+    median_db = geometry.reference_gain_db + 10 * geometry.path_loss_exponent * decades
+
+    def shadowed(stream: Stream) -> _Links:
+        normal = math.sqrt(2) * stream.normal_parts(Purpose.SHADOWING, distance.shape)[0]
+        return (median_db + geometry.shadowing_db * normal)[None]
+
+    return _kept(model, shadowed, stream)[0]
+
+
+def _standard(
+    stream: Stream, model: Model, geometry: Geometry, distance: PerLink, position: Float[Array, "cell user xy"]
+) -> tuple[PerLink, PerLink]:
+    """Return the gains in dB under the 3GPP laws, and 1 or 0 for whether each link has a line of sight."""
+    assert geometry.site is not None
+    draw = link_sampler(
+        model.path_loss, model.line_of_sight, geometry.site, distance.reshape(model.cells, -1), position.reshape(-1, 2)
+    )
+    gain_db, in_sight = _kept(model, lambda stream: jnp.stack(draw(stream)).reshape(2, *distance.shape), stream)
+    return gain_db, in_sight
+
+
+def _from_db(decibels: PerLink) -> PerLink:
+    return jnp.exp(decibels * (math.log(10) / 10))
+
+
+def _line_of_sight(stream: Stream, geometry: Geometry, in_sight: PerLink) -> LineOfSight:
+    normal = math.sqrt(2) * stream.normal_parts(Purpose.K_FACTOR, in_sight.shape)[0]
+    turns = stream.uniforms(Purpose.PHASE, in_sight.shape)[0]
+    return LineOfSight(in_sight * _from_db(geometry.k_factor_spread_db * normal), 2 * np.pi * turns)
+
+
 def draw_drop(stream: Stream, model: Model, geometry: Geometry) -> Drop:
-    """Place the users, and draw each link's path loss and log-normal shadowing.
+    """Place the users, and draw each link's path loss, its log-normal shadowing and its line of sight.
 
-    At the distance d, and with a standard normal z for each link,
-
-        10·log10 β = reference_gain_db + 10·path_loss_exponent·log10(reference_distance/d) + shadowing_db·z
-
-    With wrap-around, d is the distance to the nearest copy of the station. With `association = strongest`, a user's
-    shadowing is drawn again until its own station has the largest β.
+    With wrap-around, a link leads to the nearest copy of its station.
     """
     layout = layout_in(model)
     stations = geometry.site_distance * layout.stations
@@ -76,13 +134,9 @@ def draw_drop(stream: Stream, model: Model, geometry: Geometry) -> Drop:
         other = direct - geometry.site_distance * shift
         path = jnp.where((other**2).sum(-1, keepdims=True) < (path**2).sum(-1, keepdims=True), other, path)
     distance = jnp.sqrt((path**2).sum(-1))
-    decades = log(geometry.reference_distance / distance) / math.log(10)
-    median_db = geometry.reference_gain_db + 10 * geometry.path_loss_exponent * decades
-
-    def shadowed(count: Int[Array, ""] | int) -> tuple[PerLink, Bool[Array, "cell user"]]:
-        normal = math.sqrt(2) * stream.at(count).normal_parts(Purpose.SHADOWING, distance.shape)[0]
-        gain_db = median_db + geometry.shadowing_db * normal
-        return gain_db, jnp.diagonal(gain_db).T >= gain_db.max(0)
-
-    gain_db = redrawn(shadowed) if model.association == "strongest" else shadowed(0)[0]
-    return Drop(position, jnp.exp(gain_db * (math.log(10) / 10)), path / distance[..., None])
+    if model.path_loss == "power-law":
+        gain_db, in_sight = _power_law(stream, model, geometry, distance), jnp.ones_like(distance)
+    else:
+        gain_db, in_sight = _standard(stream, model, geometry, distance, position)
+    sight = _line_of_sight(stream, geometry, in_sight) if model.fading == "rician" else None
+    return Drop(position, _from_db(gain_db), path / distance[..., None], sight)

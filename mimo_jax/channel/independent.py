@@ -13,9 +13,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Inexact
 
+from mimo_jax.backend.ops import qr
 from mimo_jax.channel.config import Model, Radio
 from mimo_jax.channel.drop import Drop, PerLink, layout_in
-from mimo_jax.channel.observation import Moments, Observation, beams_for, in_float64, true_projection, unit_radius_of
+from mimo_jax.channel.observation import (
+    Moments,
+    Observation,
+    antenna_share_of,
+    beams_for,
+    in_float64,
+    true_projection,
+    unit_radius_of,
+)
 from mimo_jax.channel.random import GammaSeeds, Purpose, Stream
 from mimo_jax.phy.beamforming import MULTICELL, LocalCSI, in_own_span
 from mimo_jax.phy.uncertainty import squared
@@ -35,12 +44,26 @@ class Fading(NamedTuple):
     error_tails: GammaSeeds | None
     """With `estimate_tails`, for the squared lengths outside the span."""
     estimate_tails: GammaSeeds | None
+    basis: Complex[Array, "bs element _existing"] | None
+    """The axes that exist, as vectors over the antennas. None unless the antennas have limits."""
 
 
 def _direction_blocks(model: Model) -> np.ndarray:
     """[bs, cell]: the block of directions in which a station's estimates of a cell's users lie."""
     group = layout_in(model).group if model.estimator in ESTIMATED else np.arange(model.cells)
     return (group - group[:, None]) % (group.max() + 1)
+
+
+def _uniform_basis(stream: Stream, model: Model, span: int) -> Complex[Array, "bs element _existing"]:
+    """Draw orthonormal vectors uniformly, as the Q of a Gaussian matrix whose R has a positive diagonal.
+
+    The channels' law is the same in every basis, so the Gram-Schmidt basis is uniform and independent of their
+    coordinates in it.
+    """
+    shape = (min(span, model.limited_antennas), model.cells, model.limited_antennas)
+    basis, triangle = qr(jnp.moveaxis(stream.normal(Purpose.ARRAY_BASIS, shape), 0, -1))
+    diagonal = jnp.diagonal(triangle, axis1=1, axis2=2)
+    return basis * (diagonal / jnp.abs(diagonal))[:, None]
 
 
 def draw_fading(stream: Stream, model: Model) -> Fading:
@@ -61,6 +84,7 @@ def draw_fading(stream: Stream, model: Model) -> Fading:
         pilot_noise=vectors(Purpose.PILOT_NOISE, model.pilot_reuse, users) if estimated else None,
         error_tails=None if estimated else stream.gamma_seeds(Purpose.ERROR_TAILS, (cells, cells, users)),
         estimate_tails=stream.gamma_seeds(Purpose.ESTIMATE_TAILS, (cells, directions)) if relative else None,
+        basis=_uniform_basis(stream, model, span) if model.limited_antennas else None,
     )
 
 
@@ -145,11 +169,20 @@ def draw_csi(model: Model, radio: Radio, drop: Drop, fading: Fading) -> Observat
         mmse_weight = (beta / pilot_variance).astype(model.precision)
         error = _project(beams, channels - mmse_weight[..., None] * jnp.where(exists, received_pilot, 0)[:, group])
     estimated = std(variance)[..., None] * _by_link(model, _project(beams, triangle[:, None])[:, 0])
-    return Observation(estimated, error, radius, in_own_span(beams))
+
+    def at_antennas() -> Complex[Array, "bs element beam"]:
+        assert fading.basis is not None
+        return fading.basis @ beams[:, : fading.basis.shape[-1]]
+
+    return Observation(estimated, error, radius, in_own_span(beams), antenna_share_of(model, at_antennas))
 
 
 def draw_moments(model: Model, radio: Radio, drop: Drop, stream: Stream) -> Moments:
-    """Return the sample means of wᴴh and |wᴴh|² over `model.realizations` fading draws of one drop."""
+    """Return the sample means of wᴴh and |wᴴh|² over `model.realizations` fading draws of one drop.
+
+    No antenna differs from another, so on average each sends exactly 1/M of every beam.
+    """
+    antennas, model = model.limited_antennas, model._replace(limited_antennas=0)
 
     def add(index: Array, sums: Moments) -> Moments:
         true = true_projection(model, draw_csi(model, radio, drop, draw_fading(stream.at(index), model)), 0)
@@ -158,4 +191,5 @@ def draw_moments(model: Model, radio: Radio, drop: Drop, stream: Stream) -> Mome
 
     zero = jnp.zeros((*drop.beta.shape, model.users))
     sums = jax.lax.fori_loop(0, model.realizations, add, Moments(zero + 0j, zero))
-    return Moments(*(total / model.realizations for total in sums))
+    share = jnp.full((model.cells, antennas, model.users), 1 / antennas) if antennas else None
+    return Moments(sums.mean / model.realizations, sums.mean_square / model.realizations, share)

@@ -1,14 +1,21 @@
 """What every fading model delivers: channels projected on the beams, and the radii of the error balls."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Complex, Float, Inexact
+import numpy as np
+from jaxtyping import Array, Complex, Float, Inexact, Int
 
 from mimo_jax.channel.config import Model
+from mimo_jax.channel.random import Stream
 from mimo_jax.phy.beamforming import LocalCSI, beams_of
+from mimo_jax.phy.uncertainty import squared
 from mimo_jax.scenario.checks import ESTIMATED
+
+MOST_DRAWS_AT_ONCE = 25
+"""Draws in a batch share their matrix products, and memory grows with them. Changing this changes the trials."""
 
 
 class Observation(NamedTuple):
@@ -22,6 +29,8 @@ class Observation(NamedTuple):
     """The radius of each link's error ball at a radius scale of 1."""
     beams: Complex[Array, "*bs span beam"]
     """Each station's beams, in an orthonormal basis of their span."""
+    antenna_share: Float[Array, "*bs element beam"] | None = None
+    """|w[m]|², the share of a stream's power that antenna m sends. None unless the antennas have limits."""
 
 
 class Moments(NamedTuple):
@@ -31,6 +40,8 @@ class Moments(NamedTuple):
     """E wᴴh."""
     mean_square: Float[Array, "*bs cell user beam"]
     """E |wᴴh|²."""
+    antenna_share: Float[Array, "*bs element beam"] | None = None
+    """E |w[m]|². None unless the antennas have limits."""
 
 
 def unit_radius_of(
@@ -66,6 +77,46 @@ def beams_for(model: Model, csi: LocalCSI) -> Complex[Array, "*batch antenna bea
     """The precoder's beams. Those that solve a linear system do so in float64, as gains can be decades apart."""
     own = csi.own if model.precoder == "mr" else in_float64(csi.own)
     return beams_of(model.precoder, csi._replace(own=own)).astype(csi.own.dtype)
+
+
+def antenna_share_of(model: Model, beams: Callable[[], Array]) -> Array | None:
+    """Return |w[m]|² where antennas have limits. `beams` computes w, with one row for each physical antenna m."""
+    return squared(beams()) if model.limited_antennas else None
+
+
+def over_stations(station: Callable[..., Any], model: Model, *per_station: Any) -> Any:
+    """Call `station` with each station's index and its row of each pytree, a few stations at a time."""
+    batch_size = model.stations_at_once if model.stations_at_once > 1 else None
+    return jax.lax.map(lambda row: station(*row), (jnp.arange(model.cells), *per_station), batch_size=batch_size)
+
+
+def averaged(
+    draw_batch: Callable[[Stream, int], tuple[Array, Array | None]], model: Model, stream: Stream, bs: Int[Array, ""]
+) -> Moments:
+    """Return one station's sample means over `model.realizations` fading draws, which are made in batches.
+
+    Args:
+        draw_batch: Takes random numbers and a count of draws. It returns wᴴh as [draw, cell, user, beam], and the
+            `antenna_share_of` each draw's beams.
+        model: The static choices.
+        stream: The trial's random numbers.
+        bs: The station's index.
+    """
+    batches = -(-model.realizations // MOST_DRAWS_AT_ONCE)
+    draws = -(-model.realizations // batches)
+
+    def add(batch: Array, sums: Moments) -> Moments:
+        true, share = draw_batch(stream.at(batch * model.cells + bs), draws)
+        wanted = batch * draws + np.arange(draws) < model.realizations
+        true = in_float64(jnp.where(wanted[:, None, None, None], true, 0))
+        if share is not None:
+            share = jnp.where(wanted[:, None, None], share, 0).sum(0)
+        return jax.tree.map(jnp.add, sums, Moments(true.sum(0), squared(true).sum(0), share))
+
+    zero = jnp.zeros((model.cells, model.users, model.users))
+    no_share = jnp.zeros((model.limited_antennas, model.users)) if model.limited_antennas else None
+    sums = jax.lax.fori_loop(0, batches, add, Moments(zero + 0j, zero, no_share))
+    return jax.tree.map(lambda total: total / model.realizations, sums)
 
 
 def true_projection(

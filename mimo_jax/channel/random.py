@@ -41,6 +41,10 @@ class Purpose(IntEnum):
     ERROR_TAILS = auto()
     ESTIMATE_TAILS = auto()
     PILOT_NOISE = auto()
+    LINE_OF_SIGHT = auto()
+    K_FACTOR = auto()
+    PHASE = auto()
+    ARRAY_BASIS = auto()
 
 
 def key_of(seed: int) -> np.ndarray:

@@ -5,8 +5,7 @@ QᴴRQ = Re R − (Im R) J. Gains do not depend on the basis, so everything here
 quarter of the cost of complex matrices.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,19 +16,24 @@ from jaxtyping import Array, Complex, Float, Int
 from mimo_jax.backend.ops import qr
 from mimo_jax.channel.config import Model, Radio
 from mimo_jax.channel.drop import Drop, layout_in
-from mimo_jax.channel.observation import Moments, Observation, beams_for, in_float64, unit_radius_of
+from mimo_jax.channel.observation import (
+    Moments,
+    Observation,
+    antenna_share_of,
+    averaged,
+    beams_for,
+    in_float64,
+    over_stations,
+    unit_radius_of,
+)
 from mimo_jax.channel.random import Purpose, Stream
 from mimo_jax.phy.beamforming import MULTICELL, LocalCSI, adjoint, in_own_span
-from mimo_jax.phy.uncertainty import squared
 from mimo_jax.scenario.checks import ESTIMATED
 
 Matrices = Float[Array, "cell user antenna antenna"]
 _Square = Float[Array, "*links antenna antenna"]
 Vectors = Float[Array, "cell user part antenna"]
 """`part` runs over the real parts of all draws, then their imaginary parts."""
-
-MOST_DRAWS_AT_ONCE = 25
-"""Draws in a batch share their matrix products, and memory grows with them. Changing this changes the trials."""
 
 
 class _Statistics(NamedTuple):
@@ -207,9 +211,9 @@ def _project(beams: Complex[Array, "draw antenna beam"], vectors: Vectors) -> Co
     return jax.lax.complex(*jnp.split(parts, 2, -1))
 
 
-def _over_stations(station: Callable[[tuple], Any], model: Model, drop: Drop) -> Any:
-    batch_size = model.stations_at_once if model.stations_at_once > 1 else None
-    return jax.lax.map(station, (jnp.arange(model.cells), drop.beta, drop.direction), batch_size=batch_size)
+def _at_antennas(beams: Complex[Array, "*draws antenna beam"]) -> Complex[Array, "*draws antenna beam"]:
+    """Return Qw, which takes beams from the real basis back to the array's antennas."""
+    return (beams + 1j * beams[..., ::-1, :]) * 0.5**0.5
 
 
 def draw_csi(model: Model, radio: Radio, drop: Drop, stream: Stream) -> Observation:
@@ -218,8 +222,7 @@ def draw_csi(model: Model, radio: Radio, drop: Drop, stream: Stream) -> Observat
     With perfect CSI there is no estimation error, so one is drawn uniformly on the surface of its ball.
     """
 
-    def station(inputs: tuple[Array, Array, Array]) -> Observation:
-        bs, beta, direction = inputs
+    def station(bs: Array, beta: Array, direction: Array) -> Observation:
         statistics = _statistics(model, radio, beta, direction)
         channel, estimate, beams = _estimate_channels(
             model, radio, statistics, _error_covariance_sum(model, statistics), bs, stream.at(bs), 1
@@ -236,31 +239,24 @@ def draw_csi(model: Model, radio: Radio, drop: Drop, stream: Stream) -> Observat
         if model.estimator not in ESTIMATED:
             error = _white_noise(stream.at(bs), Purpose.ERRORS, model, model.cells, 1)
             error *= (radius / jnp.sqrt((error**2).sum((-2, -1))))[..., None, None]
-        return Observation(_project(beams, estimate)[0], _project(beams, error)[0], radius, in_own_span(beams[0]))
+        share = antenna_share_of(model, lambda: _at_antennas(beams[0]))
+        projections = _project(beams, estimate)[0], _project(beams, error)[0]
+        return Observation(*projections, radius, in_own_span(beams[0]), share)
 
-    return _over_stations(station, model, drop)
+    return over_stations(station, model, drop.beta, drop.direction)
 
 
 def draw_moments(model: Model, radio: Radio, drop: Drop, stream: Stream) -> Moments:
     """Return the sample means of wᴴh and |wᴴh|² over `model.realizations` fading draws of one drop."""
-    batches = -(-model.realizations // MOST_DRAWS_AT_ONCE)
-    draws = -(-model.realizations // batches)
 
-    def station(inputs: tuple[Array, Array, Array]) -> Moments:
-        bs, beta, direction = inputs
+    def station(bs: Array, beta: Array, direction: Array) -> Moments:
         statistics = _statistics(model, radio, beta, direction)
         error_covariance_sum = _error_covariance_sum(model, statistics)
 
-        def add(batch: Array, sums: Moments) -> Moments:
-            channel, _, beams = _estimate_channels(
-                model, radio, statistics, error_covariance_sum, bs, stream.at(batch * model.cells + bs), draws
-            )
-            wanted = batch * draws + np.arange(draws) < model.realizations
-            true = in_float64(jnp.where(wanted[:, None, None, None], _project(beams, channel), 0))
-            return Moments(sums.mean + true.sum(0), sums.mean_square + squared(true).sum(0))
+        def draw_batch(stream: Stream, draws: int) -> tuple[Array, Array | None]:
+            channel, _, beams = _estimate_channels(model, radio, statistics, error_covariance_sum, bs, stream, draws)
+            return _project(beams, channel), antenna_share_of(model, lambda: _at_antennas(beams))
 
-        zero = jnp.zeros((*beta.shape, model.users))
-        sums = jax.lax.fori_loop(0, batches, add, Moments(zero + 0j, zero))
-        return Moments(*(total / model.realizations for total in sums))
+        return averaged(draw_batch, model, stream, bs)
 
-    return _over_stations(station, model, drop)
+    return over_stations(station, model, drop.beta, drop.direction)

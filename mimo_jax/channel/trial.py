@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 from jaxtyping import Array, Float
 
-from mimo_jax.channel import independent, scattering
+from mimo_jax.channel import independent, rician, scattering
 from mimo_jax.channel.config import Geometry, Model, Radio
 from mimo_jax.channel.drop import Drop, draw_drop, layout_in
-from mimo_jax.channel.observation import Moments, Observation, true_projection
+from mimo_jax.channel.observation import MOST_DRAWS_AT_ONCE, Moments, Observation, true_projection
 from mimo_jax.channel.random import Stream
 from mimo_jax.phy.uncertainty import (
     InterferenceSet,
@@ -39,13 +39,19 @@ class FadingModel(NamedTuple):
 # These estimates only size chunks and forecast a run, so their factors are round numbers.
 def _independent_bytes(model: Model) -> int:
     span = model.cells * model.users if model.precoder == "m-mmse" else model.users
-    return 100 * model.cells**2 * model.users * (span + 8)
+    return 100 * model.cells**2 * model.users * (span + 8) + 100 * model.cells * model.limited_antennas * span
 
 
 def _scattering_bytes(model: Model) -> int:
-    draws = min(model.realizations, scattering.MOST_DRAWS_AT_ONCE) or 1
+    draws = min(model.realizations, MOST_DRAWS_AT_ONCE) or 1
     vectors = model.cells * model.users * model.antennas
     return 48 * vectors * model.antennas + 96 * draws * (vectors + model.antennas**2)
+
+
+def _rician_bytes(model: Model) -> int:
+    draws = min(model.realizations, MOST_DRAWS_AT_ONCE) or 1
+    matrix = model.antennas**2 if model.precoder == "m-mmse" else 0
+    return 128 * draws * (model.cells * model.users * (model.antennas + model.users) + matrix)
 
 
 def _independent_seconds(model: Model) -> float:
@@ -58,6 +64,12 @@ def _scattering_seconds(model: Model) -> float:
     return 5e-11 * model.cells**2 * model.users * antennas * (2 * antennas**2 + draws * (12 * antennas + 800))
 
 
+def _rician_seconds(model: Model) -> float:
+    """Each link has random numbers and products for each fading draw, and M-MMSE adds its outer product."""
+    columns = model.users + model.antennas * (model.precoder == "m-mmse")
+    return 4e-10 * model.cells**2 * model.users * model.antennas * max(model.realizations, 1) * (columns + 100)
+
+
 FADING = {
     "iid": FadingModel(
         independent.draw_fading,
@@ -68,6 +80,9 @@ FADING = {
     ),
     "local-scattering": FadingModel(
         lambda stream, _: stream, scattering.draw_csi, scattering.draw_moments, _scattering_bytes, _scattering_seconds
+    ),
+    "rician": FadingModel(
+        lambda stream, _: stream, rician.draw_csi, rician.draw_moments, _rician_bytes, _rician_seconds
     ),
 }
 
@@ -112,8 +127,9 @@ def gains_of(model: Model, csi: Observation | Moments, radius_scale: Float[Array
     """
     interference = InterferenceSet(model.interference, tuple(layout_in(model).group.tolist()), model.link)
     if isinstance(csi, Moments):
-        gain, self_interference = hardened_gain(*csi, interference)
-        return Gains(gain, hardened_gain(*csi, interference.every_stream())[0], self_interference, None)
+        gain, self_interference = hardened_gain(csi.mean, csi.mean_square, interference)
+        true_gain = hardened_gain(csi.mean, csi.mean_square, interference.every_stream())[0]
+        return Gains(gain, true_gain, self_interference, None)
     radius = radius_scale.astype(model.precision) * csi.unit_radius
     balls = UncertaintySet(csi.estimated, radius, csi.beams, interference, model.bound)
     true = squared(true_projection(model, csi, radius_scale))

@@ -22,11 +22,13 @@ from mimo_jax.channel.config import (
     radio_of,
     radius_scale_of,
 )
+from mimo_jax.channel.limits import limits_of
 from mimo_jax.channel.power_model import budget_of
 from mimo_jax.channel.random import Stream, key_of
 from mimo_jax.channel.trial import draw_csi, draw_shared, gains_of
 from mimo_jax.engine.task import Task
-from mimo_jax.problem.types import Problem, cell_by_cell
+from mimo_jax.problem.types import Problem
+from mimo_jax.scenario.link_checks import limits_antennas
 
 
 class Drawn(NamedTuple):
@@ -46,6 +48,7 @@ class _Numbers(NamedTuple):
     """Where each run starts, and where the last ends."""
     radius_scales: Array
     budgets: dict[str, Array]
+    antenna_limits: Array | None
     trials: Array | np.int32
     """How many are not padding."""
 
@@ -68,13 +71,13 @@ def _draw(
     def problems(csi: Any, point: Any) -> Drawn:
         def one_trial(csi: Any, drop: Any) -> Drawn:
             gains = gains_of(model, csi, numbers.radius_scales[point])
+            budget, antenna_limit = row_of((numbers.budgets, numbers.antenna_limits), point)
             problem = Problem(
                 gain=gains.gain,
                 self_interference=gains.self_interference,
-                cell=cell_by_cell(model.cells, model.users) if model.link == "downlink" else None,
                 beta=drop.beta if "beta" in extras else None,
                 _uncertainty=gains.balls if "balls" in extras else None,
-                **row_of(numbers.budgets, point),
+                **budget | limits_of(model, csi.antenna_share, budget["max_power"], antenna_limit),
             )
             return Drawn(problem, gains.true_gain, drop.position if "position" in extras else None)
 
@@ -95,11 +98,13 @@ def _numbers(task: Task) -> _Numbers:
     radios, lengths = zip(*((radio, len(list(run))) for radio, run in itertools.groupby(points, radio_of)), strict=True)
     # A GPU computes its padding, so it gets room for no more runs than a full task of this kind has.
     room = max(len(radios), -(-along // max(lengths))) if on_gpu() else along
+    limited = limits_antennas(points[0])
     return _Numbers(
         radios=stacked(list(radios), room),
         bounds=np.cumsum([0, *lengths, *[0] * (room - len(radios))], dtype=np.int32),
         radius_scales=stacked([radius_scale_of(point) for point in points], along),
         budgets=stacked([budget_of(point) for point in points], along),
+        antenna_limits=stacked([point["max_antenna_power"] for point in points], along) if limited else None,
         trials=np.int32(len(task.trials)),
     )
 
