@@ -50,7 +50,7 @@ def budget_of(point: Mapping[str, Any]) -> dict[str, float]:
     return {
         "noise": noise_power(point),
         "max_power": power_budget(point),
-        "min_rate": point["min_rate"],
+        "min_rate": point["min_rate"] * (1 + point["rate_margin"]),
         "circuit_power": point["cells"] * (station + _processing_power(point, pilots)),
         "bandwidth": point["bandwidth"] * (1 - pilots / point["coherence_block"]),
         "snr_gap": -2 / (3 * math.log(5 * point["bit_error_rate"])) if gap == "auto" else gap,
