@@ -9,6 +9,7 @@ from mimo_jax.backend.devices import Hardware, devices_for, hardware_of
 from mimo_jax.channel.config import geometry_of, model_of
 from mimo_jax.core.errors import InputError
 from mimo_jax.core.limits import PROGRAM_BYTES, check_memory, core_count, in_words, memory_limit
+from mimo_jax.core.wording import option
 from mimo_jax.engine.plan import Point, task_bytes, task_size
 from mimo_jax.engine.workers import TASKS_A_THREAD
 from mimo_jax.results.schema import Schema
@@ -63,6 +64,6 @@ def check_needs(schema: Schema) -> Needs:
     if options.out is not None and needs.disk > (free := shutil.disk_usage(options.out.parent).free):
         raise InputError(
             f"this run needs {in_words(needs.disk)} of disk, but {options.out.parent} has {in_words(free)}; try "
-            "--per-user false, or fewer trials"
+            f"{option('per_user', False)}, or fewer trials"
         )
     return needs

@@ -17,6 +17,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from mimo_jax.core.errors import InputError, check_output, warn
+from mimo_jax.core.wording import option
 from mimo_jax.results.coverage import Coverage, invalid_blocks
 from mimo_jax.results.files import publish
 from mimo_jax.results.lock import lock
@@ -81,7 +82,7 @@ class Journal:
         """The blocks that earlier attempts finished, for the caller to add. Damaged ones are left to be recomputed."""
         scenario, options = self._study
         own, damaged, superseded = _identity(self._description), 0, []
-        remedy, allow = "Recompute its trials with --force", options.allow_changed_solver
+        remedy, allow = f"Recompute its trials with {option('force')}", options.allow_changed_solver
         admission = Admission(self.folder, self._description["attributes"], remedy, allow, recompute=force)
         for path in sorted(self.folder.glob("*.part")):
             part, beyond = read_part(path), False
@@ -93,7 +94,7 @@ class Journal:
             elif part and not force:
                 raise InputError(
                     f"{self.folder} holds unfinished work of another scenario, seed or precision; "
-                    "repeat that run to finish it, choose another output, or discard it with --force"
+                    f"repeat that run to finish it, choose another output, or discard it with {option('force')}"
                 )
             damaged += part is None or part.damaged
             if not beyond:  # trials that this attempt does not want stay for a later one

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from mimo_jax.core.errors import InputError, unknown
+from mimo_jax.core.wording import either
 from mimo_jax.scenario.quantities import in_si, split, tidy
 
 CUSTOM = "custom:"
@@ -45,7 +46,8 @@ class CustomSolver(str):
 def require_function(solver: str) -> None:
     """Refuse the stored name of a user's solver where the function itself is needed."""
     if solver.startswith(CUSTOM) and not isinstance(solver, CustomSolver):
-        raise InputError(f"solver {solver} is someone's own function; give it again, as --solver module:function")
+        how = either("--solver module:function", "solver=function")
+        raise InputError(f"solver {solver} is someone's own function; give it again, as {how}")
 
 
 @functools.lru_cache(1024)

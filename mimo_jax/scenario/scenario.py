@@ -158,9 +158,9 @@ class Scenario:
             more = f"; and {len(meaningless) - 8} more" if len(meaningless) > 8 else ""
             warn(f"{len(meaningless)} point(s) have no meaning and are stored as INVALID: {'; '.join(named)}{more}")
         points = [point for index, point in self.points() if index not in meaningless]
-        for name, (reads, condition) in checks.READ_WHEN.items():
+        for name, (reads, _) in checks.READ_WHEN.items():
             if name in self.settings and self.settings[name].by_user and not any(map(reads, points)):
-                warn(f"{name} has no effect here: it needs {condition}")
+                warn(checks.no_effect(name, points))
         for caveat in checks.CAVEATS:
             if message := next(filter(None, map(caveat, points)), None):
                 warn(message)

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from mimo_jax.core.errors import InputError, unknown
+from mimo_jax.core.wording import either
 from mimo_jax.scenario.key import squeezed
 from mimo_jax.scenario.keys import KEYS, LATER_KEYS, canonical
 from mimo_jax.scenario.options import COMMAND_ONLY, OPTION_NAMES, RunOptions, parse_option
@@ -78,7 +79,8 @@ def from_toml(text: str) -> Study:
     named = _by_name(table.items(), (*OPTION_NAMES, "preset"))
     for name in COMMAND_ONLY:
         if name in named:
-            raise InputError(f"{name} cannot be set in a file; give it as --{name.replace('_', '-')}")
+            how = either(f"--{name.replace('_', '-')}", f"the argument {name}")
+            raise InputError(f"{name} cannot be set in a file; give it as {how}")
     base = preset(named.pop("preset")) if "preset" in named else Study()
     # A file with every key is a stored scenario: nobody chose the keys that its model ignores.
     return base.overridden(named.items(), by_user=not named.keys() >= KEYS.keys() - set(LATER_KEYS))
