@@ -44,7 +44,7 @@ def sweep(source: str | os.PathLike | None = None, *, progress: bool = True, **s
         progress: Whether to report progress on standard error.
         **settings: Scenario keys, which override those of `source`. Each is a value or a list to sweep. A number is in
             the key's own unit, and a string may give a unit or a range, as in `"20:10:30dBm"`. The run options
-            `trials`, `seed`, `device`, `precision`, `workers`, `save`, `per_user`, `out`, `force`, `shard`,
+            `trials`, `until`, `seed`, `device`, `precision`, `workers`, `save`, `per_user`, `out`, `force`, `shard`,
             `scheduler` and `allow_changed_solver` go here too, and are not swept.
 
     Returns:

@@ -15,10 +15,10 @@ from mimo_jax.backend.context import eagerly, to_numpy
 from mimo_jax.backend.kernel import kernel
 from mimo_jax.backend.memory import within_memory
 from mimo_jax.core.status import TRACE_LENGTH
+from mimo_jax.engine.digests import digests_of
 from mimo_jax.engine.drawing import draw_task
 from mimo_jax.engine.task import Task
 from mimo_jax.problem.types import Problem, Solution, replace_unchecked
-from mimo_jax.results.digest import digest
 from mimo_jax.results.schema import Block
 from mimo_jax.results.variables import VARIABLES, sizes_of
 
@@ -26,14 +26,6 @@ from mimo_jax.results.variables import VARIABLES, sizes_of
 @kernel()
 def _true_rate(problem: Problem, true_gain: Array, power: Array) -> Array:
     return rate_at(problem, sinr_of(replace_unchecked(problem, gain=true_gain, _uncertainty=None), power))
-
-
-@kernel()
-def _digest(per_user: dict, sum_rate: Any, max_power: Any, min_rate: Any) -> dict[str, Array]:
-    """On the device, so that the values of each user, five times as many, need not be copied."""
-    by_cell = (*max_power.shape, -1)
-    data = {name: values.reshape(by_cell) for name, values in per_user.items()} | {"sum_rate": sum_rate}
-    return digest(data, {"max_power": max_power, "min_rate": min_rate.reshape(by_cell)}, sum_rate.dtype.name)
 
 
 def _outputs(task: Task) -> dict[str, np.ndarray]:
@@ -55,9 +47,7 @@ def _outputs(task: Task) -> dict[str, np.ndarray]:
     if options.trace:
         once = solution.energy_efficiency[:, None]
         found["efficiency_trace"] = jnp.repeat(once, TRACE_LENGTH, 1) if trace is None else trace
-    if "power" not in names:
-        per_user = {name: found[name] for name in ("power", "rate", "true_rate", "worst_rate") if name in found}
-        found |= _digest(per_user, solution.sum_rate, problem.max_power, problem.min_rate)
+    found |= digests_of(task, problem, found)
     found |= {
         "gain": problem.gain,
         "self_interference": problem.self_interference,

@@ -7,11 +7,11 @@ from pathlib import Path
 import numpy as np
 
 from mimo_jax.results.coverage import Coverage
-from mimo_jax.results.digest import digest
+from mimo_jax.results.digest import ALL_DIGESTS, with_digests
 from mimo_jax.results.provenance import Admission
 from mimo_jax.results.schema import Block, Schema
 from mimo_jax.results.store import ResultsFile
-from mimo_jax.results.variables import DIGESTS, PER_USER
+from mimo_jax.results.variables import PER_USER
 from mimo_jax.scenario.keys import KEYS
 
 
@@ -21,7 +21,7 @@ def _obstacle(old: Schema, new: Schema) -> str | None:
             return f"it has another {name}"
     if old.provenance["draw_version"] != new.provenance["draw_version"]:
         return "it has another draw_version"
-    derivable = {"floor_scale", *((*DIGESTS, "breakable_share") if old.study.options.per_user else ())}
+    derivable = {"floor_scale", *(ALL_DIGESTS if old.study.options.per_user else ())}
     if lacking := [name for name in new.names if name not in old.names and name not in derivable]:
         return f"it lacks {', '.join(lacking)}"
     return None
@@ -51,5 +51,7 @@ def earlier_blocks(path: Path, schema: Schema, coverage: Coverage, say: Callable
             for gap in coverage.gaps[index]:
                 for _, first, data in file.blocks(place, names, gap):
                     data = {"floor_scale": np.ones(len(data["status"]))} | data
-                    data |= {} if options.per_user else digest(data, point, options.precision)
-                    yield Block(index, first, {name: data[name] for name in schema.names})
+                    if set(schema.names) - set(data):
+                        trials = np.arange(first, first + len(data["status"]))
+                        data = with_digests(data | {"trial": trials}, point, options.precision)
+                    yield Block(index, first, {name: data[name] for name in schema.names if name in data})

@@ -19,6 +19,7 @@ from mimo_jax.engine.needs import check_needs
 from mimo_jax.engine.plan import tasks_for
 from mimo_jax.engine.progress import Progress
 from mimo_jax.engine.reuse import earlier_blocks
+from mimo_jax.engine.until import Rounds
 from mimo_jax.engine.workers import local_workers, results_of
 from mimo_jax.results.coverage import Coverage, invalid_blocks
 from mimo_jax.results.files import check_results_name
@@ -58,6 +59,7 @@ class _Collector:
 
     coverage: Coverage
     memory: MemorySink | None
+    rounds: Rounds
     writer: Writer | None = None
     statuses: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(len(Status), int))
 
@@ -69,6 +71,7 @@ class _Collector:
         for block in lacking:
             if self.memory:
                 self.memory.put(block)
+            self.rounds.observe(block)
             self.statuses += np.bincount(block.data["status"], minlength=len(Status))
         return sum(len(block.trials) for block in lacking)
 
@@ -98,21 +101,27 @@ def run(study: Study, earlier: Path | None, progress: Progress, held_bytes: int 
     if options.out is not None:
         check_output(options.out, options.force)
         check_results_name(options.out)
-    schema = schema_for(study)
-    needs = check_needs(schema)
-    memory = MemorySink(schema) if options.out is None or schema.total_bytes <= held_bytes else None
-    collector = _Collector(Coverage(study), memory)
-    total = collector.coverage.lacking
-    collector.add_each(invalid_blocks(schema))
-    with contextlib.closing(Journal(options.out, schema)) if options.out else contextlib.nullcontext() as journal:
-        if journal:
-            collector.writer = journal.writer
-            if count := collector.add_each(journal.recovered(options.force)):
-                progress.say(f"Resumed: {count:,} of {total:,} trials were already done.")
-        if earlier and (count := collector.add_each(earlier_blocks(earlier, schema, collector.coverage, progress.say))):
-            progress.say(f"Reused {count:,} of {total:,} trials from {earlier}.")
-        _compute_lacking(schema, needs.workers, collector, total, progress)
-        if journal:
-            journal.finish()
+    whole, memory = schema_for(study), None
+    rounds = Rounds(whole, earlier, progress.say)
+    for number, schema in enumerate(rounds):
+        needs = check_needs(schema)
+        before = memory.blocks() if memory and not options.out else []
+        memory = MemorySink(schema) if options.out is None or schema.total_bytes <= held_bytes else None
+        collector = _Collector(Coverage(schema.study), memory, rounds)
+        total = collector.coverage.lacking
+        collector.add_each(before)
+        collector.add_each(invalid_blocks(schema))
+        with contextlib.closing(Journal(options.out, schema)) if options.out else contextlib.nullcontext() as journal:
+            if journal:
+                collector.writer = journal.writer
+                if (count := collector.add_each(journal.recovered(options.force))) and not number:
+                    progress.say(f"Resumed: {count:,} of {total:,} trials were already done.")
+            reused = earlier_blocks(earlier, schema, collector.coverage, progress.say) if earlier and not number else ()
+            if count := collector.add_each(reused):
+                progress.say(f"Reused {count:,} of {total:,} trials from {earlier}.")
+            # Tasks are shaped for the whole study, so that every round uses the same kernels.
+            _compute_lacking(whole, needs.workers, collector, total, progress)
+            if rounds.is_last() and journal:
+                journal.finish()
     progress.say(f"Done: {tally(collector.statuses)}." + (f" Wrote {options.out}." if options.out else ""))
     return memory

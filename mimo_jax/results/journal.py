@@ -19,6 +19,7 @@ from typing import TYPE_CHECKING, Any
 from mimo_jax.core.errors import InputError, check_output, warn
 from mimo_jax.core.wording import option
 from mimo_jax.results.coverage import Coverage, invalid_blocks
+from mimo_jax.results.digest import LATER_DIGESTS
 from mimo_jax.results.files import publish
 from mimo_jax.results.lock import lock
 from mimo_jax.results.parts import read_part, write_part
@@ -41,7 +42,8 @@ def _identity(description: dict[str, Any]) -> str:
     """Equal for runs whose blocks are interchangeable. The trial count may differ: a trial is its number."""
     attributes = description["attributes"]
     facts = [attributes[name] for name in ("scenario", "seed", "precision", "draw_version", "format_version")]
-    return hashlib.sha256(json.dumps([facts, description["names"]]).encode()).hexdigest()
+    names = [name for name in description["names"] if name not in LATER_DIGESTS]
+    return hashlib.sha256(json.dumps([facts, names]).encode()).hexdigest()
 
 
 class Journal:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mimo_jax.results.digest import LATER_DIGESTS
 from mimo_jax.results.variables import VARIABLES, sizes_of, variables_of
 from mimo_jax.scenario.keys import KEYS
 from mimo_jax.scenario.scenario import Index
@@ -29,6 +30,12 @@ class Block(NamedTuple):
     @property
     def trials(self) -> range:
         return range(self.first, self.first + len(self.data["status"]))
+
+    def values_of(self, name: str) -> np.ndarray:
+        """A dataset's values; NaN for a digest that the release which computed these trials did not store."""
+        if name in self.data or name not in LATER_DIGESTS:
+            return self.data[name]
+        return np.full((len(self.trials), *(1 for _ in VARIABLES[name].dims)), math.nan)
 
     def within(self, trials: range) -> "Block":
         first = max(self.first, trials.start)

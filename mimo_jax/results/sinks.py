@@ -72,7 +72,7 @@ class FileSink:
 
     def as_stored(self, block: Block) -> Block:
         """The block in the file's sizes, types and order of datasets."""
-        return block._replace(data={name: self.schema.padded(name, block.data[name]) for name in self.layouts})
+        return block._replace(data={name: self.schema.padded(name, block.values_of(name)) for name in self.layouts})
 
     def put(self, block: Block) -> int:
         """Write the block, from any thread. Returns the row of its first trial."""
@@ -157,7 +157,15 @@ class MemorySink:
     def put(self, block: Block) -> None:
         first = block.first - self.schema.study.options.trial_range.start
         for name, array in self._arrays.items():
-            array[block.point][first : first + len(block.trials)] = self.schema.padded(name, block.data[name])
+            array[block.point][first : first + len(block.trials)] = self.schema.padded(name, block.values_of(name))
+
+    def blocks(self) -> list[Block]:
+        """All the trials, once every one has been put."""
+        scenario, options = self.schema.study
+        return [
+            Block(index, options.trial_range.start, {name: array[index] for name, array in self._arrays.items()})
+            for index in np.ndindex(scenario.shape)
+        ]
 
     def dataset(self) -> "xr.Dataset":
         """The same dataset that `load` would give for the file."""

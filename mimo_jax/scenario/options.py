@@ -16,6 +16,16 @@ SIMPLE_OPTIONS = {
     key.name: key
     for key in (
         Key("trials", 1000, "Random drops at each point.", low=1, high=2**32, ends="[)"),
+        Key(
+            "until",
+            "off",
+            "Add trials until each point's 95% interval on the mean efficiency is within this share of the mean, "
+            "as in 1%. `trials` is then the most.",
+            high=1,
+            ends="()",
+            choices=("off",),
+            number=float,
+        ),
         Key("seed", 0, "The same seed gives the same trials.", high=2**63),
         Key("device", "auto", "`auto` takes the GPUs if there are any.", choices=get_args(DeviceName)),
         Key(
@@ -53,6 +63,7 @@ class RunOptions:
     shard: tuple[int, int] | None = None
     scheduler: Any = None
     allow_changed_solver: bool = False
+    until: float | str = "off"
 
     @property
     def trial_range(self) -> range:
