@@ -10,8 +10,7 @@ import h5py
 
 from mimo_jax.core.errors import InputError, unknown
 from mimo_jax.results.store import ResultsFile, parts_folder
-from mimo_jax.scenario.key import squeezed
-from mimo_jax.scenario.sources import PRESETS, Study, from_file, preset
+from mimo_jax.scenario.sources import PRESETS, Study, from_file, preset, preset_named
 
 
 def study_from(source: str | os.PathLike | None, given: Iterable[tuple[str, Any]]) -> tuple[Study, Path | None]:
@@ -20,7 +19,7 @@ def study_from(source: str | os.PathLike | None, given: Iterable[tuple[str, Any]
         return Study().overridden(given), None
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"the scenario must be a preset's name or a path, not {source!r:.60}")
-    if isinstance(source, str) and squeezed(source) in PRESETS:
+    if preset_named(source):
         return preset(source).overridden(given), None
     path = Path(source).expanduser()
     if not path.exists() and not path.suffix and len(path.parts) == 1:

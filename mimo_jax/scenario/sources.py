@@ -16,7 +16,7 @@ from mimo_jax.scenario.options import COMMAND_ONLY, OPTION_NAMES, RunOptions, pa
 from mimo_jax.scenario.scenario import Scenario, parse_setting
 from mimo_jax.scenario.text import decoded
 
-PRESETS = ("paper", "robust", "textbook")
+PRESETS = ("paper", "robust", "textbook", "cell-free")
 MOST_FILE_BYTES = 2**22
 
 
@@ -47,10 +47,14 @@ def _by_name(given: Iterable[tuple[str, Any]], others: tuple[str, ...]) -> dict[
     return named
 
 
+def preset_named(name: Any) -> str | None:
+    return next((known for known in PRESETS if isinstance(name, str) and squeezed(known) == squeezed(name)), None)
+
+
 def preset(name: Any) -> Study:
-    if not isinstance(name, str) or squeezed(name) not in PRESETS:
+    if not (known := preset_named(name)):
         raise unknown("preset", name, PRESETS)
-    text = resources.files("mimo_jax.scenario").joinpath(f"presets/{squeezed(name)}.toml").read_text("utf-8")
+    text = resources.files("mimo_jax.scenario").joinpath(f"presets/{known}.toml").read_text("utf-8")
     return Study().overridden(tomllib.loads(text).items(), by_user=False)
 
 
