@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from mimo_jax.channel import power_model
+from mimo_jax.scenario.rate_law import data_bandwidth
 
 
 def budget_of(point: Mapping[str, Any]) -> dict[str, float]:
@@ -21,6 +22,6 @@ def budget_of(point: Mapping[str, Any]) -> dict[str, float]:
     cluster = max(aps * min(pilots, users) / users, 1)
     return power_model.budget_of({**point, "precoder": "mr"}) | {
         "circuit_power": aps * each_ap + users * point["user_power"],
-        "bandwidth": point["bandwidth"] * (1 - pilots / point["coherence_block"]),
+        "bandwidth": data_bandwidth(point),
         "traffic_power": point["traffic_power"] + cluster * point["fronthaul_traffic_power"],
     }

@@ -6,7 +6,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from mimo_jax.phy.cell_free.centralized import centralized_gains
-from mimo_jax.phy.cell_free.clusters import PerLink
 from mimo_jax.phy.cell_free.distributed import distributed_gains
 from mimo_jax.phy.cell_free.statistics import Fading, Network, Scheme
 
@@ -16,9 +15,9 @@ PROCESSING = {"centralized": centralized_gains, "distributed": distributed_gains
 class LinkGains(NamedTuple):
     """The fields of a `Problem` that the channels decide."""
 
-    gain: Float[Array, "user user"]
-    self_interference: Float[Array, " user"]
-    constraint_matrix: PerLink | None
+    gain: Float[Array, "*batch user user"]
+    self_interference: Float[Array, "*batch user"]
+    constraint_matrix: Float[Array, "*batch ap user"] | None
     """On the downlink, the share of each stream's power that each AP sends. On the uplink each user has its own limit."""
 
 
