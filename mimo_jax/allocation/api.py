@@ -45,6 +45,8 @@ def solve(
     when_infeasible: InfeasibilityName = "flag",
     dual_step: DualStepName = "log",
     fairness: float = 2.0,
+    fractional_exponent: float | Literal["auto"] = "auto",
+    fractional_share_exponent: float = 0.5,
     tolerance: float | Literal["auto"] | None = None,
     max_iterations: int | Literal["auto"] | None = None,
     device: DeviceName | jax.Device = "auto",
@@ -58,13 +60,17 @@ def solve(
     Args:
         problem: the batch.
         objective: what to optimise, by name or as an `Objective` of your own.
-        solver: `auto` is `fixed-point`, `subgradient` is the paper's Algorithm 1, and `equal` and `equal-scaled` are
-            baselines. It may also be a function from one unbatched `Problem` to its powers in W, or a `Solver`.
+        solver: `auto` is `fixed-point`, `subgradient` is the paper's Algorithm 1, and `equal`, `equal-scaled` and
+            `fractional` are baselines. It may also be a function from one unbatched `Problem` to its powers in W, or a
+            `Solver`.
         starts: how many starting points to try. More never do worse.
         when_infeasible: `flag` such problems, `relax` their minimum rates until they are feasible, or `admit` as many
             of their users as possible.
         dual_step: whether the multipliers of `subgradient` step in their logarithm, or as printed.
         fairness: the exponent α of `alpha-fair`.
+        fractional_exponent: the exponent υ on the large-scale gains `beta`, for `fractional`. `auto` is −0.5, or on a
+            distributed downlink the one that the problem was made with.
+        fractional_share_exponent: the exponent κ of `fractional` on a centralized cell-free downlink.
         tolerance: the KKT residual at which to stop. `SOLVED` always means one of at most 1e-6 (1e-3 in float32), so
             a looser tolerance gives `UNCONVERGED` problems, whose powers are still feasible.
         max_iterations: the most iterations for one start, those of the fallback included.
@@ -86,6 +92,8 @@ def solve(
         when_infeasible=when_infeasible,
         dual_step=dual_step,
         fairness=fairness,
+        fractional_exponent=fractional_exponent,
+        fractional_share_exponent=fractional_share_exponent,
         tolerance=tolerance,
         max_iterations=max_iterations,
     )

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from mimo_jax.allocation.custom import UserFunction
+from mimo_jax.allocation.fractional import FractionalPower
 from mimo_jax.allocation.registry import SOLVERS
 from mimo_jax.core.choices import InfeasibilityName
 from mimo_jax.core.errors import InputError
@@ -36,6 +37,9 @@ def options_of(point: Mapping[str, Any]) -> Options:
         solver = UserFunction(function=solver.function)
     elif isinstance(solver, str):
         solver = SOLVERS[point["solver"]](objective, point["dual_step"])
+        if isinstance(solver, FractionalPower):
+            exponent = None if point["fractional_exponent"] == "auto" else point["fractional_exponent"]
+            solver = FractionalPower(exponent=exponent, share_exponent=point["fractional_share_exponent"])
     if not isinstance(solver, IterativeSolver):
         return Options(objective, solver)
     solver = solver.with_limits(

@@ -15,6 +15,7 @@ from mimo_jax.allocation import strategies
 from mimo_jax.allocation.admission import admitted_users
 from mimo_jax.allocation.custom import UserFunction
 from mimo_jax.allocation.evaluation import evaluate_allocation, meets_constraints, sinr_at_state, solution_of
+from mimo_jax.allocation.fractional import FractionalPower
 from mimo_jax.allocation.infeasibility import Feasibility, Repair, check_feasibility, recheck_feasibility, relax
 from mimo_jax.allocation.options import Options
 from mimo_jax.allocation.sensitivity import optimal_power
@@ -39,7 +40,7 @@ def solve_rows(problem: Problem, wanted: Any, options: Options) -> tuple[Solutio
         raise InputError(
             f"{type(solver).__name__} is distributed over cells, so it cannot take a constraint_matrix; use solver auto"
         )
-    if isinstance(solver, UserFunction):
+    if isinstance(solver, UserFunction | FractionalPower):
         return evaluate_allocation(problem, solver.power_in_watts(problem, wanted), objective), None
     if isinstance(solver, Heuristic):
         return apply_heuristic(problem, objective, solver), None

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+from mimo_jax.allocation.fractional import FractionalPower
 from mimo_jax.core.choices import DualStepName, SolverName
 from mimo_jax.problem.objectives import Objective
 from mimo_jax.solvers.base import Solver
@@ -26,5 +27,6 @@ SOLVERS: dict[SolverName, Callable[[Objective, DualStepName], Solver]] = {
     "subgradient": lambda objective, dual_step: DualSubgradient(dual_step=dual_step),
     "equal": lambda *_: EqualPower(),
     "equal-scaled": lambda *_: ScaledEqualPower(),
+    "fractional": lambda *_: FractionalPower(),
 }
 """Each solver, for an objective and the value of the key `dual_step`."""

@@ -8,7 +8,7 @@ from typing import Literal
 ObjectiveName = Literal[
     "efficiency", "sum-rate", "max-min", "proportional-fair", "min-power", "max-product", "alpha-fair"
 ]
-SolverName = Literal["auto", "fixed-point", "subgradient", "equal", "equal-scaled"]
+SolverName = Literal["auto", "fixed-point", "subgradient", "equal", "equal-scaled", "fractional"]
 InfeasibilityName = Literal["flag", "relax", "admit"]
 DualStepName = Literal["log", "additive"]
 BoundName = Literal["none", "paper", "triangle", "exact"]

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NotRequired, TypeAlias, TypedDict, Unpack
+from typing import Any, Literal, NotRequired, TypeAlias, TypedDict, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -13,9 +13,17 @@ from jaxtyping import Bool, Float, Int
 from mimo_jax.backend.chunks import extremes
 from mimo_jax.backend.context import eagerly, is_traced
 from mimo_jax.backend.devices import is_on_card
-from mimo_jax.core.choices import BoundName, InterferenceName, LinkName, PrecoderName
+from mimo_jax.core.choices import (
+    BoundName,
+    CellFreePrecoderName,
+    InterferenceName,
+    LinkName,
+    PrecoderName,
+    ProcessingName,
+)
 from mimo_jax.core.errors import InputError, refuse_where
 from mimo_jax.phy import from_arrays
+from mimo_jax.phy.cell_free import from_arrays as cell_free
 from mimo_jax.phy.uncertainty import UncertaintySet
 from mimo_jax.problem.batches import Batched
 
@@ -268,6 +276,43 @@ class Problem(Batched):
         design = from_arrays.Design(precoder, beams, regularization, error_covariance, link, *_link_budget(fields))
         gain, variance, grid = from_arrays.hardened(estimate, channel, design, interference)
         return cls(gain=gain, self_interference=variance, cell=_cells_of(grid, link, fields), **fields)
+
+    @classmethod
+    def from_cell_free(
+        cls,
+        estimate: ArrayLike,
+        channel: ArrayLike,
+        serves: ArrayLike,
+        *,
+        link: LinkName = "downlink",
+        processing: ProcessingName = "centralized",
+        precoder: CellFreePrecoderName = "p-mmse",
+        regularization: ArrayLike | None = None,
+        error_covariance: ArrayLike | None = None,
+        fractional_exponent: float | Literal["auto"] = "auto",
+        **fields: Unpack[_SharedFields],
+    ) -> "Problem":
+        """Return the use-and-then-forget problem of a cell-free network, with its means taken over the given draws.
+
+        On the downlink `max_power` is each access point's, as [..., ap], and `constraint_matrix` holds the share of
+        each stream that each access point sends. On the uplink `max_power` is each user's, as [..., user].
+
+        Args:
+            estimate: complex, [..., draw, ap, user, antenna]. Beams are made from these.
+            channel: the true channels, in the same shape.
+            serves: 1 where an access point serves a user and 0 elsewhere, broadcast to [..., ap, user].
+            link: `downlink` or `uplink`.
+            processing: under `distributed`, each access point makes its beams from its own estimates.
+            precoder: how the beams are made.
+            regularization: the noise power over the uplink power for which the beams are made, broadcast to
+                [..., user]. On the uplink it is `noise`/`max_power` by default, and `mr` on the downlink needs none.
+            error_covariance: [..., ap, user, antenna, antenna], for `p-mmse` and `m-mmse`. By default 0.
+            fractional_exponent: on a distributed downlink, the υ that shares each stream among its access points.
+            **fields: `noise`, `max_power` and any other argument of `Problem` that channels do not decide. `beta` is
+                [..., ap, user] here, and by default the mean of |channel|² over the draws and the antennas.
+        """
+        design = cell_free.Design(link, processing, precoder, regularization, error_covariance, fractional_exponent)
+        return cls(**cell_free.fields_of(estimate, channel, serves, design, fields))
 
 
 def _unknown() -> Any:

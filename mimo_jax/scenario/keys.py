@@ -232,7 +232,7 @@ GROUPS = {
         _choice(
             "solver",
             names.SolverName,
-            "`auto` is `fixed-point`; `subgradient` is the paper's Algorithm 1; the last two are "
+            "`auto` is `fixed-point`; `subgradient` is the paper's Algorithm 1; the last three are "
             "baselines. Your own function works too.",
         ),
         _count("starts", 1, 4096, "Starting points tried on each trial; the best is kept."),

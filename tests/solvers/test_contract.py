@@ -31,6 +31,7 @@ CASES = [
     for backend in ("cpu", "gpu")
     for bound in ("triangle", *INTERFERENCE_MODELS)
     for objective, solver in sorted(ACCEPTED)
+    if solver != "fractional"  # it reads large-scale gains, which these problems lack
     if backend == "cpu"
     or (bound, solver) in (("triangle", "fixed-point"), ("triangle", "subgradient"))
     or objective in ("efficiency", "max-min")
