@@ -27,7 +27,7 @@ LATER_DIGESTS = (
 )
 """The first release's files lack these. Trials that are taken over from such a file hold NaN in them."""
 ALL_DIGESTS = (*FIRST_DIGESTS, "breakable_share", *LATER_DIGESTS)
-STRATA = 6
+STRATA = 8
 """The rates that `rate_sample` keeps of each trial. It is a dimension of results files, so it must not change."""
 AT_BUDGET = 0.999
 """A power limit counts as reached from this share of it on, as solvers approach a limit from inside."""
@@ -59,17 +59,19 @@ def bandwidth_of(point: Mapping[str, Any]) -> float | None:
 
 @functools.cache
 def strata(users: int) -> tuple[np.ndarray, np.ndarray]:
-    """Cut the ranks 0 … users − 1 into `STRATA` runs that grow geometrically. Return each one's start and length."""
-    edges = np.round(np.geomspace(1, users + 1, STRATA + 1)) - 1
-    edges = np.minimum(np.maximum(edges, np.arange(STRATA + 1)), users).astype(np.int32)
+    """Cut the ranks 0 … users − 1 into `STRATA` runs, and return each one's start and length.
+
+    All but the last are short, and together hold about the lowest quarter. Up to 44 users they are single ranks.
+    """
+    edges = np.append(np.minimum(max(round(users / 30), 1) * np.arange(STRATA), users), users).astype(np.int32)
     return edges[:-1], np.diff(edges)
 
 
 def _rate_sample(rate: Any, trial: Any) -> Any:
     """Return one rate from each stratum of a trial's sorted rates, [trial, stratum], chosen by the trial's number.
 
-    With the strata's lengths as weights, these estimate the distribution of all users' rates without bias. The lowest
-    ranks are strata of their own, so little is lost of a low percentile.
+    With the strata's lengths as weights, these estimate the distribution of all users' rates without bias. The low
+    strata are short, so little is lost of a low percentile.
     """
     xp, (starts, lengths) = rate.__array_namespace__(), strata(rate.shape[1])
     ranks = xp.minimum(starts + trial[:, None] % np.maximum(lengths, 1), rate.shape[1] - 1)
