@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from mimo_jax.results.plotting.plots import plot
     from mimo_jax.results.store import load
     from mimo_jax.results.summary import summarize
+    from mimo_jax.results.tables import as_table
 
 __all__ = [
     "Explanation",
@@ -26,6 +27,7 @@ __all__ = [
     "Problem",
     "Solution",
     "Status",
+    "as_table",
     "draw",
     "evaluate",
     "explain",
@@ -44,6 +46,7 @@ _HOMES = {
     "Problem": "problem.types",
     "Solution": "problem.types",
     "Status": "core.status",
+    "as_table": "results.tables",
     "draw": "engine.api",
     "evaluate": "allocation.api",
     "explain": "allocation.explanation",

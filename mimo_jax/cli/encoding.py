@@ -7,7 +7,7 @@ import sys
 from collections.abc import Iterator
 
 _HANDLER = "mimo_jax.plain"
-_PLAIN = {"µ": "u", "×": "x", "≥": ">=", "≤": "<=", "−": "-", "…": "...", "°": "deg", "²": "^2", "→": "->"}
+_PLAIN = {"µ": "u", "×": "x", "≥": ">=", "≤": "<=", "−": "-", "…": "...", "°": "deg", "±": "+/-", "²": "^2", "→": "->"}
 
 
 def _in_ascii(error: UnicodeError) -> tuple[str, int]:

@@ -4,6 +4,7 @@ import math
 from typing import Any, NamedTuple
 
 from mimo_jax.core.status import TRACE_LENGTH, Status
+from mimo_jax.results.digest import STRATA, stored_digests
 from mimo_jax.scenario.sources import Study
 
 
@@ -44,16 +45,23 @@ VARIABLES = {
     "ap_position": Variable("m", ("bs", "xy")),
     "serves": Variable("1", ("bs", *_PER_USER)),
     "pilot": Variable("1", _PER_USER),
-    # What summaries need of the per-user datasets, stored when those are not.
+    # What summaries need of the per-user datasets, and of the problems: see `digest.py`.
     "min_user_rate": Variable("bit/s"),
     "transmit_power": Variable("W"),
     "at_budget_share": Variable("1"),
     "below_floor_share": Variable("1"),
     "below_promise_share": Variable("1"),
     "breakable_share": Variable("1"),
+    "consumed_power": Variable("W"),
+    "true_energy_efficiency": Variable("bit/J"),
+    "true_sum_rate": Variable("bit/s"),
+    "mean_user_rate": Variable("bit/s"),
+    "jain_index": Variable("1"),
+    "served_share": Variable("1"),
+    "worst_energy_efficiency": Variable("bit/J"),
+    "rate_sample": Variable("bit/s", ("stratum",)),
 }
 PER_USER = ("power", "rate", "true_rate")
-DIGESTS = ("min_user_rate", "transmit_power", "at_budget_share", "below_floor_share", "below_promise_share")
 
 # With `gain`, these rebuild each problem. They hold one number a point, under a prefix because
 # several are also names of keys, and so of dimensions.
@@ -73,7 +81,7 @@ PROBLEM_UNITS = {
 def variables_of(study: Study) -> tuple[str, ...]:
     scenario, options = study
     names = {"energy_efficiency", "sum_rate", "status", "iterations", "kkt_residual", *options.save}
-    names |= set(PER_USER if options.per_user else DIGESTS)
+    names |= set(PER_USER if options.per_user else ()) | stored_digests(study)
     if "relax" in scenario.values("when_infeasible"):
         names.add("floor_scale")
     if "channel" in names:
@@ -85,8 +93,6 @@ def variables_of(study: Study) -> tuple[str, ...]:
         names |= {"ap_position", "pilot"} if "position" in names else set()
     if "admit" in scenario.values("when_infeasible"):
         names.add("admitted")
-    if "worst_rate" in names and not options.per_user:
-        names.add("breakable_share")
     if "gain" in names:
         names.add("self_interference")
     return tuple(name for name in VARIABLES if name in names)
@@ -101,5 +107,6 @@ def sizes_of(cells: int, users: int, stations: int | None = None, antennas: int 
         **links,
         "iteration": TRACE_LENGTH,
         "xy": 2,
+        "stratum": STRATA,
         "antenna": antennas,
     }
