@@ -49,7 +49,12 @@ def _readings(layout: Layout, tail: Names) -> Iterator[Names]:
     """The axes that a companion may have, likeliest first."""
 
     def place(name: str) -> int:
-        stands_for = {"receiver": "user", "cell": "receiver", "antenna 2": "antenna"}.get(name, name)
+        stands_for = {
+            "receiver": "user",
+            "cell": "receiver",
+            "constraint": "receiver" if "receiver" in layout.order else "bs",
+            "antenna 2": "antenna",
+        }.get(name, name)
         return next((layout.order.index(n) for n in (name, stands_for) if n in layout.order), -1)
 
     for names in (tail, layout.batch + tail, layout.batch):
@@ -63,22 +68,51 @@ def _may_be(declared: str, name: str, tail: Names) -> bool:
         "receiver": ("stream", "user", "cell"),
         "cell": ("bs", "receiver", "stream"),
         "bs": ("cell",),
+        "constraint": ("bs", "cell"),
         "antenna 2": ("antenna",),
     }
     stands_in = declared in same.get(name, ()) and declared not in set(tail) - {"antenna"}
     return declared in ("", name) or stands_in
 
 
+def _declared(array: Stored, layout: Layout) -> list[str]:
+    """Our name for each axis that is longer than 1, where the file gives it one that we know."""
+    return [
+        layout.by_dim.get(dim) or (dim if dim in ("cell", "constraint") else axis_called(dim, layout.channels))
+        for dim, size in zip(array.dims or ("",) * len(array.shape), array.shape, strict=True)
+        if size != 1
+    ]
+
+
+def constraint_rows(array: Stored, layout: Layout) -> tuple[Aligned, int]:
+    """Line up a constraint matrix, and count its rows.
+
+    A square one has a row for each constraint, unless the file names its axes or lists the gains' streams first.
+    """
+    long, declared = [size for size in array.shape if size != 1], _declared(array, layout)
+    reversed_gains = "stream" in layout.order and layout.order.index("stream") < layout.order.index("receiver")
+    usual, batch = ("receiver", "constraint") if reversed_gains else ("constraint", "receiver"), layout.batch
+    # A single row is taken where it has an axis of its own, or else where nothing else fits.
+    with_single_row = [[1]] * (len(array.shape) == len(batch) + 2 and 1 in array.shape)
+    for counts, pair in itertools.product((*with_single_row, long, [1]), (usual, usual[::-1])):
+        batched = (batch + pair, pair + batch)[:: 1 if layout.order[: len(batch)] == batch or array.outer else -1]
+        for axes, count in itertools.product((pair, *batched), counts):
+            sizes = layout.sizes | {"receiver": layout.users, "constraint": count}
+            names = [name for name in axes if sizes[name] > 1]
+            if long == [sizes[name] for name in names] and all(map(_may_be, declared, names, itertools.repeat(pair))):
+                placed = tuple(names.pop(0) if size != 1 else "" for size in array.shape)
+                return Aligned(array, placed, (*batch, "constraint", "receiver")), count
+    expected = "".join(f"{name} ({layout.sizes[name]}), " for name in batch)
+    raise InputError(
+        f"{array.name} has shape {array.shape}, which does not fit {expected}constraint, stream ({layout.users})"
+    )
+
+
 def companion(array: Stored, layout: Layout, *tails: Names) -> Aligned:
     """Line up an array that goes with the main one, and may have any of `tails` after the batch axes."""
     sizes = {"receiver": layout.users, "antenna 2": layout.sizes.get("antenna", 1)} | layout.sizes
     shape, wanted = array.shape, layout.batch + tails[0]
-    dims = array.dims or ("",) * len(shape)
-    declared = [
-        layout.by_dim.get(dim) or ("cell" if dim == "cell" else axis_called(dim, layout.channels))
-        for dim, size in zip(dims, shape, strict=True)
-        if size != 1
-    ]
+    declared = _declared(array, layout)
     # In our own order, NumPy's rules apply. MATLAB's vectors do not say which way they were meant.
     if (
         layout.order == layout.batch + layout.inner

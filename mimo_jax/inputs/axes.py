@@ -80,11 +80,15 @@ def axis_called(dim: str, channels: bool) -> str:
 
 
 def parse_axes(text: str) -> Names:
-    names = [name.strip().lower() for name in text.replace(",", " ").split()]
-    names = [name[:-1] if name[:-1] in _NAMES and name.endswith("s") else name for name in names]
+    """The names in `text`. `ap` stands for `bs` in a cell-free network."""
+    known = (*_NAMES, "ap")
+    names = re.sub(r"access[-_ ]?point", "ap", text.lower()).replace(",", " ").split()
+    names = [name[:-1] if name[:-1] in known and name.endswith("s") else name for name in names]
+    if "ap" in names and {"bs", "cell"} & set(names):
+        raise InputError("cell-free channels have the axes draw, ap, user and antenna, but no bs or cell")
     for name in names:
-        if name not in _NAMES:
-            raise unknown("axis", name, _NAMES)
+        if name not in known:
+            raise unknown("axis", name, known)
         if name != "trial" and names.count(name) > 1:
             raise InputError(f"--axes names {name} twice")
     kinds = set(names) - {"trial"}

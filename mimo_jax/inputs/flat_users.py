@@ -10,7 +10,12 @@ import numpy as np
 
 from mimo_jax.allocation.api import evaluate, solve
 from mimo_jax.core.errors import InputError
-from mimo_jax.problem.types import AXES, Problem, Solution, is_exact
+from mimo_jax.problem.interference.registry import is_affine
+from mimo_jax.problem.types import AXES, Problem, Solution
+from mimo_jax.results.allocations import places_by_cell
+
+_ON_REAL_GAINS = ("equal", "wmmse", "random", "channel-inversion", "fractional")
+"""Baselines that need no more than the gains, and that must not see absent users."""
 
 
 def stations_of(cell: list[int], count: int, first: int | None) -> np.ndarray:
@@ -36,12 +41,11 @@ class FlatUsers:
 
     def __init__(self, cell: list[int], station: np.ndarray) -> None:
         self.cell, self.station = cell, station
-        self.active, index, self.sizes = np.unique(station, return_inverse=True, return_counts=True)
+        self.active, self.sizes = np.unique(station, return_counts=True)
         self.grid = (len(self.active), int(self.sizes.max()))
-        rank = np.empty(len(cell), int)
-        rank[np.argsort(index, kind="stable")] = np.concatenate([np.arange(size) for size in self.sizes])
-        self.place = index * self.grid[1] + rank
+        self.place = np.ravel_multi_index(places_by_cell(station.tolist()), self.grid)
         """Of each user, on the grid taken cell by cell."""
+        self.fills_grid = np.array_equal(self.place, np.arange(self.grid[0] * self.grid[1]))
 
     def padded(self, values: np.ndarray, axis: int = -1, absent: float = 0) -> np.ndarray:
         """The user axis, counted from the end, with the absent users in it."""
@@ -62,49 +66,64 @@ class FlatUsers:
         """[..., bs, user, …] → [..., bs, cell, user, …]."""
         return self.on_grid(self.of_active(values, -after - 2), after)
 
-    def fields(self, fields: dict[str, Any]) -> dict[str, Any]:
+    def fields(self, fields: dict[str, Any], uplink: bool) -> dict[str, Any]:
         """The arguments of `Problem.from_channels` and `from_realizations` on the grid."""
-        after = {"error_bound": 0, "beta": 0, "channel": 1, "error_covariance": 2}
+        after = {"error_bound": 0, "error_variance": 0, "beta": 0, "channel": 1, "error_covariance": 2}
+        per_user = [name for name, axes in AXES.items() if axes == ("receiver",)]
+        per_user += ["max_power"] * (uplink and "constraint_matrix" not in fields)
         moved = dict(fields)
         for name, values in fields.items():
             if name in after:
-                moved[name] = self.links(values, after[name])
+                moved[name] = self.links(np.atleast_2d(values), after[name])
             elif name == "beams":
                 moved[name] = self.on_grid(values, 1)
-            elif AXES.get(name) == ("receiver",):
-                moved[name] = self.padded(values, absent=1 if name == "noise" else 0)
-        return moved
+            elif name == "constraint_matrix":
+                moved[name] = self.padded(values, absent=1)
+            elif name in per_user:
+                moved[name] = self.padded(np.atleast_1d(values))
+        # An absent user has its cell's mean noise, as the uplink's combiners are made for that mean.
+        noise = moved["noise"].reshape(*moved["noise"].shape[:-1], *self.grid)
+        mean = noise.sum(-1, keepdims=True) / self.sizes[:, None]
+        return moved | {"noise": np.where(noise > 0, noise, mean).reshape(moved["noise"].shape)}
 
     def gain(self, padded: np.ndarray) -> np.ndarray:
         return padded[..., self.place[:, None], self.place]
 
-    def problem(self, padded: Problem) -> Problem:
-        """The problem of the real users, in the file's order. It has gains, but no error balls."""
+    def problem(self, padded: Problem, uplink: bool) -> Problem:
+        """The problem of the real users, in the file's order. It keeps its error balls only if they fill the grid."""
+        matrix = padded.constraint_matrix
+        cell = None if uplink or matrix is not None else self.cell
+        if self.fills_grid:
+            return dataclasses.replace(padded, cell=cell) if cell else padded
         fields = {name: getattr(padded, name) for name in AXES}
         fields |= {name: fields[name][..., self.place] for name, axes in AXES.items() if axes == ("receiver",)}
-        in_order = np.array_equal(self.place, np.arange(len(padded.cell)))
-        fields |= {"gain": self.gain(np.asarray(padded.gain)), "beta": padded.beta if in_order else None}
+        fields["gain"] = self.gain(np.asarray(padded.gain))
+        if matrix is not None:
+            fields["constraint_matrix"] = matrix[..., self.place]
+        elif uplink:
+            fields["max_power"] = fields["max_power"][..., self.place]
         # NaN in both is how a problem without balls marks a trial that has no beams.
         fields["self_interference"] = np.where(np.isnan(fields["gain"]).all(-1), np.nan, fields["self_interference"])
-        return Problem(cell=self.cell, **fields)
+        return Problem(cell=cell, **fields)
 
 
 class Padded(NamedTuple):
-    """A problem on the grid, for the exact bound, whose rates depend on the error balls."""
+    """A problem on the grid, for a bound whose rates do not follow from the gains alone."""
 
     problem: Problem
     users: FlatUsers
+    uplink: bool
 
     @classmethod
-    def if_needed(cls, problem: Problem, users: FlatUsers) -> "Padded | None":
-        return cls(problem, users) if is_exact(problem) else None
+    def if_needed(cls, problem: Problem, users: FlatUsers, uplink: bool) -> "Padded | None":
+        return None if is_affine(problem) or users.fills_grid else cls(problem, users, uplink)
 
     def solve(self, real: Problem, choices: dict[str, Any]) -> Solution:
         """The solution for the users of `real`, in their order."""
         solver, users = choices.get("solver", "auto"), self.users
         if solver == "equal-scaled":
             power = solve(self._with_shares_of_real_users(), **choices).power[..., users.place]
-        elif solver == "equal" or hasattr(solver, "function"):
+        elif solver in _ON_REAL_GAINS or hasattr(solver, "function"):
             power = solve(real, **choices).power
         else:
             return self._of_real_users(solve(self.problem, **choices))
@@ -121,6 +140,10 @@ class Padded(NamedTuple):
         Absent users disturb no one, but their shares count as spent. Raising the circuit power in the same
         proportion leaves the most efficient level where it is.
         """
+        if self.problem.constraint_matrix is not None:
+            raise InputError("under this bound, equal-scaled with a constraint_matrix needs equal cells in order")
+        if self.uplink:  # each user has a budget of its own, and an absent one has none
+            return self.problem
         budget = self.problem.max_power
         raised = budget * self.users.grid[1] / self.users.sizes
         total = budget.sum(-1)
@@ -128,5 +151,5 @@ class Padded(NamedTuple):
         return dataclasses.replace(self.problem, max_power=raised, circuit_power=self.problem.circuit_power * factor)
 
     def _of_real_users(self, solution: Solution) -> Solution:
-        place = self.users.place
-        return dataclasses.replace(solution, power=solution.power[..., place], rate=solution.rate[..., place])
+        names = ("power", "rate", "sinr", "admitted")
+        return dataclasses.replace(solution, **{name: getattr(solution, name)[..., self.users.place] for name in names})

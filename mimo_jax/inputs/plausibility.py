@@ -102,13 +102,15 @@ class Doubts:
     def __init__(self, name: str, in_decibels: bool) -> None:
         self._name, self._in_decibels = name, in_decibels
         self._with_zeros: set[str] = set()
+        self._compared = False
 
     def review(self, strength: np.ndarray, own: np.ndarray, first: int, noise: np.ndarray, channels: bool) -> None:
         """`strength` is [..., user, source] for the trials from `first` on, and `own` marks each user's source."""
         mine = strength[..., own]
         if not mine.all() and self._name not in self._with_zeros:
             self._warn_of_zeros(strength, mine, first)
-        if first == 0 and mine.any():
+        if not self._compared and mine.any():
+            self._compared = True
             self._compare(mine.ravel(), strength[..., ~own].ravel(), noise, channels, strength.ndim > 2)
 
     def review_vectors(self, name: str, values: np.ndarray) -> None:

@@ -1,24 +1,30 @@
 """The problems of a sweep that was run with `save = gain`."""
 
 import math
+import tomllib
 from collections.abc import Iterator
 
 import numpy as np
+import tomli_w
 
 from mimo_jax.core.errors import InputError
-from mimo_jax.inputs.problems import Piece
-from mimo_jax.inputs.selection import Request
+from mimo_jax.core.limits import PROGRAM_BYTES, check_memory
+from mimo_jax.inputs.making import Piece
+from mimo_jax.inputs.notes import notes_on_lists
+from mimo_jax.inputs.request import Request
 from mimo_jax.inputs.size import check_counts, check_working_memory
-from mimo_jax.problem.types import Problem, cell_by_cell
+from mimo_jax.problem.types import AXES, Problem, cell_by_cell
 from mimo_jax.results.store import ResultsFile
-from mimo_jax.scenario.keys import SOLVER_KEYS
+from mimo_jax.scenario.keys import KEYS, SOLVER_KEYS
+
+_ARRAYS = ("gain", "self_interference", "beta")
 
 
 class SavedProblems:
     """Each point keeps its own numbers and solver, unless a flag overrides them."""
 
     def __init__(self, file: ResultsFile, request: Request) -> None:
-        self._file, self._numbers = file, request.numbers
+        self._file, self._numbers, self._choices = file, request.numbers, request.choices
         scenario, options = file.schema.study
         if "gain" not in file.schema.names:
             raise InputError(f"{file.path} is a sweep's results without its gains; run it again with --save gain")
@@ -43,17 +49,32 @@ class SavedProblems:
             )
         cells, users = (max(scenario.values(name)) for name in ("cells", "users"))
         check_counts("gain", len(options.trial_range), cells * users, antennas=1)
-        starts = request.choices.get("starts") or max(scenario.values("starts"))
+        starts = request.values("starts") if "starts" in request.choices else scenario.values("starts")
         check_working_memory(0, 16 * (cells * users) ** 2, cells * users, starts, exact=False)
         self.batch = (*scenario.shape, len(options.trial_range))
         self.batch_names = (*scenario.axes, "trial")
         self.cell = list(cell_by_cell(cells, users))
-        self.notes = [f"Gains of a sweep: {math.prod(self.batch):,} problems, {cells} cells, {cells * users} users."]
+        self.notes = [
+            f"Gains of a sweep: {math.prod(self.batch):,} problems, {cells} cells, {cells * users} users.",
+            *notes_on_lists(request),
+        ]
+
+    @property
+    def attributes(self) -> dict[str, str]:
+        """Those by which the new allocations are read as results of the same points."""
+        scenario = self._file.schema.study.scenario
+        changed = {name: x.tolist() for name, x in self._numbers.items() if name in KEYS and not x.ndim} | self._choices
+        keys = tomllib.loads(scenario.to_toml()) | {name: x for name, x in changed.items() if name not in scenario.axes}
+        return {
+            "sweep": tomli_w.dumps(keys),
+            "in_dbm": " ".join(name for name, setting in scenario.settings.items() if setting.in_dbm),
+            "overridden": " and ".join(name for name in scenario.axes if name in (*self._numbers, *self._choices)),
+        }
 
     def __iter__(self) -> Iterator[Piece]:
         schema = self._file.schema
         scenario, options = schema.study
-        names = tuple(name for name in ("status", "gain", "self_interference", "beta") if name in schema.names)
+        names = tuple(name for name in ("status", *_ARRAYS) if name in schema.names)
         for index, point in scenario.points():
             fields: dict = {name: values[index] for name, values in schema.problem.items()} | self._numbers
             for block in self._file.blocks(index, names, options.trial_range):
@@ -63,4 +84,20 @@ class SavedProblems:
                 if rows.size:
                     problem = Problem(cell=cell_by_cell(point["cells"], point["users"]), **arrays, **fields)
                     where = (*index, block.first - options.trial_range.start + rows)
-                    yield Piece(where, problem, choices={name: point[name] for name in SOLVER_KEYS})
+                    choices = {name: point[name] for name in SOLVER_KEYS if point[name] != KEYS[name].default}
+                    yield Piece(where, problem, choices=choices)
+
+    def whole(self) -> Problem:
+        """All the problems in one batch, whose axes are the swept keys and then the trial."""
+        schema, users = self._file.schema, len(self.cell)
+        for name in ("cells", "users"):
+            if len(schema.study.scenario.values(name)) > 1:
+                raise InputError(
+                    f"{self._file.path} sweeps {name}, so its problems differ in size and are no one batch"
+                )
+        check_memory(PROGRAM_BYTES + 16 * math.prod(self.batch) * users**2, "`mimo-jax solve` reads it in parts")
+        arrays: dict = {name: self._file.read(name) for name in _ARRAYS if name in schema.names}
+        fields: dict = {
+            name: values.reshape(values.shape + (1,) * (1 + len(AXES[name]))) for name, values in schema.problem.items()
+        }
+        return Problem(cell=self.cell, **arrays, **fields | self._numbers)

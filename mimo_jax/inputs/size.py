@@ -3,7 +3,9 @@
 import math
 import shutil
 import tempfile
+from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
 from mimo_jax.allocation.options import bytes_a_problem
 from mimo_jax.core.errors import InputError
@@ -24,9 +26,9 @@ def check_counts(name: str, trials: int, users: int, antennas: int) -> None:
             raise InputError(f"{name} has {count:,} {what}, over the limit of {most:,.0f} {what}")
 
 
-def check_working_memory(held: int, piece: int, users: int, starts: int, exact: bool) -> None:
+def check_working_memory(held: int, piece: int, users: int, starts: Iterable[Any], exact: bool) -> None:
     """`held` is the memory of the variables that are read whole, and `piece` that of the problems read at once."""
-    solving = bytes_a_problem(users, starts, exact)
+    solving = max(bytes_a_problem(users, count or 1, exact) for count in starts)
     advice = "use fewer users, antennas or starts"
     if held > max(piece, solving):
         advice = "this file's arrays are read whole, so save them as HDF5, .npy or with -v7.3, which are read in parts"
@@ -35,10 +37,10 @@ def check_working_memory(held: int, piece: int, users: int, starts: int, exact: 
     check_memory(PROGRAM_BYTES + held + piece + solving, advice)
 
 
-def check_disk(batch: tuple[int, ...], users: int, out: Path | None) -> None:
+def check_disk(batch: tuple[int, ...], users: int, out: Path | None, gains: bool = False) -> None:
     """Large allocations are collected in the temporary folder, and then written to `out`."""
     problems = math.prod(batch)
-    size = problems * (24 * users + 48)
+    size = problems * (32 * users + 160 + 8 * users**2 * gains)
     needs = [(Path(tempfile.gettempdir()), size)] if size > IN_MEMORY_BYTES else []
     if out:
         needs.append((out.parent, problems * users * _CSV_ROW_BYTES if out.suffix.lower() == ".csv" else size))

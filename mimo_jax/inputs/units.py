@@ -11,13 +11,24 @@ from mimo_jax.scenario.quantities import Unit, split
 UNITS = {
     "noise": "W",
     "max_power": "W",
+    "user_max_power": "W",
     "circuit_power": "W",
     "min_rate": "bit/s",
     "bandwidth": "Hz",
     "traffic_power": "J/bit",
 }
 """The other fields are plain numbers."""
-_RATIOS = ("gain", "beta", "self_interference", "snr_gap", "error_bound", "uncertainty", "regularization")
+_RATIOS = (
+    "error_variance",
+    "constraint_matrix",
+    "gain",
+    "beta",
+    "self_interference",
+    "snr_gap",
+    "error_bound",
+    "uncertainty",
+    "regularization",
+)
 _NONE = ("", "1", "-", "linear", "none", "dimensionless", "unitless", "w/w", "ratio")
 _SUFFIX = re.compile(r"(?:_(?i:(db[mw]?))|(?<=[A-Za-z\d])(dB[mW]?)|_([mun]W|[kMG]Hz|[kMG]?bps))$")
 

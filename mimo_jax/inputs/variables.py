@@ -30,6 +30,9 @@ _USUAL_NAMES = {
     "amplifier_efficiency": "eta paefficiency",
     "error_bound": "r2 radius epsilon",
     "channel": "htrue",
+    "constraint_matrix": "a constraint constraints",
+    "serves": "d cluster clusters",
+    "error_variance": "errorvar sigmae sigmae2",
     "beams": "precoder precoders beamformer beamformers",
 }
 
@@ -179,11 +182,11 @@ class Variables:
 def resembled(name: str, fields: Iterable[str]) -> str | None:
     """The field that a variable of this name is likely to hold."""
     word = re.sub(r"(?<=.)(db[mw]?|[kmg]?hz|[km]?bps|watts?|lin|linear)$", "", leaf(name))
-    for field in fields:
+    for field in sorted(fields, key=lambda field: squeezed(field) != word):
         plain = squeezed(field)
         usual = _USUAL_NAMES.get(field, "").split()
         if word in usual or word.removesuffix("w") in usual or is_slip(word, plain):
             return field
-        if plain in word and field not in ("cell", "channel"):
+        if plain in word and field not in ("cell", "channel", "serves"):
             return field
     return None

@@ -13,6 +13,8 @@ from mimo_jax.core.errors import InputError
 
 Opened = TypeVar("Opened")
 
+LARGEST_MAT_BYTES = 2**31
+"""MATLAB's limit for a variable in a file older than version 7.3."""
 _OTHER_FORMATS = """
     7z arrow bz2 csv db docx eps feather fig gif gz htm html ipynb jpeg jpg json jsonl m mat md npy npz ods parquet pdf
     pickle pkl png pt pth py rdata rds safetensors sqlite svg tar tex tgz tif tiff toml tsv txt xls xlsx xml xz yaml yml
@@ -24,7 +26,11 @@ def check_results_name(path: Path) -> None:
     """Refuse a name for results that promises another format than HDF5."""
     suffix = path.suffix.lower()
     if suffix[1:] in _OTHER_FORMATS.split():
-        hints = {".mat": "MATLAB opens it with h5read", ".csv": "`mimo-jax summary --csv` makes a table of it"}
+        hints = {
+            ".mat": "MATLAB opens it with h5read, and `mimo-jax export` makes a .mat of it",
+            ".npz": "`mimo-jax export` makes a .npz of it",
+            ".csv": "`mimo-jax summary --csv` makes a table of it, and `mimo-jax export` one of every trial",
+        }
         hints[".json"] = "`mimo-jax summary --json` makes a table of it"
         raise InputError(
             f"cannot write {path}: results are HDF5, not {suffix}; name the file {path.with_suffix('.h5').name}"

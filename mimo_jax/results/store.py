@@ -10,6 +10,7 @@ import h5py
 import numpy as np
 
 from mimo_jax.core.errors import InputError
+from mimo_jax.results.allocations import is_allocation, open_allocation
 from mimo_jax.results.digest import LATER_DIGESTS
 from mimo_jax.results.files import open_hdf5, open_with_or_without_lock
 from mimo_jax.results.provenance import warn_if_outdated
@@ -73,6 +74,8 @@ class ResultsFile:
     def _read_schema(self) -> Schema:
         file, attributes = self._file, dict(self._file.attrs)
         version = attributes.get("format_version")
+        if is_allocation(self.path):
+            raise InputError(f"{self.path} is the output of `mimo-jax solve`, and only a sweep's results will do here")
         if not isinstance(version, int | np.integer):
             raise InputError(f"{self.path} is not a results file of mimo-jax: it has no format_version")
         if version > FORMAT_VERSION:
@@ -123,7 +126,7 @@ class ResultsFile:
 
 
 def load(path: str | os.PathLike) -> "xr.Dataset":
-    """Open a results file that `sweep` or `mimo-jax run` wrote.
+    """Open a results file that `sweep` or `mimo-jax run` wrote, or the HDF5 output of `mimo-jax solve`.
 
     Values are read when they are used, so the file may be larger than the memory. It stays open until the dataset is
     closed, as by a `with` statement.
@@ -132,7 +135,7 @@ def load(path: str | os.PathLike) -> "xr.Dataset":
         path: The HDF5 file.
 
     Returns:
-        The dataset that `sweep` returned for that run.
+        The dataset that `sweep` returned for that run. The output of `solve` comes in the same form.
 
     Raises:
         InputError: If the file is missing, unfinished, damaged, of a newer format or not a results file.
@@ -147,6 +150,8 @@ def open_results(path: Path, warn: bool = False) -> "xr.Dataset":
     """Like `load`, which also warns of outdated points. Summaries and plots warn of those that they show."""
     import xarray as xr  # slow to import, and a run to a file does without it
 
+    if is_allocation(path):
+        return open_allocation(path)
     with contextlib.closing(ResultsFile(path)) as file:
         if warn:
             file.warn_if_outdated()

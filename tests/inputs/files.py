@@ -14,7 +14,9 @@ import scipy.sparse
 
 from mimo_jax.cli import solve
 from mimo_jax.cli.arguments import Parser
+from mimo_jax.cli.file_flags import request_from
 from mimo_jax.core.errors import InputError
+from mimo_jax.inputs.api import problems_in
 
 MATLAB_FORMATS = ["v5.mat", "packed.v5.mat", "v73.mat", "octave.h5"]
 _NUMBERS = itertools.count()
@@ -127,7 +129,7 @@ def read(path, flags="--noise 1 --max-power 1"):
     parser = Parser("solve", None)
     solve.configure(parser)
     arguments = parser.parse([path, *flags.split()])
-    with solve._problems(arguments.file, solve._request(arguments)) as problems:
+    with problems_in(arguments.file, request_from(arguments, dict(arguments.given))) as problems:
         return Read(next(iter(problems)).problem, "\n".join(problems.notes))
 
 

@@ -1,0 +1,106 @@
+"""`mj.read`, and the fields beyond one downlink budget a cell, against problems made from the arrays themselves."""
+
+import numpy as np
+import pytest
+
+import mimo_jax as mj
+from mimo_jax.inputs import problems
+from mimo_jax.inputs.api import read
+from tests.cases import channels
+from tests.inputs.files import save
+
+RANDOM = np.random.default_rng(0)
+GAIN = RANDOM.uniform(0, 0.1, (5, 6, 6)) + np.eye(6)
+ESTIMATE = channels(3, users=3)
+BUDGET = {"noise": 0.05, "max_power": 1, "circuit_power": 2}
+
+
+def assert_same(found, expected):
+    assert found.cell == expected.cell
+    for name in ("gain", "noise", "max_power", "min_rate", "self_interference", "circuit_power", "constraint_matrix"):
+        if getattr(expected, name) is not None:
+            np.testing.assert_allclose(
+                getattr(found, name), getattr(expected, name), rtol=1e-9, atol=1e-15, strict=True
+            )
+
+
+def test_channels_come_whole_from_chunks_with_their_balls(monkeypatch, capsys):
+    monkeypatch.setattr(problems, "_CHUNK_BYTES", 1)
+    save("v73.mat", {"H": ESTIMATE.T, "sigma2": 0.05, "spare": 1.0})
+    fields = {
+        "noise": "sigma2",
+        "max_power": "30dBm",
+        "circuit_power": 2,
+        "error_bound": 0.01,
+        "min_rate": np.arange(6),
+    }
+    found = read("v73.mat", ["antenna", "user", "cell", "bs", "trial"], precoder="zf", **fields)
+    expected = mj.Problem.from_channels(ESTIMATE, 0.01, precoder="zf", min_rate=np.arange(6), **BUDGET)
+    assert_same(found, expected)
+    np.testing.assert_allclose(found._uncertainty.projection, expected._uncertainty.projection, atol=1e-12)
+    assert "Not used: spare" in capsys.readouterr().err
+    read("v73.mat", "antenna,user,cell,bs,trial", quiet=True, **BUDGET)
+    assert not capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("fields", "message"),
+    [
+        ({"noyse": 1}, "unknown field 'noyse'"),
+        ({"solver": "equal"}, "give it to solve"),
+        ({"weight": [[1], [1, 2]]}, "weight must be a number"),
+        ({"weight": "W"}, "unknown variable 'W'"),
+        ({"link": "uplink"}, "holds gains"),
+        ({"cell": [0] * 6, "constraint_matrix": np.ones((1, 6))}, "not both"),
+        ({"constraint_matrix": np.ones((2, 4))}, r"shape \(2, 4\), which does not fit"),
+        ({"constraint_matrix": -np.ones((2, 6))}, r"\[0, 0\] is -1"),
+        ({"constraint_matrix": np.eye(6)[:5]}, "limits stream 5"),
+    ],
+)
+def test_bad_arguments_are_named(fields, message):
+    save("a.npz", {"gain": GAIN})
+    with pytest.raises(mj.InputError, match=message):
+        read("a.npz", **BUDGET | fields)
+
+
+@pytest.mark.parametrize("rows", [1, 4, 5, 6])
+@pytest.mark.parametrize("form", ["numpy", "matlab", "reversed", "shared"])
+def test_a_constraint_matrix_follows_the_order_of_the_gains(form, rows):
+    matrix, limit = RANDOM.uniform(0.1, 1, (5, rows, 6)), RANDOM.uniform(1, 2, (5, rows))
+    if form == "shared":
+        matrix, limit = matrix[0], limit[0]
+    turn, axes = {
+        "matlab": (lambda x: np.moveaxis(x, 0, -1), "receiver,stream,trial"),
+        "reversed": (np.transpose, "stream,receiver,trial"),
+    }.get(form, (np.asarray, None))
+    path = "a.npz" if axes is None else "v5.mat"
+    save(path, {"gain": turn(GAIN), "constraint_matrix": turn(matrix), "max_power": turn(limit)})
+    expected = mj.Problem(gain=GAIN, noise=1, constraint_matrix=matrix, max_power=limit)
+    assert_same(read(path, axes, noise=1), expected)
+
+
+def test_the_uplink_has_a_budget_for_each_user_in_cells_of_any_size():
+    budget = np.linspace(0.1, 0.6, 6)
+    save("a.npz", {"estimate": ESTIMATE, "user_max_power": budget, "max_power": [5.0, 7.0]})
+    fields = {"noise": 0.05, "link": "uplink", "precoder": "m-mmse"}
+    assert_same(read("a.npz", **fields), mj.Problem.from_channels(ESTIMATE, max_power=budget, **fields))
+    assert read("a.npz", noise=1).max_power[0].tolist() == [5, 7]
+
+    kept = [4, 0, 1, 3, 2]
+    flat, station, power = ESTIMATE.reshape(3, 2, 6, 4)[:, :, kept], np.array(kept) // 3, budget[kept]
+    save("b.npz", {"estimate": flat, "cell": station, "max_power": power})
+    found = read("b.npz", "trial,bs,user,antenna", **fields)
+    for user, home in enumerate(station):
+        heard = flat[0, home]
+        combiner = np.linalg.solve((power * heard.T) @ heard.conj() + 0.05 * np.eye(4), heard[user])
+        np.testing.assert_allclose(
+            found.gain[0, user], np.abs(heard @ combiner.conj()) ** 2 / np.vdot(combiner, combiner).real
+        )
+    np.testing.assert_array_equal(found.max_power[0], power)
+
+
+def test_a_sweeps_saved_gains_are_one_batch():
+    results = mj.sweep(max_power=[0.5, 1], trials=64, save="gain", out="s.h5", progress=False)
+    found = read("s.h5", min_rate=0)
+    np.testing.assert_array_equal(found.gain, results.gain)
+    assert found.max_power[:, 0].tolist() == [[0.5] * 3, [1] * 3] and not found.min_rate.any()
