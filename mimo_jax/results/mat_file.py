@@ -1,0 +1,80 @@
+"""Writing MATLAB's version 5 files, as laid out in MathWorks' "MAT-File Format".
+
+SciPy's writer stores text as UTF-8, of which Octave drops a letter for each one that is not ASCII. Both programs read
+UTF-16 whole.
+"""
+
+import itertools
+import re
+import struct
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+_HEADER = b"MATLAB 5.0 MAT-file, written by mimo-jax".ljust(116) + bytes(8) + b"\x00\x01IM"
+_INT8, _INT32, _UINT32, _DOUBLE, _INT64, _MATRIX, _UTF16 = 1, 5, 6, 9, 12, 14, 17
+_CELL_CLASS, _STRUCT_CLASS, _CHAR_CLASS, _DOUBLE_CLASS, _INT64_CLASS = 1, 2, 4, 6, 14
+_COMPLEX_FLAG = 0x800
+_LONGEST_NAME = 63
+_KEYWORDS = """
+    break case catch classdef continue else elseif end for function global if otherwise parfor persistent return spmd
+    switch try while
+"""
+
+
+def identifiers(names: Iterable[str], taken: Iterable[str] = ()) -> dict[str, str]:
+    """For each name, a distinct one that MATLAB allows for a variable or a field."""
+    used, found = {*taken, *_KEYWORDS.split()}, {}
+    for name in names:
+        plain = re.sub(r"^(?![A-Za-z])", "x", re.sub(r"\W", "_", name, flags=re.ASCII))
+        candidates = itertools.chain([plain[:_LONGEST_NAME]], (f"{plain[:56]}_{n}" for n in itertools.count(2)))
+        found[name] = next(candidate for candidate in candidates if candidate not in used)
+        used.add(found[name])
+    return found
+
+
+def _element(kind: int, *parts: bytes) -> list[bytes]:
+    size = sum(map(len, parts))
+    if 0 < size <= 4:  # such an element lies inside its tag
+        return [struct.pack("<HH", kind, size), *parts, bytes(4 - size)]
+    return [struct.pack("<II", kind, size), *parts, bytes(-size % 8)]
+
+
+def _contents(value: Any) -> tuple[int, tuple[int, ...], list[bytes]]:
+    """The class, the shape and the elements that hold the values."""
+    if isinstance(value, Mapping):
+        names = (field.encode().ljust(_LONGEST_NAME + 1, b"\0") for field in identifiers(value).values())
+        fields = _element(_INT32, struct.pack("<i", _LONGEST_NAME + 1)) + _element(_INT8, *names)
+        return _STRUCT_CLASS, (1, 1), fields + [part for item in value.values() for part in _matrix("", item)]
+    if isinstance(value, str):
+        text = value.encode("utf-16-le", "replace")
+        return _CHAR_CLASS, (int(bool(text)), len(text) // 2), _element(_UTF16, text)
+    if isinstance(value, int) and 2**53 < abs(value) < 2**63:  # a seed that no double holds
+        return _INT64_CLASS, (1, 1), _element(_INT64, struct.pack("<q", value))
+    items = value.tolist() if isinstance(value, np.ndarray) and value.dtype.kind == "U" else value
+    if isinstance(items, list) and not (items and all(isinstance(item, int | float) for item in items)):
+        return _CELL_CLASS, (1, len(items)), [part for item in items for part in _matrix("", item)]
+    array = np.asarray(value)
+    parts = (array.real, array.imag) if array.dtype.kind == "c" else (array,)
+    elements = [part for x in parts for part in _element(_DOUBLE, x.astype("<f8", copy=False).tobytes("F"))]
+    return _DOUBLE_CLASS | _COMPLEX_FLAG * (len(parts) - 1), (*array.shape, 1, 1)[: max(array.ndim, 2)], elements
+
+
+def _matrix(name: str, value: Any) -> list[bytes]:
+    kind, shape, elements = _contents(value)
+    flags, sizes = _element(_UINT32, struct.pack("<II", kind, 0)), _element(_INT32, np.array(shape, "<i4").tobytes())
+    return _element(_MATRIX, *flags, *sizes, *_element(_INT8, name.encode()), *elements)
+
+
+def write_mat(path: Path, variables: Iterable[tuple[str, Any]]) -> None:
+    """Write the variables one at a time.
+
+    A mapping becomes a struct, a list of words a row of cells, and a vector a column. Whole numbers become doubles, as
+    MATLAB would round all arithmetic on its integers.
+    """
+    with path.open("wb") as file:
+        file.write(_HEADER)
+        for name, value in variables:
+            file.writelines(_matrix(name, value))
