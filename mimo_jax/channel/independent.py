@@ -16,6 +16,7 @@ from jaxtyping import Array, Complex, Inexact
 from mimo_jax.backend.ops import qr
 from mimo_jax.channel.config import Model, Radio
 from mimo_jax.channel.drop import Drop, PerLink, layout_in
+from mimo_jax.channel.error_covariance import white_error_covariance
 from mimo_jax.channel.observation import (
     Moments,
     Observation,
@@ -169,12 +170,15 @@ def draw_csi(model: Model, radio: Radio, drop: Drop, fading: Fading) -> Observat
         mmse_weight = (beta / pilot_variance).astype(model.precision)
         error = _project(beams, channels - mmse_weight[..., None] * jnp.where(exists, received_pilot, 0)[:, group])
     estimated = std(variance)[..., None] * _by_link(model, _project(beams, triangle[:, None])[:, 0])
+    error_covariance = white_error_covariance(model, beta, pilot_variance, error_variance)
 
     def at_antennas() -> Complex[Array, "bs element beam"]:
         assert fading.basis is not None
         return fading.basis @ beams[:, : fading.basis.shape[-1]]
 
-    return Observation(estimated, error, radius, in_own_span(beams), antenna_share_of(model, at_antennas))
+    return Observation(
+        estimated, error, radius, in_own_span(beams), antenna_share_of(model, at_antennas), error_covariance
+    )
 
 
 def draw_moments(model: Model, radio: Radio, drop: Drop, stream: Stream) -> Moments:

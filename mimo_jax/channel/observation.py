@@ -31,6 +31,8 @@ class Observation(NamedTuple):
     """Each station's beams, in an orthonormal basis of their span."""
     antenna_share: Float[Array, "*bs element beam"] | None = None
     """|w[m]|², the share of a stream's power that antenna m sends. None unless the antennas have limits."""
+    error_covariance: Inexact[Array, "*bs _receiver _user _row _column"] | None = None
+    """Of wᴴΔ, for the estimators whose error is Gaussian: see `phy.gaussian_errors`."""
 
 
 class Moments(NamedTuple):

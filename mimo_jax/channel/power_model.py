@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from mimo_jax.channel.config import noise_power, power_budget
+from mimo_jax.scenario.rate_law import data_bandwidth, snr_gap
 
 # Complex multiplications in a coherence block, from the antennas M, users K, cells L and pilots τ.
 _Multiplications = Callable[[int, int, int, int], float]
@@ -41,19 +42,17 @@ def budget_of(point: Mapping[str, Any]) -> dict[str, float]:
     """Return the fields of a point's `Problem` that do not depend on the channels: powers in W, rates in bit/s.
 
     Each station's circuits draw fixed_power + M·antenna_power + K·user_power (Sadeghi Vilni, arXiv:1804.04267, eq. 4),
-    plus the processing power. τ pilots in a coherence block of T samples leave the bandwidth B(1 − τ/T) for data.
-    `snr_gap = auto` is that paper's −2/(3·ln(5·BER)). On the uplink the amplifiers are the users', and the rest stays.
+    plus the processing power. On the uplink the amplifiers are the users', and the rest stays.
     """
     pilots = point["pilot_reuse"] * point["users"]
     station = point["fixed_power"] + point["antennas"] * point["antenna_power"] + point["users"] * point["user_power"]
-    gap = point["snr_gap"]
     return {
         "noise": noise_power(point),
         "max_power": power_budget(point),
         "min_rate": point["min_rate"] * (1 + point["rate_margin"]),
         "circuit_power": point["cells"] * (station + _processing_power(point, pilots)),
-        "bandwidth": point["bandwidth"] * (1 - pilots / point["coherence_block"]),
-        "snr_gap": -2 / (3 * math.log(5 * point["bit_error_rate"])) if gap == "auto" else gap,
+        "bandwidth": data_bandwidth(point),
+        "snr_gap": snr_gap(point),
         "amplifier_efficiency": point["amplifier_efficiency"],
         "traffic_power": point["traffic_power"],
     }

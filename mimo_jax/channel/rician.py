@@ -13,8 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact, Int
 
+from mimo_jax.backend.loops import row_of
 from mimo_jax.channel.config import Model, Radio
 from mimo_jax.channel.drop import Drop, LineOfSight, layout_in
+from mimo_jax.channel.error_covariance import white_error_covariance
 from mimo_jax.channel.observation import (
     Moments,
     Observation,
@@ -142,7 +144,10 @@ def draw_csi(model: Model, radio: Radio, drop: Drop, stream: Stream) -> Observat
             error = _white_noise(stream.at(bs), Purpose.ERRORS, model, model.cells, 1)
             error *= (radius / jnp.sqrt(squared(error).sum(-1)))[..., None]
         projections = _project(beams, estimate)[0], _project(beams, error)[0]
-        return Observation(*projections, radius, in_own_span(beams[0]), antenna_share_of(model, lambda: beams[0]))
+        variances = statistics.scattered, statistics.scattered + statistics.disturbance, statistics.error_variance
+        covariance = white_error_covariance(model, *(variance[None] for variance in variances))
+        share = antenna_share_of(model, lambda: beams[0])
+        return Observation(*projections, radius, in_own_span(beams[0]), share, row_of(covariance, 0))
 
     return over_stations(station, model, drop.beta, drop.direction, drop.line_of_sight)
 

@@ -16,6 +16,7 @@ from jaxtyping import Array, Complex, Float, Int
 from mimo_jax.backend.ops import qr
 from mimo_jax.channel.config import Model, Radio
 from mimo_jax.channel.drop import Drop, layout_in
+from mimo_jax.channel.error_covariance import correlated_error_covariance
 from mimo_jax.channel.observation import (
     Moments,
     Observation,
@@ -239,9 +240,10 @@ def draw_csi(model: Model, radio: Radio, drop: Drop, stream: Stream) -> Observat
         if model.estimator not in ESTIMATED:
             error = _white_noise(stream.at(bs), Purpose.ERRORS, model, model.cells, 1)
             error *= (radius / jnp.sqrt((error**2).sum((-2, -1))))[..., None, None]
+        along_beams = correlated_error_covariance(model, statistics.correlation, statistics.pilot_factor, beams[0])
         share = antenna_share_of(model, lambda: _at_antennas(beams[0]))
         projections = _project(beams, estimate)[0], _project(beams, error)[0]
-        return Observation(*projections, radius, in_own_span(beams[0]), share)
+        return Observation(*projections, radius, in_own_span(beams[0]), share, along_beams)
 
     return over_stations(station, model, drop.beta, drop.direction)
 

@@ -117,13 +117,16 @@ def draw_csi(model: Model, radio: Radio, drop: Drop, fading: Any) -> Observation
     return (fading_model.draw_moments if model.realizations else fading_model.draw_csi)(model, radio, drop, fading)
 
 
-def gains_of(model: Model, csi: Observation | Moments, radius_scale: Float[Array, ""]) -> Gains:
+def gains_of(
+    model: Model, csi: Observation | Moments, radius_scale: Float[Array, ""], outage: Float[Array, ""] | None = None
+) -> Gains:
     """Turn a trial's CSI into the gains of its power allocation problem.
 
     Args:
         model: Names the bound and the streams that interfere.
         csi: From `draw_csi`.
         radius_scale: From `radius_scale_of`. The hardening bound has no error balls and ignores it.
+        outage: The probability with which a user may miss its rate. Only `quantile` reads it.
     """
     interference = InterferenceSet(model.interference, tuple(layout_in(model).group.tolist()), model.link)
     if isinstance(csi, Moments):
@@ -131,6 +134,7 @@ def gains_of(model: Model, csi: Observation | Moments, radius_scale: Float[Array
         true_gain = hardened_gain(csi.mean, csi.mean_square, interference.every_stream())[0]
         return Gains(gain, true_gain, self_interference, None)
     radius = radius_scale.astype(model.precision) * csi.unit_radius
-    balls = UncertaintySet(csi.estimated, radius, csi.beams, interference, model.bound)
+    outage = outage.astype(model.precision) if outage is not None and model.bound == "quantile" else None
+    balls = UncertaintySet(csi.estimated, radius, csi.beams, interference, model.bound, csi.error_covariance, outage)
     true = squared(true_projection(model, csi, radius_scale))
     return Gains(bounded_gain(balls), gain_matrix(true, true, interference.every_stream()), 0.0, balls)

@@ -47,6 +47,7 @@ class _Numbers(NamedTuple):
     bounds: Array | np.ndarray
     """Where each run starts, and where the last ends."""
     radius_scales: Array
+    outages: Array
     budgets: dict[str, Array]
     antenna_limits: Array | None
     trials: Array | np.int32
@@ -70,7 +71,7 @@ def _draw(
     @jax.jit
     def problems(csi: Any, point: Any) -> Drawn:
         def one_trial(csi: Any, drop: Any) -> Drawn:
-            gains = gains_of(model, csi, numbers.radius_scales[point])
+            gains = gains_of(model, csi, numbers.radius_scales[point], numbers.outages[point])
             budget, antenna_limit = row_of((numbers.budgets, numbers.antenna_limits), point)
             problem = Problem(
                 gain=gains.gain,
@@ -103,6 +104,7 @@ def _numbers(task: Task) -> _Numbers:
         radios=stacked(list(radios), room),
         bounds=np.cumsum([0, *lengths, *[0] * (room - len(radios))], dtype=np.int32),
         radius_scales=stacked([radius_scale_of(point) for point in points], along),
+        outages=stacked([point["outage"] for point in points], along),
         budgets=stacked([budget_of(point) for point in points], along),
         antenna_limits=stacked([point["max_antenna_power"] for point in points], along) if limited else None,
         trials=np.int32(len(task.trials)),
@@ -117,5 +119,5 @@ def draw_task(task: Task, extras: set[str]) -> Drawn:
     # A CPU is no faster in float32, and keeps the trials that it has always given.
     rounded = on_gpu() and all(float32_suffices(each) for _, each in task.points)
     model = model._replace(precision=task.precision if rounded else "float64", stations_at_once=task.stations)
-    extras = extras | ({"balls"} if model.bound == "exact" else set())
+    extras = extras | ({"balls"} if model.bound in ("exact", "quantile") else set())
     return _draw(key_of(task.seed), trials, geometry, _numbers(task), model, tuple(sorted(extras)), task.precision)

@@ -1,6 +1,5 @@
 """Gains from a user's own channel vectors, [..., bs, cell, user, antenna]."""
 
-import contextlib
 import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple, get_args
@@ -13,7 +12,10 @@ from mimo_jax.backend.context import eagerly, is_traced, to_numpy, tracing
 from mimo_jax.backend.kernel import kernel
 from mimo_jax.core.choices import InterferenceName, LinkName
 from mimo_jax.core.errors import InputError, ModelWarning, refuse_where, unknown
+from mimo_jax.core.outage import LARGEST_OUTAGE
 from mimo_jax.phy.beamforming import MULTICELL, PRECODERS, LocalCSI, beams_of, in_own_span, unit_columns
+from mimo_jax.phy.gaussian_errors import check_covariance, independent_errors
+from mimo_jax.phy.given_arrays import broadcastable, checked_array
 from mimo_jax.phy.uncertainty import (
     BOUNDS,
     GainMatrix,
@@ -43,6 +45,8 @@ class Design(NamedTuple):
     noise: Any = None
     max_power: Any = None
     """With `noise`, each as [..., user]: what the uplink's combiners are made for if `regularization` is None."""
+    error_variance: Any = None
+    """In place of `error_covariance`, for errors that are white across the antennas."""
 
 
 class _PrecoderInputs(NamedTuple):
@@ -55,36 +59,13 @@ class _PrecoderInputs(NamedTuple):
     """[..., 1, cell, user, 1]: the weight of each user's estimate in an uplink combiner."""
 
 
-def _array(name: str, value: Any, kind: type) -> Any:
-    """`value` as complex or as non-negative real numbers. Traced values can only be checked for type."""
-    try:
-        array = (jnp if is_traced(value) else np).asarray(value)
-    except (TypeError, ValueError):
-        raise InputError(f"{name} must be a rectangular array of numbers") from None
-    if array.dtype.kind not in ("biufc" if kind is complex else "biuf"):
-        raise InputError(f"{name} must hold {'' if kind is complex else 'real '}numbers, not {array.dtype}")
-    if not is_traced(array):
-        refuse_where(~np.isfinite(array), name, array, "finite")
-        if kind is float:
-            refuse_where(array < 0, name, array, "at least 0")
-    return array.astype(kind, copy=False)
-
-
 def _vectors(name: str, value: Any, axes: tuple[str, ...]) -> Any:
-    array = _array(name, value, complex)
+    array = checked_array(name, value, complex)
     if array.ndim < len(axes) or array.shape[-4] != array.shape[-3] or 0 in array.shape[-len(axes) :]:
         raise InputError(
             f"{name} must have shape [..., {', '.join(axes)}] with as many stations as cells, not {array.shape}"
         )
     return array
-
-
-def _broadcastable(name: str, array: Any, shape: tuple[int, ...], axes: str) -> Any:
-    """`array` with as many axes as `shape`, to which it must broadcast."""
-    with contextlib.suppress(ValueError):
-        if np.broadcast_shapes(array.shape, shape) == shape:
-            return array.reshape((1,) * (len(shape) - array.ndim) + array.shape)
-    raise InputError(f"{name} has shape {array.shape}, which does not fit [..., {axes}] = {shape}")
 
 
 def _full_power(design: Design, shape: tuple[int, ...], draws: bool) -> tuple[Any, Any]:
@@ -95,18 +76,28 @@ def _full_power(design: Design, shape: tuple[int, ...], draws: bool) -> tuple[An
     batch, (cells, users) = shape[: -5 if draws else -4], shape[-3:-1]
 
     def by_cell(name: str) -> Any:
-        array = _broadcastable(name, _array(name, getattr(design, name), float), (*batch, cells * users), "user")
+        array = broadcastable(name, checked_array(name, getattr(design, name), float), (*batch, cells * users), "user")
         return (array * np.ones(cells * users)).reshape(*array.shape[:-1], *(1,) * draws, cells, users)
 
     return by_cell("noise").mean(-1)[..., None, None], by_cell("max_power")[..., None, :, :, None]
 
 
 def _error_covariance(design: Design, shape: tuple[int, ...], draws: bool) -> Any:
+    """Each link's covariance, or None. A variance becomes a 1 × 1 matrix, which stands for that multiple of I."""
     batch, antennas, axes = shape[: -5 if draws else -4], shape[-1], "bs, cell, user, antenna, antenna"
-    covariance = _array("error_covariance", design.error_covariance, complex)
-    if covariance.shape[-2:] != (antennas, antennas):
-        raise InputError(f"error_covariance must have shape [..., {axes}], not {covariance.shape}")
-    covariance = _broadcastable("error_covariance", covariance, (*batch, *shape[-4:], antennas), axes)
+    if design.error_variance is not None:
+        if design.error_covariance is not None:
+            raise InputError("give either error_variance or error_covariance, not both")
+        variance = checked_array("error_variance", design.error_variance, float)
+        variance = broadcastable("error_variance", variance, (*batch, *shape[-4:-1]), "bs, cell, user")
+        covariance = variance[..., None, None]
+    elif design.error_covariance is not None:
+        covariance = checked_array("error_covariance", design.error_covariance, complex)
+        if covariance.shape[-2:] != (antennas, antennas):
+            raise InputError(f"error_covariance must have shape [..., {axes}], not {covariance.shape}")
+        covariance = broadcastable("error_covariance", covariance, (*batch, *shape[-4:], antennas), axes)
+    else:
+        return None
     return covariance[..., None, :, :, :, :, :] if draws else covariance
 
 
@@ -118,10 +109,10 @@ def _checked(design: Design, shape: tuple[int, ...], draws: bool) -> tuple[str, 
     if design.beams is not None:
         if design.precoder is not None:
             raise InputError("give either precoder or beams, not both")
-        beams = _array("beams", design.beams, complex)
+        beams = checked_array("beams", design.beams, complex)
         if beams.shape[-3:] != shape[-3:]:
             raise InputError(f"beams must have shape [..., bs, user, antenna] = {shape[-3:]}, not {beams.shape}")
-        return "", _PrecoderInputs(_broadcastable("beams", beams, shape[:-4] + shape[-3:], "bs, user, antenna"))
+        return "", _PrecoderInputs(broadcastable("beams", beams, shape[:-4] + shape[-3:], "bs, user, antenna"))
     precoder = design.precoder or "mr"
     if precoder not in PRECODERS:
         raise unknown("precoder", precoder, PRECODERS)
@@ -129,8 +120,7 @@ def _checked(design: Design, shape: tuple[int, ...], draws: bool) -> tuple[str, 
         raise InputError(f"precoder zf needs at least as many antennas ({antennas}) as users ({users})")
     if precoder in ("mr", "zf"):
         return precoder, _PrecoderInputs(regularization=0.0)
-    reads_covariance = design.error_covariance is not None and precoder in MULTICELL
-    covariance = _error_covariance(design, shape, draws) if reads_covariance else None
+    covariance = _error_covariance(design, shape, draws) if precoder in MULTICELL else None
     if design.regularization is None:
         if design.link == "downlink" or design.noise is None or design.max_power is None:
             power = "pilot" if design.link == "downlink" else "users'"
@@ -138,7 +128,7 @@ def _checked(design: Design, shape: tuple[int, ...], draws: bool) -> tuple[str, 
         noise, max_power = _full_power(design, shape, draws)
         return precoder, _PrecoderInputs(None, noise, covariance, max_power)
     batch = shape[: -5 if draws else -4]
-    ridge = _broadcastable("regularization", _array("regularization", design.regularization, float), batch, "")
+    ridge = broadcastable("regularization", checked_array("regularization", design.regularization, float), batch, "")
     # One number a problem, lined up with [..., (draw,) bs, row, column].
     return precoder, _PrecoderInputs(None, ridge.reshape(*ridge.shape, *(1,) * (3 + draws)), covariance)
 
@@ -157,7 +147,8 @@ def _beams(estimate: _Channels, arrays: _PrecoderInputs, precoder: str) -> _Beam
         covariance = jnp.einsum("...bckm,...bckn->...bmn", estimate, estimate.conj())
         if error_covariance is not None:
             links = error_covariance.shape[:-4] + estimate.shape[-3:-1] + error_covariance.shape[-2:]
-            covariance += jnp.broadcast_to(error_covariance, links).sum((-4, -3))
+            total = jnp.broadcast_to(error_covariance, links).sum((-4, -3))
+            covariance += total if total.shape[-1] > 1 else total * np.eye(estimate.shape[-1], dtype=bool)
     return beams_of(precoder, LocalCSI(jnp.einsum("...bbkm->...bmk", estimate), ridge, covariance))
 
 
@@ -172,10 +163,30 @@ def _zero_missing_beams(beams: _Beams, inner_axes: int) -> tuple[_Beams, Bool[Ar
     return jnp.where(missing, 0, beams), missing.any((-2, -1, -4)[:inner_axes])
 
 
+def _is_outage(outage: Any) -> Any:
+    return (outage > 0) & (outage <= LARGEST_OUTAGE)
+
+
+def _checked_outage(outage: Any, bound: str, error_covariance: Any, batch: tuple[int, ...]) -> Any:
+    """The outage that `quantile` designs for, or None under another bound."""
+    if bound != "quantile":
+        if outage is not None:
+            raise InputError(f"outage needs bound = quantile; under {bound}, error_bound alone sizes the balls")
+        return None
+    if error_covariance is None:
+        raise InputError("bound = quantile needs the law of the errors: give error_variance or error_covariance")
+    outage = checked_array("outage", 0.01 if outage is None else outage, float)
+    if not is_traced(outage):
+        refuse_where(~_is_outage(outage), "outage", outage, f"above 0 and at most {LARGEST_OUTAGE}")
+    return broadcastable("outage", outage, batch, "")
+
+
 @kernel("precoder", "bound", "interference", "link")
 def _with_balls(
     estimate: _Channels,
     error_bound: Float[Array, "*#batch #bs #cell #user"],
+    error_covariance: Array | None,
+    outage: Float[Array, "*#batch"] | None,
     arrays: _PrecoderInputs,
     precoder: str,
     bound: str,
@@ -185,7 +196,11 @@ def _with_balls(
     beams, without_beams = _zero_missing_beams(_beams(estimate, arrays, precoder), 2)
     radius = jnp.broadcast_to(jnp.where(error_bound < 0, jnp.nan, root(error_bound)), estimate.shape[:-1])
     streams = InterferenceSet(interference, link=link)
-    balls = UncertaintySet(_project(beams, estimate), radius, in_own_span(beams), streams, bound_on(link, bound))
+    errors = None if error_covariance is None else independent_errors(beams, error_covariance, link)
+    if outage is not None:
+        outage = jnp.broadcast_to(jnp.where(_is_outage(outage), outage, jnp.nan), estimate.shape[:-4])
+    projection = _project(beams, estimate)
+    balls = UncertaintySet(projection, radius, in_own_span(beams), streams, bound_on(link, bound), errors, outage)
     return jnp.where(without_beams.any(-1)[..., None, None], jnp.nan, bounded_gain(balls)), balls, without_beams
 
 
@@ -233,7 +248,9 @@ def _run(function: Callable[..., Any], *arrays: Any, **choices: str) -> tuple:
     return tuple(result)
 
 
-def with_balls(estimate: Any, error_bound: Any, design: Design, bound: str, interference: str) -> tuple:
+def with_balls(
+    estimate: Any, error_bound: Any, design: Design, bound: str, interference: str, outage: Any = None
+) -> tuple:
     """Compute the gains of channel estimates whose errors lie in balls.
 
     Args:
@@ -242,6 +259,7 @@ def with_balls(estimate: Any, error_bound: Any, design: Design, bound: str, inte
         design: The link, and the precoder or the beams themselves.
         bound: A key of `BOUNDS`.
         interference: The streams that count: `all`, `other-pilots` or `inter-cell`.
+        outage: Under `quantile`, the probability with which a user may miss its rate, [...]. By default 0.01.
 
     Returns:
         The gain matrix [..., receiver, stream] under `bound`, and the `UncertaintySet`.
@@ -252,12 +270,17 @@ def with_balls(estimate: Any, error_bound: Any, design: Design, bound: str, inte
     if bound not in BOUNDS:
         raise unknown("bound", bound, BOUNDS)
     estimate = _vectors("estimate", estimate, _LINK_AXES)
-    error_bound = _broadcastable(
-        "error_bound", _array("error_bound", error_bound, float), estimate.shape[:-1], "bs, cell, user"
+    error_bound = broadcastable(
+        "error_bound", checked_array("error_bound", error_bound, float), estimate.shape[:-1], "bs, cell, user"
     )
     precoder, arrays = _checked(design, estimate.shape, draws=False)
     choices = {"precoder": precoder, "bound": bound, "interference": interference, "link": design.link}
-    return _run(_with_balls, estimate, error_bound, arrays, **choices)
+    covariance = _error_covariance(design, estimate.shape, draws=False)
+    outage = _checked_outage(outage, bound, covariance, estimate.shape[:-4])
+    gain, balls = _run(_with_balls, estimate, error_bound, covariance, outage, arrays, **choices)
+    if bound == "quantile" and not is_traced(balls):
+        check_covariance(balls.error_covariance)
+    return gain, balls
 
 
 def hardened(estimate: Any, channel: Any, design: Design, interference: str) -> tuple:

@@ -17,6 +17,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
 
+from mimo_jax.phy.gaussian_errors import ErrorCovariance, beam_variance, design_outage, tail_mean_gains
+
 LinkGains = Float[Array, "*batch bs cell user beam"]
 GainMatrix = Float[Array, "*batch receiver stream"]
 _Gain = Float[Array, "*links"]
@@ -71,6 +73,10 @@ class UncertaintySet:
     interference: InterferenceSet = dataclasses.field(metadata={"static": True})
     bound: str = dataclasses.field(metadata={"static": True})
     """The bound by which the problem's `gain` follows from these balls."""
+    error_covariance: ErrorCovariance | None = None
+    """Of the errors along the beams, where they are known to be Gaussian."""
+    outage: Float[Array, "*batch"] | None = None
+    """Under `quantile`, the probability with which a user may miss its design rate."""
 
     @property
     def link(self) -> str:
@@ -80,6 +86,11 @@ class UncertaintySet:
     def exact(self) -> bool:
         """Whether rates are the exact worst case, rather than those of the problem's `gain`."""
         return self.bound == "exact"
+
+    @property
+    def decides_rates(self) -> bool:
+        """Whether rates follow from the channels themselves, and the problem's `gain` is only a conservative start."""
+        return self.bound in ("exact", "quantile")
 
 
 def squared(x: Inexact[Array, "*shape"]) -> Float[Array, "*shape"]:
@@ -115,12 +126,14 @@ def root(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     return jnp.where(x == 0, 0, jnp.sqrt(jnp.where(x == 0, 1, x)))
 
 
-# (|wᴴĥ|², r) → (own gain, interfering gain). `exact` starts from the triangle bound.
+# (|wᴴĥ|², r) → (own gain, interfering gain). `exact` starts from the triangle bound. So does `quantile`, with the radii
+# that `bounded_gain` gives it.
 BOUNDS: dict[str, Callable[[Array, Array], tuple[Array, Array]]] = {
     "none": _none,
     "paper": _paper,
     "triangle": _triangle,
     "exact": _triangle,
+    "quantile": _triangle,
 }
 
 
@@ -161,7 +174,14 @@ def gain_matrix(own: LinkGains, interfering: LinkGains, interference: Interferen
 
 def bounded_gain(balls: UncertaintySet) -> GainMatrix:
     """Return the gain matrix that the set's bound gives: `BOUNDS` applied to each link's |wᴴĥ|² and radius."""
-    own, interfering = BOUNDS[balls.bound](squared(balls.projection), balls.radius[..., None])
+    if balls.bound == "quantile":
+        assert balls.error_covariance is not None
+        assert balls.outage is not None
+        deviation = root(beam_variance(balls.error_covariance, balls.beams, balls.link))
+        level = design_outage(balls.outage)[..., None, None, None, None]
+        own, interfering = tail_mean_gains(root(squared(balls.projection)), deviation, level)
+    else:
+        own, interfering = BOUNDS[balls.bound](squared(balls.projection), balls.radius[..., None])
     return gain_matrix(own, interfering, balls.interference)
 
 
