@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from mimo_jax.core.errors import InputError, ModelWarning
     from mimo_jax.core.status import Status
     from mimo_jax.engine.api import draw, sweep
+    from mimo_jax.inputs.api import read
     from mimo_jax.problem.types import Problem, Solution
     from mimo_jax.results.plotting.plots import plot
     from mimo_jax.results.store import load
@@ -33,6 +34,7 @@ __all__ = [
     "explain",
     "load",
     "plot",
+    "read",
     "solve",
     "summarize",
     "sweep",
@@ -52,6 +54,7 @@ _HOMES = {
     "explain": "allocation.explanation",
     "load": "results.store",
     "plot": "results.plotting.plots",
+    "read": "inputs.api",
     "solve": "allocation.api",
     "summarize": "results.summary",
     "sweep": "engine.api",

@@ -20,7 +20,7 @@ from mimo_jax.core.version import __version__
 from mimo_jax.core.wording import naming_flags
 from mimo_jax.scenario.solver_errors import failed_solver
 
-COMMANDS = ("run", "summary", "plot", "solve", "merge", "bench")
+COMMANDS = ("run", "summary", "plot", "export", "solve", "merge", "bench")
 DONE, FAILED, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
 _RESUME = " Finished work is kept: repeat the command to carry on."
 
