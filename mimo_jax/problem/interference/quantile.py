@@ -78,8 +78,8 @@ class Quantile:
         pole = (jnp.maximum(share, 0) * variance).sum(0).max(1)
         return Tilt(self.mean, -log(jnp.maximum(spread / self.score, 1.5 * pole)))
 
-    def _step(self, power: PerUser, state: Tilt) -> tuple[Tilt, PerUser]:
-        """Return the state after a Newton step, and that step's length."""
+    def _step(self, power: PerUser, state: Tilt, inertia: PerProblem | int = 0) -> tuple[Tilt, PerUser]:
+        """Return the state after a Newton step, and that step's length. The old gains keep the share `inertia`."""
         cross = jnp.maximum(state.gains.interference_gain, 0)  # a solver's extrapolation can overshoot
         least, most = _ratio(self.mean, power) / 2, _ratio(self.surrogate, power) * 2
         ratio = jnp.clip(_ratio(Gains(jnp.abs(state.gains.direct_gain), cross), power), least, most)
@@ -88,7 +88,7 @@ class Quantile:
         step = newton_step(self.law, self._signed(power, ratio) * s[:, None], noise, self.score)
         diagonal = np.eye(len(power), dtype=bool)[..., None]
         found = jnp.where(diagonal, self.self_interference, self.arrangement.as_matrix(step.gain))
-        gains = Gains(jnp.ones_like(ratio), jnp.where(step.is_usable[:, None], found, cross))
+        gains = Gains(jnp.ones_like(ratio), jnp.where(step.is_usable[:, None], found + inertia * (cross - found), cross))
         gains = gains._replace(direct_gain=gains.interference(power) / (ratio * jnp.exp(step.log_ratio)))
         return Tilt(gains, state.log_tilt + step.log_tilt), jnp.abs(step.log_ratio) + jnp.abs(step.log_tilt)
 
@@ -99,7 +99,8 @@ class Quantile:
         return state.gains
 
     def refine(self, power: PerUser, state: Tilt) -> Tilt:
-        return self._step(power, state)[0]
+        """The deeper the tail, the faster it passes from one interferer to another. Undamped, powers would cycle."""
+        return self._step(power, state, self.score / (self.score + 2))[0]
 
     def _search(self, power: PerUser) -> _Search:
         eps = jnp.finfo(power.dtype).eps
@@ -174,6 +175,6 @@ def _state_jvp(primals: tuple, tangents: tuple) -> tuple[Tilt, Tilt]:
     *inputs, state = primals
 
     def stepped(model: Quantile, power: PerUser) -> Tilt:
-        return repeat(2, lambda state: model.refine(power, state), state)
+        return repeat(2, lambda state: model._step(power, state)[0], state)
 
     return state, jax.jvp(stepped, tuple(inputs), tangents[:2])[1]
