@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from mimo_jax.core.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from mimo_jax.allocation.api import evaluate, solve, worst_rate
+    from mimo_jax.allocation.api import evaluate, outage_probability, solve, worst_rate
     from mimo_jax.allocation.explanation import Explanation, explain
     from mimo_jax.core.errors import InputError, ModelWarning
     from mimo_jax.core.status import Status
@@ -33,6 +33,7 @@ __all__ = [
     "evaluate",
     "explain",
     "load",
+    "outage_probability",
     "plot",
     "read",
     "solve",
@@ -53,6 +54,7 @@ _HOMES = {
     "evaluate": "allocation.api",
     "explain": "allocation.explanation",
     "load": "results.store",
+    "outage_probability": "allocation.api",
     "plot": "results.plotting.plots",
     "read": "inputs.api",
     "solve": "allocation.api",

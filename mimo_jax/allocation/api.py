@@ -1,4 +1,4 @@
-"""`solve`, `evaluate` and `worst_rate`: eager on NumPy in float64, or traced in the caller's precision."""
+"""`solve`, and the functions that judge given powers: eager in float64, or traced in the caller's precision."""
 
 import dataclasses
 import functools
@@ -12,6 +12,7 @@ import numpy as np
 from mimo_jax.allocation.custom import UserFunction
 from mimo_jax.allocation.evaluation import evaluate_allocation, guaranteed_rate
 from mimo_jax.allocation.options import Options, bytes_a_problem, checked_options
+from mimo_jax.allocation.outage import probability_under
 from mimo_jax.allocation.pipeline import solve_rows
 from mimo_jax.backend.chunks import Job, in_chunks
 from mimo_jax.backend.context import eagerly, is_traced, tracing
@@ -19,7 +20,8 @@ from mimo_jax.backend.devices import device_for
 from mimo_jax.backend.kernel import kernel
 from mimo_jax.backend.ops import computed_once
 from mimo_jax.core.choices import DeviceName, DualStepName, InfeasibilityName, ObjectiveName, SolverName
-from mimo_jax.core.errors import InputError
+from mimo_jax.core.errors import InputError, refuse_where
+from mimo_jax.phy.gaussian_errors import check_covariance, working_bytes
 from mimo_jax.problem.interference.registry import is_affine
 from mimo_jax.problem.objectives import Objective
 from mimo_jax.problem.types import (
@@ -144,6 +146,40 @@ def worst_rate(problem: Problem, power: ArrayLike, *, device: DeviceName | jax.D
     return _apply(_guaranteed, problem, power, checked_options(solver="equal"), device)
 
 
+def outage_probability(
+    problem: Problem, power: ArrayLike, rate: ArrayLike, *, device: DeviceName | jax.Device = "auto"
+) -> Array:
+    """Return each user's probability that its rate on the true channel is under `rate`, as [..., receiver].
+
+    The probability is over the estimation errors, given the estimates. It is computed by exact inversion, not sampled.
+    Every stream interferes, as for `true_rate`, whichever ones the design counted.
+
+    Args:
+        problem: one that knows the law of its errors, whatever bound it was designed with: from `draw` with the
+            estimator `mmse` or `ls`, or from `Problem.from_channels` with `error_variance` or `error_covariance`.
+        power: [..., receiver], in W. A row that is all NaN, as `solve` gives where it has no answer, gives NaN.
+        rate: [..., receiver], in bit/s. NaN gives NaN. It is broadcast against the powers and the problem.
+        device: as for `solve`.
+    """
+    problem, power = _with_power(problem, power)
+    if problem._uncertainty is None or problem._uncertainty.error_covariance is None:
+        raise InputError(
+            "outage_probability needs the law of the errors: a problem drawn with estimator = mmse or ls and "
+            "rate_model = instantaneous, or from Problem.from_channels with error_variance or error_covariance, "
+            "whose gain has not been replaced"
+        )
+    if not is_traced(problem):
+        check_covariance(problem._uncertainty.error_covariance)
+    problem, rate = _lined_up(problem, "rate", rate)
+    if not is_traced(rate):
+        refuse_where((np.asarray(rate) < 0) | np.isinf(rate), "rate", np.asarray(rate), "finite and at least 0")
+    return _apply(_outage, problem, (broadcast(power, rate.shape), rate), checked_options(solver="equal"), device)
+
+
+def _outage(problem: Problem, power_and_rate: Any, wanted: Any, options: Options) -> Any:
+    return probability_under(problem, *power_and_rate)
+
+
 def _solved(problem: Problem, power: None, wanted: Any, options: Options) -> Solution:
     return solve_rows(problem, wanted, options)[0]
 
@@ -163,22 +199,26 @@ def _rebuilt(problem: Problem) -> Problem:
     return dataclasses.replace(problem)
 
 
-def _with_power(problem: Problem, power: Any) -> tuple[Problem, Any]:
-    """The problem and the powers, broadcast against each other."""
-    problem = _rebuilt(problem)
-    traced = is_traced(problem, power)
-    power = real_array("power", power, traced)
+def _lined_up(problem: Problem, name: str, values: Any) -> tuple[Problem, Any]:
+    """The problem and a value for each user, broadcast against each other."""
+    values = real_array(name, values, is_traced(problem, values))
     try:
-        shape = np.broadcast_shapes(power.shape, problem.noise.shape)
+        shape = np.broadcast_shapes(values.shape, problem.noise.shape)
     except ValueError:
         shape = ()
     if shape[-1:] != problem.noise.shape[-1:]:
-        raise InputError(f"power has shape {power.shape}, which does not fit [..., receiver] = {problem.noise.shape}")
-    power = broadcast(power, shape)
-    if not traced:
+        raise InputError(f"{name} has shape {values.shape}, which does not fit [..., receiver] = {problem.noise.shape}")
+    return dataclasses.replace(problem, noise=broadcast(problem.noise, shape)), broadcast(values, shape)
+
+
+def _with_power(problem: Problem, power: Any) -> tuple[Problem, Any]:
+    """The problem and the powers, broadcast against each other and checked."""
+    problem = _rebuilt(problem)
+    widened, power = _lined_up(problem, "power", power)
+    if not is_traced(problem, power):
         check_values(problem, needs_circuit_power=False)
         check_power(power)
-    return dataclasses.replace(problem, noise=broadcast(problem.noise, shape)), power
+    return widened, power
 
 
 def _all_rows(function: Callable, problem: Problem, power: Any, options: Options) -> Any:
@@ -192,17 +232,20 @@ def _apply(function: Callable, problem: Problem, power: Any, options: Options, d
     traced, built_in = is_traced(problem, power), not isinstance(options.solver, UserFunction)
     with tracing() if traced else eagerly(device := device_for(device, (problem, power))):
         flat, restore = flattened(problem)
-        power = None if power is None else power.reshape(flat.noise.shape)
+        power = jax.tree.map(lambda x: x.reshape(flat.noise.shape), power)
         if traced:
             # A user's solver may close over traced values, so it cannot be a static argument.
             call = _compiled if built_in else _all_rows
             found = call(function, jax.tree.map(jnp.asarray, flat), jax.tree.map(jnp.asarray, power), options)
             return restore(jax.tree.map(lambda x: computed_once(x) if x.dtype.kind == "f" else x, found))
     users, rows = flat.noise.shape[1], 0 if flat.cell else flat.max_power.shape[1]
-    uses_balls = function is _guaranteed or not is_affine(flat)
+    uses_balls = function in (_guaranteed, _outage) or not is_affine(flat)
     if built_in:
         unread = {} if options.solver.needs_large_scale else {"beta": None, "_clusters": None}
         flat = replace_unchecked(flat, **unread, _uncertainty=flat._uncertainty if uses_balls else None)
     kind = (function, users, rows, uses_balls, options if built_in else None)
-    job = Job(kind, bytes_a_problem(users, options.starts, uses_balls, rows), users**2, thread_safe=built_in)
+    size = bytes_a_problem(users, options.starts, uses_balls, rows)
+    if flat._uncertainty is not None and (function is _outage or flat._uncertainty.bound == "quantile"):
+        size += options.starts * working_bytes(*flat._uncertainty.radius.shape[-2:], flat._uncertainty.link)
+    job = Job(kind, size, users**2, thread_safe=built_in)
     return restore(in_chunks(functools.partial(function, options=options), (flat, power), job, device))

@@ -22,6 +22,7 @@ _ONE_POINT = {"antennas": 100, "uncertainty": 0.01, "trials": 64}
 # case → (preset, keys). Together they reach every preset, solver, bound, objective, estimator and precoder.
 SWEEPS: dict[str, tuple[str, dict[str, Any]]] = {
     "robust preset": ("robust", {"antennas": 100, "trials": 64}),
+    "outage preset": ("outage", {"outage": 0.01, "trials": 64}),
     "textbook preset": ("textbook", {"antennas": 20, "trials": 4}),
     "paper preset": ("paper", {"trials": 64, "per_user": False}),
     "every solver": ("paper", _ONE_POINT | {"solver": ["subgradient", "equal", "equal-scaled"], "min_rate": 1e3}),

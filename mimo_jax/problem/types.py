@@ -47,7 +47,7 @@ AXES = {
 }
 _OPTIONAL_AXES = {"beta": ("bs", "cell", "user"), "constraint_matrix": ("constraint", "stream")}
 _CHILDREN = (*AXES, "beta", "_uncertainty", "constraint_matrix", "_clusters")
-_UNDER_EXACT = "under bound = exact, where rates follow from the channels themselves"
+_UNDER_BOUND = "under bound = {}, where rates follow from the channels themselves"
 
 
 class _SharedFields(TypedDict):
@@ -89,6 +89,7 @@ class Problem(Batched):
 
     `dataclasses.replace` changes a field. A problem that was drawn or made from channels forgets them when its `gain`
     is replaced. Under `bound = exact` its rates come from those channels, so `gain` and `cell` cannot be replaced.
+    Nor can `gain` under `quantile`. Under both it holds conservative gains, from which the solvers start.
 
     Raises:
         InputError: if an argument is not numeric, or its shape does not fit.
@@ -160,10 +161,9 @@ class Problem(Batched):
     ) -> None:
         given = {name: value for name, value in locals().items() if name in AXES}
         if _uncertainty is not None and _gain_of_channels is not None and not _same(gain, _gain_of_channels):
-            if _uncertainty.exact:
-                raise InputError(
-                    f"gain cannot be replaced {_UNDER_EXACT}; change the channels and use Problem.from_channels"
-                )
+            if _uncertainty.decides_rates:
+                under = _UNDER_BOUND.format(_uncertainty.bound)
+                raise InputError(f"gain cannot be replaced {under}; change the channels and use Problem.from_channels")
             _uncertainty = None  # the channels no longer describe this problem
         traced = is_traced(given, beta, constraint_matrix, _uncertainty, _clusters)
         values = {name: real_array(name, given[name], traced) for name in AXES}
@@ -173,7 +173,8 @@ class Problem(Batched):
         labels = _labels(cell, shape[-1]) if constraint_matrix is None else None
         vars(self).update(cell=labels, beta=None, constraint_matrix=None, _uncertainty=_uncertainty)
         if labels and is_exact(self) and tuple(np.unique(labels, return_inverse=True)[1]) != stations_of(self):
-            raise InputError(f"cell cannot be replaced {_UNDER_EXACT}, and each station has its own users and budget")
+            under = _UNDER_BOUND.format("exact")
+            raise InputError(f"cell cannot be replaced {under}, and each station has its own users and budget")
         sizes = {"receiver": shape[-1], "stream": shape[-1], "cell": len(set(labels or ()))}
         tails = {name: tuple(sizes[axis] for axis in axes) for name, axes in AXES.items()}
         if constraint_matrix is not None:
@@ -215,13 +216,16 @@ class Problem(Batched):
         interference: InterferenceName = "all",
         regularization: ArrayLike | None = None,
         error_covariance: ArrayLike | None = None,
+        error_variance: ArrayLike | None = None,
+        outage: ArrayLike | None = None,
         link: LinkName = "downlink",
         **fields: Unpack[Fields],
     ) -> "Problem":
         """Return the problem for channel estimates ĥ whose errors Δ lie in balls, ‖Δ‖² ≤ r².
 
         A user receives wᴴ(ĥ + Δ) from a beam w of length 1. `bound` says how the balls enter the gains: `triangle`
-        takes (|wᴴĥ| ∓ r)² for the own and the interfering ones, and `exact` each user's true worst case.
+        takes (|wᴴĥ| ∓ r)² for the own and the interfering ones, and `exact` each user's true worst case. `quantile`
+        takes Gaussian errors in place of the balls, and gives the rate that holds with the probability 1 − `outage`.
 
         Args:
             estimate: complex, [..., bs, cell, user, antenna]: from each station to each user.
@@ -233,13 +237,17 @@ class Problem(Batched):
             interference: which streams disturb a user. The k-th users of all cells share a pilot.
             regularization: the noise power over the pilot power, for `rzf` and `m-mmse`. On the uplink it may be
                 left out: the combiners are then those for `noise`, with every user at its `max_power`.
-            error_covariance: [..., bs, cell, user, antenna, antenna], for `m-mmse`.
+            error_covariance: [..., bs, cell, user, antenna, antenna]: E ΔΔᴴ, for `m-mmse`, `quantile` and
+                `outage_probability`. The last two take the errors of different links to be independent.
+            error_variance: [..., bs, cell, user], in place of a covariance that is this multiple of the identity.
+            outage: [...], for `quantile`: the probability with which a user may miss its rate. By default 0.01.
             link: on the `uplink` the beams are combiners, a station receives wᴴ(ĥ + Δ) from each user, and `max_power`
                 is each user's, as [..., stream].
             **fields: `noise`, `max_power` and any other argument of `Problem` but `gain` and `cell`.
         """
         design = from_arrays.Design(precoder, beams, regularization, error_covariance, link, *_link_budget(fields))
-        gain, balls = from_arrays.with_balls(estimate, error_bound, design, bound, interference)
+        design = design._replace(error_variance=error_variance)
+        gain, balls = from_arrays.with_balls(estimate, error_bound, design, bound, interference, outage)
         return cls(gain=gain, cell=_cells_of(balls.radius.shape[-2:], link, fields), _uncertainty=balls, **fields)
 
     @classmethod
@@ -330,7 +338,7 @@ class Solution(Batched):
     power: Float[Array, "... receiver"]
     """[..., receiver], in W."""
     rate: Float[Array, "... receiver"]
-    """[..., receiver], in bit/s: the design rate, which is guaranteed under the bounds `triangle` and `exact`."""
+    """[..., receiver], in bit/s: the design rate, which `triangle`, `exact` and `quantile` guarantee."""
     sum_rate: Float[Array, "..."]
     """Σ weight·rate, in bit/s."""
     energy_efficiency: Float[Array, "..."]

@@ -81,7 +81,9 @@ def _follows_from_balls(problem: Problem) -> Bool[Array, " batch"]:
     assert problem._uncertainty is not None
     gain, balls = jax.lax.stop_gradient((problem.gain, problem._uncertainty))
     largest = by_receiver(BOUNDS["triangle"](squared(balls.projection), balls.radius[..., None])[1], balls.link)
-    return (jnp.abs(gain - bounded_gain(balls)) <= 1e-5 * largest + np.finfo(np.float32).tiny).all((1, 2))
+    return (jnp.abs(gain - bounded_gain(balls)) <= 1e-5 * jnp.maximum(largest, gain) + np.finfo(np.float32).tiny).all(
+        (1, 2)
+    )
 
 
 def sanitized(problem: Problem, needs_circuit_power: bool) -> tuple[Problem, Bool[Array, " batch"]]:

@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
+from mimo_jax.core.outage import LARGEST_OUTAGE
 from mimo_jax.scenario import cell_free, link_checks
 from mimo_jax.scenario.key import CUSTOM
 from mimo_jax.scenario.layouts import neighbours_share_pilots
@@ -27,8 +28,12 @@ def solver_conflict(point: Point) -> str | None:
     return None
 
 
+def _has_outage(point: Point) -> bool:
+    return point["uncertainty_scale"] == "outage" or point["bound"] == "quantile"
+
+
 def has_ball(point: Point) -> bool:
-    return point["uncertainty"] > 0 or point["uncertainty_scale"] == "outage"
+    return point["uncertainty"] > 0 or _has_outage(point)
 
 
 def _reuse_factors(point: Point) -> tuple[int, ...]:
@@ -83,6 +88,10 @@ def _channel_conflicts(point: Point) -> Iterator[str]:
             "rate_model = hardening already pays for the estimation error, so it takes no error ball: "
             "leave out uncertainty, uncertainty_scale and bound"
         )
+    if point["bound"] == "quantile" and point["estimator"] not in ESTIMATED:
+        yield f"bound = quantile needs estimator = mmse or ls, whose errors are Gaussian, not {point['estimator']}"
+    if point["bound"] == "quantile" and point["outage"] > LARGEST_OUTAGE:
+        yield f"bound = quantile needs an outage of at most {LARGEST_OUTAGE}, not {point['outage']:g}"
     if point["uncertainty_scale"] == "outage" and point["estimator"] not in ESTIMATED:
         yield f"uncertainty_scale = outage needs estimator = mmse or ls, not {point['estimator']}"
     pilots = point["pilot_reuse"] * point["users"]
@@ -123,10 +132,10 @@ READ_WHEN: dict[str, tuple[Callable[[Point], bool], str]] = {
         "an estimator other than perfect, an interference other than all, or a finite coherence_block",
     ),
     "uncertainty": (
-        lambda p: p["uncertainty_scale"] != "outage" and p["rate_model"] == "instantaneous",
-        "rate_model = instantaneous and an uncertainty_scale other than outage",
+        lambda p: not _has_outage(p) and p["rate_model"] == "instantaneous",
+        "rate_model = instantaneous, an uncertainty_scale other than outage and a bound other than quantile",
     ),
-    "outage": (lambda p: p["uncertainty_scale"] == "outage", "uncertainty_scale = outage"),
+    "outage": (_has_outage, "bound = quantile or uncertainty_scale = outage"),
     "realizations": (lambda p: p["rate_model"] == "hardening", "rate_model = hardening"),
     "flops_per_watt": (lambda p: math.isfinite(p["coherence_block"]), "a finite coherence_block"),
     "dual_step": (lambda p: p["solver"] == "subgradient", "solver = subgradient"),
@@ -157,10 +166,10 @@ def _no_guarantee(point: Point) -> str | None:
 
 def _unrelated_radius(point: Point) -> str | None:
     estimated = point["estimator"] in ESTIMATED and point["rate_model"] == "instantaneous"
-    if estimated and point["bound"] != "none" and point["uncertainty_scale"] != "outage":
+    if estimated and point["bound"] != "none" and not _has_outage(point):
         return (
-            "with estimator = mmse or ls, only uncertainty_scale = outage follows the real estimation error, "
-            "so true rates may fall under the design rates"
+            "with estimator = mmse or ls, only bound = quantile and uncertainty_scale = outage follow the real "
+            "estimation error, so true rates may fall under the design rates"
         )
     return None
 

@@ -157,14 +157,16 @@ GROUPS = {
         Key(
             "outage",
             0.01,
-            "Largest chance that a user misses its design rate (uncertainty_scale = outage).",
+            "Largest chance that a user misses its design rate (bound = quantile, or uncertainty_scale = outage).",
+            label="Outage probability",
             high=1,
             ends="()",
         ),
         _choice(
             "bound",
             names.BoundName,
-            "How the error ball enters the gains. Only `triangle` and `exact` are guarantees.",
+            "How the CSI error enters the gains. `triangle` and `exact` hold over the error ball, and `quantile` holds "
+            "with the probability 1 − `outage`. The others are no guarantee.",
             "triangle",
         ),
         _choice(
