@@ -1,11 +1,50 @@
-"""Draw curves with confidence bands, rate CDFs, convergence or one drop's network."""
+"""Draw curves with confidence intervals, heatmaps, CDFs, convergence or one drop's network."""
 
 import argparse
 import sys
 from pathlib import Path
+from typing import Any
 
 from mimo_jax.cli.arguments import Parser
 from mimo_jax.cli.reading import add_results, results_at
+from mimo_jax.cli.summary import add_trial_choice, trial_choice
+
+_NAMES = {
+    "x": "The swept key along the x axis, or for a curve a variable of the summary.",
+    "y": "For a curve, a variable of the summary; for a CDF, a dataset; for a heatmap, the second key.",
+    "z": "The variable of the summary that colours a heatmap.",
+    "hue": "The swept key whose values differ in colour and marker.",
+    "dash": "The swept key whose values differ in their dashes.",
+    "panel": "The swept key whose values each get a panel.",
+    "along": "Where --x is a variable, the swept key that traces each line.",
+}
+_TEXTS = {
+    "title": "In place of the caption that says which trials the figure rests on.",
+    "xlabel": "If it names a unit, as in 'Rate (Mbit/s)', the numbers are shown in it; otherwise their unit is added.",
+    "ylabel": "The same for the y axis.",
+    "zlabel": "The same for a heatmap's colours.",
+}
+_SWITCHES = {
+    "percent": "Show the difference from --against in per cent.",
+    "delivered": "Draw the value on the true channel beside the design value (default: where bounds are compared).",
+    "peak": "Mark the peak (default: of an efficiency against antennas, access points or users).",
+    "logx": "A logarithmic x axis (default: for values spread over two decades).",
+    "logy": "A logarithmic y axis.",
+    "legend": "A legend (default).",
+}
+_PAIRS = {
+    "size": ("WIDTH,HEIGHT", "In inches."),
+    "xlim": ("LOW,HIGH", "The ends of the x axis, in the unit that it shows."),
+    "ylim": ("LOW,HIGH", "The same for the y axis."),
+}
+
+
+def two_numbers(text: str) -> tuple[float, float]:
+    try:
+        first, second = map(float, text.split(","))
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"give two numbers with a comma between them, not {text!r}") from None
+    return first, second
 
 
 def configure(parser: Parser) -> None:
@@ -15,18 +54,47 @@ def configure(parser: Parser) -> None:
         "--out",
         type=Path,
         metavar="FILE",
-        help="A .png, .pdf or .svg (default: the results' name, as .png).",
+        help="A .png, .pdf, .eps or .svg (default: the results' name, as .png).",
     )
-    parser.add_argument("--kind", default="curve", help="curve (default), cdf, convergence or network.")
-    parser.add_argument("--x", metavar="KEY", help="The swept key along a curve's x axis.")
-    parser.add_argument("--y", metavar="VARIABLE", help="For a curve, a variable of the summary; for a CDF, a dataset.")
+    parser.add_argument(
+        "--data", type=Path, metavar="FILE.csv", help="Also write the plotted numbers, as for pgfplots."
+    )
+    parser.add_argument(
+        "--kind", type=str.lower, default="curve", help="curve (default), heatmap, cdf, convergence or network."
+    )
+    for name, text in _NAMES.items():
+        parser.add_argument(f"--{name}", metavar="NAME", help=text)
+    add_trial_choice(parser)
+    parser.set_defaults(over="")  # each kind has its own default
+    parser.add_argument(
+        "--style", type=str.lower, help="ieee is one column wide, with 8 pt serif text, error bars and no title."
+    )
+    for name, text in _TEXTS.items():
+        parser.add_argument(f"--{name}", metavar="TEXT", help=text)
+    parser.add_argument(
+        "--label",
+        action="append",
+        nargs=2,
+        default=[],
+        metavar=("NAME", "TEXT"),
+        help="Your words for a key or a value, as in --label none Non-robust.",
+    )
+    for name, text in _SWITCHES.items():
+        parser.add_argument(f"--{name}", action=argparse.BooleanOptionalAction, help=text)
+    for name, (metavar, text) in _PAIRS.items():
+        parser.add_argument(f"--{name}", type=two_numbers, metavar=metavar, help=text)
     parser.add_argument("--force", action="store_true", help=argparse.SUPPRESS)
 
 
 def execute(arguments: argparse.Namespace) -> None:
     from mimo_jax.results.plotting.plots import plot
 
+    names = ("kind", "style", "data", *_NAMES, *_TEXTS, *_SWITCHES, *_PAIRS)
+    chosen: dict[str, Any] = {name: getattr(arguments, name) for name in names} | trial_choice(arguments)
+    chosen |= {"labels": dict(arguments.label) or None, "over": chosen["over"] or None}
+    out = (arguments.out or arguments.results.with_suffix(".png")).expanduser()
     with results_at(arguments.results, arguments.at) as results:
-        out = (arguments.out or arguments.results.with_suffix(".png")).expanduser()
-        plot(results, out, kind=arguments.kind.lower(), x=arguments.x, y=arguments.y)
-    print(f"Wrote {out}.", file=sys.stderr)
+        figure = plot(results, out, **{name: value for name, value in chosen.items() if value is not None})
+    if figure.get_label() and (arguments.style == "ieee" or arguments.title is not None):
+        print(f"For your caption: {figure.get_label()}.", file=sys.stderr)
+    print(f"Wrote {out}{f' and {arguments.data}' if arguments.data else ''}.", file=sys.stderr)

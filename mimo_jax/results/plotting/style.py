@@ -1,52 +1,87 @@
-"""How figures look: legible at a column's width, and in grey."""
+"""How figures look: legible at a column's width, and in grey. What the user has set in `rcParams` comes first."""
 
-import itertools
-from pathlib import Path
+import shutil
 from typing import Any
 
 import matplotlib
-from matplotlib.figure import Figure
+from matplotlib import font_manager
 
-from mimo_jax.core.errors import InputError, check_output
-from mimo_jax.results.files import drafted
-
-FORMATS = ("png", "pdf", "svg")
+STYLES = ("default", "ieee")
+COLUMN_INCHES = 3.5
 _COLOURS = ("#000000", "#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")
-_DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
-_MARKERS = "os^vDP"
+DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 2)))
+_MARKERS = "os^vDP<>Xhpd"
 
-RC: dict[Any, Any] = {
+_LINES: dict[Any, Any] = {"lines.linewidth": 1.2, "lines.markersize": 4, "legend.framealpha": 1}
+_DEFAULT: dict[Any, Any] = {
     "font.size": 9,
-    "legend.fontsize": 8,
-    "axes.titlesize": 9,
+    "legend.fontsize": "small",
+    "axes.titlesize": "medium",
+    "figure.titlesize": "medium",
     "axes.grid": True,
     "grid.color": "0.9",
     "axes.axisbelow": True,
     "axes.formatter.useoffset": False,
-    "lines.linewidth": 1.2,
-    "lines.markersize": 4,
-    # Labels may hold a user's own words, which must not be read as mathematics or as TeX.
-    "text.parse_math": False,
-    "text.usetex": False,
-    # Journals refuse the default Type 3 fonts.
-    "pdf.fonttype": 42,
+    "savefig.dpi": 200,
+}
+_SIZES = "font.size axes.labelsize axes.titlesize figure.titlesize xtick.labelsize ytick.labelsize legend.fontsize"
+_IEEE: dict[Any, Any] = dict.fromkeys(_SIZES.split(), 8) | {"mathtext.fontset": "stix", "savefig.bbox": "standard"}
+_IEEE_LINES: dict[Any, Any] = {
+    "lines.linewidth": 0.9,
+    "lines.markersize": 3.5,
+    "lines.markeredgewidth": 0.7,
+    "axes.linewidth": 0.6,
+    "grid.linewidth": 0.5,
+    "xtick.major.width": 0.6,
+    "ytick.major.width": 0.6,
+    "legend.labelspacing": 0.25,
+    "legend.columnspacing": 1,
+    "legend.handletextpad": 0.5,
+    "legend.fancybox": False,
+    "savefig.dpi": 600,
 }
 
 
-def line_style(place: int) -> dict[str, Any]:
-    """Lines differ in dash and marker as well as in colour."""
-    colour, dash, marker = (
-        next(itertools.islice(itertools.cycle(x), place, None)) for x in (_COLOURS, _DASHES, _MARKERS)
-    )
-    return {"color": colour, "linestyle": dash, "marker": marker, "markerfacecolor": "white"}
+def set_by_user(name: Any) -> bool:
+    return bool(matplotlib.rcParams[name] != matplotlib.rcParamsDefault[name])
 
 
-def check_figure_path(path: Path) -> None:
-    if path.suffix.lower()[1:] not in FORMATS:
-        raise InputError(f"cannot write {path}: a figure's name must end in .png, .pdf or .svg")
-    check_output(path, force=True)
+def _serif() -> list[str]:
+    """A font by name, as `serif` alone is looked up anew when a figure is saved. Matplotlib brings STIX, a Times."""
+    installed = font_manager.get_font_names()
+    chosen = [name for name in matplotlib.rcParams["font.serif"] if name in installed and set_by_user("font.serif")]
+    return [*(chosen[:1] or ["STIXGeneral"]), "serif"]
 
 
-def save(figure: Figure, path: Path) -> None:
-    with matplotlib.rc_context(RC), drafted(path) as draft:
-        figure.savefig(draft, format=path.suffix.lower()[1:], dpi=200)
+def settings(style: str, own_figure: bool) -> dict[Any, Any]:
+    """The `rcParams` to draw with. The user's axes keep their fonts and grid, unless a journal's style is asked for."""
+    ours = _LINES | (_DEFAULT if own_figure else {}) | (_IEEE_LINES if style == "ieee" else {})
+    found = {name: value for name, value in ours.items() if not set_by_user(name)}
+    tex = matplotlib.rcParams["text.usetex"] and shutil.which("latex") is not None
+    if style == "ieee":
+        found |= _IEEE | {"font.family": "serif" if tex else _serif()}
+    return found | {"text.usetex": tex}
+
+
+def line_style(hue: int, dash: int | None = None) -> dict[str, Any]:
+    """Lines differ in marker as well as in colour, and in their dashes too unless another key has those."""
+    look = {
+        "color": _COLOURS[hue % len(_COLOURS)],
+        "marker": _MARKERS[hue % len(_MARKERS)],
+        "linestyle": DASHES[hue % len(DASHES)],
+        "markerfacecolor": background(),
+    }
+    if set_by_user("axes.prop_cycle"):
+        cycle = list(matplotlib.rcParams["axes.prop_cycle"])
+        look |= cycle[hue % len(cycle)]
+    elif set_by_user("axes.facecolor") and hue % len(_COLOURS) == 0:
+        look["color"] = ink()
+    return look if dash is None else look | {"linestyle": DASHES[dash % len(DASHES)]}
+
+
+def ink() -> Any:
+    return matplotlib.rcParams["text.color"]
+
+
+def background() -> Any:
+    return matplotlib.rcParams["axes.facecolor"]
