@@ -60,7 +60,7 @@ def configure(parser: Parser) -> None:
         "--data", type=Path, metavar="FILE.csv", help="Also write the plotted numbers, as for pgfplots."
     )
     parser.add_argument(
-        "--kind", type=str.lower, default="curve", help="curve (default), heatmap, cdf, convergence or network."
+        "--kind", type=str.lower, help="curve (the default if a key is swept), heatmap, cdf, convergence or network."
     )
     for name, text in _NAMES.items():
         parser.add_argument(f"--{name}", metavar="NAME", help=text)

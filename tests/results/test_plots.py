@@ -276,6 +276,7 @@ def test_a_logarithmic_axis_says_what_it_cannot_show():
 
 
 def test_a_cdf_counts_every_trial_that_has_powers_and_says_how_many():
+    assert mj.plot(with_rates().drop_vars("true_rate")).axes[0].get_xlabel() == "Design rate (kbit/s)"
     figure = mj.plot(with_rates(), kind="cdf")
     rates, levels = figure.axes[0].lines[0].get_data()
     np.testing.assert_allclose(rates, np.quantile([1, 2, 3, 4, 20, 30, 40, 50], levels))

@@ -20,7 +20,7 @@ from mimo_jax.results.plotting.scales import Scale, key_scale, labels_on, scale_
 from mimo_jax.results.plotting.summarized import Summarized, checked, reference_to_skip, spelled
 from mimo_jax.results.plotting.text import plain
 from mimo_jax.results.points import Points
-from mimo_jax.results.quantities import QUANTITIES
+from mimo_jax.results.quantities import DELIVERED, QUANTITIES
 from mimo_jax.results.units import displayed, key_title
 
 SIZES = ("antennas", "access_points", "users")
@@ -109,7 +109,7 @@ def curves(points: Points, request: Request) -> Chart:
         raise InputError("along is for a curve whose x is a variable of the summary")
     if request.x and not traced:
         required_key(points, request.x, "the x axis")
-    if not traced and y in QUANTITIES:
+    if not traced and y in DELIVERED:
         # One pass over the trials then gives both the curve and its peak.
         key = _along(points, request, [*points.axes], request.x, traced)
         if key and is_numeric(results[key]) and marks_peak(request, y, [key]):

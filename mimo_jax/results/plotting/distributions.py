@@ -52,7 +52,8 @@ def _minimum_rate(points: Points, panel: Panel) -> Guide | None:
 def distributions(points: Points, request: Request) -> Chart:
     if request.x and request.y:
         raise InputError("a cdf plot shows one variable; give it as y")
-    sources = [source := source_of(points, request.y or request.x or "true_rate")]
+    usual = "rate" if "rate" in points.results and "true_rate" not in points.results else "true_rate"
+    sources = [source := source_of(points, request.y or request.x or usual)]
     title, unit = source.title, source.unit
     if request.delivered and source.name not in _DELIVERED:
         raise InputError(f"{source.name} has no delivered value; {', '.join(_DELIVERED)} have one")

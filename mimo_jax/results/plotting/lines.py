@@ -165,8 +165,9 @@ def draw_chart(chart: Chart, request: Request) -> Figure:
         caption = f"Rings mark points of {marks.FEW}. {caption}"
     canvas.finish(figure, panels, request, plain(caption), chart.x.categories is not None)
     for axes, lines in zip(panels, chart.series, strict=True):
-        for series, place in ((series, place) for series in lines for place in series.notes):
-            marks.note(axes, series.notes[place], chart.x.shown(series.x)[place], chart.y.shown(series.y)[place])
+        for series in lines:
+            for place, words in series.notes.items():
+                marks.note(axes, words, chart.x.shown(series.x)[place], chart.y.shown(series.y)[place])
     if request.legend:
         ours = _line_entries(chart, first_hue, counted) + [(handle, label) for label, handle in explained.items()]
         shared = set(explained) | {line.dash_label for line in chart.panels[0].lines}

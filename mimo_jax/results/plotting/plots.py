@@ -10,7 +10,6 @@ from typing import Any, Literal, NamedTuple
 
 import matplotlib
 import numpy as np
-import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -101,10 +100,10 @@ def _check(kind: PlotKind, request: Request) -> None:
 
 
 def plot(
-    results: xr.Dataset,
+    results: Any,
     out: str | os.PathLike | None = None,
     *,
-    kind: PlotKind = "curve",
+    kind: PlotKind | None = None,
     x: str | None = None,
     y: str | None = None,
     z: str | None = None,
@@ -139,12 +138,12 @@ def plot(
     Points that rest on fewer than 30 trials are ringed. What you have set in Matplotlib's `rcParams` is kept.
 
     Args:
-        results: From `sweep` or `load`, whole or after `.sel`.
+        results: From `sweep` or `load`, whole or after `.sel`, or a `Solution`.
         out: A .png, .pdf, .eps or .svg file to write the figure to.
         kind: `curve` shows a variable of `summarize` with its 95% interval, and `heatmap` shows it over two swept keys.
             `cdf` shows an empirical distribution. `convergence` shows the mean efficiency after each outer iteration,
             and needs `save="efficiency_trace"`. `network` maps the first point's first feasible trial, and needs
-            `save="position"`.
+            `save="position"`. The default is `curve`, or `cdf` if nothing is swept.
         x: A swept key, or for a `curve` also a variable of the summary.
         y: For a `curve`, a variable of the summary, by default `energy_efficiency`. For a `heatmap`, the second key.
             For a `cdf`, one of `true_rate` (the default), `rate`, `worst_rate`, `power`, `spectral_efficiency`,
@@ -198,6 +197,9 @@ def plot(
         ```
     """
     arguments = locals()
+    points = Points(results)
+    if kind is None:
+        kind = "curve" if points.axes or x else "cdf"
     if not isinstance(kind, str) or kind not in KINDS:
         raise unknown("kind of plot", kind, KINDS)
     given = {field.name: arguments[field.name] for field in dataclasses.fields(Request)}
@@ -207,7 +209,6 @@ def plot(
     for path, check in ((out, check_figure_path), (data, check_data_path)):
         if path is not None:
             check(Path(path).expanduser())
-    points = Points(results)
     roles: dict[str, Any] = {
         role: required_key(points, given[role], f"the {role}") for role in ("hue", "dash", "panel") if given[role]
     }
