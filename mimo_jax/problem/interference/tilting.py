@@ -10,6 +10,7 @@ All is in real arithmetic. A Hermitian matrix is held as the sum of its real and
 symmetric and antisymmetric parts. This halves both memory and work.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -24,6 +25,19 @@ PerPlace = Float[Array, "place user block batch"]
 Hermitian = Float[Array, "place place user block batch"]
 
 
+def _diagonal(matrix: Hermitian) -> PerPlace:
+    return jax.lax.slice_in_dim(matrix.reshape(-1, *matrix.shape[2:]), 0, None, len(matrix) + 1)
+
+
+class _Vector(NamedTuple):
+    real: PerPlace
+    imaginary: PerPlace
+
+    def dot(self, other: "_Vector") -> PerPlace:
+        """Return Re x*·y, entry by entry."""
+        return self.real * other.real + self.imaginary * other.imaginary
+
+
 class Gaussian(NamedTuple):
     """A complex Gaussian law for each block of each receiver."""
 
@@ -33,7 +47,7 @@ class Gaussian(NamedTuple):
     covariance: Hermitian
 
     def variance(self) -> PerPlace:
-        return jnp.stack([self.covariance[place, place] for place in range(len(self.real))])
+        return _diagonal(self.covariance)
 
     def mean_square(self) -> PerPlace:
         """Return E|a|²."""
@@ -62,78 +76,73 @@ def total(values: PerPlace) -> PerUser:
     return values.sum(0).sum(1)
 
 
-def _times(matrix: Hermitian, real: PerPlace, imaginary: PerPlace) -> tuple[PerPlace, PerPlace]:
-    """Return the real and imaginary parts of a matrix times a vector."""
-    plus, minus = (real + imaginary) / 2, (real - imaginary) / 2
-    places = range(len(real))
-    return (
-        sum(matrix[:, k] * minus[k] + matrix[k] * plus[k] for k in places),
-        sum(matrix[:, k] * plus[k] - matrix[k] * minus[k] for k in places),
+def _times(matrix: Hermitian, vector: _Vector) -> _Vector:
+    """Return the product of a matrix and a vector."""
+    plus, minus = (vector.real + vector.imaginary) / 2, (vector.real - vector.imaginary) / 2
+    transposed = matrix.swapaxes(0, 1)
+    return _Vector(
+        ops.contract(matrix, minus[None], 1, start=ops.contract(transposed, plus[None], 1)),
+        ops.contract(matrix, plus[None], 1) - ops.contract(transposed, minus[None], 1),
     )
 
 
-class _Updated(NamedTuple):
-    real_shift: PerPlace
-    imaginary_shift: PerPlace
-    """x̃ − x. It is kept apart from x, beside which it can be too small to survive rounding."""
-    covariance: Hermitian
-    pivots: PerPlace
-    """Their product is det(1 − ΣΘ)."""
+def _weighted_square(matrix: Hermitian, weight: PerPlace) -> Hermitian:
+    """Return ΣΘΣ."""
+    transposed = matrix.swapaxes(0, 1)
+    real, imaginary = ((matrix + sign * transposed) * (weight / 2) for sign in (1, -1))
+    return (matrix[:, None] * real - transposed[:, None] * imaginary).sum(2)
 
 
-def _updated(law: Gaussian, weight: PerPlace) -> _Updated:
-    """Apply the weights one place after the other. A negative one must come first, or a pivot could fail in vain."""
+def _tilted_covariance(covariance: Hermitian, weight: PerPlace) -> tuple[Hermitian, Float[Array, "user block batch"]]:
+    """Return Σ̃ and 1/det(1 − ΣΘ), which is 0 where the tilted law does not exist.
+
+    The negative weight must come first, or a pivot could fail although the law exists.
+    """
     places = jnp.arange(len(weight))[:, None, None, None]
 
-    def update(place: Array, last: _Updated) -> _Updated:
-        column, row = last.covariance[:, place], last.covariance[place]
-        pivot = 1 - weight[place] * row[place]
+    def update(place: Array, last: tuple[Hermitian, Array]) -> tuple[Hermitian, Array]:
+        matrix, inverse_determinant = last
+        at = functools.partial(jax.lax.dynamic_index_in_dim, index=place, keepdims=False)
+        column, row = at(matrix, axis=1), at(matrix)
+        pivot = 1 - at(weight) * at(row)
         inverse = 1 / jnp.where(pivot > 0, pivot, jnp.inf)
-        real, imaginary = ((column + sign * row) * (weight[place] * inverse / 2) for sign in (1, -1))
-        x, y = law.real[place] + last.real_shift[place], law.imaginary[place] + last.imaginary_shift[place]
-        covariance = last.covariance + column[:, None] * real - row[:, None] * imaginary
+        real, imaginary = ((column + sign * row) * (at(weight) * inverse / 2) for sign in (1, -1))
+        updated = matrix + column[:, None] * real - row[:, None] * imaginary
         # In the place's own row and column that sum would cancel, and is known without it.
-        covariance = jnp.where((places == place) | (places == place)[:, None], last.covariance * inverse, covariance)
-        return _Updated(
-            last.real_shift + real * x - imaginary * y,
-            last.imaginary_shift + real * y + imaginary * x,
-            covariance,
-            last.pivots.at[place].set(pivot),
-        )
+        in_place = (places == place) | (places == place)[:, None]
+        return jnp.where(in_place, matrix * inverse, updated), inverse_determinant * inverse
 
-    zero = jnp.zeros_like(weight)
-    return jax.lax.fori_loop(0, len(weight), update, _Updated(zero, zero, law.covariance, zero))
+    return jax.lax.fori_loop(0, len(weight), update, (covariance, jnp.ones_like(weight[0])))
 
 
 def tilted(law: Gaussian, weight: PerPlace) -> Tilted:
-    """Return the moments of the law that is tilted by θ = `weight`.
+    """Return the moments of the law that is tilted by θ = `weight`, whose first place may be negative.
 
     With y = Σ̃Θx̃, v = Σ̃Θy and P = Σ̃ΘΣ̃, entry by entry and on the matrices' diagonals,
 
         m = |x̃|² + Σ̃,      m′ = 2·Re x̃*y + P,      m″ = 4·Re x̃*v + 2|y|² + 2·PΘΣ̃.
     """
-    real_shift, imaginary_shift, matrix, pivots = _updated(law, weight)
-    moved, places = Gaussian(law.real + real_shift, law.imaginary + imaginary_shift, matrix), range(len(weight))
-    always = weight[0, 0, 0, 0] <= 0
-    y = ops.fusion_barrier(always, lambda: _times(matrix, weight * moved.real, weight * moved.imaginary))
+    matrix, inverse_determinant = _tilted_covariance(law.covariance, weight)
+    written_out = functools.partial(ops.fusion_barrier, weight[0, 0, 0, 0] <= 0)
 
-    def add_column(k: Array, product: Hermitian) -> Hermitian:
-        column, row = matrix[:, k], matrix[k]
-        real, imaginary = ((column + sign * row) * (weight[k] / 2) for sign in (1, -1))
-        return product + column[:, None] * real - row[:, None] * imaginary
+    def applied(vector: _Vector) -> _Vector:
+        """Return Σ̃Θ times the vector."""
+        return written_out(lambda: _times(matrix, _Vector(weight * vector.real, weight * vector.imaginary)))
 
-    product = jax.lax.fori_loop(0, len(weight), add_column, jnp.zeros_like(matrix))
-    square = moved._replace(covariance=product).variance()
+    # x̃ − x is kept apart from x, beside which it can be too small to survive rounding.
+    shift = applied(_Vector(law.real, law.imaginary))
+    x = _Vector(law.real + shift.real, law.imaginary + shift.imaginary)
+    y, product = applied(x), written_out(lambda: _weighted_square(matrix, weight))
+    v = applied(y)
 
-    def derivatives() -> tuple[PerPlace, PerPlace, PerPlace]:
-        v = _times(matrix, weight * y[0], weight * y[1])
-        cube = sum(weight[k] * (product[:, k] * matrix[:, k] + product[k] * matrix[k]) for k in places)
-        slope = 2 * (moved.real * y[0] + moved.imaginary * y[1]) + square
-        curvature = 4 * (moved.real * v[0] + moved.imaginary * v[1]) + 2 * (y[0] ** 2 + y[1] ** 2) + cube
-        return moved.mean_square(), slope, curvature
+    def moments() -> tuple[PerPlace, ...]:
+        both = product * matrix
+        cube = ops.contract(both + both.swapaxes(0, 1), weight[None], 1)
+        variance, square = _diagonal(matrix), _diagonal(product)
+        derivatives = 2 * x.dot(y) + square, 4 * x.dot(v) + 2 * y.dot(y) + cube
+        return x.dot(x) + variance, *derivatives, total(weight * (variance + x.dot(shift))), total(weight * square)
 
-    exists = (pivots > 0).all(0).all(1)
-    determinant = jnp.maximum(jnp.where(exists, pivots.prod(0).prod(1), 1), jnp.finfo(weight.dtype).tiny ** 0.5)
-    shifted = weight * (moved.variance() + moved.real * real_shift + moved.imaginary * imaginary_shift)
-    divergence = total(shifted) + ops.log(determinant)
-    return Tilted(*ops.fusion_barrier(always, derivatives), divergence, total(weight * square), exists)
+    gain, slope, curvature, trace, nearest_pole = written_out(moments)
+    exists = (inverse_determinant > 0).all(1)
+    bounded = jnp.minimum(jnp.where(exists, inverse_determinant.prod(1), 1), jnp.finfo(weight.dtype).max ** 0.5)
+    return Tilted(gain, slope, curvature, trace - ops.log(bounded), nearest_pole, exists)
