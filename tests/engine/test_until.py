@@ -1,0 +1,69 @@
+"""The option `until`."""
+
+import numpy as np
+import pytest
+
+import mimo_jax as mj
+from mimo_jax.engine import chunk
+
+KEYS = {"antennas": [50, 100], "trials": 1000, "progress": False}
+
+
+def half_widths(results):
+    summary = mj.summarize(results)
+    return summary.energy_efficiency_high / summary.energy_efficiency - 1
+
+
+@pytest.fixture
+def computed(monkeypatch):
+    """The size of each task that is drawn."""
+    sizes, draw = [], chunk.draw_task
+    monkeypatch.setattr(chunk, "draw_task", lambda task, *rest: sizes.append(task.size) or draw(task, *rest))
+    return sizes
+
+
+def test_it_stops_when_every_interval_is_narrow_with_the_trials_of_a_plain_run(computed):
+    results = mj.sweep(until="1%", **KEYS)
+    count = results.sizes["trial"]
+    assert 0.008 < half_widths(results).max() <= 0.01 and 100 < count == results.attrs["trials"] < 1000
+    assert sum(computed) == 2 * count
+    plain = mj.sweep(**KEYS).isel(trial=slice(count))
+    np.testing.assert_allclose(results.energy_efficiency, plain.energy_efficiency, rtol=1e-6)
+
+
+def test_it_resumes_and_ends_at_the_same_count(tmp_path, monkeypatch, computed):
+    whole, draw = mj.sweep(until=0.01, **KEYS), chunk.draw_task
+
+    def failing_in_the_second_round(task, *rest):
+        if task.trials.start >= 100:
+            raise KeyboardInterrupt
+        return draw(task, *rest)
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(chunk, "draw_task", failing_in_the_second_round)
+        mj.sweep(until=0.01, out=tmp_path / "out.h5", **KEYS)
+    assert not (tmp_path / "out.h5").exists()
+    computed.clear()
+    mj.sweep(until=0.01, out=tmp_path / "out.h5", **KEYS)
+    assert sum(computed) == 2 * (whole.sizes["trial"] - 100) and [x.name for x in tmp_path.iterdir()] == ["out.h5"]
+    with mj.load(tmp_path / "out.h5") as resumed:
+        np.testing.assert_allclose(resumed.true_rate, whole.true_rate, rtol=1e-6)
+    # A looser demand on that file drops none of its trials.
+    computed.clear()
+    assert mj.sweep(tmp_path / "out.h5", until=0.5, **KEYS).sizes["trial"] == whole.sizes["trial"] and not computed
+
+
+def test_it_says_what_it_could_not_reach():
+    with pytest.warns(mj.ModelWarning, match=r"trials = 1,000 ended the run before 2 point.*antennas = 50 needs about"):
+        assert mj.sweep(until=0.001, **KEYS).sizes["trial"] == 1000
+    with pytest.warns(mj.ModelWarning, match="1 point.* no feasible trial"):
+        assert mj.sweep(until=0.05, **KEYS | {"antennas": 100, "min_rate": [0, 1e9]}).sizes["trial"] == 100
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [({"until": 0}, "above 0"), ({"until": 5}, "under 1"), ({"until": 0.01, "shard": "0/2"}, "cannot go with shard")],
+)
+def test_bad_demands_are_refused(keys, message):
+    with pytest.raises(mj.InputError, match=message):
+        mj.sweep(**keys)
