@@ -31,8 +31,7 @@ class Rounds:
 
     def __init__(self, schema: Schema, earlier: Path | None, say: Callable[[str], None]) -> None:
         self._schema, self._say, options = schema, say, schema.study.options
-        until = getattr(options, "until", "off")
-        self._until = None if isinstance(until, str) else until
+        self._until = None if isinstance(options.until, str) else options.until
         self._most = self._trials = options.trials
         self._ended = False
         if self._until is None:

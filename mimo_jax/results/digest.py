@@ -5,6 +5,7 @@ or where the scenario's keys do not tell the floors, limits and weights. Otherwi
 """
 
 import functools
+import itertools
 from collections.abc import Mapping
 from typing import Any
 
@@ -33,14 +34,16 @@ AT_BUDGET = 0.999
 """A power limit counts as reached from this share of it on, as solvers approach a limit from inside."""
 _NEGLIGIBLE = 1e-3
 """Of a trial's mean rate. A user whom a solver switches off is far below it."""
-_USUAL = {"link": "downlink", "weight": 1}
+
+
+def _has_cell_budgets(link: str | None, layout: str | None) -> bool:
+    return link == "downlink" and layout != "cell-free"
 
 
 def keys_tell_problem(scenario: Scenario) -> bool:
-    """Whether each cell has the one budget `max_power`, and each user the floor `min_rate` and the weight 1."""
-    point = scenario.point((0,) * len(scenario.axes))
-    usual = all(scenario.values(name) == (value,) for name, value in _USUAL.items() if name in point)
-    return usual and "cell-free" not in scenario.values("layout") and not getattr(scenario, "changes_problem", False)
+    """Whether each cell has the one budget `max_power`, and every user the one `min_rate` and `weight`."""
+    networks = itertools.product(scenario.values("link"), scenario.values("layout"))
+    return all(itertools.starmap(_has_cell_budgets, networks)) and not getattr(scenario, "changes_problem", False)
 
 
 def stored_digests(study: Study) -> set[str]:
@@ -157,8 +160,9 @@ def with_digests(data: Mapping[str, np.ndarray], point: Mapping[str, Any], preci
     def preferring_stored(name: str, derived: np.ndarray) -> np.ndarray:
         return np.where(np.isnan(data[name]), derived, data[name]) if name in data else derived
 
-    names = ("min_rate", "max_power", "traffic_power", "amplifier_efficiency")
+    names = ["min_rate", "weight", "traffic_power", "amplifier_efficiency"]
+    names += ["max_power"] * _has_cell_budgets(point.get("link"), point.get("layout"))
     # Where the keys do not tell the problem, the engine has stored all that depends on them.
-    told = {name: point[name] for name in names if isinstance(point.get(name), float | int)} | {"weight": 1}
+    told = {name: point[name] for name in names if isinstance(point.get(name), float | int)}
     known = dict(data) | {"consumed_power": preferring_stored("consumed_power", _consumed_power(data, told))}
     return known | {name: preferring_stored(name, x) for name, x in digest(known, told, precision).items()}

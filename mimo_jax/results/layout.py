@@ -33,24 +33,23 @@ class Table(NamedTuple):
 
 
 def _main_names(summary: xr.Dataset) -> Iterator[str]:
-    def fewer(count: str) -> bool:
-        return bool((summary[count] < summary["trials"]).any())
-
-    def counted(*names: str) -> list[str]:
-        """Those of `names` that exist, after the count of their trials if that is not all."""
+    def counted(before: str, *names: str) -> list[str]:
+        """Those of `names` that exist, after the count of their trials where that differs from the count `before`."""
         held = [name for name in names if name in summary]
-        return [count for count in (summary[name].attrs["count"] for name in held[:1]) if fewer(count)] + held
+        counts = [summary[name].attrs["count"] for name in held[:1]]
+        return [count for count in counts if (summary[count] != summary[before]).any()] + held
 
     yield from ["trials"] * (len(np.unique(summary["trials"])) > 1)
     yield "feasible_share"
     yield from (name for name in _WHEN_ANY if name in summary and (summary[name] > 0).any())
-    yield from counted("energy_efficiency", "true_energy_efficiency", "worst_energy_efficiency")
+    yield from counted("trials", "energy_efficiency", "true_energy_efficiency", "worst_energy_efficiency")
     bounds = compares_bounds(summary)
-    if summary.attrs.get("over") == "feasible" and fewer("feasible_trials"):
+    if summary.attrs.get("over") == "feasible" and (summary["feasible_share"] < 0.99).any():
         yield "true_energy_efficiency_all" if bounds else "energy_efficiency_all"
     yield from ("sum_rate", *["true_sum_rate"] * bounds)
     yield from (name for name in ("transmit_power", "certified_share", "optimality_gap") if name in summary)
-    yield from counted("admitted_share", "below_floor_share", "below_promise_share", "breakable_share")
+    means = summary["energy_efficiency"].attrs["count"]
+    yield from counted(means, "admitted_share", "below_floor_share", "below_promise_share", "breakable_share")
 
 
 def _notes(summary: xr.Dataset, names: Sequence[str]) -> list[str]:

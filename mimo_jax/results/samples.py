@@ -37,6 +37,10 @@ class Samples(NamedTuple):
         return Rates(values, self.users) if values.ndim > 1 else values
 
 
+def _users_of(point: Mapping[str, Any]) -> int:
+    return point.get("total_users") or point["cells"] * point["users"]
+
+
 def _certificate(data: Mapping[str, np.ndarray], point: Mapping[str, Any]) -> dict[str, np.ndarray]:
     """The gap is upper_bound/value − 1, and a trial is certified if that is at most the key `certify`."""
     if "upper_bound" not in data or not point.get("certify") or point.get("objective") not in _CERTIFIED:
@@ -58,7 +62,7 @@ def _derived(data: Mapping[str, np.ndarray], point: Mapping[str, Any], feasible:
     if "mean_user_rate" in data and (bandwidth := bandwidth_of(point)):
         found["spectral_efficiency"] = data["mean_user_rate"] / bandwidth
     if "admitted" in data:
-        found["admitted_share"] = (data["admitted"] == 1).mean((1, 2))
+        found["admitted_share"] = data["admitted"].sum((1, 2)) / _users_of(point)
         found["partial_share"] = data["status"] == Status.PARTIAL
     return found
 
@@ -70,7 +74,7 @@ def _sorted_rates(data: Mapping[str, np.ndarray], point: Mapping[str, Any]) -> R
         values = values[:, : (~np.isnan(values)).sum(1).max() or None]
         return Rates(values, np.ones(values.shape[1], int))
     if "rate_sample" in data:
-        _, users = strata(point["cells"] * point["users"])
+        _, users = strata(_users_of(point))
         return Rates(data["rate_sample"][:, users > 0], users[users > 0])
     return None
 
@@ -81,7 +85,7 @@ class Sampler:
     def __init__(self, points: Points, among: tuple[str, ...] | None) -> None:
         self._points, self._among = points, among
         # Without the counts of cells and users, a per-user dataset cannot be told from its padding.
-        blind, held = points.lost & {"cells", "users"}, [x for x in _READ if x in VARIABLES and x in points.results]
+        blind, held = points.lost & {"cells", "users"}, filter(points.results.__contains__, _READ)
         self._names = tuple(name for name in held if not (VARIABLES[name].dims and blind))
         self._masks: dict[tuple, np.ndarray] = {}
         self._mask_bytes = 0

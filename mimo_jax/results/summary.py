@@ -41,11 +41,6 @@ _FIRST_COLUMNS = (
 """The first release's variables keep their order and come first, for programs that read the CSV by position."""
 
 
-def count_behind(quantity: str) -> str:
-    """The variable of the summary that says how many trials `quantity` rests on by default."""
-    return QUANTITIES[quantity].trials
-
-
 def _paired_count(trials: str, over: Over) -> str:
     """The variable that counts the trials which two schemes both have in the set `trials`."""
     if trials == QUANTITIES["energy_efficiency"].trials_under(over):
@@ -164,7 +159,7 @@ def _attributes(points: Points, request: Request) -> dict[str, Any]:
 
 
 def summarize(
-    results: xr.Dataset,
+    results: Any,
     against: Mapping[str, Any] | None = None,
     *,
     over: Over = "feasible",
@@ -184,7 +179,7 @@ def summarize(
     rests on fewer than 30.
 
     Args:
-        results: From `sweep` or `load`, whole or after `.sel`.
+        results: From `sweep` or `load`, whole or after `.sel`, or a `Solution`.
         against: A swept key and one of its values, such as `{"solver": "equal"}`. It adds each point's difference from
             that scheme, paired trial by trial, under names that end in `_difference` and `_difference_percent`.
         over: The trials to use. With `feasible`, means are over the feasible trials, which flatters a point where many
