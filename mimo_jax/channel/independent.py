@@ -6,21 +6,23 @@ squared length Gamma(M − i) along the i-th axis and CN(0, 1) coordinates befor
 has CN(0, 1) coordinates. Axes from the M-th on do not exist, and hold zeros.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Inexact
+from jaxtyping import Array, Complex, Float, Inexact
 
 from mimo_jax.backend.ops import qr
 from mimo_jax.channel.config import Model, Radio
 from mimo_jax.channel.drop import Drop, PerLink, layout_in
 from mimo_jax.channel.error_covariance import white_error_covariance
 from mimo_jax.channel.observation import (
+    ChannelVectors,
     Moments,
     Observation,
     antenna_share_of,
+    batches_of,
     beams_for,
     in_float64,
     true_projection,
@@ -32,12 +34,13 @@ from mimo_jax.phy.uncertainty import squared
 from mimo_jax.scenario.checks import ESTIMATED
 
 Vectors = Complex[Array, "bs cell user axis"]
+_Directions = Complex[Array, "bs direction axis"]
 
 
 class Fading(NamedTuple):
     """The random numbers of one fading draw. They serve every M and every uncertainty."""
 
-    directions: Complex[Array, "bs direction axis"]
+    directions: _Directions
     """One for each independent estimate, the station's own users first."""
     lengths: GammaSeeds
     errors: Vectors
@@ -100,6 +103,96 @@ def _project(beams: Complex[Array, "bs axis beam"], vectors: Vectors) -> Complex
     return jnp.einsum("baj,bcka->bckj", beams.conj(), vectors)
 
 
+class _Variances(NamedTuple):
+    """For each link and antenna. They are in float64, where the square of a faint gain does not underflow."""
+
+    pilot: PerLink
+    """Of the received pilot."""
+    error: PerLink
+    """Of the MMSE estimate's error."""
+    estimate: PerLink
+    precoder_estimate: PerLink
+    """Of the vectors that the precoder takes for estimates."""
+    precoder_error: PerLink | int
+
+
+def _variances(model: Model, radio: Radio, beta: PerLink) -> _Variances:
+    group, cell_index = layout_in(model).group, np.arange(model.cells)
+    copilot_cells = (group[:, None] == group) & (cell_index[:, None] != cell_index)
+    contamination = jnp.einsum("cd,bdk->bck", copilot_cells.astype(beta.dtype), beta)
+    pilot = beta + contamination + radio.pilot_noise
+    error = beta * (contamination + radio.pilot_noise) / pilot
+    by_estimator: dict[str, tuple] = {
+        "paper": (beta * (beta + contamination + 1),) * 2 + (0,),
+        "perfect": (beta, beta, 0),
+        "mmse": (beta**2 / pilot,) * 2 + (error,),
+        "ls": (beta**2 / pilot, pilot, contamination + radio.pilot_noise),
+    }
+    return _Variances(pilot, error, *by_estimator[model.estimator])
+
+
+def _std(model: Model, variance: Array) -> Array:
+    return jnp.sqrt(variance).astype(model.precision)
+
+
+def _triangle(model: Model, radio: Radio, fading: Fading) -> _Directions:
+    """Return the coordinates of the independent estimates, at unit variance."""
+    directions, span = fading.directions.shape[1:]
+    axis, direction = np.arange(span), np.arange(directions)[:, None]
+    lengths = jnp.sqrt(fading.lengths.gamma(radio.antennas - axis.repeat(model.cells))).reshape(span, -1).T
+    before = jnp.where((axis < radio.antennas) & (axis < direction), fading.directions, 0)
+    return jnp.where(axis == direction, lengths[:, None], before)
+
+
+def _beams(model: Model, radio: Radio, variances: _Variances, triangle: _Directions) -> Complex[Array, "bs axis beam"]:
+    deviation, cell_index = _std(model, variances.precoder_estimate), np.arange(model.cells)
+    covariance = None
+    if model.precoder in MULTICELL:
+        estimates = in_float64(deviation[..., None] * _by_link(model, triangle))
+        errors = (variances.precoder_error * jnp.ones_like(variances.error)).sum((1, 2))[:, None, None]
+        covariance = jnp.einsum("bckm,bckn->bmn", estimates, estimates.conj()) + errors * np.eye(triangle.shape[-1])
+    own = deviation[cell_index, cell_index, None] * triangle[:, : model.users].swapaxes(1, 2)
+    return beams_for(model, LocalCSI(own, radio.regularization, covariance))
+
+
+def _estimate_tails(radio: Radio, fading: Fading) -> Float[Array, "bs direction"]:
+    """Return each direction's squared length outside the span. Those that make the span have none."""
+    assert fading.estimate_tails is not None
+    directions, span = fading.directions.shape[1:]
+    tails = fading.estimate_tails.gamma(radio.antennas - span).reshape(-1, directions)
+    return jnp.where(np.arange(directions) >= span, tails, 0)
+
+
+def _error_tails(radio: Radio, fading: Fading) -> PerLink:
+    """Return each error's squared length outside the span, at unit variance."""
+    assert fading.error_tails is not None
+    return fading.error_tails.gamma(radio.antennas - fading.errors.shape[-1]).reshape(fading.errors.shape[:-1])
+
+
+def _unit_radius(
+    model: Model, radio: Radio, beta: PerLink, variances: _Variances, triangle: _Directions, fading: Fading
+) -> PerLink:
+    def estimate_squared_norm() -> PerLink:
+        return variances.estimate * _by_link(model, squared(triangle).sum(-1) + _estimate_tails(radio, fading))
+
+    return unit_radius_of(model, beta, estimate_squared_norm, lambda: variances.error)
+
+
+def _mmse_error(
+    model: Model,
+    radio: Radio,
+    beta: PerLink,
+    variances: _Variances,
+    white: Vectors,
+    pilot_noise: Complex[Array, "bs group user axis"],
+) -> Vectors:
+    """The error is independent of the pilots, so that of a second, independent draw has its law."""
+    channels, group = _std(model, beta)[..., None] * white, layout_in(model).group
+    in_group = (np.arange(model.pilot_reuse)[:, None] == group)[..., None, None]
+    received_pilot = jnp.where(in_group, channels[:, None], 0).sum(2) + _std(model, radio.pilot_noise) * pilot_noise
+    return channels - (beta / variances.pilot).astype(model.precision)[..., None] * received_pilot[:, group]
+
+
 def draw_csi(model: Model, radio: Radio, drop: Drop, fading: Fading) -> Observation:
     """Estimate the channels h ~ CN(0, βI) of one fading draw, build the beams and project on them.
 
@@ -114,71 +207,26 @@ def draw_csi(model: Model, radio: Radio, drop: Drop, fading: Fading) -> Observat
         drop: The large-scale gains β.
         fading: From `draw_fading`.
     """
-    directions, span = fading.directions.shape[1:]
-    axis, direction, cell_index = np.arange(span), np.arange(directions)[:, None], np.arange(model.cells)
-    exists = axis < radio.antennas
-    lengths = jnp.sqrt(fading.lengths.gamma(radio.antennas - axis.repeat(model.cells))).reshape(span, -1).T
-    triangle = jnp.where(
-        axis == direction, lengths[:, None], jnp.where(exists & (axis < direction), fading.directions, 0)
-    )
-    unit = _by_link(model, triangle)
-
-    beta, group = drop.beta, layout_in(model).group
-    copilot_cells = (group[:, None] == group) & (cell_index[:, None] != cell_index)
-    contamination = jnp.einsum("cd,bdk->bck", copilot_cells.astype(beta.dtype), beta)
-    pilot_variance = beta + contamination + radio.pilot_noise
-    error_variance = beta * (contamination + radio.pilot_noise) / pilot_variance
-    # The variances of the estimate, of the vectors that the precoder takes for estimates, and of their errors.
-    variance, beam_variance, precoder_error_variance = {
-        "paper": (beta * (beta + contamination + 1),) * 2 + (0,),
-        "perfect": (beta, beta, 0),
-        "mmse": (beta**2 / pilot_variance,) * 2 + (error_variance,),
-        "ls": (beta**2 / pilot_variance, pilot_variance, contamination + radio.pilot_noise),
-    }[model.estimator]
-
-    def std(variance: Array) -> Array:
-        """Variances are worked out in float64, where the square of a faint gain does not underflow."""
-        return jnp.sqrt(variance).astype(model.precision)
-
-    precoder_estimates = in_float64(std(beam_variance)[..., None] * unit)
-    covariance = None
-    if model.precoder in MULTICELL:
-        error_covariance_sum = (precoder_error_variance * jnp.ones_like(beta)).sum((1, 2))[:, None, None] * np.eye(span)
-        covariance = jnp.einsum("bckm,bckn->bmn", precoder_estimates, precoder_estimates.conj()) + error_covariance_sum
-    own = std(beam_variance)[cell_index, cell_index, None] * triangle[:, : model.users].swapaxes(1, 2)
-    beams = beams_for(model, LocalCSI(own, radio.regularization, covariance))
-
-    def estimate_squared_norm() -> PerLink:
-        assert fading.estimate_tails is not None
-        tails = jnp.where(
-            direction[:, 0] >= span, fading.estimate_tails.gamma(radio.antennas - span).reshape(-1, directions), 0
-        )
-        return variance * _by_link(model, squared(triangle).sum(-1) + tails)
-
-    radius = unit_radius_of(model, beta, estimate_squared_norm, lambda: error_variance)
+    beta, exists = drop.beta, np.arange(fading.directions.shape[-1]) < radio.antennas
+    variances, triangle = _variances(model, radio, beta), _triangle(model, radio, fading)
+    beams = _beams(model, radio, variances, triangle)
+    radius = _unit_radius(model, radio, beta, variances, triangle, fading)
     white = jnp.where(exists, fading.errors, 0)
     if fading.pilot_noise is None:
-        assert fading.error_tails is not None
-        norm_in_span = jnp.where(exists, squared(fading.errors), 0).sum(-1)
-        squared_norm = norm_in_span + fading.error_tails.gamma(radio.antennas - span).reshape(beta.shape)
+        squared_norm = jnp.where(exists, squared(fading.errors), 0).sum(-1) + _error_tails(radio, fading)
         error = _project(beams, white) * (radius / jnp.sqrt(squared_norm))[..., None]
     else:
-        # The error is independent of the pilots, so that of a second, independent draw has its law.
-        channels = std(beta)[..., None] * white
-        in_group = (np.arange(model.pilot_reuse)[:, None] == group)[..., None, None]
-        received_pilot = jnp.where(in_group, channels[:, None], 0).sum(2) + std(radio.pilot_noise) * fading.pilot_noise
-        mmse_weight = (beta / pilot_variance).astype(model.precision)
-        error = _project(beams, channels - mmse_weight[..., None] * jnp.where(exists, received_pilot, 0)[:, group])
-    estimated = std(variance)[..., None] * _by_link(model, _project(beams, triangle[:, None])[:, 0])
-    error_covariance = white_error_covariance(model, beta, pilot_variance, error_variance)
+        pilot_noise = jnp.where(exists, fading.pilot_noise, 0)
+        error = _project(beams, _mmse_error(model, radio, beta, variances, white, pilot_noise))
+    estimated = _std(model, variances.estimate)[..., None] * _by_link(model, _project(beams, triangle[:, None])[:, 0])
+    error_covariance = white_error_covariance(model, beta, variances.pilot, variances.error)
 
     def at_antennas() -> Complex[Array, "bs element beam"]:
         assert fading.basis is not None
         return fading.basis @ beams[:, : fading.basis.shape[-1]]
 
-    return Observation(
-        estimated, error, radius, in_own_span(beams), antenna_share_of(model, at_antennas), error_covariance
-    )
+    share = antenna_share_of(model, at_antennas)
+    return Observation(estimated, error, radius, in_own_span(beams), share, error_covariance)
 
 
 def draw_moments(model: Model, radio: Radio, drop: Drop, stream: Stream) -> Moments:
@@ -197,3 +245,52 @@ def draw_moments(model: Model, radio: Radio, drop: Drop, stream: Stream) -> Mome
     sums = jax.lax.fori_loop(0, model.realizations, add, Moments(zero + 0j, zero))
     share = jnp.full((model.cells, antennas, model.users), 1 / antennas) if antennas else None
     return Moments(sums.mean / model.realizations, sums.mean_square / model.realizations, share)
+
+
+def _completed(
+    stream: Stream,
+    purpose: Purpose,
+    basis: Complex[Array, "bs element _existing"],
+    coordinates: Complex[Array, "*vectors axis"],
+    tails: Float[Array, "*vectors"] | None = None,
+) -> Complex[Array, "*vectors element"]:
+    """Return whole vectors: their coordinates in the span, plus white noise outside it, of squared length `tails`."""
+    antennas, existing = basis.shape[1:]
+    inside = jnp.einsum("bma,b...a->b...m", basis, coordinates[..., :existing])
+    if antennas == existing:
+        return inside
+    white = jnp.moveaxis(stream.normal(purpose, (antennas, *coordinates.shape[:-1])), 0, -1)
+    outside = white - jnp.einsum("bma,b...a->b...m", basis, jnp.einsum("bma,b...m->b...a", basis.conj(), white))
+    return inside + (outside if tails is None else outside * jnp.sqrt(tails / squared(outside).sum(-1))[..., None])
+
+
+def draw_vectors(model: Model, radio: Radio, drop: Drop, stream: Stream, antennas: int, batch: Any) -> ChannelVectors:
+    """Return a batch of the draws of `draw_csi` or `draw_moments`, completed to M antennas."""
+    beta, variances, draws = drop.beta, _variances(model, radio, drop.beta), batches_of(model)[1]
+
+    def one_draw(index: Array) -> tuple[Array, ...]:
+        fading = draw_fading(stream.at(index), model._replace(limited_antennas=antennas))
+        assert fading.basis is not None
+        basis, triangle = fading.basis, _triangle(model, radio, fading)
+
+        def whole(purpose: Purpose, coordinates: Array, tails: Array | None = None) -> Array:
+            return _completed(stream.at(index), purpose, basis, coordinates, tails)
+
+        # Only the `relative` scale draws the estimates' tails, so they are drawn here for the others.
+        seeds = stream.at(index).gamma_seeds(Purpose.ESTIMATE_TAILS, triangle.shape[:2])
+        tails = _estimate_tails(radio, fading._replace(estimate_tails=seeds))
+        unit = _by_link(model, whole(Purpose.DIRECTIONS_OUTSIDE, triangle, tails))
+        radius = _unit_radius(model, radio, beta, variances, triangle, fading)
+        if fading.pilot_noise is None:
+            error = whole(Purpose.ERRORS_OUTSIDE, fading.errors, _error_tails(radio, fading))
+            error *= (radius / jnp.sqrt(squared(error).sum(-1)))[..., None]
+        else:
+            white = whole(Purpose.ERRORS_OUTSIDE, fading.errors), whole(Purpose.PILOT_NOISE_OUTSIDE, fading.pilot_noise)
+            error = _mmse_error(model, radio, beta, variances, *white)
+        estimate, precoder_estimate = (
+            _std(model, variance)[..., None] * unit for variance in (variances.estimate, variances.precoder_estimate)
+        )
+        beams = basis @ _beams(model, radio, variances, triangle)[:, : basis.shape[-1]]
+        return estimate, error, precoder_estimate, beams, radius
+
+    return ChannelVectors(*jax.lax.map(one_draw, batch * draws + jnp.arange(draws)))

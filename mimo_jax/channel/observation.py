@@ -46,6 +46,19 @@ class Moments(NamedTuple):
     """E |w[m]|². None unless the antennas have limits."""
 
 
+class ChannelVectors(NamedTuple):
+    """A batch of fading draws as whole vectors over the antennas. One station's share has no `bs` axis."""
+
+    estimate: Complex[Array, "draw *bs cell user element"]
+    """ĥ."""
+    error: Complex[Array, "draw *bs cell user element"]
+    """Δ, as in `Observation`."""
+    precoder_estimate: Complex[Array, "draw *bs cell user element"]
+    """What the beams are made from: the received pilot under `ls`, and else ĥ."""
+    beams: Complex[Array, "draw *bs element beam"]
+    unit_radius: Float[Array, "draw *bs cell user"]
+
+
 def unit_radius_of(
     model: Model,
     beta: Float[Array, "*links"],
@@ -92,6 +105,13 @@ def over_stations(station: Callable[..., Any], model: Model, *per_station: Any) 
     return jax.lax.map(lambda row: station(*row), (jnp.arange(model.cells), *per_station), batch_size=batch_size)
 
 
+def batches_of(model: Model) -> tuple[int, int]:
+    """Return in how many batches a trial's fading is drawn, and the draws in each. The last few may be surplus."""
+    total = max(model.realizations, 1)
+    batches = -(-total // MOST_DRAWS_AT_ONCE)
+    return batches, -(-total // batches)
+
+
 def averaged(
     draw_batch: Callable[[Stream, int], tuple[Array, Array | None]], model: Model, stream: Stream, bs: Int[Array, ""]
 ) -> Moments:
@@ -104,8 +124,7 @@ def averaged(
         stream: The trial's random numbers.
         bs: The station's index.
     """
-    batches = -(-model.realizations // MOST_DRAWS_AT_ONCE)
-    draws = -(-model.realizations // batches)
+    batches, draws = batches_of(model)
 
     def add(batch: Array, sums: Moments) -> Moments:
         true, share = draw_batch(stream.at(batch * model.cells + bs), draws)

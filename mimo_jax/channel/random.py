@@ -45,6 +45,9 @@ class Purpose(IntEnum):
     K_FACTOR = auto()
     PHASE = auto()
     ARRAY_BASIS = auto()
+    DIRECTIONS_OUTSIDE = auto()
+    ERRORS_OUTSIDE = auto()
+    PILOT_NOISE_OUTSIDE = auto()
 
 
 def key_of(seed: int) -> np.ndarray:

@@ -7,8 +7,9 @@ With the K-factor κ, the bearing θ and the phase φ of a link, its channel at 
 The first term is the mean h̄. It is fixed for a drop, and the station knows it, as it knows β.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact, Int
@@ -18,10 +19,12 @@ from mimo_jax.channel.config import Model, Radio
 from mimo_jax.channel.drop import Drop, LineOfSight, layout_in
 from mimo_jax.channel.error_covariance import white_error_covariance
 from mimo_jax.channel.observation import (
+    ChannelVectors,
     Moments,
     Observation,
     antenna_share_of,
     averaged,
+    batches_of,
     beams_for,
     in_float64,
     over_stations,
@@ -40,6 +43,7 @@ _PerUser = Float[Array, "cell user"]
 class _Statistics(NamedTuple):
     """The channel statistics at one station, which hold for every fading draw of a drop."""
 
+    beta: _PerUser
     mean: Complex[Array, "cell user antenna"]
     """h̄."""
     scattered: _PerUser
@@ -67,7 +71,7 @@ def _statistics(
     scattered = beta / (k_factor + 1)
     phase = sight.phase[..., None] - np.pi * np.arange(model.antennas) * direction[..., 1:]
     mean = jnp.sqrt(k_factor * scattered)[..., None] * jnp.exp(1j * phase)
-    return _Statistics(mean, scattered, _copilot_sum(model, scattered) + radio.pilot_noise)
+    return _Statistics(beta, mean, scattered, _copilot_sum(model, scattered) + radio.pilot_noise)
 
 
 def _outer_product_sum(vectors: Complex[Array, "*draws cell user antenna"]) -> Complex[Array, "*draws antenna antenna"]:
@@ -91,14 +95,12 @@ def _white_noise(stream: Stream, purpose: Purpose, model: Model, blocks: int, dr
 
 def _estimate_channels(
     model: Model, radio: Radio, statistics: _Statistics, bs: Int[Array, ""], stream: Stream, draws: int
-) -> tuple[Vectors, Vectors, _Beams]:
+) -> ChannelVectors:
     """Draw one station's channels, estimate them from pilots and build its beams.
 
     The received pilot is y = Σh + CN(0, νI), summed over the users that share it. The MMSE estimate is the conditional
     mean of a Gaussian, ĥ = h̄ + s/(Σs + ν)·(y − Σh̄). `ls` builds its beams from y itself, and `perfect` has ĥ = h.
-
-    Returns:
-        The estimates, their errors and the beams.
+    Perfect CSI gets an error on its ball's surface, if it has a ball.
     """
 
     def per_antenna(x: Array) -> Array:
@@ -122,7 +124,14 @@ def _estimate_channels(
     covariance = None
     if model.precoder in MULTICELL:
         covariance = _outer_product_sum(in_float64(precoder_estimate)) + _error_moment_sum(model, statistics)
-    return estimate, error, beams_for(model, LocalCSI(precoder_estimate[:, bs].mT, radio.regularization, covariance))
+    beams = beams_for(model, LocalCSI(precoder_estimate[:, bs].mT, radio.regularization, covariance))
+    radius = unit_radius_of(
+        model, statistics.beta, lambda: squared(estimate[0]).sum(-1), lambda: statistics.error_variance
+    )
+    if model.estimator not in ESTIMATED and not model.realizations:
+        error = _white_noise(stream, Purpose.ERRORS, model, model.cells, 1)
+        error *= (radius / jnp.sqrt(squared(error).sum(-1)))[..., None]
+    return ChannelVectors(estimate, error, precoder_estimate, beams, jnp.broadcast_to(radius, error.shape[:-1]))
 
 
 def _project(beams: _Beams, vectors: Vectors) -> Complex[Array, "draw cell user beam"]:
@@ -131,23 +140,16 @@ def _project(beams: _Beams, vectors: Vectors) -> Complex[Array, "draw cell user 
 
 
 def draw_csi(model: Model, radio: Radio, drop: Drop, stream: Stream) -> Observation:
-    """Draw one fading realization, station by station, and project its estimates and errors on the beams.
-
-    With perfect CSI there is no estimation error, so one is drawn uniformly on the surface of its ball.
-    """
+    """Draw one fading realization, station by station, and project its estimates and errors on the beams."""
 
     def station(bs: Array, beta: Array, direction: Array, sight: LineOfSight) -> Observation:
         statistics = _statistics(model, radio, beta, direction, sight)
-        estimate, error, beams = _estimate_channels(model, radio, statistics, bs, stream.at(bs), 1)
-        radius = unit_radius_of(model, beta, lambda: squared(estimate[0]).sum(-1), lambda: statistics.error_variance)
-        if model.estimator not in ESTIMATED:
-            error = _white_noise(stream.at(bs), Purpose.ERRORS, model, model.cells, 1)
-            error *= (radius / jnp.sqrt(squared(error).sum(-1)))[..., None]
+        estimate, error, _, beams, radius = _estimate_channels(model, radio, statistics, bs, stream.at(bs), 1)
         projections = _project(beams, estimate)[0], _project(beams, error)[0]
         variances = statistics.scattered, statistics.scattered + statistics.disturbance, statistics.error_variance
         covariance = white_error_covariance(model, *(variance[None] for variance in variances))
         share = antenna_share_of(model, lambda: beams[0])
-        return Observation(*projections, radius, in_own_span(beams[0]), share, row_of(covariance, 0))
+        return Observation(*projections, radius[0], in_own_span(beams[0]), share, row_of(covariance, 0))
 
     return over_stations(station, model, drop.beta, drop.direction, drop.line_of_sight)
 
@@ -159,9 +161,20 @@ def draw_moments(model: Model, radio: Radio, drop: Drop, stream: Stream) -> Mome
         statistics = _statistics(model, radio, beta, direction, sight)
 
         def draw_batch(stream: Stream, draws: int) -> tuple[Array, Array | None]:
-            estimate, error, beams = _estimate_channels(model, radio, statistics, bs, stream, draws)
+            estimate, error, _, beams, _ = _estimate_channels(model, radio, statistics, bs, stream, draws)
             return _project(beams, estimate + error), antenna_share_of(model, lambda: beams)
 
         return averaged(draw_batch, model, stream, bs)
 
     return over_stations(station, model, drop.beta, drop.direction, drop.line_of_sight)
+
+
+def draw_vectors(model: Model, radio: Radio, drop: Drop, stream: Stream, antennas: int, batch: Any) -> ChannelVectors:
+    """Return a batch of the draws of `draw_csi` or `draw_moments`."""
+
+    def station(bs: Array, beta: Array, direction: Array, sight: LineOfSight) -> ChannelVectors:
+        statistics, own_stream = _statistics(model, radio, beta, direction, sight), stream.at(batch * model.cells + bs)
+        return _estimate_channels(model, radio, statistics, bs, own_stream, batches_of(model)[1])
+
+    vectors = over_stations(station, model, drop.beta, drop.direction, drop.line_of_sight)
+    return jax.tree.map(lambda x: x.swapaxes(0, 1), vectors)

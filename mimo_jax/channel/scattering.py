@@ -5,7 +5,7 @@ QᴴRQ = Re R − (Im R) J. Gains do not depend on the basis, so everything here
 quarter of the cost of complex matrices.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,10 +18,12 @@ from mimo_jax.channel.config import Model, Radio
 from mimo_jax.channel.drop import Drop, layout_in
 from mimo_jax.channel.error_covariance import correlated_error_covariance
 from mimo_jax.channel.observation import (
+    ChannelVectors,
     Moments,
     Observation,
     antenna_share_of,
     averaged,
+    batches_of,
     beams_for,
     in_float64,
     over_stations,
@@ -155,7 +157,7 @@ def _estimate_channels(
     bs: Int[Array, ""],
     stream: Stream,
     draws: int,
-) -> tuple[Vectors, Vectors, Complex[Array, "draw antenna beam"]]:
+) -> tuple[Vectors, Vectors, Vectors, Complex[Array, "draw antenna beam"]]:
     """Draw one station's channels h ~ CN(0, R), estimate them from pilots and build its beams.
 
     The received pilot is y = Σh + CN(0, νI), summed over the users that share it, and the MMSE estimate is ĥ = R(ΣR +
@@ -172,7 +174,7 @@ def _estimate_channels(
         draws: How many fading draws to make.
 
     Returns:
-        The channels, their estimates and the beams.
+        The channels, their estimates, the vectors that the precoder takes for estimates, and the beams.
     """
     group, statistics = layout_in(model).group, jax.tree.map(lambda x: x.astype(model.precision), statistics)
     channel = _white_noise(stream, Purpose.DIRECTIONS, model, model.cells, draws) @ adjoint(statistics.factor)
@@ -198,6 +200,7 @@ def _estimate_channels(
     return (
         channel,
         estimate,
+        precoder_estimate,
         beams_for(model, LocalCSI(_columns(own), radio.regularization, covariance)),
     )
 
@@ -212,9 +215,33 @@ def _project(beams: Complex[Array, "draw antenna beam"], vectors: Vectors) -> Co
     return jax.lax.complex(*jnp.split(parts, 2, -1))
 
 
-def _at_antennas(beams: Complex[Array, "*draws antenna beam"]) -> Complex[Array, "*draws antenna beam"]:
-    """Return Qw, which takes beams from the real basis back to the array's antennas."""
-    return (beams + 1j * beams[..., ::-1, :]) * 0.5**0.5
+def _at_antennas(columns: Complex[Array, "*draws antenna column"]) -> Complex[Array, "*draws antenna column"]:
+    """Return Qx, which takes vectors from the real basis back to the array's antennas."""
+    return (columns + 1j * columns[..., ::-1, :]) * 0.5**0.5
+
+
+def _radius_and_error(
+    model: Model,
+    statistics: _Statistics,
+    beta: Float[Array, "cell user"],
+    channel: Vectors,
+    estimate: Vectors,
+    beams: Complex[Array, "draw antenna beam"],
+    stream: Stream,
+) -> tuple[Float[Array, "cell user"], Vectors]:
+    """Return the unit radii and the errors. Perfect CSI gets an error on its ball's surface, if it has a ball."""
+
+    def error_variance() -> Float[Array, "cell user"]:
+        """The largest eigenvalue of the error's covariance in the span of the beams."""
+        basis = qr(in_float64(beams[0]))[0] if model.antennas > model.users else jnp.eye(model.antennas)
+        covariance = error_covariance(statistics.correlation, statistics.pilot_factor[layout_in(model).group])
+        return jnp.maximum(jnp.linalg.eigvalsh(adjoint(basis) @ covariance @ basis)[..., -1], 0)
+
+    radius = unit_radius_of(model, beta, lambda: (estimate**2).sum((-2, -1)), error_variance)
+    if model.estimator in ESTIMATED or model.realizations:
+        return radius, channel - estimate
+    error = _white_noise(stream, Purpose.ERRORS, model, model.cells, 1)
+    return radius, error * (radius / jnp.sqrt((error**2).sum((-2, -1))))[..., None, None]
 
 
 def draw_csi(model: Model, radio: Radio, drop: Drop, stream: Stream) -> Observation:
@@ -225,21 +252,10 @@ def draw_csi(model: Model, radio: Radio, drop: Drop, stream: Stream) -> Observat
 
     def station(bs: Array, beta: Array, direction: Array) -> Observation:
         statistics = _statistics(model, radio, beta, direction)
-        channel, estimate, beams = _estimate_channels(
+        channel, estimate, _, beams = _estimate_channels(
             model, radio, statistics, _error_covariance_sum(model, statistics), bs, stream.at(bs), 1
         )
-
-        def error_variance() -> Float[Array, "cell user"]:
-            """The largest eigenvalue of the error's covariance in the span of the beams."""
-            basis = qr(in_float64(beams[0]))[0] if model.antennas > model.users else jnp.eye(model.antennas)
-            covariance = error_covariance(statistics.correlation, statistics.pilot_factor[layout_in(model).group])
-            return jnp.maximum(jnp.linalg.eigvalsh(adjoint(basis) @ covariance @ basis)[..., -1], 0)
-
-        radius = unit_radius_of(model, beta, lambda: (estimate**2).sum((-2, -1)), error_variance)
-        error = channel - estimate
-        if model.estimator not in ESTIMATED:
-            error = _white_noise(stream.at(bs), Purpose.ERRORS, model, model.cells, 1)
-            error *= (radius / jnp.sqrt((error**2).sum((-2, -1))))[..., None, None]
+        radius, error = _radius_and_error(model, statistics, beta, channel, estimate, beams, stream.at(bs))
         along_beams = correlated_error_covariance(model, statistics.correlation, statistics.pilot_factor, beams[0])
         share = antenna_share_of(model, lambda: _at_antennas(beams[0]))
         projections = _project(beams, estimate)[0], _project(beams, error)[0]
@@ -256,9 +272,27 @@ def draw_moments(model: Model, radio: Radio, drop: Drop, stream: Stream) -> Mome
         error_covariance_sum = _error_covariance_sum(model, statistics)
 
         def draw_batch(stream: Stream, draws: int) -> tuple[Array, Array | None]:
-            channel, _, beams = _estimate_channels(model, radio, statistics, error_covariance_sum, bs, stream, draws)
+            channel, *_, beams = _estimate_channels(model, radio, statistics, error_covariance_sum, bs, stream, draws)
             return _project(beams, channel), antenna_share_of(model, lambda: _at_antennas(beams))
 
         return averaged(draw_batch, model, stream, bs)
 
     return over_stations(station, model, drop.beta, drop.direction)
+
+
+def draw_vectors(model: Model, radio: Radio, drop: Drop, stream: Stream, antennas: int, batch: Any) -> ChannelVectors:
+    """Return a batch of the draws of `draw_csi` or `draw_moments`, over the array's own antennas."""
+    draws = batches_of(model)[1]
+
+    def station(bs: Array, beta: Array, direction: Array) -> ChannelVectors:
+        statistics, own_stream = _statistics(model, radio, beta, direction), stream.at(batch * model.cells + bs)
+        channel, estimate, precoder_estimate, beams = _estimate_channels(
+            model, radio, statistics, _error_covariance_sum(model, statistics), bs, own_stream, draws
+        )
+        radius, error = _radius_and_error(model, statistics, beta, channel, estimate, beams, own_stream)
+        vectors = (
+            _at_antennas(_columns(x)).mT.reshape(draws, *beta.shape, -1) for x in (estimate, error, precoder_estimate)
+        )
+        return ChannelVectors(*vectors, _at_antennas(beams), jnp.broadcast_to(radius, (draws, *beta.shape)))
+
+    return jax.tree.map(lambda x: x.swapaxes(0, 1), over_stations(station, model, drop.beta, drop.direction))

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 from mimo_jax.channel import independent, rician, scattering
 from mimo_jax.channel.config import Geometry, Model, Radio
 from mimo_jax.channel.drop import Drop, draw_drop, layout_in
-from mimo_jax.channel.observation import MOST_DRAWS_AT_ONCE, Moments, Observation, true_projection
+from mimo_jax.channel.observation import MOST_DRAWS_AT_ONCE, ChannelVectors, Moments, Observation, true_projection
 from mimo_jax.channel.random import Stream
 from mimo_jax.phy.uncertainty import (
     InterferenceSet,
@@ -34,6 +34,8 @@ class FadingModel(NamedTuple):
     """Roughly, the most memory that one trial needs; under correlated fading, one station of it."""
     core_seconds: Callable[[Model], float]
     """Roughly, how long one CPU core takes for a trial."""
+    draw_vectors: Callable[[Model, Radio, Drop, Stream, int, Any], ChannelVectors]
+    """The same draws as whole vectors, for users' precoders and for saving."""
 
 
 # These estimates only size chunks and forecast a run, so their factors are round numbers.
@@ -77,12 +79,23 @@ FADING = {
         independent.draw_moments,
         _independent_bytes,
         _independent_seconds,
+        independent.draw_vectors,
     ),
     "local-scattering": FadingModel(
-        lambda stream, _: stream, scattering.draw_csi, scattering.draw_moments, _scattering_bytes, _scattering_seconds
+        lambda stream, _: stream,
+        scattering.draw_csi,
+        scattering.draw_moments,
+        _scattering_bytes,
+        _scattering_seconds,
+        scattering.draw_vectors,
     ),
     "rician": FadingModel(
-        lambda stream, _: stream, rician.draw_csi, rician.draw_moments, _rician_bytes, _rician_seconds
+        lambda stream, _: stream,
+        rician.draw_csi,
+        rician.draw_moments,
+        _rician_bytes,
+        _rician_seconds,
+        rician.draw_vectors,
     ),
 }
 
@@ -115,6 +128,23 @@ def draw_csi(model: Model, radio: Radio, drop: Drop, fading: Any) -> Observation
     """
     fading_model = FADING[model.fading]
     return (fading_model.draw_moments if model.realizations else fading_model.draw_csi)(model, radio, drop, fading)
+
+
+def draw_vectors(
+    model: Model, radio: Radio, drop: Drop, stream: Stream, antennas: int, batch: Any = 0
+) -> ChannelVectors:
+    """Return the whole vectors behind `draw_csi`: the built-in beams give the same projections on them.
+
+    Args:
+        model: The static choices.
+        radio: The point's numbers.
+        drop: From `draw_drop`.
+        stream: The trial's random numbers, as `draw_shared` takes them.
+        antennas: M, which `radio` holds only as a traced number.
+        batch: Which of the `batches_of` the hardening bound's draws. Instantaneous rates have one batch of one draw.
+    """
+    fading = dataclasses.replace(stream, precision=model.precision)
+    return FADING[model.fading].draw_vectors(model, radio, drop, fading, antennas, batch)
 
 
 def gains_of(
