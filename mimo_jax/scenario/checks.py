@@ -16,7 +16,7 @@ BALL_KEYS = ("uncertainty", "uncertainty_scale", "bound")
 MOST_USERS = 5000
 """One trial's gain matrix then takes 200 MB, and a solver holds several arrays of that size."""
 FEW_REALIZATIONS = 20
-"""The bias of the hardening bound falls as 1/realizations, and is a few per cent here."""
+"""The bias of the hardening bound falls as 1/realizations, and is about 1% here in the default scenario."""
 HEX_CELLS = (1, 7, 19, 37)
 ESTIMATED = ("mmse", "ls")
 """The estimators whose error is that of real pilots. For the others it lies on the ball's surface."""
@@ -178,7 +178,7 @@ def _few_realizations(point: Point) -> str | None:
     if point["rate_model"] == "hardening" and point["realizations"] < FEW_REALIZATIONS:
         return (
             f"realizations = {point['realizations']} biases the hardening bound upwards, as so few draws understate "
-            f"the variance of the gains (1 gives rates about half too high); use at least {FEW_REALIZATIONS}"
+            f"the variance of the gains (with 1, rates can be 50 to 90% too high); use at least {FEW_REALIZATIONS}"
         )
     return None
 
