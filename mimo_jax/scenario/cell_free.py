@@ -28,9 +28,9 @@ def shares_streams(point: Point) -> bool:
 
 @functools.cache
 def defaults() -> dict[str, Any]:
-    """The values that keys take under this layout unless they are given: the preset's, but for its objective."""
+    """The values that keys take under this layout unless they are given: those of the preset's network."""
     text = resources.files("mimo_jax.scenario").joinpath(f"presets/{LAYOUT}.toml").read_text("utf-8")
-    table = {name: value for name, value in tomllib.loads(text).items() if name in KEYS and name != "objective"}
+    table = {name: x for name, x in tomllib.loads(text).items() if name not in ("trials", "realizations", "objective")}
     return {name: KEYS[name].parse(value) for name, value in table.items()} | {"uncertainty": 0.0, "bound": "none"}
 
 
