@@ -11,11 +11,14 @@ import io
 import os
 import pickle
 import sys
+import types
 import uuid
 from importlib import metadata
 from pathlib import Path
+from typing import Any
 
 _LIBRARIES = ("jax", "jaxlib", "numpy", "optax", "scipy")
+_KNOWN_CODE = ("mimo_jax", "builtins", "copyreg", "collections", "functools", *_LIBRARIES)
 _SOURCE = Path(__file__).parents[1]
 MOST_BYTES = 2**29
 """Of the cache's folder. That is several hundred kernels."""
@@ -29,6 +32,33 @@ def source_digest() -> bytes:
     return hashlib.sha256(b"".join(digests)).digest()
 
 
+class _Namer(pickle.Pickler):
+    """Pickle records only the name of a function or a class, so it may meet only those whose code a name covers."""
+
+    def reducer_override(self, value: object) -> Any:
+        is_code = isinstance(value, type | types.FunctionType | types.BuiltinFunctionType)
+        if is_code and str(value.__module__).partition(".")[0] not in _KNOWN_CODE:
+            raise pickle.PicklingError(f"{value!r} is a user's")
+        return NotImplemented
+
+
+def _pickled(value: object) -> bytes:
+    name = io.BytesIO()
+    pickler = _Namer(name)
+    pickler.fast = True  # otherwise equal values pickle differently when they are the same object
+    pickler.dump(value)
+    return name.getvalue()
+
+
+def can_store(call: object) -> bool:
+    """Whether the call is free of a user's code, which may change between runs under the same name."""
+    try:
+        _pickled(call)
+    except (pickle.PicklingError, AttributeError, TypeError, ValueError, RecursionError):
+        return False
+    return True
+
+
 @dataclasses.dataclass(frozen=True)
 class Store:
     folder: Path
@@ -36,11 +66,7 @@ class Store:
     setting: str
 
     def _path(self, call: object) -> Path:
-        name = io.BytesIO()
-        pickler = pickle.Pickler(name)
-        pickler.fast = True  # otherwise equal values pickle differently when they are the same object
-        pickler.dump((self.source, self.setting, call))
-        return self.folder / f"{hashlib.sha256(name.getvalue()).hexdigest()}.kernel"
+        return self.folder / f"{hashlib.sha256(_pickled((self.source, self.setting, call))).hexdigest()}.kernel"
 
     def get(self, call: object) -> bytes | None:
         """What was put for this call, unless it is damaged."""

@@ -109,6 +109,7 @@ class Kernel:
         with slot.lock:
             if slot.executable is None:
                 with compilations:
+                    store = store if store and cache.can_store(call) else None
                     made = _stored(store, call, function, arrays, effort) if store else jitted(function, effort)
                     slot.executable = made
                     # The first call compiles, which a second thread should not do as well.

@@ -1,12 +1,17 @@
+import functools
 import os
 import subprocess
 import sys
 
+import jax
+import numpy as np
 import pytest
 import xarray as xr
 
 import mimo_jax as mj
+from mimo_jax.allocation.options import checked_options
 from mimo_jax.backend import cache
+from tests.cases import uneven
 
 # Correlated fading calls LAPACK, which a process that only loads kernels has not otherwise set up.
 KEYS = {"fading": "local-scattering", "estimator": "mmse", "antennas": 4, "users": 2, "solver": "equal", "trials": 3}
@@ -69,3 +74,13 @@ def test_a_folder_that_cannot_be_written_is_no_error(tmp_path):
     store = cache.store_in(tmp_path / "gone")
     store.put("call", b"code")
     assert store.get("call") is None
+
+
+def test_a_call_that_holds_code_of_the_user_is_not_stored():
+    def utility(sinr):
+        return sinr
+
+    ours = (checked_options(), jax.tree.structure(uneven()), np.dtype(float), float)
+    assert cache.can_store(ours)
+    for theirs in (utility, uneven, functools.partial(uneven, 3), lambda: 0):
+        assert not cache.can_store((*ours, theirs))
