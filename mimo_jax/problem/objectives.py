@@ -47,6 +47,11 @@ class Objective(abc.ABC):
     wants_least_power: ClassVar[bool] = False
     """Whether it is best at the least powers that meet the QoS constraints."""
 
+    @property
+    def has_local_optima(self) -> bool:
+        """Whether a solver's answer may depend on its start."""
+        return True
+
     @abc.abstractmethod
     def value(self, outcome: Outcome) -> PerProblem:
         """Return `Solution.objective_value`."""
@@ -131,6 +136,8 @@ class EnergyEfficiency(SumRate):
 class ProportionalFair(Utility):
     """Σ weight·ln(rate). It is concave in ln p, so its optimum is global."""
 
+    has_local_optima = False
+
     def utility(self, sinr: Array) -> Array:
         return jnp.log(jnp.log1p(sinr))
 
@@ -152,6 +159,8 @@ class MaxProduct(Utility):
 
     Source: E. Björnson, J. Hoydis and L. Sanguinetti, "Massive MIMO Networks", 2017, chapter 7.
     """
+
+    has_local_optima = False
 
     def utility(self, sinr: Array) -> Array:
         return jnp.log(sinr)
@@ -178,6 +187,10 @@ class AlphaFair(Utility):
 
     fairness: float = 2.0
     """α."""
+
+    @property
+    def has_local_optima(self) -> bool:
+        return self.fairness < 1
 
     def _of_rate(self, rate: Array) -> Array:
         return rate ** (1 - self.fairness) / (1 - self.fairness)

@@ -11,6 +11,7 @@ from mimo_jax.backend.trees import tree_where
 from mimo_jax.problem.arrays import PerUser, ProblemMask
 from mimo_jax.problem.interference.base import Gains
 from mimo_jax.problem.normalized import NormalizedProblem
+from mimo_jax.problem.objectives import Utility
 from mimo_jax.solvers.base import Iterate
 from mimo_jax.solvers.feasibility import solve_qos_system
 
@@ -74,6 +75,8 @@ def interior_start(problem: NormalizedProblem, iterate: Iterate) -> Iterate:
     """Return the iterate, however poor, with its powers moved strictly inside the feasible set."""
     model, gains, usable = problem.model, problem.model.surrogate, jnp.isfinite(iterate.power.sum(0))
     wanted = jnp.maximum(jnp.where(usable, iterate.power, START_LEVEL), problem.power_lower_bound())
+    if not isinstance(problem.objective, Utility):
+        return iterate._replace(power=_strictly_feasible(problem, gains, wanted))
     # Streams that are off start where the barrier will hold them.
     interference = gains.interference(wanted)
     slope = problem.slopes(gains.direct_gain * wanted / interference)
