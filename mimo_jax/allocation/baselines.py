@@ -42,6 +42,7 @@ def apply_wmmse(problem: Problem, wanted: ProblemMask, objective: Objective, sol
     return dataclasses.replace(solution, iterations=found.iterations, kkt_residual=residual)
 
 
+@jax.jit
 def random(problem: Problem, key: Any) -> Array:
     """Return each stream's equal share of the limits times its own uniform number in (0, 1), in W.
 
@@ -50,5 +51,7 @@ def random(problem: Problem, key: Any) -> Array:
     batch = jax.tree.map(lambda x: jnp.asarray(x)[None], problem)
     split = (map_batch(NormalizedProblem.equal_split, normalize(batch, SumRate())) * power_unit(batch))[0]
     # A key for each user, as the numbers of one key depend on JAX's settings. 23 bits are exact in either precision.
-    keys = jax.vmap(jax.random.fold_in, (None, 0))(jax.random.wrap_key_data(key, impl="threefry2x32"), jnp.arange(len(split)))
+    keys = jax.vmap(jax.random.fold_in, (None, 0))(
+        jax.random.wrap_key_data(key, impl="threefry2x32"), jnp.arange(len(split))
+    )
     return split * ((jax.random.key_data(keys)[:, 0] >> 9).astype(split.dtype) + 0.5) * 2.0**-23

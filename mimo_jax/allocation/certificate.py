@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mimo_jax.allocation.restart import restarted
+from mimo_jax.allocation.strategies import best_start
 from mimo_jax.backend.context import is_traced, to_numpy
 from mimo_jax.backend.kernel import kernel
 from mimo_jax.backend.trees import Batch, map_batch
@@ -26,6 +27,8 @@ from mimo_jax.solvers.base import Iterate, IterativeSolver
 from mimo_jax.solvers.branch_and_bound import search
 from mimo_jax.solvers.branch_and_bound.boxes import networks_of
 
+ROWS_A_CHUNK = 64
+"""A problem may take a second, so a batch is cut into small chunks."""
 _STEPS_A_CALL = 2048
 """A second or two of work, after which the host can report progress and be interrupted."""
 _SECONDS_A_LINE = 10
@@ -56,14 +59,17 @@ class Certification(NamedTuple):
     progress: Progress | None = None
 
 
+def require_fixed_gains(problem: Problem, asker: str) -> None:
+    if problem._uncertainty is not None and not is_affine(problem):
+        bound = problem._uncertainty.bound
+        raise InputError(f"{asker} needs fixed gains, but under bound = {bound} they depend on the powers")
+
+
 def check_certifiable(problem: Problem, objective: Objective) -> None:
     """Refuse an objective or a model for which the bounds do not hold."""
     if type(objective) not in (SumRate, EnergyEfficiency):
         raise InputError(f"certify serves efficiency and sum-rate, not the objective {type(objective).__name__}")
-    if not is_affine(problem):
-        assert problem._uncertainty is not None
-        bound = problem._uncertainty.bound
-        raise InputError(f"certify needs fixed gains, but under bound = {bound} they depend on the powers")
+    require_fixed_gains(problem, "certify")
 
 
 def _layout(problem: Batch[NormalizedProblem]) -> search.Layout:
@@ -125,14 +131,19 @@ def _is_improved(
     return feasible & (problem.weight > 0).any(1) & map_batch(gained, problem, power, answer)
 
 
+_best_start = kernel("starts")(best_start)
+
+
 def certified(
     problem: Batch[NormalizedProblem],
-    answer: Batch[Iterate],
+    answer: Any,
+    starts: int,
     feasible: ProblemMask,
     solver: IterativeSolver,
     asked: Certification,
-) -> tuple[Batch[Iterate], PerProblem]:
-    """Return each feasible problem's best answer, and an upper bound on its normalised objective."""
+) -> tuple[Any, PerProblem]:
+    """Return each feasible problem's best `Iterate`, given one for each start, and a bound on its objective."""
+    answer = _best_start(problem, answer, starts) if starts > 1 else answer
     found = branch_and_bound(problem, answer.power, feasible, asked)
     power = found.power[..., 0]
     answer = restarted(problem, answer, power, _is_improved(problem, answer, power, feasible), solver)

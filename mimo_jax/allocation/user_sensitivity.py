@@ -34,10 +34,12 @@ def user_utility_system(
             jnp.where(at_budget, answer.power_multiplier + scale.objective * d_budget, 0),
         )
         qos = problem.model.surrogate.sinr(power) / jnp.where(at_target, problem.sinr_target, 1)
-        return jnp.concatenate([
-            jnp.where(is_on, user_kkt.gradient(problem, moved).value / scale.stream, d_power),
-            jnp.where(at_target, qos, d_qos),
-            jnp.where(held, problem.constraints.usage(power), d_budget),
-        ])
+        return jnp.concatenate(
+            [
+                jnp.where(is_on, user_kkt.gradient(problem, moved).value / scale.stream, d_power),
+                jnp.where(at_target, qos, d_qos),
+                jnp.where(held, problem.constraints.usage(power), d_budget),
+            ]
+        )
 
     return equations, 2 * users + problem.constraints.count

@@ -37,7 +37,9 @@ def _log_slopes(problem: NormalizedProblem, power: PerUser) -> tuple[PerUser, Pe
     assert isinstance(problem.objective, UserUtility)
     arguments = _arguments(problem, power)
     slopes = jax.vmap(jax.grad(problem.objective.of, (0, 1)), 1, 1)(*arguments)
-    by_sinr, by_power = (jnp.where(is_served(problem), x * slope, 0) for x, slope in zip(arguments, slopes, strict=True))
+    by_sinr, by_power = (
+        jnp.where(is_served(problem), x * slope, 0) for x, slope in zip(arguments, slopes, strict=True)
+    )
     return by_sinr, by_power
 
 

@@ -72,6 +72,8 @@ class UserUtility(Objective):
             given = f"{result.dtype} of shape {result.shape}" if hasattr(result, "shape") else f"{result!r:.40}"
             raise InputError(f"objective {self.name} must return one real number, not {given}")
         if is_traced(code.consts):
-            raise InputError(f"objective {self.name} uses a value that jax.jit, vmap or grad is tracing; it must be fixed")
+            raise InputError(
+                f"objective {self.name} uses a value that jax.jit, vmap or grad is tracing; it must be fixed"
+            )
         digest = hashlib.sha256(jax.jit(utility).lower(vector, vector).as_text().encode()).digest()
         return dataclasses.replace(self, function=_Traced(self.function, digest))

@@ -136,7 +136,9 @@ class BarrierNewton(IterativeSolver):
             length = jnp.where(last.accepted, last.length, last.length / 2)
             barrier = jnp.log1p(length * relative).sum(0) - (served * jnp.log1p(length * d_interference)).sum(0)
             rise = user_kkt.utility_at(problem, power * (1 + length * direction)) - before + tau * barrier
-            return _Trial(length, jnp.isfinite(rise) & (rise >= _ARMIJO * length * ascent - rounding), last.halvings + 1)
+            return _Trial(
+                length, jnp.isfinite(rise) & (rise >= _ARMIJO * length * ascent - rounding), last.halvings + 1
+            )
 
         first, hopeless = _Trial(2 * longest, jnp.zeros_like(served[0]), 0), ~jnp.isfinite(ascent + before)
         length, accepted, _ = while_in_blocks(
