@@ -82,11 +82,11 @@ def _layout(problem: Batch[NormalizedProblem]) -> search.Layout:
 def _begun(
     problem: Batch[NormalizedProblem], power: Batch[PerUser], gap: Any, max_boxes: Any, layout: search.Layout
 ) -> tuple[Any, Any]:
-    networks, every = map_batch(lambda problem: tuple(networks_of(problem)), problem), jnp.ones_like(power[:, 0])
+    networks, every = map_batch(networks_of, problem), jnp.ones_like(power[:, 0])
     gap = jnp.asarray(gap, power.dtype) * every
     # The answer may lose twice the solver's tolerance when it is made to converge, and must still be within the gap.
     gap -= jnp.minimum(gap / 4, 3 * kkt.acceptance_tol(power))
-    goals = search.Goal(search.Network(*networks), gap, jnp.full(len(gap), max_boxes, jnp.int32))
+    goals = search.Goal(networks, gap, jnp.full(len(gap), max_boxes, jnp.int32))
     return goals, search.begun(goals, power, layout)
 
 

@@ -72,7 +72,7 @@ def restarted(
     pending: ProblemMask,
     solver: IterativeSolver,
 ) -> Batch[Iterate]:
-    """Return the best of the `answer`, the `answer`, these powers, and the solver's answer from them, for the pending problems."""
+    """Return, where pending, the best of the `answer`, these powers, and the solver's answer from them."""
     if not maybe_any(pending):
         return answer
     start, search = _resumed(problem, power, pending, solver, answer.trace is not None)

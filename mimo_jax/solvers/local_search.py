@@ -1,9 +1,9 @@
 """`starts = auto`: a tabu search over which users are switched on, for the sum rate and the efficiency.
 
 Their local optima differ in who is served. A user who is off has no power, or only that of its SINR target. Each move
-switches the one user that promises most, even at a loss, and lets all powers settle for a few iterations. A user who has
-just been switched may not be switched back. Short runs of moves begin at the solver's answer, at the pairs of users that
-disturb each other least, and at the best point so far.
+switches the one user that promises most, even at a loss, and lets all powers settle for a few iterations. A user who
+has just been switched may not be switched back. Short runs of moves begin at the solver's answer, at the pairs of users
+that disturb each other least, and at the best point so far.
 
 The search only proposes powers, from which the solver runs again. So it can afford float32 and unfinished iterations.
 """

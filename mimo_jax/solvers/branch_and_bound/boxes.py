@@ -9,7 +9,7 @@ Source: B. Matthiesen, C. Hellings, E. Jorswieck and W. Utschick, "Mixed monoton
 optimization", arXiv:1910.07853, for the bound by monotonicity.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
@@ -74,7 +74,7 @@ class Network(NamedTuple):
         return (self.cost * power).sum(0) + self.circuit_power
 
 
-def networks_of(problem: NormalizedProblem) -> Network:
+def networks_of(problem: NormalizedProblem) -> Any:
     """Return each problem as a `Network`, with the batch as a further last axis."""
     gains, (users, batch) = problem.model.surrogate, problem.weight.shape
     eye = jnp.eye(users, dtype=problem.weight.dtype)[..., None]
