@@ -43,12 +43,14 @@ def _resumed(
     solver: IterativeSolver,
     trace: bool,
 ) -> tuple[Batch[Iterate], Batch[Search]]:
-    """Return the start, and the search from it. A solver that has lost ground hands the start itself on."""
+    """Return the start, and the search from it. A fallback gets the start again, as the solver may have strayed."""
     start = map_batch(functools.partial(warm_iterate, trace=trace), problem, power)
     found = run_solver(solver, problem, start, pending)
     is_behind = _merit(problem, found) < _merit(problem, start) - kkt.acceptance_tol(found.power)
-    is_behind &= found.converged
-    return start, Search(rows_where(is_behind, start, found), pending & (is_behind | ~found.converged))
+    unfinished = pending & (is_behind | ~found.converged)
+    if solver.fallback:
+        found = rows_where(unfinished & solver.may_iterate(found.iterations), start, found)
+    return start, Search(found, unfinished)
 
 
 @kernel()
