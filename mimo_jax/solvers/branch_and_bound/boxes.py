@@ -58,10 +58,10 @@ class Network(NamedTuple):
         """Return J."""
         return self.cross_gain @ power + 1
 
-    def sinr(self, power: PerUserAndBox, interference: PerUserAndBox) -> PerUserAndBox:
+    def sinr(self, power: Array, interference: Array) -> Array:
         return self.direct_gain * power / (self.self_interference * power + interference)
 
-    def rate(self, power: PerUserAndBox, interference: PerUserAndBox) -> PerUserAndBox:
+    def rate(self, power: Array, interference: Array) -> Array:
         """Return weight·ln(1 + z). It is concave in the power and convex in the interference."""
         return self.weight * log1p(self.sinr(power, interference))
 

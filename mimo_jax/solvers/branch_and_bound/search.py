@@ -22,7 +22,7 @@ from mimo_jax.solvers.branch_and_bound.sinr_relaxation import relaxed_in_sinr
 
 _QUEUE_NUMBERS = 2**22
 """The most numbers in one tree's queue: 32 MiB in float64."""
-_LONGEST_QUEUE = 2**15
+_LONGEST_QUEUE = 2**14
 """Every step ranks the whole queue."""
 _DEPTH_FIRST_SHARE = 0.75
 """A queue that is this full gives up its lowest boxes first. Those are soon closed, so it stops growing."""
