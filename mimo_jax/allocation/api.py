@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from mimo_jax.allocation.certificate import ROWS_A_CHUNK, Progress
 from mimo_jax.allocation.custom import UserFunction
 from mimo_jax.allocation.evaluation import evaluate_allocation, guaranteed_rate
 from mimo_jax.allocation.options import Options, bytes_a_problem, checked_options
@@ -40,9 +41,9 @@ from mimo_jax.solvers.base import Solver
 
 def solve(
     problem: Problem,
-    objective: ObjectiveName | Objective = "efficiency",
+    objective: ObjectiveName | Objective | Callable[[Array, Array], ArrayLike] = "efficiency",
     solver: SolverName | Solver | Callable[[Problem], ArrayLike] = "auto",
-    starts: int = 1,
+    starts: int | Literal["auto"] = 1,
     *,
     when_infeasible: InfeasibilityName = "flag",
     dual_step: DualStepName = "log",
@@ -51,6 +52,9 @@ def solve(
     fractional_share_exponent: float = 0.5,
     tolerance: float | Literal["auto"] | None = None,
     max_iterations: int | Literal["auto"] | None = None,
+    certify: float | None = None,
+    max_boxes: int = 100_000,
+    progress: bool = True,
     device: DeviceName | jax.Device = "auto",
 ) -> Solution:
     """Return the best powers for each problem of the batch, and a `Status` that says how far to trust them.
@@ -61,11 +65,14 @@ def solve(
 
     Args:
         problem: the batch.
-        objective: what to optimise, by name or as an `Objective` of your own.
+        objective: what to optimise, by name, as an `Objective` of your own, or as a function `f(sinr, power)` in
+            `jax.numpy` that gives the number to maximise from one problem's [receiver] arrays, with powers in W.
         solver: `auto` is `fixed-point`, `subgradient` is the paper's Algorithm 1, and `equal`, `equal-scaled` and
-            `fractional` are baselines. It may also be a function from one unbatched `Problem` to its powers in W, or a
+            `fractional`, `wmmse`, `random` and `channel-inversion` are baselines.
+            It may also be a function from one unbatched `Problem` to its powers in W, or a
             `Solver`.
-        starts: how many starting points to try. More never do worse.
+        starts: how many starting points to try. More never do worse. `auto` searches from the first answer by
+            switching users on and off.
         when_infeasible: `flag` such problems, `relax` their minimum rates until they are feasible, or `admit` as many
             of their users as possible.
         dual_step: whether the multipliers of `subgradient` step in their logarithm, or as printed.
@@ -76,6 +83,10 @@ def solve(
         tolerance: the KKT residual at which to stop. `SOLVED` always means one of at most 1e-6 (1e-3 in float32), so
             a looser tolerance gives `UNCONVERGED` problems, whose powers are still feasible.
         max_iterations: the most iterations for one start, those of the fallback included.
+        certify: a relative gap, such as 0.01. Branch and bound then improves the answer until it is proved to be
+            that near the global optimum, and fills `upper_bound`. A baseline's powers stay as they are.
+        max_boxes: the most boxes that `certify` bounds for one problem. The bound holds even if they run out.
+        progress: whether a long `certify` reports on standard error.
         device: `auto` is the GPU on which the problem's arrays lie, or else JAX's default device. Under a
             transformation the caller's program decides, and this is not read.
 
@@ -98,10 +109,15 @@ def solve(
         fractional_share_exponent=fractional_share_exponent,
         tolerance=tolerance,
         max_iterations=max_iterations,
+        certify=0.0 if certify is None else certify,
+        max_boxes=max_boxes,
     )
     problem = _rebuilt(problem)
     if not is_traced(problem):
-        defined = check_values(problem, options.solver.optimizes and options.objective.pays_for_power)
+        optimizes = options.solver.optimizes or options.certify is not None
+        defined = check_values(problem, optimizes and options.objective.pays_for_power)
+        if options.certify and progress:
+            options = options._replace(certify=options.certify._replace(progress=Progress(problem.bandwidth.size)))
         options = options._replace(checked=defined and is_affine(problem))
     return _apply(_solved, problem, None, options, device)
 
@@ -110,7 +126,7 @@ def evaluate(
     problem: Problem,
     power: ArrayLike,
     *,
-    objective: ObjectiveName | Objective = "efficiency",
+    objective: ObjectiveName | Objective | Callable[[Array, Array], ArrayLike] = "efficiency",
     fairness: float = 2.0,
     device: DeviceName | jax.Device = "auto",
 ) -> Solution:
@@ -232,6 +248,7 @@ def _apply(function: Callable, problem: Problem, power: Any, options: Options, d
     traced, built_in = is_traced(problem, power), not isinstance(options.solver, UserFunction)
     with tracing() if traced else eagerly(device := device_for(device, (problem, power))):
         flat, restore = flattened(problem)
+        options = options.for_problem(flat)
         power = jax.tree.map(lambda x: x.reshape(flat.noise.shape), power)
         if traced:
             # A user's solver may close over traced values, so it cannot be a static argument.
@@ -248,4 +265,6 @@ def _apply(function: Callable, problem: Problem, power: Any, options: Options, d
     if flat._uncertainty is not None and (function is _outage or flat._uncertainty.bound == "quantile"):
         size += options.starts * working_bytes(*flat._uncertainty.radius.shape[-2:], flat._uncertainty.link)
     job = Job(kind, size, users**2, thread_safe=built_in)
+    if options.certify:  # worth the fastest code, however few the problems
+        job = job._replace(row_gains=options.certify.max_boxes * users**2, most_rows=ROWS_A_CHUNK)
     return restore(in_chunks(functools.partial(function, options=options), (flat, power), job, device))

@@ -4,6 +4,7 @@ Called eagerly, each stage is its own kernel, and one that no problem needs is n
 transformation the same code traces every stage.
 """
 
+import dataclasses
 import functools
 from typing import Any
 
@@ -13,11 +14,15 @@ from jaxtyping import Array
 
 from mimo_jax.allocation import strategies
 from mimo_jax.allocation.admission import admitted_users
+from mimo_jax.allocation.baselines import apply_wmmse
+from mimo_jax.allocation.certificate import certified, with_upper_bound
 from mimo_jax.allocation.custom import UserFunction
 from mimo_jax.allocation.evaluation import evaluate_allocation, meets_constraints, sinr_at_state, solution_of
 from mimo_jax.allocation.fractional import FractionalPower
 from mimo_jax.allocation.infeasibility import Feasibility, Repair, check_feasibility, recheck_feasibility, relax
 from mimo_jax.allocation.options import Options
+from mimo_jax.allocation.registry import SOLVERS
+from mimo_jax.allocation.restart import after_local_search
 from mimo_jax.allocation.sensitivity import optimal_power
 from mimo_jax.backend.context import maybe_any, without_derivatives
 from mimo_jax.backend.kernel import kernel
@@ -31,11 +36,17 @@ from mimo_jax.problem.objectives import Objective, Utility
 from mimo_jax.problem.types import Problem, Solution, replace_unchecked
 from mimo_jax.problem.validation import mask_invalid, sanitized
 from mimo_jax.solvers.base import Heuristic, Iterate, IterativeSolver
+from mimo_jax.solvers.wmmse import WeightedMmse
 
 
 def solve_rows(problem: Problem, wanted: Any, options: Options) -> tuple[Solution, Array | None]:
     """Solve the `wanted` problems of a flat batch; the others are padding. Also returns the trace, if asked for."""
+    options = options.for_problem(problem)
     objective, solver = options.objective, options.solver
+    if options.certify and not (isinstance(solver, IterativeSolver) and solver.optimizes):
+        return with_bound_of_optimum(
+            problem, wanted, options, solve_rows(problem, wanted, options._replace(certify=None))
+        )
     if solver.needs_partition and problem.cell is None:
         raise InputError(
             f"{type(solver).__name__} is distributed over cells, so it cannot take a constraint_matrix; use solver auto"
@@ -44,6 +55,8 @@ def solve_rows(problem: Problem, wanted: Any, options: Options) -> tuple[Solutio
         return evaluate_allocation(problem, solver.power_in_watts(problem, wanted), objective), None
     if isinstance(solver, Heuristic):
         return apply_heuristic(problem, objective, solver), None
+    if isinstance(solver, WeightedMmse):
+        return apply_wmmse(problem, wanted, objective, solver), None
     assert isinstance(solver, IterativeSolver)
 
     def decided(problem: Problem, admitted: Any = None) -> tuple[Any, Any, Any]:
@@ -64,8 +77,22 @@ def solve_rows(problem: Problem, wanted: Any, options: Options) -> tuple[Solutio
         repair = Repair(feasibility.infeasible, admitted=admitted)
         normalized, feasibility, surrogate = decided(problem, admitted)
     masks = feasibility.feasible, surrogate.feasible
-    found = strategies.search(without_derivatives(normalized), *masks, solver, options.starts, options.trace)
-    return verify(problem, normalized, feasibility, found, repair, solver, options.starts)
+    fixed, improve = without_derivatives(normalized), after_local_search if options.local_search else None
+    found = strategies.search(fixed, *masks, solver, options.starts, options.trace, improve)
+    if not options.certify:
+        return verify(problem, normalized, feasibility, found, repair, solver, options.starts)
+    found, bound = certified(fixed, found, options.starts, feasibility.feasible, solver, options.certify)
+    solution, trace = verify(problem, normalized, feasibility, found, repair, solver, 1)
+    return with_upper_bound(problem, solution, bound, objective), trace
+
+
+def with_bound_of_optimum(
+    problem: Problem, wanted: Any, options: Options, found: tuple[Solution, Array | None]
+) -> tuple[Solution, Array | None]:
+    """Add the certificate's bound to what a baseline or a user's solver has `found`, which stays as it is."""
+    optimal = Options(options.objective, SOLVERS["auto"](options.objective, "log"), certify=options.certify)
+    bound = solve_rows(problem, wanted, optimal)[0].upper_bound
+    return dataclasses.replace(found[0], upper_bound=bound), found[1]
 
 
 @kernel("objective", "heuristic")

@@ -2,18 +2,23 @@
 
 from collections.abc import Callable
 
+from mimo_jax.allocation import baselines
+from mimo_jax.allocation.custom import UserFunction
 from mimo_jax.allocation.fractional import FractionalPower
 from mimo_jax.core.choices import DualStepName, SolverName
 from mimo_jax.problem.objectives import Objective
+from mimo_jax.solvers.barrier_newton import BarrierNewton
 from mimo_jax.solvers.base import Solver
+from mimo_jax.solvers.channel_inversion import ChannelInversion
 from mimo_jax.solvers.dual_subgradient import DualSubgradient
 from mimo_jax.solvers.equal_power import EqualPower, ScaledEqualPower
 from mimo_jax.solvers.fixed_point import FixedPoint
 from mimo_jax.solvers.interior_point import InteriorPoint
 from mimo_jax.solvers.max_min import Bisection
 from mimo_jax.solvers.min_power import LeastPower
+from mimo_jax.solvers.wmmse import WeightedMmse
 
-_FASTEST = (FixedPoint(fallback=InteriorPoint()), Bisection(), LeastPower())
+_FASTEST = (FixedPoint(fallback=InteriorPoint()), Bisection(), LeastPower(), BarrierNewton())
 
 
 def _fastest_for(objective: Objective, dual_step: DualStepName) -> Solver:
@@ -28,5 +33,8 @@ SOLVERS: dict[SolverName, Callable[[Objective, DualStepName], Solver]] = {
     "equal": lambda *_: EqualPower(),
     "equal-scaled": lambda *_: ScaledEqualPower(),
     "fractional": lambda *_: FractionalPower(),
+    "wmmse": lambda *_: WeightedMmse(),
+    "random": lambda *_: UserFunction(function=baselines.random),
+    "channel-inversion": lambda *_: ChannelInversion(),
 }
 """Each solver, for an objective and the value of the key `dual_step`."""

@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from mimo_jax.allocation.user_sensitivity import user_utility_system
 from mimo_jax.backend.context import tracing
 from mimo_jax.backend.ops import least
 from mimo_jax.problem import kkt
@@ -21,6 +22,7 @@ from mimo_jax.problem.arrays import PerProblem, PerUser, ProblemMask
 from mimo_jax.problem.interference.base import Gains
 from mimo_jax.problem.normalized import NormalizedProblem
 from mimo_jax.problem.objectives import MaxMin, MinPower
+from mimo_jax.problem.user_utility import UserUtility
 from mimo_jax.solvers.base import Iterate
 from mimo_jax.solvers.max_min import sinr_for_common_rate
 
@@ -114,9 +116,10 @@ def _max_min_system(problem: NormalizedProblem, answer: Iterate) -> _System:
     return _System(equations, len(answer.power) + 1)
 
 
-_NOT_SMOOTH: dict[type, Callable[[NormalizedProblem, Iterate], _System]] = {
+_OWN_SYSTEMS: dict[type, Callable[[NormalizedProblem, Iterate], _System]] = {
     MinPower: _min_power_system,
     MaxMin: _max_min_system,
+    UserUtility: lambda problem, answer: _System(*user_utility_system(problem, answer)),
 }
 
 
@@ -136,7 +139,7 @@ def _power_jvp(primals: tuple, tangents: tuple) -> tuple[PerUser, PerUser]:
     power = answer.power
     # Problems without an optimum still pass through the arithmetic, which must stay finite for them.
     stand_in = jnp.where(is_optimal, power, 0.5 / len(power))
-    equations, size = _NOT_SMOOTH.get(type(problem.objective), _kkt_system)(problem, answer._replace(power=stand_in))
+    equations, size = _OWN_SYSTEMS.get(type(problem.objective), _kkt_system)(problem, answer._replace(power=stand_in))
     zero = jnp.zeros((size, power.shape[1]), power.dtype)
     jacobian = jax.jacfwd(lambda unknowns: equations(problem, zero + unknowns[:, None]))(zero[:, 0])
     inverse = jnp.linalg.inv(jacobian.swapaxes(0, 1))[:, : len(power)]

@@ -5,6 +5,7 @@ Each function under `@kernel` is compiled when a problem first needs it. A batch
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -19,6 +20,7 @@ from mimo_jax.backend.trees import Batch, map_batch, rows_where, tree_where
 from mimo_jax.problem import kkt
 from mimo_jax.problem.arrays import PerProblem, ProblemMask
 from mimo_jax.problem.normalized import NormalizedProblem
+from mimo_jax.problem.objectives import Utility
 from mimo_jax.solvers.base import Iterate, IterativeSolver, cold_start, progress_of
 from mimo_jax.solvers.initialization import START_LEVEL, interior_start, starting_power
 
@@ -239,11 +241,13 @@ def search(
     solver: IterativeSolver,
     starts: int,
     trace: bool,
+    improve: Callable | None = None,
 ) -> Any:
     """Return the last `Iterate` of each start of each problem, in a batch `starts` times as large.
 
     Under a model that is not affine, the solver first runs under the surrogate gains. That answer is the warm start,
-    and it is the incumbent: the search never ends with a worse one.
+    and it is the incumbent: the search never ends with a worse one. `improve` goes on from the answer under fixed
+    gains, as `restart.after_local_search` does.
     """
     if not solver.uses_starts:
         return solve_from_starts(problem, feasible, solver, 1, trace).iterate
@@ -255,11 +259,14 @@ def search(
         return with_fallback(problem, search, solver.fallback) if needed and solver.fallback else search
 
     def made_feasible(problem: Batch[NormalizedProblem], iterate: Batch[Iterate]) -> Batch[Iterate]:
-        return restore_feasibility(problem, iterate) if solver.tolerance or solver.max_iterations else iterate
+        may_be_outside = (solver.tolerance or solver.max_iterations) and isinstance(problem.objective, Utility)
+        return restore_feasibility(problem, iterate) if may_be_outside else iterate
 
     surrogate = problem.with_surrogate()
     found = finished(surrogate, solve_from_starts(surrogate, surrogate_feasible, solver, starts, trace))
     incumbent = made_feasible(surrogate, found.iterate)
+    if improve:
+        incumbent = improve(surrogate, incumbent, surrogate_feasible, solver)
     if problem.model.is_affine:
         return incumbent
     found = solve_with_model(problem, warm_start(problem, feasible, incumbent), solver)

@@ -55,12 +55,15 @@ class Job(NamedTuple):
     row_bytes: int
     row_gains: int
     thread_safe: bool
+    most_rows: int | None = None
+    """For work that is slow for its size, so that it still spreads over the cores and can be interrupted."""
 
 
 def in_chunks(function: Callable[..., Any], arrays: tuple, job: Job, device: Any) -> Any:
     """`function(*arrays, wanted)` on the device, as NumPy arrays. `wanted` is false for the rows of padding."""
     rows, hardware = len(jax.tree.leaves(arrays)[0]), hardware_of([device])
-    size = padded_size(rows, batch_capacity(hardware, job.row_bytes))
+    capacity = batch_capacity(hardware, job.row_bytes)
+    size = padded_size(rows, min(capacity, job.most_rows or capacity))
 
     def compute(chunk: _Chunk) -> Any:
         with eagerly(device, rows * job.row_gains):

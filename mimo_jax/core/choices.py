@@ -8,7 +8,9 @@ from typing import Literal
 ObjectiveName = Literal[
     "efficiency", "sum-rate", "max-min", "proportional-fair", "min-power", "max-product", "alpha-fair"
 ]
-SolverName = Literal["auto", "fixed-point", "subgradient", "equal", "equal-scaled", "fractional"]
+SolverName = Literal[
+    "auto", "fixed-point", "subgradient", "equal", "equal-scaled", "fractional", "wmmse", "random", "channel-inversion"
+]
 InfeasibilityName = Literal["flag", "relax", "admit"]
 DualStepName = Literal["log", "additive"]
 BoundName = Literal["none", "paper", "triangle", "exact", "quantile"]

@@ -24,6 +24,7 @@ from mimo_jax.problem.interference.base import Affine, Gains, InterferenceModel
 from mimo_jax.problem.interference.registry import interference_model_of
 from mimo_jax.problem.objectives import Objective, Utility
 from mimo_jax.problem.types import Problem
+from mimo_jax.problem.user_utility import UserUtility
 
 _SWITCHED_OFF = 1e-12
 """The signal and interference, over the noise, of a stream that is off. It is a million times under the tolerance."""
@@ -95,6 +96,9 @@ class NormalizedProblem:
 
     def merit(self, power: PerUser, sinr: PerUser) -> PerProblem:
         """Return the value of a smooth objective, on a scale where differences are relative ones."""
+        if isinstance(self.objective, UserUtility):  # it may have either sign
+            sinr = jnp.where(self.has_direct_gain, sinr, 0)
+            return jnp.arcsinh(self.objective.at(sinr, power * self.power_cost * self.largest_budget))
         total = (self.weight * self.utility.utility(self.counted_sinr(sinr))).sum(0)
         total /= self.consumed_power(power) if self.objective.pays_for_power else 1
         return self.utility.merit(total, self.weight.sum(0))

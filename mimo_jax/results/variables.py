@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from mimo_jax.core.status import TRACE_LENGTH, Status
 from mimo_jax.results.digest import STRATA, stored_digests
+from mimo_jax.scenario.key import CUSTOM
 from mimo_jax.scenario.sources import Study
 
 
@@ -28,6 +29,7 @@ VARIABLES = {
     "iterations": Variable("1", dtype="<i4"),
     "kkt_residual": Variable("1"),
     "floor_scale": Variable("1"),
+    "objective_value": Variable("1"),
     "upper_bound": Variable("bit/J or bit/s"),
     "admitted": Variable("1", _PER_USER, "|u1"),
     "power": Variable("W", _PER_USER),
@@ -86,6 +88,8 @@ def variables_of(study: Study) -> tuple[str, ...]:
         names.add("floor_scale")
     if "channel" in names:
         names.add("estimate")
+    if any(objective.startswith(CUSTOM) for objective in scenario.values("objective")):
+        names.add("objective_value")
     if any(scenario.values("certify")):
         names.add("upper_bound")
     if "cell-free" in scenario.values("layout"):

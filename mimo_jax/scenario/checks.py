@@ -17,6 +17,8 @@ MOST_USERS = 5000
 """One trial's gain matrix then takes 200 MB, and a solver holds several arrays of that size."""
 FEW_REALIZATIONS = 20
 """The bias of the hardening bound falls as 1/realizations, and is about 1% here in the default scenario."""
+POWER_DEPENDENT = ("exact", "quantile")
+"""The bounds under which the gains depend on the powers."""
 HEX_CELLS = (1, 7, 19, 37)
 ESTIMATED = ("mmse", "ls")
 """The estimators whose error is that of real pilots. For the others it lies on the ball's surface."""
@@ -25,6 +27,16 @@ ESTIMATED = ("mmse", "ls")
 def solver_conflict(point: Point) -> str | None:
     if point["solver"] == "subgradient" and point["objective"] not in ("efficiency", "sum-rate"):
         return f"solver = subgradient optimises efficiency or sum-rate, not objective = {point['objective']}"
+    if point["solver"] == "equal-scaled" and point["objective"].startswith(CUSTOM):
+        return f"solver = equal-scaled knows the best scale of built-in objectives only, not of {point['objective']}"
+    if point.get("certify") and point["objective"] not in ("efficiency", "sum-rate"):
+        return f"certify serves efficiency and sum-rate, not objective = {point['objective']}"
+    if point.get("bound") in POWER_DEPENDENT:
+        reason = f"needs fixed gains, but under bound = {point['bound']} they depend on the powers"
+        if point["certify"]:
+            return f"certify {reason}"
+        if point["objective"].startswith(CUSTOM) and _optimises(point):
+            return f"objective = {point['objective']} {reason}"
     return None
 
 
@@ -143,13 +155,17 @@ READ_WHEN: dict[str, tuple[Callable[[Point], bool], str]] = {
         lambda p: _optimises(p) and p["objective"] not in ("max-min", "min-power"),
         "solver = fixed-point or subgradient, and an objective other than max-min and min-power",
     ),
+    "when_infeasible": (_optimises, "solver = fixed-point or subgradient"),
     **dict.fromkeys(
-        ("when_infeasible", "tolerance", "max_iterations"), (_optimises, "solver = fixed-point or subgradient")
+        ("tolerance", "max_iterations"),
+        (lambda p: _optimises(p) or p["solver"] == "wmmse", "solver = fixed-point, subgradient or wmmse"),
     ),
     "fairness": (lambda p: p["objective"] == "alpha-fair", "objective = alpha-fair"),
     "objective": (
-        lambda p: p["solver"] not in ("equal", "fractional") and not p["solver"].startswith(CUSTOM),
-        "a solver that optimises",
+        lambda p: (
+            _optimises(p) or p["solver"] == "equal-scaled" or p["certify"] > 0 or p["objective"].startswith(CUSTOM)
+        ),
+        "a solver that optimises it",
     ),
     "rate_margin": (lambda p: p["min_rate"] != 0, "a min_rate above 0"),
     "max_boxes": (lambda p: p["certify"] > 0, "a certify above 0"),

@@ -234,10 +234,18 @@ GROUPS = {
         _choice(
             "solver",
             names.SolverName,
-            "`auto` is `fixed-point`; `subgradient` is the paper's Algorithm 1; the last three are "
+            "`auto` is `fixed-point`; `subgradient` is the paper's Algorithm 1; the others are "
             "baselines. Your own function works too.",
         ),
-        _count("starts", 1, 4096, "Starting points tried on each trial; the best is kept."),
+        Key(
+            "starts",
+            1,
+            "Starting points tried on each trial; the best is kept. `auto` searches by switching users on and off.",
+            low=1,
+            high=4096,
+            ends="[]",
+            choices=("auto",),
+        ),
         _choice(
             "when_infeasible",
             names.InfeasibilityName,
@@ -248,7 +256,8 @@ GROUPS = {
             "tolerance",
             "auto",
             "The KKT residual at which a solver stops. It does not change what SOLVED means, so trials that stop "
-            "above 1e-6 (1e-3 in float32) are UNCONVERGED.",
+            "above 1e-6 (1e-3 in float32) are UNCONVERGED. For `wmmse` it is the least change of the sum rate, "
+            "in nats.",
             high=1,
             ends="()",
             choices=("auto",),

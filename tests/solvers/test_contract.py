@@ -55,7 +55,8 @@ def reported_value(problem, objective, solution):
 def test_a_solver_keeps_its_contract(objective, bound, solver, backend):
     problem = pinned.problem_under(bound)
     solution = mj.solve(problem, objective, solver)
-    is_heuristic = isinstance(checked_options(objective=objective, solver=solver).solver, Heuristic)
+    chosen = checked_options(objective=objective, solver=solver).solver
+    is_heuristic = isinstance(chosen, Heuristic) or not chosen.optimizes
     for index in range(8):
         one, found = row(problem, index), row(solution, index)
 
