@@ -8,6 +8,7 @@ from typing import Any, NoReturn
 from mimo_jax.core.errors import InputError, unknown
 from mimo_jax.scenario.key import Key, squeezed
 from mimo_jax.scenario.keys import SYMBOLS
+from mimo_jax.scenario.own_keys import parameter_from_text
 
 
 class Given(argparse.Action):
@@ -15,8 +16,8 @@ class Given(argparse.Action):
 
     def __call__(self, parser: Any, namespace: argparse.Namespace, value: Any, flag: str | None = None) -> None:
         earlier = dict(namespace.given)
-        if self.dest == "save" and "save" in earlier:
-            value = f"{earlier['save']},{value}"
+        if self.dest in ("save", "functions") and self.dest in earlier:
+            value = f"{earlier[self.dest]},{value}"
         elif self.dest in earlier:
             raise InputError(f"{self.dest} is given twice")
         namespace.given = [*(earlier | {self.dest: value}).items()]
@@ -67,6 +68,38 @@ def add_keys(group: Any, keys: Iterable[Key]) -> None:
 class _GivenFalse(Given):
     def __call__(self, parser: Any, namespace: argparse.Namespace, value: Any, flag: str | None = None) -> None:
         super().__call__(parser, namespace, "false", flag)
+
+
+class _Parameter(argparse.Action):
+    """Collects all parameters in one entry, which stands where the first was typed."""
+
+    def __call__(self, parser: Any, namespace: argparse.Namespace, value: Any, flag: str | None = None) -> None:
+        given = dict(namespace.given)
+        ((name, text),) = assignments([value], "--parameter").items()
+        if name in given.get("parameters", {}):
+            raise InputError(f"the parameter {name} is given twice")
+        try:
+            parameters = given.get("parameters", {}) | {name: parameter_from_text(text)}
+        except InputError as error:
+            raise InputError(f"the parameter {name}: {error}") from None
+        namespace.given = [*(given | {"parameters": parameters}).items()]
+
+
+def add_own_flags(parser: Parser) -> None:
+    group = parser.add_argument_group("Your own study")
+    group.add_argument(
+        "--parameter",
+        action=_Parameter,
+        metavar="NAME=X",
+        help="A value, or a list to sweep, that your functions read as point[NAME]. Repeat it for several.",
+    )
+    group.add_argument(
+        "--function",
+        dest="functions",
+        action=Given,
+        metavar="MODULE:FUNCTION,...",
+        help="Import the functions that a scenario file or a results file calls custom:FUNCTION.",
+    )
 
 
 def assignments(texts: Iterable[str], flag: str) -> dict[str, str]:

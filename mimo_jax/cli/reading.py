@@ -2,15 +2,15 @@
 
 import contextlib
 import sys
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from mimo_jax.cli.arguments import Parser, assignments
 from mimo_jax.core.errors import InputError
-from mimo_jax.scenario.keys import KEYS, canonical
-from mimo_jax.scenario.scenario import parse_setting
-from mimo_jax.scenario.solver_names import solvers_in
+from mimo_jax.scenario.settings import parse_setting
+from mimo_jax.scenario.solver_names import names_in
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -28,16 +28,23 @@ def add_results(parser: Parser) -> None:
 
 
 def _selected(results: "xr.Dataset", at: list[str]) -> "xr.Dataset":
+    if not at:
+        return results
+    from mimo_jax.results.points import Points
+
+    with warnings.catch_warnings(action="ignore"):  # the command reads the chosen points again
+        points = Points(results)
+    places = {}
     for spelling, text in assignments(at, "--at").items():
-        name = canonical(spelling)
-        if name not in results.dims:
+        name = points.dimension(spelling)
+        if name not in points.axes:
             raise InputError(f"--at {name}: that key is not swept")
-        held = results[name].values.tolist()
-        values = solvers_in(text, held) if name == "solver" else parse_setting(KEYS[name], text).values
+        held, key = points.axes[name], points.key(name)
+        values = names_in(text, held, key) if key.kind is str else parse_setting(key, text).values
         if missing := [value for value in values if value not in held]:
             raise InputError(f"--at {name}: the sweep has no {missing[0]}, only {', '.join(map(str, held))}")
-        results = results.isel({name: sorted(map(held.index, values))})
-    return results
+        places[name] = sorted(map(held.index, values))
+    return results.isel(places)
 
 
 @contextlib.contextmanager

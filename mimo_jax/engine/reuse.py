@@ -12,7 +12,13 @@ from mimo_jax.results.provenance import Admission
 from mimo_jax.results.schema import Block, Schema
 from mimo_jax.results.store import ResultsFile
 from mimo_jax.results.variables import PER_USER
-from mimo_jax.scenario.keys import KEYS
+from mimo_jax.scenario.functions import own_values
+from mimo_jax.scenario.own_keys import SCHEME
+
+
+def _identity(point: dict) -> frozenset:
+    """What decides a point's results. A scheme's name does not, unless a user's function could read it."""
+    return frozenset(item for item in point.items() if item[0] != SCHEME or own_values(point))
 
 
 def _obstacle(old: Schema, new: Schema) -> str | None:
@@ -36,13 +42,13 @@ def earlier_blocks(path: Path, schema: Schema, coverage: Coverage, say: Callable
         if obstacle := _obstacle(old, schema):
             say(f"No trials are taken from {path}: {obstacle}.")
             return
-        places = {tuple(map(point.get, KEYS)): index for index, point in old.study.scenario.points()}
+        places = {_identity(point): index for index, point in old.study.scenario.points()}
         names = tuple(name for name in old.names if name in schema.names or name in PER_USER)
         remedy = "Give the new version another name"
         admission, taken = Admission(path, schema.provenance, remedy, options.allow_changed_solver), []
         held = old.study.options.trial_range
         for index, point in scenario.points():
-            place = places.get(tuple(map(point.get, KEYS)))
+            place = places.get(_identity(point))
             count = sum(len(range(max(g.start, held.start), min(g.stop, held.stop))) for g in coverage.gaps[index])
             if place is not None and count and admission.admits(old.provenance, point, count):
                 taken.append((index, point, place))

@@ -35,7 +35,7 @@ class Coverage:
 def invalid_blocks(schema: Schema) -> Iterator[Block]:
     """The trials of the points that have no meaning."""
     scenario, options = schema.study
-    step, sizes = math.ceil(2**24 / schema.bytes_a_trial), sizes_of(1, 1)
+    step, sizes = math.ceil(2**24 / schema.bytes_a_trial), sizes_of(1, 1, 1, 1)
     for index in scenario.meaningless:
         for first in options.trial_range[::step]:
             count = min(step, options.trial_range.stop - first)

@@ -23,7 +23,7 @@ from mimo_jax.results.digest import LATER_DIGESTS
 from mimo_jax.results.files import publish
 from mimo_jax.results.lock import lock
 from mimo_jax.results.parts import read_part, write_part
-from mimo_jax.results.provenance import Admission, changed_solvers, is_outdated
+from mimo_jax.results.provenance import Admission, changed_solvers, entries_at, is_outdated
 from mimo_jax.results.schema import Block, Schema
 from mimo_jax.results.sinks import FileSink
 from mimo_jax.results.store import open_results, parts_folder, study_of
@@ -125,9 +125,9 @@ class Journal:
 
 
 def _agrees(stored: dict[str, Any], newest: dict[str, Any], point: dict[str, Any]) -> bool:
-    """Whether two parts of one run had the same model and solver at this point."""
+    """Whether two parts of one run had the same model and functions at this point."""
     same_model = is_outdated(stored, point) == is_outdated(newest, point)
-    return same_model and point["solver"] not in changed_solvers(stored, newest)
+    return same_model and set(entries_at(point)).isdisjoint(changed_solvers(stored, newest))
 
 
 @contextlib.contextmanager

@@ -12,6 +12,9 @@ from mimo_jax.results.provenance import (
     ALLOW,
     OUTDATED,
     changed_solvers,
+    entries_in,
+    in_words,
+    what_differs,
     fingerprints_attribute,
     fingerprints_in,
     is_outdated,
@@ -21,8 +24,8 @@ from mimo_jax.results.provenance import (
 from mimo_jax.results.schema import Schema
 from mimo_jax.results.sinks import FileSink
 from mimo_jax.results.store import ResultsFile
-from mimo_jax.scenario.key import CUSTOM
 from mimo_jax.scenario.keys import KEYS
+from mimo_jax.scenario.own_keys import EXTRA_KEYS
 from mimo_jax.scenario.scenario import Scenario
 
 
@@ -31,7 +34,10 @@ def _facts(schema: Schema) -> tuple[tuple[str, object], ...]:
     scenario, options = schema.study
     assert options.shard is not None
     return (
-        *((name, scenario.values(name)) for name in KEYS),
+        *((name, scenario.values(name)) for name in (*KEYS, *EXTRA_KEYS)),
+        ("parameters", tuple((name, scenario.values(name)) for name in sorted(scenario.parameters))),
+        ("schemes", tuple((scheme, frozenset(scheme.settings.items())) for scheme in scenario.schemes)),
+        ("the keys that were set", scenario.has_own_channel and frozenset(scenario.settings)),
         ("the order of the swept keys", tuple(scenario.axes)),
         *((name, getattr(options, name)) for name in ("seed", "trials", "precision", "save", "per_user")),
         ("draw_version", schema.provenance["draw_version"]),
@@ -53,19 +59,19 @@ def _common_model(shards: dict[Path, dict[str, Any]], scenario: Scenario) -> dic
 
 
 def _common_solvers(shards: dict[Path, dict[str, Any]], scenario: Scenario, allow: bool) -> dict[str, str]:
-    """The merged file's `solver_fingerprints`: for each solver, that of the first shard that has one."""
+    """The merged file's `solver_fingerprints`: for each function, that of the first shard that has one."""
     common = {}
-    for solver in (name for name in scenario.values("solver") if name.startswith(CUSTOM)):
-        known = [path for path, stored in shards.items() if solver in fingerprints_in(stored)]
-        if others := [str(path) for path in known if solver in changed_solvers(shards[known[0]], shards[path])]:
-            fault = f"the solver {solver} of {', '.join(others)} is another version than that of {known[0]}"
+    for entry in entries_in(scenario):
+        known = [path for path, stored in shards.items() if entry in fingerprints_in(stored)]
+        if others := [str(path) for path in known if entry in changed_solvers(shards[known[0]], shards[path])]:
+            fault = f"{in_words(entry)} of {', '.join(others)} is another version than that of {known[0]}"
             if not allow:
-                raise InputError(f"{fault}: its code or a value that it reads differs. Run one anew, or use {ALLOW}")
+                raise InputError(f"{fault}: {what_differs(entry)}. Run one anew, or use {ALLOW}")
             warn(f"{fault}; joining them, as asked")
         if unknown := [str(path) for path in shards if path not in known]:
-            warn_unchecked(solver, ", ".join(unknown))
+            warn_unchecked(entry, ", ".join(unknown))
         if known:
-            common[solver] = fingerprints_in(shards[known[0]])[solver]
+            common[entry] = fingerprints_in(shards[known[0]])[entry]
     return fingerprints_attribute(common)
 
 

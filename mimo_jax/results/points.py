@@ -7,11 +7,14 @@ from typing import Any, NoReturn
 import numpy as np
 import xarray as xr
 
-from mimo_jax.core.errors import InputError
+from mimo_jax.core.errors import InputError, unknown
 from mimo_jax.results.provenance import warn_if_outdated
 from mimo_jax.results.variables import VARIABLES, sizes_of
 from mimo_jax.scenario.key import Key
-from mimo_jax.scenario.keys import KEYS
+from mimo_jax.scenario.cell_free import stations_of
+from mimo_jax.scenario.keys import KEYS, canonical
+from mimo_jax.scenario.own_keys import FIELD_KEYS, SCHEME, STATED
+from mimo_jax.scenario.solver_names import held_name
 from mimo_jax.scenario.scenario import Index
 from mimo_jax.scenario.sources import from_toml
 
@@ -46,7 +49,9 @@ class Points:
                 raise InputError(f"these are not results of a sweep: they have no {name} for each trial")
         if "scenario" not in results.attrs:
             raise InputError("these results have lost their scenario attribute")
-        if strange := [dim for dim in results["status"].dims if dim != "trial" and dim not in KEYS]:
+        self._scenario = scenario = from_toml(results.attrs["scenario"]).scenario
+        self._names = tuple(dict.fromkeys([*KEYS, *scenario.settings]))
+        if strange := [dim for dim in results["status"].dims if dim != "trial" and dim not in self._names]:
             raise InputError(f"the dimension {strange[0]} is not a scenario key")
         self.results, self.trials = results, results.sizes["trial"]
         self.precision = results.attrs.get("precision", "float64")
@@ -54,26 +59,50 @@ class Points:
         self.shape = tuple(map(len, self.axes.values()))
         if 0 in self.shape:
             raise InputError("these results hold no point")
-        scenario = from_toml(results.attrs["scenario"]).scenario
-        selected = {name: self._values(name)[0] for name in KEYS if name in results.coords and name not in self.axes}
-        self.lost = {name for name in scenario.axes if len(scenario.values(name)) > 1} - {*self.axes, *selected}
-        first = scenario.point((0,) * len(scenario.axes))
-        self._base = {name: value for name, value in first.items() if name not in self.lost} | selected
+        self._schemes = {str(scheme): scheme for scheme in scenario.schemes}
+        self._selected = {x: self._values(x)[0] for x in self._names if x in results.coords and x not in self.axes}
+        self.lost = {name for name, values in scenario.axes.items() if len(values) > 1} - {*self.axes, *self._selected}
+        schemes = self.axes.get(SCHEME) or [self._selected.get(SCHEME)]
+        if len(self._schemes) > 1 and not set(schemes) <= set(self._schemes):  # dropped, or renamed since
+            self.lost |= {name for name in scenario.varying if name not in scenario.axes and len(scenario.values(name)) > 1}
         self._piece_values = piece_values
         self._loaded: dict[str, xr.Variable] = {}
+        first = scenario.point((0,) * len(scenario.axes))
         warn_if_outdated(results.attrs, (first | self.point(index) for index in np.ndindex(self.shape)))
 
     def _values(self, name: str) -> list:
-        values = np.atleast_1d(self.results[name].values).tolist()
-        return [bool(value) for value in values] if self.key(name).kind is bool else values
+        values, key = np.atleast_1d(self.results[name].values).tolist(), self.key(name)
+        if key.kind is bool:
+            return list(map(bool, values))
+        # A coordinate that has words among its numbers holds them all as text.
+        written = {str(x): x for x in self._scenario.axes.get(name, ()) if not isinstance(x, str)}
+        return [written.get(value, value) for value in values]
 
     def key(self, name: str) -> Key:
         """The description of a dimension: its unit, its label, and how a value of it is read."""
-        return KEYS[name]
+        return self._scenario.key(name)
+
+    def dimension(self, spelling: str) -> str:
+        """The key, the parameter or `scheme` that `spelling` names."""
+        return spelling if spelling in self._names else canonical(spelling, self._names[len(KEYS) :])
+
+    def place(self, name: str, given: Any) -> int:
+        """Where a dimension holds the value `given`, which may be spelled in any way that its key reads."""
+        held = self.axes[name]
+        value = held_name(given, [x for x in held if isinstance(x, str)]) if isinstance(given, str) else None
+        value = self.key(name).parse(given) if value is None else value
+        if value not in held:
+            raise unknown(f"swept value of {name}", value, map(str, held))
+        return held.index(value)
 
     def point(self, index: Index) -> dict[str, Any]:
-        swept = {name: values[place] for (name, values), place in zip(self.axes.items(), index, strict=True)}
-        return _Point(self._base | swept)
+        """The point's keys, without those that are lost or that the user's own problems decide."""
+        swept = self._selected | {name: xs[place] for (name, xs), place in zip(self.axes.items(), index, strict=True)}
+        if swept.get(SCHEME) in self._schemes:
+            swept[SCHEME] = self._schemes[swept[SCHEME]]
+        point = self._scenario.point_at(swept)
+        unknown_here = self.lost | (set(FIELD_KEYS) - point.pop(STATED) if STATED in point else set())
+        return _Point({name: value for name, value in point.items() if name not in unknown_here})
 
     def curves(self, along: str | None) -> Iterator[list[Index]]:
         """Every point, grouped with those that differ from it only in the key `along`."""
@@ -98,7 +127,8 @@ class Points:
                 variable = self.results.variables[name]
                 self._loaded[name] = variable.compute() if variable.nbytes <= _SMALL_BYTES else variable
             inner = VARIABLES[name].dims
-            sizes = sizes_of(point["cells"], point["users"]) if inner else {}
+            stations = stations_of(point) if "bs" in inner else None
+            sizes = sizes_of(point["cells"], point["users"], stations, point.get("antennas")) if inner else {}
             where = (
                 dict(zip(self.axes, index, strict=True)) | {"trial": trials} | {dim: slice(sizes[dim]) for dim in inner}
             )

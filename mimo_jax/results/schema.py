@@ -3,19 +3,29 @@
 import dataclasses
 import functools
 import math
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from mimo_jax.results.digest import LATER_DIGESTS
 from mimo_jax.results.variables import VARIABLES, sizes_of, variables_of
-from mimo_jax.scenario.keys import KEYS
+from mimo_jax.scenario.cell_free import stations_of
 from mimo_jax.scenario.scenario import Index
 from mimo_jax.scenario.sources import Study
 
 FORMAT_VERSION = 1
 PENDING = -1
 """The status of a trial that an unfinished run has yet to compute. No finished file holds it."""
+
+
+def _extents(point: Mapping[str, Any]) -> tuple[int, int, int, int]:
+    return point["cells"], point["users"], stations_of(point), point["antennas"]
+
+
+def sizes_at(point: Mapping[str, Any]) -> dict[str, int]:
+    """The sizes of a trial's dimensions at one point."""
+    return sizes_of(*_extents(point))
 
 
 class Block(NamedTuple):
@@ -60,7 +70,8 @@ class Schema:
     @functools.cached_property
     def sizes(self) -> dict[str, int]:
         scenario, options = self.study
-        inner = sizes_of(max(scenario.values("cells")), max(scenario.values("users")))
+        extents = [_extents(point) for _, point in scenario.points()]
+        inner = sizes_of(*map(max, zip(*extents, strict=True)))
         used = {dim for name in self.names for dim in VARIABLES[name].dims}
         swept = dict(zip(scenario.axes, scenario.shape, strict=True))
         return swept | {"trial": len(options.trial_range)} | {dim: n for dim, n in inner.items() if dim in used}
@@ -87,11 +98,11 @@ class Schema:
         """A dimension's values and attributes."""
         scenario, options = self.study
         if dim in scenario.axes:
-            values = scenario.axes[dim]
-            attributes = {"units": KEYS[dim].unit} | ({"display_units": "dBm"} if scenario.settings[dim].in_dbm else {})
-            if isinstance(values[0], str):
+            values, key = scenario.axes[dim], scenario.key(dim)
+            attributes = {"units": key.unit} | ({"display_units": "dBm"} if scenario.settings[dim].in_dbm else {})
+            if any(isinstance(value, str) for value in values):
                 return np.array([str(value) for value in values], object), attributes
-            return np.array(values, np.int8 if KEYS[dim].kind is bool else None), attributes
+            return np.array(values, np.int8 if key.kind is bool else None), attributes
         if dim == "xy":
             return np.array(["x", "y"], object), {"units": "1"}
         first = {"trial": options.trial_range.start, "iteration": 1}.get(dim, 0)

@@ -5,17 +5,20 @@ import functools
 import math
 import numbers
 import re
-from collections.abc import Callable
 from decimal import Decimal
 from typing import Any
 
 import numpy as np
 
 from mimo_jax.core.errors import InputError, unknown
-from mimo_jax.core.wording import either
+from mimo_jax.scenario.each import EACH_KEYS, Each, is_each, parse_each
+from mimo_jax.scenario.functions import CUSTOM as CUSTOM
+from mimo_jax.scenario.functions import FUNCTION_KEYS, CustomFunction, is_own
+from mimo_jax.scenario.functions import require_function as require_function
+from mimo_jax.scenario.given import GivenTrials
 from mimo_jax.scenario.quantities import in_si, split, tidy
 
-CUSTOM = "custom:"
+CustomSolver = CustomFunction
 _TRUTH = {
     "true": True,
     "yes": True,
@@ -26,28 +29,6 @@ _TRUTH = {
     "off": False,
     "0": False,
 }
-
-
-class CustomSolver(str):
-    """A user's solver. As text it is `custom:NAME`, which is what files store."""
-
-    function: Callable
-
-    @classmethod
-    def of(cls, function: Callable) -> "CustomSolver":
-        name = getattr(getattr(function, "func", function), "__name__", type(function).__name__)
-        # HDF5 can store neither a NUL nor half of a surrogate pair.
-        name = str(name).strip("<>").replace("\0", "\\x00").encode(errors="backslashreplace").decode()
-        solver = cls(CUSTOM + name)
-        solver.function = function
-        return solver
-
-
-def require_function(solver: str) -> None:
-    """Refuse the stored name of a user's solver where the function itself is needed."""
-    if solver.startswith(CUSTOM) and not isinstance(solver, CustomSolver):
-        how = either("--solver module:function", "solver=function")
-        raise InputError(f"solver {solver} is someone's own function; give it again, as {how}")
 
 
 @functools.lru_cache(1024)
@@ -101,18 +82,30 @@ class Key:
                 raise InputError(f"{self.name} must be true or false, not {value!r}")
             return _TRUTH[word]
         if isinstance(value, str):
-            for choice in self.choices:
+            for choice in (value,) if value in self.choices else self.choices:
                 if squeezed(choice) == squeezed(value):
                     return choice
+            if self.kind is not str and is_each(value):
+                if self.name not in EACH_KEYS:
+                    raise InputError(f"{self.name} takes one value at a point; each is for {', '.join(EACH_KEYS)}")
+                return self.parse_each(value)
         return self._word(value) if self.kind is str else self._number(value)
 
+    def parse_each(self, text: str) -> Each:
+        return parse_each(text, self.name, self.unit, self._number)
+
     def _word(self, value: Any) -> str:
-        if self.name == "solver" and callable(value):
-            return CustomSolver.of(value)
-        if self.name == "solver" and isinstance(value, str) and value.startswith(CUSTOM):
-            return value
-        if self.name == "solver" and ":" in str(value):
-            raise InputError(f"solver {value!r}: a solver is imported only by the flag --solver module:function")
+        if self.name in FUNCTION_KEYS:
+            if value is None and self.name in ("channel", "transform"):
+                return self.default
+            if callable(value) or (self.name == "channel" and isinstance(value, GivenTrials)):
+                return CustomFunction.of(value)
+            if is_own(value):
+                return value
+            if isinstance(value, str) and ":" in value:
+                raise InputError(
+                    f"{self.name} {value!r}: a {self.name} is imported only by the flag --{self.name} module:function"
+                )
         raise unknown(self.name, value, self.choices)
 
     def _number(self, value: Any) -> float:

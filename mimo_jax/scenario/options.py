@@ -10,7 +10,7 @@ from mimo_jax.core.choices import DeviceName
 from mimo_jax.core.errors import InputError, unknown
 from mimo_jax.scenario.key import Key, squeezed
 
-ON_REQUEST = ("worst_rate", "gain", "beta", "efficiency_trace", "position")
+ON_REQUEST = ("worst_rate", "gain", "beta", "efficiency_trace", "position", "channel", "beams")
 
 SIMPLE_OPTIONS = {
     key.name: key
@@ -44,7 +44,7 @@ SIMPLE_OPTIONS = {
         ),
         Key("per_user", True, "Store each user's power and rates."),
         Key("force", False, "Overwrite finished results, or discard another scenario's unfinished ones."),
-        Key("allow_changed_solver", False, "Join trials although your solver has changed since it made some of them."),
+        Key("allow_changed_solver", False, "Join trials although a function of yours has changed since it made some."),
     )
 }
 

@@ -5,90 +5,29 @@ import functools
 import itertools
 import math
 from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
 import tomli_w
 
 from mimo_jax.core.errors import InputError, warn
-from mimo_jax.scenario import checks
-from mimo_jax.scenario.key import CUSTOM, CustomSolver, Key
-from mimo_jax.scenario.keys import KEYS, LATER_KEYS
-from mimo_jax.scenario.ranges import MOST_VALUES, expand, items_of
+from mimo_jax.scenario import cell_free, checks, own_checks
+from mimo_jax.scenario.each import EACH_KEYS, Each
+from mimo_jax.scenario.functions import FUNCTION_KEYS, is_own
+from mimo_jax.scenario.key import Key
+from mimo_jax.scenario.keys import KEYS, LATER_KEYS, SOLVER_KEYS
+from mimo_jax.scenario.own_keys import SCHEME, STATED, Scheme, has_own_channel, is_parameter, key_of
+from mimo_jax.scenario.settings import Setting as Setting
+from mimo_jax.scenario.settings import parse_setting as parse_setting
 
 MOST_POINTS = 100_000
 """A larger sweep is more likely a mistyped range than a study."""
 Index = tuple[int, ...]
 
 
-class Setting(NamedTuple):
-    """What was given for one key."""
-
-    values: tuple
-    swept: bool
-    in_dbm: bool = False
-    by_user: bool = True
-
-
-def parse_setting(key: Key, given: Any) -> Setting:
-    """A value, a list of values or text for either."""
-    if isinstance(given, str):
-        items, swept, in_dbm = _from_text(key, given)
-    elif isinstance(given, list | tuple | range) or getattr(given, "ndim", 0) == 1:
-        if len(given) > MOST_VALUES:
-            raise InputError(f"{key.name} has more than {MOST_VALUES:,} values")
-        listed = given if isinstance(given, list | tuple | range) else np.asarray(given).tolist()
-        parts = [_from_text(key, item) if isinstance(item, str) else ([item], True, False) for item in listed]
-        items, swept, in_dbm = (
-            [item for part in parts for item in part[0]],
-            True,
-            all(part[2] for part in parts),
-        )
-    else:
-        items, swept, in_dbm = [given], False, False
-    values = _told_apart([key.parse(item) for item in items])
-    if not values:
-        raise InputError(f"{key.name} is an empty list")
-    if key.number and len({isinstance(value, str) for value in values}) > 1:
-        raise InputError(f"{key.name} cannot sweep {key.choices[0]} together with numbers; give its value as a number")
-    distinct = tuple(dict.fromkeys(values))
-    if len(distinct) < len(values):
-        warn(f"{key.name} lists a value more than once; each is run once")
-    return Setting(distinct, swept, in_dbm and swept)
-
-
-def _from_text(key: Key, text: str) -> tuple[list, bool, bool]:
-    if key.name == "solver" and text.startswith(CUSTOM):
-        return [text], False, False  # a user's name is taken as it is, with any commas
-    try:
-        words, is_list = items_of(text)
-        if key.kind in (str, bool) or any(word.lower() in key.choices for word in words):
-            return words, is_list, False
-        return expand(text, key.unit, whole=key.kind is int)
-    except InputError as error:
-        raise InputError(f"{key.name}: {error}") from None
-
-
-def _told_apart(values: list) -> list:
-    """Number the user's solvers that share a name, as lambdas do."""
-    seen: dict[str, list] = {}
-    names = set(values)
-    for place, value in enumerate(values):
-        if isinstance(value, CustomSolver):
-            namesakes = seen.setdefault(value, [])
-            if value.function not in namesakes:
-                namesakes.append(value.function)
-            if count := namesakes.index(value.function):
-                free = (name for number in itertools.count(2) if (name := f"{value}-{number}") not in names)
-                values[place] = CustomSolver(next(itertools.islice(free, count - 1, None)))
-                values[place].function = value.function
-    return values
-
-
 @dataclasses.dataclass(frozen=True)
 class Scenario:
     settings: Mapping[str, Setting]
-    """The keys that were given, swept ones in the order of their dimensions."""
+    """The keys and parameters that were given, and `scheme`. Swept ones are in the order of their dimensions."""
 
     def overridden(self, given: Mapping[str, Setting]) -> "Scenario":
         # Dimensions keep their places, unless all of them are given anew.
@@ -111,9 +50,28 @@ class Scenario:
     def shape(self) -> Index:
         return tuple(len(values) for values in self.axes.values())
 
+    @property
+    def schemes(self) -> tuple[Scheme, ...]:
+        return self.settings[SCHEME].values if SCHEME in self.settings else ()
+
+    @property
+    def parameters(self) -> list[str]:
+        return list(filter(is_parameter, self.settings))
+
+    @functools.cached_property
+    def varying(self) -> tuple[str, ...]:
+        """The names whose values may differ between points: those that are swept, and those that a scheme sets."""
+        return tuple(dict.fromkeys([*self.axes, *(name for scheme in self.schemes for name in scheme.settings)]))
+
+    def key(self, name: str) -> Key:
+        """The description of a key, a parameter or the dimension `scheme`."""
+        return key_of(name, self.settings[name].values) if name in self.settings else key_of(name)
+
     @functools.cached_property
     def _base(self) -> dict[str, Any]:
         base = {name: key.default for name, key in KEYS.items()}
+        if self.settings.get("layout", Setting((), False)).values == (cell_free.LAYOUT,):
+            base |= cell_free.defaults()
         base |= {name: setting.values[0] for name, setting in self.settings.items()}
         asks_for_ball = any(name in self.settings for name in checks.BALL_KEYS)
         if self.settings.get("rate_model", Setting((), False)).values == ("hardening",) and not asks_for_ball:
@@ -121,32 +79,73 @@ class Scenario:
         return base
 
     def values(self, name: str) -> tuple:
-        return self.axes.get(name) or (self._base[name],)
+        """Every value that a key takes, in a scheme or outside."""
+        outside = self.axes.get(name) or ((self._base[name],) if name in self._base else ())
+        if not self.schemes:
+            return outside
+        found = ((x.settings[name],) if name in x.settings else outside for x in self.schemes)
+        return tuple(dict.fromkeys(itertools.chain.from_iterable(found)))
+
+    @functools.cached_property
+    def has_own_channel(self) -> bool:
+        return any(map(is_own, self.values("channel")))
+
+    @functools.cached_property
+    def changes_problem(self) -> bool:
+        """Whether some point's problem is not what single numbers of its keys say."""
+        per_user = any(isinstance(value, Each) for name in EACH_KEYS for value in self.values(name))
+        return per_user or self.has_own_channel or any(map(is_own, self.values("transform")))
 
     def point(self, index: Index) -> dict[str, Any]:
-        point = self._base | {name: values[i] for (name, values), i in zip(self.axes.items(), index, strict=True)}
+        return self.point_at({name: values[i] for (name, values), i in zip(self.axes.items(), index, strict=True)})
+
+    def point_at(self, swept: Mapping[str, Any]) -> dict[str, Any]:
+        """Every key's value, where the swept ones have these."""
+        point = self._base | dict(swept)
+        of_scheme = getattr(point.get(SCHEME), "settings", {})
+        point |= of_scheme
+        if cell_free.is_cell_free(point) and "layout" in self.varying and len(self.values("layout")) > 1:
+            point |= {"cells": 1, "pilot_reuse": 1}
         # Swept beside instantaneous rates, the hardening bound ignores the default ball, which they need.
-        beside = point["rate_model"] == "hardening" and len(self.values("rate_model")) > 1
+        beside = point["rate_model"] == "hardening" and (len(self.values("rate_model")) > 1 or "rate_model" in of_scheme)
         if beside and all(point[name] == KEYS[name].default for name in checks.BALL_KEYS):
             point |= {"uncertainty": 0.0, "bound": "none"}
+        if has_own_channel(point):
+            stated = {*self.settings, *of_scheme} - {SCHEME, *SOLVER_KEYS, *FUNCTION_KEYS}
+            point[STATED] = frozenset(stated | {"precoder"} & {*self.settings, *of_scheme})
         return point
 
     def points(self) -> Iterator[tuple[Index, dict[str, Any]]]:
         return ((index, self.point(index)) for index in itertools.product(*map(range, self.shape)))
 
     def label(self, index: Index) -> str:
-        return ", ".join(f"{name} = {self.point(index)[name]}" for name in self.axes)
+        return ", ".join(f"{name} = {values[i]}" for (name, values), i in zip(self.axes.items(), index, strict=True))
 
-    def to_toml(self) -> str:
-        """Every key, the swept ones first and in order."""
-        table = {name: list(values) for name, values in self.axes.items()}
-        implied = [name for name in LATER_KEYS if self._base[name] == KEYS[name].default]
-        return tomli_w.dumps(table | {name: x for name, x in self._base.items() if name not in (*table, *implied)})
+    def to_toml(self, **options: Any) -> str:
+        """Every key, the swept ones first and in order, and then these run options.
+
+        With the user's own channel it holds only the keys that were set, as the others leave the user's problems alone.
+        """
+        table: dict[str, Any] = {name: list(values) for name, values in self.axes.items()}
+        implied = [name for name in LATER_KEYS if self._base[name] == KEYS[name].default and not self._overrides(name)]
+        left_out = set(KEYS) - set(self.settings) if self.has_own_channel else set(implied)
+        table |= {name: x for name, x in self._base.items() if name not in table and name not in left_out}
+        sections = {
+            "parameters": {name: table.pop(name) for name in self.parameters},
+            "schemes": {str(scheme): scheme.settings for scheme in table.pop(SCHEME, ())},
+        }
+        order = {} if set(self.axes) <= set(table) else {"dimensions": list(self.axes)}
+        return tomli_w.dumps(table | order | options | {name: x for name, x in sections.items() if x})
+
+    def _overrides(self, name: str) -> bool:
+        """Whether a key that is left out of a file would be read back with another value, that of its layout."""
+        is_cell_free = cell_free.is_cell_free(self._base)
+        return is_cell_free and cell_free.defaults().get(name, self._base[name]) != self._base[name]
 
     @functools.cached_property
     def meaningless(self) -> dict[Index, str]:
         """The points that have no meaning, each with the reason."""
-        return {index: reason for index, point in self.points() if (reason := checks.conflict(point))}
+        return {index: reason for index, point in self.points() if (reason := own_checks.conflict(point))}
 
     def review(self) -> None:
         """Refuse a scenario with no meaningful point, and warn of all that may surprise."""
@@ -157,9 +156,15 @@ class Scenario:
             named = [f"{self.label(index)} ({reason})" for index, reason in itertools.islice(meaningless.items(), 8)]
             more = f"; and {len(meaningless) - 8} more" if len(meaningless) > 8 else ""
             warn(f"{len(meaningless)} point(s) have no meaning and are stored as INVALID: {'; '.join(named)}{more}")
-        points = [point for index, point in self.points() if index not in meaningless]
+        for scheme in self.schemes:
+            for name in scheme.settings.keys() & self.axes.keys():
+                warn(f"the scheme {scheme} sets {name}, so its results are the same at every swept value of {name}")
+        points = [own_checks.in_numbers(point) for index, point in self.points() if index not in meaningless]
+        # A user's function may read any key.
+        readers = any(map(own_checks.has_reader, points))
         for name, (reads, _) in checks.READ_WHEN.items():
-            if name in self.settings and self.settings[name].by_user and not any(map(reads, points)):
+            asked = name in self.settings and self.settings[name].by_user
+            if asked and not any(map(reads, points)) and (name in SOLVER_KEYS or not readers):
                 warn(checks.no_effect(name, points))
         for caveat in checks.CAVEATS:
             if message := next(filter(None, map(caveat, points)), None):

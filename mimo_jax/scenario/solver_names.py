@@ -1,7 +1,8 @@
-"""Finding solvers by name among those of some results. A user's name may hold any character, commas too."""
+"""Finding solvers, schemes and other values by name among those of some results. A user's name may hold any character, commas too."""
 
 from collections.abc import Sequence
 
+from mimo_jax.scenario.key import Key
 from mimo_jax.scenario.keys import KEYS
 from mimo_jax.scenario.quantities import tidy
 
@@ -14,8 +15,10 @@ def held_name(text: str, held: Sequence[str]) -> str | None:
     return alike[0] if len(alike) == 1 else None
 
 
-def solvers_in(text: str, held: Sequence[str]) -> list[str]:
-    """The solvers of a comma-separated list. A comma belongs to a name wherever that gives one of `held`."""
+def names_in(text: str, held: Sequence[str], key: Key = KEYS["solver"]) -> list[str]:
+    """The names of a comma-separated list. A comma belongs to a name wherever that gives one of `held`."""
+    if text in held:
+        return [text]
     pieces = (text[1:-1] if text[:1] + text[-1:] == "[]" else text).split(",")
     names: list[str] = []
     while pieces:
@@ -23,6 +26,6 @@ def solvers_in(text: str, held: Sequence[str]) -> list[str]:
             if name := held_name(",".join(pieces[:count]).lstrip(), held):
                 break
         if name or pieces[0].strip() or not names:
-            names.append(name or KEYS["solver"].parse(pieces[0].strip()))
+            names.append(name or key.parse(pieces[0].strip()))
         pieces = pieces[count:]
     return list(dict.fromkeys(names))
