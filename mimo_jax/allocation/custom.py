@@ -1,60 +1,176 @@
-"""Calling a user's own solver."""
+"""A user's own solver: what it may ask for, what it may answer, and calling it on a batch outside a sweep."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any
+import inspect
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
 from mimo_jax.backend.context import is_traced
 from mimo_jax.core.errors import InputError
+from mimo_jax.core.status import TRACE_LENGTH
 from mimo_jax.problem.types import Problem
-from mimo_jax.scenario.key import CUSTOM, CustomSolver
+from mimo_jax.scenario.each import Each
+from mimo_jax.scenario.functions import CUSTOM, CustomFunction
+from mimo_jax.scenario.own_keys import STATED
 from mimo_jax.scenario.solver_errors import inside_solver
 from mimo_jax.solvers.base import Solver
 
 
-def _fault(power: Any, users: int) -> str | None:
-    """What a solver returned, in words, if it is not one real number a user."""
+class Fault(Exception):
+    """What is wrong with the answer of a user's function. Its text completes a sentence that begins with the name."""
+
+
+class PointView(Mapping):
+    """A point as a user's function sees it. `read` holds the names that it has asked for, the latest last."""
+
+    def __init__(self, values: Mapping[str, Any]) -> None:
+        self._values = {name: value for name, value in values.items() if name != STATED}
+        self.read: dict[str, None] = {}
+
+    @property
+    def unread(self) -> Mapping[str, Any]:
+        """The values, for our own checks, which do not count as reading them."""
+        return self._values
+
+    def __getitem__(self, name: str) -> Any:
+        self.read.pop(name, None)
+        self.read[name] = None
+        if name not in self._values:
+            raise KeyError(f"{name} is neither a key nor a parameter" if self._values else "only a sweep has a point")
+        value = self._values[name]
+        return value.values.copy() if isinstance(value, Each) else str(value) if isinstance(value, str) else value
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._values)
+
+    def __len__(self) -> int:
+        return len(self._values)
+
+    def __repr__(self) -> str:
+        return repr(self._values)
+
+
+def keywords_of(function: Callable, offered: tuple[str, ...], positional: int = 1) -> list[str]:
+    """Those of `offered` that the function names after its first arguments, and has no value of its own for."""
     try:
-        shape = np.shape(power)
-        if shape == (users,) and not np.iscomplexobj(power):
-            if not isinstance(power, jax.Array):
-                np.asarray(power, float)
-            return None
-    except ValueError:  # ragged lists, or words
-        shape = ()
-    return f"shape {shape}" if shape not in ((), (users,)) else f"{power!r:.40}"
+        parameters = list(inspect.signature(function).parameters.values())[positional:]
+    except (TypeError, ValueError):  # as for some functions that are written in C
+        return []
+    return [
+        parameter.name
+        for parameter in parameters
+        if parameter.name in offered
+        and parameter.kind in (parameter.POSITIONAL_OR_KEYWORD, parameter.KEYWORD_ONLY)
+        and (parameter.default is parameter.empty or parameter.default is None)
+    ]
 
 
-def _call_on_rows(solver: Callable, problem: Problem, wanted: Any) -> Any:
+def as_numbers(value: Any, kinds: str) -> Any:
+    """`value` as an array, JAX's if it was, or None unless it holds numbers of these NumPy kinds."""
+    try:
+        array = value if isinstance(value, jax.Array) else (jnp if is_traced(value) else np).asarray(value)
+    except (TypeError, ValueError, RuntimeError):  # ragged lists, and other libraries' objects
+        return None
+    return array if array.dtype.kind in kinds else None
+
+
+def shown(value: Any) -> str:
+    """What a function returned, in a few words."""
+    array = as_numbers(value, "biufc")
+    if array is None or not array.ndim:
+        return " ".join(f"{value!r:.40}".split())
+    return f"{'complex numbers of ' * (array.dtype.kind == 'c')}shape {array.shape}"
+
+
+def grid_of(problem: Problem) -> np.ndarray:
+    """Return [cell, user]: each user's place among the receivers, or -1 past the last user of a small cell."""
+    labels = np.array(problem.cell or (0,) * problem.gain.shape[-1])
+    members = [np.flatnonzero(labels == label) for label in np.unique(labels)]
+    grid = np.full((len(members), max(map(len, members))), -1)
+    for row, users in zip(grid, members, strict=True):
+        row[: len(users)] = users
+    return grid
+
+
+class Answer(NamedTuple):
+    power: Any
+    iterations: Any
+    trace: Any
+    """[`TRACE_LENGTH`]: the efficiency after each iteration, and then NaN."""
+
+
+def _power(given: Any, grid: np.ndarray) -> Any:
+    power, users = as_numbers(given, "biuf"), int((grid >= 0).sum())
+    if power is None or power.shape not in ((users,), grid.shape):
+        raise Fault(f"must return {users} real powers, one a user, or [cell, user] = {grid.shape}, not {shown(given)}")
+    # Sorting puts the -1 of small cells first.
+    return (power.reshape(-1)[np.argsort(grid, None)[-users:]] if power.ndim == 2 else power).astype(float)
+
+
+def answer_of(found: Any, grid: np.ndarray) -> Answer:
+    """Read a solver's powers, alone or with a report: a pair with a mapping, a mapping, or an object with `power`."""
+    if isinstance(found, tuple) and len(found) == 2 and isinstance(found[1], Mapping):
+        found = {"power": found[0], **found[1]}
+    elif hasattr(found, "power") and not callable(found.power):
+        found = {name: getattr(found, name) for name in Answer._fields if getattr(found, name, None) is not None}
+    report = found if isinstance(found, Mapping) else {"power": found}
+    if "power" not in report or not set(report) <= set(Answer._fields):
+        raise Fault(f"may report only power, iterations and trace, and must report power, not {list(report)!r:.60}")
+    iterations, trace = as_numbers(report.get("iterations", 0), "iuf"), as_numbers(report.get("trace", []), "iuf")
+    if iterations is None or iterations.ndim:
+        raise Fault(f"must report its iterations as one number, not {shown(report['iterations'])}")
+    if trace is None or trace.ndim != 1:
+        raise Fault(f"must report its trace as one efficiency for each iteration, not {shown(report['trace'])}")
+    xp, kept = trace.__array_namespace__(), trace[:TRACE_LENGTH].astype(float)
+    padded = xp.concatenate([kept, xp.full(TRACE_LENGTH - len(kept), xp.nan)])
+    count = iterations.astype(np.int32) if "iterations" in report else np.int32(len(trace))
+    return Answer(_power(report["power"], grid), count, padded)
+
+
+def call_solver(solver: Callable, problem: Problem, key: Any, point: PointView) -> Any:
+    offered = {"key": key, "point": point}
+    return solver(problem, **{name: offered[name] for name in keywords_of(solver, tuple(offered))})
+
+
+def _key_of(problem: Problem) -> Any:
+    """A JAX key from the bits of one problem's gains, so that it does not depend on how a batch is cut into chunks."""
+    xp = problem.gain.__array_namespace__()
+    gain = jax.lax.stop_gradient(problem.gain) if is_traced(problem) else problem.gain
+    bits = gain.astype(np.float32).reshape(-1).view(np.uint32)
+    return xp.stack([bits, bits * (2 * np.arange(len(bits), dtype=np.uint32) + 1)]).sum(1, dtype=np.uint32)
+
+
+def _call_on_rows(solver: Callable, problem: Problem, wanted: Any) -> tuple[Any, Any]:
     """A user's function on every wanted row: vmapped if it is written in JAX, else row by row."""
-    shape, name = problem.noise.shape, CustomSolver.of(solver).removeprefix(CUSTOM)
+    shape, name, grid = problem.noise.shape, CustomFunction.of(solver).removeprefix(CUSTOM), grid_of(problem)
+    takes_key = bool(keywords_of(solver, ("key",)))
 
-    def one(row: Problem) -> Array:
+    def one(row: Problem) -> tuple[Any, Any]:
         with inside_solver(name):
-            power = solver(row)
-        if fault := _fault(power, shape[1]):
-            raise InputError(f"solver {name} must return {shape[1]} real powers, one a user, not {fault}")
-        return power
+            found = call_solver(solver, row, _key_of(row) if takes_key else None, PointView({}))
+        try:
+            return answer_of(found, grid)[:2]
+        except Fault as fault:
+            raise InputError(f"solver {name} {fault}") from None
 
     if is_traced(problem):
-        return jax.vmap(lambda row: jnp.asarray(one(row)))(problem)
+        return jax.vmap(lambda row: jax.tree.map(jnp.asarray, one(row)))(problem)
     problem = jax.tree.map(np.asarray, problem)
-    power = np.full(shape, np.nan)
+    power, iterations = np.full(shape, np.nan), np.zeros(shape[0], np.int32)
     for count, row in enumerate(np.flatnonzero(wanted & np.isfinite(problem.gain).all((1, 2)))):
         answer = one(jax.tree.map(lambda x, row=row: x[row].copy(), problem))
         # Only an answer in JAX invites tracing: NumPy code could trace, and reuse one random draw for all rows.
-        if count == 0 and isinstance(answer, jax.Array):
+        if count == 0 and isinstance(answer[0], jax.Array):
             try:
                 return jax.vmap(one)(problem)
             except (TypeError, IndexError):  # the bases of JAX's errors for code that needs concrete values
                 pass
-        power[row] = answer
-    return power
+        power[row], iterations[row] = answer
+    return power, iterations
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -65,6 +181,9 @@ class UserFunction(Solver):
 
     function: Callable
 
-    def power_in_watts(self, problem: Problem, wanted: Any) -> Any:
-        """Return [problem, receiver], with NaN for the problems that are not `wanted`."""
+    def answers(self, problem: Problem, wanted: Any) -> tuple[Any, Any]:
+        """Return the powers, [problem, receiver], with NaN for problems that are not `wanted`, and the iterations."""
         return _call_on_rows(self.function, problem, wanted)
+
+    def power_in_watts(self, problem: Problem, wanted: Any) -> Any:
+        return self.answers(problem, wanted)[0]

@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -12,8 +13,11 @@ from mimo_jax.backend.devices import device_for, hardware_of
 from mimo_jax.backend.memory import within_memory
 from mimo_jax.core.errors import InputError
 from mimo_jax.core.limits import check_memory
-from mimo_jax.engine.drawing import draw_task
-from mimo_jax.engine.plan import draw_bytes, task_size
+from mimo_jax.engine.array_trials import as_trials
+from mimo_jax.engine.channels import Channels
+from mimo_jax.engine.chunk import problems_of
+from mimo_jax.engine.plan import draw_bytes, error_bytes, task_size, with_given
+from mimo_jax.engine.preparation import prepared
 from mimo_jax.engine.progress import Progress
 from mimo_jax.engine.run import run
 from mimo_jax.engine.study import study_from
@@ -21,6 +25,7 @@ from mimo_jax.engine.task import Task
 from mimo_jax.engine.workers import one_blas_thread
 from mimo_jax.problem.types import Problem
 from mimo_jax.results.store import load
+from mimo_jax.scenario.functions import is_own
 from mimo_jax.scenario.scenario import Scenario
 from mimo_jax.scenario.sources import Study
 
@@ -31,7 +36,14 @@ _HELD_BYTES = 2**28
 """Results up to this size are also held in memory, where they stay as they are when their file is replaced."""
 
 
-def sweep(source: str | os.PathLike | None = None, *, progress: bool = True, **settings: Any) -> "xr.Dataset":
+def _study(source: Any, settings: dict[str, Any]) -> tuple[Study, Path | None]:
+    given = [(name, as_trials(x) if name in ("channel", "schemes") else x) for name, x in settings.items()]
+    return study_from(as_trials(source) if isinstance(source, Problem | Channels) else source, given)
+
+
+def sweep(
+    source: str | os.PathLike | Problem | Channels | None = None, *, progress: bool = True, **settings: Any
+) -> "xr.Dataset":
     """Run a Monte Carlo study: draw random networks, allocate their powers and return every trial.
 
     A key that is given several values is swept, and each combination of swept values is a point. A trial's random
@@ -39,13 +51,17 @@ def sweep(source: str | os.PathLike | None = None, *, progress: bool = True, **s
     interrupted sweep resumes when it is called again.
 
     Args:
-        source: A preset (`paper`, `robust` or `textbook`), a TOML scenario file, or a results file, whose scenario and
-            finished trials are taken over. Without one, every key has its default.
+        source: A preset such as `paper`, a TOML scenario file, or a results file, whose scenario and finished trials
+            are taken over. Or the trials themselves, as a batched `Problem` or `Channels`. Without one, every key has
+            its default.
         progress: Whether to report progress on standard error.
         **settings: Scenario keys, which override those of `source`. Each is a value or a list to sweep. A number is in
             the key's own unit, and a string may give a unit or a range, as in `"20:10:30dBm"`. The run options
             `trials`, `until`, `seed`, `device`, `precision`, `workers`, `save`, `per_user`, `out`, `force`, `shard`,
-            `scheduler` and `allow_changed_solver` go here too, and are not swept.
+            `scheduler` and `allow_changed_solver` go here too, and are not swept. The keys `solver`, `objective`,
+            `precoder`, `channel` and `transform` also take your own functions. `parameters` maps further names to
+            the values that those read, and `schemes` maps names to a solver or to keys, as the dimension `scheme`.
+            `functions` lists the functions that a file calls `custom:NAME`.
 
     Returns:
         A dataset with one dimension for each swept key, then `trial`. Each trial has its `status` (see `Status`),
@@ -63,7 +79,7 @@ def sweep(source: str | os.PathLike | None = None, *, progress: bool = True, **s
         print(mj.summarize(results).energy_efficiency)
         ```
     """
-    study, earlier = study_from(source, settings.items())
+    study, earlier = _study(source, settings)
     held = run(study, earlier, Progress(progress), _HELD_BYTES)
     if held is not None:
         return held.dataset()
@@ -71,17 +87,18 @@ def sweep(source: str | os.PathLike | None = None, *, progress: bool = True, **s
     return load(study.options.out)
 
 
-def _one_point(study: Study, from_preset: bool) -> dict[str, Any]:
-    """The study's only point. A preset's own sweep gives way to the key's default."""
+def _at_one_point(study: Study, from_preset: bool) -> Study:
+    """The study without its dimensions. A preset's own sweep gives way to the key's default."""
     settings = {}
     for name, setting in study.scenario.settings.items():
         if len(setting.values) == 1:
             settings[name] = setting._replace(swept=False)
         elif setting.by_user or not from_preset:
             raise InputError(f"draw gives one point's trials, but {name} has {len(setting.values)} values; choose one")
-    scenario = Scenario(settings)
-    scenario.review()
-    return scenario.point(())
+    # No solver is called, so one that a results file names need not be given again.
+    named = [name for name in ("solver", "objective") if name in settings and is_own(settings[name].values[0])]
+    scenario = Scenario({name: setting for name, setting in settings.items() if name not in named})
+    return prepared(Study(scenario, dataclasses.replace(study.options, save=())))
 
 
 def draw(source: str | os.PathLike | None = None, **settings: Any) -> Problem:
@@ -107,16 +124,18 @@ def draw(source: str | os.PathLike | None = None, **settings: Any) -> Problem:
         solution = mj.solve(problem)
         ```
     """
-    study, earlier = study_from(source, settings.items())
-    point, options = _one_point(study, earlier is None), study.options
+    study, earlier = _study(source, settings)
+    scenario, options = _at_one_point(study, earlier is None)
+    point = scenario.point(())
     users, trials = point["cells"] * point["users"], options.trial_range
-    check_memory(draw_bytes(point) + 64 * len(trials) * users * (users + point["cells"]), "draw fewer trials at a time")
+    each = 64 * users * (users + point["cells"]) + error_bytes(point)
+    check_memory(draw_bytes(point) + len(trials) * each, "draw fewer trials at a time")
     device = device_for(options.device)
     _, across, stations = task_size([point], len(trials), (), hardware_of([device]))
 
-    def problems_of(task: Task) -> Problem:
+    def drawn(task: Task) -> Problem:
         with eagerly(device):
-            problem = to_numpy(draw_task(task, {"beta", "balls"}).problem)
+            problem = to_numpy(problems_of(task, {"beta", "balls"}).design)
         return jax.tree.map(lambda x: x[: task.size], problem)
 
     parts = []
@@ -125,5 +144,5 @@ def draw(source: str | os.PathLike | None = None, **settings: Any) -> Problem:
             task = Task(
                 (((), point),), trials[first : first + across], (1, across), options.seed, "float64", (), stations
             )
-            parts += within_memory(problems_of, task, device, task.kind)
+            parts += within_memory(drawn, with_given(task), device, task.kind)
     return dataclasses.replace(jax.tree.map(lambda *xs: np.concatenate(xs), *parts))

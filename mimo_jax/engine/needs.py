@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 from mimo_jax.backend.chunks import THREADS_A_CARD
 from mimo_jax.backend.devices import Hardware, devices_for, hardware_of
-from mimo_jax.channel.config import geometry_of, model_of
 from mimo_jax.core.errors import InputError
 from mimo_jax.core.limits import PROGRAM_BYTES, check_memory, core_count, in_words, memory_limit
 from mimo_jax.core.wording import option
+from mimo_jax.engine.origins import drop_key, model_key
 from mimo_jax.engine.plan import Point, task_bytes, task_size
 from mimo_jax.engine.workers import TASKS_A_THREAD
 from mimo_jax.results.schema import Schema
@@ -32,7 +32,7 @@ def needs_of(schema: Schema, to_file: bool) -> Needs:
     groups: dict[tuple, list[Point]] = defaultdict(list)
     for index, point in scenario.points():
         if index not in scenario.meaningless:
-            groups[model_of(point), geometry_of(point), point["starts"]].append(point)
+            groups[model_key(point, schema.names), drop_key(point), point["starts"]].append(point)
     chunk = rows = 0
     for points in groups.values():
         size = task_size(points, options.trials, schema.names, hardware)

@@ -9,14 +9,15 @@ import jax
 import numpy as np
 
 from mimo_jax.backend.devices import devices_for
-from mimo_jax.channel.power_model import budget_of
 from mimo_jax.channel.random import DRAW_VERSION
-from mimo_jax.core.errors import InputError, check_output
+from mimo_jax.core.errors import InputError, check_output, warn
 from mimo_jax.core.status import Status, tally
 from mimo_jax.core.version import __version__
 from mimo_jax.engine.cluster import cluster_workers
 from mimo_jax.engine.needs import check_needs
+from mimo_jax.engine.origins import budget_at
 from mimo_jax.engine.plan import tasks_for
+from mimo_jax.engine.preparation import prepared
 from mimo_jax.engine.progress import Progress
 from mimo_jax.engine.reuse import earlier_blocks
 from mimo_jax.engine.until import Rounds
@@ -25,30 +26,29 @@ from mimo_jax.results.coverage import Coverage, invalid_blocks
 from mimo_jax.results.files import check_results_name
 from mimo_jax.results.journal import Journal
 from mimo_jax.results.provenance import fingerprinted, present_provenance
-from mimo_jax.results.schema import Block, Schema
+from mimo_jax.results.schema import EQUIVALENT, Block, Schema, has_equivalent_vectors
 from mimo_jax.results.sinks import MemorySink
 from mimo_jax.results.variables import PROBLEM_UNITS
 from mimo_jax.results.writer import Writer
 from mimo_jax.scenario.fingerprint import own_changes_ignored
-from mimo_jax.scenario.key import require_function
 from mimo_jax.scenario.sources import Study
 
 
 def schema_for(study: Study) -> Schema:
     """Check the study, and describe the results that it will give."""
-    scenario, options = study
-    if "gain" in options.save and "exact" in scenario.values("bound"):
-        raise InputError("save = gain cannot go with bound = exact, whose gains depend on the powers")
+    options = study.options
+    if "gain" in options.save and (bounds := {"exact", "quantile"}.intersection(study.scenario.values("bound"))):
+        raise InputError(f"save = gain cannot go with bound = {min(bounds)}, whose gains depend on the powers")
     if not options.trial_range:
         raise InputError(f"this shard would be empty: there are more shards than the {options.trials} trials")
-    for solver in scenario.values("solver"):
-        require_function(solver)
     device = f"dask ({options.device})" if options.scheduler else devices_for(options.device)[0].platform
-    scenario.review()
-    problem = {}
-    if "gain" in options.save:
-        budgets = [budget_of(point) for _, point in scenario.points()]
+    study = prepared(study)
+    scenario, problem = study.scenario, {}
+    if "gain" in options.save and not scenario.changes_problem:
+        budgets = [budget_at(point) for _, point in scenario.points()]
         problem = {name: np.reshape([budget[name] for budget in budgets], scenario.shape) for name in PROBLEM_UNITS}
+    if has_equivalent_vectors(study):
+        warn(f"fading = iid draws no vectors, so {EQUIVALENT}")
     versions = {"draw_version": DRAW_VERSION, "mimo_jax_version": __version__, "jax_version": jax.__version__}
     return Schema(study, versions | present_provenance(scenario) | {"device": device}, problem)
 

@@ -10,15 +10,32 @@ import h5py
 
 from mimo_jax.core.errors import InputError, unknown
 from mimo_jax.results.store import ResultsFile, parts_folder
+from mimo_jax.scenario.given import GivenTrials
+from mimo_jax.scenario.key import squeezed
+from mimo_jax.scenario.options import RunOptions
 from mimo_jax.scenario.sources import PRESETS, Study, from_file, preset, preset_named
 
 
-def study_from(source: str | os.PathLike | None, given: Iterable[tuple[str, Any]]) -> tuple[Study, Path | None]:
-    """The study that a preset, a scenario file or a results file describes, and that results file."""
+def study_from(source: Any, given: Iterable[tuple[str, Any]]) -> tuple[Study, Path | None]:
+    """The study that a preset, given trials, a scenario file or a results file describes, and that results file."""
+    given = list(given)
+    if isinstance(source, GivenTrials):
+        source, given = None, [("channel", source), *given]
+    study, earlier = _described(source, given)
+    counts = [
+        x.function.count for x in study.scenario.values("channel") if isinstance(getattr(x, "function", 0), GivenTrials)
+    ]
+    is_set = any(squeezed(name) == "trials" and value is not None for name, value in given)
+    if counts and not is_set and not earlier and study.options.trials == RunOptions.trials:
+        study = study.overridden([("trials", min(counts))])
+    return study, earlier
+
+
+def _described(source: Any, given: list[tuple[str, Any]]) -> tuple[Study, Path | None]:
     if source is None:
         return Study().overridden(given), None
     if not isinstance(source, str | os.PathLike):
-        raise InputError(f"the scenario must be a preset's name or a path, not {source!r:.60}")
+        raise InputError(f"the scenario must be a preset's name, a path or a Problem, not {source!r:.60}")
     if preset_named(source):
         return preset(source).overridden(given), None
     path = Path(source).expanduser()

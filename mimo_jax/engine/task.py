@@ -3,7 +3,10 @@
 import math
 from typing import Any, NamedTuple
 
-from mimo_jax.channel.config import model_of
+import numpy as np
+
+from mimo_jax.engine.origins import has_vectors, model_key, repeats_of
+from mimo_jax.scenario.given import Piece
 from mimo_jax.scenario.keys import SOLVER_KEYS
 from mimo_jax.scenario.scenario import Index
 
@@ -21,27 +24,42 @@ class Task(NamedTuple):
     """The datasets to deliver."""
     stations: int = 1
     """For how many stations correlated fading is drawn at once."""
+    axes: tuple[str, ...] = ()
+    """The sweep's dimensions, by which a message names a point."""
+    varying: tuple[str, ...] = ()
+    """The names whose values differ among the sweep's points."""
+    given: tuple[range, Piece] | None = None
+    """Where the trials are given: some that include the task's, and their numbers."""
 
     @property
     def size(self) -> int:
         return len(self.points) * len(self.trials)
 
     @property
+    def wanted(self) -> np.ndarray:
+        """For each row of the compiled shape, point by point: whether it is not padding."""
+        along, across = map(np.arange, self.shape)
+        return np.outer(along < len(self.points), across < len(self.trials)).ravel()
+
+    @property
     def gains(self) -> int:
         """How many gains the compiled shape draws, counting each fading draw, and each antenna that is drawn."""
-        model = model_of(self.points[0][1])
-        repeats = max(model.realizations, 1) * max(model.antennas, 1)
-        return math.prod(self.shape) * (model.cells * model.users) ** 2 * repeats
+        point = self.points[0][1]
+        repeats = repeats_of(point, has_vectors(point, self.names))
+        return math.prod(self.shape) * (point["cells"] * point["users"]) ** 2 * repeats
 
     @property
     def kind(self) -> tuple:
         """Equal for tasks that need the same memory at the same footprint."""
         point = self.points[0][1]
-        return model_of(point), tuple(str(point[key]) for key in SOLVER_KEYS), self.precision, self.names
+        return model_key(point, self.names), tuple(str(point[key]) for key in SOLVER_KEYS), self.precision, self.names
 
     @property
     def footprint(self) -> int:
         return math.prod(self.shape) * self.stations
+
+    def by_point(self) -> list["Task"]:
+        return [self._replace(points=(point,), shape=(1, self.shape[1])) for point in self.points]
 
     def halves(self) -> list["Task"]:
         """The same work in half the memory: fewer points, else fewer trials, else fewer stations at once."""

@@ -15,7 +15,7 @@ from mimo_jax.backend.devices import Hardware, devices_for, hardware_of
 from mimo_jax.engine.chunk import compute
 from mimo_jax.engine.task import Task
 from mimo_jax.results.schema import Block
-from mimo_jax.scenario.solver_errors import failed_solver
+from mimo_jax.scenario.solver_errors import failure_of
 
 TASKS_A_THREAD = 3
 """One under way, and enough waiting that the thread never idles while results are collected."""
@@ -77,7 +77,7 @@ def local_workers(choice: str, count: int) -> Iterator[Workers]:
         with one_blas_thread():
             yield Workers(lambda task: pool.submit(run, task), lambda: threads, hardware, f"{where}, {count} worker(s)")
     except Exception as error:
-        if failed_solver(error):  # or a late chunk could change the solver's state after its run has ended
+        if failure_of(error):  # or a late chunk could change the function's state after its run has ended
             pool.shutdown(cancel_futures=True)
         raise
     finally:

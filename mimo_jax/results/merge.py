@@ -13,13 +13,13 @@ from mimo_jax.results.provenance import (
     OUTDATED,
     changed_solvers,
     entries_in,
-    in_words,
-    what_differs,
     fingerprints_attribute,
     fingerprints_in,
+    in_words,
     is_outdated,
     warn_if_outdated,
     warn_unchecked,
+    what_differs,
 )
 from mimo_jax.results.schema import Schema
 from mimo_jax.results.sinks import FileSink

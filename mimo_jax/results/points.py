@@ -8,14 +8,15 @@ import numpy as np
 import xarray as xr
 
 from mimo_jax.core.errors import InputError, unknown
+from mimo_jax.results.allocations import as_results
 from mimo_jax.results.provenance import warn_if_outdated
 from mimo_jax.results.variables import VARIABLES, sizes_of
-from mimo_jax.scenario.key import Key
 from mimo_jax.scenario.cell_free import stations_of
+from mimo_jax.scenario.key import Key
 from mimo_jax.scenario.keys import KEYS, canonical
 from mimo_jax.scenario.own_keys import FIELD_KEYS, SCHEME, STATED
-from mimo_jax.scenario.solver_names import held_name
 from mimo_jax.scenario.scenario import Index
+from mimo_jax.scenario.solver_names import held_name
 from mimo_jax.scenario.sources import from_toml
 
 _PIECE_VALUES = 2**20
@@ -41,7 +42,8 @@ class Points:
         lost: The swept keys whose value is no longer known, as after `sel(..., drop=True)`. A point lacks them.
     """
 
-    def __init__(self, results: xr.Dataset, piece_values: int = _PIECE_VALUES) -> None:
+    def __init__(self, results: Any, piece_values: int = _PIECE_VALUES) -> None:
+        results = as_results(results)
         if not isinstance(results, xr.Dataset):
             raise InputError(f"expected the dataset that sweep or load returns, not {type(results).__name__}")
         for name in ("status", "energy_efficiency", "sum_rate"):
@@ -64,7 +66,9 @@ class Points:
         self.lost = {name for name, values in scenario.axes.items() if len(values) > 1} - {*self.axes, *self._selected}
         schemes = self.axes.get(SCHEME) or [self._selected.get(SCHEME)]
         if len(self._schemes) > 1 and not set(schemes) <= set(self._schemes):  # dropped, or renamed since
-            self.lost |= {name for name in scenario.varying if name not in scenario.axes and len(scenario.values(name)) > 1}
+            self.lost |= {
+                name for name in scenario.varying if name not in scenario.axes and len(scenario.values(name)) > 1
+            }
         self._piece_values = piece_values
         self._loaded: dict[str, xr.Variable] = {}
         first = scenario.point((0,) * len(scenario.axes))

@@ -37,7 +37,7 @@ def warn_if_outdated(attributes: Attributes, points: Iterable[Point], name: obje
 
 
 def fingerprints_in(attributes: Attributes) -> dict[str, str]:
-    """The stored fingerprint of each user's function, by its `entry_of`. An attribute that cannot be read counts as none."""
+    """The stored fingerprints, each under its `entry_of`. An attribute that cannot be read counts as none."""
     try:
         return {name: text for name, text in json.loads(attributes["solver_fingerprints"]).items() if text.strip()}
     except (KeyError, ValueError, TypeError, AttributeError):

@@ -11,12 +11,22 @@ import numpy as np
 from mimo_jax.results.digest import LATER_DIGESTS
 from mimo_jax.results.variables import VARIABLES, sizes_of, variables_of
 from mimo_jax.scenario.cell_free import stations_of
+from mimo_jax.scenario.functions import is_own
 from mimo_jax.scenario.scenario import Index
 from mimo_jax.scenario.sources import Study
 
 FORMAT_VERSION = 1
 PENDING = -1
 """The status of a trial that an unfinished run has yet to compute. No finished file holds it."""
+EQUIVALENT = "the stored channels and beams are equivalent ones: they have the model's law and give the same gains"
+
+
+def has_equivalent_vectors(study: Study) -> bool:
+    """Whether vectors are stored for a model that draws only their inner products."""
+    return not {"channel", "beams"}.isdisjoint(study.options.save) and any(
+        point["fading"] == "iid" and not is_own(point["channel"]) and not is_own(point["precoder"])
+        for _, point in study.scenario.points()
+    )
 
 
 def _extents(point: Mapping[str, Any]) -> tuple[int, int, int, int]:
@@ -119,6 +129,7 @@ class Schema:
             **run,
             **self.provenance,
             **shard,
+            **({"vectors": EQUIVALENT} if has_equivalent_vectors(self.study) else {}),
         }
 
     def padded(self, name: str, values: np.ndarray) -> np.ndarray:

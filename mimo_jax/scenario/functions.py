@@ -24,6 +24,10 @@ class CustomFunction(str):
     function: Any
     use: str
     """Names this one use of the function, in every process, so that what is learnt of it outlives no sweep."""
+    reads: tuple[str, ...] = ()
+    """Of a channel: the keys that it was seen to read. Points that agree on them are put side by side."""
+    bytes_a_link: float = 0
+    """Of a channel: the memory that a draw needs, for each link and antenna."""
 
     @classmethod
     def of(cls, function: Any, text: str | None = None) -> "CustomFunction":

@@ -43,6 +43,8 @@ class GivenTrials(abc.ABC):
     cells: int
     users: int
     """Of the largest cell."""
+    total_users: int | None = None
+    """Of the whole network. It is only needed if the cells are unequal."""
     antennas: int | None = None
     """None if there are no channel vectors."""
     keys: frozenset[str] = frozenset()

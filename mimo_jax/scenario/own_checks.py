@@ -18,6 +18,7 @@ _INSTEAD = {
     "circuit_power": "fixed_power, antenna_power and user_power",
     "error_bound": "uncertainty",
     "regularization": "pilot_power",
+    "total_users": "cells and users",
 }
 
 
@@ -50,9 +51,22 @@ def _own_conflicts(point: Point) -> Iterator[str]:
         for name in ("channel", "precoder"):
             if is_own(point[name]):
                 yield f"your own {name} cannot go with layout = cell-free; let channel return a cell-free Problem"
+    if has_own_channel(point):
+        if point["uncertainty_scale"] == "outage":
+            yield "uncertainty_scale = outage needs a built-in channel; let yours give its own error_bound"
+    elif is_own(point["precoder"]):
+        if point["bound"] == "quantile":
+            yield "bound = quantile needs a built-in precoder, or your own channel with its error_covariance"
+        if point["uncertainty_scale"] == "outage" and point["fading"] == "local-scattering":
+            yield "uncertainty_scale = outage with fading = local-scattering needs a built-in precoder"
 
 
 def conflict(point: dict[str, Any]) -> str | None:
     """Why this point has no meaning, or None."""
-    own = next(_own_conflicts(point), None) or (None if has_own_channel(point) else next(_built_in_conflicts(point), None))
-    return own or checks.conflict(in_numbers(point))
+    if found := next(_own_conflicts(point), None):
+        return found
+    if not has_own_channel(point):
+        return next(_built_in_conflicts(point), None) or checks.conflict(in_numbers(point))
+    # The user's channels have no layout, and bring their own estimation errors.
+    no_layout = {"layout": "line", "wrap_around": False, "cell_radius": point["min_distance"], "association": "nearest"}
+    return checks.conflict(in_numbers(point) | no_layout | {"estimator": "mmse"})

@@ -18,6 +18,7 @@ from mimo_jax.scenario.ranges import MOST_VALUES, expand, items_of
 SCHEME = "scheme"
 STATED = "keys that were set"
 """A point with the user's own channel has this entry. Only those keys replace the fields of the user's problems."""
+TOTAL_USERS = "total_users"
 
 EXTRA_KEYS = {
     key.name: key
@@ -26,6 +27,7 @@ EXTRA_KEYS = {
         Key("circuit_power", 0.0, "Circuit power of the whole network.", "W", label="Circuit power"),
         Key("error_bound", 0.0, "Squared radius of every link's error ball.", label="Error bound, r²"),
         Key("regularization", 0.0, "Noise power over pilot power, for rzf and m-mmse.", label="Regularisation, ξ"),
+        Key(TOTAL_USERS, 1, "Users in the whole network. The engine sets it where the cells are unequal.", low=1),
     )
 }
 """They go only with the user's own channels, and a point has them only if they were set."""

@@ -107,7 +107,9 @@ class Scenario:
         if cell_free.is_cell_free(point) and "layout" in self.varying and len(self.values("layout")) > 1:
             point |= {"cells": 1, "pilot_reuse": 1}
         # Swept beside instantaneous rates, the hardening bound ignores the default ball, which they need.
-        beside = point["rate_model"] == "hardening" and (len(self.values("rate_model")) > 1 or "rate_model" in of_scheme)
+        beside = point["rate_model"] == "hardening" and (
+            len(self.values("rate_model")) > 1 or "rate_model" in of_scheme
+        )
         if beside and all(point[name] == KEYS[name].default for name in checks.BALL_KEYS):
             point |= {"uncertainty": 0.0, "bound": "none"}
         if has_own_channel(point):

@@ -137,5 +137,7 @@ def with_functions(settings: Mapping[str, Setting], functions: list) -> dict[str
         for scheme, value in zip(setters, values[len(own) :], strict=True):
             scheme.settings[name] = value
     if unused:
-        raise InputError(f"a function was given for {min(unused)}, but no key or scheme of this scenario has that value")
+        raise InputError(
+            f"a function was given for {min(unused)}, but no key or scheme of this scenario has that value"
+        )
     return found | ({SCHEME: settings[SCHEME]._replace(values=tuple(schemes))} if schemes else {})

@@ -1,32 +1,46 @@
-"""Exceptions from a user's solver, told apart from our own so that they keep their tracebacks."""
+"""Exceptions from a user's function, told apart from our own so that they keep their tracebacks."""
 
 import contextlib
 from collections.abc import Iterator
 
-_NOTE = "Raised inside the solver "
+_NOTE = "Raised inside "
 
 
 @contextlib.contextmanager
-def inside_solver(name: str) -> Iterator[None]:
-    """Add the solver's name to any exception of the block, as a note that also travels from a Dask worker.
+def inside_function(description: str, place: str = "") -> Iterator[None]:
+    """Add the function and the place to any exception of the block, as a note that also travels from a Dask worker.
 
     `SystemExit` and its like become a `RuntimeError`: they would end the program, or a worker, without a word.
     """
+    note = _NOTE + description + (f"\n{place}" if place else "")
     try:
         yield
     except KeyboardInterrupt:
         raise
     except Exception as error:
-        if _NOTE + name not in getattr(error, "__notes__", ()):
-            error.add_note(_NOTE + name)
+        if note not in getattr(error, "__notes__", ()):
+            error.add_note(note)
         raise
     except BaseException as error:
-        failure = RuntimeError(f"the solver {name} raised {error!r}")
-        failure.add_note(_NOTE + name)
+        failure = RuntimeError(f"{description} raised {error!r}")
+        failure.add_note(note)
         raise failure from error
 
 
-def failed_solver(error: BaseException) -> str | None:
-    """The name of the solver that raised `error` or its cause, if one did."""
+def inside_solver(name: str) -> contextlib.AbstractContextManager:
+    return inside_function(f"the solver {name}")
+
+
+def failure_of(error: BaseException) -> str | None:
+    """Which function of the user's raised `error` or its cause, and where, if one did."""
     notes = [note for link in (error, error.__cause__) for note in getattr(link, "__notes__", ())]
-    return next((note.removeprefix(_NOTE) for note in reversed(notes) if note.startswith(_NOTE)), None)
+    for note in reversed(notes):
+        if note.startswith(_NOTE):
+            description, _, place = note.removeprefix(_NOTE).partition("\nat ")
+            return f"{description} failed" + (f" at {place}" if place else "")
+    return None
+
+
+def failed_solver(error: BaseException) -> str | None:
+    failure = failure_of(error)
+    return failure and failure.removeprefix("the solver ").removesuffix(" failed")

@@ -1,4 +1,4 @@
-"""Finding solvers, schemes and other values by name among those of some results. A user's name may hold any character, commas too."""
+"""Finding a solver or a scheme by name among those of some results. A user's name may hold commas too."""
 
 from collections.abc import Sequence
 

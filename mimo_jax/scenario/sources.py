@@ -19,7 +19,7 @@ from mimo_jax.scenario.scenario import Scenario
 from mimo_jax.scenario.settings import Setting, parse_parameters, parse_schemes, parse_setting, with_functions
 from mimo_jax.scenario.text import decoded
 
-PRESETS = ("paper", "robust", "textbook", "cell-free")
+PRESETS = ("paper", "robust", "textbook", "cell-free", "outage")
 MOST_FILE_BYTES = 2**22
 _SECTIONS = ("parameters", "schemes")
 _OTHER_NAMES = (*OPTION_NAMES, *EXTRA_KEYS, *_SECTIONS, "functions")
