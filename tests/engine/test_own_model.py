@@ -64,7 +64,9 @@ def test_a_channel_function_is_drawn_from_one_key_at_every_point_and_traced_once
     for k_factor in (0, 10):
         at = results.sel(k_factor=k_factor, max_power=2)
         with jax.enable_x64(True):
-            drawn = [rician(key, {"k_factor": k_factor, "antennas": 4}) for key in random_keys(0, "channel", np.arange(6))]
+            drawn = [
+                rician(key, {"k_factor": k_factor, "antennas": 4}) for key in random_keys(0, "channel", np.arange(6))
+            ]
         estimate, channel = (np.stack([getattr(x, name) for x in drawn]) for name in ("estimate", "channel"))
         np.testing.assert_allclose(at.channel, channel, rtol=1e-12)
         beams = np.einsum("tbbkm->tbkm", estimate)
@@ -78,7 +80,9 @@ def test_a_channel_function_is_drawn_from_one_key_at_every_point_and_traced_once
 
 def test_numpy_functions_give_their_own_sizes_and_take_our_uncertainty():
     keys = {"cells": ..., "users": ..., "antennas": ..., "save": "channel,gain", "bound": "paper", **NORMALISED}
-    results = sweep(channel=in_numpy, precoder=["zf", lambda h: np.linalg.pinv(h).conj().T], uncertainty=[0, 0.01], **keys)
+    results = sweep(
+        channel=in_numpy, precoder=["zf", lambda h: np.linalg.pinv(h).conj().T], uncertainty=[0, 0.01], **keys
+    )
     exact = results.sel(uncertainty=0, precoder="zf")
     np.testing.assert_allclose(exact.channel[3], in_numpy(random_keys(0, "channel", np.array([3]))[0], {}).estimate)
     assert exact.gain[:, 0, 1].max() < 1e-20
@@ -135,7 +139,9 @@ def test_a_transform_may_change_the_limits_from_point_to_point():
     [
         {},
         pytest.param({"fading": "local-scattering", "estimator": "ls"}, marks=pytest.mark.slow),
-        pytest.param({"fading": "rician", "estimator": "mmse", "link": "uplink", "pilot_power": 0.1}, marks=pytest.mark.slow),
+        pytest.param(
+            {"fading": "rician", "estimator": "mmse", "link": "uplink", "pilot_power": 0.1}, marks=pytest.mark.slow
+        ),
         pytest.param({"rate_model": "hardening", "estimator": "mmse", "realizations": 30}, marks=pytest.mark.slow),
         pytest.param({"max_antenna_power": 0.2}, marks=pytest.mark.slow),
     ],
@@ -153,7 +159,11 @@ def test_stored_vectors_give_the_stored_gains(tmp_path):
         assert "equivalent" in results.vectors and results.channel.sel(antennas=3, antenna=3).isnull().all()
         at = results.sel(antennas=4)
         np.testing.assert_allclose(gains(at.beams.values, at.estimate.values), at.gain, rtol=1e-9)
-        true = rates(gains(at.beams.values, at.channel.values) * np.where(np.eye(4), 1, 1), by_user(at.power), at.problem_noise.item())
+        true = rates(
+            gains(at.beams.values, at.channel.values) * np.where(np.eye(4), 1, 1),
+            by_user(at.power),
+            at.problem_noise.item(),
+        )
         sinr = at.problem_snr_gap.item() * (2**true - 1)
         np.testing.assert_allclose(by_user(at.true_rate), 180e3 * np.log2(1 + sinr), rtol=1e-7)
     phases = sweep(precoder=lambda h: h / abs(h), save="beams")
@@ -162,7 +172,9 @@ def test_stored_vectors_give_the_stored_gains(tmp_path):
 
 def uneven(trials=6):
     gain = np.random.default_rng(1).exponential(size=(trials, 4, 4)) * (0.1 + 5 * np.eye(4))
-    return mj.Problem(gain=gain, noise=0.1, cell=[7, 2, 7, 7], max_power=[1, 3], min_rate=[0, 0.1, 0.2, 0], circuit_power=1)
+    return mj.Problem(
+        gain=gain, noise=0.1, cell=[7, 2, 7, 7], max_power=[1, 3], min_rate=[0, 0.1, 0.2, 0], circuit_power=1
+    )
 
 
 def test_a_batched_problem_is_swept_with_its_unequal_cells_and_its_own_fields():
@@ -224,15 +236,31 @@ def spoiled_at_trial_4(key, point):
 @pytest.mark.parametrize(
     ("keys", "kind", "message"),
     [
-        ({"channel": spoiled_at_trial_4}, mj.InputError, "channel spoiled_at_trial_4 gave NaN.*estimate.*k_factor = 3, trial 4"),
+        (
+            {"channel": spoiled_at_trial_4},
+            mj.InputError,
+            "channel spoiled_at_trial_4 gave NaN.*estimate.*k_factor = 3, trial 4",
+        ),
         ({"channel": lambda key, point: np.ones(3)}, mj.InputError, "channel lambda must return mimo_jax.Channels"),
         ({"channel": lambda key, point: mj.Channels(np.ones((2, 2, 3, 4)))}, mj.InputError, r"\(2, 2, 2, 4\).*trial 0"),
-        ({"channel": lambda key, point: point["k"]}, KeyError, "neither a key(.|\n)*channel lambda\nat k_factor = 0, trial 0"),
+        (
+            {"channel": lambda key, point: point["k"]},
+            KeyError,
+            "neither a key(.|\n)*channel lambda\nat k_factor = 0, trial 0",
+        ),
         ({"transform": lambda problem, point: None}, mj.InputError, "transform lambda must return a mimo_jax.Problem"),
-        ({"channel": in_numpy, "precoder": lambda h: h.T}, mj.InputError, r"precoder lambda .* \(2, 4\), not shape \(4, 2\)"),
+        (
+            {"channel": in_numpy, "precoder": lambda h: h.T},
+            mj.InputError,
+            r"precoder lambda .* \(2, 4\), not shape \(4, 2\)",
+        ),
         ({"solver": lambda problem: np.ones(4) * 1j}, mj.InputError, "solver lambda .* complex .* trial 0"),
         ({"solver": lambda problem: np.array([1, 1, 1, np.nan])}, mj.InputError, "solver lambda returned NaN"),
-        ({"solver": lambda problem, point: np.ones(4) * (1 // (3 - point["k_factor"]))}, ZeroDivisionError, "k_factor = 3, trial 0"),
+        (
+            {"solver": lambda problem, point: np.ones(4) * (1 // (3 - point["k_factor"]))},
+            ZeroDivisionError,
+            "k_factor = 3, trial 0",
+        ),
     ],
 )
 def test_a_failing_function_is_named_with_its_point_and_trial(keys, kind, message):
