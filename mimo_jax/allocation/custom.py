@@ -78,12 +78,12 @@ def as_numbers(value: Any, kinds: str) -> Any:
     return array if array.dtype.kind in kinds else None
 
 
-def shown(value: Any) -> str:
-    """What a function returned, in a few words."""
+def shown(value: Any, real: bool = False) -> str:
+    """What a function returned, in a few words. `real` says that it should not have been complex."""
     array = as_numbers(value, "biufc")
     if array is None or not array.ndim:
         return " ".join(f"{value!r:.40}".split())
-    return f"{'complex numbers of ' * (array.dtype.kind == 'c')}shape {array.shape}"
+    return f"{'complex numbers of ' * (real and array.dtype.kind == 'c')}shape {array.shape}"
 
 
 def grid_of(problem: Problem) -> np.ndarray:
@@ -106,7 +106,7 @@ class Answer(NamedTuple):
 def _power(given: Any, grid: np.ndarray) -> Any:
     power, users = as_numbers(given, "biuf"), int((grid >= 0).sum())
     if power is None or power.shape not in ((users,), grid.shape):
-        raise Fault(f"must return {users} real powers, one a user, or [cell, user] = {grid.shape}, not {shown(given)}")
+        raise Fault(f"must return {users} real powers, one a user, or [cell, user] = {grid.shape}, not {shown(given, True)}")
     # Sorting puts the -1 of small cells first.
     return (power.reshape(-1)[np.argsort(grid, None)[-users:]] if power.ndim == 2 else power).astype(float)
 

@@ -141,7 +141,7 @@ def _constants(jaxpr: Any) -> Iterator[Any]:
             yield from _constants(nested)
 
 
-def _agree(first: Any, second: Any) -> bool:
+def traces_agree(first: Any, second: Any) -> bool:
     """Whether two traces hold the same numbers. They do not if the function has randomness or state of its own."""
 
     def plain(x: Any) -> bytes:
@@ -178,7 +178,7 @@ def _traced(call: Call, point: Point, shapes: Any, names: list[str]) -> _Trace:
                 continue
             return _Trace({name: point.get(name) for name in read})
         static = {name: point.get(name) for name in views[0].read if name not in names}
-        if not _agree(jaxpr, again):
+        if not traces_agree(jaxpr, again):
             return _Trace(static)
         traced = tuple(name for name in names if name in views[0].read)
         return _Trace(static, traced, _function_of(jaxpr, jax.tree.structure(tree), names, traced))

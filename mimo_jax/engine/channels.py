@@ -52,7 +52,7 @@ def _per_link(name: str, value: Any, links: tuple[int, ...]) -> Any:
     try:
         return array.__array_namespace__().broadcast_to(array.astype(float), links)
     except (AttributeError, ValueError):
-        raise Fault(f"must give a real {name} that fits [bs, cell, user] = {links}, not {shown(value)}") from None
+        raise Fault(f"must give a real {name} that fits [bs, cell, user] = {links}, not {shown(value, True)}") from None
 
 
 def _covariance(value: Any, links: tuple[int, ...], antennas: int) -> Any:

@@ -5,12 +5,13 @@ import math
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from mimo_jax.allocation.custom import PointView, grid_of
 from mimo_jax.backend.context import eagerly
 from mimo_jax.core.errors import InputError, warn
-from mimo_jax.engine.calling import Call, call_once, described, fixed_generator
+from mimo_jax.engine.calling import Call, call_once, described, fixed_generator, traces_agree
 from mimo_jax.engine.channels import CHANNEL_KEYS, Channels
 from mimo_jax.engine.origins import VECTORS
 from mimo_jax.engine.task import Task
@@ -46,16 +47,16 @@ def _traced_once(function: Any, view: PointView) -> tuple[Any, int] | None:
 
     def draw(key: Any) -> Any:
         found = function(key, view)
-        return (
-            found
-            if isinstance(found, Problem)
-            else Channels(*(x if x is None else jax.numpy.asarray(x) for x in vars(found).values()))
-        )
+        if isinstance(found, Problem):
+            return found
+        return Channels(**{name: jnp.asarray(x) for name, x in vars(found).items() if x is not None})
 
     with contextlib.suppress(Exception, SystemExit), fixed_generator():
-        jaxpr, shapes = jax.make_jaxpr(draw, return_shape=True)(np.zeros(2, np.uint32))
-        made = [x.aval for equation in jaxpr.jaxpr.eqns for x in equation.outvars]
-        if any(jaxpr.jaxpr.invars[0] is x for equation in jaxpr.jaxpr.eqns for x in equation.invars):
+        (jaxpr, shapes), (again, _) = (
+            jax.make_jaxpr(lambda key: draw(key), return_shape=True)(np.zeros(2, np.uint32)) for _ in range(2)
+        )
+        made = [x.aval for equation in jaxpr.jaxpr.eqns for x in equation.outvars] + jax.tree.leaves(shapes)
+        if traces_agree(jaxpr, again):
             return shapes, max(16 * math.prod(getattr(x, "shape", ())) for x in made)
     return None
 

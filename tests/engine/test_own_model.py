@@ -60,7 +60,7 @@ def test_a_channel_function_is_drawn_from_one_key_at_every_point_and_traced_once
 
     keys = {"parameters": {"k_factor": [0, 3, 10]}, "max_power": [1, 2], "save": "channel,beams,beta", **NORMALISED}
     results = sweep(channel=counted, **keys)
-    assert results.status.dims == ("k_factor", "max_power", "trial") and len(traces) == 3  # a probe and two traces
+    assert results.status.dims == ("k_factor", "max_power", "trial") and len(traces) == 4  # twice for its sizes, twice to compile
     for k_factor in (0, 10):
         at = results.sel(k_factor=k_factor, max_power=2)
         with jax.enable_x64(True):

@@ -100,7 +100,7 @@ def test_hardening_ignores_the_default_ball():
     [
         ({"angular_spread_deg": 5}, "angular_spread_deg has no effect"),
         ({"bound": "paper"}, "no guarantee"),
-        ({"estimator": "mmse"}, "only uncertainty_scale = outage"),
+        ({"estimator": "mmse"}, "only bound = quantile and uncertainty_scale = outage"),
         ({"precoder": "zf", "antennas": [4, 8]}, "INVALID: antennas = 4"),
         ({"layout": "hex", "cells": 19, "wrap_around": True, "pilot_reuse": 3}, "across the edge"),
     ],

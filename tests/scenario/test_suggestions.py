@@ -24,9 +24,9 @@ def test_a_slip_gets_a_suggestion(typed, meant):
 @pytest.mark.parametrize(
     ("typed", "choices"),
     [
-        *((typed, list(KEYS)) for typed in ("max_antenna_power", "min_power", "max_rate", "max_distance", "")),
+        *((typed, list(KEYS)) for typed in ("max_station_power", "min_power", "max_rate", "max_distance", "")),
         *((typed, KEYS["precoder"].choices) for typed in ("mr,zf", "mmse", "s-mmse", "pzf", "mf")),
-        ("rician", KEYS["fading"].choices),
+        ("nakagami", KEYS["fading"].choices),
         ("100", ["10", "1000", "200"]),
         ("-0.1", ["0.1", "0.01"]),
         ("gain2", ["gain1", "gain"]),
