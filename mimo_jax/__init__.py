@@ -14,14 +14,17 @@ if TYPE_CHECKING:
     from mimo_jax.core.errors import InputError, ModelWarning
     from mimo_jax.core.status import Status
     from mimo_jax.engine.api import draw, sweep
+    from mimo_jax.engine.channels import Channels
     from mimo_jax.inputs.api import read
     from mimo_jax.problem.types import Problem, Solution
     from mimo_jax.results.plotting.plots import plot
     from mimo_jax.results.store import load
     from mimo_jax.results.summary import summarize
     from mimo_jax.results.tables import as_table
+    from mimo_jax.scenario.each import each
 
 __all__ = [
+    "Channels",
     "Explanation",
     "InputError",
     "ModelWarning",
@@ -30,6 +33,7 @@ __all__ = [
     "Status",
     "as_table",
     "draw",
+    "each",
     "evaluate",
     "explain",
     "load",
@@ -43,6 +47,7 @@ __all__ = [
 ]
 
 _HOMES = {
+    "Channels": "engine.channels",
     "Explanation": "allocation.explanation",
     "InputError": "core.errors",
     "ModelWarning": "core.errors",
@@ -51,6 +56,7 @@ _HOMES = {
     "Status": "core.status",
     "as_table": "results.tables",
     "draw": "engine.api",
+    "each": "scenario.each",
     "evaluate": "allocation.api",
     "explain": "allocation.explanation",
     "load": "results.store",

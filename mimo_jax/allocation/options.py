@@ -15,7 +15,7 @@ from mimo_jax.problem.objectives import OBJECTIVES, Objective, Utility
 from mimo_jax.problem.types import Problem
 from mimo_jax.problem.user_utility import UserUtility
 from mimo_jax.scenario.checks import solver_conflict
-from mimo_jax.scenario.key import CUSTOM, CustomSolver, require_function
+from mimo_jax.scenario.functions import CUSTOM, CustomFunction, require_function
 from mimo_jax.scenario.keys import KEYS, SOLVER_KEYS
 from mimo_jax.solvers.barrier_newton import BarrierNewton
 from mimo_jax.solvers.base import IterativeSolver, Solver
@@ -57,7 +57,7 @@ def options_of(point: Mapping[str, Any]) -> Options:
         objective = UserUtility(objective.function, objective.removeprefix(CUSTOM))
     elif isinstance(objective, str):
         objective = OBJECTIVES[point["objective"]](point["fairness"])
-    if isinstance(solver, CustomSolver):
+    if isinstance(solver, CustomFunction):
         solver = UserFunction(function=solver.function)
     elif isinstance(solver, str):
         solver = SOLVERS[point["solver"]](objective, point["dual_step"])

@@ -51,7 +51,10 @@ def solve_rows(problem: Problem, wanted: Any, options: Options) -> tuple[Solutio
         raise InputError(
             f"{type(solver).__name__} is distributed over cells, so it cannot take a constraint_matrix; use solver auto"
         )
-    if isinstance(solver, UserFunction | FractionalPower):
+    if isinstance(solver, UserFunction):
+        power, iterations = solver.answers(problem, wanted)
+        return dataclasses.replace(evaluate_allocation(problem, power, objective), iterations=iterations), None
+    if isinstance(solver, FractionalPower):
         return evaluate_allocation(problem, solver.power_in_watts(problem, wanted), objective), None
     if isinstance(solver, Heuristic):
         return apply_heuristic(problem, objective, solver), None

@@ -18,7 +18,7 @@ from mimo_jax.cli.setup import mended_cache
 from mimo_jax.core.errors import InputError, ModelWarning, unknown
 from mimo_jax.core.version import __version__
 from mimo_jax.core.wording import naming_flags
-from mimo_jax.scenario.solver_errors import failed_solver
+from mimo_jax.scenario.solver_errors import failure_of
 
 COMMANDS = ("run", "summary", "plot", "export", "solve", "merge", "bench")
 DONE, FAILED, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
@@ -62,9 +62,9 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 
 def _reported(error: Exception, resume: str) -> int:
     """Tell the user of an error, and return the exit status. One that is a fault of ours is raised again."""
-    if (solver := failed_solver(error)) is not None:
+    if (failure := failure_of(error)) is not None:
         traceback.print_exception(error)
-        _complain(f"error: the solver {solver} failed; its traceback is above.{resume}")
+        _complain(f"error: {failure}; its traceback is above.{resume}")
         return FAILED
     if isinstance(error, InputError):
         _complain(f"error: {error}")

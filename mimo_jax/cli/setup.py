@@ -12,8 +12,8 @@ from pathlib import Path
 from typing import Any
 
 from mimo_jax.core.errors import InputError
-from mimo_jax.scenario.key import CUSTOM
-from mimo_jax.scenario.solver_errors import inside_solver
+from mimo_jax.scenario.functions import FUNCTION_KEYS, is_own
+from mimo_jax.scenario.solver_errors import inside_function
 
 
 def _cache_folder() -> Path:
@@ -74,26 +74,27 @@ def mended_cache(warning: str) -> bool:
     return bool(damaged)
 
 
-def _imported(name: str) -> Any:
+def _imported(name: str, role: str) -> Any:
     module, _, function = name.partition(":")
     if os.getcwd() not in sys.path:
         sys.path.append(os.getcwd())
     try:
-        with inside_solver(name):
+        with inside_function(f"the {role} {name}"):
             found = getattr(importlib.import_module(module.removesuffix(".py")), function)
     except (ImportError, AttributeError, SyntaxError, TypeError, ValueError) as error:
-        raise InputError(f"cannot import the solver {name!r}: {error}") from None
+        raise InputError(f"cannot import the {role} {name!r}: {error}") from None
     if not callable(found):
-        raise InputError(f"the solver {name!r} is not a function")
+        raise InputError(f"the {role} {name!r} is not a function")
     return found
 
 
 def with_solvers(given: list[tuple[str, Any]]) -> list[tuple[str, Any]]:
-    """The flags, with each `module:function` of --solver imported. Only a flag can ask for an import."""
+    """The flags, with each `module:function` of --solver and its like imported. Only a flag can ask for an import."""
 
-    def resolved(text: str) -> Any:
+    def resolved(text: str, role: str) -> Any:
         names = [name.strip() for name in text.strip("[] ").split(",")]
-        solvers = [_imported(name) if ":" in name and not name.startswith(CUSTOM) else name for name in names]
-        return solvers if len(names) > 1 or text.startswith("[") else solvers[0]
+        values = [_imported(name, role) if ":" in name and not is_own(name) else name for name in names]
+        return values if len(names) > 1 or text.startswith("[") else values[0]
 
-    return [(name, resolved(value) if name == "solver" else value) for name, value in given]
+    roles = {name: name for name in FUNCTION_KEYS} | {"functions": "function"}
+    return [(name, resolved(x, roles[name]) if name in roles and isinstance(x, str) else x) for name, x in given]

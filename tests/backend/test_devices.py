@@ -133,10 +133,10 @@ def test_solve_halves_its_chunks_and_remembers(cramped):
 def test_draw_halves_down_to_a_few_stations_and_then_says_so(cramped, gpu_backend):
     keys = {"cells": 4, "users": 2, "antennas": 4, "trials": 2, "realizations": 3}
     expected = mj.draw("textbook", **keys).gain
-    sizes = cramped(engine_api, "draw_task", lambda task, _: task.footprint, 2)
+    sizes = cramped(engine_api, "problems_of", lambda task, _: task.footprint, 2)
     np.testing.assert_allclose(mj.draw("textbook", **keys).gain, expected, rtol=1e-6)
     assert sizes == [8, 4, 2, 2]
-    cramped(engine_api, "draw_task", lambda task, _: task.footprint, 0)
+    cramped(engine_api, "problems_of", lambda task, _: task.footprint, 0)
     with pytest.raises(MemoryError, match="a single trial"):
         mj.draw("textbook", **keys)
 
