@@ -43,7 +43,7 @@ def _has_cell_budgets(link: str | None, layout: str | None) -> bool:
 def keys_tell_problem(scenario: Scenario) -> bool:
     """Whether each cell has the one budget `max_power`, and every user the one `min_rate` and `weight`."""
     networks = itertools.product(scenario.values("link"), scenario.values("layout"))
-    return all(itertools.starmap(_has_cell_budgets, networks)) and not getattr(scenario, "changes_problem", False)
+    return all(itertools.starmap(_has_cell_budgets, networks)) and not scenario.changes_problem
 
 
 def stored_digests(study: Study) -> set[str]:

@@ -14,7 +14,7 @@ from mimo_jax.results.records import dims_of
 from mimo_jax.results.units import as_text
 
 _ROWS_ON_A_SCREEN = 24
-"""Over all the tables of a summary, without their headings."""
+"""A sweep of more points is thinned, until its tables have about this many rows together."""
 _WHEN_ANY = ("unconverged_share", "relaxed_share", "violated_share", "partial_share")
 """These appear only where some point has a share above 0."""
 _BASIS = {
@@ -143,7 +143,6 @@ def tables_of(summary: xr.Dataset, columns: Sequence[str] | None, all_rows: bool
     if not all_rows and summary["trials"].size > _ROWS_ON_A_SCREEN:
         shown = _thinned(summary, (_ROWS_ON_A_SCREEN - 4 * bool(peaks)) // (1 + compared))
         footer = _left_out(summary, shown["trials"].size)
-        # A key that is searched keeps all its values here, so thin the peaks by themselves.
         peaks = [_fewer_rows(table, _ROWS_ON_A_SCREEN // 3) for table in peaks]
     names = list(dict.fromkeys(_main_names(shown)))
     efficiencies = [name for name in names if name.endswith("energy_efficiency")]

@@ -6,8 +6,6 @@ from typing import Any, NamedTuple, get_args
 from mimo_jax.core.errors import InputError, unknown
 from mimo_jax.results.points import Points
 from mimo_jax.results.quantities import QUANTITIES, Over
-from mimo_jax.scenario.keys import canonical
-from mimo_jax.scenario.solver_names import held_name
 
 Keys = str | Iterable[str] | None
 _SIZES = ("antennas", "access_points", "users")
@@ -28,7 +26,7 @@ class Request(NamedTuple):
 def _swept(points: Points, spelling: Any, purpose: str) -> str:
     if not isinstance(spelling, str):
         raise InputError(f"cannot {purpose} {spelling!r:.60}: name a swept key")
-    name = spelling if spelling in points.axes else canonical(spelling, tuple(points.axes))
+    name = points.dimension(spelling)
     if name not in points.axes:
         raise InputError(f"cannot {purpose} {name}: it is not swept (swept: {', '.join(points.axes) or 'none'})")
     return name
@@ -41,7 +39,7 @@ def _swept_keys(points: Points, given: Any, purpose: str) -> tuple[str, ...]:
 
 
 def _is_choice(points: Points, name: str) -> bool:
-    return isinstance(points.axes[name][0], str | bool)
+    return any(isinstance(value, str | bool) for value in points.axes[name])
 
 
 def _reference(points: Points, against: Mapping[str, Any]) -> dict[str, int]:
@@ -50,12 +48,7 @@ def _reference(points: Points, against: Mapping[str, Any]) -> dict[str, int]:
     places = {}
     for spelling, given in against.items():
         name = _swept(points, spelling, "compare against")
-        values = points.axes[name]
-        held = held_name(given, values) if name == "solver" and isinstance(given, str) else None
-        value = held or (given if isinstance(given, str) and given in values else points.key(name).parse(given))
-        if value not in values:
-            raise unknown(f"swept value of {name}", value, map(str, values))
-        places[name] = values.index(value)
+        places[name] = points.place(name, given)
     return places
 
 

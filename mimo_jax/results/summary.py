@@ -23,7 +23,7 @@ from mimo_jax.scenario.scenario import Index
 _ALONE = {"mean": Mean, "share": Share, "percentile": Percentile}
 _PAIRED = {"mean": PairedMeans, "share": PairedShares, "percentile": PairedPercentiles}
 _ENDS = ("", "_low", "_high")
-_NEEDED_KEYS = {"cells", "users", "min_rate", "max_power", "bandwidth", "traffic_power", "certify"}
+_NEEDED_KEYS = {"cells", "users", "min_rate", "weight", "max_power", "bandwidth", "traffic_power", "certify"}
 
 
 def _with_ends(*names: str) -> Iterator[str]:
