@@ -11,7 +11,7 @@ from jaxtyping import Array
 from mimo_jax.allocation.custom import Answer, PointView, UserFunction, answer_of, call_solver
 from mimo_jax.allocation.evaluation import evaluate_allocation
 from mimo_jax.allocation.options import Options, checked_options
-from mimo_jax.allocation.pipeline import solve_rows
+from mimo_jax.allocation.pipeline import solve_rows, with_bound_of_optimum
 from mimo_jax.backend.kernel import kernel
 from mimo_jax.core.status import TRACE_LENGTH, Status
 from mimo_jax.engine.calling import Call, over_trials, refusal
@@ -56,6 +56,8 @@ def solve_with_own(task: Task, problem: Problem, options: Options, grid: np.ndar
     call = Call("solver", invoke, _faults, blank, invites_tracing=lambda answer: isinstance(answer.power, jax.Array))
     answer, _ = over_trials(call, task, problem)
     _refuse_missing_answers(task, problem, answer.power)
+    options = options.for_problem(problem)
     solution = evaluate_allocation(problem, answer.power, options.objective)
     trace = _whole_trace(answer.trace, solution.energy_efficiency) if options.trace else None
-    return dataclasses.replace(solution, iterations=answer.iterations), trace
+    found = dataclasses.replace(solution, iterations=answer.iterations), trace
+    return with_bound_of_optimum(problem, task.wanted, options, found) if options.certify else found

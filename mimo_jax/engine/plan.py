@@ -31,6 +31,8 @@ _CPU_WORK = 2**29
 """Bytes that the draw may stream through for one task on a CPU: about a second's worth."""
 _CORE_SECONDS_ON_A_GPU = 100
 """The most work in a GPU's task, as the time that one CPU core would take: 2 s on a card that is 50 times as fast."""
+_MOST_CERTIFIED = 16
+"""A certified trial can take a second, and small tasks keep an interruption cheap."""
 _VECTOR_COPIES = 8
 """Of a trial's channel vectors that drawing them holds at once."""
 _MODELS_AT_ONCE = 4
@@ -151,6 +153,13 @@ def _size_for_gpu(points: Sequence[Point], trials: int, names: tuple[str, ...], 
 
 def task_size(points: Sequence[Point], trials: int, names: tuple[str, ...], hardware: Hardware) -> TaskSize:
     """What to compile for, to compute this many trials of points that share their choices."""
+    size = _fullest_size(points, trials, names, hardware)
+    if points[0]["certify"] and not hardware.gpu:
+        return size._replace(points=1, trials=min(size.trials, _MOST_CERTIFIED))
+    return size
+
+
+def _fullest_size(points: Sequence[Point], trials: int, names: tuple[str, ...], hardware: Hardware) -> TaskSize:
     if has_vectors(points[0], names):
         return _size_for_vectors(points[0], len(points), trials, names, hardware)
     points = list(map(plain, points))

@@ -43,9 +43,9 @@ class Task(NamedTuple):
 
     @property
     def gains(self) -> int:
-        """How many gains the compiled shape draws, counting each fading draw, and each antenna that is drawn."""
+        """How many gains the compiled shape works on, counting each fading draw, drawn antenna and certified box."""
         point = self.points[0][1]
-        repeats = repeats_of(point, has_vectors(point, self.names))
+        repeats = repeats_of(point, has_vectors(point, self.names)) * (point["max_boxes"] if point["certify"] else 1)
         return math.prod(self.shape) * (point["cells"] * point["users"]) ** 2 * repeats
 
     @property
