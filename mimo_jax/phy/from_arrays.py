@@ -316,3 +316,17 @@ def true_gain(estimate: Any, channel: Any, design: Design) -> np.ndarray:
     one_draw = design._replace(beams=None if design.beams is None else np.expand_dims(design.beams, -4))
     with warnings.catch_warnings(action="ignore", category=DependentUsersWarning):  # the design has said so
         return hardened(np.expand_dims(estimate, -5), np.expand_dims(channel, -5), one_draw, "all")[0]
+
+
+@kernel("precoder")
+def _beams_by_user(
+    estimate: _Channels, arrays: _PrecoderInputs, precoder: str
+) -> Complex[Array, "*batch bs user antenna"]:
+    return _beams(estimate, arrays, precoder).swapaxes(-1, -2)
+
+
+def designed_beams(estimate: np.ndarray, design: Design) -> np.ndarray:
+    """Return the unit-length beams or combiners, [..., bs, user, antenna], that `with_balls` uses."""
+    precoder, arrays = _checked(design, estimate.shape, draws=False)
+    with eagerly():
+        return to_numpy(_beams_by_user(estimate, arrays, precoder=precoder))
