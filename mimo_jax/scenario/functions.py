@@ -58,7 +58,7 @@ def require_function(value: str, name: str = "solver") -> None:
     if isinstance(value, CustomFunction) or not is_own(value):
         return
     if value.startswith(GIVEN):
-        how = either("after the results file, as --channel FILE", "as channel=problem")
+        how = either("as in mimo-jax run FILE --scenario RESULTS.h5", "as channel=problem")
         raise InputError(f"these trials came from {value.removeprefix(GIVEN)}; give it again, {how}")
     how = either(f"--{name} module:function", f"{name}=function")
     anywhere = either("--function module:function", "functions=[function]")

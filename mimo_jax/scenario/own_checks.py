@@ -8,7 +8,7 @@ import numpy as np
 from mimo_jax.core.errors import InputError
 from mimo_jax.scenario import cell_free, checks
 from mimo_jax.scenario.each import EACH_KEYS, PER_USER_KEYS, Each, for_each_limit, for_each_user
-from mimo_jax.scenario.functions import CUSTOM, is_own
+from mimo_jax.scenario.functions import CUSTOM, GIVEN, is_own
 from mimo_jax.scenario.own_keys import EXTRA_KEYS, has_own_channel
 
 Point = Mapping[str, Any]
@@ -17,6 +17,7 @@ _INSTEAD = {
     "noise": "noise_density_dbm or noise_figure_db",
     "circuit_power": "fixed_power, antenna_power and user_power",
     "error_bound": "uncertainty",
+    "error_variance": "pilot_power",
     "regularization": "pilot_power",
     "total_users": "cells and users",
 }
@@ -69,4 +70,6 @@ def conflict(point: dict[str, Any]) -> str | None:
         return next(_built_in_conflicts(point), None) or checks.conflict(in_numbers(point))
     # The user's channels have no layout, and bring their own estimation errors.
     no_layout = {"layout": "line", "wrap_around": False, "cell_radius": point["min_distance"], "association": "nearest"}
+    if point["channel"].startswith(GIVEN) and point["rate_model"] == "hardening" and point["cells"] == 1:
+        point = point | {"precoder": "mr", "processing": "centralized"}  # they may be cell-free; their reader judges
     return checks.conflict(in_numbers(point) | no_layout | {"estimator": "mmse"})
