@@ -105,7 +105,7 @@ def _problems(
     return jax.tree.map(lambda x: x.astype(precision), jax.vmap(one)(gains, budgets, beta, clusters))
 
 
-def draw_task(task: Task, extras: set[str]) -> tuple[Problem, Array, dict[str, np.ndarray]]:
+def draw_task(task: Task, extras: set[str]) -> tuple[Problem, Array, dict[str, Any]]:
     """The task's problems, point by point in one batch axis and padded to its shape, with their true gains and drops.
 
     The true gains are those of the design. The problems know their `beta` and their clusters if `extras` has `beta`.
@@ -123,4 +123,4 @@ def draw_task(task: Task, extras: set[str]) -> tuple[Problem, Array, dict[str, n
         beta = drops.beta[:, :, None]
         clusters = Clusters(network["serves"], exponent if shares_streams(points[0]) else None)
     problem = _problems(gains, budgets, beta, clusters, task.precision)
-    return problem, jnp.asarray(problem.gain), network
+    return problem, jnp.asarray(problem.gain), network | {"constraint_matrix": gains.constraint_matrix}
