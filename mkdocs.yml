@@ -1,6 +1,6 @@
 # `make site` builds the manual into out/site. The built pages load nothing from the network.
 site_name: mimo-jax
-site_description: Monte Carlo studies of downlink power allocation in massive MIMO
+site_description: Monte Carlo studies of power allocation in massive MIMO
 site_dir: out/site
 use_directory_urls: false  # so that links work when the pages are opened as files
 
@@ -28,16 +28,25 @@ nav:
       - glossary.md
   - Guides:
       - sweeps.md
+      - summaries.md
+      - gallery.md
       - comparing.md
+      - optimality.md
       - python.md
       - infeasible.md
       - own-data.md
+      - own-model.md
+      - examples.md
+      - matlab.md
       - scaling.md
       - gpu.md
   - Mathematics:
       - model.md
       - bounds.md
       - solvers.md
+      - uplink.md
+      - cell-free.md
+      - channels.md
       - textbook.md
       - paper.md
   - Reference:

@@ -12,6 +12,7 @@ GROUPS = {
     **dict.fromkeys(("solver", "whole_sweep", "growth", "exact", "textbook"), ("speed", 1)),
     "stages": ("stages", 1),
     **dict.fromkeys(("limits", "admission"), ("limits", 1)),
+    "own": ("own", 1),
     "host": ("host", 2),
     "useful": ("useful", 2),
     **dict.fromkeys(("cores", "start_up", "size", "ten_million", "dask"), ("scaling", 2)),
