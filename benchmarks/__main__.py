@@ -13,6 +13,7 @@ GROUPS = {
     "stages": ("stages", 1),
     **dict.fromkeys(("limits", "admission"), ("limits", 1)),
     "own": ("own", 1),
+    "cell_free": ("cell_free", 1),
     "host": ("host", 2),
     "useful": ("useful", 2),
     **dict.fromkeys(("cores", "start_up", "size", "ten_million", "dask"), ("scaling", 2)),

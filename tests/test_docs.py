@@ -21,6 +21,8 @@ NOT_RUN = re.compile(r"^(\w+=\S+ )*(make|pip|source|mimo-jax bench)\b|--device g
 
 def examples(page):
     text = page.read_text(encoding="utf-8")
+    if "```matlab" in text:  # tests/results/test_export.py runs such a page, as it needs Octave
+        return []
     return re.findall(r"^```(python|sh|console|toml)\n(.*?)^```", text, re.DOTALL | re.MULTILINE)
 
 

@@ -47,6 +47,7 @@ VARIABLES = {
     "ap_position": Variable("m", ("bs", "xy")),
     "serves": Variable("1", ("bs", *_PER_USER)),
     "pilot": Variable("1", _PER_USER),
+    "constraint_matrix": Variable("1", ("bs", "stream")),
     # What summaries need of the per-user datasets, and of the problems: see `digest.py`.
     "min_user_rate": Variable("bit/s"),
     "transmit_power": Variable("W"),
@@ -94,6 +95,7 @@ def variables_of(study: Study) -> tuple[str, ...]:
         names.add("upper_bound")
     if "cell-free" in scenario.values("layout"):
         names |= {"serves"} if names & {"position", "beta"} else set()
+        names |= {"constraint_matrix", "serves"} if "gain" in names and "downlink" in scenario.values("link") else set()
         names |= {"ap_position", "pilot"} if "position" in names else set()
     if "admit" in scenario.values("when_infeasible"):
         names.add("admitted")
