@@ -1,16 +1,19 @@
 """A channel model of one's own: Rician fading whose estimates have aged, with the K-factor and the age swept."""
 
 import sys
+from collections.abc import Mapping
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import xarray as xr
 from _common import FOLDER, show, sweep
 
 import mimo_jax as mj
 
 
-def aged_rician(key, point):
+def aged_rician(key: jax.Array, point: Mapping[str, Any]) -> mj.Channels:
     """Each link has a line of sight at a random angle, which stays, and scattering that has moved on since the pilot.
 
     The scattered part is now ρ·g + √(1 − ρ²)·e, of which the station knows the first term.
@@ -31,7 +34,7 @@ def aged_rician(key, point):
     return mj.Channels(estimate, channel=estimate + jnp.sqrt(variance) * new, error_bound=error_bound, beta=beta)
 
 
-def main(trials=500, antennas=64):
+def main(trials: int = 500, antennas: int = 64) -> xr.Dataset:
     results = sweep(
         "own_channel",
         channel=aged_rician,

@@ -106,7 +106,9 @@ class Answer(NamedTuple):
 def _power(given: Any, grid: np.ndarray) -> Any:
     power, users = as_numbers(given, "biuf"), int((grid >= 0).sum())
     if power is None or power.shape not in ((users,), grid.shape):
-        raise Fault(f"must return {users} real powers, one a user, or [cell, user] = {grid.shape}, not {shown(given, True)}")
+        raise Fault(
+            f"must return {users} real powers, one a user, or [cell, user] = {grid.shape}, not {shown(given, True)}"
+        )
     # Sorting puts the -1 of small cells first.
     return (power.reshape(-1)[np.argsort(grid, None)[-users:]] if power.ndim == 2 else power).astype(float)
 
@@ -184,6 +186,3 @@ class UserFunction(Solver):
     def answers(self, problem: Problem, wanted: Any) -> tuple[Any, Any]:
         """Return the powers, [problem, receiver], with NaN for problems that are not `wanted`, and the iterations."""
         return _call_on_rows(self.function, problem, wanted)
-
-    def power_in_watts(self, problem: Problem, wanted: Any) -> Any:
-        return self.answers(problem, wanted)[0]

@@ -14,7 +14,7 @@ from mimo_jax.problem.validation import AT_LEAST_ZERO, RULES
 CHANNEL_KEYS = frozenset(
     """antennas link precoder regularization pilot_power pilot_reuse interference rate_model bound outage error_bound
     uncertainty uncertainty_scale noise_density_dbm noise_figure_db bit_error_rate coherence_block user_max_power
-    max_antenna_power fixed_power antenna_power user_power flops_per_watt""".split()  # noqa: SIM905
+    error_variance max_antenna_power fixed_power antenna_power user_power flops_per_watt""".split()  # noqa: SIM905
 )
 """The keys that turn `Channels` into a problem, beside those that are its fields."""
 

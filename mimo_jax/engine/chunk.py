@@ -23,7 +23,7 @@ from mimo_jax.engine.channels import layout_of
 from mimo_jax.engine.digests import digests_of
 from mimo_jax.engine.drawing import draw_task
 from mimo_jax.engine.origins import VECTORS, plain
-from mimo_jax.engine.own_solver import solve_with_own
+from mimo_jax.engine.own_solver import UNANSWERED, solve_with_own
 from mimo_jax.engine.own_trials import drawn_vectors, own_trials
 from mimo_jax.engine.task import Task
 from mimo_jax.problem.types import Problem, Solution, replace_unchecked
@@ -102,9 +102,11 @@ def _outputs(task: Task) -> tuple[dict[str, np.ndarray], np.ndarray]:
     )
     if has_own_channel(point) or is_own(point["transform"]):
         _check_own_problems(task, problem, options)
-    solution, trace = (
-        solve_with_own(task, problem, options, grid) if has_own_solver else solve_rows(problem, task.wanted, options)
-    )
+    notes = {}
+    if has_own_solver:
+        solution, trace, notes[UNANSWERED] = solve_with_own(task, problem, options, grid)
+    else:
+        solution, trace = solve_rows(problem, task.wanted, options)
 
     found = {field.name: getattr(solution, field.name) for field in dataclasses.fields(Solution)}
     found["true_rate"] = _true_rate(true, found["power"])
@@ -117,11 +119,13 @@ def _outputs(task: Task) -> tuple[dict[str, np.ndarray], np.ndarray]:
         found["efficiency_trace"] = jnp.repeat(once, TRACE_LENGTH, 1) if trace is None else trace
     found |= digests_of(task, problem, found)
     found |= {"gain": problem.gain, "self_interference": problem.self_interference, "beta": problem.beta} | datasets
-    return to_numpy({name: found.get(name) for name in task.names}), grid
+    return to_numpy({name: found.get(name) for name in task.names}) | notes, grid
 
 
 def _in_dimensions(name: str, values: np.ndarray | None, task: Task, grid: np.ndarray) -> np.ndarray:
     """A dataset's rows as [point, trial, ...]. What a point lacks, as a cellular one does clusters, is blank."""
+    if name == UNANSWERED:
+        return np.reshape(values, task.shape)
     variable, sizes = VARIABLES[name], sizes_at(task.points[0][1])
     shape = tuple(sizes[dim] for dim in variable.dims)
     if values is None:
@@ -144,7 +148,7 @@ def compute(task: Task, device: Any) -> list[Block]:
             return [block for single in part.by_point() for block in blocks_of(single)]
         grids = {name: _in_dimensions(name, values, part, grid) for name, values in outputs.items()}
         return [
-            Block(index, part.trials.start, {name: grids[name][place, : len(part.trials)] for name in part.names})
+            Block(index, part.trials.start, {name: x[place, : len(part.trials)] for name, x in grids.items()})
             for place, (index, _) in enumerate(part.points)
         ]
 

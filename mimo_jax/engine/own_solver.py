@@ -13,25 +13,47 @@ from mimo_jax.allocation.evaluation import evaluate_allocation
 from mimo_jax.allocation.options import Options, checked_options
 from mimo_jax.allocation.pipeline import solve_rows, with_bound_of_optimum
 from mimo_jax.backend.kernel import kernel
+from mimo_jax.core.errors import warn
 from mimo_jax.core.status import TRACE_LENGTH, Status
-from mimo_jax.engine.calling import Call, over_trials, refusal
+from mimo_jax.engine.calling import Call, described, over_trials, place_of
 from mimo_jax.engine.task import Task
 from mimo_jax.problem.types import Problem, Solution
+from mimo_jax.problem.validation import AT_LEAST_ZERO
+from mimo_jax.results.schema import Block
+from mimo_jax.scenario.scenario import Index, Scenario
+
+UNANSWERED = "unanswered"
+"""An entry of a computed block that no file stores: the trials for which a user's solver gave no usable powers."""
 
 
-def _faults(answer: Answer) -> dict[str, Any]:
-    missing = answer.power != answer.power
-    return {"returned NaN for some powers": missing.any() & ~missing.all()}
+def _unanswered(task: Task, problem: Problem, power: np.ndarray) -> np.ndarray:
+    """NaN for every power is the right answer where no powers meet the constraints, so those trials do not count."""
+    unusable = ~AT_LEAST_ZERO[0](power).all(1) & task.wanted
+    if not unusable.any():
+        return unusable
+    status = np.asarray(solve_rows(problem, unusable, checked_options(objective="min-power"))[0].status)
+    return unusable & (status != Status.INVALID) & ~((status == Status.INFEASIBLE) & np.isnan(power).all(1))
 
 
-def _refuse_missing_answers(task: Task, problem: Problem, power: Any) -> None:
-    """NaN for every power is the right answer only where no powers meet the constraints."""
-    missing = np.isnan(np.asarray(power[:, 0])) & task.wanted
-    if not missing.any():
-        return
-    status = np.asarray(solve_rows(problem, missing, checked_options(objective="min-power"))[0].status)
-    if (rows := np.flatnonzero(missing & (status != Status.INFEASIBLE) & (status != Status.INVALID))).size:
-        raise refusal("solver", task, int(rows[0]), "returned NaN for a feasible problem (zeros would decline it)")
+class Unanswered:
+    """Counts a run's unanswered trials, so that each solver gets one warning."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        self._scenario = scenario
+        self._found: dict[str, tuple[int, tuple[Index, int]]] = {}
+
+    def observe(self, block: Block) -> None:
+        if UNANSWERED in block.data and (rows := np.flatnonzero(block.data[UNANSWERED])).size:
+            solver, first = described("solver", self._scenario.point(block.point)), (block.point, block.trials[rows[0]])
+            count, earlier = self._found.get(solver, (0, first))
+            self._found[solver] = count + len(rows), min(earlier, first)
+
+    def report(self) -> None:
+        for solver, (count, (index, trial)) in self._found.items():
+            place = place_of(tuple(self._scenario.axes), self._scenario.point(index), trial)
+            warn(
+                f"{solver} returned NaN, infinite or negative powers, so {count:,} trial(s) are INVALID, first {place}"
+            )
 
 
 @kernel()
@@ -41,8 +63,10 @@ def _whole_trace(trace: Array, efficiency: Array) -> Array:
     return jnp.where(jnp.isnan(trace) | jnp.isnan(final), final, trace).at[:, -1:].set(final)
 
 
-def solve_with_own(task: Task, problem: Problem, options: Options, grid: np.ndarray) -> tuple[Solution, Array | None]:
-    """What `solve_rows` gives, for a user's function. It may return its powers in the shape of `grid`."""
+def solve_with_own(
+    task: Task, problem: Problem, options: Options, grid: np.ndarray
+) -> tuple[Solution, Array | None, np.ndarray]:
+    """What `solve_rows` gives, for a user's function, and the unanswered rows. Powers may have the shape of `grid`."""
     assert isinstance(options.solver, UserFunction)
     function = options.solver.function
 
@@ -53,11 +77,14 @@ def solve_with_own(task: Task, problem: Problem, options: Options, grid: np.ndar
         return Answer(row.noise, np.int32(0), np.empty(TRACE_LENGTH))
 
     # A solver that answers in NumPy has always been called with plain arrays, once for each trial.
-    call = Call("solver", invoke, _faults, blank, invites_tracing=lambda answer: isinstance(answer.power, jax.Array))
+    call = Call(
+        "solver", invoke, lambda _: {}, blank, invites_tracing=lambda answer: isinstance(answer.power, jax.Array)
+    )
     answer, _ = over_trials(call, task, problem)
-    _refuse_missing_answers(task, problem, answer.power)
     options = options.for_problem(problem)
     solution = evaluate_allocation(problem, answer.power, options.objective)
     trace = _whole_trace(answer.trace, solution.energy_efficiency) if options.trace else None
     found = dataclasses.replace(solution, iterations=answer.iterations), trace
-    return with_bound_of_optimum(problem, task.wanted, options, found) if options.certify else found
+    if options.certify:
+        found = with_bound_of_optimum(problem, task.wanted, options, found)
+    return *found, _unanswered(task, problem, np.asarray(answer.power))

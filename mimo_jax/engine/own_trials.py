@@ -1,5 +1,6 @@
 """A task's problems where a user's channel function, precoder or given trials make them, one point at a time."""
 
+import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -100,8 +101,14 @@ def _source(task: Task) -> tuple[vectors.Observed | Trials, set[str]]:
     is_given = point["channel"].startswith(GIVEN)
     found, read = _given(task) if is_given else over_trials(channel_call(point["channel"].function), task)
     if isinstance(found, Channels):
+        if found.error_covariance is None and "error_variance" in point:
+            links = (len(found.estimate), *found.estimate.shape[-4:-1], 1, 1)
+            found = dataclasses.replace(found, error_covariance=np.full(links, point["error_variance"]))
+            read = read | {"error_variance"}
         if point["bound"] == "quantile" and found.error_covariance is None:
-            raise InputError(f"bound = quantile needs error_covariance, which {described('channel', point)} lacks")
+            raise InputError(
+                f"bound = quantile needs error_variance, or error_covariance, which {described('channel', point)} lacks"
+            )
         observed, more = vectors.observe_channels(task, found, keep)
         return observed, read | more
     if keep and not is_given:

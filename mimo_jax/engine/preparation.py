@@ -28,6 +28,7 @@ from mimo_jax.scenario.sources import Study
 Point = dict[str, Any]
 
 _SIZES = ("cells", "users", "antennas")
+_BALL_SIZES = {"uncertainty", "uncertainty_scale", "error_bound"}
 _ALWAYS_READ = {*SOLVER_KEYS, *FIELD_KEYS, "objective", "channel", "transform", "rate_margin", TOTAL_USERS}
 _COPIES = 6
 """Of a draw's largest array that are held at once, roughly."""
@@ -93,7 +94,7 @@ def _probe_function(study: Study, point: Point) -> tuple[dict[str, int], set[str
     value.bytes_a_link = _COPIES * largest / (at_size["cells"] ** 2 * at_size["users"] * at_size["antennas"])
     used = {*view.read, "cells", "users", *(CHANNEL_KEYS if not isinstance(found, Problem) else ())}
     if isinstance(found, Channels) and found.error_bound is not None:
-        used -= {"uncertainty", "uncertainty_scale", "error_bound"} - set(view.read)
+        used -= _BALL_SIZES - set(view.read)
     return sizes, used
 
 
@@ -165,6 +166,7 @@ def prepared(study: Study) -> Study:
     scenario, used = study.scenario, set()
     firsts = {point["channel"]: point for _, point in list(scenario.points())[::-1]} if scenario.has_own_channel else {}
     learnt: dict[str, Any] = {}
+    gives_vectors = True
     for channel in filter(is_own, scenario.values("channel")):
         sizes, reads = (_probe_given if channel.startswith(GIVEN) else _probe_function)(study, firsts[channel])
         if sizes.get(TOTAL_USERS) == sizes.get("cells", 0) * sizes.get("users", 0) or {*_SIZES[:2]} & {
@@ -174,6 +176,10 @@ def prepared(study: Study) -> Study:
         if channel.startswith(GIVEN) and (odd := [x for x in sizes if learnt.get(x, sizes[x]) != sizes[x]]):
             raise InputError(f"the channels of this sweep differ in {odd[0]}; make them schemes that set it")
         learnt, used = sizes | learnt, used | reads
+        gives_vectors &= reads >= CHANNEL_KEYS - _BALL_SIZES
+    if scenario.has_own_channel and gives_vectors:
+        # The keys then decide these, and summaries and plots may rely on them.
+        learnt |= {name: KEYS[name].default for name in ("bandwidth", "min_rate")}
     unset = {name: size for name, size in learnt.items() if name not in (*scenario.settings, *scenario.varying)}
     if unset:
         settings = {name: Setting((key_of(name).parse(x),), False, by_user=False) for name, x in unset.items()}

@@ -16,6 +16,7 @@ from mimo_jax.core.version import __version__
 from mimo_jax.engine.cluster import cluster_workers
 from mimo_jax.engine.needs import check_needs
 from mimo_jax.engine.origins import budget_at
+from mimo_jax.engine.own_solver import Unanswered
 from mimo_jax.engine.plan import tasks_for
 from mimo_jax.engine.preparation import prepared
 from mimo_jax.engine.progress import Progress
@@ -59,7 +60,7 @@ class _Collector:
 
     coverage: Coverage
     memory: MemorySink | None
-    rounds: Rounds
+    observers: tuple[Rounds | Unanswered, ...]
     writer: Writer | None = None
     statuses: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(len(Status), int))
 
@@ -71,7 +72,8 @@ class _Collector:
         for block in lacking:
             if self.memory:
                 self.memory.put(block)
-            self.rounds.observe(block)
+            for observer in self.observers:
+                observer.observe(block)
             self.statuses += np.bincount(block.data["status"], minlength=len(Status))
         return sum(len(block.trials) for block in lacking)
 
@@ -102,12 +104,12 @@ def run(study: Study, earlier: Path | None, progress: Progress, held_bytes: int 
         check_output(options.out, options.force)
         check_results_name(options.out)
     whole, memory = schema_for(study), None
-    rounds = Rounds(whole, earlier, progress.say)
+    rounds, unanswered = Rounds(whole, earlier, progress.say), Unanswered(whole.study.scenario)
     for number, schema in enumerate(rounds):
         needs = check_needs(schema)
         before = memory.blocks() if memory and not options.out else []
         memory = MemorySink(schema) if options.out is None or schema.total_bytes <= held_bytes else None
-        collector = _Collector(Coverage(schema.study), memory, rounds)
+        collector = _Collector(Coverage(schema.study), memory, (rounds, unanswered))
         total = collector.coverage.lacking
         collector.add_each(before)
         collector.add_each(invalid_blocks(schema))
@@ -123,5 +125,6 @@ def run(study: Study, earlier: Path | None, progress: Progress, held_bytes: int 
             _compute_lacking(whole, needs.workers, collector, total, progress)
             if rounds.is_last() and journal:
                 journal.finish()
+    unanswered.report()
     progress.say(f"Done: {tally(collector.statuses)}." + (f" Wrote {options.out}." if options.out else ""))
     return memory

@@ -14,11 +14,9 @@ from mimo_jax.core.errors import InputError, unknown
 from mimo_jax.scenario.each import EACH_KEYS, Each, is_each, parse_each
 from mimo_jax.scenario.functions import CUSTOM as CUSTOM
 from mimo_jax.scenario.functions import FUNCTION_KEYS, CustomFunction, is_own
-from mimo_jax.scenario.functions import require_function as require_function
 from mimo_jax.scenario.given import GivenTrials
 from mimo_jax.scenario.quantities import in_si, split, tidy
 
-CustomSolver = CustomFunction
 _TRUTH = {
     "true": True,
     "yes": True,

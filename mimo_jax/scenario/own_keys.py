@@ -26,7 +26,7 @@ EXTRA_KEYS = {
         Key("noise", 1.0, "Noise power at each receiver.", "W", ends="()", label="Noise power"),
         Key("circuit_power", 0.0, "Circuit power of the whole network.", "W", label="Circuit power"),
         Key("error_bound", 0.0, "Squared radius of every link's error ball.", label="Error bound, r²"),
-        Key("error_variance", 0.0, "Variance of each antenna's CSI error, with a file.", label="Error variance"),
+        Key("error_variance", 0.0, "Variance of each antenna's CSI error.", label="Error variance"),
         Key("regularization", 0.0, "Noise power over pilot power, for rzf and m-mmse.", label="Regularisation, ξ"),
         Key(TOTAL_USERS, 1, "Users in the whole network. The engine sets it where the cells are unequal.", low=1),
     )

@@ -39,8 +39,3 @@ def failure_of(error: BaseException) -> str | None:
             description, _, place = note.removeprefix(_NOTE).partition("\nat ")
             return f"{description} failed" + (f" at {place}" if place else "")
     return None
-
-
-def failed_solver(error: BaseException) -> str | None:
-    failure = failure_of(error)
-    return failure and failure.removeprefix("the solver ").removesuffix(" failed")

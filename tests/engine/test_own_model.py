@@ -60,7 +60,9 @@ def test_a_channel_function_is_drawn_from_one_key_at_every_point_and_traced_once
 
     keys = {"parameters": {"k_factor": [0, 3, 10]}, "max_power": [1, 2], "save": "channel,beams,beta", **NORMALISED}
     results = sweep(channel=counted, **keys)
-    assert results.status.dims == ("k_factor", "max_power", "trial") and len(traces) == 4  # twice for its sizes, twice to compile
+    assert (
+        results.status.dims == ("k_factor", "max_power", "trial") and len(traces) == 4
+    )  # twice for its sizes, twice to compile
     for k_factor in (0, 10):
         at = results.sel(k_factor=k_factor, max_power=2)
         with jax.enable_x64(True):
@@ -160,7 +162,7 @@ def test_stored_vectors_give_the_stored_gains(tmp_path):
         at = results.sel(antennas=4)
         np.testing.assert_allclose(gains(at.beams.values, at.estimate.values), at.gain, rtol=1e-9)
         true = rates(
-            gains(at.beams.values, at.channel.values) * np.where(np.eye(4), 1, 1),
+            gains(at.beams.values, at.channel.values),
             by_user(at.power),
             at.problem_noise.item(),
         )
@@ -255,7 +257,6 @@ def spoiled_at_trial_4(key, point):
             r"precoder lambda .* \(2, 4\), not shape \(4, 2\)",
         ),
         ({"solver": lambda problem: np.ones(4) * 1j}, mj.InputError, "solver lambda .* complex .* trial 0"),
-        ({"solver": lambda problem: np.array([1, 1, 1, np.nan])}, mj.InputError, "solver lambda returned NaN"),
         (
             {"solver": lambda problem, point: np.ones(4) * (1 // (3 - point["k_factor"]))},
             ZeroDivisionError,

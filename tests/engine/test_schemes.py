@@ -51,7 +51,8 @@ def test_a_file_names_functions_and_only_a_flag_imports_them(command, monkeypatc
         "    return np.full(4, point['share'])\n"
     )
     Path("study.toml").write_text(
-        "cells = 2\nusers = 2\nantennas = 4\ntrials = 6\nmax_power = {each = [1, 2]}\n[parameters]\nshare = [0.1, 0.2]\n"
+        "cells = 2\nusers = 2\nantennas = 4\ntrials = 6\nmax_power = {each = [1, 2]}\n"
+        "[parameters]\nshare = [0.1, 0.2]\n"
         '[schemes.Level]\nsolver = "custom:level"\n[schemes."Equal split"]\nsolver = "equal"\n'
     )
     status, _, message = command("run", "study.toml")
@@ -95,13 +96,15 @@ def test_a_solver_reports_its_iterations_and_its_trace(xp):
     assert mj.solve(problem, solver=reporting).iterations == 7
 
 
-def test_nan_is_an_answer_only_where_no_powers_are_feasible():
-    def declining(problem):
-        return np.full(4, np.nan)
+def test_nan_draws_one_warning_unless_no_powers_are_feasible():
+    def declining(problem, point):
+        return np.full(4, np.nan if point["max_power"] == 2 else 0.1)
 
-    assert (sweep(solver=declining, min_rate=1e9).status == mj.Status.INVALID).all()
-    with pytest.raises(mj.InputError, match="solver declining returned NaN for a feasible problem.*trial 0"):
-        sweep(solver=declining, min_rate=0)
+    assert (sweep(solver=declining, max_power=2, min_rate=1e9).status == mj.Status.INVALID).all()
+    message = r"solver declining returned NaN.* 6 trial\(s\) are INVALID, first at max_power = 2.0, trial 0"
+    with pytest.warns(mj.ModelWarning, match=message) as caught:
+        results = sweep(solver=declining, max_power=[1, 2], min_rate=0)
+    assert len(caught) == 1 and list(results.status.max("trial")) == [mj.Status.FEASIBLE, mj.Status.INVALID]
 
 
 @pytest.mark.slow
@@ -111,7 +114,9 @@ def test_a_dask_cluster_runs_own_functions_and_given_trials():
     def channel(key, point):
         return mj.Channels(point["level"] * jax.random.normal(key, (2, 2, 2, 4), complex))
 
-    given = mj.Problem(gain=np.random.default_rng(0).exponential(size=(6, 4, 4)), noise=1, max_power=1, cell=[0, 0, 1, 1])
+    given = mj.Problem(
+        gain=np.random.default_rng(0).exponential(size=(6, 4, 4)), noise=1, max_power=1, cell=[0, 0, 1, 1]
+    )
     schemes = {"Drawn": {"channel": channel, "precoder": lambda h: h}, "Given": {"channel": given}}
     keys = {"schemes": schemes, "parameters": {"level": [1, 2]}, "solver": half, "weight": mj.each([1, 2, 3, 4])}
     xr.testing.assert_allclose(sweep(**keys, scheduler="local", workers=1), sweep(**keys))
