@@ -18,9 +18,9 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 _Each = Float[Array, "*batch"]
-_SPACING, _NODES = 0.1, 150
+_SPACING, _NODES = 0.075, 200
 """Of the midpoint rule in u, where Im s is sinh(u) widths of the saddle. The integrand can fall as slowly as 1/s²."""
-_LARGEST_TURN = 3.5
+_LARGEST_TURN = 2.5
 """In radians. Where the integrand turns by more from node to node it is faded out, as its true integral there is 0."""
 _BISECTIONS = 32
 
