@@ -13,6 +13,8 @@ GROUPS = {
     "stages": ("stages", 1),
     **dict.fromkeys(("limits", "admission"), ("limits", 1)),
     "own": ("own", 1),
+    "quantile": ("outage", 1),
+    "outage": ("outage", 2),
     "cell_free": ("cell_free", 1),
     "host": ("host", 2),
     "useful": ("useful", 2),
