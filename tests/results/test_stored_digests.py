@@ -34,7 +34,7 @@ def test_a_margin_raises_the_designs_floor_but_not_the_one_that_is_judged():
     [
         {"link": "uplink", "user_max_power": 1e-6},
         {"layout": "cell-free", "access_points": 6, "antennas": 2, "users": 4, "pilots": 2, "max_power": 1e-3},
-        {"weight": "each(1, 2, 3, 4, 5)", "max_power": 1e-5},
+        {"weight": mj.each([1, 2, 3, 4, 5]), "max_power": 1e-5},
     ],
     ids=["uplink", "cell-free", "weights"],
 )
@@ -45,8 +45,9 @@ def test_the_summary_follows_the_problem_that_was_solved(keys):
     summary, power = mj.summarize(results, over="all"), results.power.values.reshape(16, -1)
     delivered = (problem.weight * results.true_rate.values.reshape(16, -1)).sum(1)
     spent = power.sum(1) / problem.amplifier_efficiency + problem.circuit_power
-    assert summary.consumed_power == pytest.approx((spent + 1e-8 * results.sum_rate.values).mean())
-    assert summary.true_energy_efficiency == pytest.approx((delivered / (spent + 1e-8 * delivered)).mean())
+    traffic = problem.traffic_power  # in a cell-free network it includes the fronthaul's
+    assert summary.consumed_power == pytest.approx((spent + traffic * results.sum_rate.values).mean())
+    assert summary.true_energy_efficiency == pytest.approx((delivered / (spent + traffic * delivered)).mean())
     rows = problem.constraint_matrix if problem.cell is None else np.eye(max(problem.cell) + 1)[list(problem.cell)].T
     reached = (rows * power[:, None]).sum(2) >= 0.999 * problem.max_power
     assert summary.at_budget_share == pytest.approx(reached.mean()) and 0 < reached.mean()
@@ -95,3 +96,20 @@ def test_the_intervals_cover_on_drawn_networks():
             # short for so skewed a difference, and the manual says so.
             skewed = name != base and base in ("true_energy_efficiency", "jain_index")
             assert covered > (0.85 if skewed else 0.91), name
+
+
+@pytest.mark.slow
+def test_a_users_own_problems_with_unequal_cells_and_schemes():
+    gain = np.random.default_rng(0).exponential(size=(32, 3, 3)) + 3 * np.eye(3)
+    problem = mj.Problem(gain=gain, noise=0.1, cell=[0, 0, 1], max_power=[1, 2], circuit_power=3, min_rate=[2, 2, 0.5])
+    schemes = {"ours": {"when_infeasible": "admit"}, "even & full": "equal"}
+    results, lean = (sweep(problem, schemes=schemes, per_user=per_user) for per_user in (True, False))
+    summary = mj.summarize(results, {"scheme": "even & full"}, over="all")
+    xr.testing.assert_allclose(mj.summarize(lean, {"scheme": "even & full"}, over="all"), summary)
+    assert "spectral_efficiency" not in summary and r"even \& full" in mj.as_table(summary, "latex")
+    np.testing.assert_allclose(summary.consumed_power[1], 3 + 1 + 2)
+    assert summary.at_budget_share[1] == 1 and 0 < summary.partial_share[0] < 1
+    solution = mj.solve(problem, when_infeasible="admit")
+    assert summary.admitted_share[0] == pytest.approx(np.mean(solution.admitted))
+    assert summary.rate_5th_percentile[1] == pytest.approx(np.nanquantile(results.true_rate[1], 0.05))
+    assert mj.summarize(solution, over="all").consumed_power == pytest.approx(float(summary.consumed_power[0]))
