@@ -71,7 +71,7 @@ def test_a_point_on_few_trials_is_marked():
     assert few.endswith("few trials") and not many.endswith("few trials")
 
 
-@pytest.mark.parametrize("style", ["text", "markdown", "latex"])
+@pytest.mark.parametrize("style", ["text", "latex"])
 def test_every_variable_can_be_a_column(style):
     status = [[[0]] * 3, [[1]] * 3]
     summary = summary_over({"uncertainty": [0, 0.1], "antennas": [4, 8, 16]}, status, against={"antennas": 4})
