@@ -1,12 +1,14 @@
 """Run a Monte Carlo sweep into an HDF5 file."""
 
 import argparse
+import contextlib
 import math
 import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from mimo_jax.cli.arguments import Given, Parser, add_keys
+from mimo_jax.cli.arguments import Given, Parser, add_keys, add_own_flags
+from mimo_jax.cli.file_sweep import add_file_flags, data_file, study_of_file
 from mimo_jax.cli.setup import prepare_jax, with_solvers
 from mimo_jax.scenario.keys import GROUPS
 from mimo_jax.scenario.options import ON_REQUEST, SIMPLE_OPTIONS
@@ -19,7 +21,7 @@ _SWITCHES = ("force", "allow_changed_solver")
 
 
 def configure(parser: Parser) -> None:
-    parser.usage = "mimo-jax run [PRESET | FILE.toml | RESULTS.h5] [--KEY VALUE]... [-o results.h5]"
+    parser.usage = "mimo-jax run [PRESET | FILE.toml | RESULTS.h5 | CHANNELS.mat] [--KEY VALUE]... [-o results.h5]"
     parser.epilog = (
         "Give any scenario key a list to sweep it: 0,0.01,0.02 or 20,30,...,200 or 20:10:200. "
         "Numbers are in SI units unless they carry one: 250kbps, 30dBm. Repeat an interrupted command to resume it."
@@ -27,7 +29,8 @@ def configure(parser: Parser) -> None:
     parser.add_argument(
         "source",
         nargs="?",
-        help=f"a preset ({', '.join(PRESETS)}), a scenario file, or results to repeat or extend",
+        help=f"a preset ({', '.join(PRESETS)}), a scenario file, results to repeat or extend, "
+        "or a file of gains or channels whose problems are the trials",
     )
     group = parser.add_argument_group("Run options")
     group.add_argument(
@@ -42,6 +45,8 @@ def configure(parser: Parser) -> None:
     group.add_argument("--scheduler", action=Given, metavar="ADDRESS", help="Run on a Dask cluster; local starts one.")
     for title, keys in GROUPS.items():
         add_keys(parser.add_argument_group(title), keys)
+    add_own_flags(parser)
+    add_file_flags(parser)
 
 
 def _describe(schema: "Schema") -> str:
@@ -52,7 +57,7 @@ def _describe(schema: "Schema") -> str:
     needs, points = needs_of(schema, to_file=True), math.prod(scenario.shape)
     grid = " × ".join(f"{len(values)} {name}" for name, values in scenario.axes.items()) or "nothing swept"
     return (
-        f"{scenario.to_toml()}trials = {options.trials}\nseed = {options.seed}\n\n"
+        f"{scenario.to_toml(trials=options.trials, seed=options.seed)}\n"
         f"# {points:,} points ({grid}), {points * len(options.trial_range):,} trials in all\n"
         f"# datasets: {', '.join(schema.names)}\n"
         f"# memory: about {in_words(needs.memory)}\n"
@@ -60,16 +65,17 @@ def _describe(schema: "Schema") -> str:
     )
 
 
-def _device(arguments: argparse.Namespace) -> str:
+def _device(scenario: str | None, arguments: argparse.Namespace) -> str:
     """From the flag, or else from the scenario. A user's solver is not imported yet, as it could start JAX."""
     from mimo_jax.engine.study import study_from
 
     with warnings.catch_warnings(action="ignore"):  # the study is read again, whole
-        return study_from(arguments.source, [pair for pair in arguments.given if pair[0] == "device"])[0].options.device
+        return study_from(scenario, [pair for pair in arguments.given if pair[0] == "device"])[0].options.device
 
 
 def execute(arguments: argparse.Namespace) -> None:
-    prepare_jax(_device(arguments))
+    data = data_file(arguments)
+    prepare_jax(_device(arguments.scenario if data else arguments.source, arguments))
     from mimo_jax.core.errors import check_output
     from mimo_jax.engine.needs import check_needs
     from mimo_jax.engine.progress import Progress
@@ -79,11 +85,15 @@ def execute(arguments: argparse.Namespace) -> None:
 
     given = [*with_solvers(arguments.given), ("out", Path(arguments.out))]
     given += [(name, getattr(arguments, name)) for name in _SWITCHES]
-    study, earlier = study_from(arguments.source, given)
-    if not arguments.dry_run:
-        run(study, earlier, Progress(shown=True))
-        return
-    schema = schema_for(study)
+    with contextlib.ExitStack() as files:
+        if data:
+            study, earlier = files.enter_context(study_of_file(data, arguments, given))
+        else:
+            study, earlier = study_from(arguments.source, given)
+        if not arguments.dry_run:
+            run(study, earlier, Progress(shown=True))
+            return
+        schema = schema_for(study)
     print(_describe(schema), flush=True)
     check_output(study.options.out or Path(arguments.out), force=True)
     check_results_name(Path(arguments.out))

@@ -1,6 +1,6 @@
 """From the arrays of some of a file's trials, in our order of axes, to their problems."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +13,6 @@ from mimo_jax.phy import from_arrays
 from mimo_jax.problem.types import Problem, Solution
 
 _BALL = ("error_bound", "uncertainty")
-_GAUSSIAN = ("error_variance", "outage")
 
 
 class Piece(NamedTuple):
@@ -26,8 +25,8 @@ class Piece(NamedTuple):
     choices: dict[str, Any] = {}
     """How the file says to solve them."""
     padded: Padded | None = None
-    vectors: dict[str, np.ndarray] = {}
-    """`estimate` and any of `channel` and `beams`, on the grid of [cell, user]."""
+    vectors: Callable[[], dict[str, Any]] = dict
+    """Gives the `estimate`, `channel` and `beams` of one fading draw, on the grid of [cell, user]."""
 
     def solve(self, choices: dict[str, Any]) -> Solution:
         """`choices` override the file's."""
@@ -91,10 +90,10 @@ class Maker(NamedTuple):
         )
 
     def _of_errors(self, estimate: np.ndarray, fields: dict[str, Any], choices: Mapping[str, Any]) -> dict[str, Any]:
-        """The fields, with the one description of the CSI errors that the bound reads."""
+        """The fields, with only the description of the CSI errors that the bound reads."""
         if choices.get("bound") == "quantile":
             return _without(fields, *_BALL)
-        fields = _without(fields, *_GAUSSIAN)
+        fields = _without(fields, "outage")
         if "uncertainty" in fields:
             scale = fields["beta"] if "beta" in fields else (np.abs(estimate) ** 2).sum(-1)
             factor = np.asarray(fields.pop("uncertainty"))
@@ -115,16 +114,21 @@ class Maker(NamedTuple):
             choices.get("precoder"),
             *map(fields.get, ("beams", "regularization", "error_covariance")),
             *(choices.get("link", "downlink"), fields["noise"], fields["max_power"]),
+            error_variance=fields.get("error_variance"),
         )
         problem = Problem.from_channels(estimate, **choices, **fields)
         true_gain = None if channel is None else from_arrays.true_gain(estimate, channel, design)
-        vectors = {"estimate": estimate, "channel": channel, "beams": fields.get("beams")}
-        return Piece((), problem, true_gain, vectors={name: x for name, x in vectors.items() if x is not None})
+
+        def vectors() -> dict[str, Any]:
+            return {"estimate": estimate, "channel": channel, "beams": from_arrays.designed_beams(estimate, design)}
+
+        return Piece((), problem, true_gain, vectors=vectors)
 
     def _cell_free(self, estimate: np.ndarray, fields: dict[str, Any], choices: Mapping[str, Any]) -> Piece:
         if callable(choices.get("precoder")):
             raise InputError("cell-free channels take no precoder of your own; choose mr, p-rzf, p-mmse or m-mmse")
-        names = ("link", "processing", "precoder", "fractional_exponent")
+        shares_streams = choices.get("processing") == "distributed" and choices.get("link") != "uplink"
+        names = ("link", "processing", "precoder", *["fractional_exponent"] * shares_streams)
         channel, serves = np.broadcast_to(fields["channel"], estimate.shape), fields.get("serves", 1)
         arguments = {name: choices[name] for name in names if name in choices} | _without(fields, "channel", "serves")
         return Piece((), Problem.from_cell_free(estimate, channel, serves, **arguments))

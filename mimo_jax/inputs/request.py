@@ -27,7 +27,7 @@ NUMBERS = {
     "traffic_power": "Default 0.",
     "error_bound": "The ball's squared radius, for channels.",
     "uncertainty": "The same as a factor on beta, or without one on the estimate's squared norm.",
-    "error_variance": "Of each antenna's CSI error, for bound quantile.",
+    "error_variance": "Of each antenna's CSI error, for bound quantile and for m-mmse.",
     "outage": "Largest chance that a user misses its design rate, for bound quantile (default 0.01).",
     "regularization": "Noise over pilot power, for the precoders other than mr and zf.",
 }
@@ -100,6 +100,8 @@ def request_of(
     for name in given:
         if name not in known:
             raise unknown("field", name, known)
+    if callable(given.get("precoder")):
+        raise InputError("only a sweep takes a precoder of your own; here, give the beams that it makes as beams")
     if first_cell not in (None, 0, 1):
         raise InputError(f"first_cell must be 0 or 1, not {first_cell!r}")
     fields = {name: value for name, value in given.items() if name not in CHOICES}

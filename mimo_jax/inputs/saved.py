@@ -2,7 +2,8 @@
 
 import math
 import tomllib
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from typing import Any
 
 import numpy as np
 import tomli_w
@@ -15,9 +16,27 @@ from mimo_jax.inputs.request import Request
 from mimo_jax.inputs.size import check_counts, check_working_memory
 from mimo_jax.problem.types import AXES, Problem, cell_by_cell
 from mimo_jax.results.store import ResultsFile
+from mimo_jax.scenario.cell_free import is_cell_free
 from mimo_jax.scenario.keys import KEYS, SOLVER_KEYS
+from mimo_jax.scenario.link_checks import limits_antennas
+from mimo_jax.scenario.scenario import Index, Scenario
 
 _ARRAYS = ("gain", "self_interference", "beta")
+
+
+def _lacking(scenario: Scenario) -> str | None:
+    """What else a sweep's problems consist of, where one number a point does not describe it."""
+    if scenario.changes_problem:
+        return "the other fields of your own problems"
+    points = [point for _, point in scenario.points()]
+    if any(map(is_cell_free, points)):
+        return "the clusters and power limits of a cell-free network"
+    return "each antenna's share of the streams" if any(map(limits_antennas, points)) else None
+
+
+def _cells(point: Mapping[str, Any]) -> tuple[int, ...] | None:
+    """On the uplink each user has a budget of its own."""
+    return None if point["link"] == "uplink" else cell_by_cell(point["cells"], point["users"])
 
 
 class SavedProblems:
@@ -28,19 +47,21 @@ class SavedProblems:
         scenario, options = file.schema.study
         if "gain" not in file.schema.names:
             raise InputError(f"{file.path} is a sweep's results without its gains; run it again with --save gain")
+        if lacking := _lacking(scenario):
+            raise InputError(
+                f"{file.path} holds the gains but not {lacking}, so its problems cannot be rebuilt from it; "
+                "to solve them another way, run the sweep again from this file with the new keys"
+            )
         file.require_whole()
         file.warn_if_outdated()
-        extra = [
-            name
-            for name in (*request.numbers, *request.choices)
-            if name not in (*file.schema.problem, "weight", *SOLVER_KEYS)
-        ]
+        fields = (*file.schema.problem, "weight", *["user_max_power"] * ("uplink" in scenario.values("link")))
+        extra = [name for name in (*request.numbers, *request.choices) if name not in (*fields, *SOLVER_KEYS)]
         extra += [name for name in ("axes", "db") if getattr(request, name)] + ["variable"] * (
             request.variable not in (None, "gain")
         )
         extra += ["first_cell"] * (request.first_cell is not None)
         for name, text in request.variables.items():
-            if name in (*file.schema.problem, "weight"):
+            if name in fields:
                 raise InputError(f"{name}: {text!r} is not a number, and a sweep's results have no variables to name")
             extra.append(name)
         if extra:
@@ -71,18 +92,24 @@ class SavedProblems:
             "overridden": " and ".join(name for name in scenario.axes if name in (*self._numbers, *self._choices)),
         }
 
+    def _fields(self, index: Index, point: Mapping[str, Any]) -> dict[str, Any]:
+        fields = {name: values[index] for name, values in self._file.schema.problem.items()}
+        fields |= {"weight": point["weight"]} | self._numbers
+        each_user = fields.pop("user_max_power", None)
+        return fields | ({"max_power": each_user} if point["link"] == "uplink" and each_user is not None else {})
+
     def __iter__(self) -> Iterator[Piece]:
         schema = self._file.schema
         scenario, options = schema.study
         names = tuple(name for name in ("status", *_ARRAYS) if name in schema.names)
         for index, point in scenario.points():
-            fields: dict = {name: values[index] for name, values in schema.problem.items()} | self._numbers
+            fields = self._fields(index, point)
             for block in self._file.blocks(index, names, options.trial_range):
                 # Trials without a meaning have no gains, and stay INVALID.
                 rows = np.flatnonzero(np.isfinite(block.data["gain"]).all((1, 2)))
                 arrays: dict = {name: block.data[name][rows] for name in names[1:]}
                 if rows.size:
-                    problem = Problem(cell=cell_by_cell(point["cells"], point["users"]), **arrays, **fields)
+                    problem = Problem(cell=_cells(point), **arrays, **fields)
                     where = (*index, block.first - options.trial_range.start + rows)
                     choices = {name: point[name] for name in SOLVER_KEYS if point[name] != KEYS[name].default}
                     yield Piece(where, problem, choices=choices)
@@ -90,14 +117,15 @@ class SavedProblems:
     def whole(self) -> Problem:
         """All the problems in one batch, whose axes are the swept keys and then the trial."""
         schema, users = self._file.schema, len(self.cell)
-        for name in ("cells", "users"):
-            if len(schema.study.scenario.values(name)) > 1:
-                raise InputError(
-                    f"{self._file.path} sweeps {name}, so its problems differ in size and are no one batch"
-                )
+        scenario = schema.study.scenario
+        for name in ("cells", "users", "link"):
+            if len(scenario.values(name)) > 1:
+                raise InputError(f"{self._file.path} sweeps {name}, so its problems differ in shape and are no batch")
         check_memory(PROGRAM_BYTES + 16 * math.prod(self.batch) * users**2, "`mimo-jax solve` reads it in parts")
         arrays: dict = {name: self._file.read(name) for name in _ARRAYS if name in schema.names}
-        fields: dict = {
-            name: values.reshape(values.shape + (1,) * (1 + len(AXES[name]))) for name, values in schema.problem.items()
-        }
-        return Problem(cell=self.cell, **arrays, **fields | self._numbers)
+        each = [self._fields(index, point) for index, point in scenario.points()]
+        for name in each[0]:
+            values = np.array([fields[name] for fields in each])
+            missing = (1,) * (2 + len(AXES[name]) - values.ndim)
+            arrays[name] = values.reshape(*scenario.shape, *missing, *values.shape[1:])
+        return Problem(cell=_cells(next(scenario.points())[1]), **arrays)

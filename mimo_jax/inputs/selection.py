@@ -104,7 +104,6 @@ class Selection:
         if self.layout.channels:
             keys |= {*CHANNEL_CHOICES, *_OF_ERRORS, "regularization", "user_max_power"}
             keys |= {"fractional_exponent"} if self.cell_free else set()
-        keys.add("self_interference")
         if "uplink" in self.request.values("link"):  # combiners are made for the noise and for full power
             keys |= {"noise", "max_power"}
         return keys
@@ -149,15 +148,17 @@ class Selection:
                 "the rates of a cell-free network are means over fading draws, so its channels need a draw axis, "
                 "as in --axes draw,ap,user,antenna"
             )
-        exclusive = [("error_bound", "uncertainty")] + [("cell", "constraint_matrix")] * (not layout.channels)
+        exclusive = [("error_bound", "uncertainty"), ("error_variance", "error_covariance")]
+        exclusive += [("cell", "constraint_matrix")] * (not layout.channels)
         for first, second in exclusive:
             if request.gives(first) and request.gives(second):
                 raise InputError(f"give either {flag(first)} or {flag(second)}, not both")
-        needs = {"user_max_power": ("link", "uplink")} | dict.fromkeys(_OF_ERRORS[2:], ("bound", "quantile"))
+        needs = {"user_max_power": ("link", "uplink"), "outage": ("bound", "quantile")}
+        needs |= {} if "m-mmse" in request.values("precoder") else {"error_variance": ("bound", "quantile")}
         for name, (choice, value) in needs.items():
             if request.gives(name) and value not in request.values(choice):
                 raise InputError(f"{flag(name)} does not apply without {flag(choice)} {value}")
-        for name in _OF_ERRORS[:2]:
+        for name in ("error_bound", "uncertainty"):
             if request.gives(name) and request.values("bound") == ("quantile",):
                 raise InputError(f"{flag(name)} does not apply to the bound quantile, which takes --error-variance")
 
@@ -185,12 +186,12 @@ class Selection:
                 unused.add("beams")
             if precoders.isdisjoint(("rzf", "m-mmse")):
                 unused.add("regularization")
-            if "m-mmse" not in precoders and ("quantile" not in bounds or request.gives("error_variance")):
-                unused.add("error_covariance")
+            if "m-mmse" not in precoders and "quantile" not in bounds:
+                unused |= {"error_variance", "error_covariance"}
         if "quantile" not in bounds:
-            unused |= {"error_variance", "outage"}
-        if request.gives("error_covariance"):
-            unused.add("error_variance")
+            unused.add("outage")
+        if request.gives("error_variance"):
+            unused.add("error_covariance")
         if request.gives("uncertainty") or bounds == {"quantile"}:
             unused.add("error_bound")
         if request.gives("error_bound") or bounds == {"quantile"}:
@@ -222,6 +223,8 @@ class Selection:
                 found[name] = array
         if not self.draws and "channel" in found and found["channel"].name == self.main.stored.name:
             del found["channel"]
+        if "error_covariance" in found:
+            found.pop("error_variance", None)
         if "constraint_matrix" in found:
             found.pop("user_max_power", None)
             if not self.layout.channels:
@@ -283,7 +286,10 @@ class Selection:
     def _require(self) -> None:
         links = {link or "downlink" for link in self.request.values("link")}
         budgets = ["max_power"] if self.has_matrix or "downlink" in links else []
-        if "uplink" in links and not self.has_matrix and not (self._only_uplink and self.request.gives("max_power")):
+        is_swept = "user_max_power" in self.request.swept  # perhaps only by the schemes that need it
+        if "uplink" in links and not (
+            self.has_matrix or is_swept or (self._only_uplink and self.request.gives("max_power"))
+        ):
             budgets.append("user_max_power")
         for name in ("noise", *budgets, *["channel"] * self.draws):
             if name not in self.parts and not self.request.gives(name):

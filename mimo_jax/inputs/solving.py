@@ -77,11 +77,14 @@ def allocate(
     """Solve every problem. `on_infeasible` is called once, with the place and the problem of the first such trial."""
     allocation = Allocation(problems.batch, problems.batch_names, problems.cell)
     common, explained = None, False
+    # As in a sweep, a file's gains are the true ones. Those that a sweep saved are only its design's.
+    gains_are_true = isinstance(problems, FileProblems) and not problems.selection.layout.channels
     for piece in problems:
         gains = _gains(piece) if with_gains else {}
         solution = piece.solve({name: choices[name] for name in SOLVER_KEYS if name in choices})
         values = _columns(piece, solution, piece.choices | dict(choices))
-        allocation.put(piece.where, values | gains, _digests(piece.problem, values))
+        true = {"true_rate": values["rate"]} if gains_are_true else {}
+        allocation.put(piece.where, values | gains, _digests(piece.problem, values | true))
         common = _common_values(piece.problem) if common is None else common & _common_values(piece.problem)
         if not explained and (infeasible := np.argwhere(solution.status == Status.INFEASIBLE)).shape[0]:
             inside, explained = tuple(infeasible[0].tolist()), True
@@ -90,4 +93,5 @@ def allocate(
         allocation.attributes |= problems.attributes
     else:
         allocation.attributes["settings"] = tomli_w.dumps(dict(choices) | dict(sorted(common or ())))
+        allocation.attributes["rates_are_true"] = int(gains_are_true)
     return allocation

@@ -131,6 +131,8 @@ def open_allocation(path: Path) -> "xr.Dataset":
         if attributes.pop("by_cell", False):
             row, column = places_by_cell(cell)
             arrays |= {name: x[..., row, column] for name, x in arrays.items() if _FORMS[name][0] == _PER_USER}
+        if attributes.pop("rates_are_true", False):
+            arrays["true_rate"] = arrays["rate"]
         if overridden := attributes.pop("overridden", ""):
             warn(f"{path} was solved with other {overridden} than the sweep's, whose values only name its points")
         grid, keys = _grid(cell), tomllib.loads(attributes.pop("settings", ""))

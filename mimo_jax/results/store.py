@@ -14,8 +14,8 @@ from mimo_jax.results.allocations import is_allocation, open_allocation
 from mimo_jax.results.digest import LATER_DIGESTS
 from mimo_jax.results.files import open_hdf5, open_with_or_without_lock
 from mimo_jax.results.provenance import warn_if_outdated
-from mimo_jax.results.schema import FORMAT_VERSION, Block, Schema
-from mimo_jax.results.variables import PROBLEM_PREFIX, VARIABLES, sizes_of
+from mimo_jax.results.schema import FORMAT_VERSION, Block, Schema, sizes_at
+from mimo_jax.results.variables import PROBLEM_PREFIX, VARIABLES
 from mimo_jax.scenario.options import ON_REQUEST
 from mimo_jax.scenario.scenario import Index, Scenario
 from mimo_jax.scenario.sources import Study, from_toml
@@ -108,7 +108,7 @@ class ResultsFile:
         """Those of `trials` that the file holds of one point, in blocks of bounded size."""
         scenario, options = self.schema.study
         point, held = scenario.point(index), options.trial_range
-        sizes = sizes_of(point["cells"], point["users"])
+        sizes = sizes_at(point)
         step = max(_BLOCK_BYTES // self.schema.bytes_a_trial, 1)
         stop = min(trials.stop, held.stop)
         names = tuple(name for name in names if name in self._file or name not in LATER_DIGESTS)
