@@ -68,4 +68,6 @@ def execute(arguments: argparse.Namespace) -> None:
     with results_at(arguments.results, arguments.at) as results:
         summary = summarize(results, **trial_choice(arguments), **best)
     text = as_table(summary, arguments.style, columns=arguments.columns, all_rows=arguments.all_rows)
+    if arguments.style == "text" and escaped("±") != "±":
+        text = text.replace(" ± ", "+/-")  # as wide, so that the columns stay aligned
     print(escaped(text) if arguments.style == "csv" else text)
