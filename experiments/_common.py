@@ -1,37 +1,41 @@
-"""Where the experiments write, and the look that their figures share."""
+"""Where the experiments write, and the look that their figures share.
 
+With `--replot`, a script reads the results that its last run left, and computes only those that are missing.
+"""
+
+import sys
 from pathlib import Path
 from typing import Any
 
+import matplotlib
 import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
 import mimo_jax as mj
+from mimo_jax.results.plotting.style import line_style
 
 FOLDER = Path("out", "figures")
-STYLES = [
-    {
-        "color": colour,
-        "linestyle": dash,
-        "marker": marker,
-        "markersize": 4,
-        "markerfacecolor": "white",
-        "linewidth": 1.2,
-    }
-    for colour, dash, marker in zip(
-        ("#000000", "#0072b2", "#d55e00", "#009e73"), ("-", "--", "-.", ":"), "os^v", strict=True
-    )
-]
+PAGE_INCHES = 7.16
+"""The width of both columns of an IEEE page."""
+STYLES = [line_style(place) | {"markersize": 4, "linewidth": 1.2} for place in range(4)]
+matplotlib.rcParams["savefig.dpi"] = 160  # for the manual's pages
 
 
 def sweep(name: str, source: str | None = None, **keys: Any) -> xr.Dataset:
     FOLDER.mkdir(parents=True, exist_ok=True)
-    return mj.sweep(source, out=FOLDER / f"{name}.h5", force=True, **keys)
+    path = FOLDER / f"{name}.h5"
+    return (
+        mj.load(path).load()
+        if "--replot" in sys.argv and path.exists()
+        else mj.sweep(source, out=path, force=True, **keys)
+    )
 
 
 def panels(rows: int, columns: int, **sharing: Any) -> tuple[Figure, np.ndarray]:
-    figure = Figure((3.6 * columns, 3 * rows), layout="constrained")
+    """Axes that fill one column of a page, or both if there are several side by side."""
+    size = (3.5, 2.7 * rows) if columns == 1 else (PAGE_INCHES, 2.4 * rows)
+    figure = Figure(size, layout="constrained")
     grid = figure.subplots(rows, columns, **sharing)
     for axes in figure.axes:
         axes.grid(color="0.9")
@@ -39,9 +43,9 @@ def panels(rows: int, columns: int, **sharing: Any) -> tuple[Figure, np.ndarray]
 
 
 def save(figure: Figure, name: str) -> None:
-    figure.savefig(FOLDER / f"{name}.png", dpi=120)
+    figure.savefig(FOLDER / f"{name}.png")
 
 
 def show(table: xr.Dataset | xr.DataArray) -> None:
-    """Print the numbers that docs/paper.md and docs/textbook.md quote."""
+    """Print the numbers that the manual quotes."""
     print(table.reset_coords(drop=True).to_dataframe().to_string(float_format="{:.5g}".format), end="\n\n")

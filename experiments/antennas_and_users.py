@@ -6,8 +6,8 @@ import mimo_jax as mj
 
 grid = {"users": [10, 20, 30, 40], "antennas": [40, 60, 80, 100]}
 results = sweep("antennas_and_users", "textbook", **grid, precoder="rzf", solver="equal", realizations=25, trials=3)
-mj.plot(results, FOLDER / "antennas_and_users.png")
+mj.plot(results, FOLDER / "antennas_and_users.png", kind="heatmap", style="ieee")
 summary = mj.summarize(results)
 show(summary[["energy_efficiency", "energy_efficiency_low", "energy_efficiency_high"]])
-best = summary.energy_efficiency.isel(summary.energy_efficiency.argmax(...))
-print(f"Best on the grid: M = {int(best.antennas)}, K = {int(best.users)}, {float(best) / 1e6:.2f} Mbit/J")
+antennas, users, value = (float(summary[f"joint_best_{name}"]) for name in ("antennas", "users", "value"))
+print(f"Best on the grid: M = {antennas:g}, K = {users:g}, {value / 1e6:.2f} Mbit/J")

@@ -6,7 +6,8 @@ import mimo_jax as mj
 
 keys = {"solver": ["equal", "auto"], "precoder": ["mr", "zf", "rzf", "m-mmse"], "antennas": [20, 40, 60, 100]}
 results = sweep("precoders", "textbook", **keys, trials=6)
-mj.plot(results, FOLDER / "precoders.png")
+labels = {name: name.upper() for name in keys["precoder"]} | {"equal": "Equal power", "auto": "Optimised power"}
+mj.plot(results, FOLDER / "precoders.png", panel="solver", labels=labels, peak=False, style="ieee")
 summary = mj.summarize(results)
 show(
     summary.energy_efficiency.max("antennas")

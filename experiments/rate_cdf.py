@@ -1,7 +1,6 @@
 """The paper's Figure 3: users' rates under channel error, for robust and non-robust designs."""
 
-import numpy as np
-from _common import STYLES, panels, save, show, sweep
+from _common import panels, save, show, sweep
 
 import mimo_jax as mj
 
@@ -12,20 +11,11 @@ results = sweep(
 summary = mj.summarize(results)
 
 figure, grid = panels(1, 2, sharey=True)
-levels = np.linspace(0, 1, 1001)
 for axes, (interference, title) in zip(grid, TITLES.items(), strict=True):
-    for style, bound in zip(STYLES, results.bound.values, strict=False):
-        point = {"interference": interference, "bound": bound}
-        label = f"{bound}: {float(summary.below_floor_share.sel(point)):.1%} under"
-        axes.plot(
-            np.nanquantile(results.true_rate.sel(point), levels) / 1e3, levels, label=label, markevery=100, **style
-        )
-    axes.axvline(215, color="0.5", linewidth=0.8)
-    axes.set(
-        xlim=(150, 350), ylim=(0, 0.7), xlabel="Rate on the true channel (kbit/s)", ylabel="Share of users at or below"
-    )
-    axes.set_title(title, fontsize=10)
-    axes.legend(fontsize=8, loc="lower right")
+    under = summary.below_floor_share.sel(interference=interference)
+    labels = {bound: f"{bound}: {float(under.sel(bound=bound)):.1%} under" for bound in under.bound.values}
+    look = {"title": title, "labels": labels, "xlim": (150, 350), "ylim": (0, 0.7), "style": "ieee"}
+    mj.plot(results.sel(interference=interference), ax=axes, kind="cdf", **look)
 save(figure, "rate_cdf")
 
 worst = (results.worst_rate < 215e3 * (1 - 2e-6)).sum(["trial", "cell", "user"]) / results.rate.count(

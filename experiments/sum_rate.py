@@ -1,16 +1,11 @@
 """The sum-rate variant against the efficiency objective, over the power budget."""
 
-import numpy as np
-from _common import STYLES, panels, save, show, sweep
+from _common import panels, save, show, sweep
 
 import mimo_jax as mj
 
 ROWS = {"paper": {"uncertainty": 0.01, "trials": 1000}, "robust": {"trials": 256}}
-COLUMNS = {
-    "sum_rate": ("Sum rate (Mbit/s)", lambda x: x / 1e6),
-    "transmit_power": ("Transmit power (dBm)", lambda x: 10 * np.log10(x) + 30),
-    "energy_efficiency": ("Energy efficiency (Mbit/J)", lambda x: x / 1e6),
-}
+COLUMNS = {"sum_rate": "Sum rate", "transmit_power": "Transmit power (dBm)", "energy_efficiency": "Energy efficiency"}
 
 figure, grid = panels(2, 3)
 for row, (preset, keys) in zip(grid, ROWS.items(), strict=True):
@@ -18,20 +13,17 @@ for row, (preset, keys) in zip(grid, ROWS.items(), strict=True):
         f"sum_rate_{preset}", preset, objective=["efficiency", "sum-rate"], max_power="15:5:50dBm", antennas=100, **keys
     )
     # The same drops at every budget: those that even the smallest serves.
-    served = results.energy_efficiency.notnull().all(["objective", "max_power"]).values
-    summary = mj.summarize(results.isel(trial=served))
-    for axes, (name, (label, scaled)) in zip(row, COLUMNS.items(), strict=True):
-        for style, objective in zip(STYLES, results.objective.values, strict=False):
-            axes.plot(
-                10 * np.log10(results.max_power) + 30,
-                scaled(summary[name].sel(objective=objective)),
-                label=objective,
-                **style,
-            )
-        axes.set(xlabel="Budget of a cell (dBm)", ylabel=label)
+    common = {"over": "common", "among": ["objective", "max_power"]}
+    summary = mj.summarize(results, **common)
+    for axes, (name, label) in zip(row, COLUMNS.items(), strict=True):
+        look = {"xlabel": "Budget of a cell", "ylabel": label, "legend": axes is grid[1, 0], "style": "ieee"}
+        mj.plot(results, ax=axes, y=name, **common, **look)
         if name != "transmit_power":
-            axes.set_ylim(0, 1.1 * float(scaled(summary[name]).max()))
-    row[1].set_title(f"{preset} preset: the {served.mean():.0%} of drops that every budget serves", fontsize=10)
-    row[0].legend(fontsize=8, title="objective")
+            axes.set_ylim(0, 1.1 * axes.get_ylim()[1])
+    served = float((summary.common_trials / summary.trials).min())
+    row[1].set_title(
+        f"{preset} preset: the {served:.0%} of drops that every budget serves",
+        fontproperties=row[1].xaxis.label.get_fontproperties(),
+    )
     show(summary[list(COLUMNS)].isel(max_power=[0, 3, -1]))
 save(figure, "sum_rate")

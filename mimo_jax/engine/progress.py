@@ -50,11 +50,10 @@ class TimeLeft:
     def __str__(self) -> str:
         if not self._lacking:
             return "done"
-        if self._compiling or not self._started:
-            return "compiling"
         if self._seconds < _SECONDS_MEASURED:
-            return "estimating the time left"
-        return f"{datetime.timedelta(seconds=round(self._lacking * self._seconds / self._trials))} left"
+            return "compiling" if self._compiling or not self._started else "estimating the time left"
+        left = datetime.timedelta(seconds=round(self._lacking * self._seconds / self._trials))
+        return f"{left} left{' after compiling' * self._compiling}"
 
 
 def _counted(done: int, total: int, left: str) -> str:

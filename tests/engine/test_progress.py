@@ -36,7 +36,7 @@ def test_the_time_left_leaves_out_every_compilation(clock, capsys):
         "compiling",
         "estimating the time left",
         "0:01:20 left",
-        "compiling",
+        "0:01:20 left after compiling",
         "0:01:10 left",
         "0:01:00 left",
     ]

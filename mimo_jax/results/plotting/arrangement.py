@@ -2,7 +2,8 @@
 
 import itertools
 import math
-from collections.abc import Iterable, Mapping
+import numbers
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,9 +15,9 @@ from mimo_jax.results.plotting.request import Request
 from mimo_jax.results.plotting.style import DASHES
 from mimo_jax.results.plotting.text import column_name, plain, written
 from mimo_jax.results.points import Points
-from mimo_jax.results.units import as_text, displayed
+from mimo_jax.results.units import as_text, displayed, key_title
 from mimo_jax.scenario.key import squeezed
-from mimo_jax.scenario.keys import SYMBOLS
+from mimo_jax.scenario.keys import KEYS, SYMBOLS
 
 VERSION = "design or delivered"
 """A dimension that a figure adds, to show what a design promises beside what the true channel delivers."""
@@ -50,24 +51,39 @@ def is_numeric(coordinate: xr.DataArray) -> bool:
     return values.dtype.kind in "if" and bool(np.isfinite(values).all())
 
 
+def _as_shown(value: Any) -> str:
+    if isinstance(value, bool):
+        return str(value).lower()
+    return as_text(value) if isinstance(value, str | numbers.Real) else repr(value)
+
+
+def _is_choice(word: str) -> bool:
+    return any(word in (key.name, *key.choices) for key in KEYS.values())
+
+
+def _key_word(name: str, style: str) -> str:
+    """What stands before a value in a legend. A journal's readers get words in the place of a key's name."""
+    symbols = {key: symbol for symbol, key in SYMBOLS.items()}
+    if name in (VERSION, "scheme"):
+        return ""
+    return symbols.get(name) or (key_title(name).split(", ")[0] if style == "ieee" and "_" in name else name)
+
+
 class Names:
     """The words for each value of each dimension, with the caller's `labels` in the place of ours."""
 
-    def __init__(self, results: xr.Dataset, dims: Iterable[str], labels: Mapping[Any, str] | None) -> None:
-        self._values = {VERSION: (list(VERSIONS), "")}
-        for name in dims:
-            values, unit = displayed(results[name])
-            self._values[name] = [as_text(value) for value in values.tolist()], unit
-        self._labels = {
-            as_text(old) if not isinstance(old, bool) else str(old).lower(): new for old, new in (labels or {}).items()
-        }
-        known = {
-            word
-            for name, (texts, _) in self._values.items()
-            for text in texts
-            for word in (name, text, f"{name}={text}")
-        }
-        if strange := [old for old in self._labels if old not in known]:
+    def __init__(self, points: Points, request: Request) -> None:
+        self._style, self._values = request.style, {VERSION: (list(VERSIONS), "")}
+        self._labels = {_as_shown(old): new for old, new in (request.labels or {}).items()}
+        known = set(VERSIONS)
+        # A key that `sel` has fixed is known too, so that one set of labels serves several figures.
+        for name in (
+            str(name) for name, values in points.results.coords.items() if name in points.axes or not values.ndim
+        ):
+            values, unit = displayed(points.results[name])
+            self._values[name] = [as_text(value) for value in np.ravel(values).tolist()], unit
+            known |= {word for text in self._values[name][0] for word in (name, text, f"{name}={text}")}
+        if strange := [old for old in self._labels if old not in known and not _is_choice(old)]:
             raise InputError(
                 f"cannot relabel {strange[0]!r}: it is neither a swept key nor one of its values as the figure shows it"
             )
@@ -87,10 +103,7 @@ class Names:
     def _entry(self, name: str, place: int) -> str:
         texts, unit = self._values[name]
         value = plain(f"{texts[place]} {unit}".rstrip(), _NAME_WIDTH)
-        if name in self._labels:
-            word = written(self._labels[name])
-        else:
-            word = "" if name in (VERSION, "scheme") else plain({v: k for k, v in SYMBOLS.items()}.get(name, name))
+        word = written(self._labels[name]) if name in self._labels else plain(_key_word(name, self._style))
         return self._own(name, place) or (f"{word} = {value}" if word else value)
 
     def entry(self, places: Places) -> str:
@@ -170,8 +183,10 @@ def arrange(
         dashed: Whether there are lines whose dashes could be seen, and not dots alone.
         skipped: A value that is not drawn: that of the scheme which all others are compared with.
     """
-    split, hues, dashes = _roles(sizes, request, dashed)
     choices = {name: [i for i in range(size) if (skipped or {}).get(name) != i] for name, size in sizes.items()}
+    split, hues, dashes = _roles({name: len(places) for name, places in choices.items()}, request, dashed)
+    # The only scheme that is left beside the reference needs no role, but it does need its name.
+    hues += [name for name in skipped or () if name in sizes and name not in (*split, *hues, *dashes)]
     colours = _thinned(_combinations(hues, choices), _MOST_LINES, "lines")
     patterns = _thinned(_combinations(dashes, choices), len(DASHES), "dashes")
     prefix = [] if request.label is None else [written(request.label)]

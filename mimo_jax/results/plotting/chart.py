@@ -16,7 +16,7 @@ _TRIAL_SETS = {
     "trials_with_powers": "all its trials with powers",
     "valid_trials": "all its trials, with no rate in those without powers",
     "common_trials": "the trials that are feasible for all schemes",
-    "paired_trials": "the trials that both schemes have",
+    "paired_trials": "the trials that are feasible for both schemes",
     "paired_trials_with_powers": "the trials in which both schemes have powers",
 }
 

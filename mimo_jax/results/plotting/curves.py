@@ -124,7 +124,7 @@ def curves(points: Points, request: Request) -> Chart:
     if request.peak and not peaked:
         raise InputError("a peak is marked only on a mean or a share against a key whose values are numbers")
 
-    names = Names(results, points.axes, request.labels)
+    names = Names(points, request)
     sizes = {str(name): size for name, size in up["value"].sizes.items() if name != along}
     joined = numeric if not traced else along is not None
     compared = "_difference" in y

@@ -64,7 +64,7 @@ def distributions(points: Points, request: Request) -> Chart:
     ):
         sources.append(source_of(points, _DELIVERED[source.name]))
         title = {"rate": "Rate", "design_sinr_db": "SINR"}.get(source.name, title)
-    reader, names = TrialValues(points, request), Names(points.results, points.axes, request.labels)
+    reader, names = TrialValues(points, request), Names(points, request)
     sizes = dict(zip(points.axes, points.shape, strict=True)) | ({VERSION: 2} if len(sources) > 1 else {})
     panels = arrange(sizes, names, request, skipped=reference_to_skip(points, request))
 
@@ -105,7 +105,7 @@ def convergence(points: Points, request: Request) -> Chart:
     if request.over == "all":
         raise InputError("a trial without powers has no iterations to show; choose the feasible or the common trials")
     reader = TrialValues(points, dataclasses.replace(request, over=request.over or "feasible"))
-    names = Names(points.results, points.axes, request.labels)
+    names = Names(points, request)
     panels = arrange(dict(zip(points.axes, points.shape, strict=True)), names, request)
 
     def mean_trace(line: Line) -> tuple[np.ndarray, int]:

@@ -82,7 +82,7 @@ def heatmap(points: Points, request: Request) -> tuple[Figure, Columns]:
     fields = summarized.fields(versions)
     across, up = _keys(points, request, [name for name in points.axes if name in fields.dims], y)
     fields = fields.isel({key: rising(results[key]) for key in (across, up)}).transpose(..., up, across)
-    names, skipped = Names(results, points.axes, request.labels), reference_to_skip(points, request)
+    names, skipped = Names(points, request), reference_to_skip(points, request)
     sizes = {str(name): size for name, size in fields["value"].sizes.items() if name not in (across, up)}
     split = [name for name, size in sizes.items() if size > 1 or name == request.panel]
     places = panels_of(split, {n: [i for i in range(sizes[n]) if skipped.get(n) != i] for n in split}, request)

@@ -1,5 +1,6 @@
 """Legends that cover no data: in a free part of the panel if there is one, and otherwise under it."""
 
+import math
 from typing import Any
 
 from matplotlib.artist import Artist
@@ -20,7 +21,7 @@ _PLACES = (
 )
 _CLEARANCE_POINTS = 5
 """More than the radius of a marker, and of the ring around it."""
-_MOST_COLUMNS = 4
+_MOST_COLUMNS = 6
 
 
 def _placed(legend: Legend) -> str:
@@ -50,9 +51,10 @@ def _move_under(axes: Axes, legend: Legend) -> None:
 
 
 def _widest(owner: Axes | Figure, entries: Entries, pixels: float, **options: Any) -> Legend:
-    """The legend with the most columns that is no wider than this."""
+    """The legend with the fewest rows that is no wider than this."""
     handles, labels = zip(*entries, strict=True)
-    for columns in range(min(len(entries), _MOST_COLUMNS), 0, -1):
+    even = {math.ceil(len(entries) / rows) for rows in range(1, len(entries) + 1)}
+    for columns in sorted((count for count in even if count <= _MOST_COLUMNS), reverse=True):
         legend = owner.legend(handles, labels, ncols=columns, **options)
         if columns == 1 or legend.get_window_extent().width <= pixels:
             break

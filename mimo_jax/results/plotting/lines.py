@@ -1,6 +1,5 @@
 """Drawing a chart: its lines, their intervals, the marks on them and the legend."""
 
-from collections import defaultdict
 from typing import Any
 
 import matplotlib
@@ -79,7 +78,7 @@ def _draw_panel(axes: Axes, chart: Chart, number: int, request: Request, first_h
         bars = request.style == "ieee" or not chart.joined or series.x_interval is not None
         _draw_series(axes, chart, series, x, y, _look(series.line, chart, first_hue), bars)
         found.add(series, x, y, None if series.peak is None else chart.x.shown(series.peak), (logx, request.logy))
-    if not any(np.isfinite(series.y).any() for series in lines):
+    if not any(np.isfinite(series.x + series.y).any() for series in lines):
         axes.text(0.5, 0.5, chart.empty, transform=axes.transAxes, ha="center")
     entries: Entries = []
     if guide := chart.guides.get(number):
@@ -101,13 +100,13 @@ def _label_logarithms(axis: Axis) -> None:
 
 def _line_entries(chart: Chart, first_hue: int, counted: bool) -> Entries:
     """One entry for each colour, and one for each dash. With `counted`, a colour's says how many trials it rests on."""
-    counts: dict[int, list[np.ndarray]] = defaultdict(list)
-    for series in (series for lines in chart.series for series in lines):
-        counts[series.line.hue].append(series.trials)
     entries: Entries = []
     lines = chart.panels[0].lines
     for line in (line for line in lines if not line.dash and line.hue_label):
-        trials = f" ({trials_in_words(np.concatenate(counts[line.hue]))})" if counted else ""
+        alike = [series for panel in chart.series for series in panel if series.line.hue == line.hue]
+        trials = f" ({trials_in_words(np.concatenate([series.trials for series in alike]))})" if counted else ""
+        if not (counted or any(np.isfinite(series.x + series.y).any() for series in alike)):
+            trials = " (no points)"
         entries.append((Line2D([], [], **_look(line, chart, first_hue)), line.hue_label + trials))
     for line in (line for line in lines if line.hue == 0 and line.dash_label):
         look = _look(line, chart, first_hue)
@@ -131,6 +130,8 @@ def draw_chart(chart: Chart, request: Request) -> Figure:
     _check_logarithms(chart, request)
     figure, panels = canvas.panels_for(request, [panel.title for panel in chart.panels])
     earlier, first_hue = present_entries(panels[0]), _hues_taken(panels[0])
+    for axes in panels[1:] if chart.shared == "x" and not request.ax else ():
+        axes.sharex(panels[0])
     explained, hidden = {}, 0
     for number, axes in enumerate(panels):
         if chart.logx if request.logx is None else request.logx:

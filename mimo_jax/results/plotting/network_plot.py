@@ -60,7 +60,7 @@ def network(points: Points, request: Request) -> tuple[Figure, Columns]:
     """The first point's first feasible trial, or its first if none is."""
     for name in ("position", "power"):
         require(points, name)
-    index, names = (0,) * len(points.shape), Names(points.results, points.axes, request.labels)
+    index, names = (0,) * len(points.shape), Names(points, request)
     point, label = points.point(index), names.entry(dict.fromkeys(points.axes, 0))
     outcome = points.read(index, next(points.pieces()), ("status", "energy_efficiency"))
     trial = int(counts_as_feasible(outcome["status"], outcome["energy_efficiency"]).argmax())

@@ -129,5 +129,7 @@ class Summarized:
         """Which trials are behind a variable with this count."""
         summary = self.summary()
         if count == "feasible_trials" and (lowest := float(summary["feasible_share"].min())) < 0.99:
-            return f"Means over feasible trials only, as few as {lowest:.0%} at some points"
+            return f"Over feasible trials only, as few as {lowest:.0%} at some points"
+        if count == "paired_trials" and self._request.over == "all":
+            count = "valid_trials"
         return caption_for(count, each)
