@@ -150,8 +150,8 @@ def finish(figure: Figure, panels: list[Axes], request: Request, caption: str, n
     changed = [title is not None and _break_if_over(title, figure.bbox.width)]
     for axes in panels:
         changed.append(named_ticks and _turn_crowded_ticks(axes))
-        changed += [_break_if_over(text, 1.05 * axes.bbox.width) for text in (axes.title, axes.xaxis.label)]
-        changed.append(_break_if_over(axes.yaxis.label, 1.05 * axes.bbox.height, upright=True))
+        changed += [_break_if_over(text, axes.bbox.width) for text in (axes.title, axes.xaxis.label)]
+        changed.append(_break_if_over(axes.yaxis.label, axes.bbox.height, upright=True))
     if any(changed):
         figure.draw_without_rendering()
 

@@ -17,6 +17,8 @@ _TEX = {character: f"\\{character}" for character in "#$%&_{}"} | {
     "|": r"\textbar{}",
     "µ": r"$\mu$",
     "α": r"$\alpha$",
+    "τ": r"$\tau$",
+    "υ": r"$\upsilon$",
 }
 
 
