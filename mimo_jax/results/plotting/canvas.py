@@ -147,9 +147,14 @@ def finish(figure: Figure, panels: list[Axes], request: Request, caption: str, n
     if isinstance(figure, ResultsFigure):
         figure.set_label(caption)
     figure.draw_without_rendering()
+    turned = [_turn_crowded_ticks(axes) for axes in panels if named_ticks]
+    if any(turned):
+        if request.may_grow:
+            depth = max(label.get_window_extent().height for label in panels[0].get_xticklabels())
+            figure.set_figheight(figure.get_figheight() + depth / figure.dpi)
+        figure.draw_without_rendering()
     changed = [title is not None and _break_if_over(title, figure.bbox.width)]
     for axes in panels:
-        changed.append(named_ticks and _turn_crowded_ticks(axes))
         changed += [_break_if_over(text, axes.bbox.width) for text in (axes.title, axes.xaxis.label)]
         changed.append(_break_if_over(axes.yaxis.label, axes.bbox.height, upright=True))
     if any(changed):

@@ -16,7 +16,7 @@ from mimo_jax.results.quantities import DELIVERED
 from mimo_jax.results.statistics import FEW_TRIALS
 
 _LEVELS = 501
-_SHOWN_DB = 80
+_LOWEST_SINR_DB = -30
 """Users who are all but switched off would stretch the axis. Their share is the height at which the curve enters."""
 _DELIVERED = DELIVERED | {"rate": "true_rate", "design_sinr_db": "sinr_db"}
 
@@ -84,14 +84,9 @@ def distributions(points: Points, request: Request) -> Chart:
     caption = caption_for(reader.trial_set(source), "curve")
     chart = Chart(x, y, panels, series, caption, NO_POWERS, ylim=(None if request.logy else 0, 1 / y.factor))
     chart.shared = "" if request.logy else "y"
-    shown = x.shown(curves)[np.isfinite(x.shown(curves))]
-    if (
-        x.unit.startswith("dB")
-        and source.dataset in ("rate", "true_rate", "power")
-        and shown.size
-        and np.ptp(shown) > _SHOWN_DB
-    ):
-        chart.xlim = (shown.max() - _SHOWN_DB, shown.max() + 2)
+    shown = curves[np.isfinite(curves)]
+    if name.endswith("sinr_db") and shown.size and shown.min() < _LOWEST_SINR_DB < shown.max():
+        chart.xlim = (_LOWEST_SINR_DB, shown.max() + 2)
     if reference := checked(points, request).reference:
         chart.guides = dict.fromkeys(range(len(panels)), Guide(True, 0, f"{names.entry(reference)} (reference)"))
     elif source.name in ("true_rate", "rate", "worst_rate"):

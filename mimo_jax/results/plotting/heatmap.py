@@ -108,6 +108,10 @@ def heatmap(points: Points, request: Request) -> tuple[Figure, Columns]:
             axis.set_ticks(range(0, len(ticks), step), ticks[::step])
         rows, columns = np.nonzero(grid["few"].values)
         entries = marks.mark(axes, marks.FEW, columns + 0.36, rows + 0.3, markersize=3.5, markerfacecolor="white")
+        rows, columns = np.nonzero(grid["at_edge"].values)
+        entries += marks.mark(
+            axes, marks.AT_EDGE, columns - 0.36, rows + 0.3, markersize=4, marker="X", markerfacecolor="white"
+        )
         if np.isnan(values).all():
             axes.text(0.5, 0.5, NO_FEASIBLE, transform=axes.transAxes, ha="center")
         elif peaked:

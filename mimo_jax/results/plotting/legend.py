@@ -11,7 +11,6 @@ from matplotlib.transforms import ScaledTranslation
 
 from mimo_jax.results.plotting.drawn import Drawn
 from mimo_jax.results.plotting.request import Request
-from mimo_jax.results.plotting.style import set_by_user
 
 Entries = list[tuple[Artist, str]]
 
@@ -84,7 +83,7 @@ def add_legend(figure: Figure, panels: list[Axes], entries: Entries, request: Re
                 return
         legend = _widest(axes, entries, axes.bbox.width, loc="center")
         _move_under(axes, legend)
-    if not (request.ax or request.size) and (request.style == "ieee" or not set_by_user("figure.figsize")):
+    if request.may_grow:
         figure.set_figheight(figure.get_figheight() + legend.get_window_extent().height / figure.dpi)
 
 

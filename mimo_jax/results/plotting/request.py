@@ -6,6 +6,8 @@ from typing import Any
 
 from matplotlib.axes import Axes
 
+from mimo_jax.results.plotting.style import set_by_user
+
 Limits = tuple[float | None, float | None]
 
 
@@ -43,6 +45,11 @@ class Request:
 
     def given(self) -> list[str]:
         return [field.name for field in dataclasses.fields(self) if getattr(self, field.name) != field.default]
+
+    @property
+    def may_grow(self) -> bool:
+        """Whether the figure may get taller to hold its legend and its labels."""
+        return not (self.ax or self.size) and (self.style == "ieee" or not set_by_user("figure.figsize"))
 
     @property
     def captioned(self) -> bool:

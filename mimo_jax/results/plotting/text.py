@@ -24,7 +24,7 @@ _TEX = {character: f"\\{character}" for character in "#$%&_{}"} | {
 
 def plain(words: str, width: int | None = None) -> str:
     """The text that Matplotlib draws as these very characters, in lines of at most `width`."""
-    lines = textwrap.wrap(as_text(words), width) if width else [as_text(words)]
+    lines = textwrap.wrap(as_text(words), width, break_long_words=len(words) > 2 * width) if width else [as_text(words)]
     if matplotlib.rcParams["text.usetex"]:
         return "\n".join("".join(_TEX.get(character, character) for character in line) for line in lines)
     text = "\n".join(lines)
