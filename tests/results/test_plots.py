@@ -105,7 +105,7 @@ def test_every_kind_fits_a_journals_column(tmp_path, old, kind):
     assert len(set(styles)) == len(styles)
 
 
-@pytest.mark.parametrize("own_axes", [False, True])
+@pytest.mark.parametrize("own_axes", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_the_user_saves_without_type_3_fonts_and_keeps_the_settings(tmp_path, grid, own_axes, caplog):
     before = dict(matplotlib.rcParams)
     figure = mj.plot(grid.sel(users=2), ax=Figure().subplots() if own_axes else None)
@@ -375,3 +375,15 @@ def test_the_command_takes_the_same_choices(command):
     assert [*columns_of(Path("d.csv"))][:2] == ["antennas", "energy_efficiency_difference_percent_bound_triangle"]
     status, _, errors = command("plot", FIXTURE, "--y", "sum_rate_difference", "-o", "f.svg")
     assert status == 2 and "--against KEY=VALUE" in errors
+
+
+@pytest.mark.slow
+def test_schemes_and_solutions_are_drawn_by_their_own_names_and_values():
+    results = mj.sweep(schemes={"A": "equal", "_b $x$": {"bound": "none"}}, trials=64, progress=False)
+    figure = mj.plot(results, kind="cdf", style="ieee")
+    assert legend_of(figure)[:2] == ["A", r"_b \$x\$"]
+    solution = mj.solve(mj.draw(trials=64))
+    values, levels = mj.plot(solution, y="sinr_db").axes[0].lines[0].get_data()
+    np.testing.assert_allclose(values, np.nanquantile(10 * np.log10(solution.sinr), levels))
+    with pytest.raises(mj.InputError, match="no true channel"):
+        mj.plot(solution, y="spectral_efficiency")

@@ -8,7 +8,6 @@ import numpy as np
 
 from mimo_jax.core.errors import InputError, unknown
 from mimo_jax.core.wording import option
-from mimo_jax.results.digest import bandwidth_of
 from mimo_jax.results.plotting.request import Request
 from mimo_jax.results.plotting.summarized import checked, spelled
 from mimo_jax.results.points import Points
@@ -29,14 +28,29 @@ TRIAL_SETS = {
 Point = Mapping[str, Any]
 
 
+def _check_known(point: Point, *keys: str) -> None:
+    if missing := [key for key in keys if key not in point]:
+        raise InputError(
+            f"these results do not tell their {missing[0]}, as the problems are your own or the key was dropped; "
+            "plot the rate, or add the variable that you want to the results"
+        )
+
+
 def _spectral_efficiency(rate: np.ndarray, point: Point) -> np.ndarray:
-    return rate / (bandwidth_of(point) or point["bandwidth"])
+    _check_known(point, "bandwidth")
+    return rate / point["bandwidth"]
+
+
+def _in_db(sinr: np.ndarray, point: Point) -> np.ndarray:
+    """A user who is switched off has −∞ dB."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return 10 * np.log10(sinr)
 
 
 def _sinr_db(rate: np.ndarray, point: Point) -> np.ndarray:
-    """Invert rate = bandwidth·log2(1 + gap·SINR). A user who is switched off has −∞ dB."""
-    with np.errstate(divide="ignore", invalid="ignore"):
-        return 10 * np.log10(np.expm1(rate / data_bandwidth(point) * np.log(2)) / snr_gap(point))
+    """Invert rate = bandwidth·log2(1 + gap·SINR)."""
+    _check_known(point, "bandwidth", "snr_gap")
+    return _in_db(np.expm1(rate / data_bandwidth(point) * np.log(2)) / snr_gap(point), point)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -63,6 +77,8 @@ _OF_USERS = {
         Source("design_sinr_db", "Design SINR", "dB", "rate", _sinr_db),
     )
 }
+_STORED_SINR = Source("design_sinr_db", "Design SINR", "dB", "sinr", _in_db)
+"""A `Solution` holds its SINR, and knows no true channel."""
 _OF_TRIALS = {
     name: Source(name, quantity.meaning, quantity.unit)
     for name, quantity in QUANTITIES.items()
@@ -71,6 +87,8 @@ _OF_TRIALS = {
 
 
 def require(points: Points, name: str) -> None:
+    if name == "true_rate" and name not in points.results and "rate" in points.results:
+        raise InputError("this plot needs true_rate, but these results know no true channel; plot the rate")
     if name not in points.results:
         remedy = option("per_user", True) if name in PER_USER else option("save", name)
         raise InputError(f"this plot needs {name}, which these results lack; run again with {remedy}")
@@ -80,6 +98,13 @@ def source_of(points: Points, given: str) -> Source:
     """A variable that the user added to the results comes before one of ours that has its name."""
     results = points.results
     name = given if given in results.data_vars else spelled(given)
+    if (
+        "sinr" in results
+        and name not in results
+        and name in ("sinr_db", "design_sinr_db")
+        and "true_rate" not in results
+    ):
+        return _STORED_SINR
     ours = _OF_USERS | _OF_TRIALS
     known = ours.get(name) or ours.get(f"{name}_db")
     if known and (name in VARIABLES or name not in results.data_vars):
@@ -119,16 +144,18 @@ class TrialValues:
                 raise InputError(f"these results do not give {source.name}")
             return samples.values[source.name], samples.sets[TRIAL_SETS[over]]
         values = self._dataset(source.dataset, index, trials)
-        if source not in _OF_USERS.values():
+        if source not in (*_OF_USERS.values(), _STORED_SINR):
             return values, samples.sets[self.trial_set(source)]
-        values[~samples.sets["trials_with_powers"]] = 0
-        return source.convert(values, self._points.point(index)) if source.convert else values, samples.sets[
-            TRIAL_SETS[over]
-        ]
+        sent = samples.sets["trials_with_powers"]
+        # A place that is empty in every trial with powers is the padding of a smaller cell, and no user.
+        values[~sent] = np.where(np.isnan(values[sent]).all(0) & sent.any(), np.nan, 0)
+        if source.convert:
+            values = source.convert(values, self._points.point(index))
+        return values, samples.sets[TRIAL_SETS[over]]
 
     def trial_set(self, source: Source) -> str:
         """The user's own variable counts wherever it is not NaN, unless `over` says otherwise."""
-        own = source.dataset is not None and source.dataset not in VARIABLES
+        own = source.dataset not in (None, *VARIABLES) and source.convert is None
         return "trials" if own and self._request.over is None else TRIAL_SETS[self._request.over]
 
     def _compared(self, values: np.ndarray, others: np.ndarray) -> np.ndarray:
