@@ -116,7 +116,7 @@ class BarrierNewton(IterativeSolver):
         # The derivatives in ln p of ln z and of −A·p. A slack changes by these times `share`.
         d_log_interference = gains.interference_gain * power / gains.interference(power)[:, None]
         d_log_sinr = jnp.where(served[:, None], eye - d_log_interference, 0)
-        rows = jnp.concatenate([d_log_sinr, -problem.constraints.matrix() * power])
+        rows = jnp.concatenate([d_log_sinr, problem.constraints.matrix() * -power])
         share = jnp.concatenate([1 - slack[:users], jnp.ones_like(slack[users:])])
         gradient, size = user_kkt.gradient(problem, point_with(tau / slack))
         matrix = jnp.einsum("bil,bjl->ijl", rows * (multiplier * share / slack)[:, None], rows) - second
