@@ -3,6 +3,7 @@
 import matplotlib
 import numpy as np
 import xarray as xr
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.collections import QuadMesh
 from matplotlib.colors import Normalize
@@ -51,7 +52,7 @@ def _draw_peak(axes: Axes, values: np.ndarray, ordered: tuple[bool, bool]) -> En
 def _write_values(axes: Axes, mesh: QuadMesh, values: np.ndarray, starred: bool) -> None:
     """Write each value into its cell, if the cells are large enough."""
     size = 0.85 * matplotlib.rcParams["font.size"]
-    width, height = axes.bbox.size / values.shape[::-1] * 72 / axes.figure.dpi
+    width, height = np.divide(axes.bbox.size, values.shape[::-1]) * 72 / axes.figure.dpi
     largest = np.nanmax(np.abs(values))
     decimals = int(np.clip(2 - np.floor(np.log10(largest or 1)), 0, 6))
     texts = {place: f"{value:.{decimals}f}" for place, value in np.ndenumerate(values) if np.isfinite(value)}
@@ -97,7 +98,8 @@ def heatmap(points: Points, request: Request) -> tuple[Figure, Columns]:
     shown[np.isinf(shown)] = np.nan
     norm = Normalize(*(np.nanmin(shown), np.nanmax(shown)) if np.isfinite(shown).any() else (0, 1))
     figure, panels = canvas.panels_for(request, [names.entry(at) for at in places])
-    peaked, explained, meshes = marks_peak(request, z, []), {}, []
+    peaked, meshes = marks_peak(request, z, []), []
+    explained: dict[str, Artist] = {}
     for axes, grid, values in zip(panels, grids, shown, strict=True):
         axes.grid(False)
         edges = (np.arange(size + 1) - 0.5 for size in values.shape[::-1])

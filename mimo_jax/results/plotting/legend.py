@@ -14,7 +14,7 @@ from mimo_jax.results.plotting.request import Request
 
 Entries = list[tuple[Artist, str]]
 
-_PLACES = (
+_PLACES: tuple[Any, ...] = (
     *("upper right", "upper left", "lower right", "lower left"),
     *("center right", "center left", "lower center", "upper center", "center"),
 )

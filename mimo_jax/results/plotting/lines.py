@@ -5,6 +5,7 @@ from typing import Any
 import matplotlib
 import numpy as np
 from matplotlib import ticker
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.colors import to_hex
@@ -132,7 +133,8 @@ def draw_chart(chart: Chart, request: Request) -> Figure:
     earlier, first_hue = present_entries(panels[0]), _hues_taken(panels[0])
     for axes in panels[1:] if chart.shared == "x" and not request.ax else ():
         axes.sharex(panels[0])
-    explained, hidden = {}, 0
+    explained: dict[str, Artist] = {}
+    hidden = 0
     for number, axes in enumerate(panels):
         if chart.logx if request.logx is None else request.logx:
             axes.set_xscale("log")
@@ -162,7 +164,8 @@ def draw_chart(chart: Chart, request: Request) -> Figure:
         request.captioned and request.legend and not alike and len({line.hue for line in chart.panels[0].lines}) > 1
     )
     caption = chart.caption if counted else f"{chart.caption}: {trials_in_words(np.concatenate(counts))}"
-    if request.captioned and explained.pop(marks.FEW, None):
+    if request.captioned and marks.FEW in explained:
+        del explained[marks.FEW]
         caption = f"Rings mark points of {marks.FEW}. {caption}"
     canvas.finish(figure, panels, request, plain(caption), chart.x.categories is not None)
     for axes, lines in zip(panels, chart.series, strict=True):

@@ -48,12 +48,16 @@ def _draw_users(axes: Axes, position: np.ndarray, power: np.ndarray, uplink: boo
     on = power > np.nanmax(np.append(power, 0)) * 10 ** (-_SHOWN_DB / 10)
     if on.any():
         dbm = 10 * np.log10(power[on]) + 30
-        dots = axes.scatter(*position[on].T, c=dbm, s=22, edgecolors="black", linewidths=0.3, label="user", zorder=3)
+        dots = axes.scatter(
+            position[on, 0], position[on, 1], c=dbm, s=22, edgecolors="black", linewidths=0.3, label="user", zorder=3
+        )
         label = f"Power {'of' if uplink else 'to'} the user (dBm)"
         axes.figure.colorbar(dots, cax=axes.inset_axes((1.03, 0, 0.04, 1)), label=label)
     if not on.all():
         off = "user (no allocation)" if np.isnan(power).any() else f"user, over {_SHOWN_DB} dB under the strongest"
-        axes.scatter(*position[~on].T, marker="x", color="0.3", s=14, linewidths=0.8, label=off, zorder=3)
+        axes.scatter(
+            position[~on, 0], position[~on, 1], marker="x", color="0.3", s=14, linewidths=0.8, label=off, zorder=3
+        )
 
 
 def network(points: Points, request: Request) -> tuple[Figure, Columns]:
