@@ -71,6 +71,7 @@ figures: $(READY)
 docs: $(READY)
 	$(BIN)/python docs/make_keys.py > docs/keys.md
 	cp out/figures/*.png docs/figures/
+	$(BIN)/python docs/make_gallery.py
 
 # The manual as web pages, in out/site. A broken link, anchor or equation fails it.
 site: $(READY)-dev

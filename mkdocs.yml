@@ -29,6 +29,7 @@ nav:
   - Guides:
       - sweeps.md
       - summaries.md
+      - plots.md
       - gallery.md
       - comparing.md
       - optimality.md
