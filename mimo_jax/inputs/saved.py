@@ -8,35 +8,46 @@ from typing import Any
 import numpy as np
 import tomli_w
 
+from mimo_jax.channel.cell_free.config import radio_of
 from mimo_jax.core.errors import InputError
 from mimo_jax.core.limits import PROGRAM_BYTES, check_memory
 from mimo_jax.inputs.making import Piece
 from mimo_jax.inputs.notes import notes_on_lists
 from mimo_jax.inputs.request import Request
 from mimo_jax.inputs.size import check_counts, check_working_memory
+from mimo_jax.phy.cell_free.clusters import Clusters
 from mimo_jax.problem.types import AXES, Problem, cell_by_cell
 from mimo_jax.results.store import ResultsFile
-from mimo_jax.scenario.cell_free import is_cell_free
+from mimo_jax.scenario.cell_free import is_cell_free, shares_streams
 from mimo_jax.scenario.keys import KEYS, SOLVER_KEYS
 from mimo_jax.scenario.link_checks import limits_antennas
 from mimo_jax.scenario.scenario import Index, Scenario
 
-_ARRAYS = ("gain", "self_interference", "beta")
+_ARRAYS = ("gain", "self_interference", "beta", "constraint_matrix", "serves")
 
 
 def _lacking(scenario: Scenario) -> str | None:
     """What else a sweep's problems consist of, where one number a point does not describe it."""
     if scenario.changes_problem:
         return "the other fields of your own problems"
-    points = [point for _, point in scenario.points()]
-    if any(map(is_cell_free, points)):
-        return "the clusters and power limits of a cell-free network"
-    return "each antenna's share of the streams" if any(map(limits_antennas, points)) else None
+    limited = any(limits_antennas(point) for _, point in scenario.points())
+    return "each antenna's share of the streams" if limited else None
 
 
-def _cells(point: Mapping[str, Any]) -> tuple[int, ...] | None:
-    """On the uplink each user has a budget of its own."""
-    return None if point["link"] == "uplink" else cell_by_cell(point["cells"], point["users"])
+def _problem(point: Mapping[str, Any], arrays: dict[str, Any]) -> Problem:
+    """`arrays` holds the point's fields and datasets. On the uplink each user has a budget of its own."""
+    matrix, serves, uplink = (
+        arrays.pop("constraint_matrix", None),
+        arrays.pop("serves", None),
+        point["link"] == "uplink",
+    )
+    if not is_cell_free(point):
+        return Problem(cell=None if uplink else cell_by_cell(point["cells"], point["users"]), **arrays)
+    if serves is not None:
+        exponent = np.full(serves.shape[:-3], radio_of(point).exponent) if shares_streams(point) else None
+        arrays["_clusters"] = Clusters(serves[..., 0, :], exponent)
+    # A trial that could not be drawn has no gains, and its limits need only be well formed.
+    return Problem(constraint_matrix=None if uplink else np.nan_to_num(matrix, nan=1), **arrays)
 
 
 class SavedProblems:
@@ -69,6 +80,10 @@ class SavedProblems:
                 f"--{extra[0].replace('_', '-')} does not apply to a sweep's results, which describe their own gains"
             )
         cells, users = (max(scenario.values(name)) for name in ("cells", "users"))
+        if "fractional_exponent" in request.choices and any(shares_streams(x) for _, x in scenario.points()):
+            raise InputError(
+                f"the gains in {file.path} rest on its fractional_exponent; run the sweep again to change it"
+            )
         check_counts("gain", len(options.trial_range), cells * users, antennas=1)
         starts = request.values("starts") if "starts" in request.choices else scenario.values("starts")
         check_working_memory(0, 16 * (cells * users) ** 2, cells * users, starts, exact=False)
@@ -109,7 +124,7 @@ class SavedProblems:
                 rows = np.flatnonzero(np.isfinite(block.data["gain"]).all((1, 2)))
                 arrays: dict = {name: block.data[name][rows] for name in names[1:]}
                 if rows.size:
-                    problem = Problem(cell=_cells(point), **arrays, **fields)
+                    problem = _problem(point, arrays | fields)
                     where = (*index, block.first - options.trial_range.start + rows)
                     choices = {name: point[name] for name in SOLVER_KEYS if point[name] != KEYS[name].default}
                     yield Piece(where, problem, choices=choices)
@@ -118,14 +133,16 @@ class SavedProblems:
         """All the problems in one batch, whose axes are the swept keys and then the trial."""
         schema, users = self._file.schema, len(self.cell)
         scenario = schema.study.scenario
-        for name in ("cells", "users", "link"):
+        points = list(scenario.points())
+        of_clusters = ("layout", "access_points", "processing", "fractional_exponent")
+        for name in ("cells", "users", "link", *(of_clusters if any(is_cell_free(x) for _, x in points) else ())):
             if len(scenario.values(name)) > 1:
-                raise InputError(f"{self._file.path} sweeps {name}, so its problems differ in shape and are no batch")
+                raise InputError(f"{self._file.path} sweeps {name}, so its problems differ in kind and are no batch")
         check_memory(PROGRAM_BYTES + 16 * math.prod(self.batch) * users**2, "`mimo-jax solve` reads it in parts")
         arrays: dict = {name: self._file.read(name) for name in _ARRAYS if name in schema.names}
-        each = [self._fields(index, point) for index, point in scenario.points()]
+        each = [self._fields(index, point) for index, point in points]
         for name in each[0]:
             values = np.array([fields[name] for fields in each])
             missing = (1,) * (2 + len(AXES[name]) - values.ndim)
             arrays[name] = values.reshape(*scenario.shape, *missing, *values.shape[1:])
-        return Problem(cell=_cells(next(scenario.points())[1]), **arrays)
+        return _problem(points[0][1], arrays)

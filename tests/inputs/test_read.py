@@ -141,3 +141,12 @@ def test_the_cell_free_books_file_gives_its_gains(reference):
     np.testing.assert_allclose(down.constraint_matrix, book["dl_central_constraint"], rtol=1e-8, atol=1e-14)
     np.testing.assert_allclose(up.gain / up.noise[:, None], book["ul_central_gain"] / book["ul_central_noise"][:, None])
     np.testing.assert_array_equal(up.max_power, book["user_max_power"])
+
+
+@pytest.mark.slow
+def test_a_saved_cell_free_sweep_keeps_its_limits_and_clusters(command):
+    keys = {"access_points": 6, "users": 4, "antennas": 2, "pilots": 2, "realizations": 50, "trials": 4}
+    results = mj.sweep("cell-free", **keys, solver=["auto", "fractional"], save="gain,beta", out="s.h5", progress=False)
+    assert command("solve", "s.h5", "-o", "again.h5")[0] == 0
+    np.testing.assert_allclose(mj.load("again.h5").rate, results.rate, rtol=1e-5)
+    np.testing.assert_array_equal(mj.read("s.h5").constraint_matrix, results.constraint_matrix)

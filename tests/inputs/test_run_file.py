@@ -102,7 +102,7 @@ def test_schemes_choose_links_bounds_and_the_files_own_beams(command):
     for scheme, fields in {
         "Own": {"beams": beams, "error_bound": 0.001 * (np.abs(ESTIMATE) ** 2).sum(-1), "max_power": 1},
         "Outage": {"bound": "quantile", "precoder": "zf", "outage": 0.1, "error_variance": 1e-4, "max_power": 1},
-        "Up": {"link": "uplink", "precoder": "m-mmse", "max_power": 0.2},
+        "Up": {"link": "uplink", "precoder": "m-mmse", "error_variance": 1e-4, "max_power": 0.2},
     }.items():
         expected = mj.solve(mj.Problem.from_channels(ESTIMATE, **fields, **shared))
         np.testing.assert_allclose(results.energy_efficiency.sel(scheme=scheme), expected.energy_efficiency, rtol=1e-6)
