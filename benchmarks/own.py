@@ -38,33 +38,17 @@ def _equal(problem: mj.Problem) -> Any:
     return jnp.repeat(problem.max_power / 5, 5)
 
 
-def own(trials: int = 2048, rounds: int = 3) -> None:
+def own(trials: int = 1024, rounds: int = 3) -> None:
     def compare(what: str, built_in: dict, with_function: dict, count: int) -> None:
         sweep: Callable = functools.partial(mj.sweep, trials=count, progress=False)
         ours, theirs = in_turns(lambda: sweep(**built_in), lambda: sweep(**with_function), rounds=rounds)
         report(what, f"{theirs / ours:.2f}×", f"{theirs:.2f} s against {ours:.2f} s built in")
 
-    factors, budgets = {"k_factor_db": [0, 5, 10, 15]}, [0.5, 1, 2, 4]
-    compare(
-        "channel: Rician fading, four K-factors",
-        _RICIAN | factors,
-        {"channel": _rician, "antennas": ANTENNAS} | factors,
-        trials,
-    )
-    compare(
-        "precoder: MR under Rician fading", _RICIAN | factors, _RICIAN | factors | {"precoder": lambda h: h}, trials
-    )
-    scales = {"transform": _scaled, "parameters": {"scale": budgets}}
-    compare("transform: four budgets", {"max_power": budgets}, scales, 8 * trials)
-    compare(
-        "solver: equal power",
-        {"max_power": budgets, "solver": "equal"},
-        {"max_power": budgets, "solver": _equal},
-        16 * trials,
-    )
-    compare(
-        "precoder: MR under iid fading, which needs no vectors built in",
-        {"antennas": ANTENNAS},
-        {"antennas": ANTENNAS, "precoder": lambda h: h},
-        trials,
-    )
+    factors, budgets = {"k_factor_db": [0, 5, 10, 15]}, {"max_power": [0.5, 1, 2, 4]}
+    rician, mine = _RICIAN | factors, {"channel": _rician, "antennas": ANTENNAS}
+    compare("channel: Rician fading, four K-factors", rician, mine | factors, trials)
+    compare("channel: Rician fading, one point", _RICIAN | {"k_factor_db": 5}, mine | {"k_factor_db": 5}, trials)
+    compare("precoder: MR under Rician fading", rician, rician | {"precoder": lambda h: h}, trials)
+    scales = {"transform": _scaled, "parameters": {"scale": budgets["max_power"]}}
+    compare("transform: four budgets", budgets, scales, 4 * trials)
+    compare("solver: equal power", budgets | {"solver": "equal"}, budgets | {"solver": _equal}, 8 * trials)

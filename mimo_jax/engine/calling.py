@@ -3,7 +3,6 @@
 import collections
 import contextlib
 import dataclasses
-import hashlib
 import threading
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
@@ -11,20 +10,23 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend import core
 
 from mimo_jax.allocation.custom import Fault, PointView
-from mimo_jax.backend.context import current_effort, default_device, to_numpy
+from mimo_jax.backend.context import current_driver, current_effort, default_device, to_numpy
 from mimo_jax.backend.kernel import kernel
+from mimo_jax.backend.ops import fusion_barrier
 from mimo_jax.backend.xla_cpu import jitted
 from mimo_jax.channel.random import threefry
 from mimo_jax.core.errors import InputError
 from mimo_jax.engine.task import Task
+from mimo_jax.engine.tracing import Trace, is_number, trace_of
 from mimo_jax.scenario.functions import CUSTOM, FUNCTION_KEYS
 from mimo_jax.scenario.solver_errors import inside_function
 
 Point = Mapping[str, Any]
 
+POINTS_AT_ONCE = 4
+"""So many share the random numbers of a user's channel, and their draws are held together."""
 _MOST_KEPT = 64
 """Of the traces and of the executables that a process holds."""
 
@@ -106,91 +108,22 @@ class _Recent(collections.OrderedDict):
 
 
 @dataclasses.dataclass
-class _Trace:
-    """What became of tracing a function. It holds for every point that has the values `static`."""
+class _Learnt:
+    """What is known of one use of a function, for arguments of one shape."""
 
-    static: dict[str, Any]
-    traced: tuple[str, ...] = ()
-    function: Callable | None = None
-    """Of one trial's argument, key and traced values. It is None if the function must be called trial by trial."""
-    answered: dict[tuple, Any] = dataclasses.field(default_factory=dict)
-    """The answer by which that was learnt, by its point and trial, so that the function is not asked twice."""
-    executables: dict[tuple, Callable] = dataclasses.field(default_factory=dict)
+    traces: list[Trace] = dataclasses.field(default_factory=list)
+    answers: dict[tuple, Any] = dataclasses.field(default_factory=dict)
+    """The answer that did not invite tracing, by its point and trial, so that the function is not asked twice."""
     lock: Any = dataclasses.field(default_factory=threading.Lock)
 
-    def holds_for(self, point: Point) -> bool:
-        return all(point.get(name) == value for name, value in self.static.items()) and all(
-            _is_number(point.get(name)) for name in self.traced
-        )
+
+@dataclasses.dataclass
+class _Slot:
+    executable: Callable | None = None
+    lock: Any = dataclasses.field(default_factory=threading.Lock)
 
 
-_traces, _executables = _Recent(), _Recent()
-
-
-def _is_number(value: Any) -> bool:
-    return isinstance(value, int | float) and not isinstance(value, bool)
-
-
-def _constants(jaxpr: Any) -> Iterator[Any]:
-    yield from getattr(jaxpr, "consts", ())
-    inner = getattr(jaxpr, "jaxpr", jaxpr)
-    variables = [*inner.outvars, *(x for equation in inner.eqns for x in equation.invars)]
-    yield from (x.val for x in variables if isinstance(x, core.Literal))
-    for equation in inner.eqns:
-        for nested in (x for x in jax.tree.leaves(equation.params) if hasattr(x, "eqns")):
-            yield from _constants(nested)
-
-
-def traces_agree(first: Any, second: Any) -> bool:
-    """Whether two traces hold the same numbers. They do not if the function has randomness or state of its own."""
-
-    def plain(x: Any) -> bytes:
-        is_key = isinstance(x, jax.Array) and jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key)
-        return np.asarray(jax.random.key_data(x) if is_key else x).tobytes()
-
-    ours, theirs = list(_constants(first)), list(_constants(second))
-    return len(ours) == len(theirs) and all(a is b or plain(a) == plain(b) for a, b in zip(ours, theirs, strict=True))
-
-
-def _traced(call: Call, point: Point, shapes: Any, names: list[str]) -> _Trace:
-    """Trace with these keys as arguments, so that one executable serves their values. Those that resist are fixed."""
-    while True:
-        views: list[PointView] = []
-
-        def of_trial(argument: Any, key: Any, values: list, names: list[str] = names, views: list = views) -> Any:
-            views.append(PointView({**point, **dict(zip(names, values, strict=True))}))
-            return call.invoke(argument, key, views[-1])
-
-        # Whole numbers are traced as floats: in JAX, 10 ** -n is not 0.1 for an integer n.
-        arguments = shapes, jax.ShapeDtypeStruct((2,), np.uint32), [1.0] * len(names)
-        try:
-            with fixed_generator():
-                # A new function each time, or JAX would not trace again.
-                (jaxpr, tree), (again, _) = (
-                    jax.make_jaxpr(lambda *x: of_trial(*x), return_shape=True)(*arguments) for _ in range(2)
-                )
-        except KeyboardInterrupt:
-            raise
-        except BaseException:  # if the function is at fault, its plain call reports it
-            read = list(views[-1].read) if views else []
-            if blamed := [name for name in read if name in names]:
-                names = [name for name in names if name != blamed[-1]]
-                continue
-            return _Trace({name: point.get(name) for name in read})
-        static = {name: point.get(name) for name in views[0].read if name not in names}
-        if not traces_agree(jaxpr, again):
-            return _Trace(static)
-        traced = tuple(name for name in names if name in views[0].read)
-        return _Trace(static, traced, _function_of(jaxpr, jax.tree.structure(tree), names, traced))
-
-
-def _function_of(jaxpr: Any, tree: Any, names: list[str], traced: tuple[str, ...]) -> Callable:
-    def function(argument: Any, key: Any, values: list) -> Any:
-        read = dict(zip(traced, values, strict=True))
-        numbers = [read.get(name, 1.0) for name in names]
-        return jax.tree.unflatten(tree, core.jaxpr_as_fun(jaxpr)(*jax.tree.leaves(argument), key, *numbers))
-
-    return function
+_learnt, _executables = _Recent(), _Recent()
 
 
 def _usable(argument: Any) -> Any:
@@ -199,76 +132,82 @@ def _usable(argument: Any) -> Any:
     return ~first[0].__array_namespace__().isnan(first[0]).any() if first else np.True_
 
 
-def _trace_for(call: Call, task: Task, arguments: Any) -> _Trace:
-    point = task.points[0][1]
-    shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), arguments)
-    leaves, tree = jax.tree.flatten(shapes)
-    use = getattr(point[call.role], "use", point[call.role])
-    sizes = tuple(point[name] for name in call.fixed)
-    lock, known = _traces.entry((use, call.role, sizes, tree, *leaves), lambda: (threading.Lock(), []))
-    with lock:
-        if found := next((trace for trace in known if trace.holds_for(point)), None):
+def _shapes_of(arguments: Any) -> Any:
+    return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), arguments)
+
+
+def _learnt_of(call: Call, task: Task, arguments: Any) -> _Learnt:
+    point, (leaves, tree) = task.points[0][1], jax.tree.flatten(_shapes_of(arguments))
+    use, sizes = getattr(point[call.role], "use", point[call.role]), tuple(point[name] for name in call.fixed)
+    return _learnt.entry((use, call.role, sizes, tree, *leaves), _Learnt)
+
+
+def _trace_for(call: Call, task: Task, arguments: Any) -> Trace:
+    """For the task's first point."""
+    (index, point), learnt = task.points[0], _learnt_of(call, task, arguments)
+    with learnt.lock:
+        if found := next((trace for trace in learnt.traces if trace.holds_for(point)), None):
             return found
-        if call.invites_tracing and not known:
+        if call.invites_tracing and not learnt.traces:
             host = to_numpy(arguments)
             row = next((row for row in range(len(task.trials)) if _usable(_row_of(host, row))), None)
             if row is None:
-                return _Trace({})
+                return Trace({})
             answer = call_once(call, task, row, _row_of(host, row), PointView(point))
             if not call.invites_tracing(answer):
-                known.append(
-                    _Trace({}, answered={(task.points[0][0], task.trials[row]): jax.tree.map(np.array, answer)})
-                )
-                return known[-1]
-        names = [name for name in task.varying if name not in call.fixed and _is_number(point.get(name))]
-        known[:] = [*known[-_MOST_KEPT:], _traced(call, point, shapes, names)]
-        return known[-1]
+                learnt.traces, learnt.answers = [Trace({})], {(index, task.trials[row]): jax.tree.map(np.array, answer)}
+                return learnt.traces[0]
+        names = [name for name in task.varying if name not in call.fixed and is_number(point.get(name))]
+        with fixed_generator():
+            learnt.traces = [*learnt.traces[-_MOST_KEPT:], trace_of(call.invoke, point, _shapes_of(arguments), names)]
+        return learnt.traces[-1]
 
 
 def _row_of(arguments: Any, row: int) -> Any:
     return jax.tree.map(lambda x: x[row].copy(), arguments)
 
 
-def _compiled(function: Callable, arguments: tuple) -> Callable:
-    """An executable, which a later sweep finds again by its code: the function itself may have changed by then."""
-    lowered = jitted(function, current_effort()).lower(*arguments)
-    if "callback" in (code := lowered.as_text()):  # the code does not say which Python function it calls
-        return lowered.compile()
-    name = hashlib.sha256(code.encode()).digest(), lowered.in_tree, lowered.out_tree, current_effort(), default_device()
-    slot = _executables.entry(name, list)
-    if not slot:
-        slot.append(lowered.compile())
-    return slot[0]
+def _all_at_once(call: Call, trace: Trace, task: Task, arguments: Any, by_point: bool = False) -> Any:
+    """The answers in one batch, or in a list with one for each point.
 
+    The points are mapped apart from the trials, so what depends on the key alone is computed once for them all.
+    """
+    (along, across), program = task.shape, trace.program
+    assert program is not None
+    keys = random_keys(task.seed, call.role, task.trials.start + np.arange(across))
+    values = [np.resize([float(point[name]) for _, point in task.points], along) for name in trace.traced]
 
-def _all_at_once(call: Call, trace: _Trace, task: Task, arguments: Any) -> Any:
-    along, across = task.shape
-    keys = np.tile(random_keys(task.seed, call.role, task.trials.start + np.arange(across)), (along, 1))
-    values = [
-        np.resize([float(point[name]) for _, point in task.points], along).repeat(across) for name in trace.traced
-    ]
-
-    def own_function(argument: Any, key: Any, values: list) -> tuple:
-        assert trace.function is not None
-        answer = trace.function(argument, key, values)
+    def of_trial(argument: Any, key: Any, values: list, shared: list) -> tuple:
+        answer = program.rest(argument, key, values, shared)
         return answer, {text: broken & _usable(argument) for text, broken in call.faults(answer).items()}
 
-    with trace.lock, fixed_generator():
-        if (kind := (len(keys), current_effort(), default_device())) not in trace.executables:
-            trace.executables[kind] = _compiled(jax.vmap(own_function), (arguments, keys, values))
-    answers, faults = trace.executables[kind](arguments, keys, values)
+    def own_function(arguments: Any, keys: Any, values: list, always: Any) -> tuple:
+        on_grid = jax.tree.map(lambda x: x.reshape(along, across, *x.shape[1:]), arguments)
+        shared = fusion_barrier(always, lambda: jax.vmap(program.of_key)(keys))
+        of_point = jax.vmap(of_trial, (0, 0, None, 0))
+        answers, faults = jax.vmap(of_point, (0, None, 0, None), axis_size=along)(on_grid, keys, values, shared)
+        flat = jax.tree.map(lambda x: x.reshape(along * across, *x.shape[2:]), (answers, faults))
+        return ([jax.tree.map(lambda x, i=i: x[i], answers) for i in range(along)], flat[1]) if by_point else flat
+
+    # A later sweep finds it again by its code, as the function itself may have changed by then.
+    name = program.code or program, call.role, jax.tree.structure(arguments), task.shape, by_point
+    slot = _executables.entry((name, current_effort(), current_driver(), default_device()), _Slot)
+    with slot.lock, fixed_generator():
+        if slot.executable is None:
+            slot.executable = jitted(own_function, current_effort()).lower(arguments, keys, values, np.True_).compile()
+    answers, faults = slot.executable(arguments, keys, values, np.True_)
     for text, broken in to_numpy(faults).items():
         if (rows := np.flatnonzero(broken & task.wanted)).size:
             raise refusal(call.role, task, int(rows[0]), text)
     return answers
 
 
-def _one_by_one(call: Call, trace: _Trace, task: Task, arguments: Any, view: PointView) -> Any:
+def _one_by_one(call: Call, task: Task, arguments: Any, view: PointView) -> Any:
     """For a task of one point."""
-    arguments, answers = to_numpy(arguments), {}
+    learnt, arguments, answers = _learnt_of(call, task, arguments), to_numpy(arguments), {}
     for row in range(len(task.trials)):
         if _usable(argument := _row_of(arguments, row)):
-            known = trace.answered.pop((task.points[0][0], task.trials[row]), None)
+            known = learnt.answers.pop((task.points[0][0], task.trials[row]), None)
             # A copy, as a function may fill one array again and again.
             answer = jax.tree.map(np.array, call_once(call, task, row, argument, view)) if known is None else known
             answers[row] = answer
@@ -310,14 +249,36 @@ def over_trials(call: Call, task: Task, arguments: Any = None) -> tuple[Any, set
     `arguments` is a pytree with one row for each row of the task's padded shape. Rows of padding hold no answer.
     """
     trace = _trace_for(call, task, arguments)
-    if trace.function and all(trace.holds_for(point) for _, point in task.points):
+    if trace.program and all(trace.holds_for(point) for _, point in task.points):
         return _all_at_once(call, trace, task, arguments), {*trace.static, *trace.traced}
     if task.shape[0] == 1:
         view = PointView(task.points[0][1])
-        return _one_by_one(call, trace, task, arguments, view), set(view.read)
+        return _one_by_one(call, task, arguments, view), set(view.read)
     arguments, across = to_numpy(arguments), task.shape[1]
     found = [
         over_trials(call, part, jax.tree.map(lambda x, i=place * across: x[i : i + across], arguments))
         for place, part in enumerate(task.by_point())
     ]
     return joined([answer for answer, _ in found], task.shape[0]), set().union(*(read for _, read in found))
+
+
+class Draws:
+    """`over_trials` of a function without an argument, for each point in turn. It works a few points ahead."""
+
+    def __init__(self, call: Call, task: Task) -> None:
+        self._call, self._task = call, task
+        self._ready: dict[tuple, Any] = {}
+
+    def at(self, part: Task) -> tuple[Any, set[str]]:
+        trace = _trace_for(self._call, part, None)
+        if not (trace.program and trace.traced):
+            return over_trials(self._call, part)
+        read = [*trace.static, *trace.traced]
+        if (values := tuple(map(part.points[0][1].get, read))) not in self._ready:
+            alike = (pair for pair in self._task.points if trace.holds_for(pair[1]))
+            distinct = {tuple(map(pair[1].get, read)): pair for pair in alike}
+            ahead = list(distinct)[list(distinct).index(values) :][:POINTS_AT_ONCE]
+            shape = min(len(distinct), POINTS_AT_ONCE), part.shape[1]
+            some = part._replace(points=tuple(distinct[each] for each in ahead), shape=shape)
+            self._ready = dict(zip(ahead, _all_at_once(self._call, trace, some, None, by_point=True), strict=False))
+        return self._ready[values], set(read)

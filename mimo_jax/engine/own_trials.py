@@ -12,7 +12,7 @@ from mimo_jax.allocation.custom import PointView
 from mimo_jax.backend.kernel import kernel
 from mimo_jax.core.errors import InputError
 from mimo_jax.engine import vectors
-from mimo_jax.engine.calling import Call, described, joined, over_trials
+from mimo_jax.engine.calling import Call, Draws, described, joined
 from mimo_jax.engine.changes import fields_at, with_each, with_fields
 from mimo_jax.engine.channels import Channels, checked_trial, layout_of, value_faults
 from mimo_jax.engine.origins import VECTORS, beam_key
@@ -53,9 +53,9 @@ class _Shared:
         return found, read
 
 
-def channel_call(function: Callable) -> Call:
+def _channel_call(channel: Any) -> Call:
     def invoke(_: None, key: Any, point: PointView) -> Channels | Problem:
-        return checked_trial(function(key, point), point.unread)
+        return checked_trial(channel.function(key, point), point.unread)
 
     return Call("channel", invoke, value_faults, fixed=("cells", "users", "antennas", "rate_model"))
 
@@ -93,13 +93,13 @@ def _with_vectors(found: Trials, point: Point) -> Trials:
     return found._replace(channel=channel, beams=np.asarray(beams) / np.where(length > 0, length, 1))
 
 
-def _source(task: Task) -> tuple[vectors.Observed | Trials, set[str]]:
+def _source(task: Task, draws: Draws, balls: bool) -> tuple[vectors.Observed | Trials, set[str]]:
     """What the task's only point makes its problems from, and the names that this depends on."""
     point, keep = task.points[0][1], bool(set(VECTORS) & set(task.names))
     if not has_own_channel(point):
-        return vectors.observe_built_in(task, keep)
+        return vectors.observe_built_in(task, keep, balls)
     is_given = point["channel"].startswith(GIVEN)
-    found, read = _given(task) if is_given else over_trials(channel_call(point["channel"].function), task)
+    found, read = _given(task) if is_given else draws.at(task)
     if isinstance(found, Channels):
         if found.error_covariance is None and "error_variance" in point:
             links = (len(found.estimate), *found.estimate.shape[-4:-1], 1, 1)
@@ -109,7 +109,7 @@ def _source(task: Task) -> tuple[vectors.Observed | Trials, set[str]]:
             raise InputError(
                 f"bound = quantile needs error_variance, or error_covariance, which {described('channel', point)} lacks"
             )
-        observed, more = vectors.observe_channels(task, found, keep)
+        observed, more = vectors.observe_channels(task, found, keep, balls)
         return observed, read | more
     if keep and not is_given:
         raise InputError(f"save = channel or beams needs Channels, but {described('channel', point)} gives a Problem")
@@ -148,7 +148,10 @@ def _of_vectors(task: Task, found: vectors.Observed, extras: set[str]) -> Batch:
 
 def own_trials(task: Task, extras: set[str]) -> Batch:
     """The task's problems, padded to its shape. `extras` may ask for `beta`, `balls` and `position`."""
-    source, parts = _Shared(_source), []
+    point = task.points[0][1]
+    extras = extras | ({"balls"} if point["bound"] in ("exact", "quantile") else set())
+    draws = Draws(_channel_call(point["channel"]), task)
+    source, parts = _Shared(lambda part: _source(part, draws, "balls" in extras)), []
     for part in task.by_point():
         point, (found, read) = part.points[0][1], source.at(part)
         is_vectors = isinstance(found, vectors.Observed)
@@ -158,6 +161,6 @@ def own_trials(task: Task, extras: set[str]) -> Batch:
 
 def drawn_vectors(task: Task) -> dict[str, Any]:
     """The vectors behind the trials that `draw_task` gives."""
-    source = _Shared(lambda part: vectors.observe_built_in(part, keep=True))
+    source = _Shared(lambda part: vectors.observe_built_in(part, keep=True, balls=False))
     parts = [vectors.stored_vectors(part.points[0][1], source.at(part)[0].vectors) for part in task.by_point()]
     return joined(parts, task.shape[0])

@@ -11,10 +11,11 @@ import numpy as np
 from mimo_jax.allocation.custom import PointView, grid_of
 from mimo_jax.backend.context import eagerly
 from mimo_jax.core.errors import InputError, warn
-from mimo_jax.engine.calling import Call, call_once, described, fixed_generator, traces_agree
+from mimo_jax.engine.calling import POINTS_AT_ONCE, Call, call_once, described, fixed_generator
 from mimo_jax.engine.channels import CHANNEL_KEYS, Channels
 from mimo_jax.engine.origins import VECTORS
 from mimo_jax.engine.task import Task
+from mimo_jax.engine.tracing import pure_trace
 from mimo_jax.problem.types import Problem
 from mimo_jax.results.variables import VARIABLES, sizes_of
 from mimo_jax.scenario.cell_free import is_cell_free
@@ -30,7 +31,7 @@ Point = dict[str, Any]
 _SIZES = ("cells", "users", "antennas")
 _BALL_SIZES = {"uncertainty", "uncertainty_scale", "error_bound"}
 _ALWAYS_READ = {*SOLVER_KEYS, *FIELD_KEYS, "objective", "channel", "transform", "rate_margin", TOTAL_USERS}
-_COPIES = 6
+_COPIES = 4 + POINTS_AT_ONCE
 """Of a draw's largest array that are held at once, roughly."""
 
 
@@ -53,11 +54,9 @@ def _traced_once(function: Any, view: PointView) -> tuple[Any, int] | None:
         return Channels(**{name: jnp.asarray(x) for name, x in vars(found).items() if x is not None})
 
     with contextlib.suppress(Exception, SystemExit), fixed_generator():
-        (jaxpr, shapes), (again, _) = (
-            jax.make_jaxpr(lambda key: draw(key), return_shape=True)(np.zeros(2, np.uint32)) for _ in range(2)
-        )
-        made = [x.aval for equation in jaxpr.jaxpr.eqns for x in equation.outvars] + jax.tree.leaves(shapes)
-        if traces_agree(jaxpr, again):
+        if found := pure_trace(draw, np.zeros(2, np.uint32)):
+            jaxpr, shapes = found
+            made = [x.aval for equation in jaxpr.jaxpr.eqns for x in equation.outvars] + jax.tree.leaves(shapes)
             return shapes, max(16 * math.prod(getattr(x, "shape", ())) for x in made)
     return None
 

@@ -38,7 +38,8 @@ from mimo_jax.scenario.sources import Study
 def schema_for(study: Study) -> Schema:
     """Check the study, and describe the results that it will give."""
     options = study.options
-    if "gain" in options.save and (bounds := {"exact", "quantile"}.intersection(study.scenario.values("bound"))):
+    varying = {"exact", "quantile"} if "downlink" in study.scenario.values("link") else {"quantile"}
+    if "gain" in options.save and (bounds := varying.intersection(study.scenario.values("bound"))):
         raise InputError(f"save = gain cannot go with bound = {min(bounds)}, whose gains depend on the powers")
     if not options.trial_range:
         raise InputError(f"this shard would be empty: there are more shards than the {options.trials} trials")

@@ -106,13 +106,16 @@ def _project(beams: Array, vectors: Array) -> Array:
     return flat.reshape(*batch, cells, users, -1)
 
 
-def _observation(model: Model, beams: Array, estimate: Array, error: Array | None, unit_radius: Array) -> Observation:
+def _observation(
+    model: Model, beams: Array, estimate: Array, error: Array | None, unit_radius: Array, balls: bool
+) -> Observation:
+    """The beams' own span costs a factorisation, and only a problem that keeps its balls has a use for it."""
     estimated = _project(beams, estimate)
     return Observation(
         estimated,
         jnp.zeros_like(estimated) if error is None else _project(beams, error),
         unit_radius,
-        in_own_span(beams),
+        in_own_span(beams) if balls else beams[..., :1, :],
         antenna_share=squared(beams) if model.limited_antennas else None,
     )
 
@@ -134,8 +137,10 @@ def _unit_radius(model: Model, channels: Channels, scale: str) -> Array:
     return root(channels.beta if by_beta else squared(channels.estimate).sum(-1))
 
 
-@kernel("model", "scale", "keep", hot=True)
-def _observe_channels(channels: Channels, given: Any, ridge: Any, model: Model, scale: str, keep: bool) -> tuple:
+@kernel("model", "scale", "keep", "balls", hot=True)
+def _observe_channels(
+    channels: Channels, given: Any, ridge: Any, model: Model, scale: str, keep: bool, balls: bool
+) -> tuple:
     def one(channels: Channels, given: Array | None) -> tuple:
         estimate, channel, covariance = channels.estimate, channels.channel, channels.error_covariance
         if given is None:
@@ -146,7 +151,7 @@ def _observe_channels(channels: Channels, given: Any, ridge: Any, model: Model, 
             weights = jnp.full(len(estimate), 1 / len(estimate))
             return _moments(model, beams, estimate if channel is None else channel, weights), None
         error = None if channel is None else channel - estimate
-        csi = _observation(model, beams, estimate, error, _unit_radius(model, channels, scale))
+        csi = _observation(model, beams, estimate, error, _unit_radius(model, channels, scale), balls)
         if covariance is not None:
             csi = csi._replace(error_covariance=independent_errors(beams, covariance, model.link))
         return csi, Vectors(estimate, error, beams.mT) if keep else None
@@ -173,12 +178,12 @@ def observing_keys(point: Point) -> set[str]:
     return ridge | {"user_max_power"} if point["precoder"] in ("rzf", "m-mmse") else set()
 
 
-def observe_channels(task: Task, channels: Channels, keep: bool) -> tuple[Observed, set[str]]:
+def observe_channels(task: Task, channels: Channels, keep: bool, balls: bool) -> tuple[Observed, set[str]]:
     """The user's channels as the beams of the task's only point see them, and the names that its precoder read."""
     point = task.points[0][1]
     given, read = own_beams(task, channels.estimate) if is_own(point["precoder"]) else (None, set())
     scale = "absolute" if "error_bound" in point else point["uncertainty_scale"]
-    csi, vectors = _observe_channels(channels, given, np.float64(_ridge(point)), _model_for(point), scale, keep)
+    csi, vectors = _observe_channels(channels, given, np.float64(_ridge(point)), _model_for(point), scale, keep, balls)
     return Observed(csi, channels.beta, None, vectors, channels.error_bound is not None), read | observing_keys(point)
 
 
@@ -192,21 +197,23 @@ def _draw(key: Any, trials: Any, batch: Any, geometry: Geometry, radio: Radio, m
     return jax.lax.map(one, trials) if model.antennas else jax.vmap(one)(trials)
 
 
-@kernel("model", "keep", hot=True)
-def _observe_drawn(drawn: Any, given: Any, weights: Any, sums: Moments | None, model: Model, keep: bool) -> tuple:
+@kernel("model", "keep", "balls", hot=True)
+def _observe_drawn(
+    drawn: Any, given: Any, weights: Any, sums: Moments | None, model: Model, keep: bool, balls: bool
+) -> tuple:
     def one(drawn: Any, given: Array | None) -> tuple:
         beams = drawn.beams if given is None else unit_columns(given.mT)
         if model.realizations:
             error = drawn.error if model.estimator in ESTIMATED else 0
             return _moments(model, beams, drawn.estimate + error, weights), None
-        csi = _observation(model, beams[0], drawn.estimate[0], drawn.error[0], drawn.unit_radius[0])
+        csi = _observation(model, beams[0], drawn.estimate[0], drawn.error[0], drawn.unit_radius[0], balls)
         return csi, Vectors(drawn.estimate[0], drawn.error[0], beams[0].mT) if keep else None
 
     csi, vectors = jax.vmap(one)(drawn, given)
     return csi if sums is None else jax.tree.map(jnp.add, sums, csi), vectors
 
 
-def observe_built_in(task: Task, keep: bool) -> tuple[Observed, set[str]]:
+def observe_built_in(task: Task, keep: bool, balls: bool) -> tuple[Observed, set[str]]:
     """Draw the vectors of the task's only point, and see them through its beams. They are those of `draw_task`."""
     point = task.points[0][1]
     model, numbers = _model_for(point), plain(point)
@@ -222,7 +229,7 @@ def observe_built_in(task: Task, keep: bool) -> tuple[Observed, set[str]]:
             given, names = own_beams(task._replace(seed=task.seed + (batch << 64)), drawn.precoder_estimate)
             read |= names
         weights = (batch * draws + np.arange(draws) < model.realizations) / max(model.realizations, 1)
-        csi, vectors = _observe_drawn(drawn, given, weights, csi, model, keep)
+        csi, vectors = _observe_drawn(drawn, given, weights, csi, model, keep, balls)
     assert csi is not None
     return Observed(csi, drop.beta, drop.position, vectors), read
 
@@ -259,8 +266,9 @@ def problems_of(point: Point, observed: Observed, extras: set[str]) -> tuple[Pro
         "antenna_limit": point["max_antenna_power"],
     }
     model, beta = _model_for(point), observed.beta if "beta" in extras else None
-    balls = "balls" in extras or model.bound in ("exact", "quantile")
-    return _problems(observed.csi, beta, *jax.tree.map(np.float64, (numbers, budget_at(point))), model, balls)
+    return _problems(
+        observed.csi, beta, *jax.tree.map(np.float64, (numbers, budget_at(point))), model, "balls" in extras
+    )
 
 
 def stored_vectors(point: Point, vectors: Vectors) -> dict[str, np.ndarray]:

@@ -51,6 +51,7 @@ def by_user(dataset):
 NORMALISED = {"noise": 0.1, "bandwidth": 1, "snr_gap": 1, "min_rate": 0}
 
 
+@pytest.mark.parametrize("backend", ["cpu", pytest.param("gpu", marks=pytest.mark.slow)], indirect=True)
 def test_a_channel_function_is_drawn_from_one_key_at_every_point_and_traced_once(backend):
     traces = []
 
@@ -58,7 +59,12 @@ def test_a_channel_function_is_drawn_from_one_key_at_every_point_and_traced_once
         traces.append(type(point["k_factor"]))
         return rician(key, point)
 
-    keys = {"parameters": {"k_factor": [0, 3, 10]}, "max_power": [1, 2], "save": "channel,beams,beta", **NORMALISED}
+    keys = {
+        "parameters": {"k_factor": [0, 1, 2, 3, 10]},
+        "max_power": [1, 2],
+        "save": "channel,beams,beta",
+        **NORMALISED,
+    }
     results = sweep(channel=counted, **keys)
     assert (
         results.status.dims == ("k_factor", "max_power", "trial") and len(traces) == 4
@@ -92,6 +98,17 @@ def test_numpy_functions_give_their_own_sizes_and_take_our_uncertainty():
     strength = (abs(exact.channel[:, 0, 0, 0]) ** 2).sum("antenna")
     np.testing.assert_allclose(results.gain.sel(uncertainty=0.01)[0, :, 0, 1], 0.01 * strength)
     np.testing.assert_allclose(results.consumed_power, 2 * (1 + 20 + 4 * 0.1 + 2 * 0.01))
+
+
+def test_a_later_sweep_sees_what_a_function_reads_by_then():
+    scale = np.array([1.0, 1, 1, 1])
+
+    def scaled(problem, point):
+        return dataclasses.replace(problem, weight=scale.copy())
+
+    first = mj.sweep(uneven(), transform=scaled, solver="equal", progress=False).sum_rate
+    scale *= 3
+    np.testing.assert_allclose(mj.sweep(uneven(), transform=scaled, solver="equal", progress=False).sum_rate, 3 * first)
 
 
 def test_a_function_with_randomness_of_its_own_is_not_traced_into_one_draw():
@@ -154,6 +171,7 @@ def test_a_precoder_of_ones_own_meets_the_trials_of_the_built_in_ones(model):
         np.testing.assert_allclose(*results[name], rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_stored_vectors_give_the_stored_gains(tmp_path):
     with pytest.warns(mj.ModelWarning, match="equivalent"):
         sweep(save="channel,beams,gain", bound="none", antennas=[3, 4], out=tmp_path / "vectors.h5")

@@ -66,6 +66,7 @@ def test_a_file_names_functions_and_only_a_flag_imports_them(command, monkeypatc
     assert "error: the solver level failed at share = 1.0, scheme = Level, trial 0" in message
 
 
+@pytest.mark.parametrize("backend", ["cpu", pytest.param("gpu", marks=pytest.mark.slow)], indirect=True)
 def test_a_solver_gets_the_point_and_a_key_that_is_its_trials(backend):
     def in_jax(problem, *, point, key):
         return point["level"] * jax.random.uniform(key, (4,))
