@@ -50,17 +50,17 @@ fixed = {bound: at_fixed_rates(results, results.rate) for bound, results in runs
 plain = runs["none"].isel(setting=0, drop=True)
 fixed["none"] = at_fixed_rates(plain, plain.rate / (1 + BACK_OFFS.assign_coords(setting=BACK_OFFS)))
 views = {
-    "Users who miss the rate that is sent": fixed,
-    "Users under the minimum rate": {bound: at_true_rates(results) for bound, results in runs.items()},
+    "Share of users who miss that rate": fixed,
+    "Share of users under the minimum rate": {bound: at_true_rates(results) for bound, results in runs.items()},
 }
-figure, grid = panels(1, 2, sharey=True)
+figure, grid = panels(1, 2)
 for axes, (label, curves) in zip(grid, views.items(), strict=True):
     for style, (bound, curve) in zip(STYLES, curves.items(), strict=True):
         axes.plot(curve.outage, curve.efficiency / 1e6, label=bound + " with a margin" * (bound == "none"), **style)
         show(curve.rename(outage=f"{bound}: {label}"))
     axes.set_xscale("symlog", linthresh=1e-4, linscale=0.5)
-    axes.set(xlabel=label, xlim=(-2e-5, 1))
-grid[0].set(ylabel="Delivered efficiency (Mbit/J)", ylim=0, title="Sent at the design rate")
+    axes.set(xlabel=label, ylabel="Delivered efficiency (Mbit/J)", xlim=(-2e-5, 1))
+grid[0].set(ylim=0, title="Sent at the design rate")
 grid[1].set(title="Sent at the true channel's rate")
 grid[1].legend(title="bound", fontsize=8, title_fontsize=8, loc="lower right")
 save(figure, "outage")

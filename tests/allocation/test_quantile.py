@@ -160,6 +160,16 @@ def test_gradients_of_the_optimum_agree_with_differences():
 
 
 @pytest.mark.slow
+def test_the_slope_of_a_rate_is_right_at_a_power_of_zero():
+    case = drop("downlink")
+    problem, power = _at_every_outage(case), case.power * (np.arange(6) > 0)
+    with jax.enable_x64():
+        slope = jax.jvp(lambda power: mj.evaluate(problem, power).rate, (power,), (np.eye(6)[0],))[1]
+    moved, still = (mj.evaluate(problem, power + step * np.eye(6)[0]).rate for step in (1e-7, 0))
+    np.testing.assert_allclose(slope, (moved - still) / 1e-7, rtol=1e-3, atol=1e-5)
+
+
+@pytest.mark.slow
 def test_float32_on_the_gpu_back_end_gives_the_same_trials(monkeypatch):
     keys = {"source": "outage", "outage": [0.001, 0.1], "trials": 32, "progress": False}
     double = mj.sweep(**keys)

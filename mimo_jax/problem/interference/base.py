@@ -39,7 +39,8 @@ class InterferenceModel(Protocol):
 
     The state, such as the worst channel errors, is a pytree with the batch last. At the state that `resolve` gives, the
     gains are right in value and in their gradient with respect to the powers (Danskin's theorem). At any other they
-    must be no worse for the users than that, which is what makes `INFEASIBLE` a proof. A model is itself a pytree.
+    must be no worse for the users than that, which is what makes `INFEASIBLE` a proof. (`Quantile` meets this only as
+    far as a quantile is convex.) A model is itself a pytree.
     """
 
     is_affine: ClassVar[bool]
@@ -71,7 +72,7 @@ class InterferenceModel(Protocol):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Affine:
-    """Interference that is affine in the powers, as with given gains and under every bound but `exact`."""
+    """Interference that is affine in the powers: with given gains, and under every bound but `exact` and `quantile`."""
 
     is_affine: ClassVar[bool] = True
 

@@ -30,7 +30,7 @@ from mimo_jax.problem.interference.tilting import Gaussian, PerPlace, total
 from mimo_jax.problem.types import Problem
 
 _MOST_STEPS = 100
-"""Newton's method takes under ten, but where a station's beams are nearly parallel its steps are cut short."""
+"""Newton's method takes about ten, but where a station's beams are nearly parallel its steps are cut short."""
 
 
 class Tilt(NamedTuple):
@@ -88,7 +88,9 @@ class Quantile:
         step = newton_step(self.law, self._signed(power, ratio) * s[:, None], noise, self.score)
         diagonal = np.eye(len(power), dtype=bool)[..., None]
         found = jnp.where(diagonal, self.self_interference, self.arrangement.as_matrix(step.gain))
-        gains = Gains(jnp.ones_like(ratio), jnp.where(step.is_usable[:, None], found + inertia * (cross - found), cross))
+        gains = Gains(
+            jnp.ones_like(ratio), jnp.where(step.is_usable[:, None], found + inertia * (cross - found), cross)
+        )
         gains = gains._replace(direct_gain=gains.interference(power) / (ratio * jnp.exp(step.log_ratio)))
         return Tilt(gains, state.log_tilt + step.log_tilt), jnp.abs(step.log_ratio) + jnp.abs(step.log_tilt)
 

@@ -21,7 +21,9 @@ _LEAST_ROOT = 0.05
 """Under this w, rounding spoils ln(u/w)/w, which is then left out. A solution has a w of at least 0.19."""
 _LEAST_SLOPE = 0.2
 """Of r* in u. It is near 1 at a solution, so this only guards the way there."""
-_LARGEST_LOG_STEP = 3
+_LARGEST_LOG_STEP, _LEAST_RETREAT = 3, 0.2
+_SHARE_TO_POLE = 0.7
+"""A step goes at most so much of the way to where κ may end."""
 
 
 class Step(NamedTuple):
@@ -59,31 +61,29 @@ def newton_step(law: Gaussian, weight: PerPlace, noise: PerUser, score: PerProbl
         w2 = jnp.where(u2 < _LEAST_ROOT**2, u2, w2)  # the two agree there, and only u keeps its digits
         return u2, w2, total(weight * at.curvature) / u2, ops.log(u2 / w2) / 2
 
-    u2, w2, skew, log_ratio = ops.fusion_barrier(always, cumulants)
+    u2, w2, skew, log_u_over_w = ops.fusion_barrier(always, cumulants)
     w, is_regular = jnp.sqrt(w2), w2 > _LEAST_ROOT**2
-    in_w = jnp.where(is_regular, 1 - (1 + log_ratio) / w2, 1)
+    # ∂r*/∂w, and w·∂r*/∂u².
+    in_w = jnp.where(is_regular, 1 - (1 + log_u_over_w) / w2, 1)
     in_u = jnp.where(is_regular, 1 / (2 * u2), 0)
     slope = jnp.maximum(in_w + (2 + skew) * in_u, _LEAST_SLOPE)
-    correction = ((in_u / slope)[:, None], skew[:, None])
+    share = (in_u / slope)[:, None]
     gain = ops.fusion_barrier(
-        always, lambda: jnp.maximum(at.gain - correction[0] * (at.curvature - correction[1] * at.slope), 0)
+        always, lambda: jnp.maximum(at.gain - share * (at.curvature - skew[:, None] * at.slope), 0)
     )
 
-    wanted_w = jnp.maximum(score - jnp.where(is_regular, log_ratio / w, 0), score / 4)
+    wanted_w = jnp.maximum(score - jnp.where(is_regular, log_u_over_w / w, 0), score / 4)
     signal = own_tilt * jnp.maximum(gain[0, :, 0], at.gain[0, :, 0] / 16)
-    disturbance = total(jnp.maximum(weight, 0) * gain) + noise
+    disturbance = total(jnp.where(weight < 0, 0, weight) * gain) + noise  # a maximum would halve the slope at p = 0
     log_tau = ops.log(disturbance / signal) + (wanted_w - w) * w / (slope * jnp.maximum(disturbance, signal))
     log_tau = jnp.clip(log_tau, -_LARGEST_LOG_STEP, _LARGEST_LOG_STEP)
     own_share = own_tilt * ((in_w + 2 * in_u) * at.slope[0, :, 0] + in_u * at.curvature[0, :, 0])
     log_s = (w2 * ops.log(wanted_w / w) + own_share * log_tau) / (u2 * slope)
-    log_s = jnp.minimum(log_s, ops.log1p(0.7 / jnp.sqrt(jnp.maximum(at.nearest_pole, tiny))))
-    log_tilt = jnp.where(
-        at.exists, log_s + log_tau, -ops.log(2 * jnp.maximum((weight * law.variance()).max((0, 2)), 1))
-    )
+    log_s = jnp.minimum(log_s, ops.log1p(_SHARE_TO_POLE / jnp.sqrt(jnp.maximum(at.nearest_pole, tiny))))
+
+    # Far above the root, or beyond the pole, τ stays as it is and only the tilt retreats.
     is_usable = at.exists & (w < 2 * score + 1)
-    return Step(
-        gain,
-        jnp.where(is_usable, log_tau, 0),
-        jnp.where(is_usable | ~at.exists, log_tilt, jnp.minimum(w2 * ops.log(wanted_w / w) / u2, -0.2)),
-        is_usable,
-    )
+    towards_root = jnp.minimum(w2 * ops.log(wanted_w / w) / u2, -_LEAST_RETREAT)
+    towards_pole = -ops.log(2 * jnp.maximum((weight * law.variance()).max((0, 2)), 1))
+    log_tilt = jnp.where(is_usable, log_s + log_tau, jnp.where(at.exists, towards_root, towards_pole))
+    return Step(gain, jnp.where(is_usable, log_tau, 0), log_tilt, is_usable)
