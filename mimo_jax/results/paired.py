@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from mimo_jax.results.percentile import Percentile, Rates
-from mimo_jax.results.statistics import Estimate, Mean, Share
+from mimo_jax.results.statistics import Estimate, Mean, Share, SkewedMean
 
 _MOST_KEPT = 2**18
 """The correlation of two percentiles is taken from the first trials, up to about this many rates."""
@@ -56,7 +56,7 @@ def _correlation(a: Mean, b: Mean, difference: Mean) -> float:
 
 class PairedMeans:
     def __init__(self, statistic: type[Mean] = Mean) -> None:
-        self._ours, self._theirs, self._differences = statistic(), statistic(), Mean()
+        self._ours, self._theirs, self._differences = statistic(), statistic(), SkewedMean()
 
     def add(self, ours: np.ndarray, theirs: np.ndarray) -> None:
         self._ours.add(ours)
@@ -69,7 +69,11 @@ class PairedMeans:
 
     def per_cent(self) -> Estimate:
         correlation = _correlation(self._ours, self._theirs, self._differences)
-        return _per_cent(self._ours.estimate(), self._theirs.estimate(), correlation)
+        value, low, high = _per_cent(self._ours.estimate(), self._theirs.estimate(), correlation)
+        if isinstance(self._ours, Share) or math.isnan(value):
+            return Estimate(value, low, high)
+        below, above = (100 * extra / self._theirs.value for extra in self._differences.extension())
+        return Estimate(value, max(low - below, -100), high + above)
 
 
 class PairedShares(PairedMeans):

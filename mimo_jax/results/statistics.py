@@ -65,6 +65,42 @@ class Mean:
         return math.inf if self.count < 2 else (high - low) / 2 / abs(self._mean) if high > low else 0.0
 
 
+class SkewedMean(Mean):
+    """A mean of values of which a few may outweigh all others, as in the difference of two similar schemes."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._cubes = 0.0
+
+    def add(self, values: np.ndarray) -> None:
+        before, mean, squares = self.count, self._mean, self._squares
+        super().add(values)
+        if math.isfinite(self._mean):
+            shift = mean - self._mean
+            self._cubes += 3 * shift * squares + before * shift**3 + float(((values - self._mean) ** 3).sum())
+
+    def extension(self) -> tuple[float, float]:
+        """Return how far each end of Student's interval must move outwards, the lower one first.
+
+        Student's interval is short on the side of the long tail where the skewness γ breaks Cochran's rule n > 25·γ².
+        That end is then taken from the cubic transformation of P. Hall, "On the removal of skewness by transformation",
+        J. Royal Statistical Society B, 1992.
+        """
+        if self.count < FEW_TRIALS or not self.variance > 0:
+            return 0.0, 0.0
+        skewness = self._cubes / self.count / self.variance**1.5 / math.sqrt(self.count)
+        if not (size := abs(skewness)) > 1 / 5:
+            return 0.0, 0.0
+        quantile = stdtrit(self.count - 1, 1 - TAIL)
+        reach = 3 / size * (1 - np.cbrt(1 - size * (quantile + size / 6)))
+        extra = float(reach - quantile) * math.sqrt(self.variance / self.count)
+        return (0.0, extra) if skewness > 0 else (extra, 0.0)
+
+    def interval(self) -> tuple[float, float]:
+        (low, high), (below, above) = super().interval(), self.extension()
+        return low - below, high + above
+
+
 def effective_size(share: float, variance: float, trials: int) -> float:
     """Return the number of independent yes-or-no samples that would tell a share as well as these trials do.
 

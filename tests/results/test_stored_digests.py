@@ -92,10 +92,7 @@ def test_the_intervals_cover_on_drawn_networks():
         for name in (base, f"{base}_difference", f"{base}_difference_percent"):
             covered = np.mean([x[f"{name}_low"] <= truth[name] <= x[f"{name}_high"] for x in summaries])
             print(f"{name}: {covered:.1%}")
-            # A small margin costs nearly nothing in most trials and much in a few. Student's interval is known to be
-            # short for so skewed a difference, and the manual says so.
-            skewed = name != base and base in ("true_energy_efficiency", "jain_index")
-            assert covered > (0.85 if skewed else 0.91), name
+            assert covered > 0.91, name
 
 
 @pytest.mark.slow
