@@ -3,7 +3,7 @@
 Their local optima differ in who is served. A user who is off has no power, or only that of its SINR target. Each move
 switches the one user that promises most, even at a loss, and lets all powers settle for a few iterations. A user who
 has just been switched may not be switched back. Short runs of moves begin at the solver's answer, at the pairs of users
-that disturb each other least, and at the best point so far.
+that disturb each other least, at the best user alone, and at the best point so far.
 
 The search only proposes powers, from which the solver runs again. So it can afford float32 and unfinished iterations.
 """
@@ -131,13 +131,14 @@ def _moved(problem: NormalizedProblem, walk: _Walk, penalty: PerUser) -> _Walk:
     return _Walk(point, jnp.where(chosen, _TABU_MOVES, walk.tabu - 1), *best)
 
 
-def _pair_rates(problem: NormalizedProblem, level: PerUser) -> PerPair:
-    """Return the weighted sum rate of each pair of users alone at these powers, and −∞ under the diagonal."""
+def _rates_alone(problem: NormalizedProblem, level: PerUser) -> tuple[PerUser, PerPair]:
+    """Return the weighted rate of each user alone at these powers, and of each pair, with −∞ under the diagonal."""
     gains, index = problem.model.surrogate, jnp.arange(len(level))
-    own = gains.interference_gain[index, index] * level + 1
-    sinr = (gains.direct_gain * level)[:, None] / (gains.interference_gain * level + own[:, None])
+    signal, own = gains.direct_gain * level, gains.interference_gain[index, index] * level + 1
+    sinr = signal[:, None] / (gains.interference_gain * level + own[:, None])
     rate = problem.fusion_barrier(problem.weight[:, None] * _log_of_sum(sinr))
-    return jnp.where((index[:, None] < index)[..., None], rate + rate.swapaxes(0, 1), -jnp.inf)
+    pairs = jnp.where((index[:, None] < index)[..., None], rate + rate.swapaxes(0, 1), -jnp.inf)
+    return problem.weight * _log_of_sum(signal / own), pairs
 
 
 def better_powers(problem: NormalizedProblem, answer: PerUser) -> tuple[PerUser, ProblemMask]:
@@ -149,6 +150,7 @@ def better_powers(problem: NormalizedProblem, answer: PerUser) -> tuple[PerUser,
     reached = _value(problem, power, problem.weight * _log_of_sum(sinr)) * (1 + _LEAST_GAIN)
     penalty = problem.dinkelbach_parameter(power, sinr) * problem.power_cost + _TINY
     level = smaller(1, problem.weight / penalty)
+    single_rates, pair_rates = _rates_alone(problem, level)
 
     def run(number: Array, state: tuple[_Walk, PerPair]) -> tuple[_Walk, PerPair]:
         walk, pair_rates = state
@@ -156,12 +158,13 @@ def better_powers(problem: NormalizedProblem, answer: PerUser) -> tuple[PerUser,
         first = _first_largest(pair_rates.max(1))
         second = _first_largest(jnp.where(first[:, None], pair_rates, -jnp.inf).max(0))
         from_pair = (number > 0) & (number <= _PAIRS)
-        pair = (first | second) & from_pair
-        start = _Point(jnp.where(from_pair, jnp.where(pair, level, 0), walk.best_power), jnp.zeros_like(power))
-        walk = walk._replace(point=start, tabu=jnp.where(pair, _TABU_MOVES + 1, 0).astype(jnp.int32))
+        chosen = jnp.where(from_pair, first | second, _first_largest(single_rates) & (number == _PAIRS + 1))
+        start = jnp.where(from_pair | (number == _PAIRS + 1), jnp.where(chosen, level, 0), walk.best_power)
+        tabu = jnp.where(chosen, _TABU_MOVES + 1, 0).astype(jnp.int32)
+        walk = walk._replace(point=_Point(start, jnp.zeros_like(power)), tabu=tabu)
         walk = jax.lax.fori_loop(0, max(_FEWEST_MOVES, users // 3), lambda _, now: _moved(problem, now, penalty), walk)
         return walk, jnp.where(first[:, None] & second & from_pair, -jnp.inf, pair_rates)
 
     first = _Walk(_Point(power, power), jnp.zeros(power.shape, jnp.int32), power, reached)
-    walk, _ = jax.lax.fori_loop(0, _PAIRS + 2, run, (first, _pair_rates(problem, level)))
+    walk, _ = jax.lax.fori_loop(0, _PAIRS + 3, run, (first, pair_rates))
     return walk.best_power.astype(answer.dtype), walk.best_value > reached
