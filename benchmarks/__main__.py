@@ -10,6 +10,8 @@ from benchmarks.harness import start
 # group → (module, cores)
 GROUPS = {
     **dict.fromkeys(("solver", "whole_sweep", "growth", "exact", "textbook"), ("speed", 1)),
+    **dict.fromkeys(("first_run", "second_process", "one_point"), ("release", 1)),
+    **dict.fromkeys(("starts", "certify_small", "certify_medium", "certify_large", "certify_paper"), ("optimum", 1)),
     "stages": ("stages", 1),
     **dict.fromkeys(("limits", "admission"), ("limits", 1)),
     "own": ("own", 1),

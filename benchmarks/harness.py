@@ -15,9 +15,9 @@ def seconds(call: Callable[[], object]) -> float:
     return time.perf_counter() - start
 
 
-def in_turns(*calls: Callable[[], object], rounds: int = 7) -> np.ndarray:
+def in_turns(*calls: Callable[[], object], rounds: int = 7, warm_up: bool = True) -> np.ndarray:
     """Each call's median time, after one untimed round in which kernels compile."""
-    return np.median([[seconds(call) for call in calls] for _ in range(rounds + 1)][1:], axis=0)
+    return np.median([[seconds(call) for call in calls] for _ in range(rounds + warm_up)][warm_up:], axis=0)
 
 
 def start(words: Sequence[str], cores: int, skip: int = 0, **keywords: object) -> subprocess.Popen:

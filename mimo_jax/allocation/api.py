@@ -263,7 +263,8 @@ def _apply(function: Callable, problem: Problem, power: Any, options: Options, d
     kind = (function, users, rows, uses_balls, options if built_in else None)
     size = bytes_a_problem(users, options.starts, uses_balls, rows)
     if flat._uncertainty is not None and (function is _outage or flat._uncertainty.bound == "quantile"):
-        size += options.starts * working_bytes(*flat._uncertainty.radius.shape[-2:], flat._uncertainty.link)
+        cells, users_a_cell = flat._uncertainty.radius.shape[-2:]
+        size += options.starts * working_bytes(cells, users_a_cell, flat._uncertainty.link)
     job = Job(kind, size, users**2, thread_safe=built_in)
     if options.certify:  # worth the fastest code, however few the problems
         job = job._replace(row_gains=options.certify.max_boxes * users**2, most_rows=ROWS_A_CHUNK)

@@ -70,7 +70,7 @@ def meets_constraints(problem: Problem, power: Batch[PerUser], sinr: Batch[PerUs
 def _violation(problem: Problem, power: Batch[PerUser], rate: Batch[PerUser]) -> Batch[PerProblem]:
     """Return Σ (1 − rate/min_rate)⁺ + Σ (A·p/max_power − 1)⁺."""
 
-    def total(excess: Array, limit: Any) -> Array:
+    def total(excess: Any, limit: Any) -> Array:
         return jnp.where(excess > 0, excess / jnp.where(limit > 0, limit, 1), 0).sum(1)
 
     load = constraint_kind(problem).load(problem, power)

@@ -53,8 +53,8 @@ class Options(NamedTuple):
 def options_of(point: Mapping[str, Any]) -> Options:
     """Return the options for the solver keys of a point. Its objective and solver may be names, or the values."""
     objective, solver = point["objective"], point["solver"]
-    if hasattr(objective, "function") and isinstance(objective, str):
-        objective = UserUtility(objective.function, objective.removeprefix(CUSTOM))
+    if isinstance(objective, str) and (function := getattr(objective, "function", None)):
+        objective = UserUtility(function, objective.removeprefix(CUSTOM))
     elif isinstance(objective, str):
         objective = OBJECTIVES[point["objective"]](point["fairness"])
     if isinstance(solver, CustomFunction):

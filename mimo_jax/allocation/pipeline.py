@@ -76,7 +76,8 @@ def solve_rows(problem: Problem, wanted: Any, options: Options) -> tuple[Solutio
         problem, repair = relax(problem, feasibility.infeasible)
         normalized, feasibility, surrogate = decided(problem)
     elif options.when_infeasible == "admit" and maybe_any(feasibility.infeasible):
-        admitted = admitted_users(*without_derivatives((normalized, problem.weight)), feasibility.infeasible)
+        fixed, weight = without_derivatives((normalized, problem.weight))
+        admitted = admitted_users(fixed, weight, feasibility.infeasible)
         repair = Repair(feasibility.infeasible, admitted=admitted)
         normalized, feasibility, surrogate = decided(problem, admitted)
     masks = feasibility.feasible, surrogate.feasible

@@ -290,9 +290,10 @@ def draw_vectors(model: Model, radio: Radio, drop: Drop, stream: Stream, antenna
             model, radio, statistics, _error_covariance_sum(model, statistics), bs, own_stream, draws
         )
         radius, error = _radius_and_error(model, statistics, beta, channel, estimate, beams, own_stream)
-        vectors = (
+        estimate, error, precoder_estimate = (
             _at_antennas(_columns(x)).mT.reshape(draws, *beta.shape, -1) for x in (estimate, error, precoder_estimate)
         )
-        return ChannelVectors(*vectors, _at_antennas(beams), jnp.broadcast_to(radius, (draws, *beta.shape)))
+        radius = jnp.broadcast_to(radius, (draws, *beta.shape))
+        return ChannelVectors(estimate, error, precoder_estimate, _at_antennas(beams), radius)
 
     return jax.tree.map(lambda x: x.swapaxes(0, 1), over_stations(station, model, drop.beta, drop.direction))

@@ -102,7 +102,7 @@ def link_sampler(
     """
     environment = ENVIRONMENTS[path_loss]
     losses = path_loss_db(environment, site, distance)
-    chance = {"random": los_probability(environment, distance), "always": 1.0, "never": 0.0}[line_of_sight]
+    chance = los_probability(environment, distance) if line_of_sight == "random" else float(line_of_sight == "always")
     apart = jnp.sqrt(((position[:, None] - position) ** 2).sum(-1))
     factors = jnp.linalg.cholesky(jnp.exp(-apart / np.array(environment.correlation_distance, float)[:, None, None]))
 

@@ -55,8 +55,9 @@ class UnlikePoints(Exception):
 def random_keys(seed: int, role: str, trials: np.ndarray) -> np.ndarray:
     """Return [trial, 2]: each trial's JAX key, which depends only on the seed, the trial and the function's role."""
     words = np.random.SeedSequence(seed, spawn_key=(FUNCTION_KEYS.index(role),)).generate_state(2, np.uint32)
-    counts = trials.astype(np.uint32)
-    return np.stack(threefry((words[:1], words[1:]), counts, np.zeros_like(counts)), -1)
+    key: Any = (words[:1], words[1:])
+    counts: Any = trials.astype(np.uint32)
+    return np.stack(threefry(key, counts, np.zeros_like(counts)), -1)
 
 
 @contextlib.contextmanager

@@ -41,7 +41,7 @@ def draw_bytes(point: Point, gpu: bool = False) -> int:
 def core_seconds(point: Point) -> float:
     """Roughly, how long one CPU core takes to draw a trial."""
     aps, antennas, users, pilots = model_of(point)[:4]
-    operations = aps * antennas * users * (users + antennas + 100)
+    operations: float = aps * antennas * users * (users + antennas + 100)
     if point["processing"] == "centralized" and point["precoder"] != "mr":
         operations += aps * min(pilots, users) * antennas * users * (users + antennas) / 2 + users**4 / 4
     return 1e-4 + 5e-10 * operations * point["realizations"]
@@ -95,7 +95,7 @@ def _draw_trials(task: Task, radio: Radio) -> tuple[Drop, LinkGains]:
 def _problems(
     gains: LinkGains, budgets: dict[str, Any], beta: Any, clusters: Clusters | None, precision: str
 ) -> Problem:
-    def one(gains: LinkGains, budgets: dict[str, Array], beta: Array | None, clusters: Clusters | None) -> Problem:
+    def one(gains: LinkGains, budgets: dict[str, Any], beta: Array | None, clusters: Clusters | None) -> Problem:
         # A drop that could not be computed has NaN gains, which make it INVALID. Its limits need only be well formed.
         gains = gains._replace(
             constraint_matrix=jax.tree.map(lambda x: jnp.nan_to_num(x, nan=1), gains.constraint_matrix)

@@ -125,7 +125,7 @@ def _outputs(task: Task) -> tuple[dict[str, np.ndarray], np.ndarray]:
 def _in_dimensions(name: str, values: np.ndarray | None, task: Task, grid: np.ndarray) -> np.ndarray:
     """A dataset's rows as [point, trial, ...]. What a point lacks, as a cellular one does clusters, is blank."""
     if name == UNANSWERED:
-        return np.reshape(values, task.shape)
+        return np.asarray(values).reshape(task.shape)
     variable, sizes = VARIABLES[name], sizes_at(task.points[0][1])
     shape = tuple(sizes[dim] for dim in variable.dims)
     if values is None:

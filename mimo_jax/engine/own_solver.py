@@ -57,7 +57,7 @@ class Unanswered:
 
 
 @kernel()
-def _whole_trace(trace: Array, efficiency: Array) -> Array:
+def _whole_trace(trace: Array, efficiency: Array | np.ndarray) -> Array:
     """As a built-in solver's: with the final value in its unused slots, and in its last."""
     final = efficiency[:, None]
     return jnp.where(jnp.isnan(trace) | jnp.isnan(final), final, trace).at[:, -1:].set(final)

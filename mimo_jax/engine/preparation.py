@@ -39,7 +39,7 @@ def _sizes_of(found: Any) -> dict[str, int]:
     if isinstance(found, Problem) and not found.batch_shape:
         grid = grid_of(found)
         return {"cells": len(grid), "users": grid.shape[1], TOTAL_USERS: int((grid >= 0).sum())}
-    shape = np.shape(found.estimate) if isinstance(found, Channels) else ()
+    shape: tuple[int, ...] = np.shape(found.estimate) if isinstance(found, Channels) else ()
     is_plausible = len(shape) in (4, 5) and shape[-4] == shape[-3] and 0 not in shape
     return dict(zip(_SIZES, shape[-3:], strict=True)) if is_plausible else {}
 
@@ -162,7 +162,8 @@ def _check_saved(study: Study) -> None:
 def prepared(study: Study) -> Study:
     """The study, reviewed, and with the sizes of the user's own channels wherever the user has not set them."""
     _check_names(study)
-    scenario, used = study.scenario, set()
+    scenario = study.scenario
+    used: set[str] = set()
     firsts = {point["channel"]: point for _, point in list(scenario.points())[::-1]} if scenario.has_own_channel else {}
     learnt: dict[str, Any] = {}
     gives_vectors = True

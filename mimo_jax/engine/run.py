@@ -108,7 +108,7 @@ def run(study: Study, earlier: Path | None, progress: Progress, held_bytes: int 
     rounds, unanswered = Rounds(whole, earlier, progress.say), Unanswered(whole.study.scenario)
     for number, schema in enumerate(rounds):
         needs = check_needs(schema)
-        before = memory.blocks() if memory and not options.out else []
+        before: Iterable[Block] = memory.blocks() if memory and not options.out else []
         memory = MemorySink(schema) if options.out is None or schema.total_bytes <= held_bytes else None
         collector = _Collector(Coverage(schema.study), memory, (rounds, unanswered))
         total = collector.coverage.lacking

@@ -266,9 +266,8 @@ def problems_of(point: Point, observed: Observed, extras: set[str]) -> tuple[Pro
         "antenna_limit": point["max_antenna_power"],
     }
     model, beta = _model_for(point), observed.beta if "beta" in extras else None
-    return _problems(
-        observed.csi, beta, *jax.tree.map(np.float64, (numbers, budget_at(point))), model, "balls" in extras
-    )
+    numbers, budget = jax.tree.map(np.float64, (numbers, budget_at(point)))
+    return _problems(observed.csi, beta, numbers, budget, model, "balls" in extras)
 
 
 def stored_vectors(point: Point, vectors: Vectors) -> dict[str, np.ndarray]:

@@ -94,7 +94,7 @@ class FlatUsers:
         matrix = padded.constraint_matrix
         cell = None if uplink or matrix is not None else self.cell
         if self.fills_grid:
-            return dataclasses.replace(padded, cell=cell) if cell else padded
+            return dataclasses.replace(padded, cell=tuple(cell)) if cell else padded
         fields = {name: getattr(padded, name) for name in AXES}
         fields |= {name: fields[name][..., self.place] for name, axes in AXES.items() if axes == ("receiver",)}
         fields["gain"] = self.gain(np.asarray(padded.gain))

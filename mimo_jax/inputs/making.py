@@ -106,15 +106,14 @@ class Maker(NamedTuple):
             fields, choices = fields | {"beams": choices["precoder"](estimate)}, _without(choices, "precoder")
         elif "precoder" in choices:
             fields = _without(fields, "beams")
-        channel = np.broadcast_to(fields["channel"], estimate.shape) if "channel" in fields else None
+        channel: Any = np.broadcast_to(fields["channel"], estimate.shape) if "channel" in fields else None
         fields = _without(fields, "channel")
         if self.draws:
             return Piece((), Problem.from_realizations(estimate, channel, **choices, **fields))
         design = from_arrays.Design(
             choices.get("precoder"),
-            *map(fields.get, ("beams", "regularization", "error_covariance")),
-            *(choices.get("link", "downlink"), fields["noise"], fields["max_power"]),
-            error_variance=fields.get("error_variance"),
+            link=choices.get("link", "downlink"),
+            **{name: fields.get(name) for name in from_arrays.Design._fields if name not in ("precoder", "link")},
         )
         problem = Problem.from_channels(estimate, **choices, **fields)
         true_gain = None if channel is None else from_arrays.true_gain(estimate, channel, design)

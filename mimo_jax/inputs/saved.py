@@ -44,7 +44,7 @@ def _problem(point: Mapping[str, Any], arrays: dict[str, Any]) -> Problem:
     if not is_cell_free(point):
         return Problem(cell=None if uplink else cell_by_cell(point["cells"], point["users"]), **arrays)
     if serves is not None:
-        exponent = np.full(serves.shape[:-3], radio_of(point).exponent) if shares_streams(point) else None
+        exponent: Any = np.full(serves.shape[:-3], radio_of(point).exponent) if shares_streams(point) else None
         arrays["_clusters"] = Clusters(serves[..., 0, :], exponent)
     # A trial that could not be drawn has no gains, and its limits need only be well formed.
     return Problem(constraint_matrix=None if uplink else np.nan_to_num(matrix, nan=1), **arrays)

@@ -25,7 +25,7 @@ _FIRST = ("power", "rate", "sum_rate", "energy_efficiency", "status", "iteration
 
 def _true_rate(piece: Piece, power: Any) -> np.ndarray:
     # A trial without beams has NaN powers, so it gets NaN rates from any gains.
-    gain, spread = map(np.nan_to_num, (piece.true_gain, piece.problem.self_interference))
+    gain, spread = (np.nan_to_num(np.asarray(x)) for x in (piece.true_gain, piece.problem.self_interference))
     true = dataclasses.replace(piece.problem, gain=gain, self_interference=spread, _uncertainty=None)
     return np.asarray(evaluate(true, power).rate)
 
@@ -57,7 +57,7 @@ def _digests(problem: Problem, values: Mapping[str, np.ndarray]) -> dict[str, np
     point = {name: flat(getattr(problem, name)) for name in ("min_rate", "weight", "traffic_power")}
     found = digest({name: flat(array) for name, array in values.items()}, point, "float64")
     matrix = np.equal.outer(np.unique(problem.cell), problem.cell) if problem.cell else problem.constraint_matrix
-    load = np.einsum("...cs,...s->...c", matrix, values["power"])
+    load = np.einsum("...cs,...s->...c", np.asarray(matrix), values["power"])
     share = np.where(np.isnan(values["sum_rate"]), np.nan, (load >= AT_BUDGET * problem.max_power).mean(-1))
     return {name: array.reshape(problem.batch_shape) for name, array in found.items()} | {"at_budget_share": share}
 

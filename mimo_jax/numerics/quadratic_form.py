@@ -129,7 +129,7 @@ def _integral(line: _Line, generating: Callable[[Array], Array]) -> _Each:
         rise, factor = line.node(index)
         return total + (factor * generating(rise)).real, None
 
-    total = jax.lax.scan(add, jnp.zeros_like(line.saddle), np.arange(_NODES, dtype=line.saddle.dtype))[0]
+    total = jax.lax.scan(add, jnp.zeros_like(line.saddle), jnp.arange(_NODES, dtype=line.saddle.dtype))[0]
     height = jnp.exp(jnp.minimum(line.log_height, 1))  # as it is but for rounding, since ln M ≤ s·M′/M = 1 there
     return jnp.where(line.factor < 0, 1 - height * total, height * total)
 

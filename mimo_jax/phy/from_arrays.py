@@ -329,4 +329,4 @@ def designed_beams(estimate: np.ndarray, design: Design) -> np.ndarray:
     """Return the unit-length beams or combiners, [..., bs, user, antenna], that `with_balls` uses."""
     precoder, arrays = _checked(design, estimate.shape, draws=False)
     with eagerly():
-        return to_numpy(_beams_by_user(estimate, arrays, precoder=precoder))
+        return to_numpy(_beams_by_user(jnp.asarray(estimate), arrays, precoder=precoder))

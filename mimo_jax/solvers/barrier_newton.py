@@ -53,7 +53,7 @@ def _slack(problem: NormalizedProblem, power: PerUser) -> PerBound:
     return jnp.maximum(jnp.concatenate([qos, 1 - problem.constraints.usage(power)]), jnp.finfo(power.dtype).eps / 4)
 
 
-def _longest_step(slack: Array, change: Array) -> PerProblem:
+def _longest_step(slack: Array | float, change: Array) -> PerProblem:
     return jnp.minimum(1, _FRACTION_TO_BOUNDARY * jnp.where(change < 0, -slack / change, jnp.inf).min(0))
 
 
@@ -157,5 +157,5 @@ class BarrierNewton(IterativeSolver):
             iterations=iterate.iterations + ~finished,
             progress=progress_of(converged),
         )
-        barrier = jnp.where(centred, jnp.maximum(state.barrier / 10, max(tolerance**2 / 10, eps)), state.barrier)
+        barrier = jnp.where(centred, jnp.maximum(state.barrier / 10, max(tolerance**2 / 10, float(eps))), state.barrier)
         return iterate, BarrierState(barrier, multiplier, least_scale), finished

@@ -63,7 +63,8 @@ def _least_weighted_mse(
         value = jnp.where(active & (used > 0), jnp.maximum(last.value + step, 0), 0)
         is_settled = ~(active & (jnp.abs(used - 1) > tolerance)).any(0)
         found = jnp.where(is_settled, last.value, value), power
-        return _Multipliers(*tree_where(last.is_settled, last[:2], found), last.is_settled | is_settled, last.steps + 1)
+        value, power = tree_where(last.is_settled, last[:2], found)
+        return _Multipliers(value, power, last.is_settled | is_settled, last.steps + 1)
 
     first = _Multipliers(multiplier, linear, jnp.zeros(linear.shape[1], bool), 0)
     last = while_in_blocks(lambda s: ~s.is_settled.all() & (s.steps < _MOST_MULTIPLIER_STEPS), newton_step, first, 4)

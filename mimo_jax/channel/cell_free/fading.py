@@ -71,7 +71,9 @@ def fading_of(stream: Stream, model: Model, radio: Radio, drop: Drop, statistics
     sends = (drop.pilot[:, None] == jnp.arange(pilots)).astype(float)
 
     def batch(number: Array) -> tuple[Vectors, Vectors]:
-        estimate = channel = _multiplied(factor, _white_noise(stream.at(number), Purpose.DIRECTIONS, model, model.users))
+        estimate = channel = _multiplied(
+            factor, _white_noise(stream.at(number), Purpose.DIRECTIONS, model, model.users)
+        )
         if model.estimator != "perfect":
             noise = jnp.sqrt(radio.pilot_noise) * _white_noise(stream.at(number), Purpose.PILOT_NOISE, model, pilots)
             received = (channel @ sends + noise) @ sends.T

@@ -5,7 +5,8 @@ On the antennas of AP l, for each user k that it serves,
     v_kl ∝ (Σ over S of p_i (ĥ_il ĥ_ilᴴ + C_il) + I)⁻¹ĥ_kl
 
 `m-mmse` takes all users for S (L-MMSE, eq. 5.29), `p-mmse` those that the AP serves (LP-MMSE, 5.39), and `p-rzf` those
-without the C_il. `mr` is v_kl = ĥ_kl (5.32). A user's beam is these vectors, each with a weight that is fixed for the drop.
+without the C_il. `mr` is v_kl = ĥ_kl (5.32). A user's beam is these vectors, each with a weight that is fixed
+for the drop.
 """
 
 from typing import NamedTuple
@@ -78,7 +79,9 @@ def _gains(moments: LocalMoments, weights: Complex[Array, "ap user"], serves: Pe
     weights = weights / jnp.sqrt(positive(total))
     coherent = squared(jnp.einsum("lk,lki->ki", weights.conj(), moments.mean))
     signal, share = jnp.diagonal(coherent), squared(weights)
-    spread = jnp.where(jnp.eye(len(signal), dtype=bool), 0, coherent) + jnp.einsum("lk,lki->ki", share, moments.variance)
+    spread = jnp.where(jnp.eye(len(signal), dtype=bool), 0, coherent) + jnp.einsum(
+        "lk,lki->ki", share, moments.variance
+    )
     return BeamGains(signal, spread, jnp.where(total == 0, serves / serves.sum(0), share))
 
 

@@ -18,7 +18,7 @@ class LinkGains(NamedTuple):
     gain: Float[Array, "*batch user user"]
     self_interference: Float[Array, "*batch user"]
     constraint_matrix: Float[Array, "*batch ap user"] | None
-    """On the downlink, the share of each stream's power that each AP sends. On the uplink each user has its own limit."""
+    """On the downlink, the share of each stream's power that each AP sends. None on the uplink."""
 
 
 def link_gains(scheme: Scheme, network: Network, fading: Fading) -> LinkGains:

@@ -19,7 +19,8 @@ class Arrangement(NamedTuple):
 
     @classmethod
     def of(cls, channels: UncertaintySet) -> "Arrangement":
-        return cls(*channels.radius.shape[-2:], channels.link)
+        cells, users = channels.radius.shape[-2:]
+        return cls(cells, users, channels.link)
 
     def streams(self) -> np.ndarray:
         """[place, receiver, block]: the stream there. Both counts start from the receiver's own, and wrap around."""
