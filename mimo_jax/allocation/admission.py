@@ -11,6 +11,7 @@ from mimo_jax.backend.drivers import Cost, Workload
 from mimo_jax.backend.kernel import kernel
 from mimo_jax.backend.loops import masked_map
 from mimo_jax.backend.trees import Batch, rows_where
+from mimo_jax.backend.xla_cpu import Effort
 from mimo_jax.problem.arrays import PerUser, ProblemMask, UserMask
 from mimo_jax.problem.normalized import NormalizedProblem
 from mimo_jax.solvers.admission import admit
@@ -35,7 +36,7 @@ def _under_gains_at(problem: NormalizedProblem, weight: PerUser, power: PerUser)
     return _Choice(*admit(problem, problem.model.linearize(state), weight))
 
 
-@kernel(hot=True)
+@kernel(effort=Effort.FAST_CODE)
 def admitted_users(
     problem: Batch[NormalizedProblem], weight: Batch[PerUser], infeasible: ProblemMask
 ) -> Batch[UserMask]:

@@ -12,6 +12,7 @@ from mimo_jax.allocation.sensitivity import optimal_power
 from mimo_jax.allocation.strategies import run_solver
 from mimo_jax.backend.kernel import kernel
 from mimo_jax.backend.trees import map_batch
+from mimo_jax.backend.xla_cpu import Effort
 from mimo_jax.problem import kkt
 from mimo_jax.problem.arrays import PerProblem, ProblemMask
 from mimo_jax.problem.normalized import NormalizedProblem, normalize, power_unit
@@ -27,7 +28,7 @@ def _residual(problem: NormalizedProblem, found: Iterate) -> PerProblem:
     return jnp.where((problem.weight > 0).any(0), residual, 0)
 
 
-@kernel("objective", "solver", hot=True)
+@kernel("objective", "solver", effort=Effort.FAST_CODE)
 def apply_wmmse(problem: Problem, wanted: ProblemMask, objective: Objective, solver: WeightedMmse) -> Solution:
     """Return what WMMSE's powers achieve. Its KKT residual is that of the sum rate without QoS constraints."""
     clean, valid = sanitized(problem, needs_circuit_power=False)

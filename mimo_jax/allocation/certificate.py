@@ -16,6 +16,7 @@ from mimo_jax.allocation.strategies import best_start
 from mimo_jax.backend.context import is_traced, to_numpy
 from mimo_jax.backend.kernel import kernel
 from mimo_jax.backend.trees import Batch, map_batch
+from mimo_jax.backend.xla_cpu import Effort
 from mimo_jax.core.errors import InputError
 from mimo_jax.problem import kkt
 from mimo_jax.problem.arrays import PerProblem, PerUser, ProblemMask
@@ -90,7 +91,7 @@ def _begun(
     return goals, search.begun(goals, power, layout)
 
 
-@kernel("steps", "layout", hot=True)
+@kernel("steps", "layout", effort=Effort.FAST_CODE)
 def _advanced(goals: Any, pending: ProblemMask, state: Any, steps: int | None, layout: search.Layout) -> Any:
     return search.advanced(goals, pending, state, steps, layout)
 

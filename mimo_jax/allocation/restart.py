@@ -10,6 +10,7 @@ from mimo_jax.backend.drivers import Cost, Workload
 from mimo_jax.backend.kernel import kernel
 from mimo_jax.backend.loops import masked_map
 from mimo_jax.backend.trees import Batch, map_batch, rows_where
+from mimo_jax.backend.xla_cpu import Effort
 from mimo_jax.problem import kkt
 from mimo_jax.problem.arrays import PerProblem, PerUser, ProblemMask
 from mimo_jax.problem.normalized import NormalizedProblem
@@ -86,7 +87,7 @@ def restarted(
     return _best_of(problem, pending, (answer, found, start))
 
 
-@kernel(hot=True)
+@kernel(effort=Effort.FAST_CODE)
 def _proposed(
     problem: Batch[NormalizedProblem], power: Batch[PerUser], pending: ProblemMask
 ) -> tuple[Batch[PerUser], ProblemMask]:

@@ -17,6 +17,7 @@ from mimo_jax.backend.drivers import Cost, Method, Workload
 from mimo_jax.backend.kernel import kernel
 from mimo_jax.backend.loops import masked_map, run_batched
 from mimo_jax.backend.trees import Batch, map_batch, rows_where, tree_where
+from mimo_jax.backend.xla_cpu import Effort
 from mimo_jax.problem import kkt
 from mimo_jax.problem.arrays import PerProblem, ProblemMask
 from mimo_jax.problem.normalized import NormalizedProblem
@@ -32,6 +33,8 @@ _MOST_SMOOTHED_STEPS = 60
 """Mixtures converge slowly, so they get more than twice the fixed point's usual limit."""
 _SLOW_SOLVER_ITERATIONS = 200
 """A solver that usually takes more than this repays the slower compilation of faster code."""
+_FEW_USERS = 20
+"""Under fixed gains, about one problem in 10,000 of this size needs the fallback."""
 
 
 class Search(NamedTuple):
@@ -65,7 +68,11 @@ def full_power_start(problem: Batch[NormalizedProblem], trace: bool = False) -> 
     return map_batch(lambda problem: cold_start(problem, jnp.ones_like(problem.weight), trace), problem)
 
 
-@kernel("solver", "starts", "trace", hot=lambda solver, **_: solver.typical_iterations > _SLOW_SOLVER_ITERATIONS)
+def _effort_for(solver: IterativeSolver, **_: Any) -> Effort:
+    return Effort.FAST_CODE if solver.typical_iterations > _SLOW_SOLVER_ITERATIONS else Effort.FAST_COMPILE
+
+
+@kernel("solver", "starts", "trace", effort=_effort_for)
 def solve_from_starts(
     problem: Batch[NormalizedProblem], feasible: ProblemMask, solver: IterativeSolver, starts: int, trace: bool
 ) -> Batch[Search]:
@@ -84,9 +91,14 @@ def solve_from_starts(
     return Search(found, feasible & ~found.converged)
 
 
-@kernel("fallback")
-def with_fallback(problem: Batch[NormalizedProblem], search: Batch[Search], fallback: IterativeSolver) -> Batch[Search]:
-    """Give the unfinished problems to the fallback. An answer that was acceptable already is not lost to it."""
+@kernel("fallback", "is_rare", effort=lambda is_rare, **_: Effort.RARELY_RUN if is_rare else Effort.FAST_COMPILE)
+def with_fallback(
+    problem: Batch[NormalizedProblem], search: Batch[Search], fallback: IterativeSolver, is_rare: bool
+) -> Batch[Search]:
+    """Give the unfinished problems to the fallback. An answer that was acceptable already is not lost to it.
+
+    `is_rare` says that few and small problems are expected, so that compiling takes longer than solving them all.
+    """
     before, tolerance = search.iterate, kkt.acceptance_tol(search.iterate.residual)
     found = run_solver(fallback, problem, before, search.unfinished)
     worse = (before.residual <= tolerance) & ~(found.residual <= tolerance)
@@ -114,7 +126,7 @@ def warm_start(problem: Batch[NormalizedProblem], feasible: ProblemMask, surroga
     return Search(map_batch(carried_over, problem, surrogate), feasible & _has_objective(problem))
 
 
-@kernel("solver", hot=True)
+@kernel("solver", effort=Effort.FAST_CODE)
 def solve_with_model(
     problem: Batch[NormalizedProblem], search: Batch[Search], solver: IterativeSolver
 ) -> Batch[Search]:
@@ -255,8 +267,10 @@ def search(
         problem, feasible, surrogate_feasible = _repeated((problem, feasible, surrogate_feasible), starts)
 
     def finished(problem: Batch[NormalizedProblem], search: Batch[Search]) -> Batch[Search]:
-        needed = solver.fallback is not None and maybe_any(search.unfinished)
-        return with_fallback(problem, search, solver.fallback) if needed and solver.fallback else search
+        if solver.fallback is None or not maybe_any(search.unfinished):
+            return search
+        is_rare = problem.model.is_affine and problem.weight.shape[1] <= _FEW_USERS
+        return with_fallback(problem, search, solver.fallback, is_rare)
 
     def made_feasible(problem: Batch[NormalizedProblem], iterate: Batch[Iterate]) -> Batch[Iterate]:
         may_be_outside = (solver.tolerance or solver.max_iterations) and isinstance(problem.objective, Utility)

@@ -17,6 +17,7 @@ from jaxtyping import Array, Bool, Int
 
 from mimo_jax.backend.trees import lanes_last, rows_first, tree_where
 from mimo_jax.backend.xla_cpu import compile_as_single_call
+from mimo_jax.core.limits import core_cache_bytes
 
 
 class Method(NamedTuple):
@@ -167,19 +168,24 @@ _ALL_AT_ONCE = _Transfers(
 )
 
 
+def _lanes_in_cache(users: int) -> int:
+    """Whole vectors of four whose gains fill at most half of a core's cache. Beyond 256 users, one is as fast."""
+    return 1 if users > 256 else min(max(core_cache_bytes() // 2 // (8 * users**2) // 4 * 4, 4), 16)
+
+
 @dataclasses.dataclass(frozen=True)
 class RefillDriver:
     """For a CPU: as few lanes as fill its vector units while their gains stay in its cache. The counts are measured."""
 
     def lanes(self, workload: Workload, rows: int) -> int:
         users, cost = workload
-        products = 40 if users <= 20 else 24 if users <= 40 else 16 if users <= 72 else 8
+        products = 40 if users <= 20 else 24 if users <= 40 else _lanes_in_cache(users)
         newton = 4 if users <= 32 else 1
         by_cost = {
             Cost.PRODUCTS: products,
             Cost.PRODUCTS_WITH_ERRORS: 24 if users <= 20 else 8,
             Cost.ELIMINATION: products,
-            Cost.LINEAR_SOLVE: products // 8,
+            Cost.LINEAR_SOLVE: max(products // 8, 1),
             Cost.NEWTON: newton,
             Cost.NEWTON_WITH_ERRORS: 1,
             Cost.WORST_ERRORS: 2 * newton,

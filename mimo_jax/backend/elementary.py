@@ -18,15 +18,18 @@ def log_of_sum(x: Array, offset: int) -> Array:
     1). As |s| < 0.18, the series of atanh reaches float64's precision with the term in s¹⁹.
     """
     bits = jax.lax.bitcast_convert_type(jax.lax.stop_gradient(x + offset) * math.sqrt(2), jnp.int64)
-    k = (bits >> _MANTISSA_BITS) - _BIAS
-    inverse_power = jax.lax.bitcast_convert_type((_BIAS - k) << _MANTISSA_BITS, jnp.float64)
+    exponent = jax.lax.shift_right_logical(bits, jnp.int64(_MANTISSA_BITS))
+    inverse_power = jax.lax.bitcast_convert_type((2 * _BIAS - exponent) << _MANTISSA_BITS, jnp.float64)
+    # Most processors convert 64-bit integers one at a time. The mantissa of 2⁵² + n is n itself, which needs none.
+    shifted = jax.lax.bitcast_convert_type(exponent | (_BIAS + _MANTISSA_BITS) << _MANTISSA_BITS, jnp.float64)
+    k = shifted - (2.0**_MANTISSA_BITS + _BIAS)
     # Where k is 0 the offset cancels before it is added, so a small x keeps every digit.
     excess = x * inverse_power + (offset * inverse_power - 1)
     s = excess / (2 + excess)
     series: Array | float = 0.0
     for order in range(19, 0, -2):
         series = 2 / order + series * s**2
-    return k.astype(x.dtype) * math.log(2) + s * series
+    return k * math.log(2) + s * series
 
 
 def _cosine(turns: Array) -> Array:

@@ -1,6 +1,7 @@
 """Compiled functions: one executable for each set of shapes and choices, of which a process keeps a bounded number."""
 
 import collections
+import contextlib
 import functools
 import inspect
 import threading
@@ -14,6 +15,8 @@ from mimo_jax.backend.context import current_driver, current_effort, default_dev
 from mimo_jax.backend.xla_cpu import Effort, jitted, packed, unpacked
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+MostEffort = Effort | Callable[..., Effort]
 
 MOST_KERNELS = 64
 """Each holds about 10 MB and 100 memory maps. One model needs from 3 to about 15 of them."""
@@ -67,8 +70,8 @@ def _slot_for(call: tuple) -> _Slot:
 class Kernel:
     """A jitted function. Inside another kernel it is traced in place."""
 
-    def __init__(self, function: Callable[..., Any], static: tuple[str, ...], hot: bool | Callable[..., bool]) -> None:
-        self.function, self.static, self.hot = function, static, hot
+    def __init__(self, function: Callable[..., Any], static: tuple[str, ...], effort: MostEffort) -> None:
+        self.function, self.static, self.effort = function, static, effort
         self._signature = inspect.signature(function)
 
     def bound(self, *arguments: Any, **keywords: Any) -> tuple[Callable[..., Any], dict[str, Any], list]:
@@ -96,20 +99,19 @@ class Kernel:
     def run(self, *arguments: Any, **keywords: Any) -> Any:
         function, static, arrays = self.bound(*arguments, **keywords)
         effort = Effort.UNTUNED if is_traced(arrays) else current_effort()  # XLA takes options only at top level
-        if effort is Effort.FAST_CODE and not (self.hot(**static) if callable(self.hot) else self.hot):
-            effort = Effort.FAST_COMPILE
-        store = None if effort is Effort.UNTUNED else cache.current
+        effort = min(effort, self.effort(**static) if callable(self.effort) else self.effort)
         leaves, tree = jax.tree.flatten(arrays)
         types = tuple(
             (x.shape, x.dtype, getattr(x, "weak_type", False)) if hasattr(x, "dtype") else type(x) for x in leaves
         )
-        name, device = (self.function.__module__, self.function.__qualname__), default_device() if store else None
+        name = (self.function.__module__, self.function.__qualname__)
+        device = None if effort is Effort.UNTUNED else default_device()
         call = (name, effort.name, current_driver(), device and device.id, tuple(static.items()), tree, types)
         slot = _slot_for(call)
         with slot.lock:
             if slot.executable is None:
                 with compilations:
-                    store = store if store and cache.can_store(call) else None
+                    store = cache.current_store() if device and cache.can_store(call) else None
                     made = _stored(store, call, function, arrays, effort) if store else jitted(function, effort)
                     slot.executable = made
                     # The first call compiles, which a second thread should not do as well.
@@ -120,15 +122,16 @@ class Kernel:
 def _stored(store: cache.Store, call: tuple, function: Any, arrays: list, effort: Effort) -> Callable[..., Any]:
     """The executable for this call: from the store, or compiled and put there."""
     if content := store.get(call):
-        return unpacked(content, default_device())
+        with contextlib.suppress(jax.errors.JaxRuntimeError):  # code that this XLA cannot load is compiled anew
+            return unpacked(content, default_device())
     executable = jitted(function, effort).lower(*arrays).compile()
     store.put(call, packed(executable))
     return executable
 
 
-def kernel(*static: str, hot: bool | Callable[..., bool] = False) -> Callable[[Function], Function]:
+def kernel(*static: str, effort: MostEffort = Effort.FAST_COMPILE) -> Callable[[Function], Function]:
     """Compile a function once for each set of shapes and of its `static` arguments.
 
-    A `hot` one repays a slower compilation in a large job on a CPU. That may be a function of the static arguments.
+    `effort` is the most that it repays in a large job on a CPU. That may be a function of the static arguments.
     """
-    return cast(Callable[[Function], Function], functools.partial(Kernel, static=static, hot=hot))
+    return cast(Callable[[Function], Function], functools.partial(Kernel, static=static, effort=effort))

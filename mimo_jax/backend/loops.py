@@ -58,6 +58,11 @@ def repeat(times: Any, step: Callable[[State], State], state: State) -> State:
     return state
 
 
+def repeat_while(goes_on: Callable[[State], Any], step: Callable[[State], State], state: State, most: int) -> State:
+    """A few turns of a `step` that is harmless without need, and needless after `most`. A GPU takes them all."""
+    return repeat(most, step, state) if on_gpu() else jax.lax.while_loop(goes_on, step, state)
+
+
 def needs_work(mask: Array) -> Array | bool:
     """Whether any entry holds, for skipping work that is harmless without need. A GPU always does that work."""
     return True if on_gpu() else mask.any()

@@ -24,6 +24,9 @@ def contract(matrix: Array, vector: Any, axis: int, start: Any = 0) -> Array:
     """start + Σ matrix·vector over `axis`."""
     size = matrix.shape[axis]
     runs = -(-size // _SHORT_SUM)
+    if runs > _MOST_SHORT_SUMS and matrix.shape[2:] == (1,) and vector.size == size and not on_gpu():
+        # So large a matrix has one lane to itself, and a matrix-vector product is vectorised along its rows instead.
+        return start + jnp.tensordot(matrix[..., 0], vector.ravel(), (axis, 0))[:, None]
     bounds = np.linspace(0, size, 2 if on_gpu() or runs > _MOST_SHORT_SUMS else runs + 1).astype(int).tolist()
     products = [
         (jax.lax.slice_in_dim(matrix, *run, axis=axis) * jax.lax.slice_in_dim(vector, *run, axis=axis)).sum(axis)
@@ -105,12 +108,10 @@ def word_pair(always: Any, compute: Callable[[], tuple[Array, Array]]) -> tuple[
     if on_gpu():
         return compute()
 
-    def packed() -> Array:
-        left, right = (half.astype(jnp.uint64) for half in compute())
-        return left << 32 | right
-
-    bits = fusion_barrier(always, packed)
-    return (bits >> 32).astype(jnp.uint32), bits.astype(jnp.uint32)
+    # A complex number only carries the bits. A 64-bit integer would halve the width of the vectors that compute them.
+    cast = jax.lax.bitcast_convert_type
+    bits = fusion_barrier(always, lambda: jax.lax.complex(*(cast(half, jnp.float32) for half in compute())))
+    return cast(bits.real, jnp.uint32), cast(bits.imag, jnp.uint32)
 
 
 def eliminate(matrix: Float[Array, "n n lane"], right: Float[Array, "n column lane"]) -> Float[Array, "n column lane"]:

@@ -1,10 +1,13 @@
 """What we ask of XLA's CPU compiler. All of it is about speed: no result depends on it beyond rounding."""
 
+import contextlib
 import enum
 import functools
+import importlib
+import os
 import pickle
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -19,7 +22,7 @@ _OLD_GENERATOR = {"xla_cpu_use_fusion_emitters": False}
 _SINGLE_CALL_PRIMITIVES = frozenset(
     """abs add and bitcast_convert_type broadcast_in_dim concatenate convert_element_type cumsum div dot_general
     dynamic_slice dynamic_update_slice eq gather ge gt integer_pow iota jit le log1p lt max min mul ne neg not or
-    reduce_max reduce_or reduce_sum rem reshape scan select_n shift_left shift_right_arithmetic sign slice sqrt squeeze
+    reduce_max reduce_or reduce_sum rem reshape scan select_n shift_left shift_right_logical sign slice sqrt squeeze
     stop_gradient sub transpose while""".split()  # noqa: SIM905
 )
 """What is known to compile inside a single call. A branch, a scatter, a sort or LAPACK there aborts the process."""
@@ -27,11 +30,16 @@ _LARGEST_CONSTANT = 1024
 """Entries. XLA keeps a constant of over 10,000 bytes outside the code, and aborts if a single call refers to it."""
 
 _traced = threading.local()
+_log_lock = threading.Lock()
 
 
-class Effort(enum.Enum):
+class Effort(enum.IntEnum):
+    """How hard XLA works on a kernel, in rising order."""
+
     UNTUNED = enum.auto()
     """For other devices, and inside another jit: XLA takes options only at top level."""
+    RARELY_RUN = enum.auto()
+    """Without LLVM's optimiser: a third of the time to compile, and from three to fifteen times as long to run."""
     FAST_COMPILE = enum.auto()
     FAST_CODE = enum.auto()
 
@@ -71,8 +79,10 @@ def _has_old_generator() -> bool:
 
 
 def jitted(function: Callable[..., Any], effort: Effort) -> Any:
-    old = effort is Effort.FAST_COMPILE and _has_old_generator()
+    old = effort in (Effort.RARELY_RUN, Effort.FAST_COMPILE) and _has_old_generator()
     options = {} if effort is Effort.UNTUNED else _common_options() | (_OLD_GENERATOR if old else {})
+    if effort is Effort.RARELY_RUN and "xla_backend_optimization_level" in options:
+        options["xla_backend_optimization_level"] = 0
 
     @functools.wraps(function)
     def with_generator(*arguments: Any) -> Any:
@@ -91,6 +101,19 @@ def packed(executable: Any) -> bytes:
     return pickle.dumps(serialize(executable))
 
 
+@contextlib.contextmanager
+def _without_xla_log() -> Iterator[None]:
+    """XLA logs pages of false alarms about processor features for each kernel that it loads."""
+    set_level = getattr(importlib.import_module("jaxlib.utils"), "absl_set_min_log_level", lambda _: None)
+    asked = os.environ.get("TF_CPP_MIN_LOG_LEVEL", "")
+    with _log_lock:
+        set_level(3)
+        try:
+            yield
+        finally:
+            set_level(int(asked) if asked.isdigit() else 1)
+
+
 def unpacked(content: bytes, device: Any) -> Any:
     from jax.experimental.serialize_executable import deserialize_and_load
 
@@ -98,7 +121,8 @@ def unpacked(content: bytes, device: Any) -> Any:
         # JAX loads LAPACK when it first lowers a call to it. An executable that calls it before then crashes.
         jax.jit(jax.lax.linalg.cholesky).lower(np.eye(2))
     code, takes, gives = pickle.loads(content)
-    return deserialize_and_load(code, takes, gives, backend=device.client, execution_devices=[device])
+    with _without_xla_log():
+        return deserialize_and_load(code, takes, gives, backend=device.client, execution_devices=[device])
 
 
 def _fits_a_single_call(jaxpr: Any) -> bool:

@@ -133,7 +133,7 @@ def draw_drop(stream: Stream, model: Model, geometry: Geometry) -> Drop:
     for shift in layout.copies[1:]:
         other = direct - geometry.site_distance * shift
         path = jnp.where((other**2).sum(-1, keepdims=True) < (path**2).sum(-1, keepdims=True), other, path)
-    distance = jnp.sqrt((path**2).sum(-1))
+    distance = jnp.sqrt(path[..., 0] ** 2 + path[..., 1] ** 2)
     if model.path_loss == "power-law":
         gain_db, in_sight = _power_law(stream, model, geometry, distance), jnp.ones_like(distance)
     else:

@@ -6,14 +6,16 @@ squared length Gamma(M − i) along the i-th axis and CN(0, 1) coordinates befor
 has CN(0, 1) coordinates. Axes from the M-th on do not exist, and hold zeros.
 """
 
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float, Inexact
+from jaxtyping import Array, Complex, Float
 
-from mimo_jax.backend.ops import qr
+from mimo_jax.backend.ops import contract, qr
 from mimo_jax.channel.config import Model, Radio
 from mimo_jax.channel.drop import Drop, PerLink, layout_in
 from mimo_jax.channel.error_covariance import white_error_covariance
@@ -28,34 +30,57 @@ from mimo_jax.channel.observation import (
     true_projection,
     unit_radius_of,
 )
-from mimo_jax.channel.random import GammaSeeds, Purpose, Stream
-from mimo_jax.phy.beamforming import MULTICELL, LocalCSI, in_own_span
+from mimo_jax.channel.random import Purpose, Stream
+from mimo_jax.phy.beamforming import MULTICELL, LocalCSI, adjoint, in_own_span
 from mimo_jax.phy.uncertainty import squared
 from mimo_jax.scenario.checks import ESTIMATED
 
-Vectors = Complex[Array, "bs cell user axis"]
-_Directions = Complex[Array, "bs direction axis"]
+
+class Vectors(NamedTuple):
+    """Each station's vectors: one for each link, pilot or direction. They come last, so that a CPU can vectorise."""
+
+    real: Float[Array, "_axis bs _vector"]
+    imaginary: Float[Array, "_axis bs _vector"]
+
+    def mapped(self, function: Callable[[Array], Array]) -> "Vectors":
+        return Vectors(function(self.real), function(self.imaginary))
+
+    def scaled(self, per_link: Float[Array, "bs ..."]) -> "Vectors":
+        return self.mapped(lambda part: part * per_link.reshape(len(per_link), -1))
+
+    def squared_lengths(self) -> Float[Array, "bs _vector"]:
+        return contract(self.real, self.real, 0) + contract(self.imaginary, self.imaginary, 0)
+
+    def columns(self) -> Complex[Array, "bs _axis _vector"]:
+        return jax.lax.complex(*self).swapaxes(0, 1)
+
+    def by_user(self, users: int) -> Complex[Array, "bs cell user _axis"]:
+        return self.columns().mT.reshape(self.real.shape[1], -1, users, len(self.real))
 
 
 class Fading(NamedTuple):
     """The random numbers of one fading draw. They serve every M and every uncertainty."""
 
-    directions: _Directions
-    """One for each independent estimate, the station's own users first."""
-    lengths: GammaSeeds
+    directions: Vectors
+    """One for each independent estimate."""
     errors: Vectors
-    pilot_noise: Complex[Array, "bs group user axis"] | None
-    error_tails: GammaSeeds | None
-    """With `estimate_tails`, for the squared lengths outside the span."""
-    estimate_tails: GammaSeeds | None
+    pilot_noise: Vectors | None
     basis: Complex[Array, "bs element _existing"] | None
     """The axes that exist, as vectors over the antennas. None unless the antennas have limits."""
+    stream: Stream
+    """For the squared lengths, whose law depends on M."""
 
 
-def _direction_blocks(model: Model) -> np.ndarray:
-    """[bs, cell]: the block of directions in which a station's estimates of a cell's users lie."""
-    group = layout_in(model).group if model.estimator in ESTIMATED else np.arange(model.cells)
-    return (group - group[:, None]) % (group.max() + 1)
+def _groups(model: Model) -> np.ndarray:
+    """Each cell's group. The k-th users of a group's cells have estimates in one direction, as they share a pilot."""
+    return layout_in(model).group if model.estimator in ESTIMATED else np.arange(model.cells)
+
+
+def _direction_order(model: Model) -> np.ndarray:
+    """[bs, direction]: each direction's turn in the station's Gram-Schmidt process. Its own users come first."""
+    group = _groups(model)
+    count = (group.max() + 1) * model.users
+    return (np.arange(count) - model.users * group[:, None]) % count
 
 
 def _uniform_basis(stream: Stream, model: Model, span: int) -> Complex[Array, "bs element _existing"]:
@@ -73,34 +98,38 @@ def _uniform_basis(stream: Stream, model: Model, span: int) -> Complex[Array, "b
 def draw_fading(stream: Stream, model: Model) -> Fading:
     """Draw the random numbers of one fading realization, for as many axes as the precoder's beams can span."""
     cells, users, estimated = model.cells, model.users, model.estimator in ESTIMATED
-    directions = (_direction_blocks(model).max() + 1) * users
-    span = directions if model.precoder in MULTICELL else users
+    order = _direction_order(model)
+    span = order.shape[1] if model.precoder in MULTICELL else users
 
-    def vectors(purpose: Purpose, *shape: int) -> Complex[Array, "bs ... axis"]:
-        # Drawn with the axes first, so that precoders with different spans see the same channels.
-        return jnp.moveaxis(stream.normal(purpose, (span, cells, *shape)), 0, -1)
+    def vectors(purpose: Purpose, order: np.ndarray) -> Vectors:
+        # Numbered with the axes first, so that precoders with different spans see the same channels.
+        on_first_axis = np.uint32(order + order.shape[-1] * np.arange(cells)[:, None]).ravel()
+        places = lambda: np.uint32(on_first_axis.size) * jnp.arange(span, dtype=jnp.uint32)[:, None] + on_first_axis  # noqa: E731
+        return Vectors(*stream.normal_parts_at(purpose, places)).mapped(lambda part: part.reshape(span, cells, -1))
 
-    relative = model.uncertainty_scale == "relative"
     return Fading(
-        directions=vectors(Purpose.DIRECTIONS, directions),
-        lengths=stream.gamma_seeds(Purpose.LENGTHS, (span, cells)),
-        errors=vectors(Purpose.ERRORS, cells, users),
-        pilot_noise=vectors(Purpose.PILOT_NOISE, model.pilot_reuse, users) if estimated else None,
-        error_tails=None if estimated else stream.gamma_seeds(Purpose.ERROR_TAILS, (cells, cells, users)),
-        estimate_tails=stream.gamma_seeds(Purpose.ESTIMATE_TAILS, (cells, directions)) if relative else None,
+        directions=vectors(Purpose.DIRECTIONS, order),
+        errors=vectors(Purpose.ERRORS, np.arange(cells * users)),
+        pilot_noise=vectors(Purpose.PILOT_NOISE, np.arange(model.pilot_reuse * users)) if estimated else None,
         basis=_uniform_basis(stream, model, span) if model.limited_antennas else None,
+        stream=stream,
     )
 
 
-def _by_link(model: Model, per_direction: Inexact[Array, "bs direction *rest"]) -> Inexact[Array, "bs cell user *rest"]:
-    """Give each link the values of its estimate's direction. Users that share a pilot share that direction."""
-    blocks = per_direction.reshape(model.cells, -1, model.users, *per_direction.shape[2:])
-    return blocks[np.arange(model.cells)[:, None], _direction_blocks(model)]
+def _by_link(model: Model, per_direction: Float[Array, "*rest _direction"]) -> Float[Array, "*rest link"]:
+    """Give each link the values of its estimate's direction, which under an estimator is that of its pilot."""
+    if model.estimator not in ESTIMATED:
+        return per_direction
+    groups = per_direction.reshape(*per_direction.shape[:-1], -1, model.users)
+    cells = groups[..., _groups(model), :] if model.pilot_reuse > 1 else groups.repeat(model.cells, -2)
+    return cells.reshape(*per_direction.shape[:-1], -1)
 
 
-def _project(beams: Complex[Array, "bs axis beam"], vectors: Vectors) -> Complex[Array, "bs cell user beam"]:
-    """Return wᴴh for every beam w of a station and every vector h of that station."""
-    return jnp.einsum("baj,bcka->bckj", beams.conj(), vectors)
+def _project(beams: Complex[Array, "bs axis beam"], vectors: Vectors) -> Vectors:
+    """Return wᴴh for every beam w of a station and every vector h of that station, with the beams as axes."""
+    both, count = jnp.concatenate([beams.real, beams.imag], 2).mT, beams.shape[2]
+    with_real, with_imaginary = ((both @ part.swapaxes(0, 1)).swapaxes(0, 1) for part in vectors)
+    return Vectors(with_real[:count] + with_imaginary[count:], with_imaginary[:count] - with_real[count:])
 
 
 class _Variances(NamedTuple):
@@ -135,62 +164,62 @@ def _std(model: Model, variance: Array) -> Array:
     return jnp.sqrt(variance).astype(model.precision)
 
 
-def _triangle(model: Model, radio: Radio, fading: Fading) -> _Directions:
+def _triangle(model: Model, radio: Radio, fading: Fading) -> Vectors:
     """Return the coordinates of the independent estimates, at unit variance."""
-    directions, span = fading.directions.shape[1:]
-    axis, direction = np.arange(span), np.arange(directions)[:, None]
-    lengths = jnp.sqrt(fading.lengths.gamma(radio.antennas - axis.repeat(model.cells))).reshape(span, -1).T
-    before = jnp.where((axis < radio.antennas) & (axis < direction), fading.directions, 0)
-    return jnp.where(axis == direction, lengths[:, None], before)
+    axis, order = jnp.arange(len(fading.directions.real))[:, None, None], _direction_order(model)
+    lengths = jnp.sqrt(fading.stream.gamma(Purpose.LENGTHS, radio.antennas - axis.repeat(model.cells)))
+    before = fading.directions.mapped(lambda part: jnp.where((axis < radio.antennas) & (axis < order), part, 0))
+    return before._replace(real=jnp.where(axis == order, lengths.reshape(len(axis), -1, 1), before.real))
 
 
-def _beams(model: Model, radio: Radio, variances: _Variances, triangle: _Directions) -> Complex[Array, "bs axis beam"]:
+def _beams(model: Model, radio: Radio, variances: _Variances, triangle: Vectors) -> Complex[Array, "bs axis beam"]:
     deviation, cell_index = _std(model, variances.precoder_estimate), np.arange(model.cells)
-    covariance = None
+    covariance, span = None, len(triangle.real)
     if model.precoder in MULTICELL:
-        estimates = in_float64(deviation[..., None] * _by_link(model, triangle))
+        estimates = in_float64(triangle.mapped(functools.partial(_by_link, model)).scaled(deviation).columns())
         errors = (variances.precoder_error * jnp.ones_like(variances.error)).sum((1, 2))[:, None, None]
-        covariance = jnp.einsum("bckm,bckn->bmn", estimates, estimates.conj()) + errors * np.eye(triangle.shape[-1])
-    own = deviation[cell_index, cell_index, None] * triangle[:, : model.users].swapaxes(1, 2)
-    return beams_for(model, LocalCSI(own, radio.regularization, covariance))
+        covariance = estimates @ adjoint(estimates) + errors * np.eye(span)
+    own = triangle.mapped(lambda part: part.reshape(span, model.cells, -1, model.users)[:, cell_index, _groups(model)])
+    return beams_for(
+        model, LocalCSI(own.scaled(deviation[cell_index, cell_index, None]).columns(), radio.regularization, covariance)
+    )
 
 
-def _estimate_tails(radio: Radio, fading: Fading) -> Float[Array, "bs direction"]:
+def _tails(radio: Radio, fading: Fading, purpose: Purpose, vectors: Vectors) -> Float[Array, "bs _vector"]:
+    """Return the squared length outside the span of white vectors like these."""
+    span, stations, count = vectors.real.shape
+    return fading.stream.gamma(purpose, jnp.full(stations * count, radio.antennas - span)).reshape(stations, count)
+
+
+def _estimate_tails(model: Model, radio: Radio, fading: Fading) -> Float[Array, "bs direction"]:
     """Return each direction's squared length outside the span. Those that make the span have none."""
-    assert fading.estimate_tails is not None
-    directions, span = fading.directions.shape[1:]
-    tails = fading.estimate_tails.gamma(radio.antennas - span).reshape(-1, directions)
-    return jnp.where(np.arange(directions) >= span, tails, 0)
-
-
-def _error_tails(radio: Radio, fading: Fading) -> PerLink:
-    """Return each error's squared length outside the span, at unit variance."""
-    assert fading.error_tails is not None
-    return fading.error_tails.gamma(radio.antennas - fading.errors.shape[-1]).reshape(fading.errors.shape[:-1])
+    order, tails = _direction_order(model), _tails(radio, fading, Purpose.ESTIMATE_TAILS, fading.directions)
+    return jnp.where(order >= len(fading.directions.real), jnp.take_along_axis(tails, order, 1), 0)
 
 
 def _unit_radius(
-    model: Model, radio: Radio, beta: PerLink, variances: _Variances, triangle: _Directions, fading: Fading
+    model: Model, radio: Radio, beta: PerLink, variances: _Variances, triangle: Vectors, fading: Fading
 ) -> PerLink:
     def estimate_squared_norm() -> PerLink:
-        return variances.estimate * _by_link(model, squared(triangle).sum(-1) + _estimate_tails(radio, fading))
+        lengths = _by_link(model, triangle.squared_lengths() + _estimate_tails(model, radio, fading))
+        return variances.estimate * lengths.reshape(beta.shape)
 
     return unit_radius_of(model, beta, estimate_squared_norm, lambda: variances.error)
 
 
 def _mmse_error(
-    model: Model,
-    radio: Radio,
-    beta: PerLink,
-    variances: _Variances,
-    white: Vectors,
-    pilot_noise: Complex[Array, "bs group user axis"],
+    model: Model, radio: Radio, beta: PerLink, variances: _Variances, white: Vectors, pilot_noise: Vectors
 ) -> Vectors:
     """The error is independent of the pilots, so that of a second, independent draw has its law."""
-    channels, group = _std(model, beta)[..., None] * white, layout_in(model).group
-    in_group = (np.arange(model.pilot_reuse)[:, None] == group)[..., None, None]
-    received_pilot = jnp.where(in_group, channels[:, None], 0).sum(2) + _std(model, radio.pilot_noise) * pilot_noise
-    return channels - (beta / variances.pilot).astype(model.precision)[..., None] * received_pilot[:, group]
+    in_group = (np.arange(model.pilot_reuse)[:, None] == _groups(model))[..., None]
+    share = (beta / variances.pilot).astype(model.precision).reshape(model.cells, -1)
+
+    def error(channels: Array, noise: Array) -> Array:
+        by_cell = channels.reshape(*channels.shape[:2], 1, -1, model.users)
+        received = jnp.where(in_group, by_cell, 0).sum(3).reshape(noise.shape) + _std(model, radio.pilot_noise) * noise
+        return channels - share * _by_link(model, received)
+
+    return jax.tree.map(error, white.scaled(_std(model, beta)), pilot_noise)
 
 
 def draw_csi(model: Model, radio: Radio, drop: Drop, fading: Fading) -> Observation:
@@ -207,18 +236,19 @@ def draw_csi(model: Model, radio: Radio, drop: Drop, fading: Fading) -> Observat
         drop: The large-scale gains β.
         fading: From `draw_fading`.
     """
-    beta, exists = drop.beta, np.arange(fading.directions.shape[-1]) < radio.antennas
+    beta, exists = drop.beta, np.arange(len(fading.directions.real))[:, None, None] < radio.antennas
     variances, triangle = _variances(model, radio, beta), _triangle(model, radio, fading)
     beams = _beams(model, radio, variances, triangle)
     radius = _unit_radius(model, radio, beta, variances, triangle, fading)
-    white = jnp.where(exists, fading.errors, 0)
+    along = jnp.where(exists[:, 0], beams, 0)
     if fading.pilot_noise is None:
-        squared_norm = jnp.where(exists, squared(fading.errors), 0).sum(-1) + _error_tails(radio, fading)
-        error = _project(beams, white) * (radius / jnp.sqrt(squared_norm))[..., None]
+        inside = fading.errors.mapped(lambda part: jnp.where(exists, part, 0)).squared_lengths()
+        length = jnp.sqrt(inside + _tails(radio, fading, Purpose.ERROR_TAILS, fading.errors))
+        error = _project(along, fading.errors).scaled(radius.reshape(length.shape) / length)
     else:
-        pilot_noise = jnp.where(exists, fading.pilot_noise, 0)
-        error = _project(beams, _mmse_error(model, radio, beta, variances, white, pilot_noise))
-    estimated = _std(model, variances.estimate)[..., None] * _by_link(model, _project(beams, triangle[:, None])[:, 0])
+        error = _project(along, _mmse_error(model, radio, beta, variances, fading.errors, fading.pilot_noise))
+    estimated = _project(along, triangle).mapped(functools.partial(_by_link, model))
+    estimated = estimated.scaled(_std(model, variances.estimate))
     error_covariance = white_error_covariance(model, beta, variances.pilot, variances.error)
 
     def at_antennas() -> Complex[Array, "bs element beam"]:
@@ -226,7 +256,8 @@ def draw_csi(model: Model, radio: Radio, drop: Drop, fading: Fading) -> Observat
         return fading.basis @ beams[:, : fading.basis.shape[-1]]
 
     share = antenna_share_of(model, at_antennas)
-    return Observation(estimated, error, radius, in_own_span(beams), share, error_covariance)
+    projections = estimated.by_user(model.users), error.by_user(model.users)
+    return Observation(*projections, radius, in_own_span(beams), share, error_covariance)
 
 
 def draw_moments(model: Model, radio: Radio, drop: Drop, stream: Stream) -> Moments:
@@ -251,17 +282,17 @@ def _completed(
     stream: Stream,
     purpose: Purpose,
     basis: Complex[Array, "bs element _existing"],
-    coordinates: Complex[Array, "*vectors axis"],
-    tails: Float[Array, "*vectors"] | None = None,
-) -> Complex[Array, "*vectors element"]:
+    coordinates: Vectors,
+    tails: Float[Array, "bs _vector"] | None = None,
+) -> Vectors:
     """Return whole vectors: their coordinates in the span, plus white noise outside it, of squared length `tails`."""
     antennas, existing = basis.shape[1:]
-    inside = jnp.einsum("bma,b...a->b...m", basis, coordinates[..., :existing])
-    if antennas == existing:
-        return inside
-    white = jnp.moveaxis(stream.normal(purpose, (antennas, *coordinates.shape[:-1])), 0, -1)
-    outside = white - jnp.einsum("bma,b...a->b...m", basis, jnp.einsum("bma,b...m->b...a", basis.conj(), white))
-    return inside + (outside if tails is None else outside * jnp.sqrt(tails / squared(outside).sum(-1))[..., None])
+    whole = basis @ coordinates.columns()[:, :existing]
+    if antennas > existing:
+        white = stream.normal(purpose, (antennas, *coordinates.real.shape[1:])).swapaxes(0, 1)
+        outside = white - basis @ (adjoint(basis) @ white)
+        whole += outside if tails is None else outside * jnp.sqrt(tails / squared(outside).sum(1))[:, None]
+    return Vectors(whole.real.swapaxes(0, 1), whole.imag.swapaxes(0, 1))
 
 
 def draw_vectors(model: Model, radio: Radio, drop: Drop, stream: Stream, antennas: int, batch: Any) -> ChannelVectors:
@@ -273,24 +304,26 @@ def draw_vectors(model: Model, radio: Radio, drop: Drop, stream: Stream, antenna
         assert fading.basis is not None
         basis, triangle = fading.basis, _triangle(model, radio, fading)
 
-        def whole(purpose: Purpose, coordinates: Array, tails: Array | None = None) -> Array:
-            return _completed(stream.at(index), purpose, basis, coordinates, tails)
+        def whole(purpose: Purpose, coordinates: Vectors, tails: Array | None = None) -> Vectors:
+            return _completed(fading.stream, purpose, basis, coordinates, tails)
 
-        # Only the `relative` scale draws the estimates' tails, so they are drawn here for the others.
-        seeds = stream.at(index).gamma_seeds(Purpose.ESTIMATE_TAILS, triangle.shape[:2])
-        tails = _estimate_tails(radio, fading._replace(estimate_tails=seeds))
-        unit = _by_link(model, whole(Purpose.DIRECTIONS_OUTSIDE, triangle, tails))
+        unit = whole(Purpose.DIRECTIONS_OUTSIDE, triangle, _estimate_tails(model, radio, fading))
+        unit = unit.mapped(functools.partial(_by_link, model))
         radius = _unit_radius(model, radio, beta, variances, triangle, fading)
         if fading.pilot_noise is None:
-            error = whole(Purpose.ERRORS_OUTSIDE, fading.errors, _error_tails(radio, fading))
-            error *= (radius / jnp.sqrt(squared(error).sum(-1)))[..., None]
+            tails = _tails(radio, fading, Purpose.ERROR_TAILS, fading.errors)
+            error = whole(Purpose.ERRORS_OUTSIDE, fading.errors, tails)
+            error = error.scaled(radius / jnp.sqrt(error.squared_lengths()).reshape(beta.shape))
         else:
-            white = whole(Purpose.ERRORS_OUTSIDE, fading.errors), whole(Purpose.PILOT_NOISE_OUTSIDE, fading.pilot_noise)
-            error = _mmse_error(model, radio, beta, variances, *white)
-        estimate, precoder_estimate = (
-            _std(model, variance)[..., None] * unit for variance in (variances.estimate, variances.precoder_estimate)
+            white = whole(Purpose.ERRORS_OUTSIDE, fading.errors)
+            noise = whole(Purpose.PILOT_NOISE_OUTSIDE, fading.pilot_noise)
+            error = _mmse_error(model, radio, beta, variances, white, noise)
+        vectors = (
+            unit.scaled(_std(model, variances.estimate)),
+            error,
+            unit.scaled(_std(model, variances.precoder_estimate)),
         )
         beams = basis @ _beams(model, radio, variances, triangle)[:, : basis.shape[-1]]
-        return estimate, error, precoder_estimate, beams, radius
+        return *(each.by_user(model.users) for each in vectors), beams, radius
 
     return ChannelVectors(*jax.lax.map(one_draw, batch * draws + jnp.arange(draws)))

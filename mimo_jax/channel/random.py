@@ -16,12 +16,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int, UInt32
 
-from mimo_jax.backend.loops import while_in_blocks
+from mimo_jax.backend.loops import repeat_while, while_in_blocks
 from mimo_jax.backend.ops import circle, fusion_barrier, log, word_pair
 
 DRAW_VERSION = 1
 _GAMMA_CANDIDATES = 6
-"""Each is accepted with a chance above 95%, so a fixed six can stand in for a rejection loop."""
+"""Each is accepted with a chance above 95%, so six are enough."""
 _MOST_REDRAWS = 100_000
 """Only there to end the loop in a scenario that leaves next to no acceptable draw."""
 
@@ -89,13 +89,9 @@ class Stream:
     def at(self, part: Any) -> "Stream":
         return dataclasses.replace(self, part=part)
 
-    def _words(self, purpose: Purpose, shape: tuple[int, ...]) -> tuple[Array, ...]:
+    def _words(self, purpose: Purpose, places: Callable[[], Array], always: Any) -> tuple[Array, ...]:
         key = (self.key[0] + np.uint32(purpose), self.key[1] + jnp.asarray(self.part).astype(jnp.uint32))
-
-        def words() -> tuple[Array, Array]:
-            return threefry(key, jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape), self.trial)
-
-        return word_pair(self.key[2] > 0, words)
+        return word_pair(always, lambda: threefry(key, places(), self.trial))
 
     def _uniform(self, word: UInt32[Array, "*shape"]) -> _Reals:
         """Map a 32-bit word to the middle of its interval in (0, 1), so that the logarithm is finite."""
@@ -109,33 +105,58 @@ class Stream:
 
     def uniforms(self, purpose: Purpose, shape: tuple[int, ...]) -> tuple[Array, ...]:
         """Two independent arrays in (0, 1)."""
-        return tuple(map(self._uniform, self._words(purpose, shape)))
+        words = self._words(purpose, lambda: jnp.arange(math.prod(shape), dtype=jnp.uint32), self.key[2] > 0)
+        return tuple(self._uniform(word).reshape(shape) for word in words)
 
-    def normal_parts(self, purpose: Purpose, shape: tuple[int, ...]) -> tuple[_Reals, _Reals]:
+    def normal_parts_at(self, purpose: Purpose, places: Callable[[], UInt32[Array, "..."]]) -> tuple[_Reals, _Reals]:
         """Draw the real and imaginary parts of CN(0, 1) numbers, as √(−ln u)·exp(2πiv) with uniform u and v.
 
-        Source: Box and Muller, "A note on the generation of random normal deviates" (1958).
+        `places()` numbers them. Source: Box and Muller, "A note on the generation of random normal deviates" (1958).
         """
-        count = math.prod(shape)
 
         def generate() -> tuple[Array, Array]:
-            magnitude, phase = self._words(purpose, (count,))
+            magnitude, phase = self._words(purpose, places, self.key[2] > 0)
             length = jnp.sqrt(self._exponential(magnitude))
             cos, sin = circle(self._uniform(phase))
             return length * cos, length * sin
 
-        real, imaginary = fusion_barrier(self.key[2] > 0, generate)
+        return fusion_barrier(self.key[2] > 0, generate)
+
+    def normal_parts(self, purpose: Purpose, shape: tuple[int, ...]) -> tuple[_Reals, _Reals]:
+        real, imaginary = self.normal_parts_at(purpose, lambda: jnp.arange(math.prod(shape), dtype=jnp.uint32))
         return real.reshape(shape), imaginary.reshape(shape)
 
     def normal(self, purpose: Purpose, shape: tuple[int, ...]) -> Complex[Array, "..."]:
         return jax.lax.complex(*self.normal_parts(purpose, shape))
 
-    def gamma_seeds(self, purpose: Purpose, shape: tuple[int, ...]) -> "GammaSeeds":
-        """Draw a standard normal and a unit exponential number for each candidate of each Gamma variate."""
-        real, imaginary = (
-            part.transpose(1, 2, 0) for part in self.normal_parts(purpose, (math.prod(shape), 2, _GAMMA_CANDIDATES))
-        )
-        return GammaSeeds(math.sqrt(2) * real[0], real[1] ** 2 + imaginary[1] ** 2)
+    def gamma(self, purpose: Purpose, order: _Variates) -> _Variates:
+        """Draw Gamma(order) for whole orders, and 0 for orders under 1, by Marsaglia and Tsang's method.
+
+        Every order meets the same candidates, so all antenna counts share their randomness. All candidates fail with a
+        chance under 2e-8 (at order 1; far less above), which yields order − 1/3.
+        """
+        mode, always = (jnp.maximum(order, 1) - 1 / 3).astype(self.precision), jnp.isfinite(order).all()
+        # A variate has a place for each candidate's normal number, and after those for each one's exponential number.
+        first = _GAMMA_CANDIDATES * (2 * jnp.arange(len(order), dtype=jnp.uint32) + np.uint32([[0], [1]]))
+
+        def attempt(last: _GammaState) -> _GammaState:
+            magnitude, phase = self._words(purpose, lambda: first + last.candidate, always)
+            squares = fusion_barrier(always, lambda: self._exponential(magnitude))
+            normal = jnp.sqrt(2 * squares[0]) * circle(self._uniform(phase[0]))[0]
+            accepted, cube = _candidate(normal, squares[1], mode)
+            return _GammaState(jnp.where(accepted & (last.cube < 0), cube, last.cube), last.candidate + 1)
+
+        def unfinished(state: _GammaState) -> Bool[Array, ""]:
+            return (state.cube < 0).any() & (state.candidate < _GAMMA_CANDIDATES)
+
+        undrawn = _GammaState(jnp.where(order >= 1, -1, 0).astype(mode.dtype), jnp.uint32(0))
+        return jnp.abs(repeat_while(unfinished, attempt, undrawn, _GAMMA_CANDIDATES).cube) * mode
+
+
+class _GammaState(NamedTuple):
+    cube: _Variates
+    """The accepted candidate, and −1 until there is one."""
+    candidate: UInt32[Array, ""]
 
 
 def _candidate(
@@ -155,28 +176,6 @@ def _candidate(
     series = x**4 * (1 / 4 - x * (1 / 5 - x * (1 / 6 - x * (1 / 7 - x * (1 / 8 - x / 9)))))
     remainder = jnp.where(jnp.abs(x) < 0.1, series, x - x**2 / 2 + x**3 / 3 - jnp.log1p(x))
     return exponential > 3 * mode * remainder, cube
-
-
-class GammaSeeds(NamedTuple):
-    """The randomness of Gamma variates of any order, so that every antenna count shares it."""
-
-    normal: Float[Array, "candidate _variate"]
-    exponential: Float[Array, "candidate _variate"]
-
-    def gamma(self, order: _Variates | float) -> _Variates:
-        """Gamma(order) for whole orders, and 0 for orders under 1, by Marsaglia and Tsang's method.
-
-        All candidates fail with a chance under 2e-8 (at order 1; far less above), which yields order − 1/3.
-        """
-        mode = (jnp.maximum(order, 1) - 1 / 3).astype(self.normal.dtype)
-
-        def first_accepted() -> Array:
-            chosen = jnp.ones_like(self.normal[0])
-            for normal, exponential in zip(self.normal[::-1], self.exponential[::-1], strict=True):
-                chosen = jnp.where(*_candidate(normal, exponential, mode), chosen)
-            return jnp.where(order >= 1, chosen * mode, 0)
-
-        return fusion_barrier(jnp.isfinite(order).all(), first_accepted)
 
 
 class _RejectionState(NamedTuple):

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from jaxtyping import Array, Float
 
+from mimo_jax.backend.ops import fusion_barrier
 from mimo_jax.channel import independent, rician, scattering
 from mimo_jax.channel.config import Geometry, Model, Radio
 from mimo_jax.channel.drop import Drop, draw_drop, layout_in
@@ -167,4 +168,8 @@ def gains_of(
     outage = outage.astype(model.precision) if outage is not None and model.bound == "quantile" else None
     balls = UncertaintySet(csi.estimated, radius, csi.beams, interference, model.bound, csi.error_covariance, outage)
     true = squared(true_projection(model, csi, radius_scale))
-    return Gains(bounded_gain(balls), gain_matrix(true, true, interference.every_stream()), 0.0, balls)
+    gains = bounded_gain(balls), gain_matrix(true, true, interference.every_stream())
+    # A CPU is quicker to compute them a stream at a time, in the order in which they were drawn, and then turn them.
+    turned = [x.T.reshape(model.cells, model.users, -1) for x in gains]
+    gain, true_gain = fusion_barrier(radius_scale >= 0, lambda: [x.reshape(gains[0].shape).T for x in turned])
+    return Gains(gain, true_gain, 0.0, balls)

@@ -2,6 +2,7 @@
 
 import _thread
 import contextlib
+import gc
 import importlib
 import os
 import signal
@@ -115,7 +116,10 @@ def program() -> NoReturn:
     for stop in (signal.SIGINT, signal.SIGTERM):
         signal.signal(stop, _interrupt)
     sys.unraisablehook = _interrupted_in_callback
+    # Importing and tracing make objects that last. Searching them for cycles so often is a tenth of a short run.
+    gc.set_threshold(100_000)
     status = main(sys.argv[1:])
+    gc.freeze()
     with contextlib.suppress(OSError):
         sys.stdout.flush()
     if status != DONE:

@@ -1,29 +1,15 @@
 """What the commands that compute have in common."""
 
-import contextlib
-import hashlib
 import importlib
 import importlib.util
 import os
-import platform
 import re
 import sys
-from pathlib import Path
 from typing import Any
 
 from mimo_jax.core.errors import InputError
 from mimo_jax.scenario.functions import FUNCTION_KEYS, is_own
 from mimo_jax.scenario.solver_errors import inside_function
-
-
-def _cache_folder() -> Path:
-    """One for each kind of processor: the nodes of a cluster share a home, but cannot all run the same code."""
-    import platformdirs
-
-    features = platform.machine()
-    with contextlib.suppress(OSError, StopIteration), open("/proc/cpuinfo") as lines:
-        features += next(line for line in lines if line.startswith(("flags", "Features")))
-    return platformdirs.user_cache_path("mimo-jax") / hashlib.sha256(features.encode()).hexdigest()[:12]
 
 
 def prepare_jax(device: str) -> None:
@@ -52,25 +38,22 @@ def prepare_jax(device: str) -> None:
         configure("jax_persistent_cache_min_compile_time_secs", 0)
     if "JAX_COMPILATION_CACHE_DIR" in os.environ:
         return
-    folder = _cache_folder()
-    try:
-        folder.mkdir(parents=True, exist_ok=True, mode=0o700)
-    except OSError:  # a read-only home costs time, not results
+    if not (folder := cache.cache_folder()):
         return
     cache.prune(folder)
     configure("jax_compilation_cache_dir", str(folder))
-    # Our store loads faster than JAX's cache. They cannot work together: XLA loses code when it saves a loaded kernel.
-    on_cpu = device != "gpu" and devices_for(device)[0].platform == "cpu"
-    if on_cpu and jax.config.values["jax_enable_compilation_cache"]:
-        cache.current = cache.store_in(folder)
-        jax.config.update("jax_enable_compilation_cache", cache.current is None)
+    if device != "gpu" and devices_for(device)[0].platform == "cpu":
+        jax.config.update("jax_compilation_cache_dir", None)  # our own store loads faster, so only workers use JAX's
 
 
 def mended_cache(warning: str) -> bool:
     """Whether this is JAX's warning of a cache entry that a killed run cut short. JAX never replaces one."""
     damaged = re.match(r"Error reading persistent compilation cache entry for '(\w+)'", warning)
-    for entry in _cache_folder().glob(f"{damaged[1]}-*") if damaged else ():
-        entry.unlink(missing_ok=True)
+    if damaged:
+        from mimo_jax.backend.cache import cache_folder
+
+        for entry in folder.glob(f"{damaged[1]}-*") if (folder := cache_folder()) else ():
+            entry.unlink(missing_ok=True)
     return bool(damaged)
 
 

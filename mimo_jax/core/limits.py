@@ -1,6 +1,7 @@
 """The cores and the memory that this process may use: the machine's, or less where Slurm or a container says so."""
 
 import contextlib
+import functools
 import math
 import os
 from collections.abc import Iterator
@@ -61,3 +62,12 @@ def core_count(root: Path = Path("/")) -> int:
 def check_memory(needed: int, advice: str) -> None:
     if needed > (limit := memory_limit()):
         raise InputError(f"this needs about {in_words(needed)} of memory, but there is {in_words(limit)}; {advice}")
+
+
+@functools.cache
+def core_cache_bytes() -> int:
+    """The size of one core's second-level cache, or a usual one where the system does not tell."""
+    try:
+        return 1024 * int(Path("/sys/devices/system/cpu/cpu0/cache/index2/size").read_text().strip().removesuffix("K"))
+    except (OSError, ValueError):
+        return 2**20

@@ -12,6 +12,7 @@ from mimo_jax.allocation.options import bytes_a_problem
 from mimo_jax.backend.context import eagerly, on_gpu, to_numpy
 from mimo_jax.backend.devices import Hardware, batch_capacity, padded_size, rows_in_memory
 from mimo_jax.backend.kernel import kernel
+from mimo_jax.backend.xla_cpu import Effort
 from mimo_jax.channel.cell_free.config import Geometry, Model, Point, Radio, geometry_of, model_of, radio_of
 from mimo_jax.channel.cell_free.drop import Drop, draw_drop
 from mimo_jax.channel.cell_free.fading import draw_gains
@@ -61,7 +62,7 @@ def task_size(points: Sequence[Point], trials: int, hardware: Hardware) -> tuple
     return along, padded_size(trials, min(largest, 256), smallest=min(largest, 16))
 
 
-@kernel("model", hot=True)
+@kernel("model", effort=Effort.FAST_CODE)
 def _draw(key: Any, trial: Any, geometry: Geometry, radio: Radio, model: Model) -> tuple[Drop, LinkGains]:
     """One trial, or several at once if `trial` has an axis."""
 

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -10,8 +11,10 @@ import numpy as np
 from jaxtyping import Array
 
 from mimo_jax.backend.context import on_gpu
+from mimo_jax.backend.devices import power_of_two_below
 from mimo_jax.backend.kernel import kernel
 from mimo_jax.backend.loops import map_grouped, map_large, row_of
+from mimo_jax.backend.xla_cpu import Effort
 from mimo_jax.channel.config import (
     Geometry,
     Model,
@@ -25,10 +28,13 @@ from mimo_jax.channel.config import (
 from mimo_jax.channel.limits import limits_of
 from mimo_jax.channel.power_model import budget_of
 from mimo_jax.channel.random import Stream, key_of
-from mimo_jax.channel.trial import draw_csi, draw_shared, gains_of
+from mimo_jax.channel.trial import FADING, draw_csi, draw_shared, gains_of
 from mimo_jax.engine.task import Task
 from mimo_jax.problem.types import Problem
 from mimo_jax.scenario.link_checks import limits_antennas
+
+_PIECE_BYTES = 2**22
+"""From half of this to twice as much, the time is the same."""
 
 
 class Drawn(NamedTuple):
@@ -54,10 +60,10 @@ class _Numbers(NamedTuple):
     """How many are not padding."""
 
 
-@kernel("model", "extras", "precision", hot=True)
-def _draw(
+def _drawn(
     key: Any, trials: Any, geometry: Geometry, numbers: _Numbers, model: Model, extras: tuple[str, ...], precision: str
 ) -> Drawn:
+    """The problems of these trials, as [point, trial, ...]."""
     shared = drops, _ = jax.vmap(lambda trial: draw_shared(Stream(key, trial), model, geometry))(trials)
     # Jitted, so that each is traced once for its shapes and its body.
     csi_of_trial = jax.jit(lambda radio, trial: draw_csi(model, radio, *trial))
@@ -87,7 +93,43 @@ def _draw(
 
         return jax.tree.map(rounded, jax.vmap(one_trial)(csi, drops))
 
-    outputs = map_grouped(csi_of_run, problems, numbers.bounds, len(numbers.radius_scales))
+    return map_grouped(csi_of_run, problems, numbers.bounds, len(numbers.radius_scales))
+
+
+def trials_in_cache(model: Model, shape: tuple[int, int]) -> int:
+    """How many of a task's trials to draw at once. A CPU draws a lone point in pieces that stay in its cache."""
+    points, trials = shape
+    if on_gpu() or points > 1 or model.fading != "iid":
+        return trials
+    return math.gcd(trials, power_of_two_below(_PIECE_BYTES / FADING[model.fading].working_bytes(model)))
+
+
+@kernel(
+    "model",
+    "extras",
+    "precision",
+    "is_shared",
+    effort=lambda is_shared, **_: Effort.FAST_COMPILE if is_shared else Effort.FAST_CODE,
+)
+def _draw(
+    key: Any,
+    trials: Any,
+    geometry: Geometry,
+    numbers: _Numbers,
+    model: Model,
+    extras: tuple[str, ...],
+    precision: str,
+    is_shared: bool,
+) -> Drawn:
+    """`is_shared` says that several points share the random numbers, which alone would repay a slower compilation."""
+
+    def piece(trials: Array) -> Drawn:
+        return _drawn(key, trials, geometry, numbers, model, extras, precision)
+
+    at_once = trials_in_cache(model, (len(numbers.radius_scales), len(trials)))
+    if at_once < len(trials):
+        return jax.tree.map(lambda x: x.reshape(-1, *x.shape[3:]), jax.lax.map(piece, trials.reshape(-1, at_once)))
+    outputs = piece(trials)
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), outputs)
 
 
@@ -120,4 +162,7 @@ def draw_task(task: Task, extras: set[str]) -> Drawn:
     rounded = on_gpu() and all(float32_suffices(each) for _, each in task.points)
     model = model._replace(precision=task.precision if rounded else "float64", stations_at_once=task.stations)
     extras = extras | ({"balls"} if model.bound in ("exact", "quantile") else set())
-    return _draw(key_of(task.seed), trials, geometry, _numbers(task), model, tuple(sorted(extras)), task.precision)
+    is_shared = task.shape[0] > 1 and model.fading == "iid" and not model.realizations
+    return _draw(
+        key_of(task.seed), trials, geometry, _numbers(task), model, tuple(sorted(extras)), task.precision, is_shared
+    )

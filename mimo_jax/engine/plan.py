@@ -100,8 +100,8 @@ def _size_for_vectors(point: Point, points: int, trials: int, names: tuple[str, 
 def _size_for_cpu(point: Point, points: int, trials: int, names: tuple[str, ...], hardware: Hardware) -> TaskSize:
     """Powers of four, as padding costs a CPU little and each new shape costs it seconds."""
     capacity = batch_capacity(hardware, solve_bytes(point, names))
-    # Independent fading draws all of a task's trials at once; correlated fading only one.
-    at_once = batch_capacity(hardware, draw_bytes(point)) if point["fading"] == "iid" else capacity
+    # Under independent fading, a task of several points draws all its trials at once. Others draw a few at a time.
+    at_once = batch_capacity(hardware, draw_bytes(point)) if point["fading"] == "iid" and points > 1 else capacity
     work = (
         draw_bytes(point) * max(model_of(point).realizations, 1) * (1 if point["fading"] == "iid" else point["cells"])
     )
@@ -179,7 +179,7 @@ def task_bytes(points: Sequence[Point], size: TaskSize, names: tuple[str, ...], 
     elif hardware.gpu:
         draws = -(-size.points // _sharing(points)) * size.trials * size.stations
     else:
-        draws = size.trials if points[0]["fading"] == "iid" else 1
+        draws = size.trials if points[0]["fading"] == "iid" and size.points > 1 else 1
     drawing = draws * draw_bytes(points[0], names, hardware.gpu)
     solving = size.points * size.trials * solve_bytes(points[0], names)
     return max(drawing, solving) if hardware.gpu else drawing + solving

@@ -11,6 +11,7 @@ from jaxtyping import Array
 from mimo_jax.allocation.custom import Fault, PointView, as_numbers, keywords_of, shown
 from mimo_jax.backend.context import is_traced
 from mimo_jax.backend.kernel import kernel
+from mimo_jax.backend.xla_cpu import Effort
 from mimo_jax.channel.config import Geometry, Model, Radio, geometry_of, model_of, radio_of, radius_scale_of
 from mimo_jax.channel.drop import draw_drop
 from mimo_jax.channel.limits import limits_of
@@ -137,7 +138,7 @@ def _unit_radius(model: Model, channels: Channels, scale: str) -> Array:
     return root(channels.beta if by_beta else squared(channels.estimate).sum(-1))
 
 
-@kernel("model", "scale", "keep", "balls", hot=True)
+@kernel("model", "scale", "keep", "balls", effort=Effort.FAST_CODE)
 def _observe_channels(
     channels: Channels, given: Any, ridge: Any, model: Model, scale: str, keep: bool, balls: bool
 ) -> tuple:
@@ -187,7 +188,7 @@ def observe_channels(task: Task, channels: Channels, keep: bool, balls: bool) ->
     return Observed(csi, channels.beta, None, vectors, channels.error_bound is not None), read | observing_keys(point)
 
 
-@kernel("model", "antennas", hot=True)
+@kernel("model", "antennas", effort=Effort.FAST_CODE)
 def _draw(key: Any, trials: Any, batch: Any, geometry: Geometry, radio: Radio, model: Model, antennas: int) -> tuple:
     def one(trial: Array) -> tuple:
         drop = draw_drop(Stream(key, trial), model, geometry)
@@ -197,7 +198,7 @@ def _draw(key: Any, trials: Any, batch: Any, geometry: Geometry, radio: Radio, m
     return jax.lax.map(one, trials) if model.antennas else jax.vmap(one)(trials)
 
 
-@kernel("model", "keep", "balls", hot=True)
+@kernel("model", "keep", "balls", effort=Effort.FAST_CODE)
 def _observe_drawn(
     drawn: Any, given: Any, weights: Any, sums: Moments | None, model: Model, keep: bool, balls: bool
 ) -> tuple:

@@ -43,6 +43,7 @@ def test_normals_are_normal_and_streams_independent():
 @pytest.mark.parametrize("order", [1, 2, 17, 10**7])
 def test_gamma_variates_follow_their_law(order):
     with eagerly():
-        seeds = Stream(key_of(1), np.uint32(0)).gamma_seeds(Purpose.LENGTHS, (100_000,))
-        assert stats.kstest(np.asarray(seeds.gamma(jnp.float64(order))), stats.gamma(order).cdf).pvalue > 1e-3
-        assert not np.asarray(seeds.gamma(jnp.float64(0))).any()
+        orders = jnp.append(jnp.full(100_000, float(order)), jnp.array([0.0, -3.0]))
+        drawn = np.asarray(Stream(key_of(1), np.uint32(0)).gamma(Purpose.LENGTHS, orders))
+    assert stats.kstest(drawn[:-2], stats.gamma(order).cdf).pvalue > 1e-3
+    assert not drawn[-2:].any()

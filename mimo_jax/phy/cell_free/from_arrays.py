@@ -11,6 +11,7 @@ from jaxtyping import Array
 
 from mimo_jax.backend.context import eagerly, is_traced, on_gpu, to_numpy, tracing
 from mimo_jax.backend.kernel import kernel
+from mimo_jax.backend.xla_cpu import Effort
 from mimo_jax.core.choices import CellFreePrecoderName, LinkName, ProcessingName
 from mimo_jax.core.errors import InputError, refuse_where, unknown
 from mimo_jax.phy.cell_free.clusters import Clusters
@@ -49,7 +50,7 @@ class _Drop(NamedTuple):
     exponent: Any = None
 
 
-@kernel("scheme", hot=True)
+@kernel("scheme", effort=Effort.FAST_CODE)
 def _gains_of_drop(drop: _Drop, scheme: Scheme) -> LinkGains:
     draws, serves = len(drop.estimate), drop.serves > 0
     size = min(draws, DRAWS_AT_ONCE)
