@@ -40,7 +40,8 @@ def _versions() -> Iterator[tuple[Path, Path]]:
 
 def _python(source: Path, cache: str, *words: str, **keywords: object) -> subprocess.Popen:
     """A process on one core that imports the package from `source`, and keeps its kernels under `cache`."""
-    environment = {name: x for name, x in os.environ.items() if not name.startswith("JAX_COMPILATION")}
+    ignored = ("JAX_COMPILATION_CACHE_DIR", "MIMO_JAX_CACHE", "PYTHONPATH")
+    environment = {name: x for name, x in os.environ.items() if name not in ignored}
     return start(words, 1, cwd=source, env=environment | {"XDG_CACHE_HOME": cache}, **keywords)
 
 
@@ -56,7 +57,7 @@ def first_run() -> None:
 
     with _versions() as sources, tempfile.TemporaryDirectory() as cache:
         for source in sources:  # Python compiles its own modules only once, too
-            _run(source, cache, "-c", "import mimo_jax.cli.run, mimo_jax.engine.run")
+            _run(source, cache, "-c", "from mimo_jax import sweep")
         for preset, rounds in (("paper", 3), ("robust", 1)):
             calls = (functools.partial(from_an_empty_cache, source, preset) for source in sources)
             ours, theirs = in_turns(*calls, rounds=rounds, warm_up=False)

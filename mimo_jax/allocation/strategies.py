@@ -33,8 +33,6 @@ _MOST_SMOOTHED_STEPS = 60
 """Mixtures converge slowly, so they get more than twice the fixed point's usual limit."""
 _SLOW_SOLVER_ITERATIONS = 200
 """A solver that usually takes more than this repays the slower compilation of faster code."""
-_FEW_USERS = 20
-"""Under fixed gains, about one problem in 10,000 of this size needs the fallback."""
 
 
 class Search(NamedTuple):
@@ -91,14 +89,9 @@ def solve_from_starts(
     return Search(found, feasible & ~found.converged)
 
 
-@kernel("fallback", "is_rare", effort=lambda is_rare, **_: Effort.RARELY_RUN if is_rare else Effort.FAST_COMPILE)
-def with_fallback(
-    problem: Batch[NormalizedProblem], search: Batch[Search], fallback: IterativeSolver, is_rare: bool
-) -> Batch[Search]:
-    """Give the unfinished problems to the fallback. An answer that was acceptable already is not lost to it.
-
-    `is_rare` says that few and small problems are expected, so that compiling takes longer than solving them all.
-    """
+@kernel("fallback")
+def with_fallback(problem: Batch[NormalizedProblem], search: Batch[Search], fallback: IterativeSolver) -> Batch[Search]:
+    """Give the unfinished problems to the fallback. An answer that was acceptable already is not lost to it."""
     before, tolerance = search.iterate, kkt.acceptance_tol(search.iterate.residual)
     found = run_solver(fallback, problem, before, search.unfinished)
     worse = (before.residual <= tolerance) & ~(found.residual <= tolerance)
@@ -269,8 +262,7 @@ def search(
     def finished(problem: Batch[NormalizedProblem], search: Batch[Search]) -> Batch[Search]:
         if solver.fallback is None or not maybe_any(search.unfinished):
             return search
-        is_rare = problem.model.is_affine and problem.weight.shape[1] <= _FEW_USERS
-        return with_fallback(problem, search, solver.fallback, is_rare)
+        return with_fallback(problem, search, solver.fallback)
 
     def made_feasible(problem: Batch[NormalizedProblem], iterate: Batch[Iterate]) -> Batch[Iterate]:
         may_be_outside = (solver.tolerance or solver.max_iterations) and isinstance(problem.objective, Utility)

@@ -38,8 +38,6 @@ class Effort(enum.IntEnum):
 
     UNTUNED = enum.auto()
     """For other devices, and inside another jit: XLA takes options only at top level."""
-    RARELY_RUN = enum.auto()
-    """Without LLVM's optimiser: a third of the time to compile, and from three to fifteen times as long to run."""
     FAST_COMPILE = enum.auto()
     FAST_CODE = enum.auto()
 
@@ -79,10 +77,8 @@ def _has_old_generator() -> bool:
 
 
 def jitted(function: Callable[..., Any], effort: Effort) -> Any:
-    old = effort in (Effort.RARELY_RUN, Effort.FAST_COMPILE) and _has_old_generator()
+    old = effort is Effort.FAST_COMPILE and _has_old_generator()
     options = {} if effort is Effort.UNTUNED else _common_options() | (_OLD_GENERATOR if old else {})
-    if effort is Effort.RARELY_RUN and "xla_backend_optimization_level" in options:
-        options["xla_backend_optimization_level"] = 0
 
     @functools.wraps(function)
     def with_generator(*arguments: Any) -> Any:

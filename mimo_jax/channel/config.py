@@ -40,6 +40,8 @@ class Model(NamedTuple):
     """How many stations' correlation matrices are held at a time, under correlated fading."""
     limited_antennas: int = 0
     """M if each antenna has a power limit of its own, and else 0."""
+    averaging: str = "sampled"
+    """How the hardening bound averages over the estimation errors."""
 
 
 class Geometry(NamedTuple):
@@ -89,7 +91,7 @@ def model_of(point: Mapping[str, Any]) -> Model:
     if point["fading"] == "iid":
         model = model._replace(antennas=0)
     if point["rate_model"] == "hardening":
-        return model._replace(bound="none", uncertainty_scale="large-scale")
+        return model._replace(bound="none", uncertainty_scale="large-scale", averaging=point["averaging"])
     return model._replace(realizations=0, bound=bound_on(model.link, model.bound))
 
 

@@ -23,6 +23,7 @@ from mimo_jax.channel.observation import (
     Observation,
     antenna_share_of,
     averaged,
+    averaged_with,
     batches_of,
     beams_for,
     in_float64,
@@ -122,13 +123,20 @@ def _columns(vectors: Float[Array, "*users part antenna"]) -> Complex[Array, "dr
     return jnp.moveaxis(jax.lax.complex(flat[:, 0], flat[:, 1]), 0, -1)
 
 
+def _by_draw(vectors: Vectors) -> Float[Array, "draw 2 link antenna"]:
+    """Gather each draw's vectors as rows: the real parts, then the imaginary ones."""
+    return vectors.reshape(-1, 2, vectors.shape[2] // 2, vectors.shape[3]).transpose(2, 1, 0, 3)
+
+
 def _outer_product_sum(vectors: Vectors) -> Complex[Array, "draw antenna antenna"]:
-    """Σ vvᴴ over all users, in real arithmetic."""
-    real, imaginary = jnp.split(vectors, 2, axis=2)
-    rows = [jnp.moveaxis(x.reshape(-1, *x.shape[2:]), 0, 1) for x in (real, imaginary)]
-    both = jnp.concatenate(rows, 1)
-    mixed = rows[1].mT @ rows[0]
-    return jax.lax.complex(both.mT @ both, mixed - mixed.mT)
+    """Return Σ vvᴴ over all users, by one real product.
+
+    With v = a + ib, its real part is the symmetric part of Σ (a + b)aᵀ + (b − a)bᵀ, and its imaginary part the rest.
+    """
+    rows = _by_draw(vectors)
+    mixed = rows + rows[:, ::-1] * np.array([1, -1], rows.dtype)[:, None, None]
+    product = jnp.einsum("dplm,dpln->dmn", mixed, rows)
+    return jax.lax.complex(product + product.mT, product - product.mT) / 2
 
 
 def _error_covariance_sum(model: Model, statistics: _Statistics) -> Float[Array, "antenna antenna"] | None:
@@ -192,27 +200,27 @@ def _estimate_channels(
             precoder_estimate, own = received_pilot[group], received_pilot[own_group]
         else:
             precoder_estimate, own = estimate, filtered_pilot[own_group] @ statistics.correlation[bs]
+    return channel, estimate, precoder_estimate, _beams(model, radio, own, precoder_estimate, error_covariance_sum)
+
+
+def _beams(
+    model: Model, radio: Radio, own: Array, every: Vectors, error_covariance_sum: Array | None
+) -> Complex[Array, "draw antenna beam"]:
+    """Return a station's beams, from what its precoder takes for the estimates of its `own` users and of `every` one."""
     covariance = None
     if model.precoder in MULTICELL:
-        covariance = _outer_product_sum(in_float64(precoder_estimate)) + (
+        covariance = _outer_product_sum(in_float64(every)) + (
             0 if error_covariance_sum is None else error_covariance_sum
         )
-    return (
-        channel,
-        estimate,
-        precoder_estimate,
-        beams_for(model, LocalCSI(_columns(own), radio.regularization, covariance)),
-    )
+    return beams_for(model, LocalCSI(_columns(own), radio.regularization, covariance))
 
 
 def _project(beams: Complex[Array, "draw antenna beam"], vectors: Vectors) -> Complex[Array, "draw cell user beam"]:
     """wᴴh, in real arithmetic."""
-    halves = vectors.reshape(*vectors.shape[:2], 2, len(beams), -1)
-    from_real, from_imaginary = (
-        jnp.concatenate(pair, -1) for pair in ((beams.real, -beams.imag), (beams.imag, beams.real))
-    )
-    parts = jnp.einsum("ckpdm,pdmj->dckj", halves, jnp.stack([from_real, from_imaginary]))
-    return jax.lax.complex(*jnp.split(parts, 2, -1))
+    count = beams.shape[2]
+    parts = jnp.einsum("dplm,dmj->dplj", _by_draw(vectors), jnp.concatenate([beams.real, beams.imag], 2))
+    real, imaginary = parts[:, 0, :, :count] + parts[:, 1, :, count:], parts[:, 1, :, :count] - parts[:, 0, :, count:]
+    return jax.lax.complex(real, imaginary).reshape(len(beams), *vectors.shape[:2], count)
 
 
 def _at_antennas(columns: Complex[Array, "*draws antenna column"]) -> Complex[Array, "*draws antenna column"]:
@@ -266,6 +274,8 @@ def draw_csi(model: Model, radio: Radio, drop: Drop, stream: Stream) -> Observat
 
 def draw_moments(model: Model, radio: Radio, drop: Drop, stream: Stream) -> Moments:
     """Return the sample means of wᴴh and |wᴴh|² over `model.realizations` fading draws of one drop."""
+    if model.averaging == "conditional":
+        return draw_conditional_moments(model, radio, drop, stream)
 
     def station(bs: Array, beta: Array, direction: Array) -> Moments:
         statistics = _statistics(model, radio, beta, direction)
@@ -276,6 +286,45 @@ def draw_moments(model: Model, radio: Radio, drop: Drop, stream: Stream) -> Mome
             return _project(beams, channel), antenna_share_of(model, lambda: _at_antennas(beams))
 
         return averaged(draw_batch, model, stream, bs)
+
+    return over_stations(station, model, drop.beta, drop.direction)
+
+
+def draw_conditional_moments(model: Model, radio: Radio, drop: Drop, stream: Stream) -> Moments:
+    """Return the means of `draw_moments`, with only the received pilots drawn and the errors averaged exactly.
+
+    Beams depend on the pilots alone, and given those a channel is h ~ CN(ĥ, C). So E wᴴh = E wᴴĥ and
+    E|wᴴh|² = E|wᴴĥ|² + tr(C·E wwᴴ). With LLᵀ = ΣR + νI, the received pilot is y = Lu for a white u, the MMSE estimate
+    is ĥ = RL⁻ᵀu, and C = R − (RL⁻ᵀ)(RL⁻ᵀ)ᵀ. Conditioning keeps each mean and cannot raise its variance (Rao-Blackwell).
+    """
+    group, eye = layout_in(model).group, np.eye(model.antennas)
+
+    def station(bs: Array, beta: Array, direction: Array) -> Moments:
+        matrices = correlation(beta, direction, radio.angular_spread, model.antennas)
+        pilot_covariance = _sum_over_pilot_groups(model, matrices) + radio.pilot_noise * eye
+        factor = _cholesky(pilot_covariance)
+        inverse = solve_triangular(factor, jnp.broadcast_to(eye, factor.shape), lower=True)
+        to_estimate = inverse[group] @ matrices  # vectors are rows here, so this is the transpose of RL⁻ᵀ
+        errors = matrices - to_estimate.mT @ to_estimate
+        precoder_errors = (pilot_covariance[group] - matrices if model.estimator == "ls" else errors).sum((0, 1))
+
+        def draw_batch(stream: Stream, draws: int) -> tuple[Array, Array]:
+            white = _white_noise(stream, Purpose.PILOT_NOISE, model, model.pilot_reuse, draws)
+            estimate = precoder_estimate = white[group] @ to_estimate.astype(model.precision)
+            if model.estimator == "ls":
+                precoder_estimate = (white @ factor.mT.astype(model.precision))[group]
+            beams = _beams(model, radio, precoder_estimate[bs], precoder_estimate, precoder_errors)
+            return _project(beams, estimate), beams
+
+        def outer_products(beams: Array) -> Array:
+            return jnp.einsum("dmj,dnj->jmn", in_float64(beams), in_float64(beams).conj())
+
+        moments, outer = averaged_with(draw_batch, outer_products, model, stream, bs)
+        from_errors = jnp.maximum(jnp.einsum("ckmn,jmn->ckj", errors, outer.real), 0)
+        # |(Qw)[m]|² follows from E wwᴴ too.
+        mirrored = (jnp.diagonal(outer.real, axis1=1, axis2=2), jnp.diagonal(outer.imag[..., ::-1], axis1=1, axis2=2))
+        share = ((mirrored[0] + mirrored[0][:, ::-1]) / 2 + mirrored[1]).T if model.limited_antennas else None
+        return Moments(moments.mean, moments.mean_square + from_errors, share)
 
     return over_stations(station, model, drop.beta, drop.direction)
 

@@ -15,7 +15,7 @@ from mimo_jax.core.status import Status, tally
 from mimo_jax.core.version import __version__
 from mimo_jax.engine.cluster import cluster_workers
 from mimo_jax.engine.needs import check_needs
-from mimo_jax.engine.origins import budget_at
+from mimo_jax.engine.origins import VECTORS, budget_at
 from mimo_jax.engine.own_solver import Unanswered
 from mimo_jax.engine.plan import tasks_for
 from mimo_jax.engine.preparation import prepared
@@ -41,6 +41,8 @@ def schema_for(study: Study) -> Schema:
     varying = {"exact", "quantile"} if "downlink" in study.scenario.values("link") else {"quantile"}
     if "gain" in options.save and (bounds := varying.intersection(study.scenario.values("bound"))):
         raise InputError(f"save = gain cannot go with bound = {min(bounds)}, whose gains depend on the powers")
+    if (vectors := set(VECTORS) & set(options.save)) and "conditional" in study.scenario.values("averaging"):
+        raise InputError(f"save = {min(vectors)} cannot go with averaging = conditional, which draws no channels")
     if not options.trial_range:
         raise InputError(f"this shard would be empty: there are more shards than the {options.trials} trials")
     device = f"dask ({options.device})" if options.scheduler else devices_for(options.device)[0].platform

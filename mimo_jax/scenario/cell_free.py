@@ -41,6 +41,7 @@ _ALLOWED: dict[str, tuple[tuple, str]] = {
     "precoder": (PRECODERS, "p-rzf is the nearest to zf and rzf"),
     "estimator": (("mmse", "ls", "perfect"), "the paper's estimator is for cells that share pilots"),
     "rate_model": (("hardening",), "its powers are set for a drop, not for one fading draw"),
+    "averaging": (("sampled",), "conditional averaging is for cellular layouts"),
     "uncertainty": ((0,), "its rates already pay for the estimation error, so it takes no error ball"),
     "bound": (("none",), "its rates already pay for the estimation error, so it takes no error ball"),
     "interference": (("all",), "the other sets are defined by cells"),

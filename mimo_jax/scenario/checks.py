@@ -106,6 +106,10 @@ def _channel_conflicts(point: Point) -> Iterator[str]:
         yield f"bound = quantile needs an outage of at most {LARGEST_OUTAGE}, not {point['outage']:g}"
     if point["uncertainty_scale"] == "outage" and point["estimator"] not in ESTIMATED:
         yield f"uncertainty_scale = outage needs estimator = mmse or ls, not {point['estimator']}"
+    if point["averaging"] == "conditional":
+        needs = {"rate_model": ("hardening",), "fading": ("local-scattering",), "estimator": ESTIMATED}
+        for name in (name for name, values in needs.items() if point[name] not in values):
+            yield f"averaging = conditional needs {name} = {' or '.join(needs[name])}, not {point[name]}"
     pilots = point["pilot_reuse"] * point["users"]
     if pilots >= point["coherence_block"] and not cell_free.is_cell_free(point):
         yield (

@@ -175,6 +175,12 @@ GROUPS = {
             "Rates of one fading draw, or the hardening bound over many.",
         ),
         _count("realizations", 100, 10**6, "Fading draws in a trial (hardening)."),
+        _choice(
+            "averaging",
+            "sampled conditional",
+            "Whether the hardening bound draws every channel, or only the received pilots. `conditional` averages the "
+            "estimation errors exactly, and is faster and less noisy. It is for correlated fading in cells.",
+        ),
         Key(
             "coherence_block",
             math.inf,

@@ -52,6 +52,8 @@ def _own_conflicts(point: Point) -> Iterator[str]:
         for name in ("channel", "precoder"):
             if is_own(point[name]):
                 yield f"your own {name} cannot go with layout = cell-free; let channel return a cell-free Problem"
+    if point["averaging"] == "conditional" and (has_own_channel(point) or is_own(point["precoder"])):
+        yield "averaging = conditional draws no channels, so it needs a built-in channel and precoder"
     if has_own_channel(point):
         if point["uncertainty_scale"] == "outage":
             yield "uncertainty_scale = outage needs a built-in channel; let yours give its own error_bound"

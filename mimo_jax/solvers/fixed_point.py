@@ -18,8 +18,10 @@ from mimo_jax.solvers.initialization import START_LEVEL
 
 _ITERATIONS_A_BLOCK = 4
 """An Anderson step costs about as much as an iteration, so it is taken only this often."""
-_MOST_ITERATIONS = 576
-"""Nine times the usual count. A problem that needs more is finished sooner by Newton's method."""
+_MOST_ITERATIONS = 1536
+"""Under fixed gains. They take about as long as the fallback does, which has to be compiled first."""
+_MOST_COSTLY_ITERATIONS = 576
+"""Under other models, where slow progress mostly means a kink that more iterations do not pass."""
 _FROZEN_BLOCKS = 2
 """For this long α stays at the start's, which is what steers different starts to different optima."""
 _WATERFILLING_TOGGLE_PERIOD = 5
@@ -135,6 +137,7 @@ class FixedPoint(IterativeSolver):
         trace = iterate.traced(state.steps, problem.efficiency(point.power, sinr))
         iterate = Iterate(*found, residual, iterations, progress_of(converged), point.model_state, trace)
         state = after._replace(last_price=point.price, steps=state.steps + 1)
-        most = _MOST_ITERATIONS if self.fallback else self.max_iterations or _MOST_ITERATIONS
+        most = _MOST_ITERATIONS if problem.model.is_affine else _MOST_COSTLY_ITERATIONS
+        most = most if self.fallback else self.max_iterations or most
         goes_on = (state.steps * blocks * length < most) & self.may_iterate(iterations, length)
         return iterate, state, converged | ~goes_on | jnp.isinf(residual)
