@@ -9,9 +9,10 @@ from benchmarks.harness import start
 
 # group → (module, cores)
 GROUPS = {
-    **dict.fromkeys(("solver", "whole_sweep", "growth", "exact", "textbook"), ("speed", 1)),
+    **dict.fromkeys(("solver", "whole_sweep", "exact", "textbook"), ("speed", 1)),
     **dict.fromkeys(("first_run", "second_process", "one_point"), ("release", 1)),
     **dict.fromkeys(("starts", "certify_small", "certify_medium", "certify_large", "certify_paper"), ("optimum", 1)),
+    "growth": ("scaling", 1),
     "stages": ("stages", 1),
     **dict.fromkeys(("limits", "admission"), ("limits", 1)),
     "own": ("own", 1),
@@ -23,7 +24,7 @@ GROUPS = {
     **dict.fromkeys(("cores", "start_up", "size", "ten_million", "dask"), ("scaling", 2)),
     **dict.fromkeys(("convergence", "optimality"), ("quality", 2)),
 }
-DEFAULT = "solver,whole_sweep,cores,start_up,size"
+DEFAULT = "solver,whole_sweep,cores,first_run,second_process,one_point"
 
 
 def main() -> None:

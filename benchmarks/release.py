@@ -21,9 +21,12 @@ for line in sys.stdin:
     eval(line)
     print(flush=True)
 """
+_SMALL_SWEEP = "mj.sweep(antennas=[25, 50, 100, 200], trials=64, progress=False)"
 _SMALL_CALLS = {
     "mj.solve": "mj.solve(mj.Problem(gain=[[1, 0.1], [0.2, 2]], noise=0.01, max_power=1, circuit_power=5))",
-    "mj.sweep": "mj.sweep(antennas=[25, 50, 100, 200], trials=64, progress=False)",
+    "mj.sweep": _SMALL_SWEEP,
+    # xarray imports dask.array wherever that is installed, as it is for the tests.
+    "mj.sweep without Dask": f"import sys; sys.modules['dask'] = None; {_SMALL_SWEEP}",
 }
 
 
@@ -69,9 +72,7 @@ def second_process() -> None:
         programs = ["import jax", *(f"import mimo_jax as mj; {call}" for call in _SMALL_CALLS.values())]
         imports, *wholes = in_turns(*(functools.partial(_run, _CHECKOUT, cache, "-c", text) for text in programs))
     for name, whole in zip(_SMALL_CALLS, wholes, strict=True):
-        report(
-            f"a second process's first {name}, over importing JAX", f"{whole - imports:.2f} s", f"{whole:.2f} s in all"
-        )
+        report(f"a second process over importing JAX: {name}", f"{whole - imports:.2f} s", f"{whole:.2f} s in all")
 
 
 def one_point() -> None:

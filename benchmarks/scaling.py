@@ -16,6 +16,16 @@ for line in sys.stdin:
     mj.sweep("paper", out=line.strip(), force=True, progress=False)
     print(flush=True)
 """
+_TIMED = """
+import ast, resource, sys, time, mimo_jax as mj
+for _ in range(2):
+    begun = time.perf_counter()
+    results = mj.sweep(**ast.literal_eval(sys.argv[1]), progress=False)
+    taken = time.perf_counter() - begun
+feasible = results.status.values != mj.Status.INFEASIBLE
+solved, iterations = (x.values[feasible].mean() for x in (results.status == 0, results.iterations))
+print(taken, solved, iterations, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**10)
+"""
 
 
 def cores() -> None:
@@ -68,6 +78,22 @@ def size() -> None:
         for _ in range(2):
             _, memory = _run(out, "textbook", "--antennas", 100, "--precoder", "m-mmse", "--trials", 4)
         report("textbook at M = 100 with M-MMSE: memory", f"{memory:.0f} MiB")
+
+
+def growth() -> None:
+    """Each size has a process of its own, whose peak memory is read after a run that found its kernels on disk."""
+    for cells, users, trials in ((3, 5, 16384), (7, 10, 1024), (19, 10, 128), (49, 10, 16), (100, 15, 4)):
+        layout = "line" if cells == 3 else "hex" if cells < 49 else "grid"
+        words = [
+            "-c",
+            _TIMED,
+            repr({"layout": layout, "cells": cells, "users": users, "trials": trials, "min_rate": 1e3}),
+        ]
+        command(*words, cores=1)
+        output = start(words, 1, stdout=subprocess.PIPE).communicate()[0]
+        time, solved, iterations, memory = map(float, output.split())
+        detail = f"{memory:.0f} MiB, {iterations:.0f} iterations, {solved:.0%} of the feasible solved"
+        report(f"a trial with {cells} cells of {users} users", f"{time / trials * 1e3:,.3f} ms", detail)
 
 
 def ten_million() -> None:

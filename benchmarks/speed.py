@@ -8,7 +8,7 @@ import numpy as np
 
 import mimo_jax as mj
 from benchmarks import plain, slsqp
-from benchmarks.harness import in_turns, report, seconds
+from benchmarks.harness import in_turns, report
 
 KINDS = {
     "tight": {"min_rate": 250e3, "trials": 4096},
@@ -30,8 +30,6 @@ def _peer(solve: object, rows: list[dict], count: int, found: list) -> None:
 def solver() -> None:
     from benchmarks.cvx import Sca
 
-    small = mj.Problem(gain=np.eye(4) + 0.1, noise=0.01, max_power=1, circuit_power=1)
-    report("first mj.solve of one small problem", f"{seconds(lambda: mj.solve(small)):.1f} s", "all compiling")
     for kind, keys in KINDS.items():
         problem = problems(kind)
         rows, count = slsqp.rows(problem), keys["trials"]
@@ -41,7 +39,6 @@ def solver() -> None:
         solvers = ("fixed-point",) if kind == "large" else ("fixed-point", "subgradient")
         found: dict[str, list] = {name: [] for name in peers}
         ours = {name: functools.partial(mj.solve, problem, solver=name) for name in solvers}
-        first = {name: seconds(call) for name, call in ours.items()}
         times = in_turns(
             *ours.values(), *(functools.partial(_peer, *peers[name], found[name]) for name in peers), rounds=5
         )
@@ -49,9 +46,7 @@ def solver() -> None:
         for (name, call), time in zip(ours.items(), times, strict=False):
             solution = call()
             solved = (solution.status == 0).sum() / (solution.status != 1).sum()
-            detail = (
-                f"{time / count * 1e6:.1f} µs each, {solved:.2%} solved, first call {first[name] - time:.1f} s longer"
-            )
+            detail = f"{time / count * 1e6:.1f} µs each, {solved:.2%} solved"
             report(f"{kind}, {name}: problems a second", f"{count / time:,.0f}", detail)
             for peer, each in theirs.items():
                 values = np.array([slsqp.efficiency(row, power) for row, power in zip(rows, found[peer], strict=False)])
@@ -83,20 +78,6 @@ def whole_sweep() -> None:
     report("a trial at M = 4,096 against M = 32", f"{many / few:.2f}×")
 
 
-def growth() -> None:
-    """The draw is timed as a sweep with the `equal` baseline, which solves nothing."""
-    for cells, users, trials in ((3, 5, 4096), (7, 5, 1024), (7, 10, 512), (19, 10, 128)):
-        keys = {"layout": "hex" if cells > 3 else "line", "cells": cells, "users": users, "trials": trials}
-        drawn, whole = (
-            in_turns(*(functools.partial(sweep, **keys, solver=name) for name in ("equal", "auto")), rounds=3) / trials
-        )
-        report(
-            f"a trial with {cells} cells of {users} users",
-            f"{whole * 1e6:,.0f} µs",
-            f"{drawn / whole:.0%} of it without the solver",
-        )
-
-
 def exact() -> None:
     cases = {
         "a = 0.01": {},
@@ -123,13 +104,17 @@ def textbook() -> None:
     rng = np.random.default_rng(0)
     for antennas, precoder in ((20, "mr"), (20, "m-mmse"), (100, "mr"), (100, "m-mmse")):
         trials = 4 if antennas == 20 else 1
-        run = functools.partial(sweep, "textbook", antennas=antennas, precoder=precoder, solver="equal", trials=trials)
+        keys = {"antennas": antennas, "precoder": precoder, "solver": "equal", "trials": trials}
+        runs = {
+            name: functools.partial(sweep, "textbook", **keys, averaging=name) for name in ("sampled", "conditional")
+        }
         values = []
-        ours, theirs = in_turns(
-            run, lambda m=antennas, p=precoder, v=values: v.append(plain.textbook_drop(rng, m, p)), rounds=2
+        *ours, theirs = in_turns(
+            *runs.values(), lambda m=antennas, p=precoder, v=values: v.append(plain.textbook_drop(rng, m, p)), rounds=3
         )
-        detail = (
-            f"{ours / trials:.2f} s and {theirs:.2f} s; "
-            f"{float(run().sum_rate.mean()) / 32e7:.1f} and {np.mean(values):.1f} bit/s/Hz"
-        )
-        report(f"textbook drop against NumPy, M = {antennas}, {precoder}", f"{theirs * trials / ours:.1f}×", detail)
+        for (name, run), time in zip(runs.items(), ours, strict=True):
+            detail = (
+                f"{time / trials:.3f} s and {theirs:.2f} s; "
+                f"{float(run().sum_rate.mean()) / 32e7:.1f} and {np.mean(values):.1f} bit/s/Hz"
+            )
+            report(f"against NumPy, M = {antennas}, {precoder}, {name}", f"{theirs * trials / time:.1f}×", detail)

@@ -8,7 +8,10 @@ from tests import pinned
 @pytest.mark.parametrize(
     ("name", "backend"),
     [(name, "cpu") for name in pinned.DRAWS]
-    + [(name, "gpu") for name in [*list(pinned.DRAWS)[::3], "local-scattering-outage"]],
+    + [
+        pytest.param(name, "gpu", marks=pytest.mark.slow)
+        for name in [*list(pinned.DRAWS)[::3], "local-scattering-outage"]
+    ],
     indirect=["backend"],
 )
 def test_a_seed_gives_the_trials_of_the_first_release(name, backend):

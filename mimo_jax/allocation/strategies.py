@@ -101,7 +101,7 @@ def with_fallback(problem: Batch[NormalizedProblem], search: Batch[Search], fall
 
 def _with_resolved_state(solver: IterativeSolver, problem: NormalizedProblem, iterate: Iterate) -> Iterate:
     """Return the iterate with the model's exact state, and with the residual and the progress that this leaves it."""
-    state = problem.model.resolve(jnp.nan_to_num(iterate.power))
+    state = problem.model.resolve(jnp.nan_to_num(iterate.power), iterate.model_state)
     residual = kkt.residual(problem, problem.model.linearize(state), iterate.point).kkt
     converged = iterate.converged & (residual <= solver.stopping_tol(residual))
     return iterate._replace(model_state=state, residual=residual, progress=progress_of(converged))
@@ -119,7 +119,7 @@ def warm_start(problem: Batch[NormalizedProblem], feasible: ProblemMask, surroga
     return Search(map_batch(carried_over, problem, surrogate), feasible & _has_objective(problem))
 
 
-@kernel("solver", effort=Effort.FAST_CODE)
+@kernel("solver")
 def solve_with_model(
     problem: Batch[NormalizedProblem], search: Batch[Search], solver: IterativeSolver
 ) -> Batch[Search]:
@@ -168,7 +168,7 @@ class _Smoothed(IterativeSolver):
 
         def checked() -> Iterate:
             """The smoothed model's residual counts if its SINRs are as low as the exact ones."""
-            exact = _with_resolved_state(self.inner, problem, found)
+            exact = _with_resolved_state(self.inner, problem, unchecked)
             pairs = ((smoothed, found), (problem, exact))
             mixed, lowest = (each.model.linearize(at.model_state).sinr(found.power) for each, at in pairs)
             residual = jnp.fmin(exact.residual, jnp.maximum(found.residual, jnp.abs(mixed / lowest - 1).max(0)))
@@ -201,20 +201,28 @@ def feasible_objective(problem: NormalizedProblem, iterate: Iterate) -> PerProbl
     return jnp.where(feasible & ~jnp.isnan(value), value, -jnp.inf)
 
 
-@kernel("solver")
-def keep_incumbent(
-    problem: Batch[NormalizedProblem], search: Batch[Search], incumbent: Batch[Iterate], solver: IterativeSolver
-) -> Batch[Search]:
-    """Go back to the surrogate's answer wherever the search has done worse than that promised."""
-    found = search.iterate
+@kernel()
+def is_behind(problem: Batch[NormalizedProblem], found: Batch[Iterate], incumbent: Batch[Iterate]) -> ProblemMask:
+    """Return where the search has done worse than the surrogate's answer promised."""
     promised = jnp.where(
         incumbent.is_cold, -jnp.inf, map_batch(feasible_objective, problem.with_surrogate(), incumbent)
     )
-    behind = map_batch(feasible_objective, problem, found) < promised - kkt.acceptance_tol(promised)
+    return map_batch(feasible_objective, problem, found) < promised - kkt.acceptance_tol(promised)
+
+
+@kernel("solver")
+def back_to_incumbent(
+    problem: Batch[NormalizedProblem],
+    search: Batch[Search],
+    incumbent: Batch[Iterate],
+    behind: ProblemMask,
+    solver: IterativeSolver,
+) -> Batch[Search]:
+    """Go back to the surrogate's answer wherever the search is `behind` it."""
     point = {name: getattr(incumbent, name) for name in kkt.PrimalDual._fields}
-    back = found._replace(**point, progress=progress_of(jnp.zeros_like(behind)))
+    back = search.iterate._replace(**point, progress=progress_of(jnp.zeros_like(behind)))
     check = functools.partial(_with_resolved_state, solver)
-    found = masked_map(check, (problem, back), found, behind, _workload(problem, Cost.NEWTON))
+    found = masked_map(check, (problem, back), search.iterate, behind, _workload(problem, Cost.NEWTON))
     return Search(found, search.unfinished | behind)
 
 
@@ -279,8 +287,12 @@ def search(
     if solver.fallback and maybe_any(found.unfinished):
         found = solve_smoothed(problem, found, solver)
     found = found._replace(iterate=made_feasible(problem, found.iterate))
-    found = finished(problem, keep_incumbent(problem, found, incumbent, solver))
-    return keep_incumbent(problem, found, incumbent, solver).iterate
+
+    def never_behind(search: Batch[Search]) -> Batch[Search]:
+        behind = is_behind(problem, search.iterate, incumbent)
+        return back_to_incumbent(problem, search, incumbent, behind, solver) if maybe_any(behind) else search
+
+    return never_behind(finished(problem, never_behind(found))).iterate
 
 
 def best_start(problem: Batch[NormalizedProblem], found: Any, starts: int) -> Batch[Iterate]:

@@ -19,13 +19,30 @@ _GRADIENT_TOLERANCE = {"float64": 1e-4, "float32": 2e-2}
 """Powers are found to the square root of the solver's tolerance at worst, and their derivatives no better."""
 
 _ONE_POINT = {"antennas": 100, "uncertainty": 0.01, "trials": 64}
+_BASELINES = ("equal", "equal-scaled", "fractional", "wmmse", "random", "channel-inversion")
 # case → (preset, keys). Together they reach every preset, solver, bound, objective, estimator and precoder.
 SWEEPS: dict[str, tuple[str, dict[str, Any]]] = {
     "robust preset": ("robust", {"antennas": 100, "trials": 64}),
     "outage preset": ("outage", {"outage": 0.01, "trials": 64}),
     "textbook preset": ("textbook", {"antennas": 20, "trials": 4}),
+    "cell-free preset": ("cell-free", {"realizations": 20, "trials": 2}),
     "paper preset": ("paper", {"trials": 64, "per_user": False}),
-    "every solver": ("paper", _ONE_POINT | {"solver": ["subgradient", "equal", "equal-scaled"], "min_rate": 1e3}),
+    "every solver": ("paper", _ONE_POINT | {"solver": ["subgradient", *_BASELINES], "min_rate": 0}),
+    "search and certificate": (
+        "paper",
+        _ONE_POINT | {"users": 2, "starts": "auto", "certify": 0.01, "max_boxes": 2000, "trials": 16},
+    ),
+    "cell-free uplink": (
+        "cell-free",
+        {
+            "link": "uplink",
+            "processing": "distributed",
+            "precoder": "p-rzf",
+            "users": 6,
+            "access_points": 9,
+            "trials": 4,
+        },
+    ),
     "other bounds": ("paper", _ONE_POINT | {"bound": ["none", "triangle"], "save": "worst_rate"}),
     "other objectives": (
         "paper",

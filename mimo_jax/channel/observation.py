@@ -112,48 +112,32 @@ def batches_of(model: Model) -> tuple[int, int]:
     return batches, -(-total // batches)
 
 
-def averaged_with(
-    draw_batch: Callable[[Stream, int], tuple[Array, Any]],
-    summed: Callable[[Array], Array],
-    model: Model,
-    stream: Stream,
-    bs: Int[Array, ""],
-) -> tuple[Moments, Any]:
+def averaged(
+    draw_batch: Callable[[Stream, int], tuple[Array, Array | None]], model: Model, stream: Stream, bs: Int[Array, ""]
+) -> Moments:
     """Return one station's sample means over `model.realizations` fading draws, which are made in batches.
 
     Args:
-        draw_batch: Takes random numbers and a count of draws. It returns wᴴh as [draw, cell, user, beam], and either
-            None or a further array of each draw, as [draw, element, beam].
-        summed: Sums over the draws what is to be averaged of that array. Surplus draws reach it as zeros.
+        draw_batch: Takes random numbers and a count of draws. It returns wᴴh as [draw, cell, user, beam], and the
+            `antenna_share_of` each draw's beams.
         model: The static choices.
         stream: The trial's random numbers.
         bs: The station's index.
     """
     batches, draws = batches_of(model)
 
-    @jax.jit  # traced once, for its shapes and its body
-    def sums_of(batch: Array) -> tuple[Moments, Any]:
-        true, further = draw_batch(stream.at(batch * model.cells + bs), draws)
-        wanted = (batch * draws + np.arange(draws) < model.realizations)[:, None, None]
-        true = in_float64(jnp.where(wanted[..., None], true, 0))
-        further = None if further is None else summed(jnp.where(wanted, further, 0))
-        return Moments(true.sum(0), squared(true).sum(0)), further
+    def add(batch: Array, sums: Moments) -> Moments:
+        true, share = draw_batch(stream.at(batch * model.cells + bs), draws)
+        wanted = batch * draws + np.arange(draws) < model.realizations
+        true = in_float64(jnp.where(wanted[:, None, None, None], true, 0))
+        if share is not None:
+            share = jnp.where(wanted[:, None, None], share, 0).sum(0)
+        return jax.tree.map(jnp.add, sums, Moments(true.sum(0), squared(true).sum(0), share))
 
-    zeros = jax.tree.map(lambda x: in_float64(jnp.zeros(x.shape, x.dtype)), jax.eval_shape(sums_of, jnp.int32(0)))
-    sums = jax.lax.scan(
-        lambda sums, batch: (jax.tree.map(jnp.add, sums, sums_of(batch)), None),
-        zeros,
-        jnp.arange(batches, dtype=jnp.int32),
-    )[0]
+    zero = jnp.zeros((model.cells, model.users, model.users))
+    no_share = jnp.zeros((model.limited_antennas, model.users)) if model.limited_antennas else None
+    sums = jax.lax.fori_loop(0, batches, add, Moments(zero + 0j, zero, no_share))
     return jax.tree.map(lambda total: total / model.realizations, sums)
-
-
-def averaged(
-    draw_batch: Callable[[Stream, int], tuple[Array, Array | None]], model: Model, stream: Stream, bs: Int[Array, ""]
-) -> Moments:
-    """`averaged_with`, where the further array is the `antenna_share_of` each draw's beams."""
-    moments, share = averaged_with(draw_batch, lambda shares: shares.sum(0), model, stream, bs)
-    return moments._replace(antenna_share=share)
 
 
 def true_projection(

@@ -13,7 +13,7 @@ import numpy as np
 from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Complex, Float, Int
 
-from mimo_jax.backend.ops import qr
+from mimo_jax.backend.ops import fusion_barrier, qr
 from mimo_jax.channel.config import Model, Radio
 from mimo_jax.channel.drop import Drop, layout_in
 from mimo_jax.channel.error_covariance import correlated_error_covariance
@@ -23,7 +23,6 @@ from mimo_jax.channel.observation import (
     Observation,
     antenna_share_of,
     averaged,
-    averaged_with,
     batches_of,
     beams_for,
     in_float64,
@@ -38,6 +37,8 @@ Matrices = Float[Array, "cell user antenna antenna"]
 _Square = Float[Array, "*links antenna antenna"]
 Vectors = Float[Array, "cell user part antenna"]
 """`part` runs over the real parts of all draws, then their imaginary parts."""
+Rows = Float[Array, "draw link 2 antenna"]
+"""The same vectors, with those of each draw together."""
 
 
 class _Statistics(NamedTuple):
@@ -82,6 +83,24 @@ def correlation(
     return beta[..., None, None] * (toeplitz + hankel + ridge)
 
 
+def correlation_by_lag(
+    beta: Float[Array, " link"], direction: Float[Array, "link 2"], spread: Float[Array, ""] | float, antennas: int
+) -> Float[Array, "link antenna antenna"]:
+    """Return `correlation` from a table of its 2M − 1 lags, which is faster, and without the ridge.
+
+    It rounds differently. The Cholesky factor of a singular R would magnify that, and so move a seed's channels.
+    """
+    lag = np.pi * np.arange(1 - antennas, antennas)
+    size, phase = beta[:, None] * jnp.exp(-((spread * lag * direction[:, :1]) ** 2) / 2), lag * direction[:, 1:]
+    first = np.arange(antennas)
+
+    def windows(table: Array, starts: np.ndarray) -> Array:
+        return jax.vmap(lambda start: jax.lax.dynamic_slice_in_dim(table, start, antennas, 1), out_axes=1)(starts)
+
+    real, imaginary = fusion_barrier(spread >= 0, lambda: (size * jnp.cos(phase), size * jnp.sin(phase)))
+    return windows(real, first[::-1]) + windows(imaginary, first)
+
+
 def error_covariance(correlation: _Square, pilot_factor: _Square) -> _Square:
     """Return C = R − R(ΣR + νI)⁻¹R, the covariance of the MMSE estimate's error.
 
@@ -123,20 +142,23 @@ def _columns(vectors: Float[Array, "*users part antenna"]) -> Complex[Array, "dr
     return jnp.moveaxis(jax.lax.complex(flat[:, 0], flat[:, 1]), 0, -1)
 
 
-def _by_draw(vectors: Vectors) -> Float[Array, "draw 2 link antenna"]:
-    """Gather each draw's vectors as rows: the real parts, then the imaginary ones."""
-    return vectors.reshape(-1, 2, vectors.shape[2] // 2, vectors.shape[3]).transpose(2, 1, 0, 3)
+def _by_draw(vectors: Vectors) -> Rows:
+    return vectors.reshape(-1, 2, vectors.shape[2] // 2, vectors.shape[3]).transpose(2, 0, 1, 3)
 
 
-def _outer_product_sum(vectors: Vectors) -> Complex[Array, "draw antenna antenna"]:
+def outer_product_sum(rows: Rows) -> Complex[Array, "draw antenna antenna"]:
     """Return Σ vvᴴ over all users, by one real product.
 
-    With v = a + ib, its real part is the symmetric part of Σ (a + b)aᵀ + (b − a)bᵀ, and its imaginary part the rest.
+    With v = a + ib, its real part is the symmetric part of Σ a(a − b)ᵀ + b(a + b)ᵀ, and its imaginary part the rest.
     """
-    rows = _by_draw(vectors)
-    mixed = rows + rows[:, ::-1] * np.array([1, -1], rows.dtype)[:, None, None]
-    product = jnp.einsum("dplm,dpln->dmn", mixed, rows)
+    mixed = rows[:, :, :1] + rows[:, :, 1:] * np.array([[-1], [1]], rows.dtype)
+    product = jnp.einsum("dlpm,dlpn->dmn", rows, mixed)
     return jax.lax.complex(product + product.mT, product - product.mT) / 2
+
+
+def projected_parts(beams: Complex[Array, "draw antenna beam"], rows: Rows) -> Float[Array, "draw link _beam_part"]:
+    """Return wᴴh by one real product: its real part for each beam, then its imaginary part for each."""
+    return rows.reshape(*rows.shape[:2], -1) @ jnp.block([[beams.real, -beams.imag], [beams.imag, beams.real]])
 
 
 def _error_covariance_sum(model: Model, statistics: _Statistics) -> Float[Array, "antenna antenna"] | None:
@@ -206,24 +228,21 @@ def _estimate_channels(
 def _beams(
     model: Model, radio: Radio, own: Array, every: Vectors, error_covariance_sum: Array | None
 ) -> Complex[Array, "draw antenna beam"]:
-    """Return a station's beams, from what its precoder takes for the estimates of its `own` users and of `every` one."""
+    """Return a station's beams, from what its precoder takes for the estimates of its `own` users and of all."""
     covariance = None
     if model.precoder in MULTICELL:
-        covariance = _outer_product_sum(in_float64(every)) + (
+        covariance = outer_product_sum(_by_draw(in_float64(every))) + (
             0 if error_covariance_sum is None else error_covariance_sum
         )
     return beams_for(model, LocalCSI(_columns(own), radio.regularization, covariance))
 
 
 def _project(beams: Complex[Array, "draw antenna beam"], vectors: Vectors) -> Complex[Array, "draw cell user beam"]:
-    """wᴴh, in real arithmetic."""
-    count = beams.shape[2]
-    parts = jnp.einsum("dplm,dmj->dplj", _by_draw(vectors), jnp.concatenate([beams.real, beams.imag], 2))
-    real, imaginary = parts[:, 0, :, :count] + parts[:, 1, :, count:], parts[:, 1, :, :count] - parts[:, 0, :, count:]
-    return jax.lax.complex(real, imaginary).reshape(len(beams), *vectors.shape[:2], count)
+    parts = projected_parts(beams, _by_draw(vectors)).reshape(len(beams), *vectors.shape[:2], -1)
+    return jax.lax.complex(*jnp.split(parts, 2, -1))
 
 
-def _at_antennas(columns: Complex[Array, "*draws antenna column"]) -> Complex[Array, "*draws antenna column"]:
+def at_antennas(columns: Complex[Array, "*draws antenna column"]) -> Complex[Array, "*draws antenna column"]:
     """Return Qx, which takes vectors from the real basis back to the array's antennas."""
     return (columns + 1j * columns[..., ::-1, :]) * 0.5**0.5
 
@@ -265,7 +284,7 @@ def draw_csi(model: Model, radio: Radio, drop: Drop, stream: Stream) -> Observat
         )
         radius, error = _radius_and_error(model, statistics, beta, channel, estimate, beams, stream.at(bs))
         along_beams = correlated_error_covariance(model, statistics.correlation, statistics.pilot_factor, beams[0])
-        share = antenna_share_of(model, lambda: _at_antennas(beams[0]))
+        share = antenna_share_of(model, lambda: at_antennas(beams[0]))
         projections = _project(beams, estimate)[0], _project(beams, error)[0]
         return Observation(*projections, radius, in_own_span(beams[0]), share, along_beams)
 
@@ -274,8 +293,6 @@ def draw_csi(model: Model, radio: Radio, drop: Drop, stream: Stream) -> Observat
 
 def draw_moments(model: Model, radio: Radio, drop: Drop, stream: Stream) -> Moments:
     """Return the sample means of wᴴh and |wᴴh|² over `model.realizations` fading draws of one drop."""
-    if model.averaging == "conditional":
-        return draw_conditional_moments(model, radio, drop, stream)
 
     def station(bs: Array, beta: Array, direction: Array) -> Moments:
         statistics = _statistics(model, radio, beta, direction)
@@ -283,48 +300,9 @@ def draw_moments(model: Model, radio: Radio, drop: Drop, stream: Stream) -> Mome
 
         def draw_batch(stream: Stream, draws: int) -> tuple[Array, Array | None]:
             channel, *_, beams = _estimate_channels(model, radio, statistics, error_covariance_sum, bs, stream, draws)
-            return _project(beams, channel), antenna_share_of(model, lambda: _at_antennas(beams))
+            return _project(beams, channel), antenna_share_of(model, lambda: at_antennas(beams))
 
         return averaged(draw_batch, model, stream, bs)
-
-    return over_stations(station, model, drop.beta, drop.direction)
-
-
-def draw_conditional_moments(model: Model, radio: Radio, drop: Drop, stream: Stream) -> Moments:
-    """Return the means of `draw_moments`, with only the received pilots drawn and the errors averaged exactly.
-
-    Beams depend on the pilots alone, and given those a channel is h ~ CN(ĥ, C). So E wᴴh = E wᴴĥ and
-    E|wᴴh|² = E|wᴴĥ|² + tr(C·E wwᴴ). With LLᵀ = ΣR + νI, the received pilot is y = Lu for a white u, the MMSE estimate
-    is ĥ = RL⁻ᵀu, and C = R − (RL⁻ᵀ)(RL⁻ᵀ)ᵀ. Conditioning keeps each mean and cannot raise its variance (Rao-Blackwell).
-    """
-    group, eye = layout_in(model).group, np.eye(model.antennas)
-
-    def station(bs: Array, beta: Array, direction: Array) -> Moments:
-        matrices = correlation(beta, direction, radio.angular_spread, model.antennas)
-        pilot_covariance = _sum_over_pilot_groups(model, matrices) + radio.pilot_noise * eye
-        factor = _cholesky(pilot_covariance)
-        inverse = solve_triangular(factor, jnp.broadcast_to(eye, factor.shape), lower=True)
-        to_estimate = inverse[group] @ matrices  # vectors are rows here, so this is the transpose of RL⁻ᵀ
-        errors = matrices - to_estimate.mT @ to_estimate
-        precoder_errors = (pilot_covariance[group] - matrices if model.estimator == "ls" else errors).sum((0, 1))
-
-        def draw_batch(stream: Stream, draws: int) -> tuple[Array, Array]:
-            white = _white_noise(stream, Purpose.PILOT_NOISE, model, model.pilot_reuse, draws)
-            estimate = precoder_estimate = white[group] @ to_estimate.astype(model.precision)
-            if model.estimator == "ls":
-                precoder_estimate = (white @ factor.mT.astype(model.precision))[group]
-            beams = _beams(model, radio, precoder_estimate[bs], precoder_estimate, precoder_errors)
-            return _project(beams, estimate), beams
-
-        def outer_products(beams: Array) -> Array:
-            return jnp.einsum("dmj,dnj->jmn", in_float64(beams), in_float64(beams).conj())
-
-        moments, outer = averaged_with(draw_batch, outer_products, model, stream, bs)
-        from_errors = jnp.maximum(jnp.einsum("ckmn,jmn->ckj", errors, outer.real), 0)
-        # |(Qw)[m]|² follows from E wwᴴ too.
-        mirrored = (jnp.diagonal(outer.real, axis1=1, axis2=2), jnp.diagonal(outer.imag[..., ::-1], axis1=1, axis2=2))
-        share = ((mirrored[0] + mirrored[0][:, ::-1]) / 2 + mirrored[1]).T if model.limited_antennas else None
-        return Moments(moments.mean, moments.mean_square + from_errors, share)
 
     return over_stations(station, model, drop.beta, drop.direction)
 
@@ -340,9 +318,9 @@ def draw_vectors(model: Model, radio: Radio, drop: Drop, stream: Stream, antenna
         )
         radius, error = _radius_and_error(model, statistics, beta, channel, estimate, beams, own_stream)
         estimate, error, precoder_estimate = (
-            _at_antennas(_columns(x)).mT.reshape(draws, *beta.shape, -1) for x in (estimate, error, precoder_estimate)
+            at_antennas(_columns(x)).mT.reshape(draws, *beta.shape, -1) for x in (estimate, error, precoder_estimate)
         )
         radius = jnp.broadcast_to(radius, (draws, *beta.shape))
-        return ChannelVectors(estimate, error, precoder_estimate, _at_antennas(beams), radius)
+        return ChannelVectors(estimate, error, precoder_estimate, at_antennas(beams), radius)
 
     return jax.tree.map(lambda x: x.swapaxes(0, 1), over_stations(station, model, drop.beta, drop.direction))

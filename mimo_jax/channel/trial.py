@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from jaxtyping import Array, Float
 
 from mimo_jax.backend.ops import fusion_barrier
-from mimo_jax.channel import independent, rician, scattering
+from mimo_jax.channel import conditional, independent, rician, scattering
 from mimo_jax.channel.config import Geometry, Model, Radio
 from mimo_jax.channel.drop import Drop, draw_drop, layout_in
 from mimo_jax.channel.observation import MOST_DRAWS_AT_ONCE, ChannelVectors, Moments, Observation, true_projection
@@ -73,6 +73,10 @@ def _rician_seconds(model: Model) -> float:
     return 4e-10 * model.cells**2 * model.users * model.antennas * max(model.realizations, 1) * (columns + 100)
 
 
+def _scattering_moments(model: Model, radio: Radio, drop: Drop, stream: Stream) -> Moments:
+    return (conditional if model.averaging == "conditional" else scattering).draw_moments(model, radio, drop, stream)
+
+
 FADING = {
     "iid": FadingModel(
         independent.draw_fading,
@@ -85,7 +89,7 @@ FADING = {
     "local-scattering": FadingModel(
         lambda stream, _: stream,
         scattering.draw_csi,
-        scattering.draw_moments,
+        _scattering_moments,
         _scattering_bytes,
         _scattering_seconds,
         scattering.draw_vectors,

@@ -29,7 +29,7 @@ def solve_trust_region_subproblem(
     Source: J. Moré and D. Sorensen, "Computing a trust region step", SIAM J. Sci. Stat. Comput., 1983.
 
     Args:
-        eigenvalues: of the quadratic term, in ascending order.
+        eigenvalues: of the quadratic term, with the largest last.
         linear: the linear term, in the basis of the eigenvectors.
     """
     eps = jnp.finfo(linear.dtype).eps

@@ -24,6 +24,7 @@ from mimo_jax.core.choices import (
 from mimo_jax.core.errors import InputError, refuse_where
 from mimo_jax.phy import from_arrays
 from mimo_jax.phy.cell_free import from_arrays as cell_free
+from mimo_jax.phy.cell_free.clusters import Clusters
 from mimo_jax.phy.uncertainty import UncertaintySet
 from mimo_jax.problem.batches import Batched
 
@@ -136,7 +137,7 @@ class Problem(Batched):
     _uncertainty: UncertaintySet | None = dataclasses.field(repr=False)
     _gain_of_channels: Array | None = dataclasses.field(repr=False)
     """The `gain` that came with `_uncertainty`, by which `dataclasses.replace` is seen to have changed it."""
-    _clusters: Any = dataclasses.field(repr=False)
+    _clusters: Clusters | None = dataclasses.field(repr=False)
 
     def __init__(
         self,
@@ -157,7 +158,7 @@ class Problem(Batched):
         constraint_matrix: ArrayLike | None = None,
         _uncertainty: UncertaintySet | None = None,
         _gain_of_channels: Array | None = None,
-        _clusters: Any = None,
+        _clusters: Clusters | None = None,
     ) -> None:
         given = {name: value for name, value in locals().items() if name in AXES}
         if _uncertainty is not None and _gain_of_channels is not None and not _same(gain, _gain_of_channels):

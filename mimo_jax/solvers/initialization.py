@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
@@ -87,11 +88,12 @@ def interior_start(problem: NormalizedProblem, iterate: Iterate) -> Iterate:
 
     def project(last: _ProjectionState) -> _ProjectionState:
         power = _strictly_feasible(problem, model.linearize(last.model_state), wanted)
-        state = model.resolve(jnp.abs(power))
+        state = model.resolve(jnp.abs(power), last.model_state)
         is_inside = (model.linearize(state).sinr(power) > problem.sinr_target).all(0)
         power, state = tree_where(last.is_inside, (last.power, last.model_state), (power, state))
         return _ProjectionState(power, state, last.is_inside | is_inside, last.steps + 1)
 
-    first = _ProjectionState(wanted, model.resolve(wanted), jnp.zeros_like(usable), 0)
+    state = tree_where(usable, jax.tree.map(jnp.nan_to_num, iterate.model_state), model.initial_state())
+    first = _ProjectionState(wanted, state, jnp.zeros_like(usable), 0)
     last = while_in_blocks(lambda s: ~s.is_inside.all() & (s.steps < _MOST_PROJECTIONS), project, first, block=2)
     return iterate._replace(power=last.power, model_state=last.model_state)

@@ -136,7 +136,7 @@ def _line_search(
     def attempt(last: _Trial) -> _Trial:
         length = jnp.where(last.accepted, last.length, last.length / 2)
         moved = power + length * move
-        state = model.resolve(moved)
+        state = model.resolve(moved, iterate.model_state)
         reached = model.linearize(state).sinr(moved)
         d_sinr = reached - sinr
         if model.is_affine:

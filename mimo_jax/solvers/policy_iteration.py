@@ -52,7 +52,7 @@ class PolicyIteration(IterativeSolver):
         model = problem.model
         power, sinr, feasible = self.optimum(problem, model.linearize(iterate.model_state))
         finite_power = jnp.where(feasible, power, iterate.power)
-        model_state = model.resolve(finite_power)
+        model_state = model.resolve(finite_power, iterate.model_state)
         missed = kkt.primal_infeasibility(problem.replace(sinr_target=sinr), model.linearize(model_state), finite_power)
         tolerance = min(self.stopping_tol(power) * _TIGHTENING, kkt.acceptance_tol(power) / 2)
         converged = missed <= max(tolerance, 100 * jnp.finfo(power.dtype).eps)

@@ -106,7 +106,6 @@ def test_the_exact_bound_admits_what_its_own_feasibility_test_allows():
         np.where(mj.solve(served_alone(under("exact"), np.array(mask)), "min-power").status == 0, sum(mask), 0)
         for mask in itertools.product([0, 1], repeat=4)
     ]
-    print("exact", exact.admitted.sum(), triangle.admitted.sum(), np.max(counts, 0).sum())
     assert triangle.admitted.sum() < exact.admitted.sum() >= 0.98 * np.max(counts, 0).sum()
 
 

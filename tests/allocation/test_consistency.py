@@ -169,6 +169,7 @@ def test_the_gradient_of_tied_rates_is_right_under_jit(mapped):
         np.testing.assert_allclose(jax.jit(jax.grad(least_rates))(noise), 2 * expected, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_gradient_of_relaxed_minimum_rates_is_right_under_jit():
     problem = uneven(100, min_rate=40)
 
@@ -182,6 +183,7 @@ def test_the_gradient_of_relaxed_minimum_rates_is_right_under_jit():
         np.testing.assert_allclose(jax.jit(jax.grad(lambda x: scale(x).sum()))(np.ones(100)), expected, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_without_weights_the_derivative_is_that_of_the_least_powers():
     problem = row(uneven(4, weight=0), 0)
 

@@ -80,6 +80,7 @@ def test_equal_power_keeps_every_limit_and_a_limit_of_0_silences_its_streams():
     assert (best.power[shares == 0] == 0).all() and (best.sum_rate >= equal.sum_rate).mean() > 0.9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("objective", ["sum-rate", pytest.param("max-min", marks=pytest.mark.slow)])
 def test_derivatives_in_the_limits_hold_where_binding_rows_repeat(objective):
     problem = overlapping(min_rate=1.0)

@@ -40,6 +40,7 @@ def test_without_errors_the_rates_are_those_of_the_estimates():
     np.testing.assert_allclose(rate, np.broadcast_to(sampled_rates(certain, 1), rate.shape), rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_the_robust_preset_gains_half_on_the_triangle_bound():
     loose, problem = (mj.draw("robust", antennas=100, bound=bound, trials=64) for bound in ("triangle", "quantile"))
     loose, tight = mj.solve(loose), mj.solve(problem)

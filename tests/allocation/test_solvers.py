@@ -181,6 +181,7 @@ def test_relaxing_keeps_nine_tenths_of_the_largest_feasible_minimum_rates():
         assert scale == 1 or oracle.least_power(replaced(one, min_rate=minimum_rates * scale / 0.9 * 1.0001)) is None
 
 
+@pytest.mark.slow
 def test_more_starts_never_do_worse():
     problem = paper(64, min_rate=0, interference="all")
     one, four, many = (mj.solve(problem, starts=starts).energy_efficiency for starts in (1, 4, 32))

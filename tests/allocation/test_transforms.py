@@ -70,6 +70,7 @@ def test_gradients_match_finite_differences_with_infeasible_trials_in_the_batch(
     )
 
 
+@pytest.mark.slow
 def test_gradients_pass_through_channels_and_the_exact_worst_case():
     def build(estimate, error_bound):
         return mj.Problem.from_channels(estimate, error_bound, bound="exact", noise=0.05, max_power=1)
@@ -78,6 +79,7 @@ def test_gradients_pass_through_channels_and_the_exact_worst_case():
     _check_gradient(build, inputs, lambda s: s.rate[:, 0] + s.power[:, 1], objective="max-min")
 
 
+@pytest.mark.slow
 def test_the_gradient_survives_float32_where_noise_is_negligible():
     problem = replaced(row(uneven(12, min_rate=0.5), 0), noise=1e-14)
 

@@ -78,6 +78,7 @@ def test_no_ball_changes_nothing_and_a_huge_one_leaves_nothing():
         mj.worst_rate(mj.Problem(gain=np.eye(2), noise=1, max_power=1), [1, 1])
 
 
+@pytest.mark.slow
 def test_exact_verdicts_relaxing_and_baselines_agree_with_max_min():
     problem = mj.Problem.from_channels(channels(32), 0.02, bound="exact", **BUDGET)
     largest = mj.solve(problem, "max-min").rate.min(1, keepdims=True)
@@ -92,6 +93,7 @@ def test_exact_verdicts_relaxing_and_baselines_agree_with_max_min():
     np.testing.assert_allclose((least.rate / constrained.min_rate).min(1)[feasible], 1, rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("keys", "gain"),
     [

@@ -156,13 +156,13 @@ def test_kernels_in_memory_are_bounded(monkeypatch):
 
 
 def test_the_cache_on_disk_is_bounded_and_keeps_what_was_used_last(tmp_path, monkeypatch):
-    monkeypatch.setattr(cache, "MOST_BYTES", 3500)
+    monkeypatch.setattr(cache, "MOST_BYTES", 350_000)
     store = cache.store_in(tmp_path)
     for age, call in enumerate("abc"):
-        store.put(call, bytes(1000))
+        store.put(call, bytes(90_000))
         os.utime(max(tmp_path.iterdir(), key=os.path.getmtime), (age, age))
     assert store.get("a")
-    store.put("d", bytes(1000))
+    store.put("d", bytes(90_000))
     assert [call for call in "abcd" if store.get(call)] == ["a", "c", "d"]
 
 

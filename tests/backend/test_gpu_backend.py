@@ -30,6 +30,8 @@ from tests.cases import channels, replaced, uneven
         ("paper", {"trials": 8, "min_rate": [14e3, 25e4], "per_user": False}),
         ("robust", {"antennas": 100, "trials": 64}),
         ("textbook", {"antennas": 20, "trials": 2, "realizations": 10, "max_power": [0.5, 1]}),
+        ("cell-free", {"access_points": 9, "users": 4, "pilots": 2, "trials": 2, "realizations": 20}),
+        ("outage", {"outage": 0.01, "users": 2, "trials": 16}),
     ],
 )
 def test_each_preset_gives_the_cpu_back_ends_results(name, keys, monkeypatch):
@@ -135,7 +137,7 @@ def test_every_kernel_lowers_for_cuda_with_no_callback_and_none_of_the_cpus_tric
         for task in tasks(name, Hardware(True), **keys, trials=2):
             chunk.compute(task, jax.devices()[0])
     stages = """_draw check_feasibility recheck_feasibility relax solve_from_starts warm_start
-        solve_with_model solve_smoothed with_fallback keep_incumbent restore_feasibility verify apply_heuristic
+        solve_with_model solve_smoothed with_fallback is_behind back_to_incumbent restore_feasibility verify apply_heuristic
         guaranteed_rate _digest"""
     assert set(stages.split()) <= lowered.keys()
     for name, texts in lowered.items():

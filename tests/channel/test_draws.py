@@ -168,6 +168,7 @@ def test_the_power_model_by_hand():
     assert budget["bandwidth"] == pytest.approx(19e6) and budget["noise"] == pytest.approx(10**-12.4, rel=0.01)
 
 
+@pytest.mark.slow
 def test_design_rates_are_missed_no_more_often_than_the_outage_allows():
     results = mj.sweep("robust", antennas=100, bound="triangle", outage=[0.01, 0.3], trials=10_000, progress=False)
     summary = mj.summarize(results)
@@ -196,6 +197,7 @@ def test_the_textbooks_correlations_give_its_error_covariances(reference):
     assert (np.abs(found - expected).max((-2, -1)) <= 1e-8 * np.abs(expected).max((-2, -1))).all()
 
 
+@pytest.mark.slow
 def test_the_textbook_preset_gives_its_spectral_efficiency():
     # Björnson, Hoydis and Sanguinetti's code at M = 20, over 30 drops: mean and standard error.
     book = {"mr": (10.00, 0.09), "zf": (14.11, 0.17), "rzf": (15.42, 0.14), "m-mmse": (17.27, 0.15)}

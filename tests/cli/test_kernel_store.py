@@ -18,9 +18,7 @@ KEYS = {"fading": "local-scattering", "estimator": "mmse", "antennas": 4, "users
 
 # The command with its cache in the working folder. It prints each kernel that it has to compile.
 RIGGED = """
-import pathlib
 from mimo_jax.cli import main, setup
-setup._cache_folder = lambda: pathlib.Path("cache")
 setup.prepare_jax("cpu")
 from mimo_jax.backend import kernel
 jitted = kernel.jitted
@@ -28,14 +26,70 @@ kernel.jitted = lambda function, *rest: print(function.__name__) or jitted(funct
 main.program()
 """
 
+# A user's program. It prints each kernel that it has to compile, and then a power.
+PROGRAM = """
+import sys
+import mimo_jax as mj
+from mimo_jax.backend import kernel
+from mimo_jax.solvers.equal_power import EqualPower
+jitted = kernel.jitted
+kernel.jitted = lambda function, *rest: print(function.__name__) or jitted(function, *rest)
+exec(sys.argv[1])
+print(mj.solve(mj.Problem(gain=[[1, 0.1], [0.2, 2]], noise=0.01, max_power=1), solver="equal").power[0])
+"""
+
+
+def python(home, program, *words, **variables):
+    ignored = ("JAX_COMPILATION_CACHE_DIR", "MIMO_JAX_CACHE", "TF_CPP_MIN_LOG_LEVEL")
+    environment = {name: x for name, x in os.environ.items() if name not in ignored}
+    environment |= {"HOME": str(home), "XDG_CACHE_HOME": str(home)} | variables
+    done = subprocess.run(
+        [sys.executable, "-c", program, *words], cwd=home, env=environment, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+    return done
+
+
+def test_a_later_python_process_loads_its_kernels_unless_told_not_to_or_patched(tmp_path):
+    def printed(first="", **variables):
+        done = python(tmp_path, PROGRAM, first, **variables)
+        assert not done.stderr
+        return done.stdout.split()
+
+    assert printed(MIMO_JAX_CACHE="off") == ["apply_heuristic", "0.5"] and not any(tmp_path.rglob("*.kernel"))
+    assert printed() == ["apply_heuristic", "0.5"]
+    for share in (0.25, 0.125):
+        patch = f"EqualPower.power = lambda self, problem: {share} + 0 * problem.weight"
+        assert printed(patch) == ["apply_heuristic", str(share)]
+    assert printed() == ["0.5"]
+
+
+def test_a_changed_constant_or_an_added_model_hides_the_stored_kernels(tmp_path, monkeypatch):
+    from mimo_jax.phy.beamforming import PRECODERS
+    from mimo_jax.solvers import fixed_point
+
+    store = cache.store_in(tmp_path)
+    store.put("call", b"code")
+    with monkeypatch.context() as patch:
+        patch.setattr(fixed_point, "_MOST_ITERATIONS", 5)
+        assert store.get("call") is None
+    with monkeypatch.context() as patch:
+        patch.setitem(PRECODERS, "mine", lambda csi: csi.own)
+        store.put("other call", b"code")
+        assert store.get("call") is None
+    assert store.get("call") == b"code" and store.get("other call") is None
+
+
+def test_a_misspelt_switch_is_refused(monkeypatch):
+    monkeypatch.setenv("MIMO_JAX_CACHE", "never")
+    with pytest.raises(mj.InputError, match="MIMO_JAX_CACHE"):
+        cache.cache_folder()
+
 
 def test_later_runs_compile_only_what_differs_or_is_damaged(tmp_path):
     def compiled(**change):
         flags = [f"--{name}={value}" for name, value in (KEYS | change).items()]
-        environment = {name: x for name, x in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
-        words = [sys.executable, "-c", RIGGED, "run", *flags, "--force"]
-        done = subprocess.run(words, cwd=tmp_path, env=environment, capture_output=True, text=True)
-        assert done.returncode == 0, done.stderr
+        done = python(tmp_path, RIGGED, "run", *flags, "--force")
         with mj.load(tmp_path / "results.h5") as results:
             xr.testing.assert_allclose(results, mj.sweep(**KEYS | change, progress=False), rtol=1e-12, atol=0)
         return set(done.stdout.split())
@@ -43,7 +97,7 @@ def test_later_runs_compile_only_what_differs_or_is_damaged(tmp_path):
     assert compiled() == {"_draw", "apply_heuristic", "_true_rate"}
     assert compiled(seed=1, max_power=3) == set()
     assert compiled(solver="equal-scaled") == {"apply_heuristic"}
-    largest = max((tmp_path / "cache").iterdir(), key=lambda path: path.stat().st_size)
+    largest = max(tmp_path.rglob("*.kernel"), key=lambda path: path.stat().st_size)
     largest.write_bytes(largest.read_bytes()[:-1])
     assert compiled() == {"_draw"}
     assert compiled() == set()

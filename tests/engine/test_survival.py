@@ -211,6 +211,7 @@ def test_shards_merge_into_the_unsplit_results(command, unbroken):
     assert mj.load("out.h5").attrs == unbroken.attrs
 
 
+@pytest.mark.slow
 def test_a_cluster_that_loses_a_worker_gives_the_same_results(monkeypatch):
     from distributed import Client, LocalCluster
 

@@ -95,6 +95,7 @@ print(len(used))
     assert in_fresh_process(code, XLA_FLAGS="--xla_force_host_platform_device_count=3").stdout.strip() == "3"
 
 
+@pytest.mark.slow
 def test_float32_and_algorithm_1_give_the_same_curves():
     keys = {"antennas": "20:60:200", "uncertainty": "0:0.01:0.03", "trials": 256}
     exact = sweep(**keys)

@@ -75,6 +75,7 @@ def test_equal_power_goes_to_real_users_and_true_rates_follow(command):
     assert found["cell"].tolist() == [2, 1, 2, 2]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", ["equal", "equal-scaled", "auto"])
 def test_the_exact_bound_without_errors_is_the_plain_problem(command, solver):
     save("h.npz", {"estimate": H, "min_rate": [0.1, 0.3, 0, 0.2]} | FIELDS)

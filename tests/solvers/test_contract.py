@@ -25,9 +25,20 @@ ACCEPTED = [
     for solver in SOLVERS.keys() - {"auto"}
     if not SOLVERS[solver](make(2.0), "log").unsupported(make(2.0))
 ]
+
+
+def is_quick(objective, bound, solver):
+    """Every objective with the main solver and every solver with the main objective, but only under fixed gains."""
+    if bound == "triangle":
+        return solver == "fixed-point" or objective == "efficiency"
+    return (objective, solver) in (("max-min", "fixed-point"), ("efficiency", "equal"))
+
+
 # A model that is not affine compiles slowly, so the GPU back end takes it once for each kind of solver.
 CASES = [
-    (objective, bound, solver, backend)
+    pytest.param(
+        objective, bound, solver, backend, marks=() if is_quick(objective, bound, solver) else pytest.mark.slow
+    )
     for backend in ("cpu", "gpu")
     for bound in ("triangle", *INTERFERENCE_MODELS)
     for objective, solver in sorted(ACCEPTED)

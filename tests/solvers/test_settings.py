@@ -36,6 +36,7 @@ def test_max_product_is_the_optimum_of_its_geometric_program():
         np.testing.assert_allclose(solution.power[index], power.value, rtol=2e-3)
 
 
+@pytest.mark.slow
 def test_alpha_fairness_runs_from_the_sum_rate_to_max_min():
     problem = uneven(8, min_rate=0, weight=1)
     for fairness, same in ((0, "sum-rate"), (1, "proportional-fair")):
@@ -70,6 +71,7 @@ def test_iterations_and_the_fallbacks_share_are_bounded(objective, solver, mean,
     assert fallback_share is None or (solution.iterations > 576).mean() <= fallback_share
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("solver", "bound", "most"), [("auto", "triangle", 1), ("auto", "exact", 10), ("subgradient", "triangle", 100)]
 )
@@ -94,6 +96,7 @@ def test_a_tolerance_changes_the_work_and_not_the_meaning_of_solved():
     np.testing.assert_allclose(loose.energy_efficiency, usual.energy_efficiency, rtol=0.02)
 
 
+@pytest.mark.slow
 def test_the_new_keys_are_swept_stored_and_extended(tmp_path):
     keys = {"cells": 2, "users": 2, "objective": "alpha-fair", "trials": 4, "progress": False}
     results = mj.sweep(**keys, fairness=[1, 2], max_iterations=[4, 500], out=tmp_path / "a.h5")

@@ -59,8 +59,8 @@ class InterferenceModel(Protocol):
     def refine(self, power: PerUser, state: Any) -> Any:
         """Return a state one cheap step nearer to that of these powers."""
 
-    def resolve(self, power: PerUser) -> Any:
-        """Return the state of these powers, exactly."""
+    def resolve(self, power: PerUser, near: Any = None) -> Any:
+        """Return the state of these powers, exactly. A state that is `near` it may shorten the search."""
 
     def with_jvp(self, power: PerUser, state: Any) -> Any:
         """Return the resolved `state` unchanged, with its derivative in the model and the powers attached."""
@@ -87,7 +87,7 @@ class Affine:
     def refine(self, power: PerUser, state: None) -> None:
         return None
 
-    def resolve(self, power: PerUser) -> None:
+    def resolve(self, power: PerUser, near: None = None) -> None:
         return None
 
     def with_jvp(self, power: PerUser, state: None) -> None:

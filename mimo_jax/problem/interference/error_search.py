@@ -35,9 +35,12 @@ class _SearchState(NamedTuple):
 
 
 def _quadratic_term(beams: Array, weights: Array) -> Array:
-    """Return W·diag(weights)·Wᴴ, with the batch moved ahead of the matrix, as LAPACK takes it."""
-    products = beams[..., :, None, :, :] * beams[..., None, :, :, :]
-    return jnp.moveaxis((products * weights[..., None, None, :, :]).sum(-2), -1, -3)
+    """Return the complex matrix W·diag(weights)·Wᴴ, with the batch moved ahead of it, as LAPACK takes it.
+
+    Its real form is [[A, −B], [B, A]] for A + iB, and would take LAPACK over twice as long.
+    """
+    products = beams[..., :, None, :, :] * beams[..., None, : beams.shape[-3] // 2, :, :]
+    return jax.lax.complex(*jnp.split(jnp.moveaxis((products * weights[..., None, None, :, :]).sum(-2), -1, -3), 2, -2))
 
 
 def _maximize_on_sphere(beams: Array, weights: Array, centre: Array, radius: Array) -> Array:
@@ -46,6 +49,8 @@ def _maximize_on_sphere(beams: Array, weights: Array, centre: Array, radius: Arr
     Links that broadcast against the same weights share one eigendecomposition.
     """
     eigenvalues, vectors = jnp.linalg.eigh(_quadratic_term(beams, weights), symmetrize_input=False)
+    eigenvalues = jnp.concatenate([eigenvalues, eigenvalues], -1)
+    vectors = jnp.block([[vectors.real, -vectors.imag], [vectors.imag, vectors.real]])
     rotated = (jnp.moveaxis(vectors, -3, -1)[..., None, :] * beams[..., :, None, :, :]).sum(-4)
     linear = jnp.moveaxis((rotated * (weights * centre)[..., None, :, :]).sum(-2), -1, -2)
     direction = jnp.moveaxis(solve_trust_region_subproblem(eigenvalues * radius[..., None], linear), -1, -2)
@@ -79,9 +84,9 @@ def _is_global(links: Subproblems, beams: Array, errors: Errors) -> Bool[Array, 
     weights, _ = signed_weights(links, errors)
     squared_radius = jnp.where(links.radius > 0, links.radius, 1) ** 2
     multiplier = (weights * (links.centre + errors) * errors).sum(2) / squared_radius
-    shift = multiplier[..., None, None] * jnp.eye(beams.shape[-3], dtype=errors.dtype)
+    shift = multiplier[..., None, None] * jnp.eye(beams.shape[-3] // 2, dtype=errors.dtype)
     factor = jax.lax.linalg.cholesky(shift - _quadratic_term(beams, weights), symmetrize_input=False)
-    return jnp.isfinite(factor[..., -1, -1]) | (links.radius == 0)
+    return jnp.isfinite(factor[..., -1, -1].real) | (links.radius == 0)
 
 
 def _dinkelbach(links: Subproblems, beams: Array, errors: Errors) -> Errors:
@@ -98,7 +103,7 @@ def _dinkelbach(links: Subproblems, beams: Array, errors: Errors) -> Errors:
     return while_in_blocks(lambda s: s.moving.any() & (s.steps < _MOST_DINKELBACH_STEPS), improve, first, 3).errors
 
 
-def _own_errors(links: Subproblems, beams: Array, has_direct_gain: UserMask) -> Errors:
+def _own_errors(links: Subproblems, beams: Array, has_direct_gain: UserMask, near: Errors | None) -> Errors:
     """Return the worst errors towards the users' own stations: by ascent, and by Dinkelbach where that fails."""
     eps, active = jnp.finfo(links.centre.dtype).eps, has_direct_gain[:, None]
 
@@ -107,10 +112,13 @@ def _own_errors(links: Subproblems, beams: Array, has_direct_gain: UserMask) -> 
         moving = ((moved - state.errors) ** 2).sum(2) > 256 * eps * links.radius**2
         return _SearchState(moved, moving & active, state.steps + 1)
 
-    # The start is the error that cancels the most signal.
+    # Without errors that are near the worst, the start is the one that cancels the most signal.
     signal = links.own_beam * links.centre
     scale = links.radius * inverse_root((signal**2).sum(2))
-    first = _SearchState(-(links.gram * signal[:, :, None]).sum(3) * scale[:, :, None], active, 0)
+    start = -(links.gram * signal[:, :, None]).sum(3) * scale[:, :, None]
+    if near is not None:
+        start = jnp.where((near**2).sum(2, keepdims=True) > 0, near, start)
+    first = _SearchState(start, active, 0)
     errors, moving, _ = while_in_blocks(lambda s: s.moving.any() & (s.steps < _MOST_ASCENT_STEPS), climb, first, 12)
     unproved = active & (moving | ~_is_global(links, beams, errors))
 
@@ -126,11 +134,12 @@ def _own_errors(links: Subproblems, beams: Array, has_direct_gain: UserMask) -> 
     return jnp.moveaxis(rows.reshape(-1, *errors.shape[:-1]), 0, -1)
 
 
-def worst_errors(balls: RealUncertaintySet, power: PerUser) -> Errors:
+def worst_errors(balls: RealUncertaintySet, power: PerUser, near: Errors | None = None) -> Errors:
     """Return the errors, within the balls, that give each user its least SINR at these powers.
 
     A user's errors are its own, so users are independent. Its errors towards other stations only add interference, so
-    they are found first, and the error towards its own station then minimises the ratio.
+    they are found first, and the error towards its own station then minimises the ratio. Errors that are `near` the
+    worst only shorten that search.
     """
     foreign = _foreign_errors(balls, power)
     every, (users, stations) = subproblems(balls, power, foreign), balls.radius.shape[:2]
@@ -139,5 +148,7 @@ def worst_errors(balls: RealUncertaintySet, power: PerUser) -> Errors:
         x[user, home][:, None] for x in (every.centre, every.radius, every.interfering_power, every.own_beam)
     )
     links = Subproblems(centre, radius, balls.gram[home][:, None], load, own_beam, every.outside_interference)
-    own = _own_errors(links, balls.beams[home][:, None], balls.has_direct_gain)
+    own = _own_errors(
+        links, balls.beams[home][:, None], balls.has_direct_gain, None if near is None else near[user, home][:, None]
+    )
     return jnp.where((home[:, None] == np.arange(stations))[:, :, None, None], own, foreign)

@@ -115,7 +115,7 @@ class Quantile:
 
         return while_in_blocks(goes_on, advance, _Search(self._start(power), jnp.ones_like(power), 0), 4)
 
-    def resolve(self, power: PerUser) -> Tilt:
+    def resolve(self, power: PerUser, near: Tilt | None = None) -> Tilt:
         """A user whose search fails keeps the surrogate's gains, under which its guarantee still holds."""
         state, change, _ = self._search(power)
         found = change <= jnp.finfo(power.dtype).eps ** 0.3

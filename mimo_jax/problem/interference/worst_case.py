@@ -38,8 +38,8 @@ class WorstCase:
     def refine(self, power: PerUser, state: Errors) -> Errors:
         return ascend(subproblems(self.balls, power, state), state)
 
-    def resolve(self, power: PerUser) -> Errors:
-        return worst_errors(self.balls, power)
+    def resolve(self, power: PerUser, near: Errors | None = None) -> Errors:
+        return worst_errors(self.balls, power, near)
 
     def with_jvp(self, power: PerUser, state: Errors) -> Errors:
         return _with_implicit_jvp(self.balls, power, state)
