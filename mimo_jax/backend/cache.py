@@ -130,14 +130,15 @@ def prune(folder: Path) -> None:
         excess -= size
 
 
-def store_in(folder: Path) -> Store | None:
+def store_in(folder: Path, source: bytes | None = None) -> Store | None:
     """None where the source or the libraries' versions cannot be read, as in a frozen program."""
     flags = sorted(item for item in os.environ.items() if item[0].startswith("XLA_"))
     try:
         versions = [metadata.version(name) for name in _LIBRARIES]
     except metadata.PackageNotFoundError:
         return None
-    return Store(folder, _SOURCE_AT_IMPORT, repr((sys.version, versions, flags))) if any(_SOURCE.glob("*.py")) else None
+    setting = repr((sys.version, versions, flags))
+    return Store(folder, source or source_digest(), setting) if any(_SOURCE.glob("*.py")) else None
 
 
 def cache_folder() -> Path | None:
@@ -167,6 +168,7 @@ def current_store() -> Store | None:
     settings = jax.config.values
     if settings["jax_compilation_cache_dir"] or not settings["jax_enable_compilation_cache"]:
         return None
-    store = (folder := cache_folder()) and _store_in(folder)
+    if not (folder := cache_folder()) or not (store := _store_in(folder, _SOURCE_AT_IMPORT)):
+        return None
     relevant = [(name, str(x)) for name, x in sorted(settings.items()) if not _WITHOUT_EFFECT.search(name)]
-    return store and dataclasses.replace(store, setting=store.setting + repr(relevant))
+    return dataclasses.replace(store, setting=store.setting + repr(relevant))

@@ -137,7 +137,7 @@ class Stream:
         """
         mode, always = (jnp.maximum(order, 1) - 1 / 3).astype(self.precision), jnp.isfinite(order).all()
         # A variate has a place for each candidate's normal number, and after those for each one's exponential number.
-        first = _GAMMA_CANDIDATES * (2 * jnp.arange(len(order), dtype=jnp.uint32) + np.uint32([[0], [1]]))
+        first = _GAMMA_CANDIDATES * (2 * jnp.arange(len(order), dtype=jnp.uint32) + np.array([[0], [1]], np.uint32))
 
         def attempt(last: _GammaState) -> _GammaState:
             magnitude, phase = self._words(purpose, lambda: first + last.candidate, always)

@@ -137,8 +137,8 @@ def test_every_kernel_lowers_for_cuda_with_no_callback_and_none_of_the_cpus_tric
         for task in tasks(name, Hardware(True), **keys, trials=2):
             chunk.compute(task, jax.devices()[0])
     stages = """_draw check_feasibility recheck_feasibility relax solve_from_starts warm_start
-        solve_with_model solve_smoothed with_fallback is_behind back_to_incumbent restore_feasibility verify apply_heuristic
-        guaranteed_rate _digest"""
+        solve_with_model solve_smoothed with_fallback is_behind back_to_incumbent restore_feasibility verify
+        apply_heuristic guaranteed_rate _digest"""
     assert set(stages.split()) <= lowered.keys()
     for name, texts in lowered.items():
         for text, branches in texts:

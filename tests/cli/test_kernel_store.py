@@ -56,12 +56,12 @@ def test_a_later_python_process_loads_its_kernels_unless_told_not_to_or_patched(
         assert not done.stderr
         return done.stdout.split()
 
-    assert printed(MIMO_JAX_CACHE="off") == ["apply_heuristic", "0.5"] and not any(tmp_path.rglob("*.kernel"))
-    assert printed() == ["apply_heuristic", "0.5"]
+    assert printed(MIMO_JAX_CACHE="off") == ["apply_heuristic", "1.0"] and not any(tmp_path.rglob("*.kernel"))
+    assert printed() == ["apply_heuristic", "1.0"]
     for share in (0.25, 0.125):
         patch = f"EqualPower.power = lambda self, problem: {share} + 0 * problem.weight"
         assert printed(patch) == ["apply_heuristic", str(share)]
-    assert printed() == ["0.5"]
+    assert printed() == ["1.0"]
 
 
 def test_a_changed_constant_or_an_added_model_hides_the_stored_kernels(tmp_path, monkeypatch):
