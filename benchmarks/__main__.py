@@ -21,7 +21,7 @@ GROUPS = {
     "cell_free": ("cell_free", 1),
     "host": ("host", 2),
     "useful": ("useful", 2),
-    **dict.fromkeys(("cores", "start_up", "size", "ten_million", "dask"), ("scaling", 2)),
+    **dict.fromkeys(("cores", "size", "ten_million", "dask"), ("scaling", 2)),
     **dict.fromkeys(("convergence", "optimality"), ("quality", 2)),
 }
 DEFAULT = "solver,whole_sweep,cores,first_run,second_process,one_point"

@@ -27,8 +27,8 @@ def _ready(rows: int, names: tuple[str, ...]) -> dict[str, np.ndarray]:
     return {name: rng.uniform(0, 2, shape).astype(VARIABLES[name].dtype) for name, shape in shapes.items()}
 
 
-def _outputs(task: Task) -> dict[str, np.ndarray]:
-    return _ready(task.shape[0] * task.shape[1], task.names)
+def _outputs(task: Task) -> tuple[dict[str, np.ndarray], np.ndarray]:
+    return _ready(task.shape[0] * task.shape[1], task.names), np.arange(15).reshape(3, 5)
 
 
 def _write_and_sync(path: Path, size: int, content: memoryview) -> None:

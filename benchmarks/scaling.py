@@ -48,18 +48,6 @@ def _run(out: Path, *words: object) -> tuple[float, float]:
     return command("-m", "mimo_jax", "run", *words, "-o", out, "--force")
 
 
-def start_up() -> None:
-    with tempfile.TemporaryDirectory() as folder:
-        ours, imports = in_turns(
-            lambda: _run(Path(folder, "p.h5"), "paper", "--trials", 10), lambda: command("-c", "import jax, xarray")
-        )
-    report(
-        "a second run of 10 trials against importing jax and xarray",
-        f"{ours / imports:.2f}×",
-        f"{ours:.2f} s and {imports:.2f} s",
-    )
-
-
 def size() -> None:
     with tempfile.TemporaryDirectory() as folder:
         out = Path(folder, "p.h5")

@@ -83,16 +83,20 @@ def test_files_without_the_later_digests_still_summarise_merge_and_extend(tmp_pa
 
 @pytest.mark.slow
 def test_the_intervals_cover_on_drawn_networks():
-    """400 studies of 100 trials each, against the values of all 40,000. Run it with -s to see the shares."""
+    """Studies of 100 and of 400 trials, against the values of all 40,000. Run it with -s to see the shares."""
     results = sweep(rate_margin=[0, 0.03], **TIGHT | {"trials": 40_000})
-    studies = [results.isel(trial=slice(first, first + 100)) for first in range(0, 40_000, 100)]
-    truth, *summaries = (mj.summarize(x, {"rate_margin": 0}).sel(rate_margin=0.03) for x in (results, *studies))
     names = ("feasible_share", "true_energy_efficiency", "jain_index", "below_floor_share", "trial_outage_share")
-    for base in (*names, "rate_5th_percentile"):
-        for name in (base, f"{base}_difference", f"{base}_difference_percent"):
-            covered = np.mean([x[f"{name}_low"] <= truth[name] <= x[f"{name}_high"] for x in summaries])
-            print(f"{name}: {covered:.1%}")
-            assert covered > 0.91, name
+    short = set()
+    for size in (100, 400):
+        studies = [results.isel(trial=slice(first, first + size)) for first in range(0, 40_000, size)]
+        truth, *summaries = (mj.summarize(x, {"rate_margin": 0}).sel(rate_margin=0.03) for x in (results, *studies))
+        for base in (*names, "rate_5th_percentile"):
+            for name in (base, f"{base}_difference", f"{base}_difference_percent"):
+                covered = np.mean([x[f"{name}_low"] <= truth[name] <= x[f"{name}_high"] for x in summaries])
+                print(f"{size} trials, {name}: {covered:.1%}")
+                short |= set() if covered > 0.91 else {(size, name)}
+    # The manual's one known shortfall: many studies of 100 trials hold none of the rare trials that make this tail.
+    assert short == {(100, "jain_index_difference"), (100, "jain_index_difference_percent")}
 
 
 @pytest.mark.slow
