@@ -18,7 +18,14 @@ GROUPS = {
     },
     ("branch and bound", "#000000", "^"): {"certify = 0.01": {"certify": 0.01}},
 }
-ZOOM = 94
+LABELS = {
+    **dict.fromkeys(("starts = auto", "certify = 0.01", "equal"), ((0, 6), "center")),
+    **dict.fromkeys(("wmmse", "subgradient"), ((-6, -3), "right")),
+    "starts = 11": ((2, -12), "right"),
+    "starts = 64": ((-2, -12), "left"),
+}
+"""Where a label stands, in points from its marker, if not to the right."""
+ZOOM = 93
 """The second panel shows the shares above this, in per cent."""
 
 
@@ -45,15 +52,14 @@ for (group, colour, marker), schemes in GROUPS.items():
         )
         for axes in (whole, top):
             axes.plot(taken, mean, marker, color=colour, markersize=5, label=None if place else group)
-        above = name in ("starts = auto", "certify = 0.01")
-        (top if mean > ZOOM else whole).annotate(
-            name, (taken, mean), (0, 6 if above else -11), textcoords="offset points", ha="center", fontsize=8
-        )
+        offset, side = LABELS.get(name, ((6, -3), "left"))
+        axes = top if mean > ZOOM else whole
+        axes.annotate(name, (taken, mean), offset, textcoords="offset points", ha=side, fontsize=8)
 for axes in (whole, top):
     axes.set(xscale="log", xlabel="Time a problem (µs)")
     axes.margins(x=0.2)
-whole.set(ylim=(0, 105), ylabel="Mean share of the optimum (%)")
-top.set(ylim=(ZOOM, 101))
-whole.legend(fontsize=8, loc="lower right")
+whole.set(ylim=(0, 105), ylabel="Share of the optimum (%)")
+top.set(ylim=(ZOOM, 101.2))
+whole.legend(fontsize=8, loc="center right")
 FOLDER.mkdir(parents=True, exist_ok=True)
 save(figure, "schemes")

@@ -59,10 +59,10 @@ def drawn(name, **changes):
     return {x: results[x].values for x in ("gain", "self_interference", "beta", "position", "true_rate")}
 
 
-def problem_under(bound):
+def problem_under(bound, **errors):
     min_rate = np.resize([0, 0.6, 1.2, 4], 8)[:, None]
     fields = {"noise": 0.05, "max_power": 1, "circuit_power": 2, "min_rate": min_rate}
-    return mj.Problem.from_channels(channels(8), 0.02, bound=bound, **fields)
+    return mj.Problem.from_channels(channels(8), 0.02, bound=bound, **fields, **errors)
 
 
 def solved(name):

@@ -81,9 +81,10 @@ def test_equal_power_keeps_every_limit_and_a_limit_of_0_silences_its_streams():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("objective", ["sum-rate", pytest.param("max-min", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("objective", ["sum-rate", "max-min"])
 def test_derivatives_in_the_limits_hold_where_binding_rows_repeat(objective):
     problem = overlapping(min_rate=1.0)
+    problem = replaced(problem, max_power=problem.max_power * np.where(np.isin(np.arange(ROWS), [1, ROWS - 1]), 0.2, 1))
     tilt = np.random.default_rng(1).normal(size=(32, ROWS, 7))
     tilt[:, -1] = tilt[:, 1]
 

@@ -31,7 +31,7 @@ def is_quick(objective, bound, solver):
     """Every objective with the main solver and every solver with the main objective, but only under fixed gains."""
     if bound == "triangle":
         return solver == "fixed-point" or objective == "efficiency"
-    return (objective, solver) in (("max-min", "fixed-point"), ("efficiency", "equal"))
+    return bound == "exact" and (objective, solver) in (("max-min", "fixed-point"), ("efficiency", "equal"))
 
 
 # A model that is not affine compiles slowly, so the GPU back end takes it once for each kind of solver.
@@ -43,6 +43,7 @@ CASES = [
     for bound in ("triangle", *INTERFERENCE_MODELS)
     for objective, solver in sorted(ACCEPTED)
     if solver != "fractional"  # it reads large-scale gains, which these problems lack
+    if bound != "quantile" or objective == "efficiency" or solver == "fixed-point"
     if backend == "cpu"
     or (bound, solver) in (("triangle", "fixed-point"), ("triangle", "subgradient"))
     or objective in ("efficiency", "max-min")
@@ -55,7 +56,7 @@ def reported_value(problem, objective, solution):
         "efficiency": lambda: oracle.efficiency(problem, solution.power, rate),
         "sum-rate": lambda: weight @ rate,
         "proportional-fair": lambda: weight @ np.log(rate),
-        "max-product": lambda: weight @ np.log(2**rate - 1),
+        "max-product": lambda: weight @ np.log(np.expm1(rate * np.log(2))),
         "alpha-fair": lambda: -weight @ (1 / rate),
         "max-min": rate.min,
         "min-power": solution.power.sum,
@@ -64,7 +65,7 @@ def reported_value(problem, objective, solution):
 
 @pytest.mark.parametrize(("objective", "bound", "solver", "backend"), CASES, indirect=["backend"])
 def test_a_solver_keeps_its_contract(objective, bound, solver, backend):
-    problem = pinned.problem_under(bound)
+    problem = pinned.problem_under(bound, **({"error_variance": 0.003, "outage": 0.05} if bound == "quantile" else {}))
     solution = mj.solve(problem, objective, solver)
     chosen = checked_options(objective=objective, solver=solver).solver
     is_heuristic = isinstance(chosen, Heuristic) or not chosen.optimizes
@@ -72,12 +73,17 @@ def test_a_solver_keeps_its_contract(objective, bound, solver, backend):
         one, found = row(problem, index), row(solution, index)
 
         def rate_of(power, one=one):
+            if bound == "quantile":
+                return mj.evaluate(one, power).rate
             return oracle.rates(one, power) if bound == "triangle" else mj.worst_rate(one, power)
 
         if found.status == mj.Status.INFEASIBLE:
             assert oracle.least_power(one) is None and np.isnan(found.power).all() and not is_heuristic
             continue
         np.testing.assert_allclose(found.rate, rate_of(found.power), rtol=1e-7)
+        if bound == "quantile":
+            missed = mj.outage_probability(one, found.power, found.rate)[found.rate > 1e-6]
+            assert ((missed > 0.025) & (missed <= 0.05)).all()
         assert found.objective_value == pytest.approx(reported_value(one, objective, found), rel=1e-9)
         feasible = (found.rate >= one.min_rate * (1 - 1e-6)).all() and (
             found.power.reshape(2, 2).sum(1) <= 1 + 1e-6
