@@ -100,7 +100,7 @@ def test_it_agrees_with_built_in_objectives_at_the_papers_snr(name, function, si
 def test_users_are_switched_off_and_starts_are_compared(gpu_backend):
     problem = varied(weight=1)
     found = mj.solve(problem, lambda sinr, power: 2 * jnp.log2(1 + sinr).sum(), starts="auto")
-    best = mj.solve(problem, "sum-rate", starts=16)
+    best = mj.solve(problem, "sum-rate", certify=1e-5)
     np.testing.assert_array_equal(found.status, best.status)
     np.testing.assert_allclose(found.objective_value, best.sum_rate, rtol=1e-5)
     assert (found.power < 1e-6).any()
@@ -120,7 +120,7 @@ def test_the_answer_is_differentiated_in_float32():
     def total(scale):
         return jnp.nansum(mj.solve(dataclasses.replace(problem, noise=problem.noise * scale), coupled).power)
 
-    assert jax.jit(jax.grad(total))(1.0) == pytest.approx((total(1.01) - total(0.99)) / 0.02, rel=0.02)
+    np.testing.assert_allclose(jax.jit(jax.grad(total))(1.0), (total(1.01) - total(0.99)) / 0.02, rtol=0.02)
 
 
 @slow
