@@ -88,7 +88,7 @@ def cell_free(realizations: int = 100, rounds: int = 3, many: int = 2000, **size
         agreement = np.median(np.diag(call()) / own_gain)
         report(
             f"against {name}",
-            f"{seconds / ours:.1f}x",
+            f"{seconds / ours:.1f}×",
             f"its own gains, with other fading, are {agreement:.3f} of ours",
         )
     script = f"import mimo_jax as mj; mj.sweep('cell-free', trials=1, **{keys | {'realizations': many}})"

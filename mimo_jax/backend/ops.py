@@ -35,6 +35,26 @@ def contract(matrix: Array, vector: Any, axis: int, start: Any = 0) -> Array:
     return sum(products, start)
 
 
+def contract_in_loop(matrix: Array, vector: Array, axis: int) -> Array:
+    """`contract`, for a result that feeds another product. A CPU would fuse their short sums, and vectorise none."""
+    size = matrix.shape[axis]
+    runs = -(-size // _SHORT_SUM)
+    if runs <= 2 or on_gpu():
+        return contract(matrix, vector, axis)
+    length = -(-size // runs)
+    first = size - length * (runs - 1)
+
+    def short_sum(start: Any, count: int) -> Array:
+        a, b = (
+            jax.lax.dynamic_slice_in_dim(x, start, count, axis, allow_negative_indices=False) for x in (matrix, vector)
+        )
+        return (a * b).sum(axis)
+
+    return jax.lax.fori_loop(
+        0, runs - 1, lambda run, total: total + short_sum(first + run * length, length), short_sum(0, first)
+    )
+
+
 def over_users(terms: Float[Array, "user lane"]) -> Float[Array, " lane"]:
     """The sum of costly terms. A CPU would compute them one by one inside a reduction, but not for a matrix product."""
     return terms.sum(0) if on_gpu() else (jnp.ones((2, len(terms)), terms.dtype) @ terms)[0]

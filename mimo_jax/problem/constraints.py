@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from mimo_jax.backend.ops import contract
+from mimo_jax.backend.ops import contract_in_loop
 from mimo_jax.backend.trees import Batch, map_batch
 from mimo_jax.problem.arrays import ConstraintMask, PerConstraint, PerUser
 from mimo_jax.problem.types import Problem, is_exact, stations_of
@@ -149,10 +149,10 @@ class Dense:
         return len(self.rows)
 
     def usage(self, power: PerUser) -> PerConstraint:
-        return contract(self.rows, power[None], 1)
+        return contract_in_loop(self.rows, power[None], 1)
 
     def price(self, multiplier: PerConstraint) -> PerUser:
-        return contract(self.rows, multiplier[:, None], 0)
+        return contract_in_loop(self.rows, multiplier[:, None], 0)
 
     def matrix(self) -> Float[Array, "constraint user batch"]:
         return self.rows
