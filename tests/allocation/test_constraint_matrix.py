@@ -48,8 +48,10 @@ def test_answers_are_optimal_and_infeasibility_is_proved(objective):
             assert oracle.value(one, objective, found.power, found.rate) == pytest.approx(best, abs=2e-5)
 
 
-def test_max_min_is_the_closed_form():
+@pytest.mark.parametrize("noise_scale", [1e6, 1, 1e-12])
+def test_max_min_is_the_closed_form(noise_scale):
     problem = overlapping(min_rate=0)
+    problem = replaced(problem, noise=problem.noise * noise_scale)
     for one, found in zip(problem, mj.solve(problem, "max-min"), strict=True):
         own = np.diag(one.gain)
         cross = one.gain - np.diag(own - one.self_interference)

@@ -54,3 +54,10 @@ def test_qr_stays_orthogonal_on_nearly_dependent_columns(backend):
     np.testing.assert_allclose(basis.conj().mT @ basis, np.eye(4) + np.zeros((5, 1, 1)), atol=1e-14)
     np.testing.assert_allclose(basis @ np.triu(triangle), vectors, atol=1e-14)
     np.testing.assert_allclose(np.abs(triangle[:, 3, 3]), np.abs(np.linalg.qr(vectors, "r")[:, 3, 3]), rtol=1e-3)
+
+
+@pytest.mark.parametrize("size", [5, 33, 48, 100])
+def test_a_product_in_a_loop_takes_every_term_once(size):
+    rng = np.random.default_rng(size)
+    matrix, vector = rng.integers(9, size=(3, size, 2)).astype("f"), rng.integers(9, size=(1, size, 2)).astype("f")
+    np.testing.assert_array_equal(ops.contract_in_loop(matrix, vector, 1), (matrix * vector).sum(1))
