@@ -98,10 +98,10 @@ class Bisection(PolicyIteration):
             new = _Sample(rate, jnp.where(steps > 0, _slack(problem, power), jnp.inf))
             is_news = abs(new.slack) < abs(runner_up.slack)
             runner_up = tree_where(is_news, new, runner_up)
-            samples = tree_where(abs(new.slack) < abs(nearest.slack), (new, nearest), (nearest, runner_up))
+            nearest, runner_up = tree_where(abs(new.slack) < abs(nearest.slack), (new, nearest), (nearest, runner_up))
             low, high = jnp.where(feasible, jnp.maximum(rate, low), low), jnp.where(infeasible, rate, high)
             best = tree_where(feasible, Optimum(power, sinr, feasible), best)
-            return _Search(low, high, best, *samples, is_news | (steps % 2 == 0), steps + 1)
+            return _Search(low, high, best, nearest, runner_up, is_news | (steps % 2 == 0), steps + 1)
 
         nothing = Optimum(jnp.ones_like(problem.weight), problem.sinr_target, jnp.zeros(len(high), bool))
         no_sample = _Sample(high, jnp.full_like(high, jnp.inf))
