@@ -14,6 +14,7 @@ from mimo_jax.scenario.sources import from_toml
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+SLOW_PAGES = {"bounds.md", "optimality.md"}
 
 # Commands that install, start another build or a benchmark, or need a card or a remote cluster.
 NOT_RUN = re.compile(r"^(\w+=\S+ )*(make|pip|source|mimo-jax bench)\b|--device gpu|tcp://")
@@ -43,7 +44,11 @@ def run_in_process(words, command):
         return command(*(name for word in words[1:] for name in sorted(glob.glob(word)) or [word]))
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page",
+    [pytest.param(page, marks=pytest.mark.slow if page.name in SLOW_PAGES else ()) for page in PAGES if examples(page)],
+    ids=lambda page: page.name,
+)
 def test_the_examples_run(page, command):
     """A page's examples run in order, in one folder. A scenario whose first line is `# NAME.toml` is saved there."""
     names = {}

@@ -11,6 +11,7 @@ from mimo_jax.engine.study import study_from
 from mimo_jax.phy.beamforming import LocalCSI, beams_of
 from mimo_jax.phy.uncertainty import EVERY_STREAM, by_receiver, gain_matrix
 from tests import pinned
+from tests.marks import slow_cases
 
 
 @pytest.mark.parametrize(
@@ -28,6 +29,7 @@ def test_a_wrong_shape_is_refused(call, parameter):
 
 
 @pytest.mark.parametrize("name", pinned.DRAWS)
+@pytest.mark.parametrize("backend", ["cpu", *slow_cases("gpu")], indirect=True)
 def test_every_channel_model_has_the_shapes_that_it_states(name, backend):
     point = study_from(None, ({"users": 5, "antennas": 6} | pinned.DRAWS[name]).items())[0].scenario.point(())
     model = config.model_of(point)

@@ -17,6 +17,7 @@ from mimo_jax.problem.objectives import SumRate
 from mimo_jax.solvers.base import Iterate, Progress
 from tests import oracle
 from tests.cases import channels, normalized, replaced, row, uneven
+from tests.marks import slow_cases
 
 BUDGET = {"noise": 0.05, "max_power": 1.0, "circuit_power": 2.0}
 POWER = np.full(4, 0.2)
@@ -89,8 +90,8 @@ def test_replaced_cells_change_the_budgets_and_never_the_rates(cell):
     assert replaced(exact, cell=[1, 1, 2, 2]).cell == (1, 1, 2, 2)
 
 
-@pytest.mark.parametrize("interference", ["other-pilots", "inter-cell"])
-@pytest.mark.parametrize(("reuse", "groups"), [(2, [0, 1, 1, 0]), (4, [0, 1, 2, 3])])
+@pytest.mark.parametrize("interference", ["other-pilots", *slow_cases("inter-cell")])
+@pytest.mark.parametrize(("reuse", "groups"), [(2, [0, 1, 1, 0]), *slow_cases((4, [0, 1, 2, 3]))])
 def test_only_streams_on_the_same_pilot_are_left_out(interference, reuse, groups):
     keys = {"layout": "grid", "cells": 4, "users": 2, "antennas": 8, "pilot_reuse": reuse, "trials": 2}
     every, some = (mj.draw(**keys, interference=name) for name in ("all", interference))
@@ -107,6 +108,7 @@ def test_only_streams_on_the_same_pilot_are_left_out(interference, reuse, groups
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("backend", ["cpu", *slow_cases("gpu")], indirect=True)
 def test_zero_forcing_marks_dependent_users_and_solves_the_other_trials(seed, backend):
     estimate = oracle.normal(np.random.default_rng(seed), 6, 1, 1, 3, 8)
     estimate[1, 0, 0, 1] = (0.3 + 0.4j) * estimate[1, 0, 0, 0]
@@ -142,6 +144,7 @@ def test_a_dependent_trial_leaves_the_gradient_of_the_others_alone():
     assert jax.jit(jax.grad(total))(1.0) == pytest.approx((up - down) / 0.002, rel=1e-3)
 
 
+@pytest.mark.parametrize("backend", ["cpu", *slow_cases("gpu")], indirect=True)
 def test_rzf_holds_for_gains_that_are_decades_apart(backend):
     keys = {"estimator": "mmse", "antennas": [3, 8, 100], "min_rate": 0, "solver": "equal", "progress": False}
     assert (mj.sweep(**keys, precoder="rzf", shadowing_db=30, trials=1000).status == mj.Status.FEASIBLE).all()
@@ -153,7 +156,7 @@ def test_rzf_holds_for_gains_that_are_decades_apart(backend):
     np.testing.assert_allclose(np.diagonal(found, 0, 1, 2), expected * strength[:, 0] ** 2, rtol=1e-8)
 
 
-@pytest.mark.parametrize("mapped", [False, True])
+@pytest.mark.parametrize("mapped", [False, *slow_cases(True)])
 def test_the_gradient_of_tied_rates_is_right_under_jit(mapped):
     gain, noise = np.random.default_rng(0).exponential(size=(200, 6, 6)) * (1 + 20 * np.eye(6)), np.full(200, 0.1)
 
@@ -193,6 +196,7 @@ def test_without_weights_the_derivative_is_that_of_the_least_powers():
     assert jax.grad(total)(1.0) == pytest.approx(total(1.0), rel=1e-4)  # they are proportional to the noise
 
 
+@pytest.mark.slow
 def test_a_singular_system_gives_nan_and_not_zero():
     # An SINR target that is just met at full power: two equations for one power. Any more noise makes it infeasible.
     answer = Iterate(*map(jnp.array, ([[1.0]], [[1.0]], [[1.0]], [0.0], [1], [Progress.CONVERGED.value])), None, None)

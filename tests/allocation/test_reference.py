@@ -28,6 +28,7 @@ def test_algorithm_1_converges(instances, kind):
 
 
 @pytest.mark.parametrize(("kind", "share"), [("loose", 0.999), ("no_floor", 0.99)])
+@pytest.mark.slow
 def test_sixteen_starts_reach_the_best_known(instances, kind, share):
     problem, known = instances(kind)
     assert (mj.solve(problem, starts=16).energy_efficiency / known["best_efficiency"]).mean() >= share
@@ -37,5 +38,6 @@ def test_sixteen_starts_reach_the_best_known(instances, kind, share):
 @pytest.mark.parametrize(
     ("objective", "links"), [("efficiency", 2), ("efficiency", 10), ("sum-rate", 7), ("sum-rate", 20)]
 )
+@pytest.mark.slow
 def test_certified_global_optima_are_reached(reference, objective, links):
     assert certified_share(np.load(reference / "global-optima" / "optima.npz"), objective, links) >= 0.98

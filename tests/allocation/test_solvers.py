@@ -106,6 +106,7 @@ def test_hard_cases_converge_within_their_constraints(name, objective):
         assert (solution.power[:, [3, 7]] == 0).all()
 
 
+@pytest.mark.slow
 def test_answers_are_local_maxima_and_not_saddle_points():
     for seed in range(6):
         problem = paper(seed=seed)
@@ -148,6 +149,7 @@ def test_a_user_without_gain_is_infeasible_only_under_a_minimum_rate():
     assert (nothing.status == Status.SOLVED).all() and not nothing.power.any() and not nothing.energy_efficiency.any()
 
 
+@pytest.mark.slow
 def test_cells_need_not_be_consecutive():
     problem, order = uneven(16), np.array([4, 0, 3, 1, 5, 2])
     per_user = {name: getattr(problem, name)[:, order] for name in ("noise", "min_rate", "weight", "self_interference")}

@@ -7,8 +7,10 @@ import pytest
 
 import mimo_jax as mj
 from tests.cases import channels, replaced, row, uneven
+from tests.marks import slow_cases
 
 
+@pytest.mark.slow
 def test_jit_and_vmap_work_in_the_callers_float32():
     problem = uneven(8)
     expected = mj.solve(problem)
@@ -52,9 +54,8 @@ def _check_gradient(build, inputs, output, **choices):
     "choices",
     [
         {},
-        {"objective": "proportional-fair"},
         {"objective": "min-power"},
-        {"objective": "sum-rate", "when_infeasible": "relax"},
+        *slow_cases({"objective": "proportional-fair"}, {"objective": "sum-rate", "when_infeasible": "relax"}),
     ],
     ids=str,
 )

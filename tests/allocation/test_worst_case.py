@@ -8,6 +8,7 @@ from mimo_jax.numerics.trust_region import solve_trust_region_subproblem
 from mimo_jax.problem.objectives import SumRate
 from tests import oracle
 from tests.cases import channels, normalized, replaced, solved_share
+from tests.marks import slow_cases
 
 BUDGET = {"noise": 0.05, "max_power": 1.0, "circuit_power": 2.0}
 
@@ -36,7 +37,9 @@ def _case(name):
     return estimate, radius, beams, name if name in ("other-pilots", "inter-cell") else "all"
 
 
-@pytest.mark.parametrize("name", ["mr", "zf", "own beams", "hard", "other-pilots", "inter-cell", "K = 1", "M < K"])
+@pytest.mark.parametrize(
+    "name", ["mr", "zf", "own beams", "hard", *slow_cases("other-pilots", "inter-cell", "K = 1", "M < K")]
+)
 def test_the_worst_rate_is_attained_and_never_undercut(name):
     estimate, radius, beams, interference = _case(name)
     users, rng = estimate.shape[3], np.random.default_rng(4)

@@ -29,6 +29,7 @@ def test_every_pending_row_is_run_to_its_end_and_no_other(driver, cost, rows):
 
 
 @pytest.mark.parametrize("solver", ["fixed-point", "subgradient"])
+@pytest.mark.slow
 def test_most_of_the_gpu_drivers_iterations_are_useful(solver):
     iterations, rows = useful_share(solver, trials=250)
     assert 0.7 <= iterations < 1 and rows >= 0.9

@@ -22,6 +22,7 @@ from mimo_jax.results.schema import Schema
 from mimo_jax.scenario.sources import preset
 from tests import pinned
 from tests.cases import channels, replaced, uneven
+from tests.marks import slow_cases
 
 
 @pytest.mark.parametrize(
@@ -75,7 +76,12 @@ def test_correlated_fading_is_batched_as_far_as_the_cards_memory_and_a_few_secon
 
 
 @pytest.mark.parametrize(
-    "name", ["iid-paper-mr", "iid-ls-zf", "iid-mmse-m-mmse", "local-scattering-mmse-rzf", "local-scattering-ls-m-mmse"]
+    "name",
+    [
+        "iid-paper-mr",
+        "local-scattering-mmse-rzf",
+        *slow_cases("iid-ls-zf", "iid-mmse-m-mmse", "local-scattering-ls-m-mmse"),
+    ],
 )
 def test_float32_draws_are_the_same_trials_to_rounding(name, gpu_backend):
     quiet = {"reference_gain_db": -110}  # within the range that float32 resolves
@@ -86,6 +92,7 @@ def test_float32_draws_are_the_same_trials_to_rounding(name, gpu_backend):
 
 
 @pytest.mark.parametrize("antennas", [5, 100, 10**7])
+@pytest.mark.slow
 def test_float32_draws_accept_the_same_random_numbers(antennas, gpu_backend):
     point = preset("paper").overridden({"antennas": antennas, "uncertainty": 0}.items()).scenario.point(())
     with eagerly():
@@ -98,6 +105,7 @@ def test_float32_draws_accept_the_same_random_numbers(antennas, gpu_backend):
     np.testing.assert_allclose(rounded, exact, rtol=2e-5)
 
 
+@pytest.mark.slow
 def test_nulls_deeper_than_float32_are_drawn_in_float64(gpu_backend):
     keys = {"cells": 1, "precoder": "zf", "bound": "none", "solver": "equal", "trials": 8, "progress": False}
     np.testing.assert_allclose(mj.sweep(**keys, precision="float32").rate, mj.sweep(**keys).rate, rtol=1e-5)
@@ -174,6 +182,7 @@ def test_a_block_of_iterations_waits_for_the_host_once(solver, gpu_backend, monk
     assert depths["_draw"] == depths["verify"] == []
 
 
+@pytest.mark.slow
 def test_derivatives_keep_full_precision_in_their_products(gpu_backend):
     def total(estimate):
         problem = mj.Problem.from_channels(estimate, 0.02, precoder="zf", bound="exact", noise=0.05, max_power=1)

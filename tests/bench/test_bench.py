@@ -14,6 +14,7 @@ from mimo_jax.scenario.keys import KEYS
 from mimo_jax.scenario.sources import PRESETS, preset
 
 
+@pytest.mark.slow
 def test_the_short_form_compares_and_times_both_back_ends(command, monkeypatch):
     comparisons, timings = steps.comparisons, steps.timings
     assert len({(step.work, step.precision, step.target) for step in timings(GPU, False, [64])}) == 16

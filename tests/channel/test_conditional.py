@@ -7,6 +7,7 @@ import mimo_jax as mj
 from mimo_jax.backend.context import eagerly
 from mimo_jax.channel import scattering
 from tests import oracle
+from tests.marks import slow_cases
 
 NETWORK = {"layout": "line", "wrap_around": False, "cell_radius": 125, "cells": 3, "users": 2, "antennas": 5}
 KEYS = NETWORK | {"pilot_power": 0.002, "trials": 2}
@@ -27,9 +28,11 @@ def test_the_table_of_lags_gives_the_correlation_matrix():
     ("keys", "backend"),
     [
         ({"precoder": "m-mmse", "estimator": "ls", "pilot_reuse": 2, "max_antenna_power": 0.3}, "cpu"),
-        ({"precoder": "m-mmse", "link": "uplink"}, "gpu"),
-        pytest.param({"precoder": "mr", "pilot_reuse": 3}, "cpu", marks=pytest.mark.slow),
-        pytest.param({"precoder": "zf", "pilot_reuse": 2}, "cpu", marks=pytest.mark.slow),
+        *slow_cases(
+            ({"precoder": "m-mmse", "link": "uplink"}, "gpu"),
+            ({"precoder": "mr", "pilot_reuse": 3}, "cpu"),
+            ({"precoder": "zf", "pilot_reuse": 2}, "cpu"),
+        ),
     ],
     indirect=["backend"],
 )

@@ -17,6 +17,7 @@ from mimo_jax.engine.task import Task
 from mimo_jax.scenario.layouts import layout_of
 from mimo_jax.scenario.sources import Study, preset
 from tests import oracle
+from tests.marks import slow_cases
 
 TRIALS = 2048
 # Close cells and noisy pilots, so that contamination and noise both matter.
@@ -44,11 +45,13 @@ def drawn(trials, source=None, **keys):
         {"estimator": "perfect", "precoder": "m-mmse", "uncertainty_scale": "absolute"},
         {"estimator": "mmse", "uncertainty_scale": "outage"},
         {"estimator": "mmse", "precoder": "m-mmse", "pilot_reuse": 2, "uncertainty_scale": "relative"},
-        {"estimator": "ls", "precoder": "rzf"},
-        {"estimator": "ls", "precoder": "m-mmse", "pilot_reuse": 2},
         {"fading": "local-scattering", "estimator": "mmse", "precoder": "m-mmse", "uncertainty_scale": "outage"},
-        {"fading": "local-scattering", "estimator": "ls", "precoder": "m-mmse", "pilot_reuse": 2},
-        {"fading": "local-scattering", "estimator": "perfect", "precoder": "zf", "uncertainty_scale": "relative"},
+        *slow_cases(
+            {"estimator": "ls", "precoder": "rzf"},
+            {"estimator": "ls", "precoder": "m-mmse", "pilot_reuse": 2},
+            {"fading": "local-scattering", "estimator": "ls", "precoder": "m-mmse", "pilot_reuse": 2},
+            {"fading": "local-scattering", "estimator": "perfect", "precoder": "zf", "uncertainty_scale": "relative"},
+        ),
     ],
     ids=lambda keys: " ".join(map(str, keys.values())),
 )

@@ -165,6 +165,7 @@ def test_a_transform_may_change_the_limits_from_point_to_point():
         pytest.param({"max_antenna_power": 0.2}, marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.slow
 def test_a_precoder_of_ones_own_meets_the_trials_of_the_built_in_ones(model):
     results = sweep(precoder=["mr", lambda estimate: 3 * estimate], **model)
     for name in ("rate", "true_rate", "power"):

@@ -120,6 +120,7 @@ def test_force_keeps_the_old_results_until_the_new_are_whole(stopped, tmp_path):
     assert (tmp_path / "out.h5").read_text() == "old"
 
 
+@pytest.mark.slow
 def test_damage_to_the_draft_is_found_and_recomputed(stopped, command, tmp_path, unbroken):
     process = stopped("part", 5)
     process.kill()
@@ -133,6 +134,7 @@ def test_damage_to_the_draft_is_found_and_recomputed(stopped, command, tmp_path,
     assert_whole("out.h5", unbroken)
 
 
+@pytest.mark.slow
 def test_work_survives_a_second_stop_and_another_count_of_trials(stopped, command, tmp_path, unbroken):
     for count, extra in ((9, ()), (1, ("--shard", "1/2")), (20, ())):
         process = stopped("part", count, *extra)
@@ -243,6 +245,7 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_results(monkeypatch):
     assert len(blocks) > 5
 
 
+@pytest.mark.slow
 def test_a_local_cluster_from_the_command_line(tmp_path, unbroken):
     done = subprocess.run(
         [sys.executable, "-m", "mimo_jax", *SWEEP, "--scheduler", "local"], cwd=tmp_path, capture_output=True, text=True

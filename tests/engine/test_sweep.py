@@ -15,6 +15,7 @@ import mimo_jax as mj
 from mimo_jax.backend import devices
 from mimo_jax.engine import api, chunk
 from tests import oracle
+from tests.marks import slow_cases
 
 
 def sweep(source="paper", **keys):
@@ -49,12 +50,14 @@ def test_a_trial_is_the_same_however_it_is_reached(monkeypatch):
     ("model", "swept"),
     [
         ({"precoder": "rzf"}, {"uncertainty": [0.01, 0.2], "antennas": [30, 10], "pilot_power": [0.1, 0.001]}),
-        ({"uncertainty_scale": "outage", "estimator": "mmse"}, {"outage": [0.1, 0.001], "antennas": [30, 10, 20]}),
-        (
-            {"fading": "local-scattering", "estimator": "mmse", "antennas": 6},
-            {"uncertainty": [0.01, 0.2], "angular_spread_deg": [20, 5]},
+        *slow_cases(
+            ({"uncertainty_scale": "outage", "estimator": "mmse"}, {"outage": [0.1, 0.001], "antennas": [30, 10, 20]}),
+            (
+                {"fading": "local-scattering", "estimator": "mmse", "antennas": 6},
+                {"uncertainty": [0.01, 0.2], "angular_spread_deg": [20, 5]},
+            ),
+            ({"rate_model": "hardening", "realizations": 8}, {"max_power": [1, 2], "antennas": [30, 10]}),
         ),
-        ({"rate_model": "hardening", "realizations": 8}, {"max_power": [1, 2], "antennas": [30, 10]}),
     ],
 )
 def test_points_that_share_their_beams_are_as_if_alone(model, swept):
@@ -73,12 +76,14 @@ def test_results_too_large_to_hold_are_read_from_their_file(tmp_path, monkeypatc
         xr.testing.assert_identical(lazy, held)
 
 
+@pytest.mark.slow
 def test_the_paper_sweep_compiles_each_kernel_once():
     log = in_fresh_process("import mimo_jax; mimo_jax.sweep('paper')", JAX_LOG_COMPILES="1").stderr
     counts = collections.Counter(re.findall(r"Compiling jit\((\w+)\)", log))
     assert {"_draw", "solve_from_starts"} <= counts.keys() and set(counts.values()) == {1}
 
 
+@pytest.mark.slow
 def test_several_devices_are_all_used():
     code = """
 import mimo_jax as mj

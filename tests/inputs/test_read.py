@@ -98,6 +98,7 @@ def test_the_uplink_has_a_budget_for_each_user_in_cells_of_any_size():
     np.testing.assert_array_equal(found.max_power[0], power)
 
 
+@pytest.mark.slow
 def test_a_sweeps_saved_gains_are_one_batch():
     results = mj.sweep(max_power=[0.5, 1], trials=64, save="gain", out="s.h5", progress=False)
     found = mj.read("s.h5", min_rate=0)

@@ -96,6 +96,7 @@ def test_text_in_decibels_and_every_output(command):
     assert command(*words, "-o", "a.h5")[0] == 2
 
 
+@pytest.mark.slow
 def test_a_saved_sweep_is_solved_again(command):
     results = mj.sweep(
         users=2,

@@ -68,6 +68,7 @@ def test_problems_without_an_objective_or_a_budget_are_certified_too():
     assert_certified(problem, "sum-rate", mj.solve(problem, "sum-rate", certify=0.01), 0.01)
 
 
+@pytest.mark.slow
 def test_a_long_search_reports_its_progress(monkeypatch, capsys):
     monkeypatch.setattr(certificate, "_SECONDS_A_LINE", 0)
     monkeypatch.setattr(certificate, "_STEPS_A_CALL", 3)

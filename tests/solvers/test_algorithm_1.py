@@ -1,6 +1,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import mimo_jax as mj
 from mimo_jax.backend.context import eagerly
@@ -60,6 +61,7 @@ def test_stations_run_apart_give_the_solvers_iterates():
         assert np.abs(np.log(apart[0].power / 1e-3)).max() > 1
 
 
+@pytest.mark.slow
 def test_printed_steps_fail_openly_where_logarithmic_ones_converge():
     problem = paper(64)
     assert solved_share(mj.solve(problem, solver="subgradient")) >= 0.95

@@ -31,7 +31,7 @@ def is_quick(objective, bound, solver):
     """Every objective with the main solver and every solver with the main objective, but only under fixed gains."""
     if bound == "triangle":
         return solver == "fixed-point" or objective == "efficiency"
-    return bound == "exact" and (objective, solver) in (("max-min", "fixed-point"), ("efficiency", "equal"))
+    return bound == "exact" and (objective, solver) == ("max-min", "fixed-point")
 
 
 # A model that is not affine compiles slowly, so the GPU back end takes it once for each kind of solver.

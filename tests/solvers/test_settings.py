@@ -48,6 +48,7 @@ def test_alpha_fairness_runs_from_the_sum_rate_to_max_min():
     assert (np.diff([*least, largest], axis=0) > 0).all() and (least[-1] > 0.92 * largest).all()
 
 
+@pytest.mark.slow
 def test_the_best_start_is_chosen_under_a_negative_utility():
     problem = uneven(16, min_rate=0)
     best = mj.solve(problem, "alpha-fair")
@@ -84,6 +85,7 @@ def test_max_iterations_is_kept_and_leaves_feasible_powers(solver, bound, most):
     assert (mj.evaluate(problem, short.power).status[shown] == mj.Status.FEASIBLE).all()
 
 
+@pytest.mark.slow
 def test_a_tolerance_changes_the_work_and_not_the_meaning_of_solved():
     problem = replaced(paper(64), min_rate=2e5)
     loose, usual, tight = (mj.solve(problem, tolerance=tolerance) for tolerance in (1e-2, None, 1e-10))
