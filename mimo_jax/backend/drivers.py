@@ -169,8 +169,11 @@ _ALL_AT_ONCE = _Transfers(
 
 
 def _lanes_in_cache(users: int) -> int:
-    """Whole vectors of four whose gains fill at most half of a core's cache. Beyond 256 users, one is as fast."""
-    return 1 if users > 256 else min(max(core_cache_bytes() // 2 // (8 * users**2) // 4 * 4, 4), 16)
+    """A vector of eight if their gains fit half of a core's cache, or else of four. Beyond 256 users, one is as fast.
+
+    More lanes gain nothing, and twelve take half as long again as eight on a core with 512-bit vectors.
+    """
+    return 1 if users > 256 else 8 if 8 * 8 * users**2 <= core_cache_bytes() // 2 else 4
 
 
 @dataclasses.dataclass(frozen=True)
