@@ -67,6 +67,9 @@ def numpy_gain(drop: Any, statistics: Any, radio: Any, beam: Any) -> np.ndarray:
 def cell_free(realizations: int = 100, rounds: int = 3, many: int = 2000, **sizes: int) -> None:
     """NumPy is given the drop and its correlation matrices. Our time includes making them."""
     keys = {"realizations": realizations, **sizes}
+    # First, as a child process counts its parent's memory in its own peak.
+    script = f"import mimo_jax as mj; mj.sweep('cell-free', trials=1, **{keys | {'realizations': many}})"
+    report(f"peak memory of a sweep with {many:,} draws a drop", f"{command('-c', script, cores=1)[1]:.0f} MiB")
     point = preset("cell-free").overridden(keys.items()).scenario.point(())
     model, radio = model_of(point), radio_of(point)
 
@@ -91,5 +94,3 @@ def cell_free(realizations: int = 100, rounds: int = 3, many: int = 2000, **size
             f"{seconds / ours:.1f}×",
             f"its own gains, with other fading, are {agreement:.3f} of ours",
         )
-    script = f"import mimo_jax as mj; mj.sweep('cell-free', trials=1, **{keys | {'realizations': many}})"
-    report(f"peak memory of a sweep with {many:,} draws a drop", f"{command('-c', script, cores=1)[1]:.0f} MiB")
