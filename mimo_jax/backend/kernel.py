@@ -125,7 +125,8 @@ def _stored(store: cache.Store, call: tuple, function: Any, arrays: list, effort
         with contextlib.suppress(jax.errors.JaxRuntimeError):  # code that this XLA cannot load is compiled anew
             return unpacked(content, default_device())
     executable = jitted(function, effort).lower(*arrays).compile()
-    store.put(call, packed(executable))
+    if content := packed(executable):
+        store.put(call, content)
     return executable
 
 

@@ -91,10 +91,14 @@ def jitted(function: Callable[..., Any], effort: Effort) -> Any:
     return jax.jit(with_generator, compiler_options=options)
 
 
-def packed(executable: Any) -> bytes:
+def packed(executable: Any) -> bytes | None:
+    """The executable as bytes, or None if it calls back into Python, as under `jax.debug.print`."""
     from jax.experimental.serialize_executable import serialize  # experimental, so only where it is needed
 
-    return pickle.dumps(serialize(executable))
+    try:
+        return pickle.dumps(serialize(executable))
+    except (AttributeError, TypeError, pickle.PicklingError):  # which one depends on the version of Python
+        return None
 
 
 @contextlib.contextmanager

@@ -11,6 +11,8 @@ import xarray as xr
 import mimo_jax as mj
 from mimo_jax.allocation.options import checked_options
 from mimo_jax.backend import cache
+from mimo_jax.backend.kernel import _stored
+from mimo_jax.backend.xla_cpu import Effort
 from tests.cases import uneven
 
 # Correlated fading calls LAPACK, which a process that only loads kernels has not otherwise set up.
@@ -138,3 +140,15 @@ def test_a_call_that_holds_code_of_the_user_is_not_stored():
     assert cache.can_store(ours)
     for theirs in (utility, uneven, functools.partial(uneven, 3), lambda: 0):
         assert not cache.can_store((*ours, theirs))
+
+
+def test_a_kernel_that_prints_runs_without_being_stored(tmp_path, capsys):
+    def doubled(x):
+        jax.debug.print("given {}", x)
+        return 2 * x
+
+    store, x = cache.store_in(tmp_path), np.float32(3)
+    assert _stored(store, ("call",), doubled, [x], Effort.FAST_CODE)(x) == 6
+    jax.effects_barrier()
+    assert "given 3" in capsys.readouterr().out
+    assert store.get(("call",)) is None
