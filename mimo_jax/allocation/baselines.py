@@ -32,14 +32,17 @@ def _residual(problem: NormalizedProblem, found: Iterate) -> PerProblem:
 def apply_wmmse(problem: Problem, wanted: ProblemMask, objective: Objective, solver: WeightedMmse) -> Solution:
     """Return what WMMSE's powers achieve. Its KKT residual is that of the sum rate without QoS constraints."""
     clean, valid = sanitized(problem, needs_circuit_power=False)
+    dtype = clean.gain.dtype
+    # A stream can sink to 1e-70 of its budget and later win. In float32 it would reach 0 and stay there.
+    clean = jax.tree.map(lambda x: x.astype(float) if jnp.issubdtype(x.dtype, jnp.floating) else x, clean)
     normalized = normalize(clean, SumRate()).with_surrogate()
     normalized = normalized.replace(sinr_target=jnp.zeros_like(normalized.sinr_target))
     fixed = jax.lax.stop_gradient(normalized)
     start = map_batch(lambda problem: cold_start(problem, full_power(problem)), fixed)
     found = run_solver(solver, fixed, start, valid & wanted)
-    power = map_batch(optimal_power, normalized, found, found.converged) * power_unit(clean)
+    power = (map_batch(optimal_power, normalized, found, found.converged) * power_unit(clean)).astype(dtype)
     solution = evaluate_allocation(problem, jnp.where(valid[:, None], power, jnp.nan), objective)
-    residual = jnp.where(valid, map_batch(_residual, fixed, found), jnp.nan)
+    residual = jnp.where(valid, map_batch(_residual, fixed, found), jnp.nan).astype(dtype)
     return dataclasses.replace(solution, iterations=found.iterations, kkt_residual=residual)
 
 

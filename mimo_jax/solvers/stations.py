@@ -164,4 +164,5 @@ def respond(
     if dual_step == "log":
         # The common scale of all powers is a nearly flat direction; this steps along it.
         power *= jnp.clip(jnp.sqrt(jnp.sqrt(prices.sum(0) / (eta * sums.transmit_power + sums.budget_cost))), 0.5, 2)
-    return variables._replace(power=power)
+    # While η = 0 and μ has decayed, a power can overshoot by 30 decades, and its SINR would overflow float32.
+    return variables._replace(power=jnp.minimum(power, jnp.finfo(power.dtype).max ** 0.5))
