@@ -31,7 +31,7 @@ _MOST_PROCESSES = 12
 _BYTES_A_PROCESS = 4 * 2**30
 """On the host and on the card."""
 _COMPILING_SHARE = 0.72
-"""Of the time allowed. The rest is kept for the timings."""
+"""Of the time allowed. The rest is kept for the timings, unless a comparison still needs it."""
 
 
 class StepFailed(Exception):
@@ -50,13 +50,23 @@ def _serve(connection: Connection) -> None:
                 connection.send(StepFailed(traceback.format_exc()))
 
 
-def outcomes(calls: Sequence[Callable[[], Any]], processes: int, deadline: float) -> Iterator[tuple[int, Any]]:
-    """Each call's place and its result or `StepFailed`, as it ends. `deadline` is on the monotonic clock."""
+def outcomes(
+    calls: Sequence[Callable[[], Any]], processes: int, deadline: float, essential: int = 0, extension: float = 0
+) -> Iterator[tuple[int, Any]]:
+    """Each call's place and its result or `StepFailed`, as it ends.
+
+    `deadline` is on the monotonic clock. It is `extension` seconds later until the first `essential` calls have ended.
+    """
     context, waiting = multiprocessing.get_context("spawn"), list(range(len(calls)))
     servers: dict[Connection, Any] = {}
     running: dict[Connection, int] = {}
+
+    def seconds_left() -> float:
+        is_extended = any(place < essential for place in (*running.values(), *waiting))
+        return deadline + extension * is_extended - time.monotonic()
+
     try:
-        while (waiting or running) and time.monotonic() < deadline:
+        while (waiting or running) and seconds_left() > 0:
             while waiting and len(running) < processes:
                 if not (ours := next((idle for idle in servers if idle not in running), None)):
                     ours, theirs = context.Pipe()
@@ -65,7 +75,7 @@ def outcomes(calls: Sequence[Callable[[], Any]], processes: int, deadline: float
                     theirs.close()
                 running[ours] = waiting.pop(0)
                 ours.send(calls[running[ours]])
-            ready: list[Any] = wait(list(running), deadline - time.monotonic())
+            ready: list[Any] = wait(list(running), seconds_left())
             for connection in ready:
                 try:
                     outcome = connection.recv()
@@ -123,7 +133,8 @@ def check(full: bool, batches: Sequence[int] | None, seconds: float, say: Callab
 
     everything, first_calls = [*comparisons, *timings], {}
     calls: list[Callable[[], Any]] = [*(x.result for x in comparisons), *(x.first_call for x in timings)]
-    for place, outcome in outcomes(calls, processes, begun + _COMPILING_SHARE * seconds):
+    for_timings = (1 - _COMPILING_SHARE) * seconds
+    for place, outcome in outcomes(calls, processes, begun + seconds - for_timings, len(comparisons), for_timings):
         if not went_well(everything[place], outcome):
             continue
         if place < len(comparisons):

@@ -70,3 +70,9 @@ def test_a_step_that_raises_crashes_or_hangs_costs_only_itself():
     ((_, outcome),) = runner.outcomes(calls[3:], 1, time.monotonic() + 1)
     with pytest.raises(TimeoutError):
         raise outcome
+
+
+def test_only_essential_steps_may_pass_the_deadline():
+    calls = [functools.partial(abs, -2), functools.partial(abs, -3)]
+    found = dict(runner.outcomes(calls, 1, time.monotonic(), essential=1, extension=300))
+    assert found[0] == 2 and isinstance(found[1], TimeoutError)
