@@ -14,7 +14,7 @@ from mimo_jax.channel.cell_free.config import geometry_of, model_of, radio_of
 from mimo_jax.channel.cell_free.drop import draw_drop
 from mimo_jax.channel.cell_free.fading import statistics_of
 from mimo_jax.channel.random import Stream, key_of
-from mimo_jax.scenario.sources import preset
+from mimo_jax.scenario.study import preset
 
 _NUMPY_DRAWS_AT_ONCE = 20
 

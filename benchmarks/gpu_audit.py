@@ -85,9 +85,9 @@ def audit(case: str) -> None:
     from mimo_jax.backend.devices import Hardware
     from mimo_jax.backend.kernel import Kernel
     from mimo_jax.engine import chunk, plan
-    from mimo_jax.results.coverage import Coverage
-    from mimo_jax.results.schema import Schema
-    from mimo_jax.scenario.sources import preset
+    from mimo_jax.scenario.study import preset
+    from mimo_jax.store.coverage import Coverage
+    from mimo_jax.store.schema import Schema
 
     name, keys, kernels = CASES[case]
     study, hardware = preset(name).overridden(keys.items()), Hardware(True, int(_JAX_SHARE * _CARD_BYTES))

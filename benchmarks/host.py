@@ -13,9 +13,9 @@ from benchmarks.harness import report, seconds
 from mimo_jax.engine import chunk
 from mimo_jax.engine.progress import Progress
 from mimo_jax.engine.run import run
-from mimo_jax.engine.task import Task
-from mimo_jax.results.variables import VARIABLES, sizes_of
-from mimo_jax.scenario.sources import Study, preset
+from mimo_jax.scenario.study import Study, preset
+from mimo_jax.scenario.task import Task
+from mimo_jax.store.variables import VARIABLES, sizes_of
 
 _WRITE_BYTES = 2**23
 

@@ -12,9 +12,9 @@ from mimo_jax.backend.devices import Hardware
 from mimo_jax.backend.drivers import CompactingDriver, Cost, Method, Workload
 from mimo_jax.engine.chunk import compute
 from mimo_jax.engine.plan import tasks_for
-from mimo_jax.results.coverage import Coverage
-from mimo_jax.results.schema import Schema
-from mimo_jax.scenario.sources import preset
+from mimo_jax.scenario.study import preset
+from mimo_jax.store.coverage import Coverage
+from mimo_jax.store.schema import Schema
 
 H100_BYTES = 60 * 2**30
 _iterations = {"computed": 0, "useful": 0}

@@ -13,7 +13,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 import mimo_jax as mj
-from mimo_jax.results.plotting.style import line_style
+from mimo_jax.plotting.style import line_style
 
 FOLDER = Path("out", "figures")
 PAGE_INCHES = 7.16

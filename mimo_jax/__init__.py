@@ -6,22 +6,22 @@ Names are imported on first use, so reading results never pays for importing JAX
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from mimo_jax.core.version import __version__ as __version__
+from mimo_jax.core.version import __version__
 
 if TYPE_CHECKING:
     from mimo_jax.allocation.api import evaluate, outage_probability, solve, worst_rate
     from mimo_jax.allocation.explanation import Explanation, explain
+    from mimo_jax.analysis.summary import summarize
+    from mimo_jax.analysis.tables import as_table
     from mimo_jax.core.errors import InputError, ModelWarning
     from mimo_jax.core.status import Status
     from mimo_jax.engine.api import draw, sweep
-    from mimo_jax.engine.channels import Channels
-    from mimo_jax.inputs.api import read
+    from mimo_jax.plotting.plots import plot
     from mimo_jax.problem.types import Problem, Solution
-    from mimo_jax.results.plotting.plots import plot
-    from mimo_jax.results.store import load
-    from mimo_jax.results.summary import summarize
-    from mimo_jax.results.tables import as_table
     from mimo_jax.scenario.each import each
+    from mimo_jax.sources.channels import Channels
+    from mimo_jax.sources.file.api import read
+    from mimo_jax.store.reading import load
 
 __all__ = [
     "Channels",
@@ -47,24 +47,24 @@ __all__ = [
 ]
 
 _HOMES = {
-    "Channels": "engine.channels",
+    "Channels": "sources.channels",
     "Explanation": "allocation.explanation",
     "InputError": "core.errors",
     "ModelWarning": "core.errors",
     "Problem": "problem.types",
     "Solution": "problem.types",
     "Status": "core.status",
-    "as_table": "results.tables",
+    "as_table": "analysis.tables",
     "draw": "engine.api",
     "each": "scenario.each",
     "evaluate": "allocation.api",
     "explain": "allocation.explanation",
-    "load": "results.store",
+    "load": "store.reading",
     "outage_probability": "allocation.api",
-    "plot": "results.plotting.plots",
-    "read": "inputs.api",
+    "plot": "plotting.plots",
+    "read": "sources.file.api",
     "solve": "allocation.api",
-    "summarize": "results.summary",
+    "summarize": "analysis.summary",
     "sweep": "engine.api",
     "worst_rate": "allocation.api",
 }

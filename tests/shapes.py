@@ -50,7 +50,7 @@ def check(value, annotation, where, batch_first=False):
         dataclasses.is_dataclass(value) or hasattr(value, "_fields")
     ):
         for name, part in _fields(type(value)).items():
-            if not name.startswith("_"):  # a problem's channels count their users cell by cell
+            if name not in ("uncertainty_set", "clusters"):  # a problem's channels count their users cell by cell
                 check(getattr(value, name, None), part, f"{where}.{name}", batch_first)
 
 

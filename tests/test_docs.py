@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 import mimo_jax as mj
-from mimo_jax.scenario.sources import from_toml
+from mimo_jax.scenario.study import from_toml
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -22,7 +22,7 @@ NOT_RUN = re.compile(r"^(\w+=\S+ )*(make|pip|source|mimo-jax bench)\b|--device g
 
 def examples(page):
     text = page.read_text(encoding="utf-8")
-    if "```matlab" in text:  # tests/results/test_export.py runs such a page, as it needs Octave
+    if "```matlab" in text:  # tests/store/test_export.py runs such a page, as it needs Octave
         return []
     return re.findall(r"^```(python|sh|console|toml)\n(.*?)^```", text, re.DOTALL | re.MULTILINE)
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import mimo_jax as mj
-from mimo_jax.channel import config, trial
+from mimo_jax.channel.cellular import config, trial
 from mimo_jax.channel.random import Stream, key_of
 from mimo_jax.engine.study import study_from
 from mimo_jax.phy.beamforming import LocalCSI, beams_of

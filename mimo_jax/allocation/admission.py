@@ -14,8 +14,8 @@ from mimo_jax.backend.trees import Batch, rows_where
 from mimo_jax.backend.xla_cpu import Effort
 from mimo_jax.problem.arrays import PerUser, ProblemMask, UserMask
 from mimo_jax.problem.normalized import NormalizedProblem
-from mimo_jax.solvers.admission import admit
-from mimo_jax.solvers.min_power import LeastPower
+from mimo_jax.solvers.optimal.min_power import LeastPower
+from mimo_jax.solvers.search.admission import admit
 
 _ROUNDS = 4
 """Under a model that is not affine, each round searches under the gains that the last round's powers meet."""

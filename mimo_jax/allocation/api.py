@@ -154,7 +154,7 @@ def worst_rate(problem: Problem, power: ArrayLike, *, device: DeviceName | jax.D
         device: as for `solve`.
     """
     problem, power = _with_power(problem, power)
-    if problem._uncertainty is None:
+    if problem.uncertainty_set is None:
         raise InputError(
             "worst_rate needs a problem that knows its channels and their error balls: "
             "one from Problem.from_channels, or drawn with rate_model = instantaneous, whose gain has not been replaced"
@@ -178,14 +178,14 @@ def outage_probability(
         device: as for `solve`.
     """
     problem, power = _with_power(problem, power)
-    if problem._uncertainty is None or problem._uncertainty.error_covariance is None:
+    if problem.uncertainty_set is None or problem.uncertainty_set.error_covariance is None:
         raise InputError(
             "outage_probability needs the law of the errors: a problem drawn with estimator = mmse or ls and "
             "rate_model = instantaneous, or from Problem.from_channels with error_variance or error_covariance, "
             "whose gain has not been replaced"
         )
     if not is_traced(problem):
-        check_covariance(problem._uncertainty.error_covariance)
+        check_covariance(problem.uncertainty_set.error_covariance)
     problem, rate = _lined_up(problem, "rate", rate)
     if not is_traced(rate):
         refuse_where((np.asarray(rate) < 0) | np.isinf(rate), "rate", np.asarray(rate), "finite and at least 0")
@@ -258,13 +258,13 @@ def _apply(function: Callable, problem: Problem, power: Any, options: Options, d
     users, rows = flat.noise.shape[1], 0 if flat.cell else flat.max_power.shape[1]
     uses_balls = function in (_guaranteed, _outage) or not is_affine(flat)
     if built_in:
-        unread = {} if options.solver.needs_large_scale else {"beta": None, "_clusters": None}
-        flat = replace_unchecked(flat, **unread, _uncertainty=flat._uncertainty if uses_balls else None)
+        unread = {} if options.solver.needs_large_scale else {"beta": None, "clusters": None}
+        flat = replace_unchecked(flat, **unread, uncertainty_set=flat.uncertainty_set if uses_balls else None)
     kind = (function, users, rows, uses_balls, options if built_in else None)
     size = bytes_a_problem(users, options.starts, uses_balls, rows)
-    if flat._uncertainty is not None and (function is _outage or flat._uncertainty.bound == "quantile"):
-        cells, users_a_cell = flat._uncertainty.radius.shape[-2:]
-        size += options.starts * working_bytes(cells, users_a_cell, flat._uncertainty.link)
+    if flat.uncertainty_set is not None and (function is _outage or flat.uncertainty_set.bound == "quantile"):
+        cells, users_a_cell = flat.uncertainty_set.radius.shape[-2:]
+        size += options.starts * working_bytes(cells, users_a_cell, flat.uncertainty_set.link)
     job = Job(kind, size, users**2, thread_safe=built_in)
     if options.certify:  # worth the fastest code, however few the problems
         job = job._replace(row_gains=options.certify.max_boxes * users**2, most_rows=ROWS_A_CHUNK)

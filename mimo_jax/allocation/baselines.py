@@ -20,7 +20,7 @@ from mimo_jax.problem.objectives import Objective, SumRate
 from mimo_jax.problem.types import Problem, Solution
 from mimo_jax.problem.validation import sanitized
 from mimo_jax.solvers.base import Iterate, cold_start
-from mimo_jax.solvers.wmmse import WeightedMmse, full_power
+from mimo_jax.solvers.baselines.wmmse import WeightedMmse, full_power
 
 
 def _residual(problem: NormalizedProblem, found: Iterate) -> PerProblem:

@@ -25,8 +25,8 @@ from mimo_jax.problem.normalized import NormalizedProblem, efficiency_unit
 from mimo_jax.problem.objectives import EnergyEfficiency, Objective, SumRate
 from mimo_jax.problem.types import Problem, Solution
 from mimo_jax.solvers.base import Iterate, IterativeSolver
-from mimo_jax.solvers.branch_and_bound import search
-from mimo_jax.solvers.branch_and_bound.boxes import networks_of
+from mimo_jax.solvers.search.branch_and_bound import search
+from mimo_jax.solvers.search.branch_and_bound.boxes import networks_of
 
 ROWS_A_CHUNK = 64
 """A problem may take a second, so a batch is cut into small chunks."""
@@ -61,8 +61,8 @@ class Certification(NamedTuple):
 
 
 def require_fixed_gains(problem: Problem, asker: str) -> None:
-    if problem._uncertainty is not None and not is_affine(problem):
-        bound = problem._uncertainty.bound
+    if problem.uncertainty_set is not None and not is_affine(problem):
+        bound = problem.uncertainty_set.bound
         raise InputError(f"{asker} needs fixed gains, but under bound = {bound} they depend on the powers")
 
 

@@ -128,14 +128,14 @@ def evaluate_allocation(problem: Problem, power: Batch[PerUser], objective: Obje
 def guaranteed_rate(problem: Problem, power: Batch[PerUser]) -> Batch[PerUser]:
     """Return each user's least rate, in bit/s, over the error balls, whatever bound the problem was designed with."""
     problem, valid = sanitized(problem, needs_circuit_power=False)
-    assert problem._uncertainty is not None
+    assert problem.uncertainty_set is not None
     balls, cell = (
-        dataclasses.replace(problem._uncertainty, bound=bound_on(problem._uncertainty.link, "exact")),
+        dataclasses.replace(problem.uncertainty_set, bound=bound_on(problem.uncertainty_set.link, "exact")),
         stations_of(problem),
     )
     # Rates do not depend on the budgets, whose cells need not be the stations'.
     budgets = problem.max_power.max(1, keepdims=True) * jnp.ones(max(cell) + 1, problem.gain.dtype)
     exact = replace_unchecked(
-        problem, gain=bounded_gain(balls), _uncertainty=balls, cell=cell, max_power=budgets, constraint_matrix=None
+        problem, gain=bounded_gain(balls), uncertainty_set=balls, cell=cell, max_power=budgets, constraint_matrix=None
     )
     return jnp.asarray(evaluate_allocation(exact, jnp.where(valid[:, None], power, jnp.nan), SumRate()).rate)

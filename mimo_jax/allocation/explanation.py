@@ -24,7 +24,7 @@ from mimo_jax.problem.objectives import MaxMin
 from mimo_jax.problem.types import Problem, flattened, replace_unchecked
 from mimo_jax.problem.validation import check_values
 from mimo_jax.solvers.base import Iterate
-from mimo_jax.solvers.max_min import Bisection
+from mimo_jax.solvers.optimal.max_min import Bisection
 
 _UNLIMITED = 1e12
 """With budgets this many times as large, the noise no longer matters."""
@@ -184,7 +184,7 @@ def explain(problem: Problem) -> Any:
     check_values(problem, needs_circuit_power=False)
     flat, _ = flattened(problem)
     flat = replace_unchecked(
-        flat, beta=None, _clusters=None, _uncertainty=None if is_affine(flat) else flat._uncertainty
+        flat, beta=None, clusters=None, uncertainty_set=None if is_affine(flat) else flat.uncertainty_set
     )
     users, limits = flat.noise.shape[1], flat.max_power.shape[1]
     job = Job(

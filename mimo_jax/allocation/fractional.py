@@ -36,7 +36,7 @@ def _check(problem: Problem) -> None:
 
 def _powers_of_one(problem: Problem, exponent: Array | None, share_exponent: Array) -> Array:
     assert problem.beta is not None
-    clusters, matrix, limit = problem._clusters, problem.constraint_matrix, jnp.asarray(problem.max_power)
+    clusters, matrix, limit = problem.clusters, problem.constraint_matrix, jnp.asarray(problem.max_power)
     stations, cells, users = problem.beta.shape
     beta = jnp.asarray(problem.beta).reshape(stations, -1)
     serves = jnp.repeat(jnp.eye(cells, dtype=bool), users, 1) if clusters is None else clusters.serves > 0

@@ -16,8 +16,8 @@ from mimo_jax.problem.types import Problem, replace_unchecked
 from mimo_jax.problem.validation import mask_invalid, sanitized
 from mimo_jax.solvers.base import Iterate, Progress
 from mimo_jax.solvers.feasibility import feasible_power
-from mimo_jax.solvers.max_min import Bisection
-from mimo_jax.solvers.min_power import LeastPower
+from mimo_jax.solvers.optimal.max_min import Bisection
+from mimo_jax.solvers.optimal.min_power import LeastPower
 
 _RELAXED_SHARE = 0.9
 """Relaxed minimum rates stay this far under the largest feasible ones, which would leave nothing to optimise."""

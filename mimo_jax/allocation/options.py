@@ -17,8 +17,8 @@ from mimo_jax.problem.user_utility import UserUtility
 from mimo_jax.scenario.checks import solver_conflict
 from mimo_jax.scenario.functions import CUSTOM, CustomFunction, require_function
 from mimo_jax.scenario.keys import KEYS, SOLVER_KEYS
-from mimo_jax.solvers.barrier_newton import BarrierNewton
 from mimo_jax.solvers.base import IterativeSolver, Solver
+from mimo_jax.solvers.optimal.barrier_newton import BarrierNewton
 
 AUTO_STARTS = 16
 """What `starts = auto` means for an objective that has local optima, but is not built on the sum rate."""

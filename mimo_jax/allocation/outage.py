@@ -24,8 +24,10 @@ def probability_under(problem: Problem, power: Batch[PerUser], rate: Batch[PerUs
     With the SINR γ that this rate needs, that is P(γ·(interference + noise) − snr_gap·signal > 0).
     """
     problem, valid = sanitized(problem, needs_circuit_power=False)
-    assert problem._uncertainty is not None
-    channels = dataclasses.replace(problem._uncertainty, interference=problem._uncertainty.interference.every_stream())
+    assert problem.uncertainty_set is not None
+    channels = dataclasses.replace(
+        problem.uncertainty_set, interference=problem.uncertainty_set.interference.every_stream()
+    )
     valid = (valid & AT_LEAST_ZERO[0](power).all(1))[:, None] & AT_LEAST_ZERO[0](rate)
     power, rate = (jnp.where(AT_LEAST_ZERO[0](x), x, 0).astype(problem.gain.dtype) for x in (power, rate))
     arrangement = Arrangement.of(channels)

@@ -36,7 +36,7 @@ from mimo_jax.problem.objectives import Objective, Utility
 from mimo_jax.problem.types import Problem, Solution, replace_unchecked
 from mimo_jax.problem.validation import mask_invalid, sanitized
 from mimo_jax.solvers.base import Heuristic, Iterate, IterativeSolver
-from mimo_jax.solvers.wmmse import WeightedMmse
+from mimo_jax.solvers.baselines.wmmse import WeightedMmse
 
 
 def solve_rows(problem: Problem, wanted: Any, options: Options) -> tuple[Solution, Array | None]:
@@ -69,8 +69,8 @@ def solve_rows(problem: Problem, wanted: Any, options: Options) -> tuple[Solutio
             return normalized, surrogate, surrogate
         return normalized, recheck_feasibility(without_derivatives(normalized), surrogate), surrogate
 
-    balls = None if is_affine(problem) else problem._uncertainty
-    problem = replace_unchecked(problem, beta=None, _clusters=None, _uncertainty=balls)
+    balls = None if is_affine(problem) else problem.uncertainty_set
+    problem = replace_unchecked(problem, beta=None, clusters=None, uncertainty_set=balls)
     (normalized, feasibility, surrogate), repair = decided(problem), None
     if options.when_infeasible == "relax" and maybe_any(feasibility.infeasible):
         problem, repair = relax(problem, feasibility.infeasible)

@@ -7,16 +7,16 @@ from mimo_jax.allocation.custom import UserFunction
 from mimo_jax.allocation.fractional import FractionalPower
 from mimo_jax.core.choices import DualStepName, SolverName
 from mimo_jax.problem.objectives import Objective
-from mimo_jax.solvers.barrier_newton import BarrierNewton
 from mimo_jax.solvers.base import Solver
-from mimo_jax.solvers.channel_inversion import ChannelInversion
-from mimo_jax.solvers.dual_subgradient import DualSubgradient
-from mimo_jax.solvers.equal_power import EqualPower, ScaledEqualPower
-from mimo_jax.solvers.fixed_point import FixedPoint
-from mimo_jax.solvers.interior_point import InteriorPoint
-from mimo_jax.solvers.max_min import Bisection
-from mimo_jax.solvers.min_power import LeastPower
-from mimo_jax.solvers.wmmse import WeightedMmse
+from mimo_jax.solvers.baselines.channel_inversion import ChannelInversion
+from mimo_jax.solvers.baselines.equal_power import EqualPower, ScaledEqualPower
+from mimo_jax.solvers.baselines.wmmse import WeightedMmse
+from mimo_jax.solvers.optimal.barrier_newton import BarrierNewton
+from mimo_jax.solvers.optimal.dual_subgradient import DualSubgradient
+from mimo_jax.solvers.optimal.fixed_point import FixedPoint
+from mimo_jax.solvers.optimal.interior_point import InteriorPoint
+from mimo_jax.solvers.optimal.max_min import Bisection
+from mimo_jax.solvers.optimal.min_power import LeastPower
 
 _FASTEST = (FixedPoint(fallback=InteriorPoint()), Bisection(), LeastPower(), BarrierNewton())
 

@@ -15,7 +15,7 @@ from mimo_jax.problem import kkt
 from mimo_jax.problem.arrays import PerProblem, PerUser, ProblemMask
 from mimo_jax.problem.normalized import NormalizedProblem
 from mimo_jax.solvers.base import Iterate, IterativeSolver, cold_start, progress_of
-from mimo_jax.solvers.local_search import better_powers
+from mimo_jax.solvers.search.local_search import better_powers
 
 
 def warm_iterate(problem: NormalizedProblem, power: PerUser, trace: bool) -> Iterate:

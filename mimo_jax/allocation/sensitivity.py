@@ -24,7 +24,7 @@ from mimo_jax.problem.normalized import NormalizedProblem
 from mimo_jax.problem.objectives import MaxMin, MinPower
 from mimo_jax.problem.user_utility import UserUtility
 from mimo_jax.solvers.base import Iterate
-from mimo_jax.solvers.max_min import sinr_for_common_rate
+from mimo_jax.solvers.optimal.max_min import sinr_for_common_rate
 
 
 class _System(NamedTuple):

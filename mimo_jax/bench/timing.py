@@ -19,12 +19,12 @@ from mimo_jax.backend.context import eagerly
 from mimo_jax.backend.drivers import CompactingDriver
 from mimo_jax.bench.targets import Target
 from mimo_jax.engine.api import draw
-from mimo_jax.engine.drawing import draw_task
 from mimo_jax.engine.progress import Progress
 from mimo_jax.engine.run import run
-from mimo_jax.engine.task import Task
 from mimo_jax.engine.workers import one_blas_thread
-from mimo_jax.scenario.sources import preset
+from mimo_jax.scenario.study import preset
+from mimo_jax.scenario.task import Task
+from mimo_jax.sources.cellular_draws import draw_task
 
 _POINT = {"antennas": 100, "uncertainty": 0.01}
 # work → (preset, keys). Only the first uses every core or card.

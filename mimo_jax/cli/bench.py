@@ -9,7 +9,7 @@ from mimo_jax.cli.setup import prepare_jax
 from mimo_jax.core.errors import InputError, check_output
 from mimo_jax.scenario.key import Key
 from mimo_jax.scenario.options import SIMPLE_OPTIONS
-from mimo_jax.scenario.scenario import parse_setting
+from mimo_jax.scenario.settings import parse_setting
 
 _SECONDS = Key("seconds", 450.0, "The most time to take (default 450).", "s", ends="()")
 _FILES = ("report.json", "cpu_against_gpu.png")

@@ -19,7 +19,7 @@ def configure(parser: Parser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> None:
-    from mimo_jax.results.export import check_export_name, export
+    from mimo_jax.store.export import check_export_name, export
 
     datasets = arguments.datasets.replace(",", " ").replace("-", "_").split()
     with results_at(arguments.results, arguments.at) as results:

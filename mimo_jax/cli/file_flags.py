@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from mimo_jax.cli.arguments import Given
-from mimo_jax.inputs.request import NUMBERS, Request, request_of
+from mimo_jax.files.request import NUMBERS, Request, request_of
 
 READING = ("variable", "axes", "db", "first_cell")
 

@@ -13,14 +13,14 @@ from typing import Any
 from mimo_jax.cli.arguments import Parser, add_keys
 from mimo_jax.cli.file_flags import READING, add_fields, add_reading, request_from
 from mimo_jax.core.errors import InputError
-from mimo_jax.inputs.request import ARRAYS, CHOICES, NUMBERS, is_variable_name
-from mimo_jax.inputs.variables import flag
+from mimo_jax.files.request import ARRAYS, CHOICES, NUMBERS, is_variable_name
+from mimo_jax.files.variables import flag
 from mimo_jax.scenario.each import is_each
 from mimo_jax.scenario.keys import KEYS
 from mimo_jax.scenario.own_keys import EXTRA_KEYS, TOTAL_USERS
+from mimo_jax.scenario.parsing.text import decoded
 from mimo_jax.scenario.scenario import Scenario
-from mimo_jax.scenario.sources import MOST_FILE_BYTES, Study, preset_named
-from mimo_jax.scenario.text import decoded
+from mimo_jax.scenario.study import MOST_FILE_BYTES, Study, preset_named
 
 Pairs = list[tuple[str, Any]]
 _DATA_SUFFIXES = (".mat", ".npz", ".npy", ".nc", ".csv", ".tsv")
@@ -53,7 +53,7 @@ def _file_flags(arguments: argparse.Namespace) -> list[str]:
 def _holds_data(path: Path, arguments: argparse.Namespace) -> bool:
     import h5py
 
-    from mimo_jax.results.files import open_hdf5
+    from mimo_jax.store.files import open_hdf5
 
     if path.is_file() and h5py.is_hdf5(path):
         with contextlib.suppress(OSError), open_hdf5(path) as file:
@@ -99,9 +99,9 @@ def _swept(scenario: Scenario) -> dict[str, tuple]:
 def study_of_file(path: Path, arguments: argparse.Namespace, given: Pairs) -> Iterator[tuple[Study, Path | None]]:
     """The sweep over the file's trials, and the results that it extends. The file stays open for as long."""
     from mimo_jax.engine.study import study_from
-    from mimo_jax.inputs.formats import opened
-    from mimo_jax.inputs.problems import CHUNK_WARNING, FileProblems
-    from mimo_jax.inputs.trials import FileTrials
+    from mimo_jax.files.formats.opening import opened
+    from mimo_jax.sources.file.problems import CHUNK_WARNING, FileProblems
+    from mimo_jax.sources.file.trials import FileTrials
 
     out = Path(arguments.out).expanduser()
     if out.exists() and path.exists() and out.samefile(path):

@@ -17,9 +17,9 @@ from mimo_jax.cli.arguments import Parser
 from mimo_jax.cli.encoding import forgiving_streams
 from mimo_jax.cli.setup import mended_cache
 from mimo_jax.core.errors import InputError, ModelWarning, unknown
+from mimo_jax.core.function_errors import failure_of
 from mimo_jax.core.version import __version__
 from mimo_jax.core.wording import naming_flags
-from mimo_jax.scenario.solver_errors import failure_of
 
 COMMANDS = ("run", "summary", "plot", "export", "solve", "merge", "bench")
 DONE, FAILED, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130

@@ -18,7 +18,7 @@ def configure(parser: Parser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> None:
-    from mimo_jax.results.merge import merge
+    from mimo_jax.store.merge import merge
 
     schema = merge(arguments.shards, arguments.out, arguments.force, arguments.allow_changed_solver)
     trials = schema.study.options.trials

@@ -87,7 +87,7 @@ def configure(parser: Parser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> None:
-    from mimo_jax.results.plotting.plots import plot
+    from mimo_jax.plotting.plots import plot
 
     names = ("kind", "style", "data", *_NAMES, *_TEXTS, *_SWITCHES, *_PAIRS)
     chosen: dict[str, Any] = {name: getattr(arguments, name) for name in names} | trial_choice(arguments)

@@ -30,7 +30,7 @@ def add_results(parser: Parser) -> None:
 def _selected(results: "xr.Dataset", at: list[str]) -> "xr.Dataset":
     if not at:
         return results
-    from mimo_jax.results.points import Points
+    from mimo_jax.store.points import Points
 
     with warnings.catch_warnings(action="ignore"):  # the command reads the chosen points again
         points = Points(results)
@@ -50,7 +50,7 @@ def _selected(results: "xr.Dataset", at: list[str]) -> "xr.Dataset":
 @contextlib.contextmanager
 def results_at(path: Path, at: list[str]) -> Iterator["xr.Dataset"]:
     """The chosen points of the results, after saying so if they are only part of a sweep."""
-    from mimo_jax.results.journal import opened
+    from mimo_jax.store.journal import opened
 
     with opened(path.expanduser()) as results:
         if "trials_done" in results.attrs:

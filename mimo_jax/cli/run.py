@@ -12,10 +12,10 @@ from mimo_jax.cli.file_sweep import add_file_flags, data_file, study_of_file
 from mimo_jax.cli.setup import prepare_jax, with_solvers
 from mimo_jax.scenario.keys import GROUPS
 from mimo_jax.scenario.options import ON_REQUEST, SIMPLE_OPTIONS
-from mimo_jax.scenario.sources import PRESETS
+from mimo_jax.scenario.study import PRESETS
 
 if TYPE_CHECKING:
-    from mimo_jax.results.schema import Schema
+    from mimo_jax.store.schema import Schema
 
 _SWITCHES = ("force", "allow_changed_solver")
 
@@ -81,7 +81,7 @@ def execute(arguments: argparse.Namespace) -> None:
     from mimo_jax.engine.progress import Progress
     from mimo_jax.engine.run import run, schema_for
     from mimo_jax.engine.study import study_from
-    from mimo_jax.results.files import check_results_name
+    from mimo_jax.store.files import check_results_name
 
     given = [*with_solvers(arguments.given), ("out", Path(arguments.out))]
     given += [(name, getattr(arguments, name)) for name in _SWITCHES]

@@ -8,8 +8,8 @@ import sys
 from typing import Any
 
 from mimo_jax.core.errors import InputError
+from mimo_jax.core.function_errors import inside_function
 from mimo_jax.scenario.functions import FUNCTION_KEYS, is_own
-from mimo_jax.scenario.solver_errors import inside_function
 
 
 def prepare_jax(device: str) -> None:

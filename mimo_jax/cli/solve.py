@@ -13,7 +13,7 @@ from mimo_jax.cli.file_flags import add_fields, add_reading, request_from
 from mimo_jax.cli.setup import prepare_jax, with_solvers
 from mimo_jax.core.errors import InputError, check_output
 from mimo_jax.core.status import tally
-from mimo_jax.inputs.request import ARRAYS, CHOICES, NUMBERS
+from mimo_jax.files.request import ARRAYS, CHOICES, NUMBERS
 from mimo_jax.scenario.keys import KEYS
 from mimo_jax.scenario.options import SIMPLE_OPTIONS
 
@@ -60,11 +60,11 @@ def execute(arguments: argparse.Namespace) -> None:
     device = SIMPLE_OPTIONS["device"].parse(arguments.device)
     prepare_jax(device)
     from mimo_jax.backend.devices import made_default
-    from mimo_jax.inputs.allocation_file import writer_for
-    from mimo_jax.inputs.api import problems_in
-    from mimo_jax.inputs.size import check_disk
-    from mimo_jax.inputs.solving import allocate
-    from mimo_jax.results.files import drafted
+    from mimo_jax.sources.file.allocation_file import writer_for
+    from mimo_jax.sources.file.api import problems_in
+    from mimo_jax.sources.file.size import check_disk
+    from mimo_jax.sources.file.solving import allocate
+    from mimo_jax.store.files import drafted
 
     out, with_gains = arguments.out, bool(arguments.save)
     request = request_from(arguments, dict(with_solvers(arguments.given)))

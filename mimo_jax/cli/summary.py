@@ -61,8 +61,8 @@ def configure(parser: Parser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> None:
-    from mimo_jax.results.summary import summarize
-    from mimo_jax.results.tables import as_table
+    from mimo_jax.analysis.summary import summarize
+    from mimo_jax.analysis.tables import as_table
 
     best = {"best": arguments.best, "best_of": arguments.best_of.replace("-", "_")}
     with results_at(arguments.results, arguments.at) as results:

@@ -13,21 +13,21 @@ from mimo_jax.backend.devices import device_for, hardware_of
 from mimo_jax.backend.memory import within_memory
 from mimo_jax.core.errors import InputError
 from mimo_jax.core.limits import check_memory
-from mimo_jax.engine.array_trials import as_trials
-from mimo_jax.engine.channels import Channels
 from mimo_jax.engine.chunk import problems_of
 from mimo_jax.engine.plan import draw_bytes, error_bytes, task_size, with_given
 from mimo_jax.engine.preparation import prepared
 from mimo_jax.engine.progress import Progress
 from mimo_jax.engine.run import run
 from mimo_jax.engine.study import study_from
-from mimo_jax.engine.task import Task
 from mimo_jax.engine.workers import one_blas_thread
 from mimo_jax.problem.types import Problem
-from mimo_jax.results.store import load
 from mimo_jax.scenario.functions import is_own
 from mimo_jax.scenario.scenario import Scenario
-from mimo_jax.scenario.sources import Study
+from mimo_jax.scenario.study import Study
+from mimo_jax.scenario.task import Task
+from mimo_jax.sources.arrays import as_trials
+from mimo_jax.sources.channels import Channels
+from mimo_jax.store.reading import load
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -6,14 +6,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from mimo_jax.allocation.custom import Fault, PointView
-from mimo_jax.engine.calling import Call, over_trials
-from mimo_jax.engine.channels import single_problem, value_faults
-from mimo_jax.engine.origins import budget_at
-from mimo_jax.engine.task import Task
+from mimo_jax.functions.answers import Fault, PointView
+from mimo_jax.functions.calling import Call, over_trials
 from mimo_jax.problem.types import Problem, replace_unchecked
 from mimo_jax.scenario.each import Each, for_each_limit, for_each_user
 from mimo_jax.scenario.link_checks import limits_antennas
+from mimo_jax.scenario.task import Task
+from mimo_jax.sources.channels import single_problem, value_faults
+from mimo_jax.sources.origins import budget_at
 
 Point = Mapping[str, Any]
 

@@ -16,22 +16,22 @@ from mimo_jax.backend.kernel import kernel
 from mimo_jax.backend.memory import within_memory
 from mimo_jax.core.errors import InputError
 from mimo_jax.core.status import TRACE_LENGTH
-from mimo_jax.engine import cell_free
-from mimo_jax.engine.calling import UnlikePoints, described
 from mimo_jax.engine.changes import transformed, with_each, with_margin
-from mimo_jax.engine.channels import layout_of
 from mimo_jax.engine.digests import digests_of
-from mimo_jax.engine.drawing import draw_task
-from mimo_jax.engine.origins import VECTORS, plain
 from mimo_jax.engine.own_solver import UNANSWERED, solve_with_own
 from mimo_jax.engine.own_trials import drawn_vectors, own_trials
-from mimo_jax.engine.task import Task
+from mimo_jax.functions.calling import UnlikePoints, described
 from mimo_jax.problem.types import Problem, Solution, replace_unchecked
-from mimo_jax.results.schema import Block, sizes_at
-from mimo_jax.results.variables import VARIABLES
 from mimo_jax.scenario.cell_free import is_cell_free
 from mimo_jax.scenario.functions import is_own
 from mimo_jax.scenario.own_keys import has_own_channel
+from mimo_jax.scenario.task import Task
+from mimo_jax.sources import cell_free_draws as cell_free
+from mimo_jax.sources.cellular_draws import draw_task
+from mimo_jax.sources.channels import layout_of
+from mimo_jax.sources.origins import VECTORS, plain
+from mimo_jax.store.schema import Block, sizes_at
+from mimo_jax.store.variables import VARIABLES
 
 
 class Problems(NamedTuple):
@@ -66,10 +66,10 @@ def problems_of(task: Task, extras: set[str]) -> Problems:
     assert grid is not None
     if not is_made_apart:
         problem = with_each(task, problem, grid)
-    true = replace_unchecked(problem, gain=true_gain, _uncertainty=None)
+    true = replace_unchecked(problem, gain=true_gain, uncertainty_set=None)
     if is_own(point["transform"]):
         before, problem, true = problem, transformed(task, problem), transformed(task, true)
-        if "worst_rate" in task.names and problem._uncertainty is None and before._uncertainty is not None:
+        if "worst_rate" in task.names and problem.uncertainty_set is None and before.uncertainty_set is not None:
             raise InputError(
                 f"save = worst_rate needs the channels' own gains, but {described('transform', point)} replaces them"
             )
@@ -112,7 +112,7 @@ def _outputs(task: Task) -> tuple[dict[str, np.ndarray], np.ndarray]:
     found["true_rate"] = _true_rate(true, found["power"])
     if "worst_rate" in names:
         # Without a ball, as under the hardening bound, the design rate is also the worst.
-        already_worst = problem._uncertainty is None or problem._uncertainty.exact
+        already_worst = problem.uncertainty_set is None or problem.uncertainty_set.exact
         found["worst_rate"] = solution.rate if already_worst else guaranteed_rate(problem, found["power"])
     if options.trace:
         once = solution.energy_efficiency[:, None]

@@ -14,10 +14,10 @@ from mimo_jax.backend.devices import Hardware, devices_for, environment_for, har
 from mimo_jax.core.errors import InputError
 from mimo_jax.core.version import __version__
 from mimo_jax.engine.chunk import compute
-from mimo_jax.engine.task import Task
 from mimo_jax.engine.workers import Workers
-from mimo_jax.results.schema import Block
 from mimo_jax.scenario.options import RunOptions
+from mimo_jax.scenario.task import Task
+from mimo_jax.store.schema import Block
 
 _CONNECT_SECONDS = 10
 # By default Dask has its workers hand back freed memory at once, and every chunk then faults it in again.

@@ -9,10 +9,10 @@ import numpy as np
 from jaxtyping import Array
 
 from mimo_jax.backend.kernel import kernel
-from mimo_jax.engine.task import Task
 from mimo_jax.problem.constraints import constraint_kind
 from mimo_jax.problem.types import Problem
-from mimo_jax.results.digest import ALL_DIGESTS, AT_BUDGET, digest
+from mimo_jax.scenario.task import Task
+from mimo_jax.store.digest import ALL_DIGESTS, AT_BUDGET, digest
 
 
 @kernel("budgets")

@@ -9,10 +9,10 @@ from mimo_jax.backend.devices import Hardware, devices_for, hardware_of
 from mimo_jax.core.errors import InputError
 from mimo_jax.core.limits import PROGRAM_BYTES, check_memory, core_count, in_words, memory_limit
 from mimo_jax.core.wording import option
-from mimo_jax.engine.origins import drop_key, model_key
 from mimo_jax.engine.plan import Point, task_bytes, task_size
 from mimo_jax.engine.workers import TASKS_A_THREAD
-from mimo_jax.results.schema import Schema
+from mimo_jax.sources.origins import drop_key, model_key
+from mimo_jax.store.schema import Schema
 
 
 class Needs(NamedTuple):

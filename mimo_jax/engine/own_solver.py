@@ -8,19 +8,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from mimo_jax.allocation.custom import Answer, PointView, UserFunction, answer_of, call_solver
+from mimo_jax.allocation.custom import Answer, UserFunction, answer_of, call_solver
 from mimo_jax.allocation.evaluation import evaluate_allocation
 from mimo_jax.allocation.options import Options, checked_options
 from mimo_jax.allocation.pipeline import solve_rows, with_bound_of_optimum
 from mimo_jax.backend.kernel import kernel
 from mimo_jax.core.errors import warn
 from mimo_jax.core.status import TRACE_LENGTH, Status
-from mimo_jax.engine.calling import Call, described, over_trials, place_of
-from mimo_jax.engine.task import Task
+from mimo_jax.functions.answers import PointView
+from mimo_jax.functions.calling import Call, described, over_trials, place_of
 from mimo_jax.problem.types import Problem, Solution
 from mimo_jax.problem.validation import AT_LEAST_ZERO
-from mimo_jax.results.schema import Block
 from mimo_jax.scenario.scenario import Index, Scenario
+from mimo_jax.scenario.task import Task
+from mimo_jax.store.schema import Block
 
 UNANSWERED = "unanswered"
 """An entry of a computed block that no file stores: the trials for which a user's solver gave no usable powers."""

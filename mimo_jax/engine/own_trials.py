@@ -8,20 +8,20 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from mimo_jax.allocation.custom import PointView
 from mimo_jax.backend.kernel import kernel
 from mimo_jax.core.errors import InputError
-from mimo_jax.engine import vectors
-from mimo_jax.engine.calling import Call, Draws, described, joined
 from mimo_jax.engine.changes import fields_at, with_each, with_fields
-from mimo_jax.engine.channels import Channels, checked_trial, layout_of, value_faults
-from mimo_jax.engine.origins import VECTORS, beam_key
-from mimo_jax.engine.task import Task
+from mimo_jax.functions.answers import PointView
+from mimo_jax.functions.calling import Call, Draws, described, joined
 from mimo_jax.phy.uncertainty import UncertaintySet, gain_matrix, squared
 from mimo_jax.problem.types import Problem, replace_unchecked
 from mimo_jax.scenario.functions import GIVEN, is_own
 from mimo_jax.scenario.given import Trials
 from mimo_jax.scenario.own_keys import EXTRA_KEYS, FIELD_KEYS, STATED, has_own_channel
+from mimo_jax.scenario.task import Task
+from mimo_jax.sources import vectors
+from mimo_jax.sources.channels import Channels, checked_trial, layout_of, value_faults
+from mimo_jax.sources.origins import VECTORS, beam_key
 
 Point = Mapping[str, Any]
 
@@ -124,14 +124,14 @@ def _gain_of_estimates(balls: UncertaintySet) -> Array:
 
 def _of_problems(point: Point, found: Trials, read: set[str], extras: set[str]) -> Batch:
     """Keys that the user has set replace the problems' fields, unless the source has seen to them itself."""
-    problem, true_gain, balls = found.problem, found.true_gain, found.problem._uncertainty
+    problem, true_gain, balls = found.problem, found.true_gain, found.problem.uncertainty_set
     if true_gain is None:
         true_gain = problem.gain if balls is None else _gain_of_estimates(balls)
     grid = layout_of(problem, point["cells"], point["users"])
     assert grid is not None
     problem = with_fields(problem, [fields_at(point, set(FIELD_KEYS) & point[STATED] - read, problem, grid)])
     needs_balls = "balls" in extras or (balls is not None and balls.decides_rates)
-    unread = ({} if "beta" in extras else {"beta": None}) | ({} if needs_balls else {"_uncertainty": None})
+    unread = ({} if "beta" in extras else {"beta": None}) | ({} if needs_balls else {"uncertainty_set": None})
     datasets = {name: getattr(found, name) for name in VECTORS if getattr(found, name) is not None}
     return Batch(replace_unchecked(problem, **unread), true_gain, datasets)
 

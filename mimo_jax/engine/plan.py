@@ -8,20 +8,20 @@ from typing import Any, NamedTuple
 
 from mimo_jax.allocation.options import bytes_a_problem, core_seconds_a_problem, options_of
 from mimo_jax.backend.devices import Hardware, batch_capacity, padded_size, power_of_two_below, rows_in_memory
-from mimo_jax.channel.config import model_of
-from mimo_jax.channel.error_covariance import covariance_bytes
-from mimo_jax.channel.observation import batches_of
-from mimo_jax.channel.trial import FADING
-from mimo_jax.engine import cell_free
-from mimo_jax.engine.origins import VECTORS, beam_key, drop_key, has_vectors, model_key, plain
-from mimo_jax.engine.task import Task
-from mimo_jax.results.coverage import Coverage
-from mimo_jax.results.schema import Schema
+from mimo_jax.channel.cellular.config import model_of
+from mimo_jax.channel.cellular.error_covariance import covariance_bytes
+from mimo_jax.channel.cellular.observation import batches_of
+from mimo_jax.channel.cellular.trial import FADING
 from mimo_jax.scenario.cell_free import is_cell_free
 from mimo_jax.scenario.functions import GIVEN, is_own
 from mimo_jax.scenario.link_checks import limits_antennas
 from mimo_jax.scenario.own_keys import has_own_channel
 from mimo_jax.scenario.scenario import Index
+from mimo_jax.scenario.task import Task
+from mimo_jax.sources import cell_free_draws as cell_free
+from mimo_jax.sources.origins import VECTORS, beam_key, drop_key, has_vectors, model_key, plain
+from mimo_jax.store.coverage import Coverage
+from mimo_jax.store.schema import Schema
 
 Point = dict[str, Any]
 

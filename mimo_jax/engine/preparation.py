@@ -8,23 +8,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mimo_jax.allocation.custom import PointView, grid_of
 from mimo_jax.backend.context import eagerly
 from mimo_jax.core.errors import InputError, warn
-from mimo_jax.engine.calling import POINTS_AT_ONCE, Call, call_once, described, fixed_generator
-from mimo_jax.engine.channels import CHANNEL_KEYS, Channels
-from mimo_jax.engine.origins import VECTORS
-from mimo_jax.engine.task import Task
-from mimo_jax.engine.tracing import pure_trace
+from mimo_jax.functions.answers import PointView, grid_of
+from mimo_jax.functions.calling import POINTS_AT_ONCE, Call, call_once, described, fixed_generator
+from mimo_jax.functions.tracing import pure_trace
 from mimo_jax.problem.types import Problem
-from mimo_jax.results.variables import VARIABLES, sizes_of
 from mimo_jax.scenario.cell_free import is_cell_free
 from mimo_jax.scenario.functions import FUNCTION_KEYS, GIVEN, is_own, require_function
 from mimo_jax.scenario.keys import KEYS, SOLVER_KEYS
 from mimo_jax.scenario.own_keys import EXTRA_KEYS, FIELD_KEYS, TOTAL_USERS, key_of
 from mimo_jax.scenario.scenario import Scenario
 from mimo_jax.scenario.settings import Setting
-from mimo_jax.scenario.sources import Study
+from mimo_jax.scenario.study import Study
+from mimo_jax.scenario.task import Task
+from mimo_jax.sources.channels import CHANNEL_KEYS, Channels
+from mimo_jax.sources.origins import VECTORS
+from mimo_jax.store.variables import VARIABLES, sizes_of
 
 Point = dict[str, Any]
 

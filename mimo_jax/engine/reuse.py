@@ -6,14 +6,14 @@ from pathlib import Path
 
 import numpy as np
 
-from mimo_jax.results.coverage import Coverage
-from mimo_jax.results.digest import ALL_DIGESTS, with_digests
-from mimo_jax.results.provenance import Admission
-from mimo_jax.results.schema import Block, Schema
-from mimo_jax.results.store import ResultsFile
-from mimo_jax.results.variables import PER_USER
 from mimo_jax.scenario.functions import own_values
 from mimo_jax.scenario.own_keys import SCHEME
+from mimo_jax.store.coverage import Coverage
+from mimo_jax.store.digest import ALL_DIGESTS, with_digests
+from mimo_jax.store.provenance import Admission
+from mimo_jax.store.reading import ResultsFile
+from mimo_jax.store.schema import Block, Schema
+from mimo_jax.store.variables import PER_USER
 
 
 def _identity(point: dict) -> frozenset:

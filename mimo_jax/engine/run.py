@@ -15,7 +15,6 @@ from mimo_jax.core.status import Status, tally
 from mimo_jax.core.version import __version__
 from mimo_jax.engine.cluster import cluster_workers
 from mimo_jax.engine.needs import check_needs
-from mimo_jax.engine.origins import VECTORS, budget_at
 from mimo_jax.engine.own_solver import Unanswered
 from mimo_jax.engine.plan import tasks_for
 from mimo_jax.engine.preparation import prepared
@@ -23,16 +22,17 @@ from mimo_jax.engine.progress import Progress
 from mimo_jax.engine.reuse import earlier_blocks
 from mimo_jax.engine.until import Rounds
 from mimo_jax.engine.workers import local_workers, results_of
-from mimo_jax.results.coverage import Coverage, invalid_blocks
-from mimo_jax.results.files import check_results_name
-from mimo_jax.results.journal import Journal
-from mimo_jax.results.provenance import fingerprinted, present_provenance
-from mimo_jax.results.schema import EQUIVALENT, Block, Schema, has_equivalent_vectors
-from mimo_jax.results.sinks import MemorySink
-from mimo_jax.results.variables import PROBLEM_UNITS
-from mimo_jax.results.writer import Writer
-from mimo_jax.scenario.fingerprint import own_changes_ignored
-from mimo_jax.scenario.sources import Study
+from mimo_jax.scenario.study import Study
+from mimo_jax.sources.origins import VECTORS, budget_at
+from mimo_jax.store.coverage import Coverage, invalid_blocks
+from mimo_jax.store.files import check_results_name
+from mimo_jax.store.fingerprint import own_changes_ignored
+from mimo_jax.store.journal import Journal
+from mimo_jax.store.provenance import fingerprinted, present_provenance
+from mimo_jax.store.schema import EQUIVALENT, Block, Schema, has_equivalent_vectors
+from mimo_jax.store.sinks import MemorySink
+from mimo_jax.store.variables import PROBLEM_UNITS
+from mimo_jax.store.writer import Writer
 
 
 def schema_for(study: Study) -> Schema:

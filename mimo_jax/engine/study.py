@@ -9,11 +9,11 @@ from typing import Any
 import h5py
 
 from mimo_jax.core.errors import InputError, unknown
-from mimo_jax.results.store import ResultsFile, parts_folder
 from mimo_jax.scenario.given import GivenTrials
 from mimo_jax.scenario.key import squeezed
 from mimo_jax.scenario.options import RunOptions
-from mimo_jax.scenario.sources import PRESETS, Study, from_file, preset, preset_named
+from mimo_jax.scenario.study import PRESETS, Study, from_file, preset, preset_named
+from mimo_jax.store.reading import ResultsFile, parts_folder
 
 
 def study_from(source: Any, given: Iterable[tuple[str, Any]]) -> tuple[Study, Path | None]:

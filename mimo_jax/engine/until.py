@@ -9,9 +9,9 @@ from pathlib import Path
 
 from mimo_jax.core.errors import InputError, warn
 from mimo_jax.core.status import counts_as_feasible
-from mimo_jax.results.schema import Block, Schema
-from mimo_jax.results.store import ResultsFile
 from mimo_jax.scenario.scenario import Index
+from mimo_jax.store.reading import ResultsFile
+from mimo_jax.store.schema import Block, Schema
 
 _FIRST_ROUND = 100
 """Enough trials to estimate their variance, and so how many more are needed."""
@@ -38,7 +38,7 @@ class Rounds:
             return
         if options.shard:
             raise InputError("until cannot go with shard, as a shard must know the number of trials before it starts")
-        from mimo_jax.results.statistics import Mean  # SciPy is slow to import, and other runs do without it
+        from mimo_jax.analysis.statistics import Mean  # SciPy is slow to import, and other runs do without it
 
         self._means: dict[Index, Mean] = defaultdict(Mean)
         self._trials = min(max(_FIRST_ROUND, _trials_in(earlier)), self._most)
@@ -60,7 +60,7 @@ class Rounds:
         if self._until is None:
             self._ended = True
             return True
-        from mimo_jax.results.statistics import FEW_TRIALS
+        from mimo_jax.analysis.statistics import FEW_TRIALS
 
         # A point with no feasible trial has no mean to wait for.
         means = {index: mean for index, mean in self._means.items() if mean.count}

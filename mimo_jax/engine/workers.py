@@ -12,10 +12,10 @@ import threadpoolctl
 
 from mimo_jax.backend.chunks import THREADS_A_CARD
 from mimo_jax.backend.devices import Hardware, devices_for, hardware_of
+from mimo_jax.core.function_errors import failure_of
 from mimo_jax.engine.chunk import compute
-from mimo_jax.engine.task import Task
-from mimo_jax.results.schema import Block
-from mimo_jax.scenario.solver_errors import failure_of
+from mimo_jax.scenario.task import Task
+from mimo_jax.store.schema import Block
 
 TASKS_A_THREAD = 3
 """One under way, and enough waiting that the thread never idles while results are collected."""

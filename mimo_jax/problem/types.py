@@ -47,7 +47,7 @@ AXES = {
     "traffic_power": (),
 }
 _OPTIONAL_AXES = {"beta": ("bs", "cell", "user"), "constraint_matrix": ("constraint", "stream")}
-_CHILDREN = (*AXES, "beta", "_uncertainty", "constraint_matrix", "_clusters")
+_CHILDREN = (*AXES, "beta", "uncertainty_set", "constraint_matrix", "clusters")
 _UNDER_BOUND = "under bound = {}, where rates follow from the channels themselves"
 
 
@@ -134,10 +134,10 @@ class Problem(Batched):
     """[...]: the energy for coding and backhaul, in J/bit."""
     beta: Float[Array, "... _bs _cell _user"] | None
     """[..., bs, cell, user]: large-scale gains, for a user's solver to read. No rate depends on them."""
-    _uncertainty: UncertaintySet | None = dataclasses.field(repr=False)
+    uncertainty_set: UncertaintySet | None = dataclasses.field(repr=False)
     _gain_of_channels: Array | None = dataclasses.field(repr=False)
-    """The `gain` that came with `_uncertainty`, by which `dataclasses.replace` is seen to have changed it."""
-    _clusters: Clusters | None = dataclasses.field(repr=False)
+    """The `gain` that came with `uncertainty_set`, by which `dataclasses.replace` is seen to have changed it."""
+    clusters: Clusters | None = dataclasses.field(repr=False)
 
     def __init__(
         self,
@@ -156,23 +156,23 @@ class Problem(Batched):
         traffic_power: ArrayLike = 0.0,
         beta: ArrayLike | None = None,
         constraint_matrix: ArrayLike | None = None,
-        _uncertainty: UncertaintySet | None = None,
+        uncertainty_set: UncertaintySet | None = None,
         _gain_of_channels: Array | None = None,
-        _clusters: Clusters | None = None,
+        clusters: Clusters | None = None,
     ) -> None:
         given = {name: value for name, value in locals().items() if name in AXES}
-        if _uncertainty is not None and _gain_of_channels is not None and not _same(gain, _gain_of_channels):
-            if _uncertainty.decides_rates:
-                under = _UNDER_BOUND.format(_uncertainty.bound)
+        if uncertainty_set is not None and _gain_of_channels is not None and not _same(gain, _gain_of_channels):
+            if uncertainty_set.decides_rates:
+                under = _UNDER_BOUND.format(uncertainty_set.bound)
                 raise InputError(f"gain cannot be replaced {under}; change the channels and use Problem.from_channels")
-            _uncertainty = None  # the channels no longer describe this problem
-        traced = is_traced(given, beta, constraint_matrix, _uncertainty, _clusters)
+            uncertainty_set = None  # the channels no longer describe this problem
+        traced = is_traced(given, beta, constraint_matrix, uncertainty_set, clusters)
         values = {name: real_array(name, given[name], traced) for name in AXES}
         shape = values["gain"].shape
         if len(shape) < 2 or shape[-1] != shape[-2] or shape[-1] == 0:
             raise InputError(f"gain must have shape [..., receiver, stream] with equal sizes, not {shape}")
         labels = _labels(cell, shape[-1]) if constraint_matrix is None else None
-        vars(self).update(cell=labels, beta=None, constraint_matrix=None, _uncertainty=_uncertainty)
+        vars(self).update(cell=labels, beta=None, constraint_matrix=None, uncertainty_set=uncertainty_set)
         if labels and is_exact(self) and tuple(np.unique(labels, return_inverse=True)[1]) != stations_of(self):
             under = _UNDER_BOUND.format("exact")
             raise InputError(f"cell cannot be replaced {under}, and each station has its own users and budget")
@@ -189,16 +189,16 @@ class Problem(Batched):
             axes = ("constraint",) if name == "max_power" and not labels else (AXES | _OPTIONAL_AXES)[name]
             batch = _widened(batch, name, value.shape, axes, tails[name])
         vars(self).update({name: broadcast(value, batch + tails[name]) for name, value in values.items()})
-        vars(self).update(_gain_of_channels=self.gain, _clusters=None)
-        if _uncertainty is not None:
-            vars(self).update(_uncertainty=_spread(_uncertainty, _uncertainty.radius.ndim - 3, batch))
-        if _clusters is not None:
-            vars(self).update(_clusters=_spread(_clusters, _clusters.serves.ndim - 2, batch))
+        vars(self).update(_gain_of_channels=self.gain, clusters=None)
+        if uncertainty_set is not None:
+            vars(self).update(uncertainty_set=_spread(uncertainty_set, uncertainty_set.radius.ndim - 3, batch))
+        if clusters is not None:
+            vars(self).update(clusters=_spread(clusters, clusters.serves.ndim - 2, batch))
 
     @property
     def serves(self) -> Array | None:
         """[..., ap, user]: 1 where an access point serves a user. It is None unless the network is cell-free."""
-        return None if self._clusters is None else self._clusters.serves
+        return None if self.clusters is None else self.clusters.serves
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -249,7 +249,7 @@ class Problem(Batched):
         design = from_arrays.Design(precoder, beams, regularization, error_covariance, link, *_link_budget(fields))
         design = design._replace(error_variance=error_variance)
         gain, balls = from_arrays.with_balls(estimate, error_bound, design, bound, interference, outage)
-        return cls(gain=gain, cell=_cells_of(balls.radius.shape[-2:], link, fields), _uncertainty=balls, **fields)
+        return cls(gain=gain, cell=_cells_of(balls.radius.shape[-2:], link, fields), uncertainty_set=balls, **fields)
 
     @classmethod
     def from_realizations(
@@ -391,8 +391,8 @@ def _link_budget(fields: Mapping[str, Any]) -> tuple[Any, Any]:
 
 def stations_of(problem: Problem) -> tuple[int, ...]:
     """The station that serves each user of a problem that knows its channels, whatever its `cell` says of budgets."""
-    assert problem._uncertainty is not None
-    return cell_by_cell(*problem._uncertainty.radius.shape[-2:])
+    assert problem.uncertainty_set is not None
+    return cell_by_cell(*problem.uncertainty_set.radius.shape[-2:])
 
 
 def _same(new: Any, old: Any) -> bool:
@@ -407,7 +407,7 @@ def _same(new: Any, old: Any) -> bool:
 
 
 def is_exact(problem: Problem) -> bool:
-    return problem._uncertainty is not None and problem._uncertainty.exact
+    return problem.uncertainty_set is not None and problem.uncertainty_set.exact
 
 
 def replace_unchecked(problem: Problem, **fields: Any) -> Problem:

@@ -50,7 +50,7 @@ def _without_undefined(problem: Problem) -> Problem:
     """The problem with 0 in the trials for which its precoder had no beams, and so gave NaN for every gain."""
     gain, self_interference = np.asarray(problem.gain), np.asarray(problem.self_interference)
     undefined = np.isnan(gain).all((-2, -1)) & (
-        np.isnan(self_interference).all(-1) | (problem._uncertainty is not None)
+        np.isnan(self_interference).all(-1) | (problem.uncertainty_set is not None)
     )
     return replace_unchecked(
         problem,
@@ -78,8 +78,8 @@ def check_values(problem: Problem, needs_circuit_power: bool) -> bool:
 
 def _follows_from_balls(problem: Problem) -> Bool[Array, " batch"]:
     """Whether `gain` is still that of the channels, to float32's rounding: a pytree's leaves can be edited apart."""
-    assert problem._uncertainty is not None
-    gain, balls = jax.lax.stop_gradient((problem.gain, problem._uncertainty))
+    assert problem.uncertainty_set is not None
+    gain, balls = jax.lax.stop_gradient((problem.gain, problem.uncertainty_set))
     largest = by_receiver(BOUNDS["triangle"](squared(balls.projection), balls.radius[..., None])[1], balls.link)
     return (jnp.abs(gain - bounded_gain(balls)) <= 1e-5 * jnp.maximum(largest, gain) + np.finfo(np.float32).tiny).all(
         (1, 2)
@@ -90,8 +90,8 @@ def sanitized(problem: Problem, needs_circuit_power: bool) -> tuple[Problem, Boo
     """Which rows are valid, and the problem with the others made harmless, derivatives included."""
     rows = len(problem.gain)
     checks = [RULES[name][0](getattr(problem, name)) for name in AXES]
-    checks += [jnp.isfinite(leaf) for leaf in jax.tree.leaves(problem._uncertainty)]
-    if problem._uncertainty is not None:
+    checks += [jnp.isfinite(leaf) for leaf in jax.tree.leaves(problem.uncertainty_set)]
+    if problem.uncertainty_set is not None:
         checks.append(_follows_from_balls(problem))
     if (matrix := problem.constraint_matrix) is not None:
         checks += [AT_LEAST_ZERO[0](matrix), (matrix > 0).any(1)]
@@ -103,5 +103,5 @@ def sanitized(problem: Problem, needs_circuit_power: bool) -> tuple[Problem, Boo
 
 def mask_invalid(valid: Bool[Array, " batch"], problem: Problem) -> Problem:
     """Return the problem with 1 for every number of the rows that are not valid, so that they give no NaN."""
-    problem = replace_unchecked(problem, beta=None, _clusters=None)
+    problem = replace_unchecked(problem, beta=None, clusters=None)
     return rows_where(valid, problem, jax.tree.map(jnp.ones_like, problem))

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from mimo_jax.core.errors import InputError
-from mimo_jax.scenario.ranges import expand
+from mimo_jax.scenario.parsing.ranges import expand
 
 PER_USER_KEYS = ("min_rate", "weight", "noise", "user_max_power")
 EACH_KEYS = ("max_power", *PER_USER_KEYS)

@@ -15,7 +15,7 @@ from mimo_jax.scenario.each import EACH_KEYS, Each, is_each, parse_each
 from mimo_jax.scenario.functions import CUSTOM as CUSTOM
 from mimo_jax.scenario.functions import FUNCTION_KEYS, CustomFunction, is_own
 from mimo_jax.scenario.given import GivenTrials
-from mimo_jax.scenario.quantities import in_si, split, tidy
+from mimo_jax.scenario.parsing.quantities import in_si, split, tidy
 
 _TRUTH = {
     "true": True,

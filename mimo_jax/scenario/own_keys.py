@@ -13,7 +13,7 @@ from mimo_jax.scenario.each import Each, is_each
 from mimo_jax.scenario.functions import is_own, storable
 from mimo_jax.scenario.key import Key, squeezed
 from mimo_jax.scenario.keys import KEYS
-from mimo_jax.scenario.ranges import MOST_VALUES, expand, items_of
+from mimo_jax.scenario.parsing.ranges import MOST_VALUES, expand, items_of
 
 SCHEME = "scheme"
 STATED = "keys that were set"

@@ -17,7 +17,6 @@ from mimo_jax.scenario.key import Key
 from mimo_jax.scenario.keys import KEYS, LATER_KEYS, SOLVER_KEYS
 from mimo_jax.scenario.own_keys import SCHEME, STATED, Scheme, has_own_channel, is_parameter, key_of
 from mimo_jax.scenario.settings import Setting as Setting
-from mimo_jax.scenario.settings import parse_setting as parse_setting
 
 MOST_POINTS = 100_000
 """A larger sweep is more likely a mistyped range than a study."""

@@ -18,7 +18,7 @@ from mimo_jax.scenario.own_keys import (
     key_of,
     parameter_values,
 )
-from mimo_jax.scenario.ranges import MOST_VALUES, expand, items_of
+from mimo_jax.scenario.parsing.ranges import MOST_VALUES, expand, items_of
 
 
 class Setting(NamedTuple):

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from mimo_jax.scenario.key import Key
 from mimo_jax.scenario.keys import KEYS
-from mimo_jax.scenario.quantities import tidy
+from mimo_jax.scenario.parsing.quantities import tidy
 
 
 def held_name(text: str, held: Sequence[str]) -> str | None:

@@ -12,9 +12,9 @@ import pytest
 import mimo_jax as mj
 from mimo_jax.allocation.sensitivity import optimal_power
 from mimo_jax.backend import xla_cpu
-from mimo_jax.inputs import problems
 from mimo_jax.problem.objectives import SumRate
 from mimo_jax.solvers.base import Iterate, Progress
+from mimo_jax.sources.file import problems
 from tests import oracle
 from tests.cases import channels, normalized, replaced, row, uneven
 from tests.marks import slow_cases

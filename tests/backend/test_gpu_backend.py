@@ -15,11 +15,11 @@ from mimo_jax.backend.context import eagerly, to_numpy
 from mimo_jax.backend.devices import Hardware
 from mimo_jax.backend.kernel import Kernel
 from mimo_jax.engine import chunk, plan
-from mimo_jax.engine.drawing import draw_task
-from mimo_jax.engine.task import Task
-from mimo_jax.results.coverage import Coverage
-from mimo_jax.results.schema import Schema
-from mimo_jax.scenario.sources import preset
+from mimo_jax.scenario.study import preset
+from mimo_jax.scenario.task import Task
+from mimo_jax.sources.cellular_draws import draw_task
+from mimo_jax.store.coverage import Coverage
+from mimo_jax.store.schema import Schema
 from tests import pinned
 from tests.cases import channels, replaced, uneven
 from tests.marks import slow_cases

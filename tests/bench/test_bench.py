@@ -11,7 +11,7 @@ import mimo_jax as mj
 from mimo_jax.bench import agreement, report, runner, steps
 from mimo_jax.bench.targets import GPU
 from mimo_jax.scenario.keys import KEYS
-from mimo_jax.scenario.sources import PRESETS, preset
+from mimo_jax.scenario.study import PRESETS, preset
 
 
 @pytest.mark.slow

@@ -8,7 +8,7 @@ import pytest
 
 import mimo_jax as mj
 from mimo_jax.core.choices import ObjectiveName
-from mimo_jax.scenario.sources import Study, from_toml, preset
+from mimo_jax.scenario.study import Study, from_toml, preset
 from tests.cell_free import oracle
 
 SMALL = {"access_points": 6, "antennas": 2, "users": 4, "pilots": 2, "area_side": 300, "realizations": 25, "trials": 3}

@@ -5,7 +5,7 @@ import pytest
 
 import mimo_jax as mj
 from mimo_jax.backend.context import eagerly
-from mimo_jax.channel import scattering
+from mimo_jax.channel.cellular import scattering
 from tests import oracle
 from tests.marks import slow_cases
 

@@ -10,12 +10,12 @@ from scipy import stats
 
 import mimo_jax as mj
 from mimo_jax.backend.context import eagerly, to_numpy
-from mimo_jax.channel import scattering
-from mimo_jax.channel.power_model import budget_of
-from mimo_jax.engine.drawing import draw_task
-from mimo_jax.engine.task import Task
+from mimo_jax.channel.cellular import scattering
+from mimo_jax.channel.cellular.power_model import budget_of
 from mimo_jax.scenario.layouts import layout_of
-from mimo_jax.scenario.sources import Study, preset
+from mimo_jax.scenario.study import Study, preset
+from mimo_jax.scenario.task import Task
+from mimo_jax.sources.cellular_draws import draw_task
 from tests import oracle
 from tests.marks import slow_cases
 
@@ -95,7 +95,7 @@ def test_gains_have_the_law_of_full_length_vectors(keys):
             ]
             return np.round(np.log(np.concatenate(columns) + 1e-12), 6)
 
-        ours, theirs = features(problem.gain, true_gain, problem._uncertainty.radius**2), features(*plain, radius2)
+        ours, theirs = features(problem.gain, true_gain, problem.uncertainty_set.radius**2), features(*plain, radius2)
         assert stats.ks_2samp(ours, theirs, axis=1, method="asymp").pvalue.min() > 1e-5
         # Both share their drops, so the paired means are a far sharper test.
         difference = ours - theirs

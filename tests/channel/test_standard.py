@@ -9,10 +9,10 @@ from scipy import stats
 
 import mimo_jax as mj
 from mimo_jax.backend.context import eagerly, to_numpy
-from mimo_jax.channel import config, tr38901
-from mimo_jax.channel.drop import draw_drop
+from mimo_jax.channel.cellular import config, tr38901
+from mimo_jax.channel.cellular.drop import draw_drop
 from mimo_jax.channel.random import Stream, key_of
-from mimo_jax.scenario.sources import Study
+from mimo_jax.scenario.study import Study
 from tests import oracle
 from tests.channel.test_draws import SMALL, TRIALS, drawn
 

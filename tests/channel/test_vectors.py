@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 from mimo_jax.backend.context import eagerly, to_numpy
-from mimo_jax.channel import config, trial
-from mimo_jax.channel.observation import batches_of
+from mimo_jax.channel.cellular import config, trial
+from mimo_jax.channel.cellular.observation import batches_of
 from mimo_jax.channel.random import Stream, key_of
 from tests.channel.test_draws import SMALL
 from tests.channel.test_standard import point_of

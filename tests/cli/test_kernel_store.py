@@ -20,7 +20,8 @@ KEYS = {"fading": "local-scattering", "estimator": "mmse", "antennas": 4, "users
 
 # The command with its cache in the working folder. It prints each kernel that it has to compile.
 RIGGED = """
-from mimo_jax.cli import main, setup
+from mimo_jax.cli import main
+from mimo_jax.cli import setup
 setup.prepare_jax("cpu")
 from mimo_jax.backend import kernel
 jitted = kernel.jitted
@@ -33,7 +34,7 @@ PROGRAM = """
 import sys
 import mimo_jax as mj
 from mimo_jax.backend import kernel
-from mimo_jax.solvers.equal_power import EqualPower
+from mimo_jax.solvers.baselines.equal_power import EqualPower
 jitted = kernel.jitted
 kernel.jitted = lambda function, *rest: print(function.__name__) or jitted(function, *rest)
 exec(sys.argv[1])
@@ -68,7 +69,7 @@ def test_a_later_python_process_loads_its_kernels_unless_told_not_to_or_patched(
 
 def test_a_changed_constant_or_an_added_model_hides_the_stored_kernels(tmp_path, monkeypatch):
     from mimo_jax.phy.beamforming import PRECODERS
-    from mimo_jax.solvers import fixed_point
+    from mimo_jax.solvers.optimal import fixed_point
 
     store = cache.store_in(tmp_path)
     store.put("call", b"code")

@@ -10,7 +10,7 @@ import xarray as xr
 
 import mimo_jax as mj
 from mimo_jax.engine import chunk
-from mimo_jax.engine.calling import random_keys
+from mimo_jax.functions.calling import random_keys
 
 SMALL = {"cells": 2, "users": 2, "antennas": 4, "trials": 6, "solver": "equal", "progress": False}
 LINKS = (2, 2, 2)

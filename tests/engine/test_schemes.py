@@ -10,7 +10,7 @@ import pytest
 import xarray as xr
 
 import mimo_jax as mj
-from mimo_jax.results.points import Points
+from mimo_jax.store.points import Points
 
 SMALL = {"cells": 2, "users": 2, "antennas": 4, "trials": 6, "progress": False}
 

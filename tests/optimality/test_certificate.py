@@ -8,7 +8,7 @@ import pytest
 
 import mimo_jax as mj
 from mimo_jax.allocation import certificate
-from mimo_jax.solvers.branch_and_bound import search
+from mimo_jax.solvers.search.branch_and_bound import search
 from tests import pinned
 from tests.optimality.problems import grid_best, varied
 
@@ -106,7 +106,7 @@ def test_no_feasible_point_above_the_threshold_is_cut_off_or_underestimated(rela
     from mimo_jax.backend.context import eagerly
     from mimo_jax.problem.normalized import normalize
     from mimo_jax.problem.objectives import EnergyEfficiency
-    from mimo_jax.solvers.branch_and_bound import boxes
+    from mimo_jax.solvers.search.branch_and_bound import boxes
 
     rng, problem = np.random.default_rng(1), varied(32)
     problem = dataclasses.replace(problem, noise=problem.noise * 10.0 ** rng.choice([0, -8], (32, 1)))

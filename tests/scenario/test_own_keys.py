@@ -8,7 +8,7 @@ from mimo_jax.scenario.each import for_each_user
 from mimo_jax.scenario.keys import KEYS
 from mimo_jax.scenario.own_keys import parameter_from_text
 from mimo_jax.scenario.settings import parse_setting
-from mimo_jax.scenario.sources import Study, from_toml
+from mimo_jax.scenario.study import Study, from_toml
 
 
 def scenario_of(**keys):

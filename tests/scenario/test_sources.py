@@ -5,7 +5,7 @@ import pytest
 import mimo_jax as mj
 from mimo_jax.core.errors import InputError
 from mimo_jax.scenario.keys import KEYS, LATER_KEYS
-from mimo_jax.scenario.sources import PRESETS, Study, from_file, from_toml, preset
+from mimo_jax.scenario.study import PRESETS, Study, from_file, from_toml, preset
 
 CLEAN = (
     'preset = "paper"\nantennas = [50, 100]\nuncertainty = 0.02\nmin_rate = 250e3\nbound = "triangle"\ntrials = 1000\n'

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 import mimo_jax as mj
 from mimo_jax.core.errors import InputError
 from mimo_jax.scenario.keys import KEYS
-from mimo_jax.scenario.scenario import parse_setting
+from mimo_jax.scenario.settings import parse_setting
 
 
 def values(name, given):

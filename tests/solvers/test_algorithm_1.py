@@ -6,9 +6,9 @@ import pytest
 import mimo_jax as mj
 from mimo_jax.backend.context import eagerly
 from mimo_jax.problem.objectives import EnergyEfficiency
-from mimo_jax.solvers import stations
 from mimo_jax.solvers.base import cold_start
-from mimo_jax.solvers.dual_subgradient import DualSubgradient, by_user
+from mimo_jax.solvers.optimal import stations
+from mimo_jax.solvers.optimal.dual_subgradient import DualSubgradient, by_user
 from tests import oracle
 from tests.cases import normalized, paper, solved_share, uneven
 

@@ -8,7 +8,7 @@ import pytest
 import mimo_jax as mj
 from mimo_jax.allocation.options import checked_options
 from mimo_jax.allocation.registry import SOLVERS
-from mimo_jax.channel.trial import FADING
+from mimo_jax.channel.cellular.trial import FADING
 from mimo_jax.core import choices
 from mimo_jax.phy.beamforming import PRECODERS
 from mimo_jax.phy.uncertainty import BOUNDS

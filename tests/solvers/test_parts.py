@@ -10,7 +10,7 @@ from mimo_jax.backend.context import eagerly
 from mimo_jax.numerics import anderson
 from mimo_jax.problem import kkt
 from mimo_jax.problem.objectives import OBJECTIVES, AlphaFair, SumRate, Utility
-from mimo_jax.solvers.interior_point import InteriorPoint, fraction_to_boundary, newton_direction
+from mimo_jax.solvers.optimal.interior_point import InteriorPoint, fraction_to_boundary, newton_direction
 from tests import oracle
 from tests.cases import normalized, row, uneven
 

@@ -13,7 +13,7 @@ from mimo_jax.backend.context import eagerly
 from mimo_jax.backend.trees import rows_first
 from mimo_jax.problem.objectives import AlphaFair
 from mimo_jax.solvers.base import cold_start
-from mimo_jax.solvers.max_min import Bisection
+from mimo_jax.solvers.optimal.max_min import Bisection
 from tests import oracle, pinned
 from tests.cases import normalized, paper, replaced, row, uneven
 

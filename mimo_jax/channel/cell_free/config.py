@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from mimo_jax.channel.config import noise_power
+from mimo_jax.channel.cellular.config import noise_power
 from mimo_jax.phy.cell_free.fractional import DISTRIBUTED_EXPONENT
 from mimo_jax.scenario.cell_free import shares_streams
 

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from mimo_jax.channel import power_model
+from mimo_jax.channel.cellular import power_model
 from mimo_jax.scenario.rate_law import data_bandwidth
 
 

@@ -188,5 +188,5 @@ def fields_of(estimate: Any, channel: Any, serves: Any, design: Design, fields: 
         InputError: If a name is unknown, a shape does not fit or a value cannot be used.
     """
     drops = _checked(estimate, channel, serves, design, fields)
-    network = {"beta": drops.beta[..., None, :], "_clusters": Clusters(drops.serves, drops.exponent)}
+    network = {"beta": drops.beta[..., None, :], "clusters": Clusters(drops.serves, drops.exponent)}
     return {**fields, **_gains(drops, design)._asdict(), **network}

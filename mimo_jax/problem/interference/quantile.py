@@ -138,7 +138,7 @@ def _ratio(gains: Gains, power: PerUser) -> PerUser:
 
 def quantile_of(problem: Problem, tail_means: Batch[Gains], has_direct_gain: Batch[UserMask]) -> Batch[Quantile]:
     """Return the model of a problem that knows the law of its errors, in real arithmetic and normalised units."""
-    channels = problem._uncertainty
+    channels = problem.uncertainty_set
     assert channels is not None
     assert channels.outage is not None
     arrangement, diagonal = Arrangement.of(channels), np.eye(has_direct_gain.shape[1], dtype=bool)

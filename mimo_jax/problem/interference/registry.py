@@ -18,13 +18,13 @@ INTERFERENCE_MODELS: dict[str, Callable[[Problem, Gains, UserMask], Interference
 
 def is_affine(problem: Problem) -> bool:
     """Return whether the problem's rates follow from its `gain` alone."""
-    return problem._uncertainty is None or problem._uncertainty.bound not in INTERFERENCE_MODELS
+    return problem.uncertainty_set is None or problem.uncertainty_set.bound not in INTERFERENCE_MODELS
 
 
 def interference_model_of(
     problem: Problem, gains: Batch[Gains], has_direct_gain: Batch[UserMask]
 ) -> Batch[InterferenceModel]:
     """Return the problem's model. `gains` are its own `gain`, normalised."""
-    if problem._uncertainty is None or is_affine(problem):
+    if problem.uncertainty_set is None or is_affine(problem):
         return Affine(gains)
-    return INTERFERENCE_MODELS[problem._uncertainty.bound](problem, gains, has_direct_gain)
+    return INTERFERENCE_MODELS[problem.uncertainty_set.bound](problem, gains, has_direct_gain)

@@ -62,7 +62,7 @@ class Mixture(WorstCase):
 
 def worst_case_of(problem: Problem, triangle: Batch[Gains], has_direct_gain: Batch[UserMask]) -> Batch[WorstCase]:
     """Return the model of a problem that knows its channels, in real arithmetic and normalised units."""
-    balls = problem._uncertainty
+    balls = problem.uncertainty_set
     assert balls is not None
     batch, stations, _, users = balls.radius.shape
     budget = constraint_kind(problem).power_unit(problem).reshape(batch, stations, users).max(2)

@@ -1,0 +1,1 @@
+"""Statistics of results, and their summaries and tables. No JAX."""

@@ -1,0 +1,1 @@
+"""Cellular networks: drops, fading models and the power model."""

@@ -1,0 +1,58 @@
+"""The link budget and the power model: every field of a point's problem that is not a gain."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from mimo_jax.channel.cellular.config import noise_power, power_budget
+from mimo_jax.scenario.rate_law import data_bandwidth, snr_gap
+
+# Complex multiplications in a coherence block, from the antennas M, users K, cells L and pilots τ.
+_Multiplications = Callable[[int, int, int, int], float]
+_ESTIMATION: dict[str, _Multiplications] = {
+    "mmse": lambda m, k, cells, tau: k * (m * tau + m**2),
+    "ls": lambda m, k, cells, tau: k * m * tau,
+}
+_PRECODING: dict[str, _Multiplications] = {
+    "mr": lambda m, k, cells, tau: 0,
+    "zf": lambda m, k, cells, tau: (3 * k**2 * m + k * m) / 2 + (k**3 - k) / 3,
+    "rzf": lambda m, k, cells, tau: (3 * k**2 * m + 3 * k * m) / 2 + (k**3 - k) / 3,
+    "m-mmse": lambda m, k, cells, tau: cells * k * (3 * m**2 + m) / 2 + m**3 / 3 + m * tau * (tau - k),
+}
+
+
+def _processing_power(point: Mapping[str, Any], pilots: int) -> float:
+    """Return one station's signal-processing power in W: 3·B·n/(T·flops_per_watt).
+
+    B is the bandwidth, so B/T coherence blocks of T samples pass in a second. n counts a block's complex
+    multiplications, at 3 flops each: MK for each of the T − τ data samples, 4MK/3 to normalise the beams, and those of
+    precoding and channel estimation. Source: Björnson, Hoydis and Sanguinetti, "Massive MIMO Networks" (2017).
+    """
+    block = point["coherence_block"]
+    if math.isinf(block):
+        return 0.0
+    sizes = (point["antennas"], point["users"], point["cells"], pilots)
+    count = (block - pilots + 4 / 3) * point["antennas"] * point["users"] + _PRECODING[point["precoder"]](*sizes)
+    if point["estimator"] in _ESTIMATION:
+        count += _ESTIMATION[point["estimator"]](*sizes)
+    return 3 * point["bandwidth"] * count / (block * point["flops_per_watt"])
+
+
+def budget_of(point: Mapping[str, Any]) -> dict[str, float]:
+    """Return the fields of a point's `Problem` that do not depend on the channels: powers in W, rates in bit/s.
+
+    Each station's circuits draw fixed_power + M·antenna_power + K·user_power (Sadeghi Vilni, arXiv:1804.04267, eq. 4),
+    plus the processing power. On the uplink the amplifiers are the users', and the rest stays.
+    """
+    pilots = point["pilot_reuse"] * point["users"]
+    station = point["fixed_power"] + point["antennas"] * point["antenna_power"] + point["users"] * point["user_power"]
+    return {
+        "noise": noise_power(point),
+        "max_power": power_budget(point),
+        "min_rate": point["min_rate"] * (1 + point["rate_margin"]),
+        "circuit_power": point["cells"] * (station + _processing_power(point, pilots)),
+        "bandwidth": data_bandwidth(point),
+        "snr_gap": snr_gap(point),
+        "amplifier_efficiency": point["amplifier_efficiency"],
+        "traffic_power": point["traffic_power"],
+    }

@@ -1,0 +1,241 @@
+"""Which axis of a user's main array is which."""
+
+import itertools
+import re
+from typing import NamedTuple
+
+from mimo_jax.core.errors import InputError, unknown
+from mimo_jax.files.formats.stored import Stored
+
+GAIN_AXES = ("receiver", "stream")
+CHANNEL_AXES = ("bs", "cell", "user", "antenna")
+FLAT_AXES = ("bs", "user", "antenna")
+_NAMES = ("trial", "draw", *GAIN_AXES, *CHANNEL_AXES)
+_TRIALS = "trial drop sample batch snapshot setup"
+# What files call the axes, for gains and for channels.
+_SYNONYMS = {
+    False: {
+        "trial": _TRIALS,
+        "receiver": "receiver rx user ue to destination victim",
+        "stream": "stream tx transmitter beam from source interferer",
+    },
+    True: {
+        "trial": _TRIALS,
+        "draw": "draw",
+        "bs": "bs station basestation ap gnb tx transmitter",
+        "cell": "cell",
+        "user": "user ue rx receiver",
+        "antenna": "antenna ant txant txantenna bsant bsantenna",
+    },
+}
+Names = tuple[str, ...]
+
+
+class Layout(NamedTuple):
+    """The main array's axes. Batch axes are `trial`, `trial 2` and so on."""
+
+    order: Names
+    """As in the file."""
+    sizes: dict[str, int]
+    """Those in the file, and 1 for the axes that it leaves out."""
+    names: Names
+    """One for each stored axis; empty for a singleton that stands for nothing."""
+    by_dim: dict[str, str]
+    """Our name for each of the file's."""
+    flat: bool
+    """Whether the channels' user axis runs over the whole network."""
+
+    @property
+    def batch(self) -> Names:
+        return tuple(name for name in self.order if name.startswith("trial"))
+
+    @property
+    def channels(self) -> bool:
+        return "antenna" in self.sizes
+
+    @property
+    def inner(self) -> Names:
+        if not self.channels:
+            return GAIN_AXES
+        return ("draw",) * ("draw" in self.sizes) + (FLAT_AXES if self.flat else CHANNEL_AXES)
+
+    @property
+    def users(self) -> int:
+        if not self.channels:
+            return self.sizes["receiver"]
+        return self.sizes["user"] * (1 if self.flat else self.sizes["cell"])
+
+
+def is_axis_name(name: str) -> bool:
+    return name.lower().removesuffix("s") in _NAMES or name == "bs"
+
+
+def axis_called(dim: str, channels: bool) -> str:
+    """Our name for an axis that the file calls `dim`; empty if it is none that we know."""
+    word = re.sub(r"^(num|n)_|_?(id|idx|index)$|[-_ ]", "", dim.lower())
+    for name, synonyms in _SYNONYMS[channels].items():
+        if {word, word.removesuffix("s")} & set(synonyms.split()):
+            return name
+    return ""
+
+
+def parse_axes(text: str) -> Names:
+    """The names in `text`. `ap` stands for `bs` in a cell-free network."""
+    known = (*_NAMES, "ap")
+    names = re.sub(r"access[-_ ]?point", "ap", text.lower()).replace(",", " ").split()
+    names = [name[:-1] if name[:-1] in known and name.endswith("s") else name for name in names]
+    if "ap" in names and {"bs", "cell"} & set(names):
+        raise InputError("cell-free channels have the axes draw, ap, user and antenna, but no bs or cell")
+    for name in names:
+        if name not in known:
+            raise unknown("axis", name, known)
+        if name != "trial" and names.count(name) > 1:
+            raise InputError(f"--axes names {name} twice")
+    kinds = set(names) - {"trial"}
+    if kinds != set(GAIN_AXES) and ("antenna" not in kinds or kinds & set(GAIN_AXES)):
+        raise InputError("--axes must name receiver and stream (gains), or antenna with bs, cell and user (channels)")
+    return tuple(names)
+
+
+def _numbered(names: Names) -> Names:
+    counts = itertools.count(1)
+    return tuple(f"trial {n}" if name == "trial" and (n := next(counts)) > 1 else name for name in names)
+
+
+def _from_dims(array: Stored, channels: bool) -> Names | None:
+    """The axes by the file's own names for them; None if those say too little."""
+    names = [axis_called(dim, channels) for dim in array.dims]
+    known = [name for name in names if name not in ("", "trial")]
+    if len(set(known)) < len(known) or not any(names):
+        return None
+    unnamed = [place for place, name in enumerate(names) if not name]
+    if channels:
+        complete = "antenna" in names and all(array.shape[place] == 1 for place in unnamed)
+        return tuple(names) if complete else None
+    if len(known) == 1:
+        partners = [place for place in unnamed if array.shape[place] == array.shape[names.index(known[0])]]
+        if len(partners) != 1:
+            return None
+        names[partners[0]] = "stream" if known == ["receiver"] else "receiver"
+    elif not known:
+        if len(unnamed) != 2:
+            return None
+        names[unnamed[0]], names[unnamed[1]] = GAIN_AXES
+    return tuple(name or "trial" for name in names)
+
+
+def _ambiguous(array: Stored, channels: bool) -> InputError:
+    examples = "--axes trial,receiver,stream or --axes receiver,stream,trial"
+    if channels:
+        flat = len(array.shape) < 4 or array.outer
+        examples = "--axes trial,bs,cell,user,antenna or --axes antenna,user,cell,bs,trial"
+        examples = "--axes bs,user,antenna or --axes antenna,user,bs, with --cell" if flat else examples
+    if array.outer:
+        examples += f"; the indices of {array.indexing.replace('#', ':')} come first"
+    elif any(array.dims):
+        examples += f"; the file calls them {', '.join(dim or '?' for dim in array.dims)}"
+    return InputError(
+        f"the axes of {array.name}, of shape {array.shape}, are ambiguous; name them in order, as in {examples}"
+    )
+
+
+def _guessed(array: Stored, channels: bool, named: bool) -> Names:
+    """The axes, where the shape allows only one reading."""
+    shape, rank = array.shape, len(array.shape)
+    if channels:
+        ours = rank in (4, 5) and shape[-4] == shape[-3]
+        theirs = rank >= 4 and shape[2] == shape[3] and (array.matlab or not named)
+        if ours and not theirs and not array.outer:
+            return ("trial",) * (rank - 4) + CHANNEL_AXES
+        raise _ambiguous(array, channels)
+    if rank < 2 and shape in ((), (1,)):
+        return GAIN_AXES[:rank]
+    if array.outer == 1 and rank == 3 and shape[1] == shape[2]:
+        return ("trial", *GAIN_AXES)
+    first, last = ("trial",) * (rank - 2) + GAIN_AXES, GAIN_AXES + ("trial",) * (rank - 2)
+    fitting = {names for names, pair in ((first, shape[-2:]), (last, shape[:2])) if rank >= 2 and pair[0] == pair[1]}
+    if array.outer and rank > 2:
+        fitting = set()  # the elements may be blocks of one matrix, or its rows
+    if len(fitting) == 1 or (fitting and max(shape) == 1):
+        return min(fitting)
+    if not fitting and rank <= 2:
+        stacked = " For matrices stacked one under another, give --axes trial,receiver,stream."
+        raise InputError(
+            f"{array.name} has shape {shape}, but gains must be square: one row and one column a user."
+            + stacked * (rank == 2 and shape[0] % shape[1] == 0)
+            + " For channel vectors, name the axes with --axes." * array.is_complex
+        )
+    raise _ambiguous(array, channels)
+
+
+def _placed(array: Stored, order: Names) -> Names:
+    """A name for each stored axis, where `order` may leave out some of length 1."""
+    shape, rank = array.shape, len(array.shape)
+    # MATLAB drops trailing axes of length 1, and has no arrays with fewer than two.
+    if len(order) == rank or (array.matlab and set(shape[len(order) :]) <= {1}):
+        return (order + ("",) * rank)[:rank]
+    long = [place for place, size in enumerate(shape) if size > 1]
+    if not len(long) <= len(order) < rank:
+        raise InputError(f"--axes names {len(order)} axes, but {array.name} has shape {shape}")
+    spare = [place for place in range(rank) if place not in long][:16]
+    ways = [sorted((*long, *more)) for more in itertools.combinations(spare, len(order) - len(long))]
+
+    def is_square(way: list[int]) -> bool:
+        sizes = dict(zip(order, (shape[place] for place in way), strict=True))
+        return sizes.get("receiver") == sizes.get("stream") and sizes.get("bs", 1) == sizes.get(
+            "cell", sizes.get("bs", 1)
+        )
+
+    ways = list(filter(is_square, ways)) or ways
+    ways = [way for way in ways if set(range(array.outer)) <= set(way)] or ways
+    if len({tuple(shape[place] for place in way) for way in ways}) != 1:
+        raise InputError(
+            f"--axes names {len(order)} axes, and {array.name} of shape {shape} has several of length 1 that may be "
+            f"among them; name only the {len(long)} that are longer"
+        )
+    return tuple(order[ways[0].index(place)] if place in ways[0] else "" for place in range(rank))
+
+
+def _refuse_contradiction(array: Stored, names: Names, channels: bool) -> None:
+    """The file's names must agree with ours where it uses the very same words."""
+    for dim, name, size in zip(array.dims, names, array.shape, strict=False):
+        theirs = axis_called(dim, channels)
+        ours = "trial" if name.startswith("trial") else name
+        renamed = {theirs, ours} <= {"trial", "draw"} or (array.dims.count(dim) > 1) or dim.lower() == "cell"
+        if size > 1 and theirs and dim.lower().startswith(theirs) and theirs != ours and not renamed:
+            raise InputError(
+                f"the file calls the axes of {array.name} {', '.join(dim or '?' for dim in array.dims)}, which "
+                f"contradicts {', '.join(filter(None, names))}; name them in the file's order with --axes"
+            )
+
+
+def _refuse_indices_last(array: Stored, order: Names) -> None:
+    """Names in the order of MATLAB's cat(3, H{:}) could fit the shape by chance."""
+    outer, long = array.outer, sum(size > 1 for size in array.shape[array.outer :])
+    if outer and ((long and order[0] == "antenna") or (long > 1 and order[0] in GAIN_AXES)):
+        moved = ",".join(name.split()[0] for name in order[-outer:] + order[:-outer] if name)
+        raise InputError(
+            f"the indices of {array.indexing.replace('#', ':')} are the first axes of its shape {array.shape}, "
+            f"so name them first, as in --axes {moved}"
+        )
+
+
+def layout_of(array: Stored, axes: Names | None, channels: bool, named: bool, with_cell: bool) -> Layout:
+    """`named` says that the array is called estimate or channel, and `with_cell` that --cell is given."""
+    if 0 in array.shape:
+        raise InputError(f"{array.name} is empty: it has shape {array.shape}")
+    order = _numbered(axes or _from_dims(array, channels) or _guessed(array, channels, named))
+    _refuse_indices_last(array, order)
+    names, order = _placed(array, order), tuple(filter(None, order))
+    _refuse_contradiction(array, names, channels)
+    sizes = dict.fromkeys((*(CHANNEL_AXES if channels else GAIN_AXES), *order), 1)
+    sizes |= {name: size for name, size in zip(names, array.shape, strict=True) if name}
+    flat = channels and "cell" not in order and (sizes["bs"] > 1 or with_cell)
+    a, b = ("bs", "cell") if channels else GAIN_AXES
+    if sizes[a] != sizes[b] and not flat:
+        raise InputError(
+            f"{array.name} has shape {array.shape}: its {a} axis ({sizes[a]}) and {b} axis "
+            f"({sizes[b]}) must be equally long"
+        )
+    by_dim = {dim: name for dim, name in zip(array.dims, names, strict=False) if dim and name}
+    return Layout(order, sizes, names, by_dim, flat)

@@ -1,0 +1,78 @@
+"""NumPy's .npy and .npz, and SciPy's sparse .npz. Nothing is unpickled."""
+
+import contextlib
+import functools
+import math
+import struct
+import zipfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import IO
+
+import numpy as np
+
+from mimo_jax.core.errors import InputError
+from mimo_jax.files.formats.stored import NOT_NUMBERS, Contents, Stored, from_array, read_whole, reading
+
+_MAPPED_BYTES = 2**26
+
+
+def _array(path: Path, opener: Callable[[], IO[bytes]], size: int, offset: int | None) -> Stored | str:
+    """An array in NumPy's format, `size` bytes long. A large one is mapped from `offset` unless it is compressed."""
+    with opener() as file:
+        first_version = np.lib.format.read_magic(file) == (1, 0)
+        header = np.lib.format.read_array_header_1_0 if first_version else np.lib.format.read_array_header_2_0
+        shape, fortran, dtype = header(file)
+        start = file.tell()
+    if dtype.hasobject:
+        return "made of pickled objects, which are never loaded; save a plain numeric array"
+    if dtype.kind not in "biufc":
+        return NOT_NUMBERS
+    needed = math.prod(shape) * dtype.itemsize
+    if start + needed > size:
+        raise EOFError(f"an array of shape {shape} needs {needed:,} bytes, but has {size - start:,}")
+    if offset is not None and needed >= _MAPPED_BYTES:
+        return from_array("", np.memmap(path, dtype, "r", offset + start, shape, "F" if fortran else "C"))
+
+    def load() -> np.ndarray:
+        with opener() as file:
+            return np.lib.format.read_array(file, allow_pickle=False)
+
+    return read_whole(shape, dtype.kind == "c", load)._replace(held=needed)
+
+
+def read_npy(contents: Contents, path: Path) -> None:
+    contents.add("array", _array(path, lambda: path.open("rb"), path.stat().st_size, 0))
+
+
+def _join_sparse(contents: Contents, path: Path) -> None:
+    """Put the matrix that `scipy.sparse.save_npz` wrote in the place of its parts."""
+    import scipy.sparse
+
+    parts = dict(contents.arrays)
+    shape = tuple(parts["shape"].read((slice(None),)).tolist())
+    matrix = read_whole(shape, parts["data"].is_complex, lambda: scipy.sparse.load_npz(path))
+    contents.arrays.clear()
+    contents.unusable.clear()
+    contents.add("array", matrix._replace(held=matrix.held + sum(part.held for part in parts.values())))
+
+
+def read_npz(contents: Contents, path: Path, stack: contextlib.ExitStack) -> None:
+    archive = stack.enter_context(zipfile.ZipFile(path))
+    if not any(name.endswith(".npy") for name in archive.namelist()):
+        raise InputError(f"{path} is a zip archive without NumPy arrays; save a spreadsheet as CSV")
+    with path.open("rb") as raw:
+        for member in archive.infolist():
+            name = member.filename.removesuffix(".npy")
+            if name == member.filename:
+                contents.add(name, NOT_NUMBERS)
+                continue
+            raw.seek(member.header_offset + 26)
+            offset = member.header_offset + 30 + sum(struct.unpack("<HH", raw.read(4)))
+            plain = member.compress_type == zipfile.ZIP_STORED
+            with reading(f"{name} in {path}"):
+                opener = functools.partial(archive.open, member)
+                contents.add(name, _array(path, opener, member.file_size, offset if plain else None))
+    arrays = contents.arrays
+    if "format" in contents.unusable and "data" in arrays and "shape" in arrays and arrays["shape"].shape == (2,):
+        _join_sparse(contents, path)

@@ -1,0 +1,90 @@
+"""What a user's function is offered, and how its answer is read."""
+
+import inspect
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from mimo_jax.backend.context import is_traced
+from mimo_jax.problem.types import Problem
+from mimo_jax.scenario.each import Each
+from mimo_jax.scenario.own_keys import STATED
+
+
+class Fault(Exception):
+    """What is wrong with the answer of a user's function. Its text completes a sentence that begins with the name."""
+
+
+class PointView(Mapping):
+    """A point as a user's function sees it. `read` holds the names that it has asked for, the latest last."""
+
+    def __init__(self, values: Mapping[str, Any]) -> None:
+        self._values = {name: value for name, value in values.items() if name != STATED}
+        self.read: dict[str, None] = {}
+
+    @property
+    def unread(self) -> Mapping[str, Any]:
+        """The values, for our own checks, which do not count as reading them."""
+        return self._values
+
+    def __getitem__(self, name: str) -> Any:
+        self.read.pop(name, None)
+        self.read[name] = None
+        if name not in self._values:
+            raise KeyError(f"{name} is neither a key nor a parameter" if self._values else "only a sweep has a point")
+        value = self._values[name]
+        return value.values.copy() if isinstance(value, Each) else str(value) if isinstance(value, str) else value
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._values)
+
+    def __len__(self) -> int:
+        return len(self._values)
+
+    def __repr__(self) -> str:
+        return repr(self._values)
+
+
+def keywords_of(function: Callable, offered: tuple[str, ...], positional: int = 1) -> list[str]:
+    """Those of `offered` that the function names after its first arguments, and has no value of its own for."""
+    try:
+        parameters = list(inspect.signature(function).parameters.values())[positional:]
+    except (TypeError, ValueError):  # as for some functions that are written in C
+        return []
+    return [
+        parameter.name
+        for parameter in parameters
+        if parameter.name in offered
+        and parameter.kind in (parameter.POSITIONAL_OR_KEYWORD, parameter.KEYWORD_ONLY)
+        and (parameter.default is parameter.empty or parameter.default is None)
+    ]
+
+
+def as_numbers(value: Any, kinds: str) -> Any:
+    """`value` as an array, JAX's if it was, or None unless it holds numbers of these NumPy kinds."""
+    try:
+        array = value if isinstance(value, jax.Array) else (jnp if is_traced(value) else np).asarray(value)
+    except (TypeError, ValueError, RuntimeError):  # ragged lists, and other libraries' objects
+        return None
+    return array if array.dtype.kind in kinds else None
+
+
+def shown(value: Any, real: bool = False) -> str:
+    """What a function returned, in a few words. `real` says that it should not have been complex."""
+    array = as_numbers(value, "biufc")
+    if array is None or not array.ndim:
+        return " ".join(f"{value!r:.40}".split())
+    return f"{'complex numbers of ' * (real and array.dtype.kind == 'c')}shape {array.shape}"
+
+
+def grid_of(problem: Problem) -> np.ndarray:
+    """Return [cell, user]: each user's place among the receivers, or -1 past the last user of a small cell."""
+    labels = np.array(problem.cell or (0,) * problem.gain.shape[-1])
+    members = [np.flatnonzero(labels == label) for label in np.unique(labels)]
+    grid = np.full((len(members), max(map(len, members))), -1)
+    for row, users in zip(grid, members, strict=True):
+        row[: len(users)] = users
+    return grid

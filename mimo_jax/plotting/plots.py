@@ -1,0 +1,221 @@
+"""Figures of a sweep's results: `plot` checks what is asked for, and hands it to the kind of figure."""
+
+import dataclasses
+import math
+import numbers
+import os
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any, Literal, NamedTuple
+
+import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from mimo_jax.analysis.quantities import Over
+from mimo_jax.core.choices import PlotKind
+from mimo_jax.core.errors import InputError, unknown
+from mimo_jax.plotting.arrangement import required_key
+from mimo_jax.plotting.canvas import check_figure_path, save
+from mimo_jax.plotting.chart import Chart
+from mimo_jax.plotting.curves import curves
+from mimo_jax.plotting.distributions import convergence, distributions
+from mimo_jax.plotting.export import Columns, chart_columns, check_data_path, write_columns
+from mimo_jax.plotting.heatmap import heatmap
+from mimo_jax.plotting.lines import draw_chart
+from mimo_jax.plotting.network_plot import network
+from mimo_jax.plotting.request import Limits, Request
+from mimo_jax.plotting.style import STYLES, settings
+from mimo_jax.store.points import Points
+
+Draw = Callable[[Points, Request], tuple[Figure, Columns]]
+
+
+class Kind(NamedTuple):
+    draw: Draw
+    takes: str
+    """The arguments that it reads, beside those that every kind does."""
+
+
+def _of_lines(numbers_of: Callable[[Points, Request], Chart]) -> Draw:
+    def draw(points: Points, request: Request) -> tuple[Figure, Columns]:
+        chart = numbers_of(points, request)
+        return draw_chart(chart, request), chart_columns(chart)
+
+    return draw
+
+
+_EVERY_KIND = "ax style size title xlabel ylabel legend labels"
+_LINES = "hue dash panel over among label logx logy xlim ylim"
+_COMPARING = "x y against percent delivered"
+KINDS: dict[PlotKind, Kind] = {
+    "curve": Kind(_of_lines(curves), f"{_LINES} {_COMPARING} along peak"),
+    "heatmap": Kind(heatmap, f"{_COMPARING} z zlabel panel over among peak"),
+    "cdf": Kind(_of_lines(distributions), f"{_LINES} {_COMPARING}"),
+    "convergence": Kind(_of_lines(convergence), _LINES),
+    "network": Kind(network, "xlim ylim"),
+}
+_MOST_INCHES = 100
+
+
+def _axes(given: Any) -> tuple[Axes, ...] | None:
+    if given is None:
+        return None
+    found = tuple(np.ravel(np.array(given, object)))
+    if not found or not all(isinstance(axes, Axes) for axes in found):
+        raise InputError(f"ax must be Matplotlib axes, or one for each panel, not {type(given).__name__}")
+    return found
+
+
+def _pair(name: str, given: Any, open_ends: bool) -> Any:
+    if given is None:
+        return None
+    pair = tuple(given) if isinstance(given, Sequence | np.ndarray) else ()
+    finite = [(open_ends and end is None) or (isinstance(end, numbers.Real) and math.isfinite(end)) for end in pair]
+    if len(pair) != 2 or not all(finite):
+        raise InputError(f"{name} must be two finite numbers, not {given!r:.60}")
+    return pair
+
+
+def _check(kind: PlotKind, request: Request) -> None:
+    for name in ("x", "y", "z", "hue", "dash", "panel", "along"):
+        if not isinstance(value := getattr(request, name), str | None):
+            raise InputError(f"{name} must be one name, not {value!r:.60}")
+    if not isinstance(request.labels, Mapping | None):
+        raise InputError(
+            f"labels must map names to your words, as in {{'none': 'Non-robust'}}, not {request.labels!r:.60}"
+        )
+    for name in request.given():
+        if name not in f"{_EVERY_KIND} {KINDS[kind].takes}".split():
+            raise InputError(f"a {kind} plot has no {name} to choose")
+    if request.style not in STYLES:
+        raise unknown("style", request.style, STYLES)
+    if request.percent and not request.against:
+        raise InputError("percent is for a difference, so it needs against")
+    if request.size and request.ax:
+        raise InputError("size is for a new figure, so it cannot go with ax")
+    if request.size and not all(1 <= inches <= _MOST_INCHES for inches in request.size):
+        raise InputError(f"size is a width and a height in inches, each from 1 to {_MOST_INCHES}, not {request.size}")
+
+
+def plot(
+    results: Any,
+    out: str | os.PathLike | None = None,
+    *,
+    kind: PlotKind | None = None,
+    x: str | None = None,
+    y: str | None = None,
+    z: str | None = None,
+    hue: str | None = None,
+    dash: str | None = None,
+    panel: str | None = None,
+    along: str | None = None,
+    against: Mapping[str, Any] | None = None,
+    percent: bool = False,
+    over: Over | None = None,
+    among: str | Sequence[str] | None = None,
+    delivered: bool | None = None,
+    peak: bool | None = None,
+    ax: Axes | Sequence[Axes] | np.ndarray | None = None,
+    style: Literal["default", "ieee"] = "default",
+    size: tuple[float, float] | None = None,
+    title: str | None = None,
+    xlabel: str | None = None,
+    ylabel: str | None = None,
+    zlabel: str | None = None,
+    label: str | None = None,
+    labels: Mapping[Any, str] | None = None,
+    legend: bool = True,
+    logx: bool | None = None,
+    logy: bool = False,
+    xlim: Limits | None = None,
+    ylim: Limits | None = None,
+    data: str | os.PathLike | None = None,
+) -> Figure:
+    """Draw a figure of a sweep's results. Swept keys that are not on an axis become lines and panels.
+
+    Points that rest on fewer than 30 trials are ringed. What you have set in Matplotlib's `rcParams` is kept.
+
+    Args:
+        results: From `sweep` or `load`, whole or after `.sel`, or a `Solution`.
+        out: A .png, .pdf, .eps or .svg file to write the figure to.
+        kind: `curve` shows a variable of `summarize` with its 95% interval, and `heatmap` shows it over two swept keys.
+            `cdf` shows an empirical distribution. `convergence` shows the mean efficiency after each outer iteration,
+            and needs `save="efficiency_trace"`. `network` maps the first point's first feasible trial, and needs
+            `save="position"`. The default is `curve`, or `cdf` if nothing is swept.
+        x: A swept key, or for a `curve` also a variable of the summary.
+        y: For a `curve`, a variable of the summary, by default `energy_efficiency`. For a `heatmap`, the second key.
+            For a `cdf`, one of `true_rate` (the default), `rate`, `worst_rate`, `power`, `spectral_efficiency`,
+            `sinr_db` and `design_sinr_db`, which have a value for each user, a mean of the summary, which has one for
+            each trial, or any variable of `results`, your own included.
+        z: The variable that colours a `heatmap`, by default `energy_efficiency`.
+        hue: The swept key whose values differ in colour and marker.
+        dash: The swept key whose values differ in their dashes.
+        panel: The swept key whose values each get a panel.
+        along: Where `x` is a variable, the swept key that traces each line.
+        against: A swept key and one of its values, such as `{"solver": "equal"}`. The figure then shows the paired
+            difference from that scheme.
+        percent: Whether that difference is in per cent.
+        over: The trials to use, `feasible`, `all` or `common`, as for `summarize`. Without it, a `cdf` is over all
+            trials with powers.
+        among: For `common`, the swept keys whose values are the schemes, as for `summarize`.
+        delivered: Whether the value on the true channel is drawn beside the design value. By default it is where
+            `bound` or `rate_margin` varies.
+        peak: Whether the peak of each line, or the highest cell, is marked. By default it is for an efficiency in a
+            heatmap, or against `antennas`, `access_points` or `users`.
+        ax: Your own axes to draw in, or one for each panel. Lines that they hold are kept, and so are their units.
+        style: `ieee` is one column (3.5 in) wide, with 8 pt serif text, error bars and no title.
+        size: The figure's width and height in inches.
+        title: Takes the place of the caption that says which trials the figure rests on.
+        xlabel: The label of the x axis. If it names a unit, as in `"Rate (Mbit/s)"`, `"Power (dBm)"` or `"Outage (%)"`,
+            the numbers are shown in that unit. Otherwise their unit is added to it.
+        ylabel: The same for the y axis.
+        zlabel: The same for a heatmap's colours.
+        label: Words to put before each line's entry in the legend, which tell several calls with one `ax` apart.
+        labels: Your words for keys and values, as in `{"none": "Non-robust", "uncertainty": "$a$"}`. A value that
+            several keys have is told apart as `"bound=none"`.
+        legend: Whether there is a legend. It goes where it covers no data, or else under the panels.
+        logx: Whether the x axis is logarithmic. By default it is for values that are spread over two decades or more.
+        logy: Whether the y axis is logarithmic.
+        xlim: The ends of the x axis, in the unit that it shows.
+        ylim: The same for the y axis.
+        data: A .csv file to write the plotted numbers to, in the units of the axes.
+
+    Returns:
+        The Matplotlib figure. A new one is not registered with `pyplot`, so no window opens, and its `get_label()` is
+        the caption. Its `savefig` writes PDF and EPS without Type 3 fonts.
+
+    Raises:
+        InputError: If a name is unknown, an argument does not suit the kind, the results lack what the figure needs,
+            or a file cannot be written.
+
+    Examples:
+        ```python
+        results = mj.sweep(antennas=[50, 100, 200], bound=["none", "triangle"], trials=64)
+        mj.plot(results, "bounds.pdf", hue="bound", style="ieee", data="bounds.csv")
+        ```
+    """
+    arguments = locals()
+    points = Points(results)
+    if kind is None:
+        kind = "curve" if points.axes or x else "cdf"
+    if not isinstance(kind, str) or kind not in KINDS:
+        raise unknown("kind of plot", kind, KINDS)
+    given = {field.name: arguments[field.name] for field in dataclasses.fields(Request)}
+    given |= {name: _pair(name, given[name], name != "size") for name in ("size", "xlim", "ylim")} | {"ax": _axes(ax)}
+    request = Request(**given)
+    _check(kind, request)
+    for path, check in ((out, check_figure_path), (data, check_data_path)):
+        if path is not None:
+            check(Path(path).expanduser())
+    roles: dict[str, Any] = {
+        role: required_key(points, given[role], f"the {role}") for role in ("hue", "dash", "panel") if given[role]
+    }
+    with matplotlib.rc_context(settings(style, own_figure=ax is None)):
+        figure, columns = KINDS[kind].draw(points, dataclasses.replace(request, **roles))
+        if out is not None:
+            save(figure, Path(out).expanduser())
+    if data is not None:
+        write_columns(columns, Path(data).expanduser())
+    return figure

@@ -1,1 +1,0 @@
-"""The results file, its summary and its plots. Knows no JAX."""

@@ -1,0 +1,143 @@
+"""From presets, scenario files and arguments to a scenario and its run options."""
+
+import dataclasses
+import re
+import tomllib
+from collections.abc import Iterable
+from importlib import resources
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from mimo_jax.core.errors import InputError, unknown
+from mimo_jax.core.wording import either
+from mimo_jax.scenario.each import each
+from mimo_jax.scenario.key import squeezed
+from mimo_jax.scenario.keys import KEYS, LATER_KEYS, canonical
+from mimo_jax.scenario.options import COMMAND_ONLY, OPTION_NAMES, RunOptions, parse_option
+from mimo_jax.scenario.own_keys import EXTRA_KEYS, SCHEME, key_of
+from mimo_jax.scenario.parsing.text import decoded
+from mimo_jax.scenario.scenario import Scenario
+from mimo_jax.scenario.settings import Setting, parse_parameters, parse_schemes, parse_setting, with_functions
+
+PRESETS = ("paper", "robust", "textbook", "cell-free", "outage")
+MOST_FILE_BYTES = 2**22
+_SECTIONS = ("parameters", "schemes")
+_OTHER_NAMES = (*OPTION_NAMES, *EXTRA_KEYS, *_SECTIONS, "functions")
+
+
+class Study(NamedTuple):
+    """A scenario and how to run it."""
+
+    scenario: Scenario = Scenario({})
+    options: RunOptions = RunOptions()
+
+    def overridden(self, given: Iterable[tuple[str, Any]], by_user: bool = True) -> "Study":
+        named = _by_name(given, _OTHER_NAMES)
+        options = {name: parse_option(name, value) for name, value in named.items() if name in OPTION_NAMES}
+        parameters = parse_parameters(named.get("parameters", {}), (*_OTHER_NAMES, "preset", "dimensions"))
+        settings: dict[str, Setting] = {}
+        for name, value in named.items():
+            if name == "parameters":
+                settings |= parameters
+            elif name == "schemes":
+                settings[SCHEME] = parse_schemes(value, [*self.scenario.parameters, *parameters])
+            elif name in KEYS or name in EXTRA_KEYS:
+                settings[name] = parse_setting(key_of(name), value)._replace(by_user=by_user)
+        merged = with_functions(self.scenario.overridden(settings).settings, _functions(named.get("functions", [])))
+        return Study(Scenario(merged), dataclasses.replace(self.options, **options))
+
+
+def _functions(given: Any) -> list:
+    functions = list(given) if isinstance(given, list | tuple) else [given]
+    if not all(map(callable, functions)):
+        raise InputError(f"functions must list functions, not {given!r:.60}")
+    return functions
+
+
+def _by_name(given: Iterable[tuple[str, Any]], others: tuple[str, ...]) -> dict[str, Any]:
+    named: dict[str, Any] = {}
+    for spelling, value in given:
+        name = canonical(spelling, others)
+        if name in named:
+            raise InputError(f"{name} is given twice" + (f" (once as {spelling})" if spelling != name else ""))
+        named[name] = value
+    return named
+
+
+def preset_named(name: Any) -> str | None:
+    return next((known for known in PRESETS if isinstance(name, str) and squeezed(known) == squeezed(name)), None)
+
+
+def preset(name: Any) -> Study:
+    if not (known := preset_named(name)):
+        raise unknown("preset", name, PRESETS)
+    text = resources.files("mimo_jax.scenario").joinpath(f"presets/{known}.toml").read_text("utf-8")
+    return Study().overridden(tomllib.loads(text).items(), by_user=False)
+
+
+def _with_each(value: Any) -> Any:
+    """A file's value, with each inline table `{each = [...]}` in it as the text that stands for it."""
+    if isinstance(value, dict):
+        is_each = list(value) == ["each"] and isinstance(value["each"], list)
+        return each(value["each"]) if is_each else {name: _with_each(item) for name, item in value.items()}
+    return list(map(_with_each, value)) if isinstance(value, list) else value
+
+
+def _table(text: str) -> dict[str, Any]:
+    try:
+        return {name: _with_each(value) for name, value in tomllib.loads(text).items()}
+    except InputError:
+        raise
+    except RecursionError:
+        raise InputError("its brackets are nested too deeply") from None
+    except ValueError as error:
+        place = re.search(r"at line (\d+)", str(error))
+        line = text.rstrip().split("\n")[int(place[1]) - 1 :][:1] if place else text.rstrip().split("\n")[-1:]
+        shown = "".join(line).strip()[:100]
+        if "overwrite" in str(error):
+            raise InputError(f"{shown.split('=')[0].strip()} is given twice") from None
+        raise InputError(
+            f"not valid TOML in {shown!r}: {error}. Words, units and ranges need straight quotes, "
+            "lists need brackets and decimals a point"
+        ) from None
+
+
+def from_toml(text: str) -> Study:
+    table = _table(text)
+    order = table.pop("dimensions", [])
+    for name, value in table.items():
+        if isinstance(value, dict) and name not in _SECTIONS:
+            raise InputError(
+                f"[{name}] is a section, but scenario keys all stand at the top level, "
+                "and the only sections are [parameters] and [schemes.NAME]"
+            )
+    named = _by_name(table.items(), (*_OTHER_NAMES, "preset"))
+    for name in (*COMMAND_ONLY, "functions"):
+        if name in named:
+            how = either(f"--{name.replace('_', '-')}", f"the argument {name}")
+            raise InputError(f"{name} cannot be set in a file; give it as {how}")
+    base = preset(named.pop("preset")) if "preset" in named else Study()
+    # A file with every key is a stored scenario: nobody chose the keys that its model ignores.
+    scenario, options = base.overridden(named.items(), by_user=not named.keys() >= KEYS.keys() - set(LATER_KEYS))
+    if not isinstance(order, list) or not all(isinstance(name, str) and name in scenario.axes for name in order):
+        raise InputError(f"dimensions must list swept names ({', '.join(scenario.axes)}) in order, not {order!r:.60}")
+    return Study(Scenario({name: scenario.settings[name] for name in (*order, *scenario.settings)}), options)
+
+
+def from_file(path: Path) -> Study:
+    try:
+        with path.open("rb") as file:
+            data = file.read(MOST_FILE_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
+    if len(data) > MOST_FILE_BYTES:
+        raise InputError(f"{path} is over the limit of {MOST_FILE_BYTES >> 20} MiB for a scenario file")
+    text = decoded(data)
+    if text is None:
+        raise InputError(f"{path} is neither a scenario in TOML nor a results file")
+    if not text.strip():
+        raise InputError(f"{path} is empty")
+    try:
+        return from_toml(text.replace("\N{NO-BREAK SPACE}", " "))
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None

@@ -1,0 +1,1 @@
+"""The rules and methods against which an optimum is compared."""

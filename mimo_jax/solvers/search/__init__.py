@@ -1,0 +1,1 @@
+"""Searches beyond one local optimum: over users who are switched on, over boxes, and over users to admit."""

@@ -1,0 +1,105 @@
+"""A batched `Problem`, or batched `Channels`, as the trials of a sweep."""
+
+import dataclasses
+import hashlib
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from mimo_jax.backend.kernel import kernel
+from mimo_jax.core.errors import InputError
+from mimo_jax.functions.answers import Fault, grid_of
+from mimo_jax.phy.uncertainty import bound_on, bounded_gain
+from mimo_jax.problem.types import Problem, flattened, replace_unchecked
+from mimo_jax.problem.validation import check_values
+from mimo_jax.scenario.given import GivenTrials, Trials
+from mimo_jax.sources.channels import CHANNEL_KEYS, Channels, checked_channels, value_faults
+
+
+@kernel("bound", "interference")
+def _bounded(problem: Problem, bound: str, interference: str) -> Problem:
+    old = problem.uncertainty_set
+    assert old is not None
+    balls = dataclasses.replace(old, bound=bound, interference=old.interference._replace(name=interference))
+    return replace_unchecked(problem, gain=bounded_gain(balls), uncertainty_set=balls)
+
+
+class _Rows(NamedTuple):
+    batch: Any
+
+    def trials(self, settings: Mapping[str, Any]) -> Any:
+        if isinstance(self.batch, Channels):
+            return self.batch
+        if not settings:
+            return Trials(self.batch)
+        balls = self.batch.uncertainty_set
+        bound = bound_on(balls.link, settings.get("bound", balls.bound))
+        if bound == "quantile" != balls.bound:
+            raise InputError("bound = quantile needs a problem that was made with that bound, and so knows its outage")
+        return Trials(_bounded(self.batch, bound, settings.get("interference", balls.interference.name)))
+
+
+class ArrayTrials(GivenTrials):
+    """Several batch axes count as one, in the order of `reshape`."""
+
+    def __init__(self, batch: Problem | Channels) -> None:
+        self._batch: Any = self._of_problem(batch) if isinstance(batch, Problem) else self._of_channels(batch)
+        leaves = jax.tree.leaves(self._batch)
+        self.count = len(leaves[0])
+        if not self.count:
+            raise InputError(f"the batch of {self.name} is empty")
+        self.trial_bytes = 4 * sum(x[0].nbytes for x in leaves)
+
+    def _of_problem(self, problem: Problem) -> Problem:
+        problem = jax.tree.map(np.asarray, dataclasses.replace(problem))
+        check_values(problem, needs_circuit_power=False)
+        self.name, (self.cells, self.users), self.total_users = (
+            "problem",
+            grid_of(problem).shape,
+            problem.gain.shape[-1],
+        )
+        self.keys = frozenset(() if problem.uncertainty_set is None else ("bound", "interference"))
+        return flattened(problem)[0]
+
+    def _of_channels(self, channels: Channels) -> Channels:
+        shape = np.shape(channels.estimate)
+        if len(shape) not in (5, 6):
+            raise InputError(f"a batch of Channels must be [trial, (draw,) bs, cell, user, antenna], not {shape}")
+        self.name, self.keys, (self.cells, self.users, self.antennas) = "channels", CHANNEL_KEYS, shape[-3:]
+        sizes = dict(zip(("cells", "users", "antennas"), shape[-3:], strict=True))
+        self.rate_model = "hardening" if len(shape) == 6 else "instantaneous"
+        try:
+            found = checked_channels(
+                jax.tree.map(np.asarray, channels), sizes | {"rate_model": self.rate_model}, shape[:1]
+            )
+        except Fault as fault:
+            raise InputError(f"the Channels {fault}") from None
+        if broken := next((text for text, broken in value_faults(found).items() if broken), None):
+            raise InputError(f"the Channels {broken}")
+        return found
+
+    def fingerprint(self) -> str:
+        leaves, tree = jax.tree.flatten_with_path(self._batch)
+        balls = getattr(self._batch, "uncertainty_set", None)
+        choices = getattr(self._batch, "cell", None), balls and (balls.bound, tuple(balls.interference))
+        total = hashlib.sha256(ascii(choices).encode())
+        for path, leaf in leaves:
+            total.update(f"{jax.tree_util.keystr(path)}{leaf.shape}".encode())
+            step = max(2**24 // max(leaf[0].nbytes, 1), 1)
+            for first in range(0, len(leaf), step):  # in pieces, as a field may be one value that is broadcast
+                total.update(leaf[first : first + step].tobytes())
+        return total.hexdigest()[:32]
+
+    def read(self, trials: range) -> _Rows:
+        return _Rows(jax.tree.map(lambda x: x[trials.start : trials.stop], self._batch))
+
+
+def as_trials(given: Any) -> Any:
+    """A `Problem` or `Channels`, also in a list or in schemes, as given trials. Anything else stays as it is."""
+    if isinstance(given, Problem | Channels):
+        return ArrayTrials(given)
+    if isinstance(given, Mapping):
+        return {name: as_trials(value) for name, value in given.items()}
+    return list(map(as_trials, given)) if isinstance(given, list | tuple) else given

@@ -1,0 +1,168 @@
+"""A task's problems. Whatever its points have in common is drawn once: the drops, then estimates and beams."""
+
+import functools
+import itertools
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from mimo_jax.backend.context import on_gpu
+from mimo_jax.backend.devices import power_of_two_below
+from mimo_jax.backend.kernel import kernel
+from mimo_jax.backend.loops import map_grouped, map_large, row_of
+from mimo_jax.backend.xla_cpu import Effort
+from mimo_jax.channel.cellular.config import (
+    Geometry,
+    Model,
+    Radio,
+    float32_suffices,
+    geometry_of,
+    model_of,
+    radio_of,
+    radius_scale_of,
+)
+from mimo_jax.channel.cellular.limits import limits_of
+from mimo_jax.channel.cellular.power_model import budget_of
+from mimo_jax.channel.cellular.trial import FADING, draw_csi, draw_shared, gains_of
+from mimo_jax.channel.random import Stream, key_of
+from mimo_jax.problem.types import Problem
+from mimo_jax.scenario.link_checks import limits_antennas
+from mimo_jax.scenario.task import Task
+
+_PIECE_BYTES = 2**22
+"""From half of this to twice as much, the time is the same."""
+
+
+class Drawn(NamedTuple):
+    """A chunk's trials, point by point in one batch axis."""
+
+    problem: Problem
+    true_gain: Array
+    position: Array | None
+
+
+class _Numbers(NamedTuple):
+    """What tells a task's points apart. Consecutive points with the same `Radio` form a run."""
+
+    radios: Radio
+    """One for each run."""
+    bounds: Array | np.ndarray
+    """Where each run starts, and where the last ends."""
+    radius_scales: Array
+    outages: Array
+    budgets: dict[str, Array]
+    antenna_limits: Array | None
+    trials: Array | np.int32
+    """How many are not padding."""
+
+
+def _drawn(
+    key: Any, trials: Any, geometry: Geometry, numbers: _Numbers, model: Model, extras: tuple[str, ...], precision: str
+) -> Drawn:
+    """The problems of these trials, as [point, trial, ...]."""
+    shared = drops, _ = jax.vmap(lambda trial: draw_shared(Stream(key, trial), model, geometry))(trials)
+    # Jitted, so that each is traced once for its shapes and its body.
+    csi_of_trial = jax.jit(lambda radio, trial: draw_csi(model, radio, *trial))
+
+    @jax.jit
+    def csi_of_run(run: Any) -> Any:
+        of_trial = functools.partial(csi_of_trial, row_of(numbers.radios, run))
+        # Correlation matrices are large.
+        return map_large(of_trial, shared, numbers.trials) if model.antennas else jax.vmap(of_trial)(shared)
+
+    @jax.jit
+    def problems(csi: Any, point: Any) -> Drawn:
+        def one_trial(csi: Any, drop: Any) -> Drawn:
+            gains = gains_of(model, csi, numbers.radius_scales[point], numbers.outages[point])
+            budget, antenna_limit = row_of((numbers.budgets, numbers.antenna_limits), point)
+            problem = Problem(
+                gain=gains.gain,
+                self_interference=gains.self_interference,
+                beta=drop.beta if "beta" in extras else None,
+                uncertainty_set=gains.balls if "balls" in extras else None,
+                **budget | limits_of(model, csi.antenna_share, budget["max_power"], antenna_limit),
+            )
+            return Drawn(problem, gains.true_gain, drop.position if "position" in extras else None)
+
+        def rounded(x: Array) -> Array:
+            return x.astype(jnp.result_type(precision, 1j) if jnp.iscomplexobj(x) else precision)
+
+        return jax.tree.map(rounded, jax.vmap(one_trial)(csi, drops))
+
+    return map_grouped(csi_of_run, problems, numbers.bounds, len(numbers.radius_scales))
+
+
+def trials_in_cache(model: Model, shape: tuple[int, int]) -> int:
+    """How many of a task's trials to draw at once. A CPU draws a lone point in pieces that stay in its cache."""
+    points, trials = shape
+    if on_gpu() or points > 1 or model.fading != "iid":
+        return trials
+    return math.gcd(trials, power_of_two_below(_PIECE_BYTES / FADING[model.fading].working_bytes(model)))
+
+
+@kernel(
+    "model",
+    "extras",
+    "precision",
+    "is_shared",
+    effort=lambda is_shared, **_: Effort.FAST_COMPILE if is_shared else Effort.FAST_CODE,
+)
+def _draw(
+    key: Any,
+    trials: Any,
+    geometry: Geometry,
+    numbers: _Numbers,
+    model: Model,
+    extras: tuple[str, ...],
+    precision: str,
+    is_shared: bool,
+) -> Drawn:
+    """`is_shared` says that several points share the random numbers, which alone would repay a slower compilation."""
+
+    def piece(trials: Array) -> Drawn:
+        return _drawn(key, trials, geometry, numbers, model, extras, precision)
+
+    at_once = trials_in_cache(model, (len(numbers.radius_scales), len(trials)))
+    if at_once < len(trials):
+        return jax.tree.map(lambda x: x.reshape(-1, *x.shape[3:]), jax.lax.map(piece, trials.reshape(-1, at_once)))
+    outputs = piece(trials)
+    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), outputs)
+
+
+def _numbers(task: Task) -> _Numbers:
+    def stacked(entries: list, size: int) -> Any:
+        return jax.tree.map(lambda *values: np.array(values, float), *entries, *entries[:1] * (size - len(entries)))
+
+    points, along = [point for _, point in task.points], task.shape[0]
+    radios, lengths = zip(*((radio, len(list(run))) for radio, run in itertools.groupby(points, radio_of)), strict=True)
+    # A GPU computes its padding, so it gets room for no more runs than a full task of this kind has.
+    room = max(len(radios), -(-along // max(lengths))) if on_gpu() else along
+    limited = limits_antennas(points[0])
+    return _Numbers(
+        radios=stacked(list(radios), room),
+        bounds=np.cumsum([0, *lengths, *[0] * (room - len(radios))], dtype=np.int32),
+        radius_scales=stacked([radius_scale_of(point) for point in points], along),
+        outages=stacked([point["outage"] for point in points], along),
+        budgets=stacked([budget_of(point) for point in points], along),
+        antenna_limits=stacked([point["max_antenna_power"] for point in points], along) if limited else None,
+        trials=np.int32(len(task.trials)),
+    )
+
+
+def draw_task(task: Task, extras: set[str]) -> Drawn:
+    """The task's problems, padded to its shape. `extras` may ask for `beta`, `balls` and `position`."""
+    point = task.points[0][1]
+    trials = (task.trials.start + np.arange(task.shape[1])).astype(np.uint32)
+    model, geometry = model_of(point), jax.tree.map(np.float64, geometry_of(point))
+    # A CPU is no faster in float32, and keeps the trials that it has always given.
+    rounded = on_gpu() and all(float32_suffices(each) for _, each in task.points)
+    model = model._replace(precision=task.precision if rounded else "float64", stations_at_once=task.stations)
+    extras = extras | ({"balls"} if model.bound in ("exact", "quantile") else set())
+    is_shared = task.shape[0] > 1 and model.fading == "iid" and not model.realizations
+    return _draw(
+        key_of(task.seed), trials, geometry, _numbers(task), model, tuple(sorted(extras)), task.precision, is_shared
+    )

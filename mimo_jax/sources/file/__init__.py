@@ -1,0 +1,1 @@
+"""The gains or channels in a user's file as problems."""

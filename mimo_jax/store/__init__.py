@@ -1,0 +1,1 @@
+"""The results file: its schema, and writing, resuming, merging, migrating and exporting it. No JAX."""

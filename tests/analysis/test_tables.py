@@ -1,0 +1,92 @@
+"""Summaries as text, Markdown and LaTeX."""
+
+import csv
+import io
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import mimo_jax as mj
+from mimo_jax.analysis.tables import as_table
+from tests.analysis.made_up import results_of
+
+FIXTURE = Path(__file__).parents[1] / "fixtures" / "format-1.h5"
+NAMES = ["auto", r"custom:[a]_b&c|%$\x{}^~#<*>--"]
+
+
+def summary_over(axes, status=0, trials=40, **arguments):
+    shape = (*map(len, axes.values()), trials, 2)
+    rate = 1e5 * (1 + 0.1 * np.sin(np.arange(np.prod(shape)).reshape(shape)))
+    return mj.summarize(results_of(0.9 * rate, status, rate=rate, axes=axes), **arguments)
+
+
+def cells(line, between):
+    return [cell.strip() for cell in re.split(rf"(?<!\\){between}", line)]
+
+
+def test_latex_has_rules_units_digits_and_escaped_text():
+    summary = summary_over({"solver": NAMES})
+    lines = as_table(summary, "latex", columns="sum_rate,feasible-share").splitlines()
+    rules = [r"\begin{tabular}{lrr}", r"\toprule", r"\midrule", r"\bottomrule", r"\end{tabular}"]
+    assert [line for line in lines[1:] if not line.endswith(r"\\")] == rules
+    units, _, _, (name, rate, share) = (cells(line.removesuffix(r"\\"), "&") for line in lines[-6:-2])
+    assert units == ["", "(kbit/s)", r"(\%)"] and share == r"$100.0\ [91.2, 100.0]$"
+    mean, high = (float(summary[x][1]) / 1e3 for x in ("sum_rate", "sum_rate_high"))
+    assert rate == rf"${mean:.1f} \pm {high - mean:.1f}$"
+    assert name == (
+        r"custom:{[}a]\_b\&c\textbar{}\%\$\textbackslash{}x\{\}\textasciicircum{}\textasciitilde{}\#"
+        r"\textless{}{*}\textgreater{}-{}-"
+    )
+
+
+def test_markdown_keeps_a_users_name_in_its_cell():
+    rows = [cells(line, r"\|") for line in as_table(summary_over({"solver": NAMES}), "markdown").splitlines()[2:]]
+    assert len(rows) == 4 and len({len(row) for row in rows}) == 1
+    assert re.sub(r"\\(.)", r"\1", rows[3][1]) == NAMES[1] and rows[1][1:3] == [":--", "--:"]
+
+
+@pytest.mark.parametrize(("axes", "beside"), [({"bound": ["none", "triangle"]}, True), ({"solver": NAMES}, False)])
+def test_bounds_are_compared_by_design_and_delivered_values(axes, beside):
+    summary = summary_over(axes, against={key: values[0] for key, values in axes.items()})
+    main, differences = (x for x in as_table(summary, "markdown").splitlines() if "design EE" in x)
+    assert re.search(r"design EE \(kbit/J\) \| +delivered EE \(kbit/J\)", main)
+    assert ("delivered sum rate" in main) == ("delivered EE (%)" in differences) == beside
+
+
+def test_a_large_sweep_fits_a_screen_and_hides_no_failure():
+    status = np.zeros((19, 4, 40), int)
+    status[1, 2, :10] = mj.Status.INFEASIBLE
+    summary = summary_over({"antennas": list(range(20, 201, 10)), "uncertainty": [0, 0.01, 0.02, 0.05]}, status)
+    lines = as_table(summary).splitlines()
+    assert len(lines) <= 35 and max(map(len, lines)) <= 120
+    assert "These are 20 of 76 points; all_rows=True shows every one. All are at least 75.0% feasible." in lines
+    assert len(as_table(summary, all_rows=True).splitlines()) > 76 < len(as_table(summary, "latex").splitlines())
+
+
+def test_a_point_on_few_trials_is_marked():
+    status = [[0] * 40, [0] * 29 + [1] * 11]
+    many, few = as_table(summary_over({"solver": NAMES}, status)).splitlines()[-2:]
+    assert few.endswith("few trials") and not many.endswith("few trials")
+
+
+@pytest.mark.parametrize("style", ["text", "latex"])
+def test_every_variable_can_be_a_column(style):
+    status = [[[0]] * 3, [[1]] * 3]
+    summary = summary_over({"uncertainty": [0, 0.1], "antennas": [4, 8, 16]}, status, against={"antennas": 4})
+    assert "nan" not in as_table(summary, style, columns=list(summary)).lower()
+    assert "nan" not in as_table(summary.sel(antennas=8), style).lower()
+
+
+def test_the_command_takes_columns_and_styles(command):
+    _, text, _ = command("summary", FIXTURE, "--csv", "--columns", "jain_index,antennas", "--columns", "served_share")
+    assert next(csv.reader(io.StringIO(text))) == ["antennas", "bound", "jain_index", "served_share"]
+    assert r"\toprule" in command("summary", FIXTURE, "--latex", "--over", "common", "--against", "bound=none")[1]
+    for column, message in (
+        ("jain_idnex", "did you mean 'jain_index'"),
+        ("sum_rate_difference", "name one with against"),
+        ("admitted_share", "do not hold"),
+    ):
+        status, _, errors = command("summary", FIXTURE, "--markdown", "--columns", column)
+        assert status == 2 and message in errors

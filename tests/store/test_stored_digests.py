@@ -1,0 +1,116 @@
+"""Summaries of real sweeps: against their problems, without per-user datasets, and from files that lack the digests."""
+
+import h5py
+import numpy as np
+import pytest
+import xarray as xr
+
+import mimo_jax as mj
+from mimo_jax.store.digest import LATER_DIGESTS
+from mimo_jax.store.merge import merge
+
+TIGHT = {"min_rate": 2e5, "bound": "none", "traffic_power": 1e-6, "amplifier_efficiency": 0.5, "trials": 64}
+
+
+def sweep(source=None, **keys):
+    return mj.sweep(source, progress=False, **keys)
+
+
+def test_a_margin_raises_the_designs_floor_but_not_the_one_that_is_judged():
+    results = sweep(rate_margin=[0, 0.25], **TIGHT)
+    np.testing.assert_allclose(results.rate.min(["trial", "cell", "user"]), [2e5, 2.5e5], rtol=1e-5)
+    summary = mj.summarize(results)
+    under = (results.true_rate < 2e5 * (1 - 2e-6)).where(results.status == 0).mean(["trial", "cell", "user"])
+    np.testing.assert_allclose(summary.below_floor_share, under)
+    assert under[1] < under[0] / 2
+    lean = sweep(rate_margin=[0, 0.25], per_user=False, **TIGHT)
+    for over in ("feasible", "all"):
+        xr.testing.assert_allclose(mj.summarize(lean, over=over), mj.summarize(results, over=over), rtol=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"link": "uplink", "user_max_power": 1e-6},
+        {"layout": "cell-free", "access_points": 6, "antennas": 2, "users": 4, "pilots": 2, "max_power": 1e-3},
+        {"weight": mj.each([1, 2, 3, 4, 5]), "max_power": 1e-5},
+    ],
+    ids=["uplink", "cell-free", "weights"],
+)
+def test_the_summary_follows_the_problem_that_was_solved(keys):
+    source = "cell-free" if "layout" in keys else None
+    keys = keys | {"trials": 16, "min_rate": 0, "traffic_power": 1e-8, "objective": "sum-rate"}
+    results, problem = sweep(source, **keys), mj.draw(source, **keys)
+    summary, power = mj.summarize(results, over="all"), results.power.values.reshape(16, -1)
+    delivered = (problem.weight * results.true_rate.values.reshape(16, -1)).sum(1)
+    spent = power.sum(1) / problem.amplifier_efficiency + problem.circuit_power
+    traffic = problem.traffic_power  # in a cell-free network it includes the fronthaul's
+    assert summary.consumed_power == pytest.approx((spent + traffic * results.sum_rate.values).mean())
+    assert summary.true_energy_efficiency == pytest.approx((delivered / (spent + traffic * delivered)).mean())
+    rows = problem.constraint_matrix if problem.cell is None else np.eye(max(problem.cell) + 1)[list(problem.cell)].T
+    reached = (rows * power[:, None]).sum(2) >= 0.999 * problem.max_power
+    assert summary.at_budget_share == pytest.approx(reached.mean()) and 0 < reached.mean()
+
+
+def as_the_first_release_wrote_it(path):
+    with h5py.File(path, "r+") as file:
+        for name in filter(file.__contains__, (*LATER_DIGESTS, "stratum")):
+            del file[name]
+    return path
+
+
+def test_files_without_the_later_digests_still_summarise_merge_and_extend(tmp_path):
+    keys = {"rate_margin": [0, 0.25], "per_user": False} | TIGHT
+    whole, shards = mj.summarize(sweep(**keys)), [tmp_path / "0.h5", tmp_path / "1.h5"]
+    for place, path in enumerate(shards):
+        sweep(out=path, shard=f"{place}/2", **keys)
+    with mj.load(as_the_first_release_wrote_it(shards[0])) as old:
+        assert {"consumed_power", "trial_outage_share"} <= set(mj.summarize(old)) and "jain_index" not in old
+
+    merge(shards, tmp_path / "merged.h5", force=False)
+    with mj.load(tmp_path / "merged.h5") as merged, pytest.warns(mj.ModelWarning, match="leaves out true_energy_eff"):
+        summary = mj.summarize(merged)
+    assert "true_sum_rate" not in summary and "rate_5th_percentile" not in summary
+    xr.testing.assert_allclose(summary, whole[list(summary)], rtol=1e-5)
+
+    extended = sweep(as_the_first_release_wrote_it(tmp_path / "merged.h5"), rate_margin=[0.1, 0.25])
+    with pytest.warns(mj.ModelWarning, match="earlier release"):
+        summary = mj.summarize(extended)
+    assert np.isnan(summary.true_sum_rate).values.tolist() == [False, True]
+    assert summary.consumed_power[1] == pytest.approx(float(whole.consumed_power[1]))
+
+
+@pytest.mark.slow
+def test_the_intervals_cover_on_drawn_networks():
+    """Studies of 100 and of 400 trials, against the values of all 40,000. Run it with -s to see the shares."""
+    results = sweep(rate_margin=[0, 0.03], **TIGHT | {"trials": 40_000})
+    names = ("feasible_share", "true_energy_efficiency", "jain_index", "below_floor_share", "trial_outage_share")
+    short = set()
+    for size in (100, 400):
+        studies = [results.isel(trial=slice(first, first + size)) for first in range(0, 40_000, size)]
+        truth, *summaries = (mj.summarize(x, {"rate_margin": 0}).sel(rate_margin=0.03) for x in (results, *studies))
+        for base in (*names, "rate_5th_percentile"):
+            for name in (base, f"{base}_difference", f"{base}_difference_percent"):
+                covered = np.mean([x[f"{name}_low"] <= truth[name] <= x[f"{name}_high"] for x in summaries])
+                print(f"{size} trials, {name}: {covered:.1%}")
+                short |= set() if covered > 0.91 else {(size, name)}
+    # The manual's one known shortfall: many studies of 100 trials hold none of the rare trials that make this tail.
+    assert short == {(100, "jain_index_difference"), (100, "jain_index_difference_percent")}
+
+
+@pytest.mark.slow
+def test_a_users_own_problems_with_unequal_cells_and_schemes():
+    gain = np.random.default_rng(0).exponential(size=(32, 3, 3)) + 3 * np.eye(3)
+    problem = mj.Problem(gain=gain, noise=0.1, cell=[0, 0, 1], max_power=[1, 2], circuit_power=3, min_rate=[2, 2, 0.5])
+    schemes = {"ours": {"when_infeasible": "admit"}, "even & full": "equal"}
+    results, lean = (sweep(problem, schemes=schemes, per_user=per_user) for per_user in (True, False))
+    summary = mj.summarize(results, {"scheme": "even & full"}, over="all")
+    xr.testing.assert_allclose(mj.summarize(lean, {"scheme": "even & full"}, over="all"), summary)
+    assert "spectral_efficiency" not in summary and r"even \& full" in mj.as_table(summary, "latex")
+    np.testing.assert_allclose(summary.consumed_power[1], 3 + 1 + 2)
+    assert summary.at_budget_share[1] == 1 and 0 < summary.partial_share[0] < 1
+    solution = mj.solve(problem, when_infeasible="admit")
+    assert summary.admitted_share[0] == pytest.approx(np.mean(solution.admitted))
+    assert summary.rate_5th_percentile[1] == pytest.approx(np.nanquantile(results.true_rate[1], 0.05))
+    assert mj.summarize(solution, over="all").consumed_power == pytest.approx(float(summary.consumed_power[0]))
