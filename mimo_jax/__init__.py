@@ -6,7 +6,7 @@ Names are imported on first use, so reading results never pays for importing JAX
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from mimo_jax.core.version import __version__
+from mimo_jax.core.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from mimo_jax.allocation.api import evaluate, outage_probability, solve, worst_rate
