@@ -81,13 +81,15 @@ def refuse_where(bad: np.ndarray, name: str, values: np.ndarray, rule: str) -> N
     raise InputError(f"{name}{index or ''} is {value:g}, but it must be {rule}")
 
 
-def check_output(path: Path, force: bool) -> None:
-    """Refuse an output that cannot be written, or that would replace a file unasked."""
+def check_output(path: Path, force: bool, inputs: Iterable[Path] = ()) -> None:
+    """Refuse an output that cannot be written, that would replace a file unasked, or that is one of the `inputs`."""
+    if path.exists() and any(source.exists() and path.samefile(source) for source in inputs):
+        raise InputError(f"the output {path} is also an input; choose another name")
     if path.is_dir():
         raise InputError(f"the output {path} is a folder; name a file")
     if path.exists() and not path.is_file():
         raise InputError(f"the output {path} is not an ordinary file")
-    if path.exists() and not force:
+    if os.path.lexists(path) and not force:
         raise InputError(f"{path} already exists; choose another name or overwrite it with {option('force')}")
     if not path.parent.is_dir():
         raise InputError(f"cannot write {path}: there is no folder {path.parent}")

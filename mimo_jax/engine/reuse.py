@@ -27,6 +27,8 @@ def _obstacle(old: Schema, new: Schema) -> str | None:
             return f"it has another {name}"
     if old.provenance["draw_version"] != new.provenance["draw_version"]:
         return "it has another draw_version"
+    if new.has_truth and not old.has_truth:
+        return "it was made without the true channels"
     derivable = {"floor_scale", *(ALL_DIGESTS if old.study.options.per_user else ())}
     if lacking := [name for name in new.names if name not in old.names and name not in derivable]:
         return f"it lacks {', '.join(lacking)}"

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from mimo_jax.core.csv_cells import escape_cell
 from mimo_jax.core.errors import InputError, listing, unknown, warn
 from mimo_jax.core.limits import check_memory, in_words
 from mimo_jax.core.status import Status
@@ -84,11 +85,6 @@ def _npz(results: xr.Dataset, datasets: Sequence[str], path: Path) -> None:
                 np.lib.format.write_array(member, values, allow_pickle=False)
 
 
-def _as_cell(value: Any) -> Any:
-    """A spreadsheet would run text that starts like a formula."""
-    return f"'{value}" if isinstance(value, str) and value.lstrip()[:1] in tuple("=+-@") else value
-
-
 def _inner(results: xr.Dataset, name: str) -> tuple[str, ...]:
     """The dimensions of one trial's values."""
     return tuple(str(dim) for dim in results[name].dims if dim not in results["status"].dims)
@@ -134,8 +130,8 @@ def _csv(results: xr.Dataset, datasets: Sequence[str], path: Path) -> None:
         writer = csv.writer(file, lineterminator="\n")
         for place, columns in enumerate(_columns(results, datasets)):
             if place == 0:
-                writer.writerow(map(_as_cell, columns))
-            cells = (map(_as_cell, x.tolist()) if x.dtype.kind in "UO" else x.tolist() for x in columns.values())
+                writer.writerow(map(escape_cell, columns))
+            cells = (map(escape_cell, x.tolist()) if x.dtype.kind in "UO" else x.tolist() for x in columns.values())
             writer.writerows(zip(*cells, strict=True))
 
 

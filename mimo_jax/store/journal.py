@@ -149,7 +149,9 @@ def opened(path: Path) -> Iterator["xr.Dataset"]:
     coverage = Coverage(study)
     with tempfile.TemporaryDirectory() as scratch:
         draft = Path(scratch, "unfinished.h5")
-        with contextlib.closing(FileSink(draft, Schema(study, run["attributes"]))) as sink:
+        with contextlib.closing(
+            FileSink(draft, Schema(study, run["attributes"], has_truth=bool(run["attributes"].get("has_truth", 1))))
+        ) as sink:
             sink.mark_all_pending()
             for block in invalid_blocks(sink.schema):
                 sink.put(coverage.take(block)[0])

@@ -40,6 +40,7 @@ def _facts(schema: Schema) -> tuple[tuple[str, object], ...]:
         ("the keys that were set", scenario.has_own_channel and frozenset(scenario.settings)),
         ("the order of the swept keys", tuple(scenario.axes)),
         *((name, getattr(options, name)) for name in ("seed", "trials", "precision", "save", "per_user")),
+        ("whether the true channels are known", schema.has_truth),
         ("draw_version", schema.provenance["draw_version"]),
         ("the number of shards", options.shard[1]),
     )
@@ -107,7 +108,7 @@ def _checked(paths: list[Path], allow_changed_solver: bool) -> Schema:
     study = whole.study._replace(options=dataclasses.replace(whole.study.options, shard=None))
     stored = {path: schema.provenance for path, schema in zip(paths, schemas, strict=True)}
     common = _common_model(stored, study.scenario) | _common_solvers(stored, study.scenario, allow_changed_solver)
-    return Schema(study, whole.provenance | common | {"device": devices}, whole.problem)
+    return Schema(study, whole.provenance | common | {"device": devices}, whole.problem, whole.has_truth)
 
 
 def merge(paths: list[Path], out: Path, force: bool, allow_changed_solver: bool = False) -> Schema:

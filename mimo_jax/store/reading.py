@@ -88,7 +88,7 @@ class ResultsFile:
             problem = {n.removeprefix(PROBLEM_PREFIX): file[n][...] for n in file if n.startswith(PROBLEM_PREFIX)}
             provenance = {name: np.asarray(attributes[name]).item() for name in PROVENANCE}
             provenance |= {n: kind(attributes[n]) for n, kind in _OPTIONAL_PROVENANCE.items() if n in attributes}
-            return Schema(study_of(attributes, file, in_dbm), provenance, problem)
+            return Schema(study_of(attributes, file, in_dbm), provenance, problem, bool(attributes.get("has_truth", 1)))
         except (KeyError, TypeError, OSError, ValueError) as error:
             raise InputError(f"{self.path} is not a whole results file of mimo-jax: {error}") from None
 

@@ -13,7 +13,7 @@ from mimo_jax.scenario.functions import is_own
 from mimo_jax.scenario.scenario import Index
 from mimo_jax.scenario.study import Study
 from mimo_jax.store.digest import LATER_DIGESTS
-from mimo_jax.store.variables import VARIABLES, sizes_of, variables_of
+from mimo_jax.store.variables import VARIABLES, select_variables, sizes_of
 
 FORMAT_VERSION = 1
 PENDING = -1
@@ -72,10 +72,12 @@ class Schema:
     """The versions of the draws, the model, mimo-jax and JAX, the device, and the fingerprints of users' solvers."""
     problem: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
     """Each of `PROBLEM_UNITS` at every point, where `gain` is saved."""
+    has_truth: bool = True
+    """Whether the true channels are known. Without them the file holds no `true_rate`, nor a digest made from it."""
 
     @functools.cached_property
     def names(self) -> tuple[str, ...]:
-        return variables_of(self.study)
+        return select_variables(self.study, self.has_truth)
 
     @functools.cached_property
     def sizes(self) -> dict[str, int]:
@@ -127,6 +129,7 @@ class Schema:
             "format_version": FORMAT_VERSION,
             "scenario": scenario.to_toml(),
             **run,
+            "has_truth": int(self.has_truth),
             **self.provenance,
             **shard,
             **({"vectors": EQUIVALENT} if has_equivalent_vectors(self.study) else {}),

@@ -1,6 +1,7 @@
-"""The datasets of a results file, and which of them a study stores."""
+"""The datasets of a results file, each declared once with its unit, its dimensions and the studies that store it."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from mimo_jax.core.status import TRACE_LENGTH, Status
@@ -8,63 +9,120 @@ from mimo_jax.scenario.key import CUSTOM
 from mimo_jax.scenario.study import Study
 from mimo_jax.store.digest import STRATA, stored_digests
 
+Rule = Callable[[str, Study], bool]
+"""Takes a dataset's name and a study, and tells whether the study stores that dataset."""
+
+_BLANKS = {"<f8": math.nan, "<c16": complex(math.nan, math.nan), "<i4": 0, "|u1": 0, "|i1": Status.INVALID}
+
 
 class Variable(NamedTuple):
+    """A dataset that holds a value or an array for each trial."""
+
     units: str
+    is_stored: Rule
     dims: tuple[str, ...] = ()
-    """Those after the swept keys and `trial`."""
+    """The dimensions that follow the swept keys and `trial`."""
     dtype: str = "<f8"
+    needs_truth: bool = False
+    """Whether it is computed from the true channels, and so is left out where they are unknown."""
 
     @property
     def blank(self) -> complex:
-        missing = complex(math.nan, math.nan)
-        return {"<f8": math.nan, "<c16": missing, "<i4": 0, "|u1": 0, "|i1": Status.INVALID}[self.dtype]
+        """The value of padding, and of a point that has no meaning."""
+        return _BLANKS[self.dtype]
 
 
-_PER_USER = ("cell", "user")
+def _always(name: str, study: Study) -> bool:
+    return True
+
+
+def _if_per_user(name: str, study: Study) -> bool:
+    return study.options.per_user
+
+
+def _if_saved(name: str, study: Study) -> bool:
+    return name in study.options.save
+
+
+def _as_digest(name: str, study: Study) -> bool:
+    return name in stored_digests(study)
+
+
+def _if_own_objective(name: str, study: Study) -> bool:
+    return any(str(objective).startswith(CUSTOM) for objective in study.scenario.values("objective"))
+
+
+def _if_certified(name: str, study: Study) -> bool:
+    return any(study.scenario.values("certify"))
+
+
+def _if_infeasible_trials(treatment: str) -> Rule:
+    return lambda _, study: treatment in study.scenario.values("when_infeasible")
+
+
+def _beside(saved: str) -> Rule:
+    return lambda _, study: saved in study.options.save
+
+
+def _if_cell_free_positions(name: str, study: Study) -> bool:
+    return "cell-free" in study.scenario.values("layout") and "position" in study.options.save
+
+
+def _if_cell_free_downlink_gains(name: str, study: Study) -> bool:
+    scenario, options = study
+    return "cell-free" in scenario.values("layout") and "downlink" in scenario.values("link") and "gain" in options.save
+
+
+def _if_clusters_matter(name: str, study: Study) -> bool:
+    has_links = "cell-free" in study.scenario.values("layout") and bool({"position", "beta"} & {*study.options.save})
+    return has_links or _if_cell_free_downlink_gains(name, study)
+
+
+_USERS = ("cell", "user")
+_LINKS = ("bs", *_USERS)
 VARIABLES = {
-    "energy_efficiency": Variable("bit/J"),
-    "sum_rate": Variable("bit/s"),
-    "status": Variable("1", dtype="|i1"),
-    "iterations": Variable("1", dtype="<i4"),
-    "kkt_residual": Variable("1"),
-    "floor_scale": Variable("1"),
-    "objective_value": Variable("1"),
-    "upper_bound": Variable("bit/J or bit/s"),
-    "admitted": Variable("1", _PER_USER, "|u1"),
-    "power": Variable("W", _PER_USER),
-    "rate": Variable("bit/s", _PER_USER),
-    "true_rate": Variable("bit/s", _PER_USER),
-    "worst_rate": Variable("bit/s", _PER_USER),
-    "gain": Variable("1", ("receiver", "stream")),
-    "self_interference": Variable("1", ("receiver",)),
-    "beta": Variable("1", ("bs", *_PER_USER)),
-    "efficiency_trace": Variable("bit/J", ("iteration",)),
-    "position": Variable("m", (*_PER_USER, "xy")),
-    "channel": Variable("1", ("bs", *_PER_USER, "antenna"), "<c16"),
-    "estimate": Variable("1", ("bs", *_PER_USER, "antenna"), "<c16"),
-    "beams": Variable("1", ("bs", "user", "antenna"), "<c16"),
-    "ap_position": Variable("m", ("bs", "xy")),
-    "serves": Variable("1", ("bs", *_PER_USER)),
-    "pilot": Variable("1", _PER_USER),
-    "constraint_matrix": Variable("1", ("bs", "stream")),
-    # What summaries need of the per-user datasets, and of the problems: see `digest.py`.
-    "min_user_rate": Variable("bit/s"),
-    "transmit_power": Variable("W"),
-    "at_budget_share": Variable("1"),
-    "below_floor_share": Variable("1"),
-    "below_promise_share": Variable("1"),
-    "breakable_share": Variable("1"),
-    "consumed_power": Variable("W"),
-    "true_energy_efficiency": Variable("bit/J"),
-    "true_sum_rate": Variable("bit/s"),
-    "mean_user_rate": Variable("bit/s"),
-    "jain_index": Variable("1"),
-    "served_share": Variable("1"),
-    "worst_energy_efficiency": Variable("bit/J"),
-    "rate_sample": Variable("bit/s", ("stratum",)),
+    "energy_efficiency": Variable("bit/J", _always),
+    "sum_rate": Variable("bit/s", _always),
+    "status": Variable("1", _always, dtype="|i1"),
+    "iterations": Variable("1", _always, dtype="<i4"),
+    "kkt_residual": Variable("1", _always),
+    "floor_scale": Variable("1", _if_infeasible_trials("relax")),
+    "objective_value": Variable("1", _if_own_objective),
+    "upper_bound": Variable("bit/J or bit/s", _if_certified),
+    "admitted": Variable("1", _if_infeasible_trials("admit"), _USERS, "|u1"),
+    "power": Variable("W", _if_per_user, _USERS),
+    "rate": Variable("bit/s", _if_per_user, _USERS),
+    "true_rate": Variable("bit/s", _if_per_user, _USERS, needs_truth=True),
+    "worst_rate": Variable("bit/s", _if_saved, _USERS),
+    "gain": Variable("1", _if_saved, ("receiver", "stream")),
+    "self_interference": Variable("1", _beside("gain"), ("receiver",)),
+    "beta": Variable("1", _if_saved, _LINKS),
+    "efficiency_trace": Variable("bit/J", _if_saved, ("iteration",)),
+    "position": Variable("m", _if_saved, (*_USERS, "xy")),
+    "channel": Variable("1", _if_saved, (*_LINKS, "antenna"), "<c16"),
+    "estimate": Variable("1", _beside("channel"), (*_LINKS, "antenna"), "<c16"),
+    "beams": Variable("1", _if_saved, ("bs", "user", "antenna"), "<c16"),
+    "ap_position": Variable("m", _if_cell_free_positions, ("bs", "xy")),
+    "serves": Variable("1", _if_clusters_matter, _LINKS),
+    "pilot": Variable("1", _if_cell_free_positions, _USERS),
+    "constraint_matrix": Variable("1", _if_cell_free_downlink_gains, ("bs", "stream")),
+    # What summaries need of the per-user datasets and of the problems. `digest.py` computes these.
+    "min_user_rate": Variable("bit/s", _as_digest),
+    "transmit_power": Variable("W", _as_digest),
+    "at_budget_share": Variable("1", _as_digest),
+    "below_floor_share": Variable("1", _as_digest, needs_truth=True),
+    "below_promise_share": Variable("1", _as_digest, needs_truth=True),
+    "breakable_share": Variable("1", _as_digest),
+    "consumed_power": Variable("W", _as_digest),
+    "true_energy_efficiency": Variable("bit/J", _as_digest, needs_truth=True),
+    "true_sum_rate": Variable("bit/s", _as_digest, needs_truth=True),
+    "mean_user_rate": Variable("bit/s", _as_digest, needs_truth=True),
+    "jain_index": Variable("1", _as_digest, needs_truth=True),
+    "served_share": Variable("1", _as_digest, needs_truth=True),
+    "worst_energy_efficiency": Variable("bit/J", _as_digest),
+    "rate_sample": Variable("bit/s", _as_digest, ("stratum",), needs_truth=True),
 }
-PER_USER = ("power", "rate", "true_rate")
+PER_USER = tuple(name for name, variable in VARIABLES.items() if variable.is_stored is _if_per_user)
 
 # With `gain`, these rebuild each problem. They hold one number a point, under a prefix because
 # several are also names of keys, and so of dimensions.
@@ -81,36 +139,23 @@ PROBLEM_UNITS = {
 }
 
 
-def variables_of(study: Study) -> tuple[str, ...]:
-    scenario, options = study
-    names = {"energy_efficiency", "sum_rate", "status", "iterations", "kkt_residual", *options.save}
-    names |= set(PER_USER if options.per_user else ()) | stored_digests(study)
-    if "relax" in scenario.values("when_infeasible"):
-        names.add("floor_scale")
-    if "channel" in names:
-        names.add("estimate")
-    if any(objective.startswith(CUSTOM) for objective in scenario.values("objective")):
-        names.add("objective_value")
-    if any(scenario.values("certify")):
-        names.add("upper_bound")
-    if "cell-free" in scenario.values("layout"):
-        names |= {"serves"} if names & {"position", "beta"} else set()
-        names |= {"constraint_matrix", "serves"} if "gain" in names and "downlink" in scenario.values("link") else set()
-        names |= {"ap_position", "pilot"} if "position" in names else set()
-    if "admit" in scenario.values("when_infeasible"):
-        names.add("admitted")
-    if "gain" in names:
-        names.add("self_interference")
-    return tuple(name for name in VARIABLES if name in names)
+def select_variables(study: Study, has_truth: bool) -> tuple[str, ...]:
+    """Return the names of the datasets that the study stores, in the file's order."""
+    return tuple(
+        name
+        for name, variable in VARIABLES.items()
+        if variable.is_stored(name, study) and (has_truth or not variable.needs_truth)
+    )
 
 
 def sizes_of(cells: int, users: int, stations: int | None = None, antennas: int | None = None) -> dict[str, Any]:
-    links = dict.fromkeys(("receiver", "stream"), cells * users)
+    """Return the size of each dimension that follows `trial`, for a network of `cells` cells of `users` users."""
     return {
         "bs": stations or cells,
         "cell": cells,
         "user": users,
-        **links,
+        "receiver": cells * users,
+        "stream": cells * users,
         "iteration": TRACE_LENGTH,
         "xy": 2,
         "stratum": STRATA,
