@@ -43,7 +43,7 @@ def solve(
     problem: Problem,
     objective: ObjectiveName | Objective | Callable[[Array, Array], ArrayLike] = "efficiency",
     solver: SolverName | Solver | Callable[[Problem], ArrayLike] = "auto",
-    starts: int | Literal["auto"] = 1,
+    starts: int | Literal["auto"] = "auto",
     *,
     when_infeasible: InfeasibilityName = "flag",
     dual_step: DualStepName = "log",

@@ -114,14 +114,25 @@ def solution_of(
 
 
 @kernel("objective")
-def evaluate_allocation(problem: Problem, power: Batch[PerUser], objective: Objective) -> Solution:
-    """Return the `Solution` for powers, in W, that no optimiser chose: `FEASIBLE`, `VIOLATED` or `INVALID`."""
+def evaluate_allocation(
+    problem: Problem, power: Batch[PerUser], objective: Objective, kkt_residual: PerProblem | None = None
+) -> Solution:
+    """Return the `Solution` for given powers, in W: `FEASIBLE`, `VIOLATED` or `INVALID`.
+
+    Feasible powers are `UNCONVERGED` where they come with a `kkt_residual` above the tolerance.
+    """
     problem, valid = sanitized(problem, needs_circuit_power=False)
     valid &= AT_LEAST_ZERO[0](power).all(1)
     power = jnp.where(valid[:, None], power, 0).astype(problem.gain.dtype)
     sinr = sinr_of(problem, power)
     status = jnp.where(meets_constraints(problem, power, sinr), Status.FEASIBLE, Status.VIOLATED)
-    return solution_of(problem, objective, power, sinr, valid, status=jnp.where(valid, status, Status.INVALID))
+    report = {}
+    if kkt_residual is not None:
+        stopped_short = (status == Status.FEASIBLE.value) & ~(kkt_residual <= kkt.acceptance_tol(power))
+        status = jnp.where(stopped_short, Status.UNCONVERGED, status)
+        report["kkt_residual"] = jnp.where(valid, kkt_residual, jnp.nan)
+    report["status"] = jnp.where(valid, status, Status.INVALID)
+    return solution_of(problem, objective, power, sinr, valid, None, **report)
 
 
 @kernel()

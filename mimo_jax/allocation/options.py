@@ -1,27 +1,26 @@
 """From the words of a caller or a scenario to an objective and a solver, and what solving with them costs."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax.numpy as jnp
 
 from mimo_jax.allocation.certificate import Certification, check_certifiable, require_fixed_gains
 from mimo_jax.allocation.custom import UserFunction
-from mimo_jax.allocation.fractional import FractionalPower
 from mimo_jax.allocation.registry import SOLVERS
-from mimo_jax.core.choices import InfeasibilityName
-from mimo_jax.core.errors import InputError
+from mimo_jax.allocation.user_classes import compare_by_content
+from mimo_jax.core.choices import InfeasibilityName, SolverName
+from mimo_jax.core.errors import InputError, unknown
 from mimo_jax.problem.objectives import OBJECTIVES, Objective, Utility
 from mimo_jax.problem.types import Problem
 from mimo_jax.problem.user_utility import UserUtility
-from mimo_jax.scenario.checks import solver_conflict
-from mimo_jax.scenario.functions import CUSTOM, CustomFunction, require_function
 from mimo_jax.scenario.keys import KEYS, SOLVER_KEYS
-from mimo_jax.solvers.base import IterativeSolver, Solver
-from mimo_jax.solvers.optimal.barrier_newton import BarrierNewton
+from mimo_jax.solvers.base import Solver
 
 AUTO_STARTS = 16
 """What `starts = auto` means for an objective that has local optima, but is not built on the sum rate."""
+_UNAIDED_STARTS = 2
+"""What it means on the sum rate for a solver that the search does not aid: the even start, and the best user's."""
 
 
 class Options(NamedTuple):
@@ -40,40 +39,76 @@ class Options(NamedTuple):
     certify: Certification | None = None
 
     def for_problem(self, problem: Problem) -> "Options":
-        """Return the options with a user's objective traced, or refuse a model that they cannot take."""
+        """Return the options with a user's objective traced, or refuse a problem that they cannot take."""
+        is_function, name = isinstance(self.objective, UserUtility), type(self.solver).__name__
         if self.certify:
             check_certifiable(problem, self.objective)
-        if not isinstance(self.objective, UserUtility):
-            return self
-        if isinstance(self.solver, BarrierNewton):
-            require_fixed_gains(problem, f"objective {self.objective.name}")
-        return self._replace(objective=self.objective.traced(problem.gain.shape[-1], jnp.result_type(float)))
+        if self.solver.needs_partition and problem.cell is None:
+            raise InputError(
+                f"{name} is distributed over cells, so it cannot take a constraint_matrix; use solver auto"
+            )
+        if self.solver.needs_fixed_gains:
+            require_fixed_gains(problem, f"objective {_name_objective(self.objective)}" if is_function else name)
+        if isinstance(self.objective, UserUtility):
+            return self._replace(objective=self.objective.traced(problem.gain.shape[-1], jnp.result_type(float)))
+        return self
+
+
+def _name_objective(objective: Objective) -> str:
+    return objective.name if isinstance(objective, UserUtility) else type(objective).__name__
+
+
+def _unwrap(value: Any) -> Any:
+    """Return the user's function or instance that a key's value carries under a name, or else the value itself."""
+    if isinstance(value, Objective | Solver):
+        return value
+    return getattr(value, "function", None) or getattr(value, "value", value)
+
+
+def _make_objective(given: Any, fairness: float) -> Objective:
+    """Return the objective for a name, an instance or a user's function."""
+    value = _unwrap(given)
+    if isinstance(value, Objective):
+        return compare_by_content(value)
+    if callable(value):
+        return UserUtility(value, str(getattr(given, "name", given)).removeprefix("custom:"))
+    if value not in OBJECTIVES:
+        raise unknown("objective", value, tuple(OBJECTIVES))
+    return OBJECTIVES[value](fairness)
+
+
+def _make_solver(objective: Objective, point: Mapping[str, Any]) -> Solver:
+    """Return the solver for a name, an instance or a user's function, with the point's limits."""
+    keys = {name: None if point[name] == "auto" else _unwrap(point[name]) for name in SOLVER_KEYS}
+    solver = _unwrap(point["solver"])
+    if isinstance(solver, str) and solver in SOLVERS:
+        solver = SOLVERS[cast(SolverName, solver)](objective, keys)
+    elif not isinstance(solver, Solver):
+        if not callable(solver):
+            raise unknown("solver", solver, tuple(SOLVERS))
+        solver = UserFunction(function=solver)
+    if reason := solver.unsupported(objective):
+        raise InputError(f"{type(solver).__name__} cannot optimise {_name_objective(objective)}: {reason}")
+    return compare_by_content(solver.with_limits(keys["tolerance"], keys["max_iterations"]))
+
+
+def _resolve_starts(starts: int | str, objective: Objective, solver: Solver) -> tuple[int, bool]:
+    """Return how many starts to run, and whether the local search aids them."""
+    if not solver.uses_starts:
+        return 1, False
+    if starts != "auto":
+        return int(starts), False
+    if isinstance(objective, Utility) and objective.is_rate:
+        return (1, True) if solver.uses_search else (_UNAIDED_STARTS, False)
+    return AUTO_STARTS if objective.has_local_optima else 1, False
 
 
 def options_of(point: Mapping[str, Any]) -> Options:
-    """Return the options for the solver keys of a point. Its objective and solver may be names, or the values."""
-    objective, solver = point["objective"], point["solver"]
-    if isinstance(objective, str) and (function := getattr(objective, "function", None)):
-        objective = UserUtility(function, objective.removeprefix(CUSTOM))
-    elif isinstance(objective, str):
-        objective = OBJECTIVES[point["objective"]](point["fairness"])
-    if isinstance(solver, CustomFunction):
-        solver = UserFunction(function=solver.function)
-    elif isinstance(solver, str):
-        solver = SOLVERS[point["solver"]](objective, point["dual_step"])
-        if isinstance(solver, FractionalPower):
-            exponent = None if point["fractional_exponent"] == "auto" else point["fractional_exponent"]
-            solver = FractionalPower(exponent=exponent, share_exponent=point["fractional_share_exponent"])
+    """Return the options for the allocation keys of a point."""
+    objective = _make_objective(point["objective"], point["fairness"])
+    solver = _make_solver(objective, point)
+    starts, local_search = _resolve_starts(point["starts"], objective, solver)
     certify = Certification(point["certify"], point["max_boxes"]) if point["certify"] else None
-    if not isinstance(solver, IterativeSolver):
-        return Options(objective, solver, certify=certify)
-    solver = solver.with_limits(
-        *(None if point[key] == "auto" else point[key] for key in ("tolerance", "max_iterations"))
-    )
-    starts, local_search = point["starts"] if solver.uses_starts else 1, False
-    if starts == "auto":
-        local_search = isinstance(objective, Utility) and objective.is_rate
-        starts = AUTO_STARTS if objective.has_local_optima and not local_search else 1
     return Options(objective, solver, starts, point["when_infeasible"], local_search=local_search, certify=certify)
 
 
@@ -81,18 +116,11 @@ def checked_options(**choices: Any) -> Options:
     """Return the options for a caller's arguments. Those that are left out or None take their keys' defaults."""
     point = {name: KEYS[name].default for name in SOLVER_KEYS}
     for name, value in choices.items():
-        if value is not None or point[name] != "auto":
-            point[name] = value if isinstance(value, Objective | Solver) else KEYS[name].parse(value)
-    if isinstance(point["solver"], str):
-        require_function(point["solver"])
-    if isinstance(point["objective"], str) and (conflict := solver_conflict(point)):
-        raise InputError(conflict)
-    options = options_of(point)
-    if reason := options.solver.unsupported(options.objective):
-        raise InputError(
-            f"{type(options.solver).__name__} cannot optimise {type(options.objective).__name__}: {reason}"
-        )
-    return options
+        if isinstance(value, Objective | Solver) or (name == "dual_step" and hasattr(value, "update")):
+            point[name] = value
+        elif value is not None or point[name] != "auto":
+            point[name] = KEYS[name].parse(value)
+    return options_of(point)
 
 
 def bytes_a_problem(users: int, starts: int | str, exact: bool, matrix_rows: int = 0) -> int:
@@ -103,7 +131,9 @@ def bytes_a_problem(users: int, starts: int | str, exact: bool, matrix_rows: int
 
 def core_seconds_a_problem(users: int, options: Options, exact: bool) -> float:
     """Return roughly how long one CPU core takes to solve a problem, by the ratios in docs/performance.md."""
-    iterations = options.solver.typical_iterations if isinstance(options.solver, IterativeSolver) else 1
     boxes = options.certify.max_boxes if options.certify else 0
-    work = iterations * (options.starts + 10 * options.local_search) * (50 if exact else 1) + 30 * boxes
+    work = (
+        options.solver.typical_iterations * (options.starts + 10 * options.local_search) * (50 if exact else 1)
+        + 30 * boxes
+    )
     return 1e-9 * work * users**2

@@ -14,53 +14,62 @@ from jaxtyping import Array
 
 from mimo_jax.allocation import strategies
 from mimo_jax.allocation.admission import admitted_users
-from mimo_jax.allocation.baselines import apply_wmmse
 from mimo_jax.allocation.certificate import certified, with_upper_bound
-from mimo_jax.allocation.custom import UserFunction
 from mimo_jax.allocation.evaluation import evaluate_allocation, meets_constraints, sinr_at_state, solution_of
-from mimo_jax.allocation.fractional import FractionalPower
 from mimo_jax.allocation.infeasibility import Feasibility, Repair, check_feasibility, recheck_feasibility, relax
 from mimo_jax.allocation.options import Options
-from mimo_jax.allocation.registry import SOLVERS
+from mimo_jax.allocation.registry import choose_fastest_solver
 from mimo_jax.allocation.restart import after_local_search
 from mimo_jax.allocation.sensitivity import optimal_power
 from mimo_jax.backend.context import maybe_any, without_derivatives
 from mimo_jax.backend.kernel import kernel
 from mimo_jax.backend.trees import Batch, map_batch, rows_where, tree_where
-from mimo_jax.core.errors import InputError
 from mimo_jax.core.status import Status
 from mimo_jax.problem import kkt
 from mimo_jax.problem.interference.registry import is_affine
-from mimo_jax.problem.normalized import NormalizedProblem, efficiency_unit, normalize, power_unit
+from mimo_jax.problem.normalized import NormalizedProblem, efficiency_unit, power_unit
 from mimo_jax.problem.objectives import Objective, Utility
-from mimo_jax.problem.types import Problem, Solution, replace_unchecked
-from mimo_jax.problem.validation import mask_invalid, sanitized
-from mimo_jax.solvers.base import Heuristic, Iterate, IterativeSolver
-from mimo_jax.solvers.baselines.wmmse import WeightedMmse
+from mimo_jax.problem.types import Problem, replace_unchecked
+from mimo_jax.problem.validation import mask_invalid
+from mimo_jax.solvers.base import Allocation, Iterate, IterativeSolver
 
 
-def solve_rows(problem: Problem, wanted: Any, options: Options) -> tuple[Solution, Array | None]:
-    """Solve the `wanted` problems of a flat batch; the others are padding. Also returns the trace, if asked for."""
+def solve_rows(problem: Problem, wanted: Any, options: Options) -> Allocation:
+    """Solve the `wanted` problems of a flat batch. The others are padding."""
     options = options.for_problem(problem)
-    objective, solver = options.objective, options.solver
-    if options.certify and not (isinstance(solver, IterativeSolver) and solver.optimizes):
-        return with_bound_of_optimum(
-            problem, wanted, options, solve_rows(problem, wanted, options._replace(certify=None))
-        )
-    if solver.needs_partition and problem.cell is None:
-        raise InputError(
-            f"{type(solver).__name__} is distributed over cells, so it cannot take a constraint_matrix; use solver auto"
-        )
-    if isinstance(solver, UserFunction):
-        power, iterations = solver.answers(problem, wanted)
-        return dataclasses.replace(evaluate_allocation(problem, power, objective), iterations=iterations), None
-    if isinstance(solver, FractionalPower):
-        return evaluate_allocation(problem, solver.power_in_watts(problem, wanted), objective), None
-    if isinstance(solver, Heuristic):
-        return apply_heuristic(problem, objective, solver), None
-    if isinstance(solver, WeightedMmse):
-        return apply_wmmse(problem, wanted, objective, solver), None
-    assert isinstance(solver, IterativeSolver)
+    return options.solver.allocate(_Batch(problem, wanted, options))
+
+
+@dataclasses.dataclass(frozen=True)
+class _Batch:
+    """The `ProblemBatch` that a solver is handed."""
+
+    problem: Problem
+    wanted: Any
+    options: Options
+
+    @property
+    def objective(self) -> Objective:
+        return self.options.objective
+
+    def restate(self, problem: Problem, objective: Objective) -> "_Batch":
+        return _Batch(problem, self.wanted, Options(objective, self.options.solver))
+
+    def evaluate(self, power: Any, iterations: Any = None, trace: Any = None, kkt_residual: Any = None) -> Allocation:
+        solution = evaluate_allocation(self.problem, power, self.objective, kkt_residual)
+        if iterations is not None:
+            solution = dataclasses.replace(solution, iterations=iterations)
+        has_trace = self.options.trace and trace is not None
+        found = Allocation(solution, _complete_trace(trace, solution.energy_efficiency) if has_trace else None)
+        return with_bound_of_optimum(self.problem, self.wanted, self.options, found) if self.options.certify else found
+
+    def optimize(self, solver: IterativeSolver) -> Allocation:
+        return _optimize(self.problem, self.wanted, self.options, solver)
+
+
+def _optimize(problem: Problem, wanted: Any, options: Options, solver: IterativeSolver) -> Allocation:
+    """Decide feasibility, repair if asked, run the solver, certify if asked, and verify."""
+    objective = options.objective
 
     def decided(problem: Problem, admitted: Any = None) -> tuple[Any, Any, Any]:
         """The normalised problem, and its feasibility under its own model and under the surrogate."""
@@ -87,24 +96,14 @@ def solve_rows(problem: Problem, wanted: Any, options: Options) -> tuple[Solutio
         return verify(problem, normalized, feasibility, found, repair, solver, options.starts)
     found, bound = certified(fixed, found, options.starts, feasibility.feasible, solver, options.certify)
     solution, trace = verify(problem, normalized, feasibility, found, repair, solver, 1)
-    return with_upper_bound(problem, solution, bound, objective), trace
+    return Allocation(with_upper_bound(problem, solution, bound, objective), trace)
 
 
-def with_bound_of_optimum(
-    problem: Problem, wanted: Any, options: Options, found: tuple[Solution, Array | None]
-) -> tuple[Solution, Array | None]:
+def with_bound_of_optimum(problem: Problem, wanted: Any, options: Options, found: Any) -> Allocation:
     """Add the certificate's bound to what a baseline or a user's solver has `found`, which stays as it is."""
-    optimal = Options(options.objective, SOLVERS["auto"](options.objective, "log"), certify=options.certify)
-    bound = solve_rows(problem, wanted, optimal)[0].upper_bound
-    return dataclasses.replace(found[0], upper_bound=bound), found[1]
-
-
-@kernel("objective", "heuristic")
-def apply_heuristic(problem: Problem, objective: Objective, heuristic: Heuristic) -> Solution:
-    """Return what the heuristic's powers achieve."""
-    clean, valid = sanitized(problem, heuristic.optimizes and objective.pays_for_power)
-    power = map_batch(heuristic.power, normalize(clean, objective)) * power_unit(clean)
-    return evaluate_allocation(problem, jnp.where(valid[:, None], power, jnp.nan), objective)
+    optimal = Options(options.objective, choose_fastest_solver(options.objective), certify=options.certify)
+    bound = solve_rows(problem, wanted, optimal).solution.upper_bound
+    return Allocation(dataclasses.replace(found[0], upper_bound=bound), found[1])
 
 
 def _postprocess(solver: IterativeSolver, problem: NormalizedProblem, iterate: Iterate, least_power: Array) -> Iterate:
@@ -127,12 +126,17 @@ def _postprocess(solver: IterativeSolver, problem: NormalizedProblem, iterate: I
     return tree_where(diverged | ~has_objective, least, iterate)
 
 
-def _trace_in_bits_a_joule(problem: Problem, trace: Array, solution: Solution) -> Array:
-    """Return the efficiency trace with the traffic power counted, and with the final value in its unused slots."""
-    trace = trace * efficiency_unit(problem)[:, None]
-    trace /= 1 + problem.traffic_power[:, None] * trace
-    final = solution.energy_efficiency[:, None]
+@kernel()
+def _complete_trace(trace: Any, efficiency: Any) -> Array:
+    """Return the efficiency trace with the final value in its unused slots, and in its last."""
+    final = efficiency[:, None]
     return jnp.where(jnp.isnan(trace) | jnp.isnan(final), final, trace).at[:, -1:].set(final)
+
+
+def _denormalize_trace(problem: Problem, trace: Array) -> Array:
+    """Return a normalised efficiency trace in bit/J, with the traffic power counted."""
+    trace = trace * efficiency_unit(problem)[:, None]
+    return trace / (1 + problem.traffic_power[:, None] * trace)
 
 
 @kernel("solver", "starts")
@@ -144,7 +148,7 @@ def verify(
     repair: Batch[Repair] | None,
     solver: IterativeSolver,
     starts: int,
-) -> tuple[Solution, Array | None]:
+) -> Allocation:
     """Choose each problem's answer among the iterates `found`, attach its derivatives, and give it its status.
 
     Whatever a solver believes, only powers that pass the constraints in the caller's units are shown.
@@ -172,4 +176,6 @@ def verify(
     report = {"status": status, "iterations": answer.iterations} | ({} if scale is None else {"floor_scale": scale})
     report["kkt_residual"] = jnp.where(shown, answer.residual, jnp.nan)
     solution = solution_of(problem, normalized.objective, power, sinr, shown, admitted, **report)
-    return solution, None if answer.trace is None else _trace_in_bits_a_joule(problem, answer.trace, solution)
+    if answer.trace is None:
+        return Allocation(solution)
+    return Allocation(solution, _complete_trace(_denormalize_trace(problem, answer.trace), solution.energy_efficiency))

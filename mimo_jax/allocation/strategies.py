@@ -262,8 +262,6 @@ def search(
     and it is the incumbent: the search never ends with a worse one. `improve` goes on from the answer under fixed
     gains, as `restart.after_local_search` does.
     """
-    if not solver.uses_starts:
-        return solve_from_starts(problem, feasible, solver, 1, trace).iterate
     if starts > 1:
         problem, feasible, surrogate_feasible = _repeated((problem, feasible, surrogate_feasible), starts)
 
@@ -276,6 +274,8 @@ def search(
         may_be_outside = (solver.tolerance or solver.max_iterations) and isinstance(problem.objective, Utility)
         return restore_feasibility(problem, iterate) if may_be_outside else iterate
 
+    if not solver.uses_starts:
+        return finished(problem, solve_from_starts(problem, feasible, solver, 1, trace)).iterate
     surrogate = problem.with_surrogate()
     found = finished(surrogate, solve_from_starts(surrogate, surrogate_feasible, solver, starts, trace))
     incumbent = made_feasible(surrogate, found.iterate)

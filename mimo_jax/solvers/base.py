@@ -1,19 +1,24 @@
 """What a solver is. A solver is a frozen value: its fields are its settings, and it is compiled into the kernels."""
 
 import abc
+import copy
 import dataclasses
 import enum
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from mimo_jax.backend.drivers import Cost
+from mimo_jax.backend.kernel import kernel
+from mimo_jax.backend.trees import Batch, map_batch
 from mimo_jax.core.status import TRACE_LENGTH
 from mimo_jax.problem.arrays import PerConstraint, PerProblem, PerUser, ProblemMask
 from mimo_jax.problem.kkt import PrimalDual
-from mimo_jax.problem.normalized import NormalizedProblem
+from mimo_jax.problem.normalized import NormalizedProblem, normalize, power_unit
 from mimo_jax.problem.objectives import Objective, Utility
+from mimo_jax.problem.types import Problem, Solution
+from mimo_jax.problem.validation import sanitized
 
 _STOPPING_TOL = {"float64": 9e-7, "float32": 1e-4}
 """Inside what `SOLVED` promises, so that rounding cannot carry an answer out of it."""
@@ -90,28 +95,98 @@ def cold_start(problem: NormalizedProblem, power: PerUser, trace: bool = False) 
     )
 
 
+class Allocation(NamedTuple):
+    """What `Solver.allocate` returns for a batch."""
+
+    solution: Solution
+    trace: Any = None
+    """[problem, slot]: the efficiency in bit/J after each outer iteration, if it was asked for and is known."""
+
+
+class ProblemBatch(Protocol):
+    """The problems that a solver is handed, and the two ways in which it can answer. Both check the powers."""
+
+    @property
+    def problem(self) -> Problem:
+        """The problems in the caller's units, with one batch axis."""
+
+    @property
+    def wanted(self) -> Any:
+        """[problem]: false for the rows that are only padding."""
+
+    @property
+    def objective(self) -> Objective:
+        """What the caller has asked to optimise."""
+
+    def evaluate(self, power: Any, iterations: Any = None, trace: Any = None, kkt_residual: Any = None) -> Allocation:
+        """Return what these powers achieve, with the status `FEASIBLE`, `VIOLATED` or `INVALID`.
+
+        Args:
+            power: [problem, receiver], in W, with NaN where there is no answer.
+            iterations: [problem].
+            trace: [problem, `TRACE_LENGTH`]: the efficiency in bit/J after each iteration, and then NaN.
+            kkt_residual: [problem], of a method that seeks some optimum. Feasible powers are `UNCONVERGED` where it
+                is above the tolerance.
+        """
+
+    def optimize(self, solver: "IterativeSolver") -> Allocation:
+        """Decide feasibility, run the solver's steps from its starts, and return the best that it reaches."""
+
+    def restate(self, problem: Problem, objective: Objective) -> "ProblemBatch":
+        """Return a batch in which these rows pose another problem, to be solved from one start."""
+
+
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Solver:
     """Anything that chooses powers. Whatever it answers is checked again, in the caller's units."""
 
     optimizes: ClassVar[bool] = True
     """Whether its powers depend on the objective."""
+    is_compiled: ClassVar[bool] = True
+    """If not, it runs a user's Python on the whole `Problem`, and cannot be part of a kernel."""
     needs_partition: ClassVar[bool] = False
     """Whether every stream must be under exactly one power constraint, the same for the whole batch."""
     needs_large_scale: ClassVar[bool] = False
     """Whether it reads the large-scale gains and the clusters, which are otherwise not sent to the device."""
+    needs_fixed_gains: ClassVar[bool] = False
+    """Whether it refuses the bounds whose gains depend on the powers."""
+    uses_starts: ClassVar[bool] = False
+    """Whether its answer can depend on where it starts."""
+    uses_search: ClassVar[bool] = False
+    """Whether `starts = auto` aids it with the local search. A method that is itself under study gets no such aid."""
+    typical_iterations: ClassVar[int] = 1
+    """Tasks are sized by this, and it decides whether faster code repays a slower compilation."""
+
+    def allocate(self, batch: ProblemBatch) -> Allocation:
+        """Choose the powers of the batch's problems."""
+        return batch.evaluate(*self.answers(batch.problem, batch.wanted))  # type: ignore[attr-defined]
 
     def unsupported(self, objective: Objective) -> str | None:
         """Return why it cannot take this objective, which becomes an `InputError`, or None."""
         return None
 
+    def with_limits(self, tolerance: float | None, max_iterations: int | None) -> Self:
+        """Return this solver with those of the limits that are given, if it has any use for them."""
+        return self
+
 
 class Heuristic(Solver, abc.ABC):
     """A rule that gives powers outright. Its status is `FEASIBLE` or `VIOLATED`, and JAX differentiates it."""
 
+    def allocate(self, batch: ProblemBatch) -> Allocation:
+        return batch.evaluate(_apply_heuristic(batch.problem, batch.objective, self))
+
     @abc.abstractmethod
     def power(self, problem: NormalizedProblem) -> PerUser:
         """Return each stream's power, as a share of its budget."""
+
+
+@kernel("objective", "heuristic")
+def _apply_heuristic(problem: Problem, objective: Objective, heuristic: Heuristic) -> Batch[PerUser]:
+    """Return the heuristic's powers in W, with NaN for the problems that hold bad values."""
+    clean, valid = sanitized(problem, heuristic.optimizes and objective.pays_for_power)
+    power = map_batch(heuristic.power, normalize(clean, objective)) * power_unit(clean)
+    return jnp.where(valid[:, None], power, jnp.nan)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -121,14 +196,12 @@ class IterativeSolver(Solver, abc.ABC):
     Every array of its private state must have the batch as its last axis, as a driver moves problems between steps.
     """
 
-    uses_starts: ClassVar[bool] = True
-    """Whether its answer can depend on where it starts."""
+    uses_starts = True
+    typical_iterations = 60
     starts_from_one_user: ClassVar[bool] = False
-    """Whether it does better, when users may be switched off, from a start that favours the strongest."""
+    """Whether it does better, when users may be switched off, from a start that favours the best user."""
     needs_interior_start: ClassVar[bool] = False
     """Whether its start must first be moved strictly inside the feasible set."""
-    typical_iterations: ClassVar[int] = 60
-    """Tasks are sized by this, and it decides whether faster code repays a slower compilation."""
 
     tolerance: float | None = None
     """The KKT residual at which to stop. By default it is just under what `SOLVED` promises."""
@@ -137,14 +210,17 @@ class IterativeSolver(Solver, abc.ABC):
     fallback: "IterativeSolver | None" = None
     """Takes over the problems on which this one has not converged."""
 
+    def allocate(self, batch: ProblemBatch) -> Allocation:
+        return batch.optimize(self)
+
     def with_limits(self, tolerance: float | None, max_iterations: int | None) -> Self:
-        """Return this solver, and its fallback, with those of the limits that are given."""
-        return dataclasses.replace(
-            self,
+        limited = copy.copy(self)  # a user's subclass may have an __init__ that `dataclasses.replace` cannot call
+        vars(limited).update(
             tolerance=tolerance or self.tolerance,
             max_iterations=max_iterations or self.max_iterations,
             fallback=self.fallback and self.fallback.with_limits(tolerance, max_iterations),
         )
+        return limited
 
     def stopping_tol(self, like: Array) -> float:
         """Return the residual at which to stop, in the precision of `like`."""

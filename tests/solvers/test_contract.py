@@ -19,11 +19,12 @@ from mimo_jax.solvers.base import Heuristic
 from tests import oracle, pinned
 from tests.cases import row
 
+DEFAULTS = {"dual_step": "log", "fractional_exponent": None, "fractional_share_exponent": 0.5}
 ACCEPTED = [
     (objective, solver)
     for objective, make in OBJECTIVES.items()
     for solver in SOLVERS.keys() - {"auto"}
-    if not SOLVERS[solver](make(2.0), "log").unsupported(make(2.0))
+    if not SOLVERS[solver](make(2.0), DEFAULTS).unsupported(make(2.0))
 ]
 
 

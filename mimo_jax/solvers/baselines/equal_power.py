@@ -12,6 +12,8 @@ from mimo_jax.backend.trees import tree_where
 from mimo_jax.problem.arrays import PerProblem, PerUser
 from mimo_jax.problem.interference.base import Gains
 from mimo_jax.problem.normalized import NormalizedProblem
+from mimo_jax.problem.objectives import Objective
+from mimo_jax.problem.user_utility import UserUtility
 from mimo_jax.solvers.base import Heuristic
 
 _LOWEST_SCALE = 1e-30
@@ -85,6 +87,11 @@ class EqualPower(Heuristic):
 
 class ScaledEqualPower(Heuristic):
     """The even split, times the one factor that is best for the objective."""
+
+    def unsupported(self, objective: Objective) -> str | None:
+        if isinstance(objective, UserUtility):
+            return "equal-scaled knows the best scale of built-in objectives only"
+        return None
 
     def power(self, problem: NormalizedProblem) -> PerUser:
         split, model, state = problem.equal_split(), problem.model, None

@@ -7,10 +7,15 @@ u = √g·v/S, the MSE weights w = S/I, and then the amplitudes that minimise th
 
 It raises the weighted sum rate at every iteration. It knows no QoS constraints and no other objective.
 
+At the SINR z an iteration moves a stream about 1/(1 + z) of the way to its best power, so strong users would need
+millions. Unless the caller sets a limit, their steps are therefore lengthened to a *stride* of many iterations. The
+stride grows slowly, so that the powers keep near the published path, and a step that lowers the sum rate is undone.
+
 Source: Q. Shi, M. Razaviyayn, Z.-Q. Luo and C. He, "An iteratively weighted MMSE approach to distributed sum-utility
 maximization for a MIMO interfering broadcast channel", IEEE Trans. Signal Process., 2011.
 """
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -20,16 +25,21 @@ from jaxtyping import Array
 from mimo_jax.backend.loops import while_in_blocks
 from mimo_jax.backend.ops import log1p, over_users
 from mimo_jax.backend.trees import tree_where
+from mimo_jax.problem import kkt
 from mimo_jax.problem.arrays import PerConstraint, PerProblem, PerUser, ProblemMask
 from mimo_jax.problem.constraints import PowerConstraints
 from mimo_jax.problem.normalized import NormalizedProblem
-from mimo_jax.problem.objectives import Objective
-from mimo_jax.solvers.base import Iterate, IterativeSolver, progress_of
+from mimo_jax.problem.objectives import Objective, SumRate
+from mimo_jax.problem.types import replace_unchecked
+from mimo_jax.solvers.base import Allocation, Iterate, IterativeSolver, ProblemBatch, progress_of
 
-_LEAST_RISE = 1e-9
-"""The paper's ε, in nats: it stops once an iteration changes Σ weight·ln w by no more than this."""
 _MOST_ITERATIONS = 2000
-"""At a very high SINR an iteration barely moves, and no limit would be enough."""
+"""What has not converged by then goes to the fallback."""
+_PLAIN_ITERATIONS = 32
+"""These decide most of who is served, and are always taken as published."""
+_STRIDE_GROWTH = 1.1
+"""Each step then stands for a tenth as many iterations as all before it."""
+_LONGEST_STRIDE = 1e20
 _ITERATIONS_A_STEP = 8
 _MOST_MULTIPLIER_STEPS = 100
 """Budgets that do not overlap need two or three."""
@@ -45,7 +55,7 @@ class _Multipliers(NamedTuple):
     steps: Any
 
 
-def _least_weighted_mse(
+def _minimize_weighted_mse(
     limits: PowerConstraints, linear: PerUser, quadratic: PerUser, multiplier: PerConstraint
 ) -> tuple[PerUser, PerConstraint]:
     """Return the p = v² that minimises Σ (quadratic·v² − 2·linear·v) subject to A·p ≤ 1, and its multipliers μ.
@@ -75,14 +85,39 @@ def _sum_rate(problem: NormalizedProblem, power: PerUser) -> PerProblem:
     return over_users(problem.weight * log1p(problem.model.surrogate.sinr(power)))
 
 
-def full_power(problem: NormalizedProblem) -> PerUser:
+def _split_full_power(problem: NormalizedProblem) -> PerUser:
     """Return the equal split, raised until a limit binds."""
     split = problem.equal_split()
     return split / jnp.maximum(problem.constraints.usage(split).max(0), _TINY)
 
 
+def _update_power(problem: NormalizedProblem, iterate: Iterate, stride: PerProblem) -> tuple[PerUser, PerConstraint]:
+    """Return the powers and the multipliers after one iteration, which for a stride of 1 is the published one.
+
+    With a = weight·g/S and the interference price b, that is v ← v·a·(1 + z)/(a·z + b + Aᵀμ). The z in it only damps
+    the step and moves no fixed point, so a stride divides it, though not to under 1.
+    """
+    gains = problem.model.surrogate
+    interference, signal = gains.interference(iterate.power), gains.direct_gain * iterate.power
+    sinr, share = signal / interference, problem.weight / (signal + interference)
+    damping, marginal_rate = jnp.maximum(sinr / stride, jnp.minimum(sinr, 1)), share * gains.direct_gain
+    linear = jnp.sqrt(iterate.power) * marginal_rate * (1 + damping)
+    quadratic = marginal_rate * damping + gains.interference_price(share * sinr)
+    power, multiplier = _minimize_weighted_mse(problem.constraints, linear, quadratic, iterate.power_multiplier)
+    # Raising all powers until a limit binds never lowers a rate, and the iteration barely moves that way.
+    raised = power / jnp.maximum(problem.constraints.usage(power).max(0), _TINY)
+    return jnp.where(stride > 1, jnp.maximum(raised, problem.power_lower_bound()), power), multiplier
+
+
+class WmmseState(NamedTuple):
+    sum_rate: PerProblem
+    stride: PerProblem
+    has_stalled: ProblemMask
+    """Whether the sum rate has changed by no more than the caller's tolerance."""
+
+
 class WeightedMmse(IterativeSolver):
-    """The solver `wmmse`. Its `tolerance` is the paper's ε, and its state is the weighted sum rate."""
+    """The solver `wmmse`. With a `tolerance`, which is the paper's ε, or `max_iterations`, it runs as published."""
 
     optimizes = False
     uses_starts = False
@@ -91,33 +126,52 @@ class WeightedMmse(IterativeSolver):
     def unsupported(self, objective: Objective) -> None:
         return None
 
-    def init(self, problem: NormalizedProblem, start: Iterate) -> PerProblem:
-        return _sum_rate(problem, start.power)
+    @property
+    def is_plain(self) -> bool:
+        """Whether it takes the published steps alone, with no stride and no fallback."""
+        return bool(self.tolerance or self.max_iterations)
+
+    def allocate(self, batch: ProblemBatch) -> Allocation:
+        """Maximise the sum rate under fixed gains and no minimum rates, and judge those powers on the real problem."""
+        dtype = batch.problem.gain.dtype
+        problem = replace_unchecked(batch.problem, uncertainty_set=None, min_rate=0 * batch.problem.min_rate)
+        # A stream can sink to 1e-70 of its budget and later win. In float32 it would reach 0 and stay there.
+        problem = jax.tree.map(lambda x: x.astype(float) if x.dtype.kind == "f" else x, problem)
+        solver = dataclasses.replace(self, fallback=None) if self.is_plain else self
+        found = batch.restate(problem, SumRate()).optimize(solver).solution
+        return batch.evaluate(
+            found.power.astype(dtype), found.iterations, kkt_residual=found.kkt_residual.astype(dtype)
+        )
+
+    def init(self, problem: NormalizedProblem, start: Iterate) -> WmmseState:
+        rate = _sum_rate(problem, _split_full_power(problem))
+        return WmmseState(rate, jnp.ones_like(rate), jnp.zeros(len(rate), bool))
 
     def step(
-        self, problem: NormalizedProblem, iterate: Iterate, state: PerProblem
-    ) -> tuple[Iterate, PerProblem, ProblemMask]:
-        gains, most = problem.model.surrogate, self.max_iterations or _MOST_ITERATIONS
+        self, problem: NormalizedProblem, iterate: Iterate, state: WmmseState
+    ) -> tuple[Iterate, WmmseState, ProblemMask]:
+        def has_stopped(iterate: Iterate, state: WmmseState) -> ProblemMask:
+            return state.has_stalled | (iterate.iterations >= (self.max_iterations or _MOST_ITERATIONS))
 
-        def has_finished(iterate: Iterate) -> ProblemMask:
-            return iterate.converged | (iterate.iterations >= most)
-
-        def iteration(_: Array, before: tuple[Iterate, PerProblem]) -> tuple[Iterate, PerProblem]:
-            iterate, last_rate = before
-            interference, signal = gains.interference(iterate.power), gains.direct_gain * iterate.power
-            linear = problem.weight * gains.direct_gain * jnp.sqrt(iterate.power) / interference
-            received = problem.weight * (signal / interference) / (signal + interference)  # weight·w·u²
-            quadratic = gains.interference_price(received) + gains.direct_gain * received
-            power, multiplier = _least_weighted_mse(problem.constraints, linear, quadratic, iterate.power_multiplier)
+        def iterate_once(_: Array, before: tuple[Iterate, WmmseState]) -> tuple[Iterate, WmmseState]:
+            iterate, (last_rate, stride, has_stalled) = before
+            power, multiplier = _update_power(problem, iterate, stride)
             rate = _sum_rate(problem, power)
-            least_rise = jnp.maximum(self.tolerance or _LEAST_RISE, jnp.finfo(rate.dtype).eps * rate)
-            iterate = iterate._replace(
-                power=power,
-                power_multiplier=multiplier,
-                iterations=iterate.iterations + 1,
-                progress=progress_of(jnp.abs(rate - last_rate) <= least_rise),
-            )
-            return tree_where(has_finished(before[0]), before, (iterate, rate))
+            rounding = 16 * jnp.finfo(rate.dtype).eps * rate
+            is_kept = (stride == 1) | (rate >= last_rate - rounding)
+            moved = iterate._replace(power=power, power_multiplier=multiplier)
+            iterate, rate = tree_where(is_kept, (moved, rate), (iterate, last_rate))
+            iterate = iterate._replace(iterations=iterate.iterations + 1)
+            if self.tolerance:
+                has_stalled = rate - last_rate <= jnp.maximum(self.tolerance, rounding)
+            if not self.is_plain:
+                growth = jnp.where(iterate.iterations < _PLAIN_ITERATIONS, 1, _STRIDE_GROWTH)
+                stride = jnp.clip(jnp.where(is_kept, stride * growth, stride / 4), 1, _LONGEST_STRIDE)
+            return tree_where(has_stopped(*before), before, (iterate, WmmseState(rate, stride, has_stalled)))
 
-        iterate, state = jax.lax.fori_loop(0, _ITERATIONS_A_STEP, iteration, (iterate, state))
-        return iterate, state, has_finished(iterate)
+        iterate = iterate._replace(power=jnp.where(iterate.is_cold, _split_full_power(problem), iterate.power))
+        iterate, state = jax.lax.fori_loop(0, _ITERATIONS_A_STEP, iterate_once, (iterate, state))
+        residual = kkt.residual(problem, problem.model.surrogate, iterate.point).kkt
+        converged = residual <= WeightedMmse().stopping_tol(residual)  # the caller's tolerance is not on the residual
+        iterate = iterate._replace(residual=residual, progress=progress_of(converged))
+        return iterate, state, converged | has_stopped(iterate, state)

@@ -77,6 +77,7 @@ class BarrierNewton(IterativeSolver):
     """One Newton step, with its line search, is one step and one iteration."""
 
     needs_interior_start = True
+    needs_fixed_gains = True
     typical_iterations = 199
     """In the fixed point's far cheaper iterations, but not so many that it is compiled for speed."""
 

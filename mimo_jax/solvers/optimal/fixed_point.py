@@ -81,6 +81,7 @@ class FixedPoint(IterativeSolver):
     """The solver `fixed-point`. A step is a few accelerated blocks of iterations, and then the KKT test."""
 
     starts_from_one_user = True
+    uses_search = True
 
     def init(self, problem: NormalizedProblem, start: Iterate) -> FixedPointState:
         price = jnp.zeros_like(start.power)

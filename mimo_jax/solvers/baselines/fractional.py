@@ -13,10 +13,11 @@ from mimo_jax.core.errors import InputError
 from mimo_jax.phy.cell_free import fractional
 from mimo_jax.problem.constraints import Partition
 from mimo_jax.problem.types import Problem, cell_by_cell
-from mimo_jax.solvers.base import Solver
+from mimo_jax.solvers.base import Allocation, ProblemBatch, Solver
 
 
-def _check(problem: Problem) -> None:
+def _check_large_scale(problem: Problem) -> None:
+    """Refuse a problem whose `beta` does not say which stations serve which users."""
     if problem.beta is None:
         raise InputError("solver = fractional sets powers from the large-scale gains, so the problem needs beta")
     stations, cells, users = problem.beta.shape[1:]
@@ -34,7 +35,8 @@ def _check(problem: Problem) -> None:
             raise InputError("solver = fractional needs the users cell by cell, in the order that beta has them")
 
 
-def _powers_of_one(problem: Problem, exponent: Array | None, share_exponent: Array) -> Array:
+def _apply_rule(problem: Problem, exponent: Array | None, share_exponent: Array) -> Array:
+    """Return one problem's powers in W, by the rule that suits its link and its limits."""
     assert problem.beta is not None
     clusters, matrix, limit = problem.clusters, problem.constraint_matrix, jnp.asarray(problem.max_power)
     stations, cells, users = problem.beta.shape
@@ -58,8 +60,9 @@ def _powers_of_one(problem: Problem, exponent: Array | None, share_exponent: Arr
 
 
 @kernel()
-def _powers(problem: Problem, exponent: Any, share_exponent: Any) -> Array:
-    power = jax.vmap(_powers_of_one, (0, None, None))(problem, exponent, share_exponent)
+def _apply_rule_to_batch(problem: Problem, exponent: Any, share_exponent: Any) -> Array:
+    """Return the powers in W, with NaN for a problem whose `beta` is negative or not finite."""
+    power = jax.vmap(_apply_rule, (0, None, None))(problem, exponent, share_exponent)
     usable = (jnp.isfinite(jnp.asarray(problem.beta)) & (jnp.asarray(problem.beta) >= 0)).all((1, 2, 3))
     return jnp.where(usable[:, None], power, jnp.nan).astype(problem.gain.dtype)
 
@@ -79,7 +82,6 @@ class FractionalPower(Solver):
     share_exponent: float = 0.5
     """κ, of the centralized cell-free downlink."""
 
-    def power_in_watts(self, problem: Problem, wanted: Any) -> Any:
-        """Return [problem, receiver]. A problem whose `beta` is negative or not finite gets NaN."""
-        _check(problem)
-        return _powers(problem, self.exponent, self.share_exponent)
+    def allocate(self, batch: ProblemBatch) -> Allocation:
+        _check_large_scale(batch.problem)
+        return batch.evaluate(_apply_rule_to_batch(batch.problem, self.exponent, self.share_exponent))
