@@ -46,7 +46,7 @@ def solve(
     starts: int | Literal["auto"] = "auto",
     *,
     when_infeasible: InfeasibilityName = "flag",
-    dual_step: DualStepName = "log",
+    dual_step: DualStepName | tuple[Callable, Callable] = "log",
     fairness: float = 2.0,
     fractional_exponent: float | Literal["auto"] = "auto",
     fractional_share_exponent: float = 0.5,
@@ -71,11 +71,12 @@ def solve(
             `fractional`, `wmmse`, `random` and `channel-inversion` are baselines.
             It may also be a function from one unbatched `Problem` to its powers in W, or a
             `Solver`.
-        starts: how many starting points to try. More never do worse. `auto` searches from the first answer by
-            switching users on and off.
+        starts: how many starting points to try. More never do worse. `auto` searches over which users are served.
+            For `subgradient` and for an `IterativeSolver` of your own it is two starts.
         when_infeasible: `flag` such problems, `relax` their minimum rates until they are feasible, or `admit` as many
             of their users as possible.
-        dual_step: whether the multipliers of `subgradient` step in their logarithm, or as printed.
+        dual_step: whether the multipliers of `subgradient` step in their logarithm, or as printed. An optax
+            transformation, such as `optax.adam(0.1)`, steps their logarithm.
         fairness: the exponent α of `alpha-fair`.
         fractional_exponent: the exponent υ on the large-scale gains `beta`, for `fractional`. `auto` is −0.5, or on a
             distributed downlink the one that the problem was made with.

@@ -8,10 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mimo_jax.allocation.infeasibility import check_feasibility, recheck_feasibility
+from mimo_jax.allocation.infeasibility import check_feasibility, find_edge, recheck_feasibility
 from mimo_jax.allocation.options import bytes_a_problem
 from mimo_jax.allocation.sensitivity import common_rate
-from mimo_jax.allocation.strategies import full_power_start, run_solver
 from mimo_jax.backend.chunks import Job, in_chunks
 from mimo_jax.backend.context import is_traced
 from mimo_jax.backend.devices import device_for
@@ -24,7 +23,6 @@ from mimo_jax.problem.objectives import MaxMin
 from mimo_jax.problem.types import Problem, flattened, replace_unchecked
 from mimo_jax.problem.validation import check_values
 from mimo_jax.solvers.base import Iterate
-from mimo_jax.solvers.optimal.max_min import Bisection
 
 _UNLIMITED = 1e12
 """With budgets this many times as large, the noise no longer matters."""
@@ -51,15 +49,19 @@ class Explanation:
     max_rate_scale: float
     """The largest factor on those users' own minimum rates that is feasible."""
     spectral_radius: float
-    """Of diag(target/own gain)·F. At 1 or above, the users disturb each other too much at any power."""
+    """Of diag(target/own gain)·F. At 1 or above, the users disturb each other too much at any power.
+
+    It is infinite if users who disturb each other have a target beyond the range of float64.
+    """
     user_share: np.ndarray
     """[receiver]: how much a relative rise of each user's SINR target adds to the cause. The shares sum to 1."""
 
     def __str__(self) -> str:
+        has_rates = math.isfinite(self.max_rate_scale)
         if self.cause == "none":
-            room = f": its minimum rates could be {self.max_rate_scale:.4g} times as high"
-            return "The problem is feasible" + room * math.isfinite(self.max_rate_scale) + "."
-        users, limits = _listed("user", self.users), _listed("power limit", self.constraints)
+            room = f": its minimum rates could be {self.max_rate_scale:.4g} times as high" if has_rates else ""
+            return f"The problem is feasible{room}."
+        users, limits = _list_places("user", self.users), _list_places("power limit", self.constraints)
         cause = {
             "no-gain": f"a minimum rate is set for {users}, with no direct gain or no budget",
             "interference": f"interference is the cause, so no budget would suffice (spectral radius "
@@ -72,18 +74,20 @@ class Explanation:
             f" The {whose} minimum rates are feasible up to {self.max_rate_scale:.4g} times their values, "
             f"and the largest common rate is {self.max_common_rate:.6g} bit/s."
         )
-        return f"The problem is infeasible: {cause}.{reach * math.isfinite(self.max_rate_scale)} Places count from 0."
+        return f"The problem is infeasible: {cause}.{reach if has_rates else ''} Places count from 0."
 
 
-def _listed(noun: str, places: tuple[int, ...]) -> str:
-    more = f" and {len(places) - _MOST_LISTED} more" * (len(places) > _MOST_LISTED)
-    return f"{noun}{'s' * (len(places) != 1)} {', '.join(map(str, places[:_MOST_LISTED]))}{more}"
+def _list_places(noun: str, places: tuple[int, ...]) -> str:
+    """Return words such as "users 0, 3"."""
+    more = f" and {len(places) - _MOST_LISTED} more" if len(places) > _MOST_LISTED else ""
+    return f"{noun if len(places) == 1 else noun + 's'} {', '.join(map(str, places[:_MOST_LISTED]))}{more}"
 
 
 class _Edge(NamedTuple):
     """The problem where a common factor on some rates has reached its largest feasible value."""
 
-    factor: Any
+    nats: Any
+    """The highest of those rates, in nats per hertz."""
     power: Any
     usage: Any
     limits: Any
@@ -91,7 +95,21 @@ class _Edge(NamedTuple):
     interference_gain: Any
 
 
-def _edge(problem: NormalizedProblem, found: Iterate) -> _Edge:
+class _Measurements(NamedTuple):
+    """What an `Explanation` is made from."""
+
+    valid: Any
+    feasible: Any
+    has_direct_gain: Any
+    common: _Edge
+    """With equal rates."""
+    scaled: _Edge
+    """With rates in the proportions of the minimum rates."""
+    unlimited: _Edge
+    """The same, with budgets so large that only interference matters."""
+
+
+def _describe_edge(problem: NormalizedProblem, found: Iterate) -> _Edge:
     gains, limits = problem.model.linearize(found.model_state), problem.constraints.matrix()
     usage = problem.constraints.usage(found.power)
     limits = jnp.broadcast_to(limits, (len(usage), *found.power.shape))
@@ -99,29 +117,36 @@ def _edge(problem: NormalizedProblem, found: Iterate) -> _Edge:
 
 
 @kernel()
-def _edge_for(problem: Any, rates: Any, valid: Any) -> Any:
-    """The edge of feasibility along `rates`, in nats per hertz: the optimum of a max-min problem with those weights."""
-    problem = problem.replace(weight=jnp.where(problem.has_direct_gain, rates, 0), sinr_target=jnp.zeros_like(rates))
-    return map_batch(_edge, problem, run_solver(Bisection(), problem, full_power_start(problem), valid))
+def _measure_edge(problem: Any, rate: Any, valid: Any) -> Any:
+    return map_batch(_describe_edge, *find_edge(problem, rate, valid)[:2])
 
 
-def _measured(problem: Problem, wanted: Any) -> tuple:
+def _measure(problem: Problem, wanted: Any) -> _Measurements:
     normalized, feasibility = check_feasibility(problem, wanted, MaxMin(), False)
     if not normalized.model.is_affine:
         feasibility = recheck_feasibility(normalized, feasibility)
     unlimited = check_feasibility(
         replace_unchecked(problem, max_power=problem.max_power * _UNLIMITED), wanted, MaxMin(), False
     )[0]
-    target, valid = normalized.sinr_target, feasibility.valid
-    common = ((target > 0) | ~(target > 0).any(1, keepdims=True)).astype(target.dtype)
-    edges = [
-        _edge_for(each, rates, valid)
-        for each, rates in ((normalized, common), (normalized, jnp.log1p(target)), (unlimited, jnp.log1p(target)))
-    ]
-    return valid, feasibility.feasible, target, normalized.has_direct_gain, *edges
+    rate, valid = problem.min_rate, feasibility.valid
+    equal = ((rate > 0) | ~(rate > 0).any(1, keepdims=True)).astype(rate.dtype)
+    edges = [_measure_edge(*each, valid) for each in ((normalized, equal), (normalized, rate), (unlimited, rate))]
+    return _Measurements(valid, feasibility.feasible, normalized.has_direct_gain, *edges)
 
 
-def _user_share(edge: _Edge) -> np.ndarray:
+def _compute_spectral_radius(nats: np.ndarray, edge: _Edge) -> float:
+    """Return that of diag(t/g)·F, for the SINR targets t of these rates. Only entries on a cycle of users count."""
+    from scipy.sparse.csgraph import connected_components  # slow to import, and solving does not need it
+
+    disturbs = (nats[:, None] > 0) & (edge.interference_gain > 0)
+    group = connected_components(disturbs, connection="strong")[1]
+    with np.errstate(over="ignore", invalid="ignore"):
+        coupling = np.expm1(nats)[:, None] * (edge.interference_gain / edge.direct_gain[:, None])
+    coupling = np.where(disturbs & (group[:, None] == group), coupling, 0)
+    return float(np.abs(np.linalg.eigvals(coupling)).max()) if np.isfinite(coupling).all() else math.inf
+
+
+def _share_blame(edge: _Edge) -> np.ndarray:
     """Return each user's part in d(usage)/d ln t of the fullest limit a: y·p, where y solves (1 − B)ᵀ·y = a.
 
     At the edge, B + v·aᵀ has the spectral radius 1, with the eigenvectors p and y (Perron and Frobenius).
@@ -136,17 +161,17 @@ def _user_share(edge: _Edge) -> np.ndarray:
     return share / max(share.sum(), np.finfo(float).tiny)
 
 
-def _explanation(measured: tuple, bandwidth: float) -> Explanation:
-    _, feasible, target, has_direct_gain, common, scaled, unlimited = measured
-    unheard = (target > 0) & ~has_direct_gain
-    coupling = np.where(has_direct_gain, target / unlimited.direct_gain, 0)[:, None] * unlimited.interference_gain
-    radius = float(np.abs(np.linalg.eigvals(np.minimum(coupling, 1e150))).max())
+def _interpret(measured: _Measurements, min_rate: np.ndarray, bandwidth: float) -> Explanation:
+    """Return the explanation of one problem."""
+    _, feasible, has_direct_gain, common, scaled, unlimited = measured
+    unheard, nats = (min_rate > 0) & ~has_direct_gain, np.where(has_direct_gain, min_rate, 0) * math.log(2) / bandwidth
+    radius = _compute_spectral_radius(nats, unlimited)
     cause: Any = "none" if feasible else "no-gain" if unheard.any() else "interference" if radius >= 1 else "budget"
-    share = unheard / unheard.sum() if cause == "no-gain" else _user_share(unlimited if radius >= 1 else scaled)
+    share = unheard / unheard.sum() if cause == "no-gain" else _share_blame(unlimited if radius >= 1 else scaled)
     binding = [
         user for user in np.argsort(-share, kind="stable").tolist() if share[user] > _NOTABLE_SHARE * share.max()
     ]
-    rate = float(common.factor) if np.isfinite(common.factor) else 0.0
+    rate = float(common.nats) if np.isfinite(common.nats) else 0.0
     return Explanation(
         feasible=bool(feasible),
         cause=cause,
@@ -156,7 +181,7 @@ def _explanation(measured: tuple, bandwidth: float) -> Explanation:
         else (),
         max_common_rate=rate * float(bandwidth) / math.log(2),
         max_common_sinr=math.expm1(rate),
-        max_rate_scale=float(scaled.factor),
+        max_rate_scale=float(scaled.nats / nats.max()) if nats.any() else math.inf,
         spectral_radius=radius,
         user_share=share,
     )
@@ -193,10 +218,10 @@ def explain(problem: Problem) -> Any:
         users**2,
         True,
     )
-    measured = in_chunks(_measured, (flat,), job, device_for("auto", problem))
-    if not measured[0].all():
-        raise InputError(f"problem {np.argmin(measured[0])} of the batch is INVALID, so there is nothing to explain")
+    measured = in_chunks(_measure, (flat,), job, device_for("auto", problem))
+    if not measured.valid.all():
+        raise InputError(f"problem {np.argmin(measured.valid)} of the batch is INVALID, so there is nothing to explain")
     found = np.empty(len(flat.gain), object)
-    for row, bandwidth in enumerate(np.asarray(flat.bandwidth)):
-        found[row] = _explanation(jax.tree.map(lambda x, row=row: x[row], measured), bandwidth)
+    for row, rates in enumerate(zip(np.asarray(flat.min_rate), np.asarray(flat.bandwidth), strict=True)):
+        found[row] = _interpret(jax.tree.map(lambda x, row=row: x[row], measured), *rates)
     return found.reshape(problem.batch_shape)[()]

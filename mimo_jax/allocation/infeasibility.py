@@ -1,5 +1,6 @@
 """Deciding which problems are feasible, and `when_infeasible = relax`."""
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -68,7 +69,25 @@ def recheck_feasibility(problem: Batch[NormalizedProblem], surrogate: Batch[Feas
     return Feasibility(surrogate.valid, surrogate.feasible | admitted, surrogate.infeasible & ~admitted, power)
 
 
-def _largest_scale(problem: NormalizedProblem, found: Iterate) -> PerProblem:
+def find_edge(
+    problem: Batch[NormalizedProblem], rate: Batch[PerUser], pending: ProblemMask
+) -> tuple[Batch[NormalizedProblem], Batch[Iterate], PerProblem]:
+    """Raise the users' rates in the proportions of `rate` until they reach the edge of feasibility.
+
+    That is a max-min problem whose weights are those proportions. They are not read from the SINR targets, which
+    overflow long before the rates do.
+
+    Returns:
+        That problem, its answer, and the entry of `rate` that has the weight 1.
+    """
+    rate = jnp.where(problem.has_direct_gain, rate, 0).astype(problem.weight.dtype)
+    largest = jax.lax.stop_gradient(jnp.where(rate.max(1) > 0, rate.max(1), 1))
+    problem = problem.replace(weight=rate / largest[:, None], sinr_target=jnp.zeros_like(rate))
+    fixed = jax.lax.stop_gradient(problem)
+    return problem, run_solver(Bisection(), fixed, full_power_start(fixed), pending), largest
+
+
+def _attach_derivative(problem: NormalizedProblem, found: Iterate) -> PerProblem:
     """Return the max-min rate of the iterate, as a differentiable function of the problem."""
     power = optimal_power(problem, found._replace(power=jnp.nan_to_num(found.power)), found.converged)
     return common_rate(problem, problem.model.linearize(problem.model.with_jvp(power, found.model_state)), power)
@@ -76,17 +95,12 @@ def _largest_scale(problem: NormalizedProblem, found: Iterate) -> PerProblem:
 
 @kernel()
 def relax(problem: Problem, infeasible: ProblemMask) -> tuple[Problem, Batch[Repair]]:
-    """Lower the minimum rates of the infeasible problems by a common factor, and drop those of users without gain.
-
-    The largest feasible factor is the optimum of a max-min problem whose weights are the minimum rates.
-    """
+    """Lower the minimum rates of the infeasible problems by a common factor, and drop those of users without gain."""
     clean = mask_invalid(infeasible, problem)
-    normalized = normalize(clean, MaxMin())
-    served = normalized.has_direct_gain
-    min_rate = jnp.where(served, jnp.log1p(normalized.sinr_target), 0)
-    normalized = normalized.replace(weight=min_rate, sinr_target=jnp.zeros_like(min_rate))
-    fixed = jax.lax.stop_gradient(normalized)
-    largest = map_batch(_largest_scale, normalized, run_solver(Bisection(), fixed, full_power_start(fixed), infeasible))
+    normalized, edge, highest_rate = find_edge(normalize(clean, MaxMin()), jnp.asarray(clean.min_rate), infeasible)
+    served, nats = normalized.has_direct_gain, map_batch(_attach_derivative, normalized, edge)
+    has_rates = jnp.isfinite(nats)  # an infinite factor would spoil the derivatives
+    largest = jnp.where(has_rates, jnp.where(has_rates, nats, 0) * (clean.bandwidth / math.log(2)) / highest_rate, 1)
     # Infeasibility that no dropped user explains means a factor under 1, even where rounding says otherwise.
     lowered = infeasible & ((largest < 1) | ~(~served & (clean.min_rate > 0)).any(1))
     scale = jnp.where(lowered, _RELAXED_SHARE * jnp.where(lowered, jnp.minimum(largest, 1), 1), 1)

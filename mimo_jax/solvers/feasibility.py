@@ -42,12 +42,13 @@ def solve_qos_system(
 def least_power(problem: NormalizedProblem, gains: Gains) -> tuple[PerUser, ProblemMask]:
     """Return the least powers that meet every SINR target, and whether they exist within the power constraints.
 
-    They are D·I, where the interference I solves (1 − F·D)·I = 1. A negative I proves that no powers can.
+    They are D·I, where the interference I solves (1 − F·D)·I = 1. An I under 1 proves that no powers can. Under
+    huge targets it may be just under 0, where rounding decides its sign.
     """
     interference = solve_qos_system(problem, gains, jnp.ones_like(gains.direct_gain)[:, None])[:, 0]
     has_target = problem.sinr_target > 0
     power = jnp.where(has_target, problem.sinr_target / gains.direct_gain * interference, 0)
-    reachable = (~has_target | (problem.has_direct_gain & (interference > 0))).all(0)
+    reachable = (~has_target | (problem.has_direct_gain & (interference > 0.5))).all(0)
     # The allowance keeps a target that is met exactly at full power from being lost to rounding.
     affordable = (problem.constraints.usage(power) <= 1 + 16 * jnp.finfo(power.dtype).eps).all(0)
     return power, reachable & affordable

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
-from mimo_jax.backend.loops import while_in_blocks
+from mimo_jax.backend.loops import needs_work, while_in_blocks
+from mimo_jax.backend.ops import log1p
 from mimo_jax.backend.trees import tree_where
 from mimo_jax.problem.arrays import PerUser, ProblemMask
 from mimo_jax.problem.interference.base import Gains
@@ -23,15 +24,41 @@ INITIAL_BARRIER = 1e-4
 """The first weight of a logarithmic barrier, over the mean slope α. It is small, as the start is often near optimal."""
 _NEGLECTED = 1e-6
 """The share of that level for a user whom a start does not favour: as good as off, but able to come back."""
+_DINKELBACH_STEPS = 8
+"""For one user alone. Each divides a power that is far too high by about the rate in nats."""
 _MOST_PROJECTIONS = 30
 """One or two nearly always suffice; more are needed only at the very edge of feasibility."""
+
+
+def solve_alone(problem: NormalizedProblem) -> tuple[PerUser, PerUser]:
+    """Return each user's best power while all others are off, and the sum rate or the efficiency that it then earns.
+
+    With the self-interference f, its rate is ln(1 + g·p/(1 + f·p)). Dinkelbach's method sets the rate's slope,
+    g/((1 + (g + f)·p)·(1 + f·p)), equal to η·power_cost/weight, which is a quadratic equation in p.
+    """
+    gains, users = problem.model.surrogate, np.arange(len(problem.weight))
+    gain, leak = gains.direct_gain, gains.interference_gain[users, users]
+    most = 1 / jnp.maximum(problem.constraints.matrix().max(0), jnp.ones_like(gain))
+
+    def earn(power: PerUser) -> PerUser:
+        rate = problem.weight * log1p(gain * power / (1 + leak * power))
+        return rate / (problem.power_cost * power + problem.circuit_power) if problem.objective.pays_for_power else rate
+
+    def respond(_: Array, power: PerUser) -> PerUser:
+        level, share = problem.weight / (earn(power) * problem.power_cost), leak / gain
+        excess, linear = jnp.maximum(level - 1 / gain, 0), 1 + 2 * share
+        root = 2 * excess / (linear + jnp.sqrt(linear**2 + 4 * leak * (1 + share) * excess))
+        return jnp.where(root > 0, jnp.minimum(root, most), power)
+
+    power = jax.lax.fori_loop(0, _DINKELBACH_STEPS, respond, most) if problem.objective.pays_for_power else most
+    return power, earn(power)
 
 
 def starting_power(problem: NormalizedProblem, start: Int[Array, " batch"], starts: int, one_user: bool) -> PerUser:
     """Return the powers of each problem's start.
 
-    Start 0 favours everyone, start n only the n-th strongest user, and later ones scattered subsets. The starts for any
-    count are among those for a larger count, so more starts never do worse.
+    Start 0 favours everyone, start n only the user who earns the n-th most alone, and later ones scattered subsets. The
+    starts for any count are among those for a larger count, so more starts never do worse.
 
     Args:
         problem: a problem for each start.
@@ -41,11 +68,13 @@ def starting_power(problem: NormalizedProblem, start: Int[Array, " batch"], star
     """
     users = len(problem.weight)
     index = np.arange(users)[:, None]
-    strength = problem.weight * problem.model.surrogate.direct_gain
+    is_even = (problem.sinr_target > 0).any(0) | (not one_user)
+    is_read = starts > 1 or needs_work(~is_even)
+    strength = jax.lax.cond(is_read, lambda: solve_alone(problem)[1], lambda: problem.weight)
     even = jnp.asarray(1 - 0.01 * index / users, strength.dtype)  # the tilt breaks ties between equal users
     if starts == 1:
         single = jnp.where(index == jnp.argmax(strength, axis=0), 1, _NEGLECTED).astype(strength.dtype)
-        return START_LEVEL * jnp.where((problem.sinr_target > 0).any(0) | (not one_user), even, single)
+        return START_LEVEL * jnp.where(is_even, even, single)
     rank = jnp.argsort(jnp.argsort(-strength, axis=0), axis=0)
     single = jnp.where(rank == start - 1, 1, _NEGLECTED).astype(strength.dtype)
     # Multiples of irrational numbers scatter evenly and need no random generator.

@@ -56,20 +56,36 @@ def test_wmmse_takes_the_papers_iterations():
         expected = wmmse(one, matrix, one.max_power[[0, 0, 1]] / [2, 2, 1], found.iterations[index], by_bisection)
         np.testing.assert_allclose(found.power[index], expected, rtol=1e-6, atol=1e-12)
     meets = (found.rate >= problem.min_rate).all(1)
-    np.testing.assert_array_equal(found.status, np.where(meets, mj.Status.FEASIBLE, mj.Status.VIOLATED))
-    assert found.iterations.max() == 10 and not meets.all()
+    reached = np.where(found.kkt_residual <= 1e-6, mj.Status.FEASIBLE, mj.Status.UNCONVERGED)
+    np.testing.assert_array_equal(found.status, np.where(meets, reached, mj.Status.VIOLATED))
+    assert found.iterations.max() == 10 and {mj.Status.UNCONVERGED, mj.Status.VIOLATED} <= set(found.status)
+
+
+def test_wmmse_converges_at_any_snr_to_where_the_published_iteration_leads():
+    problem = varied(64, targets=False, constraint_matrix=None, cell=[0, 0, 1])
+    found, plain = (mj.solve(problem, solver="wmmse", max_iterations=most) for most in (None, 200_000))
+    assert (found.status == mj.Status.FEASIBLE).all() and found.iterations.max() < 2000 < plain.iterations.max()
+    np.testing.assert_allclose(found.sum_rate, plain.sum_rate, rtol=1e-4)
+
+    loud = dataclasses.replace(problem, noise=problem.noise * 1e-9)
+    found = mj.solve(loud, solver="wmmse")
+    assert (found.status == mj.Status.FEASIBLE).all()
+    for one, power in ((loud[index], found.power[index]) for index in range(64)):  # no small move gains
+        moved = power * np.exp(1e-3 * np.vstack([np.eye(3), -np.eye(3)]))
+        moved /= np.maximum((moved @ [[1, 0], [1, 0], [0, 1]] / one.max_power).max(1, keepdims=True), 1)
+        assert (np.log1p(sinr(one, moved)) @ one.weight <= np.log1p(sinr(one, power)) @ one.weight + 1e-7).all()
 
 
 @slow
 def test_wmmse_keeps_to_overlapping_limits_and_ends_at_a_kkt_point(backend):
     problem = varied(noise=0.1)
-    found, equal = mj.solve(problem, solver="wmmse"), mj.solve(problem, solver="equal").power
+    found, equal = mj.solve(problem, solver="wmmse", max_iterations=40), mj.solve(problem, solver="equal").power
     for index in range(6):
         one, matrix = problem[index], problem.constraint_matrix[index]
         full = equal[index] / (matrix @ equal[index] / one.max_power).max()
         expected = wmmse(one, matrix, full, found.iterations[index], by_nested_roots)
         np.testing.assert_allclose(found.power[index], expected, rtol=1e-4, atol=1e-8)
-    assert found.kkt_residual.max() < 1e-3 and found.iterations.max() < 2000
+    assert mj.solve(problem, solver="wmmse").kkt_residual.max() <= 1e-6
 
 
 @slow

@@ -1,12 +1,14 @@
 """`starts = auto`."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 
 import mimo_jax as mj
 from mimo_jax.allocation.options import checked_options
 from tests import pinned
-from tests.optimality.problems import best_on_and_off, grid_best, varied
+from tests.optimality.problems import best_on_and_off, grid_best, values, varied
 
 slow = pytest.mark.slow
 
@@ -42,6 +44,25 @@ def test_the_benchmark_of_learned_power_control():
 def test_it_matches_64_starts_where_every_stream_interferes():
     means = mj.sweep(min_rate=0, starts=[64, "auto"], trials=256, progress=False).energy_efficiency.mean("trial")
     assert means.values[1] >= means.values[0]
+
+
+@pytest.mark.parametrize("objective", ["sum-rate", "efficiency"])
+def test_one_start_favours_the_user_who_earns_most_alone(objective):
+    """Interference is so strong here that the optimum serves one user."""
+    problem = varied(targets=False)
+    problem = dataclasses.replace(problem, gain=problem.gain + 1e6 * (1 - np.eye(3)))
+    found = mj.solve(problem, objective, starts=1)
+    for index in range(16):
+        one = problem[index]
+        most = 1 / (one.constraint_matrix / one.max_power[:, None]).max(0)
+        alone = np.logspace(-5, -1e-9, 2000)[:, None, None] * np.diag(most)
+        assert found.objective_value[index] >= 0.9999 * values(one, objective, alone).max()
+
+
+@pytest.mark.parametrize(("solver", "starts"), [("auto", 1), ("auto", "auto"), ("subgradient", "auto")])
+def test_a_light_strong_user_does_not_displace_a_heavy_weak_one(solver, starts):
+    problem = mj.Problem(gain=[[10, 1], [1, 1]], weight=[0.15, 1], noise=0.05, max_power=2)
+    assert mj.solve(problem, "sum-rate", solver, starts).sum_rate == pytest.approx(np.log2(41), rel=1e-5)
 
 
 @slow

@@ -1,6 +1,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 
 import mimo_jax as mj
@@ -69,3 +70,25 @@ def test_printed_steps_fail_openly_where_logarithmic_ones_converge():
     assert (printed.status == mj.Status.UNCONVERGED).mean() > 0.5
     shown = ~np.isnan(printed.energy_efficiency)
     assert (oracle.breach(problem, printed.power)[shown] <= 1e-6).all()
+
+
+@pytest.mark.slow
+def test_any_optax_transformation_steps_the_multipliers():
+    problem = uneven(16)
+
+    def solve(problem, dual_step):
+        return mj.solve(problem, solver="subgradient", starts=1, dual_step=dual_step)
+
+    usual = solve(problem, "log")
+    np.testing.assert_allclose(solve(problem, optax.sgd(1.0)).power, usual.power, rtol=1e-9)
+    # It has a state, reads the multipliers, and takes a norm, which must not reach across problems.
+    rule = optax.chain(optax.clip_by_global_norm(1.0), optax.add_decayed_weights(0.0), optax.sgd(0.3, momentum=0.5))
+    found = solve(problem, rule)
+    assert (found.status == usual.status).all() and (found.iterations != usual.iterations).any()
+    np.testing.assert_allclose(found.energy_efficiency, usual.energy_efficiency, rtol=1e-4)
+    np.testing.assert_array_equal(solve(problem[::-1], rule).iterations[::-1], found.iterations)
+
+
+def test_a_transformation_that_needs_more_than_gradients_is_refused():
+    with pytest.raises(mj.InputError, match="needs only gradients"):
+        mj.solve(uneven(1), solver="subgradient", dual_step=optax.lbfgs())

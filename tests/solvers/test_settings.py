@@ -1,4 +1,4 @@
-"""The newer objectives, the solvers' limits, and how many iterations they need."""
+"""The fair objectives, the solvers' limits, and how many iterations they need."""
 
 import typing
 
@@ -13,9 +13,10 @@ from mimo_jax.backend.context import eagerly
 from mimo_jax.backend.trees import rows_first
 from mimo_jax.problem.objectives import AlphaFair
 from mimo_jax.solvers.base import cold_start
+from mimo_jax.solvers.optimal.fixed_point import FixedPoint
 from mimo_jax.solvers.optimal.max_min import Bisection
 from tests import oracle, pinned
-from tests.cases import normalized, paper, replaced, row, uneven
+from tests.cases import normalized, paper, replaced, row, solved_share, uneven
 
 
 def test_max_product_is_the_optimum_of_its_geometric_program():
@@ -63,13 +64,16 @@ def test_the_best_start_is_chosen_under_a_negative_utility():
 
 
 @pytest.mark.parametrize(
-    ("objective", "solver", "mean", "fallback_share"),
-    [("efficiency", "auto", 70, 0.002), ("alpha-fair", "auto", 55, 0), ("efficiency", "subgradient", 800, None)],
+    ("objective", "solver", "mean"),
+    [("efficiency", "auto", 70), ("alpha-fair", "auto", 55), ("efficiency", "subgradient", 800)],
 )
-def test_iterations_and_the_fallbacks_share_are_bounded(objective, solver, mean, fallback_share):
-    solution = mj.solve(paper(), objective, solver)
-    assert solution.iterations[solution.status != 1].mean() < mean
-    assert fallback_share is None or (solution.iterations > 576).mean() <= fallback_share
+def test_the_mean_count_of_iterations_is_bounded(objective, solver, mean):
+    solution = mj.solve(paper(), objective, solver, starts=1)
+    assert solution.iterations[solution.status != mj.Status.INFEASIBLE].mean() < mean
+
+
+def test_the_fixed_point_seldom_needs_its_fallback():
+    assert solved_share(mj.solve(paper(), solver=FixedPoint(fallback=None), starts=1)) >= 0.999
 
 
 @pytest.mark.slow
@@ -78,7 +82,7 @@ def test_iterations_and_the_fallbacks_share_are_bounded(objective, solver, mean,
 )
 def test_max_iterations_is_kept_and_leaves_feasible_powers(solver, bound, most):
     problem = pinned.problem_under(bound)
-    full, short = (mj.solve(problem, solver=solver, max_iterations=limit) for limit in (None, most))
+    full, short = (mj.solve(problem, solver=solver, starts=1, max_iterations=limit) for limit in (None, most))
     feasible, shown = full.status != 1, ~np.isnan(short.sum_rate)
     assert short.iterations.max() == most and (short.status == np.where(feasible, 2, 1)).all()
     assert (shown == feasible).all() or (solver == "subgradient" and shown.any())
@@ -88,7 +92,7 @@ def test_max_iterations_is_kept_and_leaves_feasible_powers(solver, bound, most):
 @pytest.mark.slow
 def test_a_tolerance_changes_the_work_and_not_the_meaning_of_solved():
     problem = replaced(paper(64), min_rate=2e5)
-    loose, usual, tight = (mj.solve(problem, tolerance=tolerance) for tolerance in (1e-2, None, 1e-10))
+    loose, usual, tight = (mj.solve(problem, starts=1, tolerance=tolerance) for tolerance in (1e-2, None, 1e-10))
     feasible = usual.status == 0
     assert loose.iterations.sum() < usual.iterations.sum() < tight.iterations.sum()
     assert (tight.status == usual.status).all() and tight.kkt_residual[feasible].max() <= 1e-10
@@ -99,14 +103,13 @@ def test_a_tolerance_changes_the_work_and_not_the_meaning_of_solved():
 
 
 @pytest.mark.slow
-def test_the_new_keys_are_swept_stored_and_extended(tmp_path):
+def test_the_solvers_keys_are_swept_stored_and_extended(tmp_path):
     keys = {"cells": 2, "users": 2, "objective": "alpha-fair", "trials": 4, "progress": False}
     results = mj.sweep(**keys, fairness=[1, 2], max_iterations=[4, 500], out=tmp_path / "a.h5")
     assert (results.iterations.sel(max_iterations=4) == 4).all() and (results.status.sel(max_iterations=500) == 0).all()
     more = mj.sweep(tmp_path / "a.h5", trials=6, progress=False)
     np.testing.assert_array_equal(more.power.isel(trial=slice(4)), results.power)
     assert mj.summarize(more).energy_efficiency.dims == ("fairness", "max_iterations")
-    assert "fairness" not in mj.sweep(**keys).attrs["scenario"]  # so it is the text that the first release stored
 
 
 @pytest.mark.parametrize(

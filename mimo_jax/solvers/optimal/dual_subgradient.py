@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Array, Int
 
 from mimo_jax.backend.trees import tree_where
-from mimo_jax.core.choices import DualStepName
+from mimo_jax.core.errors import InputError
 from mimo_jax.problem import kkt
 from mimo_jax.problem.arrays import PerProblem, PerUser, ProblemMask
 from mimo_jax.problem.constraints import PowerConstraints
@@ -95,8 +95,17 @@ class DualSubgradient(IterativeSolver):
     typical_iterations = 900
     needs_partition = True
 
-    dual_step: DualStepName = "log"
-    """Whether the multipliers step in their logarithm, or additively as printed."""
+    dual_step: stations.DualStep = "log"
+    """Whether the multipliers step in their logarithm, additively as printed, or by an optax transformation."""
+
+    def __post_init__(self) -> None:
+        if isinstance(self.dual_step, str):
+            return
+        multipliers = jax.ShapeDtypeStruct((2,), jnp.float32), jax.ShapeDtypeStruct((), jnp.float32)
+        try:
+            jax.eval_shape(lambda x: self.dual_step.update(x, self.dual_step.init(x), x), multipliers)
+        except (TypeError, ValueError, AttributeError) as error:
+            raise InputError(f"dual_step must be an optax transformation that needs only gradients: {error}") from error
 
     def unsupported(self, objective: Objective) -> str | None:
         return None if isinstance(objective, Utility) and objective.is_rate else "it needs efficiency or sum-rate"
@@ -123,16 +132,17 @@ class DualSubgradient(IterativeSolver):
         return jax.vmap(respond)(data, variables), sums
 
     def init(self, problem: NormalizedProblem, start: Iterate) -> SubgradientState:
-        cold, in_logarithm = start.is_cold, self.dual_step == "log"
+        cold, in_logarithm = start.is_cold, stations.steps_in_logarithm(self.dual_step)
         sinr = problem.model.linearize(start.model_state).sinr(start.power)
         slope = jnp.where(cold, start.power / START_LEVEL, stations.sca_bound(sinr)[0])  # an even start has α = 1
         first = _FIRST_MULTIPLIER if in_logarithm else 0
         qos_multiplier = jnp.where(cold, first, start.qos_multiplier / (1 if in_logarithm else slope))
         power_multiplier = jnp.where(cold, first, start.power_multiplier)
-        optimizer = stations.step_rule(self.dual_step).init(())
-        optimizer = jax.tree.map(lambda x: jnp.broadcast_to(x, power_multiplier.shape), optimizer)
         power, slope, qos_multiplier = (
             by_station(problem.constraints, x) for x in (start.power, slope, qos_multiplier)
+        )
+        optimizer = jax.vmap(functools.partial(stations.init_optimizer, self.dual_step))(
+            qos_multiplier, power_multiplier
         )
         variables = stations.Variables(power, slope, qos_multiplier, power_multiplier, optimizer)
         eta, zero = (

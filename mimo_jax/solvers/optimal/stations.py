@@ -16,6 +16,8 @@ from mimo_jax.backend.ops import contract, log, log1p
 Own = Float[Array, "*station own batch"]
 """One number for each of a station's own users. The solver stores those of all stations on a first axis."""
 Scalar = Float[Array, "*station batch"]
+DualStep = Any
+"""`log`, `additive`, or an optax transformation, which is given the gradient in the multipliers' logarithms."""
 
 _LEAST_QOS_MULTIPLIER = 1e-7
 """Over α, and so under the tolerance. A multiplier that steps in its logarithm could not return from 0."""
@@ -29,11 +31,23 @@ _POWER_MULTIPLIER_STEP = 0.25
 """A cell's power falls as fast as 1/μ rises, so a full step would overshoot."""
 
 
-def step_rule(dual_step: str) -> Any:
-    """Return the multipliers' optimiser: a constant step in the logarithm, or the diminishing step 0.1/√(1 + t)."""
+def make_optimizer(dual_step: DualStep) -> Any:
+    """Return the multipliers' optax transformation: a step of 1 for `log`, and of 0.1/√(1 + t) for `additive`."""
+    if not isinstance(dual_step, str):
+        return dual_step
     import optax  # it takes a quarter of a second to import, and no other solver needs it
 
-    return optax.sgd(optax.constant_schedule(1.0) if dual_step == "log" else lambda count: 0.1 / jnp.sqrt(1.0 + count))
+    return optax.sgd(1.0 if dual_step == "log" else lambda count: 0.1 / jnp.sqrt(1.0 + count))
+
+
+def steps_in_logarithm(dual_step: DualStep) -> bool:
+    """Return whether the steps move ln λ and ln μ, as all but the printed ones do."""
+    return dual_step != "additive"
+
+
+def init_optimizer(dual_step: DualStep, qos_multiplier: Own, power_multiplier: Scalar) -> Any:
+    """Return the state of one station's optimiser. Each problem has its own, on the last axis."""
+    return jax.vmap(make_optimizer(dual_step).init, -1, -1)((qos_multiplier, power_multiplier))
 
 
 class Station(NamedTuple):
@@ -93,23 +107,26 @@ def _limited_log(ratio: Array, factor: float) -> Array:
     return factor * log(jnp.clip(ratio, 1 / limit, limit))
 
 
-def dual_update(station: Station, variables: Variables, sinr: Own, dual_step: str) -> Variables:
+def dual_update(station: Station, variables: Variables, sinr: Own, dual_step: DualStep) -> Variables:
     """Return the variables after a subgradient step on λ and μ.
 
     Additive steps are eq. 27 and 28: each multiplier falls by the step times its constraint's slack, and stays at or
     above 0. In the logarithm they are λ ← λ·t/z and μ ← μ·(Σp)^¼.
     """
     has_target, used = station.sinr_target > 0, variables.power.sum(0)
-    if dual_step == "log":
+    if steps_in_logarithm(dual_step):
         slack = (
             _limited_log(jnp.where(has_target, sinr / station.sinr_target, 1), 1),
             _limited_log(used, -_POWER_MULTIPLIER_STEP),
         )
     else:
         slack = log1p(sinr) - log1p(station.sinr_target), 1 - used
-    steps, optimizer = step_rule(dual_step).update(slack, variables.optimizer)
-    qos_step, power_step = steps  # type: ignore[misc]
-    if dual_step == "log":
+    multipliers: Any = variables.qos_multiplier, variables.power_multiplier
+    if steps_in_logarithm(dual_step):
+        multipliers = jax.tree.map(lambda x: jnp.log(jnp.where(x > 0, x, 1)), multipliers)
+    steps, optimizer = jax.vmap(make_optimizer(dual_step).update, -1, -1)(slack, variables.optimizer, multipliers)
+    qos_step, power_step = (step.astype(sinr.dtype) for step in steps)
+    if steps_in_logarithm(dual_step):
         least = _LEAST_QOS_MULTIPLIER * variables.slope * jnp.maximum(station.weight, _LEAST_QOS_MULTIPLIER)
         qos_multiplier = jnp.maximum(variables.qos_multiplier * jnp.exp(qos_step), least)
         power_multiplier = jnp.maximum(variables.power_multiplier * jnp.exp(power_step), _LEAST_POWER_MULTIPLIER)
@@ -121,17 +138,17 @@ def dual_update(station: Station, variables: Variables, sinr: Own, dual_step: st
     )
 
 
-def multiplier_of_log_sinr(variables: Variables, dual_step: str) -> Own:
+def multiplier_of_log_sinr(variables: Variables, dual_step: DualStep) -> Own:
     """Return the multiplier of ln z ≥ ln t. The printed λ multiplies the rate's bound instead."""
-    return variables.qos_multiplier if dual_step == "log" else variables.slope * variables.qos_multiplier
+    return variables.qos_multiplier if steps_in_logarithm(dual_step) else variables.slope * variables.qos_multiplier
 
 
-def _marginal_utility(station: Station, variables: Variables, dual_step: str) -> Own:
+def _marginal_utility(station: Station, variables: Variables, dual_step: DualStep) -> Own:
     return variables.slope * station.weight + multiplier_of_log_sinr(variables, dual_step)
 
 
 def announce(
-    station: Station, variables: Variables, interference: Own, renew_bound: Array, dual_step: str
+    station: Station, variables: Variables, interference: Own, renew_bound: Array, dual_step: DualStep
 ) -> tuple[Variables, Own, Sums]:
     """Renew the SCA bound if that is due, and step the multipliers, from the interference that its users measure.
 
@@ -151,7 +168,12 @@ def announce(
 
 
 def respond(
-    station: Station, variables: Variables, prices: Float[Array, "user batch"], sums: Sums, eta: Scalar, dual_step: str
+    station: Station,
+    variables: Variables,
+    prices: Float[Array, "user batch"],
+    sums: Sums,
+    eta: Scalar,
+    dual_step: DualStep,
 ) -> Variables:
     """Return the station's variables with its new powers, from the prices that all stations have announced."""
     interference_price = contract(station.interference_gain, prices[:, None], 0)
@@ -161,7 +183,7 @@ def respond(
         eta * station.power_cost,
         variables.power_multiplier,
     )
-    if dual_step == "log":
+    if steps_in_logarithm(dual_step):
         # The common scale of all powers is a nearly flat direction; this steps along it.
         power *= jnp.clip(jnp.sqrt(jnp.sqrt(prices.sum(0) / (eta * sums.transmit_power + sums.budget_cost))), 0.5, 2)
     # While η = 0 and μ has decayed, a power can overshoot by 30 decades, and its SINR would overflow float32.

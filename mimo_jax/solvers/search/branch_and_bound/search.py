@@ -13,7 +13,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from mimo_jax.backend.context import on_gpu
+from mimo_jax.backend.context import current_driver
+from mimo_jax.backend.drivers import Cost, Workload
 from mimo_jax.backend.loops import row_of
 from mimo_jax.backend.trees import lanes_last, rows_first, tree_where
 from mimo_jax.solvers.search.branch_and_bound.boxes import Boxes, Network, feasible_near, halved, reduced, whole_space
@@ -26,6 +27,7 @@ _LONGEST_QUEUE = 2**14
 """Every step ranks the whole queue."""
 _DEPTH_FIRST_SHARE = 0.75
 """A queue that is this full gives up its lowest boxes first. Those are soon closed, so it stops growing."""
+_MOST_SLOTS = 16
 _LEADER_RATIO = 4
 """The tree with the lower bound gets this many boxes for each of the other's."""
 _HEAD_START = 512
@@ -43,8 +45,10 @@ class Layout(NamedTuple):
 
 
 def layout_for(rows: int, users: int, constraints: int) -> Layout:
+    """Return the sizes for a batch. A back end that runs costly steps side by side also gets wider ones."""
     capacity = min(max(_QUEUE_NUMBERS // (7 * users + constraints), 64), _LONGEST_QUEUE)
-    slots, splits = (min(rows, 16), 128) if on_gpu() else (1, 32)
+    side_by_side = current_driver().lanes(Workload(users, Cost.NEWTON_WITH_ERRORS), _MOST_SLOTS)
+    slots, splits = min(rows, side_by_side), 32 if side_by_side == 1 else 128
     return Layout(slots, max(min(splits, capacity // 64), 1), capacity)
 
 
