@@ -129,6 +129,60 @@ def beams_of(precoder: str, csi: LocalCSI) -> Beams:
     return jnp.where(missing, jnp.nan, unit_columns(jnp.where(missing, 0, beams)))
 
 
+def _whitened_m_mmse(
+    estimate: Complex[Array, "*batch bs cell user antenna"], ridge: Array | float, errors: Array | None
+) -> Complex[Array, "*batch bs antenna user"]:
+    """Return M-MMSE without forming Σĥĥᴴ, whose rounding error exceeds the noise at a high SNR.
+
+    With LLᴴ = ΣC + ξI, the beams are L⁻ᴴ times those of regularised zero-forcing for all the users' L⁻¹ĥ.
+    """
+    *batch, cells, users, antennas = estimate.shape
+    every, limits = estimate.reshape(*batch, cells * users, antennas).mT, jnp.finfo(estimate.dtype)
+
+    def zero_force(vectors: Array, ridge: Array | float) -> Array:
+        beams = _rzf(LocalCSI(vectors, ridge)).reshape(*batch, antennas, cells, users)
+        return jnp.einsum("...bmbk->...bmk", beams)
+
+    if errors is None or errors.shape[-1] == 1:
+        return zero_force(every, jnp.maximum(ridge + (0 if errors is None else errors.real), limits.tiny))
+    trace = jnp.diagonal(errors, axis1=-2, axis2=-1).real.sum(-1)[..., None, None]
+    ridge = jnp.maximum(ridge, jnp.maximum(8 * limits.eps * trace, limits.tiny))
+    factor = jnp.broadcast_to(jnp.linalg.cholesky(errors / ridge + jnp.eye(antennas)), (*batch, antennas, antennas))
+    beams = zero_force(solve_triangular(factor, every, lower=True), ridge)
+    return solve_triangular(factor, beams, lower=True, trans="C")
+
+
+def make_network_beams(
+    precoder: str,
+    estimate: Complex[Array, "*batch bs cell user antenna"],
+    regularization: Array | float,
+    error_covariance: Array | None,
+) -> Complex[Array, "*batch bs antenna user"]:
+    """Return every station's unit-length beams. Those that do not exist are NaN.
+
+    Args:
+        precoder: A key of `PRECODERS`.
+        estimate: ĥ of every link.
+        regularization: ξ, broadcast to [..., bs, 1, 1].
+        error_covariance: Each link's C, [..., bs, cell, user, antenna, antenna], or None. Only M-MMSE reads it. A
+            matrix of size 1 × 1 stands for that multiple of the identity.
+    """
+    if precoder not in MULTICELL:
+        return beams_of(precoder, LocalCSI(jnp.einsum("...bbkm->...bmk", estimate), regularization))
+    if error_covariance is not None:
+        links = error_covariance.shape[:-4] + estimate.shape[-3:-1] + error_covariance.shape[-2:]
+        error_covariance = jnp.broadcast_to(error_covariance, links).sum((-4, -3))
+    return unit_columns(_whitened_m_mmse(estimate, regularization, error_covariance))
+
+
+def project(
+    beams: Complex[Array, "*batch antenna beam"], vectors: Complex[Array, "*batch cell user antenna"]
+) -> Complex[Array, "*batch cell user beam"]:
+    """Return wᴴh for every beam w of a station and every vector h of that station."""
+    *batch, cells, users, antennas = vectors.shape
+    return (vectors.reshape(*batch, cells * users, antennas) @ beams.conj()).reshape(*batch, cells, users, -1)
+
+
 def in_own_span(beams: Beams) -> Complex[Array, "*batch span beam"]:
     """Express the beams W in an orthonormal basis of their span: R of W = QR.
 

@@ -15,10 +15,12 @@ An `ErrorCovariance` holds those blocks. The smaller of its shapes are for error
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
 
+from mimo_jax.backend.ops import qr
 from mimo_jax.core.errors import InputError
 
 ErrorCovariance = Inexact[Array, "*batch bs _receiver _user _row _column"]
@@ -28,6 +30,7 @@ OUTAGE_SHARE = 0.85
 """Rates are designed for this share of `outage`. The rest covers the error of the saddlepoint approximation."""
 _LARGEST_DESIGN_OUTAGE = 0.3
 """The saddlepoint formula is singular at the mean, which a Gaussian quadratic form passes 37% to 63% of the time."""
+_NEWTON_STEPS = 40
 
 
 def design_outage(outage: Float[Array, "*batch"]) -> Float[Array, "*batch"]:
@@ -55,6 +58,46 @@ def independent_errors(
     if link == "downlink":
         return blocks
     return _diagonal(blocks).swapaxes(-1, -3)[..., None] * np.eye(cells, dtype=bool)
+
+
+def compute_largest_variance(
+    beams: Complex[Array, "*#links span beam"], covariance: Inexact[Array, "*#links #span #span"]
+) -> Float[Array, "*#links"]:
+    """Return σₑ², the largest variance that an error of this covariance has along any direction in the beams' span."""
+    if covariance.shape[-1] == 1:
+        return covariance[..., 0, 0].real
+    if beams.shape[-2] > beams.shape[-1]:
+        basis = qr(beams)[0]
+        covariance = basis.mT.conj() @ covariance @ basis
+    return jnp.maximum(jnp.linalg.eigvalsh(covariance)[..., -1], 0)
+
+
+def compute_outage_scale(
+    outage: Float[Array, "*batch"], cells: int, users: int, antennas: Any, link: str
+) -> Float[Array, "*batch"]:
+    """Return the r/σₑ with which all n errors that a rate depends on are in their balls with chance 1 − `outage`.
+
+    Each may leave its ball with the probability ε = 1 − (1 − outage)^(1/n). If d of its dimensions matter, and it has
+    the variance σₑ² in each, ‖Δ‖²/σₑ² there is Gamma(d). So x = r²/σₑ² solves e⁻ˣ·Σ xᵏ/k! = ε, summed over k < d. The
+    logarithm of that tail is concave, so Newton's method converges from any start.
+
+    On the downlink a user has n = L independent errors, and the span of a station's beams has d = min(K, M). On the
+    uplink a combiner meets n = LK errors, each along itself alone: d = 1. Those on one pilot are correlated, which only
+    makes it likelier that all stay in their balls (the Gaussian correlation inequality).
+    """
+    log_tail = jnp.log(-jnp.expm1(jnp.log1p(-outage) / (cells * users if link == "uplink" else cells)))
+    if link == "uplink":
+        return jnp.sqrt(-log_tail)
+    order = np.arange(users)
+    log_factorial, dimensions = np.log(np.maximum(order, 1)).cumsum(), jnp.minimum(users, antennas)
+
+    def newton_step(_: Any, x: Array) -> Array:
+        terms = jnp.where(order < dimensions, order * jnp.log(x)[..., None] - log_factorial, -jnp.inf)
+        total = jax.nn.logsumexp(terms, -1)
+        last = jnp.where(order == dimensions - 1, terms, 0).sum(-1)
+        return (x + (total - x - log_tail) * jnp.exp(total - last)).astype(x.dtype)
+
+    return jnp.sqrt(jax.lax.fori_loop(0, _NEWTON_STEPS, newton_step, dimensions - log_tail))
 
 
 def check_covariance(covariance: Any) -> None:

@@ -40,12 +40,12 @@ class InterferenceSet(NamedTuple):
         return self._replace(name="all")
 
     def same_group(self, cells: int) -> np.ndarray:
-        """[cell, cell]: whether the two use the same pilots."""
+        """Return whether two cells use the same pilots, as [cell, cell]."""
         group = np.array(self.pilot_group or (0,) * cells)
         return group[:, None] == group
 
     def mask(self, cells: int, users: int) -> np.ndarray:
-        """[receiver, stream]: whether the stream interferes at the receiver."""
+        """Return whether a stream interferes at a receiver, as [receiver, stream]."""
         cell, pilot = np.divmod(np.arange(cells * users), users)
         other_cell = cell[:, None] != cell
         other_pilot = (pilot[:, None] != pilot) | ~self.same_group(cells)[cell[:, None], cell]
@@ -122,7 +122,7 @@ def _triangle(gain: _Gain, radius: _Radius) -> tuple[_Gain, _Gain]:
 
 
 def root(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """A square root whose derivative at 0 is 0, not NaN."""
+    """Return √x, with the derivative 0 in place of NaN at x = 0."""
     return jnp.where(x == 0, 0, jnp.sqrt(jnp.where(x == 0, 1, x)))
 
 
@@ -135,6 +135,13 @@ BOUNDS: dict[str, Callable[[Array, Array], tuple[Array, Array]]] = {
     "exact": _triangle,
     "quantile": _triangle,
 }
+
+
+def choose_bound(bound: str, has_law: bool, has_ball: bool) -> str:
+    """Return what `bound` means: `auto` is `quantile` for Gaussian errors with no ball, and otherwise `triangle`."""
+    if bound != "auto":
+        return bound
+    return "quantile" if has_law and not has_ball else "triangle"
 
 
 def bound_on(link: str, bound: str) -> str:
@@ -183,25 +190,3 @@ def bounded_gain(balls: UncertaintySet) -> GainMatrix:
     else:
         own, interfering = BOUNDS[balls.bound](squared(balls.projection), balls.radius[..., None])
     return gain_matrix(own, interfering, balls.interference)
-
-
-def hardened_gain(
-    mean: Complex[Array, "*batch bs cell user beam"], mean_square: LinkGains, interference: InterferenceSet
-) -> tuple[GainMatrix, Float[Array, "*batch receiver"]]:
-    """Compute the gains of the channel-hardening bound, in which a user knows only the mean of its channel.
-
-    The direct gain is |E wᴴh|², the self-interference is the variance E|wᴴh|² − |E wᴴh|², and another stream's gain is
-    E|wᴴh|². Source: Björnson, Hoydis and Sanguinetti, "Massive MIMO Networks" (2017), eq. 7.2 and 7.3. On the
-    uplink, with combiners w of length 1, this is that book's use-and-then-forget bound (eq. 4.14).
-
-    Args:
-        mean: E wᴴh over the fading, [..., bs, cell, user, beam].
-        mean_square: E|wᴴh|², of the same shape.
-        interference: The streams that count.
-
-    Returns:
-        The gain matrix [..., receiver, stream] and the self-interference [..., receiver].
-    """
-    own = squared(mean)
-    variance = jnp.diagonal(by_receiver(mean_square - own), axis1=-2, axis2=-1)
-    return gain_matrix(own, mean_square, interference), jnp.maximum(variance, 0)

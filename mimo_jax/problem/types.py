@@ -1,18 +1,17 @@
-"""The public types: an allocation problem and its solution."""
+"""A batch of power allocation problems, and the ways to make one from channel vectors."""
 
 import dataclasses
 import math
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Literal, NotRequired, TypeAlias, TypedDict, Unpack
+from collections.abc import Callable, Mapping
+from types import EllipsisType
+from typing import Any, Literal, NamedTuple, NotRequired, TypedDict, Unpack
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float
 
-from mimo_jax.backend.chunks import extremes
-from mimo_jax.backend.context import eagerly, is_traced
-from mimo_jax.backend.devices import is_on_card
+from mimo_jax.backend.context import is_traced
 from mimo_jax.core.choices import (
     BoundName,
     CellFreePrecoderName,
@@ -21,33 +20,35 @@ from mimo_jax.core.choices import (
     PrecoderName,
     ProcessingName,
 )
-from mimo_jax.core.errors import InputError, refuse_where
+from mimo_jax.core.errors import InputError
 from mimo_jax.phy import from_arrays
 from mimo_jax.phy.cell_free import from_arrays as cell_free
 from mimo_jax.phy.cell_free.clusters import Clusters
+from mimo_jax.phy.channels import Channels
+from mimo_jax.phy.gains import UNKNOWN_TRUTH, Truth
+from mimo_jax.phy.rounding import Rounding, is_resolved
 from mimo_jax.phy.uncertainty import UncertaintySet
 from mimo_jax.problem.batches import Batched
+from mimo_jax.problem.fields import (
+    AXES,
+    OPTIONAL_AXES,
+    Array,
+    ArrayLike,
+    broadcast,
+    broadcast_tree,
+    check_constraint_matrix,
+    infer_beta_axes,
+    is_unchanged,
+    read_constraint_matrix,
+    read_labels,
+    real_array,
+    widen_batch,
+)
+from mimo_jax.problem.solution import Solution
 
-Array: TypeAlias = np.ndarray | jax.Array
-"""NumPy's from an eager call, and JAX's under a transformation or on a GPU."""
-ArrayLike: TypeAlias = complex | np.number | Sequence | Array
+__all__ = ["AXES", "UNKNOWN_TRUTH", "Array", "ArrayLike", "Problem", "Solution", "check_constraint_matrix"]
 
-# The axes of each numeric field that follow the batch axes.
-AXES = {
-    "gain": ("receiver", "stream"),
-    "noise": ("receiver",),
-    "max_power": ("cell",),
-    "min_rate": ("receiver",),
-    "weight": ("receiver",),
-    "self_interference": ("receiver",),
-    "circuit_power": (),
-    "bandwidth": (),
-    "snr_gap": (),
-    "amplifier_efficiency": (),
-    "traffic_power": (),
-}
-_OPTIONAL_AXES = {"beta": ("bs", "cell", "user"), "constraint_matrix": ("constraint", "stream")}
-_CHILDREN = (*AXES, "beta", "uncertainty_set", "constraint_matrix", "clusters")
+_CHILDREN = (*AXES, "beta", "uncertainty_set", "constraint_matrix", "clusters", "truth")
 _UNDER_BOUND = "under bound = {}, where rates follow from the channels themselves"
 
 
@@ -61,6 +62,7 @@ class _SharedFields(TypedDict):
     snr_gap: NotRequired[ArrayLike]
     amplifier_efficiency: NotRequired[ArrayLike]
     traffic_power: NotRequired[ArrayLike]
+    data_share: NotRequired[ArrayLike]
     beta: NotRequired[ArrayLike]
     constraint_matrix: NotRequired[ArrayLike]
 
@@ -69,6 +71,13 @@ class Fields(_SharedFields):
     """The arguments of `Problem` that channels do not decide."""
 
     self_interference: NotRequired[ArrayLike]
+
+
+class _Original(NamedTuple):
+    """The gains with which a problem was made, by which `dataclasses.replace` is seen to have changed them."""
+
+    gain: Any
+    self_interference: Any
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, init=False)
@@ -82,15 +91,18 @@ class Problem(Batched):
 
     Each rate must reach `min_rate` (the QoS constraints), and each cell's powers may sum to at most `max_power`. With a
     `constraint_matrix` A in place of cells, the limits are A·p ≤ `max_power`. The network consumes
-    Σp / amplifier_efficiency + circuit_power + traffic_power · (sum rate).
+    data_share · Σp / amplifier_efficiency + circuit_power + traffic_power · (sum rate).
 
     Every argument may be a number, a list or an array, and is broadcast to the batch shape, which is written `...`.
     Shapes are checked here, and values when the problem is solved. A problem is a JAX pytree, and is
     indexed along its batch axes like an array.
 
-    `dataclasses.replace` changes a field. A problem that was drawn or made from channels forgets them when its `gain`
-    is replaced. Under `bound = exact` its rates come from those channels, so `gain` and `cell` cannot be replaced.
-    Nor can `gain` under `quantile`. Under both it holds conservative gains, from which the solvers start.
+    Where `gain` is only what the design assumes, the arguments `true_gain` and `true_self_interference` say what holds
+    on the true channels. A drawn problem has them, and `on_true_channels` returns the problem that they describe.
+
+    `dataclasses.replace` changes a field. A problem whose `gain` is replaced forgets its channels, and its true gains
+    unless they are given again. Under `bound = exact` its rates come from the channels, so `gain` and `cell` cannot be
+    replaced. Nor can `gain` under `quantile`. Under both it holds conservative gains, from which the solvers start.
 
     Raises:
         InputError: if an argument is not numeric, or its shape does not fit.
@@ -132,12 +144,15 @@ class Problem(Batched):
     """[...]: radiated over consumed power."""
     traffic_power: Float[Array, "..."]
     """[...]: the energy for coding and backhaul, in J/bit."""
+    data_share: Float[Array, "..."]
+    """[...]: the share of the time in which the powers are sent. It scales their energy, and no rate."""
     beta: Float[Array, "... _bs _cell _user"] | None
     """[..., bs, cell, user]: large-scale gains, for a user's solver to read. No rate depends on them."""
     uncertainty_set: UncertaintySet | None = dataclasses.field(repr=False)
-    _gain_of_channels: Array | None = dataclasses.field(repr=False)
-    """The `gain` that came with `uncertainty_set`, by which `dataclasses.replace` is seen to have changed it."""
     clusters: Clusters | None = dataclasses.field(repr=False)
+    truth: Truth | None = dataclasses.field(repr=False)
+    """The gains of the true channels, or `UNKNOWN_TRUTH`. It is None if `gain` is itself true."""
+    _original: _Original | None = dataclasses.field(repr=False)
 
     def __init__(
         self,
@@ -154,24 +169,31 @@ class Problem(Batched):
         snr_gap: ArrayLike = 1.0,
         amplifier_efficiency: ArrayLike = 1.0,
         traffic_power: ArrayLike = 0.0,
+        data_share: ArrayLike = 1.0,
+        true_gain: ArrayLike | EllipsisType | None = ...,
+        true_self_interference: ArrayLike | None = None,
         beta: ArrayLike | None = None,
         constraint_matrix: ArrayLike | None = None,
         uncertainty_set: UncertaintySet | None = None,
-        _gain_of_channels: Array | None = None,
         clusters: Clusters | None = None,
+        truth: Truth | None = None,
+        _original: _Original | None = None,
     ) -> None:
         given = {name: value for name, value in locals().items() if name in AXES}
-        if uncertainty_set is not None and _gain_of_channels is not None and not _same(gain, _gain_of_channels):
-            if uncertainty_set.decides_rates:
-                under = _UNDER_BOUND.format(uncertainty_set.bound)
-                raise InputError(f"gain cannot be replaced {under}; change the channels and use Problem.from_channels")
-            uncertainty_set = None  # the channels no longer describe this problem
-        traced = is_traced(given, beta, constraint_matrix, uncertainty_set, clusters)
+        if _original is not None:
+            uncertainty_set, truth = _drop_outdated(_original, gain, self_interference, uncertainty_set, truth)
+        if true_gain is not ...:
+            truth = None if true_gain is None else (truth or UNKNOWN_TRUTH)._replace(gain=true_gain)
+        if true_self_interference is not None:
+            if truth is None or truth.gain is None:
+                raise InputError("true_self_interference needs true_gain")
+            truth = Truth(truth.gain, true_self_interference)
+        traced = is_traced(given, beta, constraint_matrix, uncertainty_set, clusters, truth)
         values = {name: real_array(name, given[name], traced) for name in AXES}
         shape = values["gain"].shape
         if len(shape) < 2 or shape[-1] != shape[-2] or shape[-1] == 0:
             raise InputError(f"gain must have shape [..., receiver, stream] with equal sizes, not {shape}")
-        labels = _labels(cell, shape[-1]) if constraint_matrix is None else None
+        labels = read_labels(cell, shape[-1]) if constraint_matrix is None else None
         vars(self).update(cell=labels, beta=None, constraint_matrix=None, uncertainty_set=uncertainty_set)
         if labels and is_exact(self) and tuple(np.unique(labels, return_inverse=True)[1]) != stations_of(self):
             under = _UNDER_BOUND.format("exact")
@@ -179,21 +201,54 @@ class Problem(Batched):
         sizes = {"receiver": shape[-1], "stream": shape[-1], "cell": len(set(labels or ()))}
         tails = {name: tuple(sizes[axis] for axis in axes) for name, axes in AXES.items()}
         if constraint_matrix is not None:
-            values["constraint_matrix"] = matrix = _constraint_matrix(constraint_matrix, cell, shape[-1], traced)
+            values["constraint_matrix"] = matrix = read_constraint_matrix(constraint_matrix, cell, shape[-1], traced)
             tails |= {"constraint_matrix": matrix.shape[-2:], "max_power": matrix.shape[-2:-1]}
         if beta is not None:
             values["beta"] = real_array("beta", beta, traced)
-            tails["beta"] = _beta_axes(values["beta"].shape, sizes["cell"], shape[-1])
+            tails["beta"] = infer_beta_axes(values["beta"].shape, sizes["cell"], shape[-1])
+        for name, value in zip(Truth._fields, truth or UNKNOWN_TRUTH, strict=True):
+            if value is not None:
+                values[f"true_{name}"], tails[f"true_{name}"] = real_array(f"true_{name}", value, traced), tails[name]
         batch: tuple[int, ...] = ()
         for name, value in values.items():
-            axes = ("constraint",) if name == "max_power" and not labels else (AXES | _OPTIONAL_AXES)[name]
-            batch = _widened(batch, name, value.shape, axes, tails[name])
-        vars(self).update({name: broadcast(value, batch + tails[name]) for name, value in values.items()})
-        vars(self).update(_gain_of_channels=self.gain, clusters=None)
+            axes = ("constraint",) if name == "max_power" and not labels else (AXES | OPTIONAL_AXES)[name]
+            batch = widen_batch(batch, name, value.shape, axes, tails[name])
+        values = {name: broadcast(value, batch + tails[name]) for name, value in values.items()}
+        if truth is not None:
+            truth = Truth(values.pop("true_gain", None), values.pop("true_self_interference", None))
+        original = _Original(values["gain"], values["self_interference"])
+        vars(self).update(values, truth=truth, clusters=None, _original=original)
         if uncertainty_set is not None:
-            vars(self).update(uncertainty_set=_spread(uncertainty_set, uncertainty_set.radius.ndim - 3, batch))
+            vars(self).update(uncertainty_set=broadcast_tree(uncertainty_set, uncertainty_set.radius.ndim - 3, batch))
         if clusters is not None:
-            vars(self).update(clusters=_spread(clusters, clusters.serves.ndim - 2, batch))
+            vars(self).update(clusters=broadcast_tree(clusters, clusters.serves.ndim - 2, batch))
+
+    @property
+    def true_gain(self) -> Array | None:
+        """[..., receiver, stream]: the gains on the true channels, if the problem holds them apart from `gain`."""
+        return None if self.truth is None else self.truth.gain
+
+    @property
+    def true_self_interference(self) -> Array | None:
+        """[..., receiver]: the self-interference on the true channels, if it differs from `self_interference`."""
+        return None if self.truth is None else self.truth.self_interference
+
+    def on_true_channels(self) -> "Problem | None":
+        """Return the problem on the true channels, with every stream interfering, or None if they are unknown.
+
+        Evaluating powers on it gives the rates that they deliver. A problem of plain gains is its own truth.
+
+        Examples:
+            >>> problem = Problem(gain=[[1.0]], true_gain=[[0.8]], noise=1, max_power=1)
+            >>> problem.on_true_channels().gain
+            array([[0.8]])
+        """
+        if self.truth is None:
+            return self if self.uncertainty_set is None else None
+        if self.truth.gain is None:
+            return None
+        known = {name: value for name, value in self.truth._asdict().items() if value is not None}
+        return replace_unchecked(self, **known, uncertainty_set=None, truth=None)
 
     @property
     def serves(self) -> Array | None:
@@ -209,11 +264,12 @@ class Problem(Batched):
     def from_channels(
         cls,
         estimate: ArrayLike,
-        error_bound: ArrayLike = 0.0,
+        error_bound: ArrayLike | None = None,
         *,
+        channel: ArrayLike | None = None,
         precoder: PrecoderName | None = None,
         beams: ArrayLike | None = None,
-        bound: BoundName = "triangle",
+        bound: BoundName | Literal["auto"] = "auto",
         interference: InterferenceName = "all",
         regularization: ArrayLike | None = None,
         error_covariance: ArrayLike | None = None,
@@ -222,34 +278,40 @@ class Problem(Batched):
         link: LinkName = "downlink",
         **fields: Unpack[Fields],
     ) -> "Problem":
-        """Return the problem for channel estimates ĥ whose errors Δ lie in balls, ‖Δ‖² ≤ r².
+        """Return the problem for channel estimates ĥ, whose errors Δ are Gaussian or lie in balls ‖Δ‖² ≤ r².
 
-        A user receives wᴴ(ĥ + Δ) from a beam w of length 1. `bound` says how the balls enter the gains: `triangle`
-        takes (|wᴴĥ| ∓ r)² for the own and the interfering ones, and `exact` each user's true worst case. `quantile`
-        takes Gaussian errors in place of the balls, and gives the rate that holds with the probability 1 − `outage`.
+        A user receives wᴴ(ĥ + Δ) from a beam w of length 1. Under `bound = quantile` its rate holds with the
+        probability 1 − `outage`. For balls, `triangle` takes (|wᴴĥ| ∓ r)² for the own and the interfering gains, and
+        `exact` takes each user's true worst case.
 
         Args:
             estimate: complex, [..., bs, cell, user, antenna]: from each station to each user.
-            error_bound: r², broadcast to [..., bs, cell, user].
+            error_bound: r², broadcast to [..., bs, cell, user]. Without it, the balls of Gaussian errors are sized
+                for `outage`, and there are otherwise none.
+            channel: the true channels, in the shape of `estimate`, which give `true_gain`. Without them the estimates
+                count as true if they have no error, and the truth is otherwise unknown.
             precoder: how beams are made from the estimates, by default `mr`. A trial whose users `zf` cannot
                 separate gets a warning, and will be `INVALID`.
             beams: [..., bs, user, antenna], in place of a precoder. They are scaled to length 1.
-            bound: `none` ignores the balls, and `paper` is no guarantee.
+            bound: `auto` is `quantile` for Gaussian errors without an `error_bound`, and otherwise `triangle`. `none`
+                ignores the errors, and `paper` is no guarantee.
             interference: which streams disturb a user. The k-th users of all cells share a pilot.
             regularization: the noise power over the pilot power, for `rzf` and `m-mmse`. On the uplink it may be
                 left out: the combiners are then those for `noise`, with every user at its `max_power`.
-            error_covariance: [..., bs, cell, user, antenna, antenna]: E ΔΔᴴ, for `m-mmse`, `quantile` and
-                `outage_probability`. The last two take the errors of different links to be independent.
+            error_covariance: [..., bs, cell, user, antenna, antenna]: E ΔΔᴴ of Gaussian errors, which are
+                independent from link to link.
             error_variance: [..., bs, cell, user], in place of a covariance that is this multiple of the identity.
-            outage: [...], for `quantile`: the probability with which a user may miss its rate. By default 0.01.
+            outage: [...], for Gaussian errors: the probability with which a user may miss its rate. By default 0.01.
             link: on the `uplink` the beams are combiners, a station receives wᴴ(ĥ + Δ) from each user, and `max_power`
                 is each user's, as [..., stream].
             **fields: `noise`, `max_power` and any other argument of `Problem` but `gain` and `cell`.
         """
-        design = from_arrays.Design(precoder, beams, regularization, error_covariance, link, *_link_budget(fields))
-        design = design._replace(error_variance=error_variance)
-        gain, balls = from_arrays.with_balls(estimate, error_bound, design, bound, interference, outage)
-        return cls(gain=gain, cell=_cells_of(balls.radius.shape[-2:], link, fields), uncertainty_set=balls, **fields)
+        channels = Channels(estimate, channel, error_bound, None, error_covariance, error_variance)
+        design = from_arrays.Design(precoder, beams, regularization, link=link, **_select_link_budget(fields))
+        gains, rounding = from_arrays.compute_instantaneous_gains(channels, design, bound, interference, outage)
+        cell = _label_cells(np.shape(estimate), link, fields)
+        problem = cls(gain=gains.gain, uncertainty_set=gains.uncertainty_set, truth=gains.truth, cell=cell, **fields)
+        return _invalidate_unresolved(problem, rounding)
 
     @classmethod
     def from_realizations(
@@ -268,7 +330,8 @@ class Problem(Batched):
         """Return the problem of the hardening bound, with its means taken over the given fading draws.
 
         A user's own gain is |E wᴴh|², its self-interference the variance of wᴴh, and each other gain E|wᴴh|²
-        (Björnson, Hoydis and Sanguinetti, "Massive MIMO Networks", 2017, chapter 4).
+        (Björnson, Hoydis and Sanguinetti, "Massive MIMO Networks", 2017, chapter 4). Few draws understate that
+        variance, so at least 20 are needed. The means are estimates, and the problem's truth is unknown.
 
         Args:
             estimate: complex, [..., draw, bs, cell, user, antenna]. Beams are made from these.
@@ -282,9 +345,11 @@ class Problem(Batched):
             **fields: `noise`, `max_power` and any other argument of `Problem` but `gain`, `cell` and
                 `self_interference`.
         """
-        design = from_arrays.Design(precoder, beams, regularization, error_covariance, link, *_link_budget(fields))
-        gain, variance, grid = from_arrays.hardened(estimate, channel, design, interference)
-        return cls(gain=gain, self_interference=variance, cell=_cells_of(grid, link, fields), **fields)
+        channels = Channels(estimate, channel, error_covariance=error_covariance)
+        design = from_arrays.Design(precoder, beams, regularization, link=link, **_select_link_budget(fields))
+        gains, rounding = from_arrays.compute_hardening_gains(channels, design, interference)
+        cell = _label_cells(np.shape(estimate), link, fields)
+        return _invalidate_unresolved(cls(**gains._asdict(), cell=cell, **fields), rounding)
 
     @classmethod
     def from_cell_free(
@@ -304,7 +369,8 @@ class Problem(Batched):
         """Return the use-and-then-forget problem of a cell-free network, with its means taken over the given draws.
 
         On the downlink `max_power` is each access point's, as [..., ap], and `constraint_matrix` holds the share of
-        each stream that each access point sends. On the uplink `max_power` is each user's, as [..., user].
+        each stream that each access point sends. On the uplink `max_power` is each user's, as [..., user]. As
+        for `from_realizations`, at least 20 draws are needed, and the problem's truth is unknown.
 
         Args:
             estimate: complex, [..., draw, ap, user, antenna]. Beams are made from these.
@@ -321,57 +387,8 @@ class Problem(Batched):
                 [..., ap, user] here, and by default the mean of |channel|² over the draws and the antennas.
         """
         design = cell_free.Design(link, processing, precoder, regularization, error_covariance, fractional_exponent)
-        return cls(**cell_free.fields_of(estimate, channel, serves, design, fields))
-
-
-def _unknown() -> Any:
-    return dataclasses.field(default_factory=lambda: np.array(np.nan))
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
-class Solution(Batched):
-    """Powers and what they achieve, for each problem of a batch. Values are NaN where there are no powers.
-
-    It is a JAX pytree, and is indexed along its batch axes like an array.
-    """
-
-    power: Float[Array, "... receiver"]
-    """[..., receiver], in W."""
-    rate: Float[Array, "... receiver"]
-    """[..., receiver], in bit/s: the design rate, which `triangle`, `exact` and `quantile` guarantee."""
-    sum_rate: Float[Array, "..."]
-    """Σ weight·rate, in bit/s."""
-    energy_efficiency: Float[Array, "..."]
-    """The sum rate over the consumed power, in bit/J."""
-    status: Int[Array, "..."]
-    """A `Status`, which says how far to trust the rest."""
-    iterations: Int[Array, "..."]
-    """Of the start that was kept, those of the fallback included."""
-    kkt_residual: Float[Array, "..."]
-    """The largest relative violation of the optimality conditions. NaN where no optimum was sought or found."""
-    floor_scale: Float[Array, "..."]
-    """The factor on the minimum rates: 1 unless the problem was relaxed."""
-    objective_value: Float[Array, "..."] = _unknown()
-    """The objective that was asked for, at these powers, in SI units. For `min-power` it is the total power."""
-    sinr: Float[Array, "... receiver"] = _unknown()
-    """[..., receiver]: the design SINR, with `snr_gap` in it, so that rate = bandwidth · log2(1 + sinr)."""
-    consumed_power: Float[Array, "..."] = _unknown()
-    """Σp / amplifier_efficiency + circuit_power + traffic_power · (sum rate), in W."""
-    violation: Float[Array, "..."] = _unknown()
-    """Σ (1 − rate/min_rate)⁺ + Σ (A·p/max_power − 1)⁺: 0 for feasible powers, and differentiable, for a penalty.
-
-    Power beyond a budget of 0 counts in W. A `RELAXED` or `PARTIAL` problem is measured against what was kept of it.
-    """
-    admitted: Bool[Array, "... receiver"] = dataclasses.field(default_factory=lambda: np.array(True))
-    """[..., receiver]: false for the users whom `when_infeasible="admit"` left out, and where there are no powers."""
-    upper_bound: Float[Array, "..."] = _unknown()
-    """With `certify`, a proved bound on the global optimum, in the units of `objective_value`. Otherwise NaN."""
-
-    @property
-    def batch_shape(self) -> tuple[int, ...]:
-        """The sizes of the batch axes."""
-        return np.shape(self.status)
+        arguments, rounding = cell_free.compute_fields(estimate, channel, serves, design, fields)
+        return _invalidate_unresolved(cls(**arguments, truth=UNKNOWN_TRUTH), rounding)
 
 
 def cell_by_cell(cells: int, users: int) -> tuple[int, ...]:
@@ -379,140 +396,73 @@ def cell_by_cell(cells: int, users: int) -> tuple[int, ...]:
     return tuple(user // users for user in range(cells * users))
 
 
-def _cells_of(grid: tuple[int, ...], link: str, fields: Mapping[str, Any]) -> tuple[int, ...] | None:
-    """The labels for channels of [cell, user]. Users on the uplink, and a constraint matrix, need none."""
-    return cell_by_cell(*grid) if link == "downlink" and fields.get("constraint_matrix") is None else None
+def _drop_outdated(
+    original: _Original, gain: Any, self_interference: Any, balls: UncertaintySet | None, truth: Truth | None
+) -> tuple[UncertaintySet | None, Truth | None]:
+    """Return the error balls and the truth that still describe a problem whose fields may have been replaced."""
+    if balls is None and truth is None:
+        return None, None
+    if not is_unchanged(gain, original.gain):
+        if balls is not None and balls.decides_rates:
+            under = _UNDER_BOUND.format(balls.bound)
+            raise InputError(f"gain cannot be replaced {under}; change the channels and use Problem.from_channels")
+        return None, UNKNOWN_TRUTH
+    has_own_variance = truth is not None and truth.self_interference is not None
+    if has_own_variance and not is_unchanged(self_interference, original.self_interference):
+        return balls, UNKNOWN_TRUTH
+    return balls, truth
 
 
-def _link_budget(fields: Mapping[str, Any]) -> tuple[Any, Any]:
-    """The noise and, where it is each user's own, the largest power."""
-    return fields.get("noise"), fields.get("max_power") if fields.get("constraint_matrix") is None else None
+def _invalidate_unresolved(problem: Problem, rounding: Rounding | None) -> Problem:
+    """Return the problem with NaN, which makes it `INVALID`, in the trials whose rates rounding could have moved."""
+    if rounding is None:
+        return problem
+    largest_power = jnp.max(problem.max_power, -1, keepdims=True)
+    if (matrix := problem.constraint_matrix) is not None:
+        largest_power = jnp.where(matrix > 0, problem.max_power[..., None] / matrix, jnp.inf).min(-2)
+    snr = largest_power[..., None, :] / problem.noise[..., None]
+    resolved = is_resolved(*jax.lax.stop_gradient((problem.gain, problem.self_interference, snr, rounding)))[..., None]
+    return replace_unchecked(
+        problem,
+        gain=jnp.where(resolved[..., None], problem.gain, jnp.nan),
+        self_interference=jnp.where(resolved, problem.self_interference, jnp.nan),
+    )
+
+
+def _label_cells(shape: tuple[int, ...], link: str, fields: Mapping[str, Any]) -> tuple[int, ...] | None:
+    """Return the cell labels for channels of this shape. Users on the uplink, and a constraint matrix, need none."""
+    return cell_by_cell(*shape[-3:-1]) if link == "downlink" and fields.get("constraint_matrix") is None else None
+
+
+def _select_link_budget(fields: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the noise and, unless a constraint matrix gives it another meaning, the largest power."""
+    has_matrix = fields.get("constraint_matrix") is not None
+    return {"noise": fields.get("noise"), "max_power": None if has_matrix else fields.get("max_power")}
 
 
 def stations_of(problem: Problem) -> tuple[int, ...]:
-    """The station that serves each user of a problem that knows its channels, whatever its `cell` says of budgets."""
+    """Return each user's station in a problem that knows its channels, whatever its `cell` says of budgets."""
     assert problem.uncertainty_set is not None
     return cell_by_cell(*problem.uncertainty_set.radius.shape[-2:])
 
 
-def _same(new: Any, old: Any) -> bool:
-    """Whether `new` is known to be `old`, or copies of it along further batch axes."""
-    if new is old or is_traced(new, old):
-        return new is old
-    try:
-        new = np.asarray(real_array("gain", new))
-        return np.array_equal(new, np.broadcast_to(old, new.shape), equal_nan=True)
-    except ValueError:
-        return False
-
-
 def is_exact(problem: Problem) -> bool:
+    """Return whether the problem's rates are the exact worst case over its error balls."""
     return problem.uncertainty_set is not None and problem.uncertainty_set.exact
 
 
 def replace_unchecked(problem: Problem, **fields: Any) -> Problem:
-    """`dataclasses.replace` for fields that already have their full shapes: no checks, no conversion."""
+    """Return the problem with other fields, which must have their full shapes, as nothing is checked or converted."""
     return _unflatten(
         fields.get("cell", problem.cell), [fields.get(name, getattr(problem, name)) for name in _CHILDREN]
     )
 
 
 def flattened(problem: Problem) -> tuple[Problem, Callable[[Any], Any]]:
-    """The problem with one batch axis, and the function that gives results the batch shape back."""
+    """Return the problem with one batch axis, and the function that gives results the batch shape back."""
     batch = problem.batch_shape
     flat = jax.tree.map(lambda x: x.reshape(math.prod(batch), *x.shape[len(batch) :]), problem)
     return flat, lambda tree: jax.tree.map(lambda x: x.reshape(batch + x.shape[1:])[()], tree)
-
-
-def broadcast(array: Any, shape: tuple[int, ...]) -> Any:
-    """`broadcast_to`, which leaves an array where it lies and in its precision."""
-    if not is_on_card(array):
-        return (jnp if isinstance(array, jax.Array) else np).broadcast_to(array, shape)
-    with eagerly():
-        return jnp.broadcast_to(array, shape)
-
-
-def _spread(tree: Any, own_axes: int, batch: tuple[int, ...]) -> Any:
-    """A pytree that has `own_axes` batch axes, broadcast to the batch."""
-    return jax.tree.map(lambda x: broadcast(x, batch + x.shape[own_axes:]), tree)
-
-
-def real_array(name: str, value: Any, traced: bool = False) -> Any:
-    """`value` as real numbers: JAX's under tracing, as they are on a GPU, and otherwise NumPy's in float64."""
-    stays = is_on_card(value) and not traced
-    try:
-        array = value if stays else (jnp if traced else np).asarray(value)
-    except (TypeError, ValueError):
-        raise InputError(f"{name} must be a number or a rectangular array of numbers") from None
-    if array.dtype.kind == "c":
-        raise InputError(f"{name} is complex, but must be real; Problem.from_channels takes channel vectors")
-    if array.dtype.kind not in "biuf":
-        raise InputError(f"{name} must be a number or an array of numbers in SI units, not {value!r:.60}")
-    return array if stays else array.astype(float, copy=False)
-
-
-def _labels(cell: Any, users: int) -> tuple[int, ...]:
-    if cell is None:
-        return tuple(range(users))
-    if is_traced(cell):
-        raise InputError("cell fixes array shapes, so it cannot be traced: pass a list or a NumPy array")
-    labels = np.asarray(real_array("cell", cell))
-    if labels.shape != (users,):
-        raise InputError(f"cell must list one label for each of the {users} users, not shape {labels.shape}")
-    if not np.all(np.isfinite(labels) & (labels == np.round(labels)) & (labels >= 0)):
-        raise InputError("cell must hold whole numbers from 0 up")
-    return tuple(int(label) for label in labels)
-
-
-def _constraint_matrix(given: Any, cell: Any, users: int, traced: bool) -> Any:
-    if cell is not None:
-        raise InputError(
-            "give either cell or constraint_matrix, not both: the matrix states all limits (use cell=None)"
-        )
-    matrix = real_array("constraint_matrix", given, traced)
-    if matrix.ndim < 2 or matrix.shape[-1] != users or not matrix.shape[-2]:
-        raise InputError(
-            f"constraint_matrix must have shape [..., constraint, stream] with {users} streams, not {matrix.shape}"
-        )
-    if not traced:
-        check_constraint_matrix(matrix)
-    return matrix
-
-
-def check_constraint_matrix(matrix: Any) -> None:
-    """Refuse a negative entry, and a stream that no row limits."""
-    if not matrix.size:
-        return
-    least, largest = extremes(matrix)
-    if not (least >= 0 and largest < np.inf):
-        matrix = np.asarray(matrix)
-        refuse_where(~((matrix >= 0) & (matrix < np.inf)), "constraint_matrix", matrix, "finite and at least 0")
-    with eagerly():
-        tightest = matrix.max(-2)
-    if extremes(tightest)[0] == 0:
-        *trial, stream = np.argwhere(np.asarray(tightest) == 0)[0].tolist()
-        raise InputError(
-            f"no row of constraint_matrix{trial or ''} limits stream {stream}: every column needs an entry above 0"
-        )
-
-
-def _beta_axes(shape: tuple[int, ...], cells: int, users: int) -> tuple[int, ...]:
-    """The sizes of [bs, cell, user]. On the uplink and in a cell-free network, the budgets do not tell them."""
-    by_budgets = (cells, cells, users // cells) if cells else (1, 1, users)
-    if cells in (0, 1, users) and len(shape) >= 3 and shape[-2] * shape[-1] == users and shape[-3:-1] != (1, cells):
-        return shape[-3:]
-    return by_budgets
-
-
-def _widened(batch: tuple[int, ...], name: str, shape: tuple[int, ...], axes: tuple[str, ...], tail: tuple) -> tuple:
-    """The batch shape once a field of this shape has joined."""
-    try:
-        full = np.broadcast_shapes(shape, batch + tail)
-        if full[len(full) - len(tail) :] == tail:
-            return full[: len(full) - len(tail)]
-    except ValueError:
-        pass
-    raise InputError(f"{name} has shape {shape}, which does not fit [{', '.join(('...', *axes))}] = {batch + tail}")
 
 
 def _flatten(problem: Problem) -> tuple[list[tuple[Any, Any]], Any]:
@@ -523,7 +473,7 @@ def _unflatten(cell: Any, children: Any) -> Problem:
     # JAX rebuilds pytrees around placeholders, so nothing may be checked here.
     problem = object.__new__(Problem)
     vars(problem).update(zip(_CHILDREN, children, strict=True), cell=cell)
-    vars(problem).update(_gain_of_channels=problem.gain)
+    vars(problem).update(_original=_Original(problem.gain, problem.self_interference))
     return problem
 
 

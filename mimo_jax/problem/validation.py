@@ -13,7 +13,8 @@ from mimo_jax.backend.context import eagerly
 from mimo_jax.backend.trees import rows_where
 from mimo_jax.core.errors import InputError, refuse_where
 from mimo_jax.phy.uncertainty import BOUNDS, bounded_gain, by_receiver, squared
-from mimo_jax.problem.types import AXES, Problem, replace_unchecked
+from mimo_jax.problem.fields import AXES
+from mimo_jax.problem.types import Problem, replace_unchecked
 
 Rule = tuple[Callable[[Any], Any], str]
 AT_LEAST_ZERO: Rule = (lambda x: (x >= 0) & (x < np.inf), "finite and at least 0")
@@ -24,11 +25,12 @@ RULES = dict.fromkeys(AXES, AT_LEAST_ZERO) | {
     "bandwidth": _POSITIVE,
     "snr_gap": _POSITIVE,
     "amplifier_efficiency": _SHARE,
+    "data_share": _SHARE,
 }
 
 
 def _check_field(name: str, values: Any) -> None:
-    holds, rule = RULES[name]
+    holds, rule = RULES[name.removeprefix("true_")]
     # Every rule is an interval, so the extremes decide it without a pass that allocates.
     if values.size and not all(map(holds, extremes(values))):
         values = np.asarray(values)
@@ -38,7 +40,7 @@ def _check_field(name: str, values: Any) -> None:
 
 
 def check_power(power: Any) -> None:
-    """A row that is all NaN stands for no answer. Any other must hold powers."""
+    """Refuse powers that are negative or not finite. A row that is all NaN stands for no answer, and passes."""
     with eagerly():
         xp = power.__array_namespace__()
         bad = ~(AT_LEAST_ZERO[0](power) | xp.isnan(power).all(-1, keepdims=True))
@@ -46,8 +48,8 @@ def check_power(power: Any) -> None:
             refuse_where(np.asarray(bad), "power", np.asarray(power), AT_LEAST_ZERO[1])
 
 
-def _without_undefined(problem: Problem) -> Problem:
-    """The problem with 0 in the trials for which its precoder had no beams, and so gave NaN for every gain."""
+def _zero_undefined(problem: Problem) -> Problem:
+    """Return the problem with 0 in the trials that have NaN for every gain, as when a precoder had no beams."""
     gain, self_interference = np.asarray(problem.gain), np.asarray(problem.self_interference)
     undefined = np.isnan(gain).all((-2, -1)) & (
         np.isnan(self_interference).all(-1) | (problem.uncertainty_set is not None)
@@ -60,14 +62,17 @@ def _without_undefined(problem: Problem) -> Problem:
 
 
 def check_values(problem: Problem, needs_circuit_power: bool) -> bool:
-    """Refuse a bad value. Returns whether every trial is defined; the others will be `INVALID`."""
+    """Refuse a bad value. Return whether every trial is defined; the others will be `INVALID`."""
     try:
         _check_field("gain", problem.gain)
         defined = True
     except InputError:
-        problem, defined = _without_undefined(problem), False
+        problem, defined = _zero_undefined(problem), False
     for name in AXES:
         if name != "gain" or not defined:
+            _check_field(name, getattr(problem, name))
+    for name in ("true_gain", "true_self_interference"):
+        if defined and getattr(problem, name) is not None:
             _check_field(name, getattr(problem, name))
     if needs_circuit_power and problem.circuit_power.size and extremes(problem.circuit_power)[0] == 0:
         raise InputError(
@@ -77,7 +82,7 @@ def check_values(problem: Problem, needs_circuit_power: bool) -> bool:
 
 
 def _follows_from_balls(problem: Problem) -> Bool[Array, " batch"]:
-    """Whether `gain` is still that of the channels, to float32's rounding: a pytree's leaves can be edited apart."""
+    """Return whether `gain` is still that of the channels, as a pytree's leaves can be edited one by one."""
     assert problem.uncertainty_set is not None
     gain, balls = jax.lax.stop_gradient((problem.gain, problem.uncertainty_set))
     largest = by_receiver(BOUNDS["triangle"](squared(balls.projection), balls.radius[..., None])[1], balls.link)
@@ -87,7 +92,7 @@ def _follows_from_balls(problem: Problem) -> Bool[Array, " batch"]:
 
 
 def sanitized(problem: Problem, needs_circuit_power: bool) -> tuple[Problem, Bool[Array, " batch"]]:
-    """Which rows are valid, and the problem with the others made harmless, derivatives included."""
+    """Return the problem with its invalid rows made harmless, derivatives included, and the mask of valid rows."""
     rows = len(problem.gain)
     checks = [RULES[name][0](getattr(problem, name)) for name in AXES]
     checks += [jnp.isfinite(leaf) for leaf in jax.tree.leaves(problem.uncertainty_set)]
@@ -103,5 +108,5 @@ def sanitized(problem: Problem, needs_circuit_power: bool) -> tuple[Problem, Boo
 
 def mask_invalid(valid: Bool[Array, " batch"], problem: Problem) -> Problem:
     """Return the problem with 1 for every number of the rows that are not valid, so that they give no NaN."""
-    problem = replace_unchecked(problem, beta=None, clusters=None)
+    problem = replace_unchecked(problem, beta=None, clusters=None, truth=None)
     return rows_where(valid, problem, jax.tree.map(jnp.ones_like, problem))

@@ -81,6 +81,7 @@ def _drawn(
             budget, antenna_limit = row_of((numbers.budgets, numbers.antenna_limits), point)
             problem = Problem(
                 gain=gains.gain,
+                true_gain=gains.true_gain,
                 self_interference=gains.self_interference,
                 beta=drop.beta if "beta" in extras else None,
                 uncertainty_set=gains.balls if "balls" in extras else None,

@@ -249,6 +249,7 @@ def _problems(csi: Any, beta: Any, numbers: dict, budget: dict, model: Model, ba
         gains = gains_of(model, csi, numbers["radius_scale"], numbers["outage"])
         problem = Problem(
             gain=gains.gain,
+            true_gain=gains.true_gain,
             self_interference=gains.self_interference,
             beta=beta,
             uncertainty_set=gains.balls if balls else None,

@@ -36,7 +36,7 @@ def test_bad_choices_and_powers_are_refused():
     problem = mj.Problem(**BASE)
     with pytest.raises(ValueError, match="did you mean 'sum-rate'"):
         mj.solve(problem, "sum-rat")
-    with pytest.raises(ValueError, match="subgradient optimises"):
+    with pytest.raises(ValueError, match="needs efficiency or sum-rate"):
         mj.solve(problem, "max-min", "subgradient")
     with pytest.raises(ValueError, match=r"power\[1\] is -1"):
         mj.evaluate(problem, [1, -1])

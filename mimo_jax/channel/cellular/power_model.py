@@ -38,11 +38,17 @@ def _processing_power(point: Mapping[str, Any], pilots: int) -> float:
     return 3 * point["bandwidth"] * count / (block * point["flops_per_watt"])
 
 
+def compute_pilot_consumption(point: Mapping[str, Any], users: int, pilots: int) -> float:
+    """Return the mean power in W that the users' amplifiers draw to send pilots for τ of every T samples."""
+    return users * point["pilot_power"] * pilots / point["coherence_block"] / point["amplifier_efficiency"]
+
+
 def budget_of(point: Mapping[str, Any]) -> dict[str, float]:
     """Return the fields of a point's `Problem` that do not depend on the channels: powers in W, rates in bit/s.
 
     Each station's circuits draw fixed_power + M·antenna_power + K·user_power (Sadeghi Vilni, arXiv:1804.04267, eq. 4),
-    plus the processing power. On the uplink the amplifiers are the users', and the rest stays.
+    plus the processing power. On the uplink the amplifiers are the users', and the rest stays. The pilots' energy does
+    not depend on the data powers, so it counts with the circuits.
     """
     pilots = point["pilot_reuse"] * point["users"]
     station = point["fixed_power"] + point["antennas"] * point["antenna_power"] + point["users"] * point["user_power"]
@@ -50,7 +56,9 @@ def budget_of(point: Mapping[str, Any]) -> dict[str, float]:
         "noise": noise_power(point),
         "max_power": power_budget(point),
         "min_rate": point["min_rate"] * (1 + point["rate_margin"]),
-        "circuit_power": point["cells"] * (station + _processing_power(point, pilots)),
+        "circuit_power": point["cells"] * (station + _processing_power(point, pilots))
+        + compute_pilot_consumption(point, point["cells"] * point["users"], pilots),
+        "data_share": 1 - pilots / point["coherence_block"],
         "bandwidth": data_bandwidth(point),
         "snr_gap": snr_gap(point),
         "amplifier_efficiency": point["amplifier_efficiency"],

@@ -18,12 +18,12 @@ from mimo_jax.channel.cellular.observation import (
     true_projection,
 )
 from mimo_jax.channel.random import Stream
+from mimo_jax.phy.gains import apply_hardening
 from mimo_jax.phy.uncertainty import (
     InterferenceSet,
     UncertaintySet,
     bounded_gain,
     gain_matrix,
-    hardened_gain,
     squared,
 )
 
@@ -171,8 +171,7 @@ def gains_of(
     """
     interference = InterferenceSet(model.interference, tuple(layout_in(model).group.tolist()), model.link)
     if isinstance(csi, Moments):
-        gain, self_interference = hardened_gain(csi.mean, csi.mean_square, interference)
-        true_gain = hardened_gain(csi.mean, csi.mean_square, interference.every_stream())[0]
+        gain, self_interference, _, (true_gain, _) = apply_hardening(csi, csi, interference)
         return Gains(gain, true_gain, self_interference, None)
     radius = radius_scale.astype(model.precision) * csi.unit_radius
     outage = outage.astype(model.precision) if outage is not None and model.bound == "quantile" else None

@@ -19,10 +19,13 @@ from mimo_jax.phy.cell_free.fractional import DISTRIBUTED_EXPONENT, distributed_
 from mimo_jax.phy.cell_free.gains import LinkGains, link_gains
 from mimo_jax.phy.cell_free.statistics import Fading, Network, Scheme
 from mimo_jax.phy.cell_free.vectors import DRAWS_AT_ONCE, Vectors, as_parts
-from mimo_jax.phy.given_arrays import broadcastable, checked_array
+from mimo_jax.phy.given_arrays import align_axes, check_draw_count, read_array
+from mimo_jax.phy.rounding import Rounding
 from mimo_jax.phy.uncertainty import squared
 
 _DECIDED = ("gain", "self_interference", "cell", "constraint_matrix")
+_LARGEST_SNR_ROUNDING = 0.1
+"""The beams solve with I + Σ p·ĥĥᴴ, whose rounding error must stay under this share of I."""
 
 
 class Design(NamedTuple):
@@ -51,7 +54,7 @@ class _Drop(NamedTuple):
 
 
 @kernel("scheme", effort=Effort.FAST_CODE)
-def _gains_of_drop(drop: _Drop, scheme: Scheme) -> LinkGains:
+def _compute_drop_gains(drop: _Drop, scheme: Scheme) -> LinkGains:
     draws, serves = len(drop.estimate), drop.serves > 0
     size = min(draws, DRAWS_AT_ONCE)
 
@@ -69,22 +72,23 @@ def _gains_of_drop(drop: _Drop, scheme: Scheme) -> LinkGains:
     return link_gains(scheme, network, Fading(batch, -(-draws // size), draws))
 
 
-def _channels(estimate: Any, channel: Any) -> tuple[Any, Any]:
-    estimate, channel = checked_array("estimate", estimate, complex), checked_array("channel", channel, complex)
+def _read_vectors(estimate: Any, channel: Any) -> tuple[Any, Any]:
+    estimate, channel = read_array("estimate", estimate, complex), read_array("channel", channel, complex)
     if estimate.ndim < 4 or 0 in estimate.shape:
         raise InputError(f"estimate must have shape [..., draw, ap, user, antenna], not {estimate.shape}")
     if channel.shape != estimate.shape:
         raise InputError(f"channel has shape {channel.shape}, but estimate has {estimate.shape}")
+    check_draw_count(estimate.shape[-4])
     return estimate, channel
 
 
-def _full(name: str, value: Any, shape: tuple[int, ...], axes: str, kind: type = float) -> Any:
-    array = broadcastable(name, checked_array(name, value, kind), shape, axes)
+def _read_full(name: str, value: Any, shape: tuple[int, ...], axes: str, kind: type = float) -> Any:
+    array = align_axes(name, read_array(name, value, kind), shape, axes)
     return (jnp if is_traced(array) else np).broadcast_to(array, shape)
 
 
-def _serves(given: Any, links: tuple[int, ...]) -> Any:
-    serves = _full("serves", given, links, "ap, user")
+def _read_serves(given: Any, links: tuple[int, ...]) -> Any:
+    serves = _read_full("serves", given, links, "ap, user")
     if not is_traced(serves):
         refuse_where((serves != 0) & (serves != 1), "serves", serves, "0 or 1")
         if len(alone := np.argwhere(~serves.any(-2))):
@@ -93,8 +97,8 @@ def _serves(given: Any, links: tuple[int, ...]) -> Any:
     return serves
 
 
-def _snr(design: Design, fields: Mapping[str, Any], shape: tuple[int, ...]) -> Any:
-    """Each user's uplink power over the noise power."""
+def _compute_snr(design: Design, fields: Mapping[str, Any], shape: tuple[int, ...]) -> Any:
+    """Return each user's uplink power over the noise power."""
     if design.regularization is None and design.link == "downlink":
         if design.precoder != "mr":
             raise InputError(
@@ -102,15 +106,15 @@ def _snr(design: Design, fields: Mapping[str, Any], shape: tuple[int, ...]) -> A
             )
         return np.ones(shape)
     name, power = ("regularization", 1) if design.regularization is not None else ("noise", fields["max_power"])
-    noise = _full(name, fields.get(name, design.regularization), shape, "user")
+    noise = _read_full(name, fields.get(name, design.regularization), shape, "user")
     if not is_traced(noise):
         refuse_where(noise == 0, name, noise, "above 0")
-    return _full("max_power", power, shape, "user") / noise
+    return _read_full("max_power", power, shape, "user") / noise
 
 
-def _error_covariance(given: Any, shape: tuple[int, ...]) -> Any:
+def _read_error_covariance(given: Any, shape: tuple[int, ...]) -> Any:
     axes = "ap, user, antenna, antenna"
-    covariance = checked_array("error_covariance", np.zeros(shape[-2:]) if given is None else given, complex)
+    covariance = read_array("error_covariance", np.zeros(shape[-2:]) if given is None else given, complex)
     if covariance.shape[-2:] != shape[-2:]:
         raise InputError(f"error_covariance must have shape [..., {axes}] = {shape}, not {covariance.shape}")
     if not is_traced(covariance):
@@ -118,10 +122,10 @@ def _error_covariance(given: Any, shape: tuple[int, ...]) -> Any:
         skew = abs(covariance - covariance.conj().swapaxes(-1, -2)).max((-2, -1))
         if len(bad := np.argwhere((skew > rounding) | (np.linalg.eigvalsh(covariance)[..., 0] < -rounding))):
             raise InputError(f"error_covariance{bad[0].tolist() or ''} must be Hermitian and positive semidefinite")
-    return _full("error_covariance", covariance, shape, axes, complex)
+    return _read_full("error_covariance", covariance, shape, axes, complex)
 
 
-def _exponent(given: Any, batch: tuple[int, ...]) -> Any:
+def _read_exponent(given: Any, batch: tuple[int, ...]) -> Any:
     given = DISTRIBUTED_EXPONENT if isinstance(given, str) and given == "auto" else given
     if is_traced(given):
         return jnp.broadcast_to(given, batch)
@@ -130,7 +134,7 @@ def _exponent(given: Any, batch: tuple[int, ...]) -> Any:
     return np.full(batch, float(given))
 
 
-def _checked(estimate: Any, channel: Any, serves: Any, design: Design, fields: Mapping[str, Any]) -> _Drop:
+def _read_drops(estimate: Any, channel: Any, serves: Any, design: Design, fields: Mapping[str, Any]) -> _Drop:
     for name, choices in (("link", LinkName), ("processing", ProcessingName), ("precoder", CellFreePrecoderName)):
         if getattr(design, name) not in get_args(choices):
             raise unknown(name, getattr(design, name), get_args(choices))
@@ -140,38 +144,39 @@ def _checked(estimate: Any, channel: Any, serves: Any, design: Design, fields: M
         )
     if lacking := [name for name in ("noise", "max_power") if name not in fields]:
         raise InputError(f"a cell-free problem needs {' and '.join(lacking)}")
-    estimate, channel = _channels(estimate, channel)
+    estimate, channel = _read_vectors(estimate, channel)
     batch, (aps, users, antennas) = estimate.shape[:-4], estimate.shape[-3:]
     links, beta = (*batch, aps, users), fields.get("beta")
     drop = _Drop(
         estimate,
         channel,
-        _serves(serves, links),
-        _snr(design, fields, (*batch, users)),
-        _error_covariance(design.error_covariance, (*links, antennas, antennas)),
-        squared(channel).mean((-4, -1)) if beta is None else _full("beta", beta, links, "ap, user"),
+        _read_serves(serves, links),
+        _compute_snr(design, fields, (*batch, users)),
+        _read_error_covariance(design.error_covariance, (*links, antennas, antennas)),
+        squared(channel).mean((-4, -1)) if beta is None else _read_full("beta", beta, links, "ap, user"),
     )
     if (design.link, design.processing) == ("downlink", "distributed"):
-        max_power = _full("max_power", fields["max_power"], (*batch, aps), "ap")
-        return drop._replace(max_power=max_power, exponent=_exponent(design.fractional_exponent, batch))
+        max_power = _read_full("max_power", fields["max_power"], (*batch, aps), "ap")
+        return drop._replace(max_power=max_power, exponent=_read_exponent(design.fractional_exponent, batch))
     if not (isinstance(design.fractional_exponent, str) and design.fractional_exponent == "auto"):
         raise InputError("fractional_exponent shapes only a distributed downlink; for the others, give it to solve")
     return drop
 
 
-def _gains(drops: _Drop, design: Design) -> LinkGains:
-    """Drop by drop, so that only the user's own arrays grow with the batch."""
+def _compute_gains(drops: _Drop, design: Design) -> LinkGains:
+    """Compute the gains drop by drop, so that only the user's own arrays grow with the batch."""
     batch = drops.snr.shape[:-1]
     if is_traced(drops):
         with tracing():
             scheme = Scheme(*design[:3], skips_unserved=False)
             flat = jax.tree.map(lambda x: jnp.asarray(x).reshape(-1, *x.shape[len(batch) :]), drops)
-            gains = jax.lax.map(lambda drop: _gains_of_drop(drop, scheme), flat)
+            gains = jax.lax.map(lambda drop: _compute_drop_gains(drop, scheme), flat)
     else:
         with eagerly(gains=math.prod(drops.estimate.shape[-3:-1]) * drops.estimate.shape[-2]):
             scheme = Scheme(*design[:3], skips_unserved=not on_gpu())
             each = [
-                to_numpy(_gains_of_drop(jax.tree.map(lambda x, i=i: x[i], drops), scheme)) for i in np.ndindex(batch)
+                to_numpy(_compute_drop_gains(jax.tree.map(lambda x, i=i: x[i], drops), scheme))
+                for i in np.ndindex(batch)
             ]
         gains = jax.tree.map(lambda *xs: np.stack(xs), *each)
         if not all(np.isfinite(x).all() for x in jax.tree.leaves(gains)):
@@ -181,12 +186,25 @@ def _gains(drops: _Drop, design: Design) -> LinkGains:
     return jax.tree.map(lambda x: x.reshape(batch + x.shape[1:]), gains)
 
 
-def fields_of(estimate: Any, channel: Any, serves: Any, design: Design, fields: Mapping[str, Any]) -> dict[str, Any]:
-    """Return all the arguments of the `Problem`: the given `fields`, and those that the channels decide.
+def _estimate_rounding(drops: _Drop, precoder: str) -> Rounding:
+    """Return the rounding errors of gains that were computed in single precision."""
+    eps = jnp.finfo(jnp.float32).eps
+    if precoder == "mr":
+        return Rounding(variance_share=4 * eps)
+    strongest = (squared(drops.estimate).sum((-3, -1)).mean(-2) * drops.snr).max(-1)
+    return Rounding(variance_share=4 * eps, has_beams=eps * strongest <= _LARGEST_SNR_ROUNDING)
+
+
+def compute_fields(
+    estimate: Any, channel: Any, serves: Any, design: Design, fields: Mapping[str, Any]
+) -> tuple[dict[str, Any], Rounding | None]:
+    """Return all the arguments of the `Problem`, and the gains' rounding errors if they are in single precision.
 
     Raises:
         InputError: If a name is unknown, a shape does not fit or a value cannot be used.
     """
-    drops = _checked(estimate, channel, serves, design, fields)
+    drops = _read_drops(estimate, channel, serves, design, fields)
     network = {"beta": drops.beta[..., None, :], "clusters": Clusters(drops.serves, drops.exponent)}
-    return {**fields, **_gains(drops, design)._asdict(), **network}
+    gains = _compute_gains(drops, design)
+    rounding = _estimate_rounding(drops, design.precoder) if gains.gain.dtype == np.float32 else None
+    return {**fields, **gains._asdict(), **network}, rounding
