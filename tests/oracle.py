@@ -21,7 +21,9 @@ def membership(problem):
 def efficiency(problem, power, rate=None):
     total = (problem.weight * (rates(problem, power) if rate is None else rate)).sum(-1)
     return total / (
-        problem.data_share * power.sum(-1) / problem.amplifier_efficiency + problem.circuit_power + problem.traffic_power * total
+        problem.data_share * power.sum(-1) / problem.amplifier_efficiency
+        + problem.circuit_power
+        + problem.traffic_power * total
     )
 
 

@@ -127,7 +127,7 @@ def _largest(values: Array | np.ndarray) -> Batch[PerProblem]:
 def efficiency_unit(problem: Problem) -> Batch[PerProblem]:
     """Return the bit/J in one unit of `NormalizedProblem.efficiency`."""
     bits = problem.bandwidth / math.log(2) * _largest(problem.weight)
-    return jnp.asarray(bits * problem.amplifier_efficiency / _largest(power_unit(problem)))
+    return jnp.asarray(bits * problem.amplifier_efficiency / problem.data_share / _largest(power_unit(problem)))
 
 
 def normalize(problem: Problem, objective: Objective) -> Batch[NormalizedProblem]:
@@ -150,7 +150,7 @@ def normalize(problem: Problem, objective: Objective) -> Batch[NormalizedProblem
         weight=jnp.where(has_direct_gain, weight, 0).astype(direct.dtype),
         has_direct_gain=has_direct_gain,
         power_cost=unit / _largest(unit)[:, None],
-        circuit_power=problem.circuit_power * problem.amplifier_efficiency / _largest(unit),
+        circuit_power=problem.circuit_power * problem.amplifier_efficiency / problem.data_share / _largest(unit),
         largest_budget=_largest(unit),
         objective=objective,
     )

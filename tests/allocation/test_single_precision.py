@@ -19,7 +19,8 @@ def make_problem(kind, estimate, noise, **choices):
     if kind == "realizations":
         return mj.Problem.from_realizations(estimate, estimate, **budget, **choices)
     budget["regularization"] = noise[:, None]
-    return mj.Problem.from_cell_free(estimate[:, :, 0], estimate[:, :, 0], 1, **budget, **choices)
+    channel = estimate[:, :, 0] + 0.1 * estimate[:, :, 1]  # with an error, the own gains have a variance
+    return mj.Problem.from_cell_free(estimate[:, :, 0], channel, 1, **budget, **choices)
 
 
 def draw_estimates(cells, count):
@@ -36,7 +37,7 @@ def draw_estimates(cells, count):
             ("channels", 1, {"precoder": "zf"}, 80),
             ("channels", 2, {"precoder": "m-mmse", "link": "uplink", "error_covariance": 1e-20 * np.eye(16)}, 80),
             ("realizations", 1, {"precoder": "rzf"}, 80),
-            ("cell-free", 2, {"processing": "centralized"}, 30),
+            ("cell-free", 2, {"processing": "centralized"}, 40),
         ),
     ],
 )
