@@ -26,18 +26,18 @@ class _Choice(NamedTuple):
     power: PerUser
 
 
-def _under_surrogate(problem: NormalizedProblem, weight: PerUser) -> _Choice:
+def _admit_under_surrogate(problem: NormalizedProblem, weight: PerUser) -> _Choice:
     return _Choice(*admit(problem, problem.model.surrogate, weight))
 
 
-def _under_gains_at(problem: NormalizedProblem, weight: PerUser, power: PerUser) -> _Choice:
+def _admit_under_gains_at(problem: NormalizedProblem, weight: PerUser, power: PerUser) -> _Choice:
     # A trace of power gives a user who is left out the state that it would meet on entering.
     state = problem.model.resolve(jnp.maximum(power, 1e3 * problem.power_lower_bound()))
     return _Choice(*admit(problem, problem.model.linearize(state), weight))
 
 
 @kernel(effort=Effort.FAST_CODE)
-def admitted_users(
+def choose_admitted_users(
     problem: Batch[NormalizedProblem], weight: Batch[PerUser], infeasible: ProblemMask
 ) -> Batch[UserMask]:
     """Return the users to serve: a feasible set in each infeasible problem, and everyone in the others.
@@ -48,14 +48,16 @@ def admitted_users(
     users = weight.shape[1]
     weight = jnp.nan_to_num(weight / weight.max(1, keepdims=True))
     everyone = _Choice(jnp.ones(weight.shape, bool), jnp.zeros_like(weight))
-    first = masked_map(_under_surrogate, (problem, weight), everyone, infeasible, Workload(users, Cost.LINEAR_SOLVE))
+    first = masked_map(
+        _admit_under_surrogate, (problem, weight), everyone, infeasible, Workload(users, Cost.LINEAR_SOLVE)
+    )
     if problem.model.is_affine:
         return first.admitted
 
     def improve(_: Array, last: tuple[Any, Any]) -> tuple[Any, Any]:
         best, power = last
         tried = masked_map(
-            _under_gains_at, (problem, weight, power), everyone, infeasible, Workload(users, Cost.WORST_ERRORS)
+            _admit_under_gains_at, (problem, weight, power), everyone, infeasible, Workload(users, Cost.WORST_ERRORS)
         )
         more, heavier = ((unit * tried.admitted).sum(1) - (unit * best).sum(1) for unit in (1, weight))
         better = infeasible & ((more > 0) | ((more == 0) & (heavier > 0)))

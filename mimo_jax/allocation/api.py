@@ -13,7 +13,7 @@ from mimo_jax.allocation.certificate import ROWS_A_CHUNK, Progress
 from mimo_jax.allocation.custom import UserFunction
 from mimo_jax.allocation.evaluation import evaluate_allocation, guaranteed_rate
 from mimo_jax.allocation.options import Options, bytes_a_problem, checked_options
-from mimo_jax.allocation.outage import probability_under
+from mimo_jax.allocation.outage import compute_outage_probability
 from mimo_jax.allocation.pipeline import solve_rows
 from mimo_jax.backend.chunks import Job, in_chunks
 from mimo_jax.backend.context import eagerly, is_traced, tracing
@@ -113,14 +113,14 @@ def solve(
         certify=0.0 if certify is None else certify,
         max_boxes=max_boxes,
     )
-    problem = _rebuilt(problem)
+    problem = _recheck_shapes(problem)
     if not is_traced(problem):
         optimizes = options.solver.optimizes or options.certify is not None
         defined = check_values(problem, optimizes and options.objective.pays_for_power)
         if options.certify and progress:
             options = options._replace(certify=options.certify._replace(progress=Progress(problem.bandwidth.size)))
         options = options._replace(checked=defined and is_affine(problem))
-    return _apply(_solved, problem, None, options, device)
+    return _apply(_solve_rows, problem, None, options, device)
 
 
 def evaluate(
@@ -142,7 +142,7 @@ def evaluate(
         device: as for `solve`.
     """
     options = checked_options(objective=objective, fairness=fairness, solver="equal")
-    return _apply(_evaluated, *_with_power(problem, power), options, device)
+    return _apply(_evaluate_rows, *_check_with_power(problem, power), options, device)
 
 
 def worst_rate(problem: Problem, power: ArrayLike, *, device: DeviceName | jax.Device = "auto") -> Array:
@@ -154,13 +154,13 @@ def worst_rate(problem: Problem, power: ArrayLike, *, device: DeviceName | jax.D
         power: [..., receiver], in W.
         device: as for `solve`.
     """
-    problem, power = _with_power(problem, power)
+    problem, power = _check_with_power(problem, power)
     if problem.uncertainty_set is None:
         raise InputError(
             "worst_rate needs a problem that knows its channels and their error balls: "
             "one from Problem.from_channels, or drawn with rate_model = instantaneous, whose gain has not been replaced"
         )
-    return _apply(_guaranteed, problem, power, checked_options(solver="equal"), device)
+    return _apply(_guarantee_rows, problem, power, checked_options(solver="equal"), device)
 
 
 def outage_probability(
@@ -178,7 +178,7 @@ def outage_probability(
         rate: [..., receiver], in bit/s. NaN gives NaN. It is broadcast against the powers and the problem.
         device: as for `solve`.
     """
-    problem, power = _with_power(problem, power)
+    problem, power = _check_with_power(problem, power)
     if problem.uncertainty_set is None or problem.uncertainty_set.error_covariance is None:
         raise InputError(
             "outage_probability needs the law of the errors: a problem drawn with estimator = mmse or ls and "
@@ -187,36 +187,38 @@ def outage_probability(
         )
     if not is_traced(problem):
         check_covariance(problem.uncertainty_set.error_covariance)
-    problem, rate = _lined_up(problem, "rate", rate)
+    problem, rate = _broadcast_with(problem, "rate", rate)
     if not is_traced(rate):
         refuse_where((np.asarray(rate) < 0) | np.isinf(rate), "rate", np.asarray(rate), "finite and at least 0")
-    return _apply(_outage, problem, (broadcast(power, rate.shape), rate), checked_options(solver="equal"), device)
+    return _apply(
+        _compute_outage_rows, problem, (broadcast(power, rate.shape), rate), checked_options(solver="equal"), device
+    )
 
 
-def _outage(problem: Problem, power_and_rate: Any, wanted: Any, options: Options) -> Any:
-    return probability_under(problem, *power_and_rate)
+def _compute_outage_rows(problem: Problem, power_and_rate: Any, wanted: Any, options: Options) -> Any:
+    return compute_outage_probability(problem, *power_and_rate)
 
 
-def _solved(problem: Problem, power: None, wanted: Any, options: Options) -> Solution:
+def _solve_rows(problem: Problem, power: None, wanted: Any, options: Options) -> Solution:
     return solve_rows(problem, wanted, options)[0]
 
 
-def _evaluated(problem: Problem, power: Any, wanted: Any, options: Options) -> Solution:
+def _evaluate_rows(problem: Problem, power: Any, wanted: Any, options: Options) -> Solution:
     return evaluate_allocation(problem, power, options.objective)
 
 
-def _guaranteed(problem: Problem, power: Any, wanted: Any, options: Options) -> Any:
+def _guarantee_rows(problem: Problem, power: Any, wanted: Any, options: Options) -> Any:
     return guaranteed_rate(problem, power)
 
 
-def _rebuilt(problem: Problem) -> Problem:
+def _recheck_shapes(problem: Problem) -> Problem:
     """The problem with its shapes checked again: JAX and `tree_map` rebuild one without any check."""
     if not isinstance(problem, Problem):
         raise InputError(f"problem must be a mimo_jax.Problem, not {type(problem).__name__}")
     return dataclasses.replace(problem)
 
 
-def _lined_up(problem: Problem, name: str, values: Any) -> tuple[Problem, Any]:
+def _broadcast_with(problem: Problem, name: str, values: Any) -> tuple[Problem, Any]:
     """The problem and a value for each user, broadcast against each other."""
     values = real_array(name, values, is_traced(problem, values))
     try:
@@ -228,21 +230,21 @@ def _lined_up(problem: Problem, name: str, values: Any) -> tuple[Problem, Any]:
     return dataclasses.replace(problem, noise=broadcast(problem.noise, shape)), broadcast(values, shape)
 
 
-def _with_power(problem: Problem, power: Any) -> tuple[Problem, Any]:
+def _check_with_power(problem: Problem, power: Any) -> tuple[Problem, Any]:
     """The problem and the powers, broadcast against each other and checked."""
-    problem = _rebuilt(problem)
-    widened, power = _lined_up(problem, "power", power)
+    problem = _recheck_shapes(problem)
+    widened, power = _broadcast_with(problem, "power", power)
     if not is_traced(problem, power):
         check_values(problem, needs_circuit_power=False)
         check_power(power)
     return widened, power
 
 
-def _all_rows(function: Callable, problem: Problem, power: Any, options: Options) -> Any:
+def _call_on_all_rows(function: Callable, problem: Problem, power: Any, options: Options) -> Any:
     return function(problem, power, jnp.ones(len(problem.gain), bool), options)
 
 
-_compiled = kernel("function", "options")(_all_rows)
+_compiled = kernel("function", "options")(_call_on_all_rows)
 
 
 def _apply(function: Callable, problem: Problem, power: Any, options: Options, device: Any) -> Any:
@@ -253,17 +255,19 @@ def _apply(function: Callable, problem: Problem, power: Any, options: Options, d
         power = jax.tree.map(lambda x: x.reshape(flat.noise.shape), power)
         if traced:
             # A user's solver may close over traced values, so it cannot be a static argument.
-            call = _compiled if built_in else _all_rows
+            call = _compiled if built_in else _call_on_all_rows
             found = call(function, jax.tree.map(jnp.asarray, flat), jax.tree.map(jnp.asarray, power), options)
             return restore(jax.tree.map(lambda x: computed_once(x) if x.dtype.kind == "f" else x, found))
     users, rows = flat.noise.shape[1], 0 if flat.cell else flat.max_power.shape[1]
-    uses_balls = function in (_guaranteed, _outage) or not is_affine(flat)
+    uses_balls = function in (_guarantee_rows, _compute_outage_rows) or not is_affine(flat)
     if built_in:
         unread = {} if options.solver.needs_large_scale else {"beta": None, "clusters": None}
         flat = replace_unchecked(flat, **unread, uncertainty_set=flat.uncertainty_set if uses_balls else None)
     kind = (function, users, rows, uses_balls, options if built_in else None)
     size = bytes_a_problem(users, options.starts, uses_balls, rows)
-    if flat.uncertainty_set is not None and (function is _outage or flat.uncertainty_set.bound == "quantile"):
+    if flat.uncertainty_set is not None and (
+        function is _compute_outage_rows or flat.uncertainty_set.bound == "quantile"
+    ):
         cells, users_a_cell = flat.uncertainty_set.radius.shape[-2:]
         size += options.starts * working_bytes(cells, users_a_cell, flat.uncertainty_set.link)
     job = Job(kind, size, users**2, thread_safe=built_in)

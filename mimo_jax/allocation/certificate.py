@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mimo_jax.allocation.restart import restarted
-from mimo_jax.allocation.strategies import best_start
+from mimo_jax.allocation.restart import restart_solver
+from mimo_jax.allocation.strategies import choose_best_start
 from mimo_jax.backend.context import is_traced, to_numpy
 from mimo_jax.backend.kernel import kernel
 from mimo_jax.backend.trees import Batch, map_batch
@@ -26,7 +26,7 @@ from mimo_jax.problem.objectives import EnergyEfficiency, Objective, SumRate
 from mimo_jax.problem.types import Problem, Solution
 from mimo_jax.solvers.base import Iterate, IterativeSolver
 from mimo_jax.solvers.search.branch_and_bound import search
-from mimo_jax.solvers.search.branch_and_bound.boxes import networks_of
+from mimo_jax.solvers.search.branch_and_bound.boxes import build_networks
 
 ROWS_A_CHUNK = 64
 """A problem may take a second, so a batch is cut into small chunks."""
@@ -73,40 +73,40 @@ def check_certifiable(problem: Problem, objective: Objective) -> None:
     require_fixed_gains(problem, "certify")
 
 
-def _layout(problem: Batch[NormalizedProblem]) -> search.Layout:
+def _choose_sizes(problem: Batch[NormalizedProblem]) -> search.Sizes:
     rows, users = problem.weight.shape
     matrix = problem.constraints.matrix()
-    return search.layout_for(rows, users, matrix.shape[0 if isinstance(matrix, np.ndarray) else 1])
+    return search.choose_sizes(rows, users, matrix.shape[0 if isinstance(matrix, np.ndarray) else 1])
 
 
 @kernel("layout")
-def _begun(
-    problem: Batch[NormalizedProblem], power: Batch[PerUser], gap: Any, max_boxes: Any, layout: search.Layout
+def _begin(
+    problem: Batch[NormalizedProblem], power: Batch[PerUser], gap: Any, max_boxes: Any, layout: search.Sizes
 ) -> tuple[Any, Any]:
-    networks, every = map_batch(networks_of, problem), jnp.ones_like(power[:, 0])
+    networks, every = map_batch(build_networks, problem), jnp.ones_like(power[:, 0])
     gap = jnp.asarray(gap, power.dtype) * every
     # The answer may lose twice the solver's tolerance when it is made to converge, and must still be within the gap.
     gap -= jnp.minimum(gap / 4, 3 * kkt.acceptance_tol(power))
     goals = search.Goal(networks, gap, jnp.full(len(gap), max_boxes, jnp.int32))
-    return goals, search.begun(goals, power, layout)
+    return goals, search.begin(goals, power, layout)
 
 
 @kernel("steps", "layout", effort=Effort.FAST_CODE)
-def _advanced(goals: Any, pending: ProblemMask, state: Any, steps: int | None, layout: search.Layout) -> Any:
-    return search.advanced(goals, pending, state, steps, layout)
+def _advance(goals: Any, pending: ProblemMask, state: Any, steps: int | None, layout: search.Sizes) -> Any:
+    return search.advance(goals, pending, state, steps, layout)
 
 
 def branch_and_bound(
     problem: Batch[NormalizedProblem], power: Batch[PerUser], pending: ProblemMask, asked: Certification
 ) -> Any:
     """Return a `search.Result` for each problem, in normalised units, given good powers to begin with."""
-    layout = _layout(problem)
-    goals, state = _begun(problem, power, np.asarray(asked.gap), np.int32(asked.max_boxes), layout)
+    layout = _choose_sizes(problem)
+    goals, state = _begin(problem, power, np.asarray(asked.gap), np.int32(asked.max_boxes), layout)
     if is_traced(goals, pending):
-        return _advanced(goals, pending, state, None, layout).results
+        return _advance(goals, pending, state, None, layout).results
     rows, done, boxes = np.flatnonzero(to_numpy(pending)), 0, 0
     while done < len(rows):
-        state = _advanced(goals, pending, state, _STEPS_A_CALL, layout)
+        state = _advance(goals, pending, state, _STEPS_A_CALL, layout)
         turn, results = to_numpy((state.turn, state.results))
         in_hand = rows[turn[turn < len(rows)]]
         before, (done, boxes) = (done, boxes), (min(turn.max() + 1, len(rows)) - len(in_hand), results.boxes.sum())
@@ -123,19 +123,19 @@ def _is_improved(
 ) -> ProblemMask:
     """Return whether these powers are worth another run of the solver."""
 
-    def gained(problem: NormalizedProblem, new: PerUser, answer: Iterate) -> ProblemMask:
+    def has_gained(problem: NormalizedProblem, new: PerUser, answer: Iterate) -> ProblemMask:
         gains, tolerance = problem.model.surrogate, kkt.acceptance_tol(new)
         usable = kkt.primal_infeasibility(problem, gains, answer.power) <= tolerance
         before, after = (problem.merit(power, gains.sinr(power)) for power in (answer.power, new))
         return ~usable | (after > before + tolerance / 10)
 
-    return feasible & (problem.weight > 0).any(1) & map_batch(gained, problem, power, answer)
+    return feasible & (problem.weight > 0).any(1) & map_batch(has_gained, problem, power, answer)
 
 
-_best_start = kernel("starts")(best_start)
+_choose_best_start = kernel("starts")(choose_best_start)
 
 
-def certified(
+def certify_answer(
     problem: Batch[NormalizedProblem],
     answer: Any,
     starts: int,
@@ -144,15 +144,15 @@ def certified(
     asked: Certification,
 ) -> tuple[Any, PerProblem]:
     """Return each feasible problem's best `Iterate`, given one for each start, and a bound on its objective."""
-    answer = _best_start(problem, answer, starts) if starts > 1 else answer
+    answer = _choose_best_start(problem, answer, starts) if starts > 1 else answer
     found = branch_and_bound(problem, answer.power, feasible, asked)
     power = found.power[..., 0]
-    answer = restarted(problem, answer, power, _is_improved(problem, answer, power, feasible), solver)
+    answer = restart_solver(problem, answer, power, _is_improved(problem, answer, power, feasible), solver)
     return answer, jnp.where(feasible, found.upper_bound, jnp.nan)
 
 
 @kernel("objective")
-def with_upper_bound(problem: Problem, solution: Solution, bound: PerProblem, objective: Objective) -> Solution:
+def attach_upper_bound(problem: Problem, solution: Solution, bound: PerProblem, objective: Objective) -> Solution:
     """Return the solution with a normalised bound in the objective's own units. It carries no derivative."""
     if objective.pays_for_power:
         bound *= efficiency_unit(problem)

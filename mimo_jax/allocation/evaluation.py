@@ -31,7 +31,7 @@ def rate_at(problem: Problem, sinr: Batch[PerUser]) -> Batch[PerUser]:
     return log1p(sinr) * (problem.bandwidth[:, None] / math.log(2))
 
 
-def sinr_at_state(problem: Batch[NormalizedProblem], power: Batch[PerUser], model_state: Any) -> Batch[PerUser]:
+def compute_sinr_at_state(problem: Batch[NormalizedProblem], power: Batch[PerUser], model_state: Any) -> Batch[PerUser]:
     """Return the SINR of normalised powers, given the model's state there, with all derivatives attached."""
     if problem.model.is_affine:  # written for the batch first, as that saves transposing the gains
         direct, cross = problem.model.surrogate
@@ -57,7 +57,7 @@ def sinr_of(problem: Problem, power: Batch[PerUser]) -> Batch[PerUser]:
     model, fixed_power = jax.lax.stop_gradient((normalized.model, power))
     unresolved, workload = map_batch(lambda m: m.initial_state(), model), Workload(power.shape[1], Cost.WORST_ERRORS)
     state = masked_map(lambda m, p: m.resolve(p), (model, fixed_power), unresolved, (fixed_power > 0).any(1), workload)
-    return sinr_at_state(normalized, power, state)
+    return compute_sinr_at_state(normalized, power, state)
 
 
 def meets_constraints(problem: Problem, power: Batch[PerUser], sinr: Batch[PerUser]) -> ProblemMask:
@@ -77,7 +77,7 @@ def _violation(problem: Problem, power: Batch[PerUser], rate: Batch[PerUser]) ->
     return total(problem.min_rate - rate, problem.min_rate) + total(load - problem.max_power, problem.max_power)
 
 
-def solution_of(
+def build_solution(
     problem: Problem,
     objective: Objective,
     power: Batch[PerUser],
@@ -133,7 +133,7 @@ def evaluate_allocation(
         status = jnp.where(stopped_short, Status.UNCONVERGED, status)
         report["kkt_residual"] = jnp.where(valid, kkt_residual, jnp.nan)
     report["status"] = jnp.where(valid, status, Status.INVALID)
-    return solution_of(problem, objective, power, sinr, valid, None, **report)
+    return build_solution(problem, objective, power, sinr, valid, None, **report)
 
 
 @kernel()

@@ -16,7 +16,7 @@ from mimo_jax.problem.objectives import MaxMin, Objective
 from mimo_jax.problem.types import Problem, replace_unchecked
 from mimo_jax.problem.validation import mask_invalid, sanitized
 from mimo_jax.solvers.base import Iterate, Progress
-from mimo_jax.solvers.feasibility import feasible_power
+from mimo_jax.solvers.feasibility import find_feasible_power
 from mimo_jax.solvers.optimal.max_min import Bisection
 from mimo_jax.solvers.optimal.min_power import LeastPower
 
@@ -56,7 +56,7 @@ def check_feasibility(
         valid &= wanted
     normalized = normalize(problem, objective)
     normalized = normalized if admitted is None else normalized.restricted_to(admitted)
-    power, feasible = feasible_power(jax.lax.stop_gradient(normalized), valid)
+    power, feasible = find_feasible_power(jax.lax.stop_gradient(normalized), valid)
     return normalized, Feasibility(valid, feasible, valid & ~feasible, power)
 
 

@@ -12,13 +12,13 @@ from mimo_jax.backend.trees import Batch
 from mimo_jax.numerics.quadratic_form import QuadraticForm, probability_above_zero
 from mimo_jax.phy.uncertainty import squared
 from mimo_jax.problem.arrays import PerUser
-from mimo_jax.problem.interference.amplitudes import Arrangement, amplitudes_of
+from mimo_jax.problem.interference.amplitudes import Arrangement, compute_amplitudes
 from mimo_jax.problem.types import Problem
 from mimo_jax.problem.validation import AT_LEAST_ZERO, sanitized
 
 
 @kernel()
-def probability_under(problem: Problem, power: Batch[PerUser], rate: Batch[PerUser]) -> Batch[PerUser]:
+def compute_outage_probability(problem: Problem, power: Batch[PerUser], rate: Batch[PerUser]) -> Batch[PerUser]:
     """Return each user's probability of a true rate under `rate`, in bit/s, at powers in W. Every stream interferes.
 
     With the SINR γ that this rate needs, that is P(γ·(interference + noise) − snr_gap·signal > 0).
@@ -32,7 +32,7 @@ def probability_under(problem: Problem, power: Batch[PerUser], rate: Batch[PerUs
     power, rate = (jnp.where(AT_LEAST_ZERO[0](x), x, 0).astype(problem.gain.dtype) for x in (power, rate))
     arrangement = Arrangement.of(channels)
     scale = jnp.broadcast_to(jax.lax.rsqrt(problem.noise)[..., None], problem.gain.shape)
-    mean, covariance = amplitudes_of(channels, scale)
+    mean, covariance = compute_amplitudes(channels, scale)
     mean, covariance = mean.transpose(0, 2, 3, 1), covariance.transpose(0, 3, 4, 1, 2)
 
     # Divided by 1 + γ, which can overflow. A rate that is met to rounding is not missed.

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from mimo_jax.allocation import strategies
-from mimo_jax.allocation.admission import admitted_users
-from mimo_jax.allocation.certificate import certified, with_upper_bound
-from mimo_jax.allocation.evaluation import evaluate_allocation, meets_constraints, sinr_at_state, solution_of
+from mimo_jax.allocation.admission import choose_admitted_users
+from mimo_jax.allocation.certificate import attach_upper_bound, certify_answer
+from mimo_jax.allocation.evaluation import build_solution, compute_sinr_at_state, evaluate_allocation, meets_constraints
 from mimo_jax.allocation.infeasibility import Feasibility, Repair, check_feasibility, recheck_feasibility, relax
 from mimo_jax.allocation.options import Options
 from mimo_jax.allocation.registry import choose_fastest_solver
@@ -71,7 +71,7 @@ def _optimize(problem: Problem, wanted: Any, options: Options, solver: Iterative
     """Decide feasibility, repair if asked, run the solver, certify if asked, and verify."""
     objective = options.objective
 
-    def decided(problem: Problem, admitted: Any = None) -> tuple[Any, Any, Any]:
+    def decide(problem: Problem, admitted: Any = None) -> tuple[Any, Any, Any]:
         """The normalised problem, and its feasibility under its own model and under the surrogate."""
         normalized, surrogate = check_feasibility(problem, wanted, objective, options.checked, admitted)
         if normalized.model.is_affine or not maybe_any(surrogate.infeasible):
@@ -80,23 +80,23 @@ def _optimize(problem: Problem, wanted: Any, options: Options, solver: Iterative
 
     balls = None if is_affine(problem) else problem.uncertainty_set
     problem = replace_unchecked(problem, beta=None, clusters=None, uncertainty_set=balls)
-    (normalized, feasibility, surrogate), repair = decided(problem), None
+    (normalized, feasibility, surrogate), repair = decide(problem), None
     if options.when_infeasible == "relax" and maybe_any(feasibility.infeasible):
         problem, repair = relax(problem, feasibility.infeasible)
-        normalized, feasibility, surrogate = decided(problem)
+        normalized, feasibility, surrogate = decide(problem)
     elif options.when_infeasible == "admit" and maybe_any(feasibility.infeasible):
         fixed, weight = without_derivatives((normalized, problem.weight))
-        admitted = admitted_users(fixed, weight, feasibility.infeasible)
+        admitted = choose_admitted_users(fixed, weight, feasibility.infeasible)
         repair = Repair(feasibility.infeasible, admitted=admitted)
-        normalized, feasibility, surrogate = decided(problem, admitted)
+        normalized, feasibility, surrogate = decide(problem, admitted)
     masks = feasibility.feasible, surrogate.feasible
     fixed, improve = without_derivatives(normalized), after_local_search if options.local_search else None
     found = strategies.search(fixed, *masks, solver, options.starts, options.trace, improve)
     if not options.certify:
         return verify(problem, normalized, feasibility, found, repair, solver, options.starts)
-    found, bound = certified(fixed, found, options.starts, feasibility.feasible, solver, options.certify)
+    found, bound = certify_answer(fixed, found, options.starts, feasibility.feasible, solver, options.certify)
     solution, trace = verify(problem, normalized, feasibility, found, repair, solver, 1)
-    return Allocation(with_upper_bound(problem, solution, bound, objective), trace)
+    return Allocation(attach_upper_bound(problem, solution, bound, objective), trace)
 
 
 def with_bound_of_optimum(problem: Problem, wanted: Any, options: Options, found: Any) -> Allocation:
@@ -154,7 +154,7 @@ def verify(
     Whatever a solver believes, only powers that pass the constraints in the caller's units are shown.
     """
     problem, fixed = mask_invalid(feasibility.valid, problem), jax.lax.stop_gradient(normalized)
-    answer = strategies.best_start(fixed, found, starts) if starts > 1 else found
+    answer = strategies.choose_best_start(fixed, found, starts) if starts > 1 else found
     if isinstance(normalized.objective, Utility):
         answer = map_batch(functools.partial(_postprocess, solver), fixed, answer, feasibility.power)
     has_power = feasibility.feasible & jnp.isfinite(answer.power).all(1)
@@ -162,7 +162,7 @@ def verify(
     finite = jax.tree.map(jnp.nan_to_num, answer._replace(trace=None))
     finite = rows_where(has_power, finite, jax.tree.map(jnp.zeros_like, finite))
     share = map_batch(optimal_power, normalized, finite, solved)
-    power, sinr = share * power_unit(problem), sinr_at_state(normalized, share, finite.model_state)
+    power, sinr = share * power_unit(problem), compute_sinr_at_state(normalized, share, finite.model_state)
 
     repaired, scale, admitted = repair or Repair(jnp.zeros_like(solved))
     if admitted is not None:
@@ -175,7 +175,7 @@ def verify(
     )
     report = {"status": status, "iterations": answer.iterations} | ({} if scale is None else {"floor_scale": scale})
     report["kkt_residual"] = jnp.where(shown, answer.residual, jnp.nan)
-    solution = solution_of(problem, normalized.objective, power, sinr, shown, admitted, **report)
+    solution = build_solution(problem, normalized.objective, power, sinr, shown, admitted, **report)
     if answer.trace is None:
         return Allocation(solution)
     return Allocation(solution, _complete_trace(_denormalize_trace(problem, answer.trace), solution.energy_efficiency))

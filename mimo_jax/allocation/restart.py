@@ -4,7 +4,7 @@ import functools
 
 import jax.numpy as jnp
 
-from mimo_jax.allocation.strategies import Search, feasible_objective, restore_feasibility, run_solver, with_fallback
+from mimo_jax.allocation.strategies import Search, feasible_objective, restore_feasibility, run_fallback, run_solver
 from mimo_jax.backend.context import maybe_any
 from mimo_jax.backend.drivers import Cost, Workload
 from mimo_jax.backend.kernel import kernel
@@ -18,7 +18,7 @@ from mimo_jax.solvers.base import Iterate, IterativeSolver, cold_start, progress
 from mimo_jax.solvers.search.local_search import better_powers
 
 
-def warm_iterate(problem: NormalizedProblem, power: PerUser, trace: bool) -> Iterate:
+def make_warm_iterate(problem: NormalizedProblem, power: PerUser, trace: bool) -> Iterate:
     """Return the iterate from which a solver goes on at these powers, under fixed gains.
 
     A limit that is used up gets the multiplier that would hold its streams where they are, or they would leap past it.
@@ -37,7 +37,7 @@ def _merit(problem: Batch[NormalizedProblem], iterate: Batch[Iterate]) -> PerPro
 
 
 @kernel("solver", "trace")
-def _resumed(
+def _resume(
     problem: Batch[NormalizedProblem],
     power: Batch[PerUser],
     pending: ProblemMask,
@@ -45,7 +45,7 @@ def _resumed(
     trace: bool,
 ) -> tuple[Batch[Iterate], Batch[Search]]:
     """Return the start, and the search from it. A fallback gets the start again, as the solver may have strayed."""
-    start = map_batch(functools.partial(warm_iterate, trace=trace), problem, power)
+    start = map_batch(functools.partial(make_warm_iterate, trace=trace), problem, power)
     found = run_solver(solver, problem, start, pending)
     is_behind = _merit(problem, found) < _merit(problem, start) - kkt.acceptance_tol(found.power)
     unfinished = pending & (is_behind | ~found.converged)
@@ -55,8 +55,8 @@ def _resumed(
 
 
 @kernel()
-def _best_of(problem: Batch[NormalizedProblem], pending: ProblemMask, iterates: tuple) -> Batch[Iterate]:
-    """Return the best of the iterates, by the rule of `strategies.best_start`. The first is kept unless pending."""
+def _choose_best(problem: Batch[NormalizedProblem], pending: ProblemMask, iterates: tuple) -> Batch[Iterate]:
+    """Return the best of the iterates, by the rule of `choose_best_start`. The first is kept unless pending."""
 
     def score(iterate: Batch[Iterate]) -> PerProblem:
         tolerance = kkt.acceptance_tol(iterate.power)
@@ -68,7 +68,7 @@ def _best_of(problem: Batch[NormalizedProblem], pending: ProblemMask, iterates: 
     return best
 
 
-def restarted(
+def restart_solver(
     problem: Batch[NormalizedProblem],
     answer: Batch[Iterate],
     power: Batch[PerUser],
@@ -78,13 +78,13 @@ def restarted(
     """Return, where pending, the best of the `answer`, these powers, and the solver's answer from them."""
     if not maybe_any(pending):
         return answer
-    start, search = _resumed(problem, power, pending, solver, answer.trace is not None)
+    start, search = _resume(problem, power, pending, solver, answer.trace is not None)
     if solver.fallback and maybe_any(search.unfinished):
-        search = with_fallback(problem, search, solver.fallback)
+        search = run_fallback(problem, search, solver.fallback)
     found = search.iterate
     if solver.tolerance or solver.max_iterations:
         found = restore_feasibility(problem, found)
-    return _best_of(problem, pending, (answer, found, start))
+    return _choose_best(problem, pending, (answer, found, start))
 
 
 @kernel(effort=Effort.FAST_CODE)
@@ -99,4 +99,4 @@ def after_local_search(
     problem: Batch[NormalizedProblem], answer: Batch[Iterate], feasible: ProblemMask, solver: IterativeSolver
 ) -> Batch[Iterate]:
     """Return the answer of `starts = auto`, given that of one start."""
-    return restarted(problem, answer, *_proposed(problem, answer.power, feasible), solver)
+    return restart_solver(problem, answer, *_proposed(problem, answer.power, feasible), solver)

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from mimo_jax.allocation.user_sensitivity import user_utility_system
+from mimo_jax.allocation.user_sensitivity import build_user_utility_system
 from mimo_jax.backend.context import tracing
 from mimo_jax.backend.ops import least
 from mimo_jax.problem import kkt
@@ -33,7 +33,7 @@ class _System(NamedTuple):
     size: int
 
 
-def _moved(problem: NormalizedProblem, answer: Iterate, unknowns: Array) -> tuple[Gains, PerUser]:
+def _move(problem: NormalizedProblem, answer: Iterate, unknowns: Array) -> tuple[Gains, PerUser]:
     power = answer.power * (1 + unknowns[: len(answer.power)])
     return problem.model.linearize(problem.model.with_jvp(power, answer.model_state)), power
 
@@ -70,7 +70,7 @@ def _kkt_system(problem: NormalizedProblem, answer: Iterate) -> _System:
         d_qos, d_budget = unknowns[users : 2 * users], unknowns[2 * users :]
         qos_multiplier = jnp.where(at_target, answer.qos_multiplier + at.marginal_utility * d_qos, 0)
         power_multiplier = jnp.where(at_budget, answer.power_multiplier + noise_price * d_budget, 0)
-        gains, power = _moved(problem, answer, unknowns)
+        gains, power = _move(problem, answer, unknowns)
         new = kkt.stationarity(problem, gains, kkt.PrimalDual(power, qos_multiplier, power_multiplier))
         stationary = _ratio_or_pinned(
             is_on, new.marginal_utility - new.marginal_cost, at.marginal_cost, unknowns[:users]
@@ -90,7 +90,7 @@ def _min_power_system(problem: NormalizedProblem, answer: Iterate) -> _System:
     has_target = problem.sinr_target > 0
 
     def equations(problem: NormalizedProblem, unknowns: Array) -> Array:
-        gains, power = _moved(problem, answer, unknowns)
+        gains, power = _move(problem, answer, unknowns)
         return _ratio_or_pinned(has_target, gains.sinr(power), problem.sinr_target, unknowns)
 
     return _System(equations, len(answer.power))
@@ -108,7 +108,7 @@ def _max_min_system(problem: NormalizedProblem, answer: Iterate) -> _System:
     fullest = _is_largest(problem.constraints.usage(answer.power))
 
     def equations(problem: NormalizedProblem, unknowns: Array) -> Array:
-        gains, power = _moved(problem, answer, unknowns)
+        gains, power = _move(problem, answer, unknowns)
         target = sinr_for_common_rate(problem, rate * (1 + unknowns[-1]))
         rates = _ratio_or_pinned((answer.power > 0) & (target > 0), gains.sinr(power), target, unknowns[:-1])
         return jnp.concatenate([rates, jnp.where(fullest, problem.constraints.usage(power), 0).sum(0, keepdims=True)])
@@ -119,7 +119,7 @@ def _max_min_system(problem: NormalizedProblem, answer: Iterate) -> _System:
 _OWN_SYSTEMS: dict[type, Callable[[NormalizedProblem, Iterate], _System]] = {
     MinPower: _min_power_system,
     MaxMin: _max_min_system,
-    UserUtility: lambda problem, answer: _System(*user_utility_system(problem, answer)),
+    UserUtility: lambda problem, answer: _System(*build_user_utility_system(problem, answer)),
 }
 
 

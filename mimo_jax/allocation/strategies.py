@@ -23,7 +23,7 @@ from mimo_jax.problem.arrays import PerProblem, ProblemMask
 from mimo_jax.problem.normalized import NormalizedProblem
 from mimo_jax.problem.objectives import Utility
 from mimo_jax.solvers.base import Iterate, IterativeSolver, cold_start, progress_of
-from mimo_jax.solvers.initialization import START_LEVEL, interior_start, starting_power
+from mimo_jax.solvers.initialization import START_LEVEL, choose_starting_power, move_inside
 
 _ATTEMPTS = 3
 """Of a solver under a model whose state it only refines. Each further one goes on from the resolved state."""
@@ -57,7 +57,7 @@ def run_solver(
     pending &= solver.may_iterate(start.iterations)
     workload = _workload(problem, solver.cost(problem.model.is_affine))
     if solver.needs_interior_start:
-        start = masked_map(interior_start, (problem, start), start, pending, workload)
+        start = masked_map(move_inside, (problem, start), start, pending, workload)
     return run_batched(Method(solver.init, solver.step), problem, start, pending, workload)
 
 
@@ -66,22 +66,22 @@ def full_power_start(problem: Batch[NormalizedProblem], trace: bool = False) -> 
     return map_batch(lambda problem: cold_start(problem, jnp.ones_like(problem.weight), trace), problem)
 
 
-def _effort_for(solver: IterativeSolver, **_: Any) -> Effort:
+def _choose_effort(solver: IterativeSolver, **_: Any) -> Effort:
     return Effort.FAST_CODE if solver.typical_iterations > _SLOW_SOLVER_ITERATIONS else Effort.FAST_COMPILE
 
 
-@kernel("solver", "starts", "trace", effort=_effort_for)
+@kernel("solver", "starts", "trace", effort=_choose_effort)
 def solve_from_starts(
     problem: Batch[NormalizedProblem], feasible: ProblemMask, solver: IterativeSolver, starts: int, trace: bool
 ) -> Batch[Search]:
     """Run the solver from cold starts. Each problem fills `starts` consecutive rows."""
     if solver.uses_starts:
 
-        def start_of(problem: NormalizedProblem, number: Array) -> Iterate:
+        def make_start(problem: NormalizedProblem, number: Array) -> Iterate:
             one_user = solver.starts_from_one_user and problem.utility.is_rate
-            return cold_start(problem, starting_power(problem, number, starts, one_user), trace)
+            return cold_start(problem, choose_starting_power(problem, number, starts, one_user), trace)
 
-        start = map_batch(start_of, problem, jnp.arange(len(feasible)) % starts)
+        start = map_batch(make_start, problem, jnp.arange(len(feasible)) % starts)
         feasible &= _has_objective(problem)
     else:
         start = full_power_start(problem, trace)
@@ -90,7 +90,7 @@ def solve_from_starts(
 
 
 @kernel("fallback")
-def with_fallback(problem: Batch[NormalizedProblem], search: Batch[Search], fallback: IterativeSolver) -> Batch[Search]:
+def run_fallback(problem: Batch[NormalizedProblem], search: Batch[Search], fallback: IterativeSolver) -> Batch[Search]:
     """Give the unfinished problems to the fallback. An answer that was acceptable already is not lost to it."""
     before, tolerance = search.iterate, kkt.acceptance_tol(search.iterate.residual)
     found = run_solver(fallback, problem, before, search.unfinished)
@@ -99,7 +99,7 @@ def with_fallback(problem: Batch[NormalizedProblem], search: Batch[Search], fall
     return Search(found, search.unfinished & ~(found.residual <= max(tolerance, fallback.stopping_tol(found.residual))))
 
 
-def _with_resolved_state(solver: IterativeSolver, problem: NormalizedProblem, iterate: Iterate) -> Iterate:
+def _resolve_state(solver: IterativeSolver, problem: NormalizedProblem, iterate: Iterate) -> Iterate:
     """Return the iterate with the model's exact state, and with the residual and the progress that this leaves it."""
     state = problem.model.resolve(jnp.nan_to_num(iterate.power), iterate.model_state)
     residual = kkt.residual(problem, problem.model.linearize(state), iterate.point).kkt
@@ -111,12 +111,12 @@ def _with_resolved_state(solver: IterativeSolver, problem: NormalizedProblem, it
 def warm_start(problem: Batch[NormalizedProblem], feasible: ProblemMask, surrogate: Batch[Iterate]) -> Batch[Search]:
     """Return the surrogate's answers, where it has any, as starts under the problem's own model."""
 
-    def carried_over(problem: NormalizedProblem, answer: Iterate) -> Iterate:
+    def carry_over(problem: NormalizedProblem, answer: Iterate) -> Iterate:
         cold = cold_start(problem, jnp.full_like(answer.power, START_LEVEL), answer.trace is not None)
         answer = answer._replace(model_state=cold.model_state, trace=cold.trace)
         return tree_where(jnp.isnan(answer.power).any(0), cold._replace(iterations=answer.iterations), answer)
 
-    return Search(map_batch(carried_over, problem, surrogate), feasible & _has_objective(problem))
+    return Search(map_batch(carry_over, problem, surrogate), feasible & _has_objective(problem))
 
 
 @kernel("solver")
@@ -127,7 +127,7 @@ def solve_with_model(
 
     The worst errors of faint links settle too slowly, so a search that the check finds close goes on from the exact.
     """
-    check, workload = functools.partial(_with_resolved_state, solver), _workload(problem, Cost.WORST_ERRORS)
+    check, workload = functools.partial(_resolve_state, solver), _workload(problem, Cost.WORST_ERRORS)
 
     def attempt(count: Array, search: Batch[Search]) -> Batch[Search]:
         due = search.unfinished & ((count == 0) | (search.iterate.residual < _NEARLY_CONVERGED))
@@ -166,9 +166,9 @@ class _Smoothed(IterativeSolver):
         found, inner, _ = self.inner.step(smoothed, iterate._replace(model_state=state.model_state), state.solver_state)
         unchecked = found._replace(model_state=iterate.model_state)
 
-        def checked() -> Iterate:
+        def check_exactly() -> Iterate:
             """The smoothed model's residual counts if its SINRs are as low as the exact ones."""
-            exact = _with_resolved_state(self.inner, problem, unchecked)
+            exact = _resolve_state(self.inner, problem, unchecked)
             pairs = ((smoothed, found), (problem, exact))
             mixed, lowest = (each.model.linearize(at.model_state).sinr(found.power) for each, at in pairs)
             residual = jnp.fmin(exact.residual, jnp.maximum(found.residual, jnp.abs(mixed / lowest - 1).max(0)))
@@ -178,7 +178,7 @@ class _Smoothed(IterativeSolver):
         stalled = (found.iterations == iterate.iterations) | jnp.isinf(found.residual)
         gives_up = stalled | (state.steps + 1 >= _MOST_SMOOTHED_STEPS)
         due = found.converged | gives_up
-        iterate = tree_where(due, jax.lax.cond(due.any(), checked, lambda: unchecked), unchecked)
+        iterate = tree_where(due, jax.lax.cond(due.any(), check_exactly, lambda: unchecked), unchecked)
         return iterate, _SmoothedState(found.model_state, inner, state.steps + 1), iterate.converged | gives_up
 
 
@@ -211,7 +211,7 @@ def is_behind(problem: Batch[NormalizedProblem], found: Batch[Iterate], incumben
 
 
 @kernel("solver")
-def back_to_incumbent(
+def return_to_incumbent(
     problem: Batch[NormalizedProblem],
     search: Batch[Search],
     incumbent: Batch[Iterate],
@@ -221,7 +221,7 @@ def back_to_incumbent(
     """Go back to the surrogate's answer wherever the search is `behind` it."""
     point = {name: getattr(incumbent, name) for name in kkt.PrimalDual._fields}
     back = search.iterate._replace(**point, progress=progress_of(jnp.zeros_like(behind)))
-    check = functools.partial(_with_resolved_state, solver)
+    check = functools.partial(_resolve_state, solver)
     found = masked_map(check, (problem, back), search.iterate, behind, _workload(problem, Cost.NEWTON))
     return Search(found, search.unfinished | behind)
 
@@ -230,8 +230,8 @@ def back_to_incumbent(
 def restore_feasibility(problem: Batch[NormalizedProblem], found: Batch[Iterate]) -> Batch[Iterate]:
     """Move the iterates of a solver that was stopped early inside the feasible set, where they are outside."""
 
-    def restored(problem: NormalizedProblem, iterate: Iterate) -> Iterate:
-        iterate = interior_start(problem, iterate)
+    def restore(problem: NormalizedProblem, iterate: Iterate) -> Iterate:
+        iterate = move_inside(problem, iterate)
         gains = problem.model.linearize(iterate.model_state)
         return iterate._replace(residual=kkt.residual(problem, gains, iterate.point).kkt)
 
@@ -239,11 +239,11 @@ def restore_feasibility(problem: Batch[NormalizedProblem], found: Batch[Iterate]
     outside = (
         ~found.is_cold & jnp.isfinite(violation) & (violation > 0) & (found.residual > kkt.acceptance_tol(violation))
     )
-    return masked_map(restored, (problem, found), found, outside, _workload(problem, Cost.NEWTON))
+    return masked_map(restore, (problem, found), found, outside, _workload(problem, Cost.NEWTON))
 
 
 @kernel("copies")
-def _repeated(batch: tuple, copies: int) -> tuple:
+def _repeat(batch: tuple, copies: int) -> tuple:
     return jax.tree.map(lambda x: jnp.repeat(x, copies, axis=0), batch)
 
 
@@ -263,22 +263,22 @@ def search(
     gains, as `restart.after_local_search` does.
     """
     if starts > 1:
-        problem, feasible, surrogate_feasible = _repeated((problem, feasible, surrogate_feasible), starts)
+        problem, feasible, surrogate_feasible = _repeat((problem, feasible, surrogate_feasible), starts)
 
-    def finished(problem: Batch[NormalizedProblem], search: Batch[Search]) -> Batch[Search]:
+    def finish(problem: Batch[NormalizedProblem], search: Batch[Search]) -> Batch[Search]:
         if solver.fallback is None or not maybe_any(search.unfinished):
             return search
-        return with_fallback(problem, search, solver.fallback)
+        return run_fallback(problem, search, solver.fallback)
 
-    def made_feasible(problem: Batch[NormalizedProblem], iterate: Batch[Iterate]) -> Batch[Iterate]:
+    def make_feasible(problem: Batch[NormalizedProblem], iterate: Batch[Iterate]) -> Batch[Iterate]:
         may_be_outside = (solver.tolerance or solver.max_iterations) and isinstance(problem.objective, Utility)
         return restore_feasibility(problem, iterate) if may_be_outside else iterate
 
     if not solver.uses_starts:
-        return finished(problem, solve_from_starts(problem, feasible, solver, 1, trace)).iterate
+        return finish(problem, solve_from_starts(problem, feasible, solver, 1, trace)).iterate
     surrogate = problem.with_surrogate()
-    found = finished(surrogate, solve_from_starts(surrogate, surrogate_feasible, solver, starts, trace))
-    incumbent = made_feasible(surrogate, found.iterate)
+    found = finish(surrogate, solve_from_starts(surrogate, surrogate_feasible, solver, starts, trace))
+    incumbent = make_feasible(surrogate, found.iterate)
     if improve:
         incumbent = improve(surrogate, incumbent, surrogate_feasible, solver)
     if problem.model.is_affine:
@@ -286,16 +286,16 @@ def search(
     found = solve_with_model(problem, warm_start(problem, feasible, incumbent), solver)
     if solver.fallback and maybe_any(found.unfinished):
         found = solve_smoothed(problem, found, solver)
-    found = found._replace(iterate=made_feasible(problem, found.iterate))
+    found = found._replace(iterate=make_feasible(problem, found.iterate))
 
-    def never_behind(search: Batch[Search]) -> Batch[Search]:
+    def catch_up(search: Batch[Search]) -> Batch[Search]:
         behind = is_behind(problem, search.iterate, incumbent)
-        return back_to_incumbent(problem, search, incumbent, behind, solver) if maybe_any(behind) else search
+        return return_to_incumbent(problem, search, incumbent, behind, solver) if maybe_any(behind) else search
 
-    return never_behind(finished(problem, never_behind(found))).iterate
+    return catch_up(finish(problem, catch_up(found))).iterate
 
 
-def best_start(problem: Batch[NormalizedProblem], found: Any, starts: int) -> Batch[Iterate]:
+def choose_best_start(problem: Batch[NormalizedProblem], found: Any, starts: int) -> Batch[Iterate]:
     """Return the best of each problem's `starts` rows. A solved one is not given up for a gain within the tolerance."""
     tolerance = kkt.acceptance_tol(found.power)
     by_start = jax.tree.map(lambda x: x.reshape(-1, starts, *x.shape[1:]), found)

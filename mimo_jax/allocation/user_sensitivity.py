@@ -11,7 +11,7 @@ from mimo_jax.problem.normalized import NormalizedProblem
 from mimo_jax.solvers.base import Iterate
 
 
-def user_utility_system(
+def build_user_utility_system(
     problem: NormalizedProblem, answer: Iterate
 ) -> tuple[Callable[[NormalizedProblem, Array], Array], int]:
     """Return the equations and their count: stationarity of the streams that are on, and the constraints that bind."""

@@ -52,10 +52,10 @@ def update_history(history: History, step: Any, residual: Vector, change: Any, v
         valid: false where g itself has changed since the step before. A blank is stored there.
     """
 
-    def replaced(old: Array, new: Array) -> Array:
+    def replace_oldest(old: Array, new: Array) -> Array:
         return jax.lax.dynamic_update_index_in_dim(old, jnp.where(valid, new, 0), jax.lax.rem(step, len(old)), 0)
 
-    return History(residual, *jax.tree.map(replaced, history[1:], (history.residual - residual, change)))
+    return History(residual, *jax.tree.map(replace_oldest, history[1:], (history.residual - residual, change)))
 
 
 def extrapolate(history: History) -> Any:

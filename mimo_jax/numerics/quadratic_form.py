@@ -68,7 +68,7 @@ class _Diagonal(NamedTuple):
         return moved, s * (self.offset + shift.sum(-1)) - jnp.log(pivot).sum(-1)
 
 
-def _diagonalized(form: QuadraticForm) -> _Diagonal:
+def _diagonalize(form: QuadraticForm) -> _Diagonal:
     """With Σ = FFᴴ, the eigenvalues are those of FᴴDF, and `linear` holds the squares of FᴴDx in its eigenvectors."""
     size, sign = jnp.sqrt(jnp.abs(form.weight)), jnp.sign(form.weight)
     variances, axes = jnp.linalg.eigh(form.covariance * size[..., None] * size[..., None, :])
@@ -112,8 +112,8 @@ class _Line(NamedTuple):
         return rise, jnp.exp(-((turn / _LARGEST_TURN) ** 6)) * length / (np.pi * (self.saddle + rise))
 
 
-def _line_of(form: QuadraticForm) -> _Line:
-    diagonal = _diagonalized(form)
+def _choose_line(form: QuadraticForm) -> _Line:
+    diagonal = _diagonalize(form)
     mean = diagonal.offset + diagonal.eigenvalue.sum(-1)
     deviation = jnp.maximum(jnp.sqrt(diagonal.variance()), jnp.finfo(mean.dtype).eps * jnp.abs(mean))
     factor = jnp.where(mean > 0, -1, 1) / jnp.where(deviation > 0, deviation, 1)
@@ -137,14 +137,14 @@ def _integral(line: _Line, generating: Callable[[Array], Array]) -> _Each:
 @jax.custom_jvp
 def probability_above_zero(form: QuadraticForm) -> _Each:
     """Return P(Y > 0). The smaller of it and its complement is right to about six digits in float64."""
-    line = _line_of(form)
+    line = _choose_line(form)
     return jnp.clip(_integral(line, line.form.generating), 0, 1)
 
 
 @probability_above_zero.defjvp
 def _probability_jvp(primals: tuple, tangents: tuple) -> tuple[_Each, _Each]:
     """Differentiate under the integral, as dM = M·d ln M. Eigenvectors have no derivative where eigenvalues tie."""
-    line = _line_of(jax.lax.stop_gradient(primals[0]))
+    line = _choose_line(jax.lax.stop_gradient(primals[0]))
     is_random = (line.form.variance() > 0) & (jnp.exp(line.log_height) > 0)
 
     def changed(form: QuadraticForm, rise: Array) -> Array:

@@ -21,7 +21,7 @@ from mimo_jax.backend.trees import Batch
 from mimo_jax.problem.arrays import PerProblem, PerUser, UserMask
 from mimo_jax.problem.constraints import PowerConstraints, constraint_kind
 from mimo_jax.problem.interference.base import Affine, Gains, InterferenceModel
-from mimo_jax.problem.interference.registry import interference_model_of
+from mimo_jax.problem.interference.registry import build_interference_model
 from mimo_jax.problem.objectives import Objective, Utility
 from mimo_jax.problem.types import Problem
 from mimo_jax.problem.user_utility import UserUtility
@@ -144,7 +144,7 @@ def normalize(problem: Problem, objective: Objective) -> Batch[NormalizedProblem
     min_rate = problem.min_rate * (math.log(2) / problem.bandwidth[:, None])
     largest_rate = math.log(jnp.finfo(direct.dtype).max) - 1  # a higher one is just as infeasible, but would overflow
     return NormalizedProblem(
-        model=interference_model_of(problem, gains, has_direct_gain),
+        model=build_interference_model(problem, gains, has_direct_gain),
         constraints=constraint_kind(problem).of(problem),
         sinr_target=jnp.expm1(jnp.minimum(min_rate, largest_rate)),
         weight=jnp.where(has_direct_gain, weight, 0).astype(direct.dtype),

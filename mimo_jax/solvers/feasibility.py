@@ -61,7 +61,7 @@ class _Series(NamedTuple):
     term: PerUser
 
 
-def neumann_series_bounds(problem: NormalizedProblem) -> tuple[PerUser, ProblemMask, ProblemMask]:
+def bound_by_neumann_series(problem: NormalizedProblem) -> tuple[PerUser, ProblemMask, ProblemMask]:
     """Return powers that meet the targets, whether they prove feasibility, and whether infeasibility is proved.
 
     The least powers are the series d + DF·d + (DF)²·d + …, with d = t/g. Its terms are not negative, so the least and
@@ -86,7 +86,7 @@ def neumann_series_bounds(problem: NormalizedProblem) -> tuple[PerUser, ProblemM
     return above, applies & feasible, applies & infeasible
 
 
-def feasible_power(problem: Batch[NormalizedProblem], pending: ProblemMask) -> tuple[Batch[PerUser], ProblemMask]:
+def find_feasible_power(problem: Batch[NormalizedProblem], pending: ProblemMask) -> tuple[Batch[PerUser], ProblemMask]:
     """Return, for the pending problems, powers that meet the targets under the surrogate gains, and whether any do.
 
     They are the least such powers wherever no user has weight, and so the objective does not depend on them.
@@ -96,7 +96,9 @@ def feasible_power(problem: Batch[NormalizedProblem], pending: ProblemMask) -> t
     workload = Workload(problem.weight.shape[1], Cost.ELIMINATION)
     if workload.users > _LARGEST_ELIMINATION:
         tried = pending & (problem.weight > 0).any(1)
-        power, feasible, infeasible = masked_map(neumann_series_bounds, (problem,), (*found, found[1]), tried, workload)
+        power, feasible, infeasible = masked_map(
+            bound_by_neumann_series, (problem,), (*found, found[1]), tried, workload
+        )
         found, pending = (power, feasible), pending & ~feasible & ~infeasible
         workload = workload._replace(cost=Cost.LINEAR_SOLVE)
 

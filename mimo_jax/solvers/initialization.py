@@ -54,7 +54,9 @@ def solve_alone(problem: NormalizedProblem) -> tuple[PerUser, PerUser]:
     return power, earn(power)
 
 
-def starting_power(problem: NormalizedProblem, start: Int[Array, " batch"], starts: int, one_user: bool) -> PerUser:
+def choose_starting_power(
+    problem: NormalizedProblem, start: Int[Array, " batch"], starts: int, one_user: bool
+) -> PerUser:
     """Return the powers of each problem's start.
 
     Start 0 favours everyone, start n only the user who earns the n-th most alone, and later ones scattered subsets. The
@@ -83,7 +85,7 @@ def starting_power(problem: NormalizedProblem, start: Int[Array, " batch"], star
     return START_LEVEL * jnp.where(start == 0, even, jnp.where(start <= users, single, scattered))
 
 
-def _strictly_feasible(problem: NormalizedProblem, gains: Gains, power: PerUser) -> PerUser:
+def _make_strictly_feasible(problem: NormalizedProblem, gains: Gains, power: PerUser) -> PerUser:
     """Return a point near `power` inside the feasible set: the least powers, plus as much of its slack as fits."""
     usage, need = problem.constraints.usage, problem.sinr_target / gains.direct_gain
     slack = jnp.maximum(power - need * gains.interference(power), 1e-3 * power)
@@ -101,22 +103,22 @@ class _ProjectionState(NamedTuple):
     steps: Any
 
 
-def interior_start(problem: NormalizedProblem, iterate: Iterate) -> Iterate:
+def move_inside(problem: NormalizedProblem, iterate: Iterate) -> Iterate:
     """Return the iterate, however poor, with its powers moved strictly inside the feasible set."""
     model, gains, usable = problem.model, problem.model.surrogate, jnp.isfinite(iterate.power.sum(0))
     wanted = jnp.maximum(jnp.where(usable, iterate.power, START_LEVEL), problem.power_lower_bound())
     if not isinstance(problem.objective, Utility):
-        return iterate._replace(power=_strictly_feasible(problem, gains, wanted))
+        return iterate._replace(power=_make_strictly_feasible(problem, gains, wanted))
     # Streams that are off start where the barrier will hold them.
     interference = gains.interference(wanted)
     slope = problem.slopes(gains.direct_gain * wanted / interference)
     price = gains.interference_price((slope + jnp.nan_to_num(iterate.qos_multiplier)) / interference)
     wanted = jnp.fmax(wanted, jnp.minimum(INITIAL_BARRIER * slope.mean(0) / price, INITIAL_BARRIER * wanted.max(0)))
     if model.is_affine:
-        return iterate._replace(power=_strictly_feasible(problem, gains, wanted))
+        return iterate._replace(power=_make_strictly_feasible(problem, gains, wanted))
 
     def project(last: _ProjectionState) -> _ProjectionState:
-        power = _strictly_feasible(problem, model.linearize(last.model_state), wanted)
+        power = _make_strictly_feasible(problem, model.linearize(last.model_state), wanted)
         state = model.resolve(jnp.abs(power), last.model_state)
         is_inside = (model.linearize(state).sinr(power) > problem.sinr_target).all(0)
         power, state = tree_where(last.is_inside, (last.power, last.model_state), (power, state))

@@ -91,7 +91,7 @@ def test_other_objectives_and_models_are_refused_by_name():
 
 @slow
 def test_a_full_queue_loosens_the_bound_and_drops_no_box(monkeypatch):
-    monkeypatch.setattr(search, "layout_for", lambda *_: search.Layout(slots=1, splits=1, capacity=2))
+    monkeypatch.setattr(search, "choose_sizes", lambda *_: search.Sizes(slots=1, splits=1, capacity=2))
     problem = varied()
     found = mj.solve(problem, "sum-rate", certify=1e-4, max_boxes=2000)
     assert_bounds_the_grid(problem, "sum-rate", found)
@@ -100,7 +100,7 @@ def test_a_full_queue_loosens_the_bound_and_drops_no_box(monkeypatch):
 
 @slow
 @pytest.mark.parametrize("precision", ["float32", "float64"])
-@pytest.mark.parametrize("relaxation", ["relaxed_in_power", "relaxed_in_sinr"])
+@pytest.mark.parametrize("relaxation", ["relax_in_power", "relax_in_sinr"])
 def test_no_feasible_point_above_the_threshold_is_cut_off_or_underestimated(relaxation, precision):
     """Around random feasible points, in boxes from the whole space down to the last digits."""
     from mimo_jax.backend.context import eagerly
@@ -115,7 +115,7 @@ def test_no_feasible_point_above_the_threshold_is_cut_off_or_underestimated(rela
     def bounded(network, edges, threshold):
         whole = boxes.whole_space(network, network.weight)
         start = jax.tree.map(lambda x: jax.numpy.repeat(x, 512, -1), whole)._replace(**edges)
-        small, monotone = boxes.reduced(network, start, threshold)
+        small, monotone = boxes.shrink(network, start, threshold)
         return *getattr(search, relaxation)(network, small, threshold), monotone
 
     def achieved(network, power):
@@ -123,7 +123,7 @@ def test_no_feasible_point_above_the_threshold_is_cut_off_or_underestimated(rela
         return sinr, (network.weight * np.log1p(sinr)).sum(0), (network.cost * power).sum(0) + network.circuit_power
 
     with eagerly():
-        networks = boxes.networks_of(search.lanes_last(normalize(problem, EnergyEfficiency())))
+        networks = boxes.build_networks(search.lanes_last(normalize(problem, EnergyEfficiency())))
         checked = 0
         for index in range(32):
             network = jax.tree.map(lambda x, index=index: np.asarray(x[..., index], precision), networks)

@@ -9,7 +9,7 @@ from mimo_jax.backend.context import eagerly
 from mimo_jax.problem.objectives import EnergyEfficiency
 from mimo_jax.solvers.base import cold_start
 from mimo_jax.solvers.optimal import stations
-from mimo_jax.solvers.optimal.dual_subgradient import DualSubgradient, by_user
+from mimo_jax.solvers.optimal.dual_subgradient import DualSubgradient, join_by_user
 from tests import oracle
 from tests.cases import normalized, paper, solved_share, uneven
 
@@ -58,7 +58,7 @@ def test_stations_run_apart_give_the_solvers_iterates():
 
             for name in ("power", "qos_multiplier"):
                 mine = np.concatenate([getattr(local, name) for local in apart])
-                np.testing.assert_allclose(mine, by_user(problem.constraints, getattr(together, name)), rtol=1e-11)
+                np.testing.assert_allclose(mine, join_by_user(problem.constraints, getattr(together, name)), rtol=1e-11)
         assert np.abs(np.log(apart[0].power / 1e-3)).max() > 1
 
 

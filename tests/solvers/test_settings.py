@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import mimo_jax as mj
-from mimo_jax.allocation.strategies import best_start
+from mimo_jax.allocation.strategies import choose_best_start
 from mimo_jax.backend.context import eagerly
 from mimo_jax.backend.trees import rows_first
 from mimo_jax.problem.objectives import AlphaFair
@@ -58,7 +58,7 @@ def test_the_best_start_is_chosen_under_a_negative_utility():
     with eagerly():
         tripled = normalized(row(problem, np.arange(16).repeat(3)), AlphaFair())
         found = rows_first(cold_start(tripled, jnp.asarray(starts.T)))
-        chosen = np.asarray(best_start(rows_first(normalized(problem, AlphaFair())), found, 3).power)
+        chosen = np.asarray(choose_best_start(rows_first(normalized(problem, AlphaFair())), found, 3).power)
     assert (best.objective_value < 0).all()
     np.testing.assert_array_equal(chosen, optimal)
 

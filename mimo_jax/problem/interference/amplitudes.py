@@ -47,7 +47,7 @@ class Amplitudes(NamedTuple):
     covariance: Complex[Array, "batch place place receiver block"]
 
 
-def amplitudes_of(channels: UncertaintySet, scale: Array) -> Amplitudes:
+def compute_amplitudes(channels: UncertaintySet, scale: Array) -> Amplitudes:
     """Return the law of wᴴh for channels with one batch axis. A stream that does not count has the amplitude 0.
 
     Args:

@@ -23,7 +23,7 @@ from mimo_jax.phy.gaussian_errors import design_outage
 from mimo_jax.phy.uncertainty import root, squared
 from mimo_jax.problem.arrays import PerProblem, PerUser, UserMask
 from mimo_jax.problem.constraints import constraint_kind
-from mimo_jax.problem.interference.amplitudes import Arrangement, amplitudes_of
+from mimo_jax.problem.interference.amplitudes import Arrangement, compute_amplitudes
 from mimo_jax.problem.interference.base import Gains
 from mimo_jax.problem.interference.saddlepoint import newton_step
 from mimo_jax.problem.interference.tilting import Gaussian, PerPlace, total
@@ -136,7 +136,7 @@ def _ratio(gains: Gains, power: PerUser) -> PerUser:
     return gains.interference(power) / gains.direct_gain
 
 
-def quantile_of(problem: Problem, tail_means: Batch[Gains], has_direct_gain: Batch[UserMask]) -> Batch[Quantile]:
+def build_quantile(problem: Problem, tail_means: Batch[Gains], has_direct_gain: Batch[UserMask]) -> Batch[Quantile]:
     """Return the model of a problem that knows the law of its errors, in real arithmetic and normalised units."""
     channels = problem.uncertainty_set
     assert channels is not None
@@ -144,7 +144,7 @@ def quantile_of(problem: Problem, tail_means: Batch[Gains], has_direct_gain: Bat
     arrangement, diagonal = Arrangement.of(channels), np.eye(has_direct_gain.shape[1], dtype=bool)
     scale = root(constraint_kind(problem).power_unit(problem))[:, None] * jax.lax.rsqrt(problem.noise)[..., None]
     scale *= jnp.where(diagonal, jnp.sqrt(problem.snr_gap)[:, None, None] * has_direct_gain[..., None], 1)
-    mean, covariance = amplitudes_of(channels, scale)
+    mean, covariance = compute_amplitudes(channels, scale)
     is_own = arrangement.is_own()
     mean = jnp.where(is_own & ~has_direct_gain[:, None, :, None], 1, mean)
     # With no error at all there is no saddlepoint. This much moves a rate by far less than the solvers' tolerance.
@@ -176,7 +176,7 @@ def _state_jvp(primals: tuple, tangents: tuple) -> tuple[Tilt, Tilt]:
     """At its root a Newton step forgets where it began. So one gives the root's derivative, and a second the gains'."""
     *inputs, state = primals
 
-    def stepped(model: Quantile, power: PerUser) -> Tilt:
+    def take_step(model: Quantile, power: PerUser) -> Tilt:
         return repeat(2, lambda state: model._step(power, state)[0], state)
 
-    return state, jax.jvp(stepped, tuple(inputs), tangents[:2])[1]
+    return state, jax.jvp(take_step, tuple(inputs), tangents[:2])[1]

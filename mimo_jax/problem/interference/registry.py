@@ -5,13 +5,13 @@ from collections.abc import Callable
 from mimo_jax.backend.trees import Batch
 from mimo_jax.problem.arrays import UserMask
 from mimo_jax.problem.interference.base import Affine, Gains, InterferenceModel
-from mimo_jax.problem.interference.quantile import quantile_of
-from mimo_jax.problem.interference.worst_case import worst_case_of
+from mimo_jax.problem.interference.quantile import build_quantile
+from mimo_jax.problem.interference.worst_case import build_worst_case
 from mimo_jax.problem.types import Problem
 
 INTERFERENCE_MODELS: dict[str, Callable[[Problem, Gains, UserMask], InterferenceModel]] = {
-    "exact": worst_case_of,
-    "quantile": quantile_of,
+    "exact": build_worst_case,
+    "quantile": build_quantile,
 }
 """For each bound whose gains depend on the powers, its model. Under any other the interference is `Affine`."""
 
@@ -21,7 +21,7 @@ def is_affine(problem: Problem) -> bool:
     return problem.uncertainty_set is None or problem.uncertainty_set.bound not in INTERFERENCE_MODELS
 
 
-def interference_model_of(
+def build_interference_model(
     problem: Problem, gains: Batch[Gains], has_direct_gain: Batch[UserMask]
 ) -> Batch[InterferenceModel]:
     """Return the problem's model. `gains` are its own `gain`, normalised."""

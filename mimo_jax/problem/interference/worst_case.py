@@ -60,7 +60,7 @@ class Mixture(WorstCase):
         return rotate_factors(self.balls, signed_weights(links, errors)[0] * links.centre, errors)
 
 
-def worst_case_of(problem: Problem, triangle: Batch[Gains], has_direct_gain: Batch[UserMask]) -> Batch[WorstCase]:
+def build_worst_case(problem: Problem, triangle: Batch[Gains], has_direct_gain: Batch[UserMask]) -> Batch[WorstCase]:
     """Return the model of a problem that knows its channels, in real arithmetic and normalised units."""
     balls = problem.uncertainty_set
     assert balls is not None

@@ -72,7 +72,7 @@ def _seats(constraints: PowerConstraints) -> tuple[np.ndarray, np.ndarray]:
     return stream, taken
 
 
-def by_station(constraints: PowerConstraints, values: Array, empty: float = 0) -> Array:
+def split_by_station(constraints: PowerConstraints, values: Array, empty: float = 0) -> Array:
     """Return [user, ...] as [station, seat, ...], with `empty` in the seats that are not taken."""
     stream, taken = _seats(constraints)
     if np.array_equal(stream.ravel(), np.arange(len(values))):
@@ -80,8 +80,8 @@ def by_station(constraints: PowerConstraints, values: Array, empty: float = 0) -
     return jnp.where(taken.reshape(*taken.shape, *[1] * (values.ndim - 1)), values[stream], empty)
 
 
-def by_user(constraints: PowerConstraints, values: Array) -> PerUser:
-    """Undo `by_station`."""
+def join_by_user(constraints: PowerConstraints, values: Array) -> PerUser:
+    """Undo `split_by_station`."""
     stream, taken = _seats(constraints)
     flat = values.reshape(stream.size, *values.shape[2:])
     place = np.flatnonzero(taken)[np.argsort(stream[taken])]
@@ -118,8 +118,8 @@ class DualSubgradient(IterativeSolver):
         Returns every station's new variables, and the network-wide sums.
         """
         split, join = (
-            functools.partial(by_station, problem.constraints),
-            functools.partial(by_user, problem.constraints),
+            functools.partial(split_by_station, problem.constraints),
+            functools.partial(join_by_user, problem.constraints),
         )
         columns = split(gains.interference_gain.swapaxes(0, 1)).swapaxes(1, 2)
         target, weight, cost = map(split, (problem.sinr_target, problem.weight, problem.power_cost))
@@ -139,7 +139,7 @@ class DualSubgradient(IterativeSolver):
         qos_multiplier = jnp.where(cold, first, start.qos_multiplier / (1 if in_logarithm else slope))
         power_multiplier = jnp.where(cold, first, start.power_multiplier)
         power, slope, qos_multiplier = (
-            by_station(problem.constraints, x) for x in (start.power, slope, qos_multiplier)
+            split_by_station(problem.constraints, x) for x in (start.power, slope, qos_multiplier)
         )
         optimizer = jax.vmap(functools.partial(stations.init_optimizer, self.dual_step))(
             qos_multiplier, power_multiplier
@@ -157,7 +157,7 @@ class DualSubgradient(IterativeSolver):
         model, constraints, is_ratio = problem.model, problem.constraints, problem.objective.pays_for_power
 
         def iteration(count: Array, last: _ExchangeState) -> _ExchangeState:
-            model_state = model.refine(by_user(constraints, last.variables.power), last.model_state)
+            model_state = model.refine(join_by_user(constraints, last.variables.power), last.model_state)
             # The first bound gets a whole step, so that a start has time to take effect.
             renew = (count % _DUAL_STEPS_A_BOUND == 0) & (state.iterations > 0)
             variables, _ = self.exchange(problem, model.linearize(model_state), last.variables, state.eta, renew)
@@ -169,11 +169,11 @@ class DualSubgradient(IterativeSolver):
 
         first = _ExchangeState(state.variables, state.model_state)
         variables, model_state = jax.lax.fori_loop(0, _ITERATIONS_A_STEP, iteration, first)
-        power = jnp.maximum(by_user(constraints, variables.power), jnp.finfo(problem.weight.dtype).tiny ** 0.75)
+        power = jnp.maximum(join_by_user(constraints, variables.power), jnp.finfo(problem.weight.dtype).tiny ** 0.75)
         model_state = model.refine(power, model_state)
         gains = model.linearize(model_state)
         sums = self.exchange(problem, gains, variables, state.eta, jnp.array(False))[1]
-        qos_multiplier = by_user(constraints, stations.multiplier_of_log_sinr(variables, self.dual_step))
+        qos_multiplier = join_by_user(constraints, stations.multiplier_of_log_sinr(variables, self.dual_step))
         point = kkt.PrimalDual(power, qos_multiplier, variables.power_multiplier)
         inner, residual = kkt.residual(problem, gains, point, state.eta), kkt.residual(problem, gains, point).kkt
 

@@ -70,7 +70,7 @@ def _difference(new: Point, old: Point) -> Point:
     return Point(*map(_log_ratio, new[:2], old[:2]), *jax.tree.map(jnp.subtract, new[2:], old[2:]))
 
 
-def _moved(point: Point, move: Point) -> Point:
+def _move(point: Point, move: Point) -> Point:
     """Return the point after a `_difference`, which may at most halve or double a power or a price."""
     power, price = (x * larger(0.5, smaller(2, 1 + change)) for x, change in zip(point[:2], move[:2], strict=True))
     multiplier, model_state = jax.tree.map(jnp.add, point[2:], move[2:])
@@ -102,14 +102,14 @@ class FixedPoint(IterativeSolver):
         waterfilling = state.steps // _WATERFILLING_TOGGLE_PERIOD % 2 == 0
         step_ratio = jnp.where(waterfilling, _MAX_STEP_RATIO, 1).astype(lower_bound.dtype)
 
-        def accelerated_block(count: Array, before: _BlockState) -> _BlockState:
+        def accelerate_block(count: Array, before: _BlockState) -> _BlockState:
             last, state = before
             controls = Controls(lower_bound, state.blocks_since_warmup < 0, state.frozen_slopes, step_ratio)
             output = block(problem, state.next_point, controls, length)
             residual = jnp.where(output.power > 10 * lower_bound, _log_ratio(output.power, state.next_point.power), 0)
             change, is_warm = _difference(output, last), state.blocks_since_warmup > 0
             history = anderson.update_history(state.history, count, residual, change, is_warm)
-            following = _moved(output, anderson.extrapolate(history))
+            following = _move(output, anderson.extrapolate(history))
             state = state._replace(
                 next_point=following, history=history, blocks_since_warmup=state.blocks_since_warmup + 1
             )
@@ -120,7 +120,7 @@ class FixedPoint(IterativeSolver):
             )
 
         last = Point(iterate.power, state.last_price, iterate.power_multiplier, iterate.model_state)
-        point, after = jax.lax.fori_loop(0, blocks, accelerated_block, _BlockState(last, state))
+        point, after = jax.lax.fori_loop(0, blocks, accelerate_block, _BlockState(last, state))
         iterations = iterate.iterations + length * (after.blocks_since_warmup - state.blocks_since_warmup)
 
         gains = problem.model.linearize(point.model_state)

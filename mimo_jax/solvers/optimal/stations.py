@@ -107,7 +107,7 @@ def _limited_log(ratio: Array, factor: float) -> Array:
     return factor * log(jnp.clip(ratio, 1 / limit, limit))
 
 
-def dual_update(station: Station, variables: Variables, sinr: Own, dual_step: DualStep) -> Variables:
+def update_multipliers(station: Station, variables: Variables, sinr: Own, dual_step: DualStep) -> Variables:
     """Return the variables after a subgradient step on λ and μ.
 
     Additive steps are eq. 27 and 28: each multiplier falls by the step times its constraint's slack, and stays at or
@@ -158,7 +158,7 @@ def announce(
     # The paper renews the bound at feasible points, so a user still under its target takes the target's.
     renewed = sca_bound(jnp.maximum(sinr, station.sinr_target))[0]
     slope = jnp.where(renew_bound, jnp.maximum(renewed, _LEAST_SLOPE), variables.slope)
-    variables = dual_update(station, variables._replace(slope=slope), sinr, dual_step)
+    variables = update_multipliers(station, variables._replace(slope=slope), sinr, dual_step)
     sums = Sums(
         rate=(station.weight * log1p(sinr)).sum(0),
         transmit_power=(station.power_cost * variables.power).sum(0),

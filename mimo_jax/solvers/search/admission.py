@@ -105,7 +105,7 @@ def _best_move(tableau: _Tableau, waiting: _Mask, weight: _Users, leaving: Array
     return jax.tree.map(lambda two, one: jnp.where(pair.gain > single.gain, two, one), pair, single)
 
 
-def _exchanged(tableau: _Tableau, eligible: _Mask, weight: _Users) -> tuple[_Tableau, Array]:
+def _make_best_exchange(tableau: _Tableau, eligible: _Mask, weight: _Users) -> tuple[_Tableau, Array]:
     """Return the tableau after the best of all moves, and whether there was one."""
     users = len(weight)
     moves = jax.vmap(_best_move, (None, None, None, 0))(
@@ -117,7 +117,7 @@ def _exchanged(tableau: _Tableau, eligible: _Mask, weight: _Users) -> tuple[_Tab
     return _pivot(_pivot(tableau, first, gain > 0), second, (gain > 0) & (second != first)), gain > 0
 
 
-def _greedy(
+def _admit_greedily(
     coupling: Float[Array, "user user"], need: _Users, limits: Array, eligible: _Mask, order: Int[Array, " user"]
 ) -> _Tableau:
     """Return the tableau after each user, from the last in `order` to the first, has been admitted if it fits."""
@@ -156,18 +156,20 @@ def admit(problem: NormalizedProblem, gains: Gains, weight: PerUser) -> tuple[Us
     coupling = jnp.where(need > 0, need[:, None] * gains.interference_gain, 0)
     limits = jnp.broadcast_to(problem.constraints.matrix(), (problem.constraints.count, users, batch))
 
-    def searched(order: Int[Array, "user batch"]) -> tuple[UserMask, PerUser]:
+    def search_from(order: Int[Array, "user batch"]) -> tuple[UserMask, PerUser]:
         def exchange(search: _Search) -> _Search:
-            return _Search(*jax.vmap(_exchanged, (0, -1, -1))(search.tableau, eligible, weight), search.moves + 1)
+            return _Search(
+                *jax.vmap(_make_best_exchange, (0, -1, -1))(search.tableau, eligible, weight), search.moves + 1
+            )
 
-        tableau = jax.vmap(_greedy, -1)(coupling, need, limits.astype(need.dtype), eligible, order)
+        tableau = jax.vmap(_admit_greedily, -1)(coupling, need, limits.astype(need.dtype), eligible, order)
         first = _Search(tableau, jnp.ones(batch, bool), 0)
         last = while_in_blocks(lambda s: s.improved.any() & (s.moves < 2 * users), exchange, first, 2).tableau
         return last.admitted.T, jnp.where(last.admitted, last.table[:, :users, -1], 0).T
 
     order = jax.vmap(_removal_order, -1, -1)(coupling, need)
     if users > _MOST_USERS_FOR_TWO_STARTS:
-        return searched(order)
-    admitted, power = jax.lax.map(searched, jnp.stack([order, jnp.lexsort((-need, weight), axis=0)]))
+        return search_from(order)
+    admitted, power = jax.lax.map(search_from, jnp.stack([order, jnp.lexsort((-need, weight), axis=0)]))
     first, second = (admitted * (users + weight)).sum(1)
     return tree_where(second > first, (admitted[1], power[1]), (admitted[0], power[0]))

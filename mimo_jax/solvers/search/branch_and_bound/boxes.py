@@ -74,7 +74,7 @@ class Network(NamedTuple):
         return (self.cost * power).sum(0) + self.circuit_power
 
 
-def networks_of(problem: NormalizedProblem) -> Any:
+def build_networks(problem: NormalizedProblem) -> Any:
     """Return each problem as a `Network`, with the batch as a further last axis."""
     gains, (users, batch) = problem.model.surrogate, problem.weight.shape
     eye = jnp.eye(users, dtype=problem.weight.dtype)[..., None]
@@ -129,7 +129,7 @@ def whole_space(network: Network, power: Column) -> Boxes:
     )
 
 
-def halved(boxes: Boxes, is_lower_half: Bool[Array, " box"], in_sinr: Bool[Array, ""]) -> Boxes:
+def halve(boxes: Boxes, is_lower_half: Bool[Array, " box"], in_sinr: Bool[Array, ""]) -> Boxes:
     """Return the lower or the upper half of each box, cut in a user's SINR or else in its power."""
     on_axis = jnp.arange(len(boxes.lower))[:, None] == boxes.axis
     below, above = on_axis & is_lower_half, on_axis & ~is_lower_half
@@ -141,7 +141,7 @@ def halved(boxes: Boxes, is_lower_half: Bool[Array, " box"], in_sinr: Bool[Array
     )
 
 
-def with_cut(boxes: Boxes, score: PerUserAndBox, cut: PerUserAndBox) -> Boxes:
+def mark_cut(boxes: Boxes, score: PerUserAndBox, cut: PerUserAndBox) -> Boxes:
     """Return the boxes, each marked to be split at the `cut` of the user with the highest score."""
     axis = jnp.argmax(score, axis=0).astype(jnp.int32)
     return boxes._replace(axis=axis, cut=jnp.nan_to_num(jnp.take_along_axis(cut, axis[None], 0)[0]))
@@ -152,7 +152,7 @@ def _headroom(matrix: Float[Array, "row user"], slack: Float[Array, "row box"]) 
     return 1 / (matrix[..., None] * (1 / jnp.maximum(slack, TINY))[:, None]).max(0)
 
 
-def reduced(network: Network, boxes: Boxes, threshold: Scalar) -> tuple[Boxes, PerBox]:
+def shrink(network: Network, boxes: Boxes, threshold: Scalar) -> tuple[Boxes, PerBox]:
     """Shrink the boxes without losing a feasible point above the threshold, and bound R/P on them by monotonicity.
 
     An SINR is largest at its own upper power and the others' lower ones. Each user must supply the rate that all the
@@ -189,7 +189,7 @@ def reduced(network: Network, boxes: Boxes, threshold: Scalar) -> tuple[Boxes, P
     return boxes, jnp.where(is_empty, -jnp.inf, total / (network.consumed_power(boxes.lower) * less))
 
 
-def feasible_near(network: Network, power: PerUserAndBox) -> tuple[PerUserAndBox, PerBox]:
+def make_feasible(network: Network, power: PerUserAndBox) -> tuple[PerUserAndBox, PerBox]:
     """Return feasible powers near these, and their value R/P. That is −∞ where rounding has left them infeasible.
 
     The powers are raised until every target is met, and then drawn towards the least powers that meet the targets until

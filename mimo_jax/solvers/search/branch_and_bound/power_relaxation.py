@@ -18,7 +18,7 @@ from jaxtyping import Array, Float
 
 from mimo_jax.backend.ops import over_users
 from mimo_jax.backend.trees import tree_where
-from mimo_jax.solvers.search.branch_and_bound.boxes import TINY, Boxes, Network, PerBox, PerUserAndBox, Scalar, with_cut
+from mimo_jax.solvers.search.branch_and_bound.boxes import TINY, Boxes, Network, PerBox, PerUserAndBox, Scalar, mark_cut
 
 AtEnds = Float[Array, "2 user box"]
 """At the least interference of the box, and at the most."""
@@ -63,7 +63,7 @@ def _rate_slope(network: Network, power: Array, interference: Array) -> Array:
     return network.direct_gain / (disturbance + network.direct_gain * power) * (interference / disturbance)
 
 
-def _narrowed(network: Network, boxes: Boxes, dual: _Dual, ends: AtEnds, offset: AtEnds) -> Boxes:
+def _narrow(network: Network, boxes: Boxes, dual: _Dual, ends: AtEnds, offset: AtEnds) -> Boxes:
     """Cut off the powers at which one user's term alone falls by more than the whole bound.
 
     At each end of the interference the term is concave in p, so Newton's steps from an edge never pass the crossing.
@@ -72,7 +72,7 @@ def _narrowed(network: Network, boxes: Boxes, dual: _Dual, ends: AtEnds, offset:
     level = term.max(0) - jnp.maximum(dual.bound, 0)
     level -= rounding * (jnp.abs(level) + jnp.abs(dual.bound))
 
-    def moved(edge: PerUserAndBox) -> AtEnds:
+    def move(edge: PerUserAndBox) -> AtEnds:
         power = jnp.broadcast_to(edge, ends.shape)
         for _ in range(2):
             rate, cost = network.rate(power, ends), dual.price * power
@@ -84,12 +84,12 @@ def _narrowed(network: Network, boxes: Boxes, dual: _Dual, ends: AtEnds, offset:
         return power
 
     ruled_out = term < level
-    lower = jnp.where(ruled_out, boxes.upper, moved(boxes.lower)).min(0)
-    upper = jnp.where(ruled_out, boxes.lower, moved(boxes.upper)).max(0)
+    lower = jnp.where(ruled_out, boxes.upper, move(boxes.lower)).min(0)
+    upper = jnp.where(ruled_out, boxes.lower, move(boxes.upper)).max(0)
     return boxes._replace(lower=jnp.fmax(boxes.lower, lower), upper=jnp.fmin(boxes.upper, upper))
 
 
-def _marked_for_split(network: Network, boxes: Boxes, error: PerUserAndBox) -> Boxes:
+def _mark_for_split(network: Network, boxes: Boxes, error: PerUserAndBox) -> Boxes:
     """Choose the stream that most widens the intervals of the users whose envelopes err, given each user's `error`.
 
     It is cut at the geometric mean of the interference that it causes where it is felt most.
@@ -102,10 +102,10 @@ def _marked_for_split(network: Network, boxes: Boxes, error: PerUserAndBox) -> B
     # Without interference there is no error, and halving only helps the multipliers to settle.
     score += 1e-3 * quiet
     felt = 1 / jnp.maximum((network.cross_gain[..., None] * (1 / least)[:, None]).max(0), 1e-3)
-    return with_cut(boxes, score, lower + width / (1 + jnp.sqrt((upper + felt) / (lower + felt))))
+    return mark_cut(boxes, score, lower + width / (1 + jnp.sqrt((upper + felt) / (lower + felt))))
 
 
-def relaxed_in_power(network: Network, boxes: Boxes, threshold: Scalar) -> tuple[Boxes, PerBox]:
+def relax_in_power(network: Network, boxes: Boxes, threshold: Scalar) -> tuple[Boxes, PerBox]:
     """Return the boxes, shrunk and marked for their next split, and a bound on R − threshold·P in each."""
     cross, limits, lower, upper = network.cross_gain, network.limits, boxes.lower, boxes.upper
     less, more, width = 1 - network.rounding, 1 + network.rounding, upper - lower
@@ -151,4 +151,4 @@ def relaxed_in_power(network: Network, boxes: Boxes, threshold: Scalar) -> tuple
     error = envelope - (network.rate(power, network.interference(power)) - best.price * power)
     y, qos, mu = best.multipliers
     boxes = boxes._replace(power=power, user_multiplier=y, qos_multiplier=qos, power_multiplier=mu)
-    return _marked_for_split(network, _narrowed(network, boxes, best, ends, y * received * more), error), best.bound
+    return _mark_for_split(network, _narrow(network, boxes, best, ends, y * received * more), error), best.bound

@@ -17,9 +17,9 @@ from mimo_jax.backend.context import current_driver
 from mimo_jax.backend.drivers import Cost, Workload
 from mimo_jax.backend.loops import row_of
 from mimo_jax.backend.trees import lanes_last, rows_first, tree_where
-from mimo_jax.solvers.search.branch_and_bound.boxes import Boxes, Network, feasible_near, halved, reduced, whole_space
-from mimo_jax.solvers.search.branch_and_bound.power_relaxation import relaxed_in_power
-from mimo_jax.solvers.search.branch_and_bound.sinr_relaxation import relaxed_in_sinr
+from mimo_jax.solvers.search.branch_and_bound.boxes import Boxes, Network, halve, make_feasible, shrink, whole_space
+from mimo_jax.solvers.search.branch_and_bound.power_relaxation import relax_in_power
+from mimo_jax.solvers.search.branch_and_bound.sinr_relaxation import relax_in_sinr
 
 _QUEUE_NUMBERS = 2**22
 """The most numbers in one tree's queue: 32 MiB in float64."""
@@ -34,7 +34,7 @@ _HEAD_START = 512
 """The boxes that the tree in power gets first. Most small problems need no more."""
 
 
-class Layout(NamedTuple):
+class Sizes(NamedTuple):
     """The sizes that are compiled."""
 
     slots: int
@@ -44,12 +44,12 @@ class Layout(NamedTuple):
     """The boxes in one tree's queue."""
 
 
-def layout_for(rows: int, users: int, constraints: int) -> Layout:
+def choose_sizes(rows: int, users: int, constraints: int) -> Sizes:
     """Return the sizes for a batch. A back end that runs costly steps side by side also gets wider ones."""
     capacity = min(max(_QUEUE_NUMBERS // (7 * users + constraints), 64), _LONGEST_QUEUE)
     side_by_side = current_driver().lanes(Workload(users, Cost.NEWTON_WITH_ERRORS), _MOST_SLOTS)
     slots, splits = min(rows, side_by_side), 32 if side_by_side == 1 else 128
-    return Layout(slots, max(min(splits, capacity // 64), 1), capacity)
+    return Sizes(slots, max(min(splits, capacity // 64), 1), capacity)
 
 
 class Goal(NamedTuple):
@@ -93,14 +93,14 @@ class Search(NamedTuple):
     """A `Result` for each problem."""
 
 
-def _bare_trees(layout: Layout, dtype: Any) -> _Trees:
+def _bare_trees(layout: Sizes, dtype: Any) -> _Trees:
     lowest = functools.partial(jnp.full, fill_value=-jnp.inf, dtype=dtype)
     return _Trees(lowest((2, layout.capacity)), lowest(2), -lowest(2), jnp.zeros(2, jnp.int32))
 
 
-def begun(goals: Any, power: Float[Array, "row user"], layout: Layout) -> Search:
+def begin(goals: Any, power: Float[Array, "row user"], layout: Sizes) -> Search:
     """Return the search before its first step, given a `Goal` and good powers for each problem."""
-    power, value = jax.vmap(feasible_near)(goals.network, jnp.nan_to_num(power)[..., None])
+    power, value = jax.vmap(make_feasible)(goals.network, jnp.nan_to_num(power)[..., None])
     value = jnp.maximum(value[:, 0], 0)
     results = Result(power, value, jnp.full_like(value, jnp.inf), jnp.zeros(len(value), jnp.int32))
     box = rows_first(whole_space(row_of(goals.network, 0), power[0]))
@@ -122,18 +122,18 @@ def _highest(keys: Float[Array, " place"], count: int) -> Int[Array, " chosen"]:
     return jax.lax.top_k(keys.astype(jnp.float32), count)[1]  # XLA has a fast routine only for float32
 
 
-def _bounded(goal: Goal, boxes: Boxes, in_sinr: Array, threshold: Array) -> tuple[Boxes, Float[Array, " box"]]:
+def _bound(goal: Goal, boxes: Boxes, in_sinr: Array, threshold: Array) -> tuple[Boxes, Float[Array, " box"]]:
     """Return the shrunk boxes and their bounds on R/P. If R − η·P ≤ U on a box, then R/P ≤ η + U/(the least P)."""
     network = goal.network
-    boxes, monotone = reduced(network, boxes, threshold)
+    boxes, monotone = shrink(network, boxes, threshold)
     least_consumed = network.consumed_power(boxes.lower) * (1 - network.rounding)
-    boxes, surplus = jax.lax.cond(in_sinr, relaxed_in_sinr, relaxed_in_power, network, boxes, threshold)
+    boxes, surplus = jax.lax.cond(in_sinr, relax_in_sinr, relax_in_power, network, boxes, threshold)
     relaxed = jnp.where(surplus <= 0, -jnp.inf, (threshold + surplus / least_consumed) * (1 + network.rounding))
     return boxes, jnp.fmin(monotone, relaxed)
 
 
 def _step(
-    layout: Layout, goal: Goal, result: Result, trees: _Trees, queues: Any
+    layout: Sizes, goal: Goal, result: Result, trees: _Trees, queues: Any
 ) -> tuple[Result, _Trees, Any, Bool[Array, ""]]:
     """Split the best boxes of one tree, and bound their halves. Also returns whether the problem is done."""
     splits, tree = layout.splits, _next_tree(trees, goal.max_boxes)
@@ -144,13 +144,13 @@ def _step(
     is_split = is_open[parents] & (2 * jnp.arange(1, splits + 1) <= goal.max_boxes - result.boxes)
 
     lane, twice = jnp.arange(2 * splits), jnp.tile(parents, 2)
-    boxes = halved(lanes_last(row_of(queues, offset + twice)), lane < splits, tree == 1)
+    boxes = halve(lanes_last(row_of(queues, offset + twice)), lane < splits, tree == 1)
     is_new = jnp.where(is_root, lane == 0, jnp.tile(is_split, 2))
     boxes = tree_where(is_new & ~is_root, boxes, whole_space(goal.network, result.power))
-    boxes, found = _bounded(goal, boxes, tree == 1, result.value * (1 + goal.gap))
+    boxes, found = _bound(goal, boxes, tree == 1, result.value * (1 + goal.gap))
     found = jnp.where(is_new, jnp.fmin(found, jnp.where(is_root, jnp.inf, bounds[twice])), -jnp.inf)
 
-    power, value = feasible_near(goal.network, boxes.power)
+    power, value = make_feasible(goal.network, boxes.power)
     best = jnp.argmax(value)
     power = jnp.where(value[best] > result.value, power[:, best, None], result.power)
     value = jnp.maximum(value[best], result.value)
@@ -175,7 +175,7 @@ def _step(
     return result, _Trees(bounds, overflow, bound, counts), queues, is_done
 
 
-def advanced(goals: Any, pending: Bool[Array, " row"], search: Search, steps: Any, layout: Layout) -> Search:
+def advance(goals: Any, pending: Bool[Array, " row"], search: Search, steps: Any, layout: Sizes) -> Search:
     """Return the search after so many more steps, or at its end, when no slot's turn is under the pending count."""
     rows, count = len(pending), pending.sum(dtype=jnp.int32)
     order = jnp.argsort(~pending, stable=True)

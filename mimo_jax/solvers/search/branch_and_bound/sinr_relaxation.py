@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from mimo_jax.backend.ops import log, log1p, over_users
-from mimo_jax.solvers.search.branch_and_bound.boxes import TINY, Boxes, Network, PerBox, PerUserAndBox, Scalar, with_cut
+from mimo_jax.solvers.search.branch_and_bound.boxes import TINY, Boxes, Network, PerBox, PerUserAndBox, Scalar, mark_cut
 
 _BLOCKS = 5
 _ITERATIONS_A_BLOCK = 4
@@ -32,7 +32,7 @@ def _interference_price(network: Network, sensitivity: PerUserAndBox) -> PerUser
     return network.cross_gain.T @ sensitivity + network.self_interference * sensitivity
 
 
-def _solved(network: Network, boxes: Boxes, secant: PerUserAndBox, is_on: Array, threshold: Scalar) -> Boxes:
+def _solve_relaxation(network: Network, boxes: Boxes, secant: PerUserAndBox, is_on: Array, threshold: Scalar) -> Boxes:
     """Return the boxes with p̃, s and μ near the relaxation's optimum, by the fixed-point iteration p = s/price."""
     limits, penalty = network.limits, threshold * network.cost + TINY
 
@@ -66,7 +66,7 @@ def _solved(network: Network, boxes: Boxes, secant: PerUserAndBox, is_on: Array,
     return boxes._replace(power=power, user_multiplier=slopes(power, slope, mu)[0], power_multiplier=mu)
 
 
-def relaxed_in_sinr(network: Network, boxes: Boxes, threshold: Scalar) -> tuple[Boxes, PerBox]:
+def relax_in_sinr(network: Network, boxes: Boxes, threshold: Scalar) -> tuple[Boxes, PerBox]:
     """Return the boxes, marked for their next split, and a bound on R − threshold·P in each.
 
     A user who may be off has no secant. It counts with its largest rate, and with the least power of its interval.
@@ -79,7 +79,7 @@ def relaxed_in_sinr(network: Network, boxes: Boxes, threshold: Scalar) -> tuple[
 
     span, least_rate, most_rate = log_ratio(highest, lowest), log1p(lowest), log1p(highest)
     secant = jnp.where(span > 1e-3, (most_rate - least_rate) / span, highest / (1 + highest))
-    boxes = _solved(network, boxes, weight * secant, is_on, threshold)
+    boxes = _solve_relaxation(network, boxes, weight * secant, is_on, threshold)
 
     power, slope, mu = boxes.power, boxes.user_multiplier, boxes.power_multiplier
     interference = _interference(network, power)
@@ -98,4 +98,4 @@ def relaxed_in_sinr(network: Network, boxes: Boxes, threshold: Scalar) -> tuple[
     cut = jnp.clip(jnp.where(is_on, secant / (1 - secant), jnp.minimum(1, highest / 4)), lowest, highest)
     cut = jnp.where(is_on & ~((cut > lowest) & (cut < highest)), jnp.sqrt(lowest) * jnp.sqrt(highest), cut)
     error = jnp.where(is_on, most_rate - secant * log_ratio(highest, cut) - log1p(cut), most_rate)
-    return with_cut(boxes, weight * error, cut), jnp.where(jnp.isfinite(bound), bound, jnp.inf)
+    return mark_cut(boxes, weight * error, cut), jnp.where(jnp.isfinite(bound), bound, jnp.inf)
