@@ -2,9 +2,8 @@
 
 import contextlib
 import functools
-import logging
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple, get_args
 
 import jax
@@ -20,7 +19,7 @@ _CPU_BATCH_BYTES = 96 * 2**20
 _BATCHES_A_CARD = 4
 """A card holds two tasks at once, and XLA's pool needs as much again so as not to fragment."""
 ASSUMED_CARD_BYTES = 8 * 2**30
-"""For a card whose memory cannot be asked for: one that has yet to join a cluster, or a CPU that stands in for one."""
+"""This is taken for a card that has yet to join a cluster, and for a CPU that stands in for a card."""
 
 
 class Hardware(NamedTuple):
@@ -29,41 +28,24 @@ class Hardware(NamedTuple):
     gpu: bool = False
     """Whether they use the GPU back end."""
     memory: int = ASSUMED_CARD_BYTES
-    """Of the smallest card."""
+    """The bytes of the smallest card."""
     devices: int = 1
 
 
 def hardware_of(devices: Sequence[Any]) -> Hardware:
+    """Describe devices of one kind for a plan."""
     memory = min((device.memory_stats() or {}).get("bytes_limit") or ASSUMED_CARD_BYTES for device in devices)
     return Hardware(uses_gpu_backend(devices[0].platform), memory, len(devices))
 
 
-@contextlib.contextmanager
-def _complaints_of_jax() -> Iterator[list[str]]:
-    """JAX only logs why a plugin did not start."""
-    complaints: list[str] = []
-
-    class Collector(logging.Handler):
-        def emit(self, record: logging.LogRecord) -> None:
-            complaints.append(str(record.exc_info[1]) if record.exc_info else record.getMessage())
-
-    logger, handler = logging.getLogger("jax._src.xla_bridge"), Collector(logging.WARNING)
-    logger.addHandler(handler)
-    try:
-        yield complaints
-    finally:
-        logger.removeHandler(handler)
-
-
 @functools.cache
 def _start_jax() -> str | None:
-    """Start JAX's back ends. Returns JAX's reason if a GPU's did not start; the CPU's is still usable then."""
-    with _complaints_of_jax() as complaints:
-        try:
-            jax.local_devices()
-        except RuntimeError as error:
-            complaints.append(str(error))
-    return " ".join(complaints[0].split()) if complaints else None
+    """Start JAX's back ends, and return JAX's reason if a GPU's did not start. The CPU's is still usable then."""
+    try:
+        jax.local_devices()
+    except RuntimeError as error:
+        return " ".join(str(error).split())
+    return None
 
 
 @functools.cache
@@ -72,7 +54,7 @@ def _report_fallback(reason: str) -> None:
 
 
 def devices_for(choice: str) -> list[Any]:
-    """The local devices for `auto`, `cpu` or `gpu`."""
+    """Return the local devices for `auto`, `cpu` or `gpu`."""
     failure = _start_jax()
     if choice != "cpu":
         with contextlib.suppress(RuntimeError):
@@ -103,7 +85,7 @@ def is_on_card(x: Any) -> bool:
 
 
 def device_for(choice: Any, arrays: Any = ()) -> Any:
-    """The one device for a call. `auto` is where its arrays lie, else JAX's default device."""
+    """Return the one device for a call. `auto` is where its arrays lie, or else JAX's default device."""
     if isinstance(choice, jax.Device):
         return choice
     if choice not in get_args(DeviceName):
@@ -116,12 +98,12 @@ def device_for(choice: Any, arrays: Any = ()) -> Any:
 
 
 def made_default(choice: str) -> contextlib.AbstractContextManager:
-    """A block in which calls that name no device compute on this one."""
+    """Return a context in which calls that name no device compute on this one."""
     return jax.default_device(device_for(choice))
 
 
-def environment_for(card: Any) -> dict[str, str]:
-    """The variables that confine a new process to this device, and let it take memory only as it needs it."""
+def confine_to_device(card: Any) -> dict[str, str]:
+    """Return the variables that confine a new process to this device, and let it take memory only as it needs it."""
     if card.platform == "cpu":
         return {"JAX_PLATFORMS": "cpu"}
     visible = [name.strip() for name in os.environ.get("CUDA_VISIBLE_DEVICES", "").split(",") if name.strip()]
@@ -130,23 +112,24 @@ def environment_for(card: Any) -> dict[str, str]:
 
 
 def power_of_two_below(number: float) -> int:
+    """Return the largest power of two that is not above `number`, and at least 1."""
     return 1 << max(int(number).bit_length() - 1, 0)
 
 
 def rows_in_memory(hardware: Hardware, row_bytes: int) -> int:
-    """How many rows of this size one batch may hold; 0 if not even one."""
+    """Return how many rows of this size one batch may hold, which may be none."""
     if hardware.gpu:
         return min(LARGEST_GPU_BATCH, hardware.memory // _BATCHES_A_CARD // row_bytes)
     return min(LARGEST_CPU_BATCH, _CPU_BATCH_BYTES // row_bytes)
 
 
 def batch_capacity(hardware: Hardware, row_bytes: int) -> int:
-    """The most rows to send to a device at once: a power of two, so that few shapes are ever compiled."""
+    """Return the most rows to send to a device at once: a power of two, so that few shapes are ever compiled."""
     return power_of_two_below(rows_in_memory(hardware, row_bytes))
 
 
 def padded_size(rows: int, capacity: int, smallest: int = 64) -> int:
-    """The compiled batch size for this many rows: `smallest` times a power of four, or the capacity.
+    """Return the compiled batch size for this many rows: `smallest` times a power of four, or the capacity.
 
     Large batches, which only a GPU takes, go by powers of two, as their padding costs more than a compilation.
     """

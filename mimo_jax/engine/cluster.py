@@ -10,7 +10,7 @@ from typing import Any
 
 from mimo_jax.backend.cache import source_digest
 from mimo_jax.backend.chunks import THREADS_A_CARD
-from mimo_jax.backend.devices import Hardware, devices_for, environment_for, hardware_of
+from mimo_jax.backend.devices import Hardware, confine_to_device, devices_for, hardware_of
 from mimo_jax.core.errors import InputError
 from mimo_jax.core.version import __version__
 from mimo_jax.engine.chunk import compute
@@ -25,54 +25,63 @@ DASK_SETTINGS = {
     "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,
     "distributed.worker.profile.enabled": False,
 }
+# Dask serves its logs and its state over plain HTTP even without a dashboard.
+_NO_WEB_PAGES: dict[str, list] = {"distributed.scheduler.http.routes": [], "distributed.worker.http.routes": []}
 _REINSTALL = "install the same on every machine, and restart the workers"
 
 
 @functools.cache
 def code_version() -> str:
-    """The version number does not change with every commit, so the source's digest is part of it."""
+    """Return the version with the source's digest, as the version alone does not change with every commit."""
     return f"{__version__} ({source_digest().hex()[:12]})"
 
 
-def _worker_device(choice: str, version: str) -> Any:
+def _find_worker_device(choice: str, version: str) -> Any:
     if version != code_version():
         raise InputError(f"a Dask worker has mimo-jax {code_version()}, but this run uses {version}; {_REINSTALL}")
     return devices_for(choice)[0]
 
 
 def _describe_remotely(choice: str, version: str) -> Hardware:
-    return hardware_of([_worker_device(choice, version)])
+    return hardware_of([_find_worker_device(choice, version)])
 
 
 def _compute_remotely(task: Task, choice: str, version: str) -> list[Block]:
-    return compute(task, _worker_device(choice, version))
+    return compute(task, _find_worker_device(choice, version))
 
 
 def worker_options(devices: Sequence[Any], count: int) -> list[dict[str, Any]]:
-    """The settings of each local worker. With GPUs, each sees one card and no other."""
+    """Return the settings of each local worker. With GPUs, each sees one card and no other."""
     threads = THREADS_A_CARD if hardware_of(devices).gpu else 1
     return [
-        {"nthreads": threads, "env": environment_for(device)}
+        {"nthreads": threads, "env": confine_to_device(device)}
         for device in itertools.islice(itertools.cycle(devices), count)
     ]
 
 
-def _local_cluster(choice: str, count: int) -> Any:
+def _start_local_cluster(choice: str, count: int) -> Any:
+    """Start a cluster on the loopback interface that only this process can use.
+
+    A cluster runs any code that it is sent, and a node's other users can reach its loopback interface. So every
+    connection needs a TLS certificate that is made for this cluster and lives only in its processes.
+    """
     import distributed
 
-    shared = {"host": "127.0.0.1", "silence_logs": logging.CRITICAL, "memory_limit": 0, "dashboard_address": None}
+    security = distributed.Security.temporary()
+    private = {"host": "127.0.0.1", "protocol": "tls://", "security": security}
+    shared = private | {"silence_logs": logging.CRITICAL, "memory_limit": 0, "dashboard_address": None}
     workers = {
         place: {"cls": distributed.Nanny, "options": shared | own}
         for place, own in enumerate(worker_options(devices_for(choice), count))
     }
-    scheduler = {"host": "127.0.0.1", "port": 0, "dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    scheduler = private | {"port": 0, "dashboard": False, "dashboard_address": "127.0.0.1:0"}
     return distributed.SpecCluster(
-        workers, {"cls": distributed.Scheduler, "options": scheduler}, silence_logs=logging.CRITICAL
+        workers, {"cls": distributed.Scheduler, "options": scheduler}, security=security, silence_logs=logging.CRITICAL
     )
 
 
-def _hardware_of_cluster(client: Any, choice: str) -> Hardware:
-    """What every worker can take. Without workers yet, the plan goes by the device that was asked for."""
+def _describe_cluster(client: Any, choice: str) -> Hardware:
+    """Return what every worker can take. Without workers yet, the plan goes by the device that was asked for."""
     try:
         found = list(client.run(_describe_remotely, choice, code_version()).values())
     except (ImportError, AttributeError) as error:
@@ -84,17 +93,20 @@ def _hardware_of_cluster(client: Any, choice: str) -> Hardware:
 
 @contextlib.contextmanager
 def cluster_workers(options: RunOptions, count: int) -> Iterator[Workers]:
-    """The workers of `options.scheduler`. A local cluster is started with `count` of them."""
+    """Yield the workers of `options.scheduler`. A local cluster is started with `count` of them."""
     try:
         import dask
         import distributed
+
+        if options.scheduler == "local":
+            import cryptography  # noqa: F401  (Dask makes the certificate with it)
     except ImportError:
         raise InputError('a scheduler needs the dask extra: pip install ".[dask]" in the mimo-jax folder') from None
     with contextlib.ExitStack() as stack:
         client, choice = options.scheduler, options.device
         if client == "local":
-            stack.enter_context(dask.config.set(DASK_SETTINGS))
-            client = stack.enter_context(_local_cluster(choice, count))
+            stack.enter_context(dask.config.set(DASK_SETTINGS | _NO_WEB_PAGES))
+            client = stack.enter_context(_start_local_cluster(choice, count))
         if not isinstance(client, distributed.Client):
             try:
                 client = stack.enter_context(distributed.Client(client, timeout=_CONNECT_SECONDS, set_as_default=False))
@@ -109,4 +121,4 @@ def cluster_workers(options: RunOptions, count: int) -> Iterator[Workers]:
 
         width = functools.lru_cache(1)(lambda _: max(sum(client.nthreads().values()), 1))
         where = f"the Dask cluster at {client.scheduler.address}"
-        yield Workers(submit, lambda: width(int(time.monotonic())), _hardware_of_cluster(client, choice), where)
+        yield Workers(submit, lambda: width(int(time.monotonic())), _describe_cluster(client, choice), where)

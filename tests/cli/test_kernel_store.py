@@ -1,5 +1,6 @@
 import functools
 import os
+import re
 import subprocess
 import sys
 
@@ -11,8 +12,7 @@ import xarray as xr
 import mimo_jax as mj
 from mimo_jax.allocation.options import checked_options
 from mimo_jax.backend import cache
-from mimo_jax.backend.kernel import _stored
-from mimo_jax.backend.xla_cpu import Effort
+from mimo_jax.backend.patches import OUTSIDE_KERNELS
 from tests.cases import uneven
 
 # Correlated fading calls LAPACK, which a process that only loads kernels has not otherwise set up.
@@ -69,12 +69,12 @@ def test_a_later_python_process_loads_its_kernels_unless_told_not_to_or_patched(
 
 def test_a_changed_constant_or_an_added_model_hides_the_stored_kernels(tmp_path, monkeypatch):
     from mimo_jax.phy.beamforming import PRECODERS
-    from mimo_jax.solvers.optimal import fixed_point
+    from mimo_jax.problem import kkt
 
     store = cache.store_in(tmp_path)
     store.put("call", b"code")
     with monkeypatch.context() as patch:
-        patch.setattr(fixed_point, "_MOST_ITERATIONS", 5)
+        patch.setitem(kkt.TOLERANCE, "float64", 1e-3)
         assert store.get("call") is None
     with monkeypatch.context() as patch:
         patch.setitem(PRECODERS, "mine", lambda csi: csi.own)
@@ -87,6 +87,85 @@ def test_a_misspelt_switch_is_refused(monkeypatch):
     monkeypatch.setenv("MIMO_JAX_CACHE", "never")
     with pytest.raises(mj.InputError, match="MIMO_JAX_CACHE"):
         cache.cache_folder()
+
+
+def open_to_others(path):
+    path.chmod(0o777)
+
+
+def open_to_the_group(path):
+    path.chmod(0o770)
+
+
+def give_away(path):
+    if os.geteuid():
+        pytest.skip("only root can give a file to another user")
+    os.chown(path, 12345, 12345, follow_symlinks=False)
+
+
+def replace_by_link(path):
+    path.symlink_to(path.rename(path.with_name("elsewhere")))
+
+
+def replace_by_link_into_open_folder(path):
+    open_folder = path.with_name("open")
+    open_folder.mkdir()
+    open_to_others(open_folder)
+    path.symlink_to(path.rename(open_folder / "moved"))
+
+
+@pytest.mark.parametrize(
+    ("spoil", "levels_up"),
+    [
+        *((spoil, levels) for spoil in (open_to_others, open_to_the_group, give_away) for levels in range(3)),
+        (replace_by_link, 0),
+        (replace_by_link_into_open_folder, 1),
+    ],
+)
+def test_a_folder_that_is_not_the_users_alone_is_not_used(tmp_path, monkeypatch, spoil, levels_up):
+    monkeypatch.setenv("MIMO_JAX_CACHE", str(tmp_path / "home" / "kernels"))
+    folder = cache.cache_folder()
+    spoil([folder, *folder.parents][levels_up])
+    with pytest.warns(RuntimeWarning, match="not yours alone"):
+        assert cache.cache_folder() is None
+
+
+def test_a_sticky_parent_a_link_of_ones_own_and_a_loose_umask_are_fine(tmp_path, monkeypatch):
+    (tmp_path / "scratch").mkdir()
+    (tmp_path / "scratch").chmod(0o1777)
+    (tmp_path / "link").symlink_to("scratch")
+    monkeypatch.setenv("MIMO_JAX_CACHE", str(tmp_path / "link" / "new" / "kernels"))
+    before = os.umask(0)
+    try:
+        assert cache.cache_folder().parent == tmp_path.resolve() / "scratch" / "new" / "kernels"
+    finally:
+        os.umask(before)
+
+
+def test_another_users_kernel_is_not_loaded(tmp_path):
+    store = cache.store_in(tmp_path)
+    store.put("call", b"code")
+    assert store.get("call") == b"code"
+    give_away(next(tmp_path.iterdir()))
+    assert store.get("call") is None
+
+
+def test_the_command_gives_jax_no_folder_that_others_can_write(tmp_path):
+    code = "from mimo_jax.cli.setup import prepare_jax; prepare_jax('gpu'); import jax\n"
+    code += "print(jax.config.jax_compilation_cache_dir)"
+    assert python(tmp_path, code).stdout.startswith(str(tmp_path))
+    open_to_others(tmp_path / "mimo-jax")
+    assert python(tmp_path, code).stdout == "None\n"
+
+
+def test_no_kernel_can_reach_the_packages_that_the_stores_key_leaves_out():
+    imports = re.compile(rf"mimo_jax(\.| import )({'|'.join(OUTSIDE_KERNELS)})\b")
+    paths = [path.relative_to(cache.SOURCE) for path in cache.SOURCE.rglob("*.py")]
+    texts = {path.as_posix(): (cache.SOURCE / path).read_text("utf-8") for path in paths}
+    outside = [path.as_posix() for path in paths if path.parts[0] in OUTSIDE_KERNELS]
+    importers = [name for name in sorted(texts) if name not in outside and imports.search(texts[name])]
+    assert importers == ["__main__.py", "engine/until.py"]
+    assert not [name for name in (*outside, *importers) if "@kernel" in texts[name]]
 
 
 def test_later_runs_compile_only_what_differs_or_is_damaged(tmp_path):
@@ -112,7 +191,7 @@ def test_a_kernel_does_not_outlive_what_made_it(tmp_path, monkeypatch, change):
     source.parent.mkdir(parents=True)
     (source.parents[1] / "__init__.py").touch()
     source.write_text("1")
-    monkeypatch.setattr(cache, "_SOURCE", source.parents[1])
+    monkeypatch.setattr(cache, "SOURCE", source.parents[1])
     before = cache.store_in(tmp_path)
     before.put("call", b"code")
     assert cache.store_in(tmp_path).get("call") == b"code" and before.get("other call") is None
@@ -143,13 +222,14 @@ def test_a_call_that_holds_code_of_the_user_is_not_stored():
         assert not cache.can_store((*ours, theirs))
 
 
-def test_a_kernel_that_prints_runs_without_being_stored(tmp_path, capsys):
-    def doubled(x):
-        jax.debug.print("given {}", x)
-        return 2 * x
-
-    store, x = cache.store_in(tmp_path), np.float32(3)
-    assert _stored(store, ("call",), doubled, [x], Effort.FAST_CODE)(x) == 6
-    jax.effects_barrier()
-    assert "given 3" in capsys.readouterr().out
-    assert store.get(("call",)) is None
+def test_a_kernel_that_prints_runs_without_being_stored(tmp_path):
+    code = """
+import jax, numpy as np
+from mimo_jax.backend.context import eagerly
+from mimo_jax.backend.kernel import kernel
+with eagerly():
+    assert kernel()(lambda x: jax.debug.print("given {}", x) or 2 * x)(np.float32(3)) == 6
+jax.effects_barrier()
+"""
+    assert "given 3" in python(tmp_path, code).stdout
+    assert any((tmp_path / "mimo-jax").iterdir()) and not any(tmp_path.rglob("*.kernel"))
