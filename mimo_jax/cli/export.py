@@ -6,7 +6,7 @@ from pathlib import Path
 
 from mimo_jax.cli.arguments import Parser
 from mimo_jax.cli.reading import add_results, results_at
-from mimo_jax.core.errors import InputError, check_output
+from mimo_jax.core.errors import check_output
 
 
 def configure(parser: Parser) -> None:
@@ -26,8 +26,6 @@ def execute(arguments: argparse.Namespace) -> None:
         source = arguments.results.expanduser()
         out = (arguments.out or source.with_suffix(".mat")).expanduser()
         check_export_name(out)
-        if out.exists() and source.exists() and out.samefile(source):
-            raise InputError(f"the output {out} is the results file")
-        check_output(out, arguments.force)
+        check_output(out, arguments.force, inputs=[source])
         export(results, out, datasets)
     print(f"Wrote {out}.", file=sys.stderr)

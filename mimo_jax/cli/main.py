@@ -1,21 +1,18 @@
 """The mimo-jax program: dispatch, messages and exit status."""
 
-import _thread
 import contextlib
 import gc
 import importlib
+import io
 import os
 import signal
 import sys
-import threading
 import traceback
 import warnings
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from mimo_jax.cli.arguments import Parser
-from mimo_jax.cli.encoding import forgiving_streams
-from mimo_jax.cli.setup import mended_cache
 from mimo_jax.core.errors import InputError, ModelWarning, unknown
 from mimo_jax.core.function_errors import failure_of
 from mimo_jax.core.version import __version__
@@ -23,24 +20,25 @@ from mimo_jax.core.wording import naming_flags
 
 COMMANDS = ("run", "summary", "plot", "export", "solve", "merge", "bench")
 DONE, FAILED, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
+_FIRST_STUDY = "mimo-jax run --antennas 20:10:200 --uncertainty 0,0.01,0.02 -o results.h5"
 _RESUME = " Finished work is kept: repeat the command to carry on."
 
 
-def _usage() -> str:
+def _format_usage() -> str:
     lines = [f"  {name:8} {importlib.import_module(f'mimo_jax.cli.{name}').__doc__}" for name in COMMANDS]
     return "\n".join(
         [
             "usage: mimo-jax COMMAND ...    (mimo-jax COMMAND --help, mimo-jax --version)\n",
             "Monte Carlo studies of energy-efficient, robust power allocation in massive MIMO.\n",
             *lines,
-            "\nTry: mimo-jax run paper -o results.h5 && mimo-jax summary results.h5",
+            f"\nTry: {_FIRST_STUDY} && mimo-jax summary results.h5",
         ]
     )
 
 
 def _dispatch(words: Sequence[str]) -> None:
     if not words or words[0] in ("-h", "--help", "help"):
-        print(_usage())
+        print(_format_usage())
     elif words[0] == "--version":
         print(f"mimo-jax {__version__}")
     elif words[0] not in COMMANDS:
@@ -57,11 +55,10 @@ def _complain(message: str) -> None:
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    if not mended_cache(str(message)):
-        _complain(f"warning: {message}")
+    _complain(f"warning: {message}")
 
 
-def _reported(error: Exception, resume: str) -> int:
+def _report_error(error: Exception, resume: str) -> int:
     """Tell the user of an error, and return the exit status. One that is a fault of ours is raised again."""
     if (failure := failure_of(error)) is not None:
         traceback.print_exception(error)
@@ -81,7 +78,10 @@ def _reported(error: Exception, resume: str) -> int:
 def main(words: Sequence[str]) -> int:
     """Run one command, and return its exit status."""
     resume = _RESUME if words[:1] == ["run"] else ""
-    with forgiving_streams(), naming_flags(), warnings.catch_warnings():
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")  # an encoding such as cp932 lacks some of our characters
+    with naming_flags(), warnings.catch_warnings():
         warnings.simplefilter("always", ModelWarning)
         warnings.showwarning = _show_warning
         try:
@@ -96,26 +96,14 @@ def main(words: Sequence[str]) -> int:
             traceback.print_exception(stop)  # never ours: a user's module gave up while it was imported
             return FAILED
         except Exception as error:
-            return _reported(error, resume)
+            return _report_error(error, resume)
     return DONE
 
 
-def _interrupt(*_: Any) -> NoReturn:
-    raise KeyboardInterrupt
-
-
-def _interrupted_in_callback(unraisable: Any) -> None:
-    """Python drops an interrupt that lands in a finaliser or a garbage collector's callback, so send it again."""
-    if unraisable.exc_type is KeyboardInterrupt:
-        threading.Timer(0.01, _thread.interrupt_main).start()
-    else:
-        sys.__unraisablehook__(unraisable)
-
-
 def program() -> NoReturn:
+    """Run the command that the process was started with, and exit. SIGTERM stops it as Ctrl-C does."""
     for stop in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(stop, _interrupt)
-    sys.unraisablehook = _interrupted_in_callback
+        signal.signal(stop, signal.default_int_handler)
     # Importing and tracing make objects that last. Searching them for cycles so often is a tenth of a short run.
     gc.set_threshold(100_000)
     status = main(sys.argv[1:])

@@ -3,7 +3,6 @@
 import importlib
 import importlib.util
 import os
-import re
 import sys
 from typing import Any
 
@@ -46,18 +45,8 @@ def prepare_jax(device: str) -> None:
         jax.config.update("jax_compilation_cache_dir", None)  # our own store loads faster, so only workers use JAX's
 
 
-def mended_cache(warning: str) -> bool:
-    """Whether this is JAX's warning of a cache entry that a killed run cut short. JAX never replaces one."""
-    damaged = re.match(r"Error reading persistent compilation cache entry for '(\w+)'", warning)
-    if damaged:
-        from mimo_jax.backend.cache import cache_folder
-
-        for entry in folder.glob(f"{damaged[1]}-*") if (folder := cache_folder()) else ():
-            entry.unlink(missing_ok=True)
-    return bool(damaged)
-
-
-def _imported(name: str, role: str) -> Any:
+def _import_function(name: str, role: str) -> Any:
+    """Return the function that `module:function` names. The module may lie in the working folder."""
     module, _, function = name.partition(":")
     if os.getcwd() not in sys.path:
         sys.path.append(os.getcwd())
@@ -72,12 +61,12 @@ def _imported(name: str, role: str) -> Any:
 
 
 def with_solvers(given: list[tuple[str, Any]]) -> list[tuple[str, Any]]:
-    """The flags, with each `module:function` of --solver and its like imported. Only a flag can ask for an import."""
+    """Return the flags with each `module:function` of --solver and its like imported. No file can ask for an import."""
 
-    def resolved(text: str, role: str) -> Any:
+    def import_each(text: str, role: str) -> Any:
         names = [name.strip() for name in text.strip("[] ").split(",")]
-        values = [_imported(name, role) if ":" in name and not is_own(name) else name for name in names]
+        values = [_import_function(name, role) if ":" in name and not is_own(name) else name for name in names]
         return values if len(names) > 1 or text.startswith("[") else values[0]
 
     roles = {name: name for name in FUNCTION_KEYS} | {"functions": "function"}
-    return [(name, resolved(x, roles[name]) if name in roles and isinstance(x, str) else x) for name, x in given]
+    return [(name, import_each(x, roles[name]) if name in roles and isinstance(x, str) else x) for name, x in given]

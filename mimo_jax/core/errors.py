@@ -1,7 +1,7 @@
 """How bad input is reported."""
 
+import difflib
 import os
-import re
 import tempfile
 import warnings
 from collections.abc import Iterable, Sequence
@@ -22,8 +22,7 @@ class InputError(ValueError):
 class ModelWarning(UserWarning):
     """Issued when the input can be used, but may not mean what was intended.
 
-    One example is a bound that guarantees nothing; another is gains that look like path losses. Python's `warnings`
-    module silences it, or turns it into an error:
+    One example is a bound that guarantees nothing. Python's `warnings` module silences it, or turns it into an error:
 
     ```python
     warnings.simplefilter("error", mj.ModelWarning)
@@ -32,48 +31,33 @@ class ModelWarning(UserWarning):
 
 
 def warn(message: str) -> None:
+    """Issue a `ModelWarning`."""
     warnings.warn(message, ModelWarning, stacklevel=3)
 
 
-def _one_keystroke_apart(a: str, b: str) -> bool:
-    """Whether two neighbouring letters are swapped, or one is missing, extra or wrong."""
-    start = len(os.path.commonprefix([a, b]))
-    x, y = a[start:], b[start:]
-    if x[:2] == y[1::-1] and x[2:] == y[2:]:
-        return True
-    # In an abbreviation one letter makes another term: zf and rzf, s-mmse and m-mmse.
-    if max(len(a), len(b)) < (7 if start == 0 else 4):
-        return False
-    return x[1:] in (y, y[1:]) or x == y[1:]
-
-
 def is_slip(typed: str, name: str) -> bool:
-    """Whether `typed` is `name` but for case, dashes, a plural, doubled letters or one keystroke."""
-    if re.sub(r"\D", "", typed) != re.sub(r"\D", "", name) or not re.search(r"[^\W\d]{2}|^[^\W\d]", typed):
-        return False  # another number is another thing
-    a, b = (re.sub(r"[-_\s]+", "-", word.lower()).strip("-") for word in (typed, name))
-    if a.replace("-", "") == b.replace("-", "") or _one_keystroke_apart(a, b):
-        return True
-    a, b = (re.sub(r"(.)\1", r"\1", word).removesuffix("s") for word in (a, b))
-    return a == b
+    """Whether `typed` is so like `name` that it is probably a slip of the keyboard."""
+    return bool(difflib.get_close_matches(typed.lower(), [name.lower()], cutoff=0.85))
 
 
 def unknown(kind: str, name: object, valid: Iterable[str]) -> InputError:
-    """The error for a name that is not in `valid`. It suggests one for a typing slip, and else lists them."""
+    """Return the error for a name that is not in `valid`. It suggests a close one, and lists a short set of choices."""
     names = list(valid)
-    meant = [candidate for candidate in names if is_slip(str(name), candidate)]
-    hint = f"; did you mean {meant[0]!r}?" if len(meant) == 1 else "."
-    listed = names and (len(meant) != 1 or len(names) <= 12)
-    return InputError(f"unknown {kind} {name!r}{hint}" + (f" Choose from {listing(names)}." if listed else ""))
+    by_lower_case = {str(candidate).lower(): candidate for candidate in names}
+    meant = difflib.get_close_matches(str(name).lower(), by_lower_case, n=1, cutoff=0.8)
+    message = f"unknown {kind} {name!r}" + (f"; did you mean {by_lower_case[meant[0]]!r}?" if meant else ".")
+    if names and (not meant or len(names) <= 12):
+        message += f" Choose from {listing(names)}."
+    return InputError(message)
 
 
 def listing(names: Sequence[str], most: int = 100) -> str:
-    """The names with commas between them; past `most`, how many more there are."""
+    """Return the first `most` names with commas between them, and how many more there are."""
     return ", ".join(names[:most]) + (f" and {len(names) - most:,} more" if len(names) > most else "")
 
 
 def refuse_where(bad: np.ndarray, name: str, values: np.ndarray, rule: str) -> None:
-    """Raise for the first entry of `values` that `bad` marks."""
+    """Raise an `InputError` for the first entry of `values` that `bad` marks, saying that it must be `rule`."""
     if not bad.any():
         return
     index = [int(i) for i in np.unravel_index(np.argmax(bad), bad.shape)]

@@ -28,11 +28,12 @@ def inside_function(description: str, place: str = "") -> Iterator[None]:
 
 
 def inside_solver(name: str) -> contextlib.AbstractContextManager:
+    """Return `inside_function` for the user's solver of this name."""
     return inside_function(f"the solver {name}")
 
 
 def failure_of(error: BaseException) -> str | None:
-    """Which function of the user's raised `error` or its cause, and where, if one did."""
+    """Return which function of the user's raised `error` or its cause, and where, or None if none did."""
     notes = [note for link in (error, error.__cause__) for note in getattr(link, "__notes__", ())]
     for note in reversed(notes):
         if note.startswith(_NOTE):

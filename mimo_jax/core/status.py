@@ -44,7 +44,7 @@ TRACE_LENGTH = 32
 
 
 def tally(counts: np.ndarray) -> str:
-    """How many trials have each status, from counts indexed by its code."""
+    """Return in words how many trials have each status, from counts that are indexed by its code."""
     return ", ".join(f"{count:,} {Status(code).name.lower()}" for code, count in enumerate(counts) if count)
 
 

@@ -10,6 +10,7 @@ _in_command = False
 
 @contextlib.contextmanager
 def naming_flags() -> Iterator[None]:
+    """Have the messages of this block name options as the command's flags."""
     global _in_command
     before, _in_command = _in_command, True
     try:
@@ -19,12 +20,12 @@ def naming_flags() -> Iterator[None]:
 
 
 def either(command: str, python: str) -> str:
-    """The advice that suits the way in which mimo-jax was called."""
+    """Return the advice that suits the way in which mimo-jax was called."""
     return command if _in_command else python
 
 
 def option(name: str, value: Any = None) -> str:
-    """An option as the user would type it: `--per-user false` or `per_user=False`. A switch has no value."""
+    """Return an option as the user would type it: `--per-user false` or `per_user=False`. A switch has no value."""
     flag = "--" + name.replace("_", "-")
     if value is None:
         return either(flag, f"{name}=True")
