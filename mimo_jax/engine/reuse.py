@@ -1,27 +1,41 @@
-"""Taking over the trials that an earlier results file already holds."""
+"""Extending a results file: taking over the trials that it already holds."""
 
 import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from mimo_jax.core.errors import InputError
 from mimo_jax.scenario.functions import own_values
 from mimo_jax.scenario.own_keys import SCHEME
 from mimo_jax.store.coverage import Coverage
 from mimo_jax.store.digest import ALL_DIGESTS, with_digests
-from mimo_jax.store.provenance import Admission
+from mimo_jax.store.provenance import ChangeGuard
 from mimo_jax.store.reading import ResultsFile
 from mimo_jax.store.schema import Block, Schema
 from mimo_jax.store.variables import PER_USER
 
 
-def _identity(point: dict) -> frozenset:
-    """What decides a point's results. A scheme's name does not, unless a user's function could read it."""
+def _identify_point(point: Mapping[str, Any]) -> frozenset:
+    """Return what decides a point's results. A scheme's name does not, unless a user's function could read it."""
     return frozenset(item for item in point.items() if item[0] != SCHEME or own_values(point))
 
 
-def _obstacle(old: Schema, new: Schema) -> str | None:
+def _require_same_model(path: Path, old: Schema, new: Schema) -> None:
+    theirs, ours = old.provenance["model_version"], new.provenance["model_version"]
+    if theirs != ours:
+        release = f"mimo-jax {old.provenance['mimo_jax_version']}"
+        raise InputError(
+            f"{path} cannot be extended or repeated: {release} made it with model_version {theirs}, and this release "
+            f"computes model_version {ours}. Extend it with {release}, or compute it anew from its keys, which "
+            "`mimo-jax run OLD.h5 --dry-run > study.toml` writes out"
+        )
+
+
+def _find_obstacle(old: Schema, new: Schema) -> str | None:
+    """Return why no trial of the old results is one of the new, or None."""
     for name in ("seed", "precision"):
         if getattr(old.study.options, name) != getattr(new.study.options, name):
             return f"it has another {name}"
@@ -35,31 +49,36 @@ def _obstacle(old: Schema, new: Schema) -> str | None:
     return None
 
 
+def _complete_block(block: Block, schema: Schema, point: Mapping[str, Any]) -> Block:
+    """Return the block with just the schema's datasets. Those that its file lacked are derived from the others."""
+    count = len(block.trials)
+    data = {"floor_scale": np.ones(count)} | block.data
+    if not data.keys() >= set(schema.names):
+        data = with_digests(data | {"trial": np.array(block.trials)}, point, schema.study.options.precision)
+    return block._replace(data={name: data[name] for name in schema.names})
+
+
 def earlier_blocks(path: Path, schema: Schema, coverage: Coverage, say: Callable[[str], None]) -> Iterator[Block]:
-    """The blocks of `path` that the new sweep lacks. Points are matched by their values, not their places."""
+    """Yield the blocks of the file `path` that the new sweep lacks. Points are matched by their keys' values."""
     scenario, options = schema.study
     with contextlib.closing(ResultsFile(path)) as file:
         file.require_whole()
         old = file.schema
-        if obstacle := _obstacle(old, schema):
+        _require_same_model(path, old, schema)
+        if obstacle := _find_obstacle(old, schema):
             say(f"No trials are taken from {path}: {obstacle}.")
             return
-        places = {_identity(point): index for index, point in old.study.scenario.points()}
-        names = tuple(name for name in old.names if name in schema.names or name in PER_USER)
-        remedy = "Give the new version another name"
-        admission, taken = Admission(path, schema.provenance, remedy, options.allow_changed_solver), []
-        held = old.study.options.trial_range
+        places = {_identify_point(point): index for index, point in old.study.scenario.points()}
+        guard = ChangeGuard(path, schema.provenance, "Give the new version another name", options.allow_changed_solver)
+        held, taken = old.study.options.trial_range, []
         for index, point in scenario.points():
-            place = places.get(_identity(point))
+            place = places.get(_identify_point(point))
             count = sum(len(range(max(g.start, held.start), min(g.stop, held.stop))) for g in coverage.gaps[index])
-            if place is not None and count and admission.admits(old.provenance, point, count):
+            if place is not None and count and guard.accept(old.provenance, point, count):
                 taken.append((index, point, place))
-        admission.report()
+        guard.report()
+        names = tuple(name for name in old.names if name in schema.names or name in PER_USER)
         for index, point, place in taken:
             for gap in coverage.gaps[index]:
-                for _, first, data in file.blocks(place, names, gap):
-                    data = {"floor_scale": np.ones(len(data["status"]))} | data
-                    if set(schema.names) - set(data):
-                        trials = np.arange(first, first + len(data["status"]))
-                        data = with_digests(data | {"trial": trials}, point, options.precision)
-                    yield Block(index, first, {name: data[name] for name in schema.names if name in data})
+                for block in file.blocks(place, names, gap):
+                    yield _complete_block(block._replace(point=index), schema, point)

@@ -41,16 +41,17 @@ class Rounds:
         from mimo_jax.analysis.statistics import Mean  # SciPy is slow to import, and other runs do without it
 
         self._means: dict[Index, Mean] = defaultdict(Mean)
-        self._trials = min(max(_FIRST_ROUND, _trials_in(earlier)), self._most)
+        self._trials = min(max(_FIRST_ROUND, _count_earlier_trials(earlier)), self._most)
 
     def __iter__(self) -> Iterator[Schema]:
-        """Each round's schema. The caller passes each of its trials to `observe` once, then asks `is_last`."""
+        """Yield each round's schema. The caller passes each of its trials to `observe` once, then asks `is_last`."""
         study = self._schema.study
         while not self._ended:
             options = dataclasses.replace(study.options, trials=self._trials)
             yield dataclasses.replace(self._schema, study=study._replace(options=options))
 
     def observe(self, block: Block) -> None:
+        """Add the block's feasible trials to the mean of its point."""
         if self._until is not None:
             efficiency = block.data["energy_efficiency"]
             self._means[block.point].add(efficiency[counts_as_feasible(block.data["status"], efficiency)])
@@ -70,7 +71,9 @@ class Rounds:
         lacking = [index for index, factor in factors.items() if factor > 1]
         self._ended = not lacking or self._trials == self._most
         if widths:
-            self._say(f"After {self._trials:,} trials a point, the widest interval is {_shown(max(widths.values()))}.")
+            self._say(
+                f"After {self._trials:,} trials a point, the widest interval is {_format_width(max(widths.values()))}."
+            )
         if not self._ended:
             growth = min(max(_SPARE * max(factors.values()), _GROWTH[0]), _GROWTH[1])
             self._trials = min(math.ceil(growth * self._trials), self._most)
@@ -89,16 +92,16 @@ class Rounds:
             remedy = f"; {scenario.label(worst) or 'it'} needs about {needed:,.0f}" if math.isfinite(needed) else ""
             warn(
                 f"trials = {self._most:,} ended the run before {len(lacking):,} point(s) "
-                f"reached until = {_shown(self._until or 0)}{remedy}"
+                f"reached until = {_format_width(self._until or 0)}{remedy}"
             )
 
 
-def _shown(half_width: float) -> str:
+def _format_width(half_width: float) -> str:
     return f"+/-{100 * half_width:.3g}%" if math.isfinite(half_width) else "unbounded"
 
 
-def _trials_in(earlier: Path | None) -> int:
-    """A run that extends a results file keeps all its trials."""
+def _count_earlier_trials(earlier: Path | None) -> int:
+    """Return the trials of the results file that a run extends, all of which it keeps."""
     if earlier is None:
         return 0
     with contextlib.closing(ResultsFile(earlier)) as file:

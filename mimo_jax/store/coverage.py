@@ -6,19 +6,19 @@ from collections.abc import Iterator
 import numpy as np
 
 from mimo_jax.scenario.study import Study
-from mimo_jax.store.schema import Block, Schema
-from mimo_jax.store.variables import VARIABLES, sizes_of
+from mimo_jax.store.schema import BLOCK_BYTES, Block, Schema
+from mimo_jax.store.variables import make_blanks
 
 
 class Coverage:
-    """The trials that each point still lacks."""
+    """The trials that each point still lacks, as ranges in `gaps`."""
 
     def __init__(self, study: Study) -> None:
         scenario, options = study
         self.gaps = {index: [options.trial_range] for index in np.ndindex(scenario.shape)}
 
     def take(self, block: Block) -> list[Block]:
-        """The parts of the block that were lacking, which now no longer are."""
+        """Return the parts of the block that were lacking, and count them as done."""
         gaps, trials = self.gaps[block.point], block.trials
         around = [
             (range(gap.start, min(gap.stop, trials.start)), range(max(gap.start, trials.stop), gap.stop))
@@ -33,15 +33,9 @@ class Coverage:
 
 
 def invalid_blocks(schema: Schema) -> Iterator[Block]:
-    """The trials of the points that have no meaning."""
+    """Yield blank trials, with the status `INVALID`, for the points that have no meaning."""
     scenario, options = schema.study
-    step, sizes = math.ceil(2**24 / schema.bytes_a_trial), sizes_of(1, 1, 1, 1)
+    step = math.ceil(BLOCK_BYTES / schema.bytes_a_trial)
     for index in scenario.meaningless:
         for first in options.trial_range[::step]:
-            count = min(step, options.trial_range.stop - first)
-            variables = {name: VARIABLES[name] for name in schema.names}
-            yield Block(
-                index,
-                first,
-                {n: np.full((count, *(sizes[dim] for dim in v.dims)), v.blank, v.dtype) for n, v in variables.items()},
-            )
+            yield Block(index, first, make_blanks(schema.names, min(step, options.trial_range.stop - first)))

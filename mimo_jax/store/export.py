@@ -17,7 +17,7 @@ from mimo_jax.core.errors import InputError, listing, unknown, warn
 from mimo_jax.core.limits import check_memory, in_words
 from mimo_jax.core.status import Status
 from mimo_jax.store.files import LARGEST_MAT_BYTES, drafted
-from mimo_jax.store.mat_file import identifiers, write_mat
+from mimo_jax.store.mat_file import make_identifiers, write_mat
 from mimo_jax.store.points import Points
 from mimo_jax.store.schema import PENDING
 from mimo_jax.store.variables import VARIABLES
@@ -28,21 +28,21 @@ _FEWER = "choose points with --at or datasets with --datasets"
 _ROWS_AT_ONCE = 2**16
 
 
-def _axes(results: xr.Dataset) -> list[str]:
-    """The swept dimensions, then `trial`. The other dimensions only count from 0, and so need no variable."""
+def _list_axes(results: xr.Dataset) -> list[str]:
+    """Return the swept dimensions, then `trial`. The other dimensions only count from 0, and so need no variable."""
     return list(map(str, results["status"].dims))
 
 
-def _values(results: xr.Dataset, name: str) -> np.ndarray:
-    """A variable whole, with NaN or 0 for the trials that an unfinished run has yet to compute."""
+def _read_values(results: xr.Dataset, name: str) -> np.ndarray:
+    """Return a variable whole, with NaN or 0 for the trials that an unfinished run has yet to compute."""
     array = results[name]
     if "trials_done" in results.attrs and "trial" in array.dims and name not in ("status", "trial"):
         array = array.where(results["status"] != PENDING, np.nan if array.dtype.kind in "fc" else 0)
     return array.values.astype(str) if array.dtype == object else array.values
 
 
-def _descriptions(results: xr.Dataset, names: Sequence[str]) -> dict[str, Any]:
-    """Each variable's dimensions and unit, the keys that are not swept with the file's attributes, and the statuses."""
+def _describe(results: xr.Dataset, names: Sequence[str]) -> dict[str, Any]:
+    """Return the variables' dimensions and units, the unswept keys with the file's attributes, and the statuses."""
     attributes = {name: np.asarray(value).tolist() for name, value in results.attrs.items()}
     keys = tomllib.loads(attributes.pop("scenario"))
     return {
@@ -57,57 +57,61 @@ def _check_fits(results: xr.Dataset, names: Sequence[str]) -> None:
     check_memory(3 * max(16 * results[name].size for name in names), _FEWER)
 
 
-def _mat(results: xr.Dataset, datasets: Sequence[str], path: Path) -> None:
-    names = [*_axes(results), *datasets]
+def _write_mat(results: xr.Dataset, datasets: Sequence[str], path: Path) -> None:
+    names = [*_list_axes(results), *datasets]
     for name in names:
         if (size := results[name].size * max(results[name].dtype.itemsize, 8)) >= LARGEST_MAT_BYTES:
             raise InputError(f"{name} takes {in_words(size)}, but a .mat variable holds under 2 GiB; {_FEWER}")
     _check_fits(results, names)
-    spelled = identifiers(names, _DESCRIPTIONS)
+    spelled = make_identifiers(names, _DESCRIPTIONS)
     for name in filter(lambda name: spelled[name] != name, names):
         warn(f"{name} is saved as {spelled[name]}, as it cannot be the name of a variable there")
-    described = _descriptions(results, names)
-    described["dims"] = {name: [spelled.get(dim, dim) for dim in dims] for name, dims in described["dims"].items()}
-    described |= {part: {spelled[name]: x for name, x in described[part].items()} for part in ("dims", "units")}
-    variables = itertools.chain(((spelled[name], _values(results, name)) for name in names), described.items())
+    descriptions = _describe(results, names)
+    descriptions["dims"] = {
+        name: [spelled.get(dim, dim) for dim in dims] for name, dims in descriptions["dims"].items()
+    }
+    descriptions |= {part: {spelled[name]: x for name, x in descriptions[part].items()} for part in ("dims", "units")}
+    variables = itertools.chain(((spelled[name], _read_values(results, name)) for name in names), descriptions.items())
     write_mat(path, variables)
 
 
-def _npz(results: xr.Dataset, datasets: Sequence[str], path: Path) -> None:
-    names = [*_axes(results), *datasets]
+def _write_npz(results: xr.Dataset, datasets: Sequence[str], path: Path) -> None:
+    names = [*_list_axes(results), *datasets]
     _check_fits(results, names)
     for name in set(names) & set(_DESCRIPTIONS):
         raise InputError(f"the dimension {name} has the name of a description in a .npz; export a .mat or a .csv")
-    texts = {name: np.array(json.dumps(value)) for name, value in _descriptions(results, names).items()}
+    texts = {name: np.array(json.dumps(value)) for name, value in _describe(results, names).items()}
     with zipfile.ZipFile(path, "w") as archive:
-        for name, values in itertools.chain(((name, _values(results, name)) for name in names), texts.items()):
+        for name, values in itertools.chain(((name, _read_values(results, name)) for name in names), texts.items()):
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                 np.lib.format.write_array(member, values, allow_pickle=False)
 
 
-def _inner(results: xr.Dataset, name: str) -> tuple[str, ...]:
-    """The dimensions of one trial's values."""
+def _list_inner_dims(results: xr.Dataset, name: str) -> tuple[str, ...]:
+    """Return the dimensions of one trial's values."""
     return tuple(str(dim) for dim in results[name].dims if dim not in results["status"].dims)
 
 
-def _row_dims(results: xr.Dataset, datasets: Sequence[str]) -> tuple[str, ...]:
-    """The dimensions that tell a trial's rows apart. They must hold those of every dataset."""
-    widest = max(datasets, key=lambda name: len(_inner(results, name)))
+def _choose_row_dims(results: xr.Dataset, datasets: Sequence[str]) -> tuple[str, ...]:
+    """Return the dimensions that tell a trial's rows apart. They must hold those of every dataset."""
+    widest = max(datasets, key=lambda name: len(_list_inner_dims(results, name)))
     for name in datasets:
-        if not set(_inner(results, name)) <= set(_inner(results, widest)):
-            mine, theirs = (", ".join(_inner(results, x)) for x in (name, widest))
+        if not set(_list_inner_dims(results, name)) <= set(_list_inner_dims(results, widest)):
+            mine, theirs = (", ".join(_list_inner_dims(results, x)) for x in (name, widest))
             raise InputError(f"{name} [{mine}] and {widest} [{theirs}] have no rows in common; export them apart")
-    return _inner(results, widest)
+    return _list_inner_dims(results, widest)
 
 
-def _columns(results: xr.Dataset, datasets: Sequence[str]) -> Iterator[dict[str, np.ndarray]]:
-    """The long table in pieces, without the padding of smaller points and the trials that are yet to be computed."""
-    dims, points = _row_dims(results, datasets), Points(results)
+def _read_columns(results: xr.Dataset, datasets: Sequence[str]) -> Iterator[dict[str, np.ndarray]]:
+    """Yield the long table in pieces, without the padding of smaller points or the trials yet to be computed."""
+    dims, points = _choose_row_dims(results, datasets), Points(results)
     step = max(_ROWS_AT_ONCE // int(np.prod([results.sizes[dim] for dim in dims])), 1)
     for index, first in itertools.product(np.ndindex(points.shape), range(0, points.trials, step)):
         trials = slice(first, first + step)
         read = points.read(index, trials, ("status", *(name for name in datasets if name in VARIABLES)))
-        piece = xr.Dataset({name: (("trial", *_inner(results, name)), values) for name, values in read.items()})
+        piece = xr.Dataset(
+            {name: (("trial", *_list_inner_dims(results, name)), values) for name, values in read.items()}
+        )
         here = dict(zip(points.axes, index, strict=True)) | {"trial": trials}
         piece = piece.assign(
             {n: results.variables[n].isel(here, missing_dims="ignore") for n in datasets if n not in read}
@@ -125,20 +129,25 @@ def _columns(results: xr.Dataset, datasets: Sequence[str]) -> Iterator[dict[str,
         yield columns
 
 
-def _csv(results: xr.Dataset, datasets: Sequence[str], path: Path) -> None:
+def _write_csv(results: xr.Dataset, datasets: Sequence[str], path: Path) -> None:
     with path.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file, lineterminator="\n")
-        for place, columns in enumerate(_columns(results, datasets)):
+        for place, columns in enumerate(_read_columns(results, datasets)):
             if place == 0:
                 writer.writerow(map(escape_cell, columns))
             cells = (map(escape_cell, x.tolist()) if x.dtype.kind in "UO" else x.tolist() for x in columns.values())
             writer.writerows(zip(*cells, strict=True))
 
 
-_WRITERS: dict[str, Callable[[xr.Dataset, Sequence[str], Path], None]] = {".mat": _mat, ".npz": _npz, ".csv": _csv}
+_WRITERS: dict[str, Callable[[xr.Dataset, Sequence[str], Path], None]] = {
+    ".mat": _write_mat,
+    ".npz": _write_npz,
+    ".csv": _write_csv,
+}
 
 
 def check_export_name(path: Path) -> None:
+    """Refuse a name whose suffix is not that of a format that can be exported."""
     if path.suffix.lower() not in _WRITERS:
         raise InputError(f"cannot write {path}: an export's name must end in .mat, .npz or .csv")
 
@@ -151,7 +160,7 @@ def export(results: xr.Dataset, path: Path, datasets: Sequence[str] = ()) -> Non
         if name not in held:
             raise unknown("dataset", name, held)
     if not datasets and path.suffix.lower() == ".csv":
-        datasets = [name for name in held if _inner(results, name) in ((), _PER_USER)]
+        datasets = [name for name in held if _list_inner_dims(results, name) in ((), _PER_USER)]
         if others := [name for name in held if name not in datasets]:
             warn(f"the table has a row for each user, so it leaves out {listing(others)}; see --datasets")
     with drafted(path) as draft:

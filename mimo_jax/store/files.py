@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import os
+import uuid
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import TypeVar
@@ -30,30 +31,29 @@ def check_results_name(path: Path) -> None:
             ".mat": "MATLAB opens it with h5read, and `mimo-jax export` makes a .mat of it",
             ".npz": "`mimo-jax export` makes a .npz of it",
             ".csv": "`mimo-jax summary --csv` makes a table of it, and `mimo-jax export` one of every trial",
+            ".json": "`mimo-jax summary --json` makes a table of it",
         }
-        hints[".json"] = "`mimo-jax summary --json` makes a table of it"
         raise InputError(
             f"cannot write {path}: results are HDF5, not {suffix}; name the file {path.with_suffix('.h5').name}"
             + (f" ({hints[suffix]})" if suffix in hints else "")
         )
 
 
-def open_with_or_without_lock(path: Path, opener: Callable[..., Opened]) -> Opened:
-    """Open an HDF5 file for reading with `opener(source, **keywords of h5py.File)`, on any file system."""
-    # HDF5 lets a process open a file twice only with the same locking, so try the usual first.
-    with contextlib.suppress(OSError):
-        return opener(path)
+def open_unlocked_if_need_be(opener: Callable[..., Opened]) -> Opened:
+    """Open an HDF5 file with `opener`, which passes its keywords to `h5py.File`, even where files cannot be locked.
+
+    HDF5 lets a process open a file twice only with the same locking. So the usual locking comes first, or a user could
+    not have one file open both here and in h5py.
+    """
     try:
-        return opener(path, locking=False)
-    except OSError as error:
-        if "unable to lock" not in str(error):
-            raise
-    # HDF5_USE_FILE_LOCKING overrules the keyword, but HDF5 never locks a Python file.
-    return opener(path.open("rb"))
+        return opener()
+    except OSError:
+        return opener(locking=False)
 
 
 def open_hdf5(path: Path) -> h5py.File:
-    return open_with_or_without_lock(path, functools.partial(h5py.File, mode="r"))
+    """Open an HDF5 file for reading, on any file system."""
+    return open_unlocked_if_need_be(functools.partial(h5py.File, path, "r"))
 
 
 def publish(draft: Path, path: Path) -> None:
@@ -71,8 +71,8 @@ def publish(draft: Path, path: Path) -> None:
 
 @contextlib.contextmanager
 def drafted(path: Path) -> Iterator[Path]:
-    """A path to write to, which becomes `path` if the block ends well and vanishes if not."""
-    draft = path.with_name(f".{path.name[:100]}.{os.getpid()}.draft")
+    """Yield a path to write to, which becomes `path` if the block ends well and vanishes if not."""
+    draft = path.with_name(f".{path.name[:100]}.{uuid.uuid4().hex[:8]}.draft")
     try:
         yield draft
         publish(draft, path)

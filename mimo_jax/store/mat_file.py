@@ -1,7 +1,7 @@
 """Writing MATLAB's version 5 files, as laid out in MathWorks' "MAT-File Format".
 
-SciPy's writer stores text as UTF-8, of which Octave drops a letter for each one that is not ASCII. Both programs read
-UTF-16 whole.
+`scipy.io.savemat` stores text as UTF-8, which Octave 7 cuts short if it is not ASCII: the schemes "α=1" and "α=2" both
+load as "α=". MATLAB and Octave read UTF-16 whole.
 """
 
 import itertools
@@ -24,8 +24,8 @@ _KEYWORDS = """
 """
 
 
-def identifiers(names: Iterable[str], taken: Iterable[str] = ()) -> dict[str, str]:
-    """For each name, a distinct one that MATLAB allows for a variable or a field."""
+def make_identifiers(names: Iterable[str], taken: Iterable[str] = ()) -> dict[str, str]:
+    """Return for each name a distinct one that MATLAB allows for a variable or a field."""
     used, found = {*taken, *_KEYWORDS.split()}, {}
     for name in names:
         plain = re.sub(r"^(?![A-Za-z])", "x", re.sub(r"\W", "_", name, flags=re.ASCII))
@@ -35,37 +35,41 @@ def identifiers(names: Iterable[str], taken: Iterable[str] = ()) -> dict[str, st
     return found
 
 
-def _element(kind: int, *parts: bytes) -> list[bytes]:
+def _pack_element(kind: int, *parts: bytes) -> list[bytes]:
     size = sum(map(len, parts))
     if 0 < size <= 4:  # such an element lies inside its tag
         return [struct.pack("<HH", kind, size), *parts, bytes(4 - size)]
     return [struct.pack("<II", kind, size), *parts, bytes(-size % 8)]
 
 
-def _contents(value: Any) -> tuple[int, tuple[int, ...], list[bytes]]:
-    """The class, the shape and the elements that hold the values."""
+def _pack_contents(value: Any) -> tuple[int, tuple[int, ...], list[bytes]]:
+    """Return the class, the shape and the elements that hold the values."""
     if isinstance(value, Mapping):
-        names = (field.encode().ljust(_LONGEST_NAME + 1, b"\0") for field in identifiers(value).values())
-        fields = _element(_INT32, struct.pack("<i", _LONGEST_NAME + 1)) + _element(_INT8, *names)
-        return _STRUCT_CLASS, (1, 1), fields + [part for item in value.values() for part in _matrix("", item)]
+        names = (field.encode().ljust(_LONGEST_NAME + 1, b"\0") for field in make_identifiers(value).values())
+        fields = _pack_element(_INT32, struct.pack("<i", _LONGEST_NAME + 1)) + _pack_element(_INT8, *names)
+        return _STRUCT_CLASS, (1, 1), fields + [part for item in value.values() for part in _pack_matrix("", item)]
     if isinstance(value, str):
         text = value.encode("utf-16-le", "replace")
-        return _CHAR_CLASS, (int(bool(text)), len(text) // 2), _element(_UTF16, text)
+        return _CHAR_CLASS, (1 if text else 0, len(text) // 2), _pack_element(_UTF16, text)
     if isinstance(value, int) and 2**53 < abs(value) < 2**63:  # a seed that no double holds
-        return _INT64_CLASS, (1, 1), _element(_INT64, struct.pack("<q", value))
+        return _INT64_CLASS, (1, 1), _pack_element(_INT64, struct.pack("<q", value))
     items = value.tolist() if isinstance(value, np.ndarray) and value.dtype.kind == "U" else value
     if isinstance(items, list) and not (items and all(isinstance(item, int | float) for item in items)):
-        return _CELL_CLASS, (1, len(items)), [part for item in items for part in _matrix("", item)]
+        return _CELL_CLASS, (1, len(items)), [part for item in items for part in _pack_matrix("", item)]
     array = np.asarray(value)
     parts = (array.real, array.imag) if array.dtype.kind == "c" else (array,)
-    elements = [part for x in parts for part in _element(_DOUBLE, x.astype("<f8", copy=False).tobytes("F"))]
-    return _DOUBLE_CLASS | _COMPLEX_FLAG * (len(parts) - 1), (*array.shape, 1, 1)[: max(array.ndim, 2)], elements
+    elements = [part for x in parts for part in _pack_element(_DOUBLE, x.astype("<f8", copy=False).tobytes("F"))]
+    kind = _DOUBLE_CLASS | _COMPLEX_FLAG if array.dtype.kind == "c" else _DOUBLE_CLASS
+    return kind, (*array.shape, 1, 1)[: max(array.ndim, 2)], elements
 
 
-def _matrix(name: str, value: Any) -> list[bytes]:
-    kind, shape, elements = _contents(value)
-    flags, sizes = _element(_UINT32, struct.pack("<II", kind, 0)), _element(_INT32, np.array(shape, "<i4").tobytes())
-    return _element(_MATRIX, *flags, *sizes, *_element(_INT8, name.encode()), *elements)
+def _pack_matrix(name: str, value: Any) -> list[bytes]:
+    kind, shape, elements = _pack_contents(value)
+    flags, sizes = (
+        _pack_element(_UINT32, struct.pack("<II", kind, 0)),
+        _pack_element(_INT32, np.array(shape, "<i4").tobytes()),
+    )
+    return _pack_element(_MATRIX, *flags, *sizes, *_pack_element(_INT8, name.encode()), *elements)
 
 
 def write_mat(path: Path, variables: Iterable[tuple[str, Any]]) -> None:
@@ -77,4 +81,4 @@ def write_mat(path: Path, variables: Iterable[tuple[str, Any]]) -> None:
     with path.open("wb") as file:
         file.write(_HEADER)
         for name, value in variables:
-            file.writelines(_matrix(name, value))
+            file.writelines(_pack_matrix(name, value))

@@ -1,4 +1,4 @@
-"""Joining the shards of a sweep."""
+"""Joining the shards of a sweep into the file that one run would have written."""
 
 import contextlib
 import dataclasses
@@ -9,118 +9,114 @@ from typing import Any
 from mimo_jax.core.errors import InputError, check_output, warn
 from mimo_jax.scenario.keys import KEYS
 from mimo_jax.scenario.own_keys import EXTRA_KEYS
-from mimo_jax.scenario.scenario import Scenario
 from mimo_jax.store.files import check_results_name, drafted
+from mimo_jax.store.migration import is_same_fingerprint, warn_if_outdated
 from mimo_jax.store.provenance import (
     ALLOW,
-    OUTDATED,
-    changed_solvers,
-    entries_in,
-    fingerprints_attribute,
-    fingerprints_in,
-    in_words,
-    is_outdated,
-    warn_if_outdated,
-    warn_unchecked,
-    what_differs,
+    describe_change,
+    describe_entry,
+    find_entries,
+    format_fingerprints,
+    read_fingerprints,
 )
 from mimo_jax.store.reading import ResultsFile
 from mimo_jax.store.schema import Schema
 from mimo_jax.store.sinks import FileSink
+from mimo_jax.store.variables import VARIABLES, make_blanks
 
 
-def _facts(schema: Schema) -> tuple[tuple[str, object], ...]:
-    """All that shards of one sweep have in common."""
+def _read_shard(path: Path) -> tuple[Schema, tuple[int, int]]:
+    """Return a shard's schema, and its index with the count of shards."""
+    with contextlib.closing(ResultsFile(path)) as file:
+        file.require_whole()
+    if file.schema.study.options.shard is None:
+        raise InputError(f"{path} is not a shard: it was not run with --shard")
+    return file.schema, file.schema.study.options.shard
+
+
+def _list_facts(schema: Schema, shard_count: int) -> tuple[tuple[str, object], ...]:
+    """Return all that the shards of one sweep have in common, each under the name that a message gives it."""
     scenario, options = schema.study
-    assert options.shard is not None
     return (
         *((name, scenario.values(name)) for name in (*KEYS, *EXTRA_KEYS)),
         ("parameters", tuple((name, scenario.values(name)) for name in sorted(scenario.parameters))),
-        ("schemes", tuple((scheme, frozenset(scheme.settings.items())) for scheme in scenario.schemes)),
+        ("schemes", tuple((str(scheme), frozenset(scheme.settings.items())) for scheme in scenario.schemes)),
         ("the keys that were set", scenario.has_own_channel and frozenset(scenario.settings)),
         ("the order of the swept keys", tuple(scenario.axes)),
         *((name, getattr(options, name)) for name in ("seed", "trials", "precision", "save", "per_user")),
-        ("whether the true channels are known", schema.has_truth),
-        ("draw_version", schema.provenance["draw_version"]),
-        ("the number of shards", options.shard[1]),
+        *((name, schema.provenance[name]) for name in ("draw_version", "model_version")),
+        ("has_truth", schema.has_truth),
+        ("the number of shards", shard_count),
     )
 
 
-def _common_model(shards: dict[Path, dict[str, Any]], scenario: Scenario) -> dict[str, int]:
-    """The merged file's `model_version`. Versions may differ only if they agree at every point."""
-    points = [point for _, point in scenario.points()]
-    old = [path for path, stored in shards.items() if any(is_outdated(stored, point) for point in points)]
-    if 0 < len(old) < len(shards):
-        raise InputError(
-            f"{', '.join(map(str, old))} cannot be merged with newer shards: {OUTDATED}. "
-            "`mimo-jax run OLD.h5 -o NEW.h5` recomputes those points of a shard"
-        )
-    versions = [stored["model_version"] for stored in shards.values() if "model_version" in stored]
-    return {"model_version": max(versions)} if versions else {}
-
-
-def _common_solvers(shards: dict[Path, dict[str, Any]], scenario: Scenario, allow: bool) -> dict[str, str]:
-    """The merged file's `solver_fingerprints`: for each function, that of the first shard that has one."""
-    common = {}
-    for entry in entries_in(scenario):
-        known = [path for path, stored in shards.items() if entry in fingerprints_in(stored)]
-        if others := [str(path) for path in known if entry in changed_solvers(shards[known[0]], shards[path])]:
-            fault = f"{in_words(entry)} of {', '.join(others)} is another version than that of {known[0]}"
-            if not allow:
-                raise InputError(f"{fault}: {what_differs(entry)}. Run one anew, or use {ALLOW}")
-            warn(f"{fault}; joining them, as asked")
-        if unknown := [str(path) for path in shards if path not in known]:
-            warn_unchecked(entry, ", ".join(unknown))
-        if known:
-            common[entry] = fingerprints_in(shards[known[0]])[entry]
-    return fingerprints_attribute(common)
-
-
-def _checked(paths: list[Path], allow_changed_solver: bool) -> Schema:
-    """The schema of the whole sweep, if these files are all its shards, each once."""
-    schemas, shards = [], []
-    for path in paths:
-        with contextlib.closing(ResultsFile(path)) as file:
-            file.require_whole()
-        if file.schema.study.options.shard is None:
-            raise InputError(f"{path} is not a shard: it was not run with --shard")
-        schemas.append(file.schema)
-        shards.append(file.schema.study.options.shard)
-    facts = [_facts(schema) for schema in schemas]
+def _check_shards(paths: list[Path]) -> dict[Path, Schema]:
+    """Return each file's schema, if the files are all the shards of one sweep, each once. Else name every fault."""
+    schemas, shards = zip(*map(_read_shard, paths), strict=True)
+    facts = [_list_facts(schema, count) for schema, (_, count) in zip(schemas, shards, strict=True)]
     usual = Counter(facts).most_common(1)[0][0]
-    model = facts.index(usual)
+    example = facts.index(usual)
+    count = shards[example][1]
     faults = []
-    holders: dict[int, list[str]] = {index: [] for index in range(shards[model][1])}
+    holders: dict[int, list[str]] = {index: [] for index in range(count)}
     for path, own, (index, _) in zip(paths, facts, shards, strict=True):
         if own == usual:
             holders[index].append(str(path))
         else:
             differing = ", ".join(mine[0] for mine, theirs in zip(own, usual, strict=True) if mine != theirs)
-            faults.append(f"{path} is from another scenario than {paths[model]}: it differs in {differing}")
-    count = len(holders)
+            faults.append(f"{path} is from another scenario than {paths[example]}: it differs in {differing}")
     faults += [f"shard {i}/{count} is doubled: {' and '.join(names)}" for i, names in holders.items() if len(names) > 1]
     if missing := [f"{index}/{count}" for index, names in holders.items() if not names]:
         faults.append(f"missing shard(s): {', '.join(missing)}")
     if faults:
         raise InputError("; ".join(faults))
-    whole = schemas[model]
-    devices = " + ".join(sorted({schema.provenance["device"] for schema in schemas}))
-    study = whole.study._replace(options=dataclasses.replace(whole.study.options, shard=None))
-    stored = {path: schema.provenance for path, schema in zip(paths, schemas, strict=True)}
-    common = _common_model(stored, study.scenario) | _common_solvers(stored, study.scenario, allow_changed_solver)
-    return Schema(study, whole.provenance | common | {"device": devices}, whole.problem, whole.has_truth)
+    return dict(zip(paths, schemas, strict=True))
+
+
+def _choose_fingerprint(entry: str, schemas: dict[Path, Schema], allow_change: bool) -> str | None:
+    """Return the entry's fingerprint in the first shard that has one, after checking it against the others'."""
+    found = {path: read_fingerprints(schema.provenance).get(entry) for path, schema in schemas.items()}
+    known = {path: text for path, text in found.items() if text}
+    if unknown := ", ".join(str(path) for path in found if path not in known):
+        warn(f"cannot check that {describe_entry(entry)} made the trials of {unknown}: a fingerprint is missing")
+    if not known:
+        return None
+    first_path, first = next(iter(known.items()))
+    if others := ", ".join(str(path) for path, text in known.items() if not is_same_fingerprint(first, text)):
+        fault = f"{describe_entry(entry)} of {others} is another version than that of {first_path}"
+        if not allow_change:
+            raise InputError(f"{fault}: {describe_change(entry)}. Run one anew, or use {ALLOW}")
+        warn(f"{fault}; joining them, as asked")
+    return first
+
+
+def _join_schemas(schemas: dict[Path, Schema], allow_change: bool) -> Schema:
+    """Return the schema of the whole sweep. It holds each dataset that any shard does."""
+    first = next(iter(schemas.values()))
+    scenario, options = first.study
+    chosen = {entry: _choose_fingerprint(entry, schemas, allow_change) for entry in find_entries(scenario)}
+    provenance: dict[str, Any] = first.provenance | format_fingerprints({e: text for e, text in chosen.items() if text})
+    provenance["device"] = " + ".join(sorted({schema.provenance["device"] for schema in schemas.values()}))
+    return dataclasses.replace(
+        first,
+        study=first.study._replace(options=dataclasses.replace(options, shard=None)),
+        provenance=provenance,
+        held=tuple(name for name in VARIABLES if any(name in schema.names for schema in schemas.values())),
+    )
 
 
 def merge(paths: list[Path], out: Path, force: bool, allow_changed_solver: bool = False) -> Schema:
-    check_output(out, force)
+    """Write the trials of all the shards at `paths` to `out`, and return its schema."""
+    check_output(out, force, inputs=paths)
     check_results_name(out)
-    schema = _checked(paths, allow_changed_solver)
+    schema = _join_schemas(_check_shards(paths), allow_changed_solver)
     scenario, options = schema.study
     warn_if_outdated(schema.provenance, (point for _, point in scenario.points()), out)
     with drafted(out) as draft, contextlib.closing(FileSink(draft, schema)) as sink:
         for path in paths:
             with contextlib.closing(ResultsFile(path)) as shard:
+                absent = [name for name in schema.names if name not in shard.schema.names]
                 for index, _ in scenario.points():
-                    for block in shard.blocks(index, schema.names, options.trial_range):
-                        sink.put(block)
+                    for block in shard.blocks(index, shard.schema.names, options.trial_range):
+                        sink.put(block._replace(data=block.data | make_blanks(absent, len(block.trials))))
     return schema

@@ -1,8 +1,9 @@
-"""Reading results files."""
+"""Reading results files, each of which is checked and migrated as it is opened."""
 
 import contextlib
+import dataclasses
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -11,26 +12,24 @@ import numpy as np
 
 from mimo_jax.core.errors import InputError
 from mimo_jax.scenario.options import ON_REQUEST
-from mimo_jax.scenario.scenario import Index, Scenario
+from mimo_jax.scenario.scenario import Index
 from mimo_jax.scenario.study import Study, from_toml
 from mimo_jax.store.allocations import is_allocation, open_allocation
-from mimo_jax.store.digest import LATER_DIGESTS
-from mimo_jax.store.files import open_hdf5, open_with_or_without_lock
-from mimo_jax.store.provenance import warn_if_outdated
-from mimo_jax.store.schema import FORMAT_VERSION, Block, Schema, sizes_at
-from mimo_jax.store.variables import PROBLEM_PREFIX, VARIABLES
+from mimo_jax.store.digest import ALL_DIGESTS
+from mimo_jax.store.files import open_hdf5, open_unlocked_if_need_be
+from mimo_jax.store.migration import FORMAT_VERSION, may_lack_digests, migrate_attributes, warn_if_outdated
+from mimo_jax.store.provenance import format_fingerprints, read_fingerprints
+from mimo_jax.store.schema import BLOCK_BYTES, Block, Schema, sizes_at
+from mimo_jax.store.variables import PROBLEM_PREFIX, VARIABLES, select_variables
 
 if TYPE_CHECKING:
     import xarray as xr
 
-PROVENANCE = ("draw_version", "mimo_jax_version", "jax_version", "device")
-_OPTIONAL_PROVENANCE = {"model_version": int, "solver_fingerprints": str}
-_BLOCK_BYTES = 2**24
-"""Trials are read in blocks of this size, so that memory does not grow with the file."""
+_PROVENANCE = ("draw_version", "mimo_jax_version", "jax_version", "model_version", "device")
 
 
 def parts_folder(path: Path) -> Path:
-    """Where the run aimed at `path` keeps its finished work until it is whole."""
+    """Return where the run aimed at `path` keeps its finished work until it is whole."""
     return path.with_name(path.name + ".parts")
 
 
@@ -41,12 +40,18 @@ def is_results(path: Path) -> bool:
     return False
 
 
-def study_of(attributes: Mapping[str, Any], names: Any, in_dbm: Any = ()) -> Study:
-    """The study behind results that hold the datasets `names`."""
+def rebuild_schema(attributes: Mapping[str, Any], names: Collection[str], in_dbm: Collection[str]) -> Schema:
+    """Return the schema of results that have these attributes and datasets, and show the keys `in_dbm` in dBm."""
+    study = from_toml(attributes["scenario"])
+    held = tuple(name for name in VARIABLES if name in names and name not in study.scenario.axes)
     options = {name: attributes.get(name) for name in ("seed", "trials", "precision", "shard")}
-    options |= {"save": [name for name in ON_REQUEST if name in names], "per_user": "power" in names}
-    scenario, run = from_toml(attributes["scenario"]).overridden(options.items())
-    return Study(Scenario({n: s._replace(in_dbm=n in in_dbm) for n, s in scenario.settings.items()}), run)
+    options |= {"save": [name for name in ON_REQUEST if name in held], "per_user": "power" in held}
+    scenario, run = study.overridden(options.items())
+    settings = {name: setting._replace(in_dbm=name in in_dbm) for name, setting in scenario.settings.items()}
+    provenance = {name: np.asarray(attributes[name]).item() for name in _PROVENANCE}
+    provenance |= format_fingerprints(read_fingerprints(attributes))
+    study = Study(dataclasses.replace(scenario, settings=settings), run)
+    return Schema(study, provenance, has_truth=bool(attributes.get("has_truth", 1)), held=held)
 
 
 class ResultsFile:
@@ -86,39 +91,34 @@ class ResultsFile:
         try:
             in_dbm = [name for name in file if file[name].attrs.get("display_units") == "dBm"]
             problem = {n.removeprefix(PROBLEM_PREFIX): file[n][...] for n in file if n.startswith(PROBLEM_PREFIX)}
-            provenance = {name: np.asarray(attributes[name]).item() for name in PROVENANCE}
-            provenance |= {n: kind(attributes[n]) for n, kind in _OPTIONAL_PROVENANCE.items() if n in attributes}
-            return Schema(study_of(attributes, file, in_dbm), provenance, problem, bool(attributes.get("has_truth", 1)))
+            return dataclasses.replace(rebuild_schema(migrate_attributes(attributes), file, in_dbm), problem=problem)
         except (KeyError, TypeError, OSError, ValueError) as error:
             raise InputError(f"{self.path} is not a whole results file of mimo-jax: {error}") from None
 
     def require_whole(self) -> None:
         """Refuse a file that was cut down or rearranged after its run, for those who read it by position."""
-        for name in self.schema.names:
-            if name in LATER_DIGESTS and name not in self._file:
-                continue
-            if name not in self._file or self._file[name].shape != self.schema.shape(name):
+        schema = self.schema
+        needed = set(select_variables(schema.study, schema.has_truth))
+        if may_lack_digests(schema.provenance):
+            needed -= set(ALL_DIGESTS)
+        for name in sorted(needed | set(schema.names)):
+            if name not in self._file or self._file[name].shape != schema.shape(name):
                 raise InputError(f"{self.path} is not a whole results file: its {name} does not match its scenario")
 
-    def warn_if_outdated(self) -> None:
-        points = (point for _, point in self.schema.study.scenario.points())
-        warn_if_outdated(self.schema.provenance, points, self.path)
-
     def blocks(self, index: Index, names: tuple[str, ...], trials: range) -> Iterator[Block]:
-        """Those of `trials` that the file holds of one point, in blocks of bounded size."""
+        """Yield those of `trials` that the file holds of one point, in blocks of bounded size."""
         scenario, options = self.schema.study
         point, held = scenario.point(index), options.trial_range
         sizes = sizes_at(point)
-        step = max(_BLOCK_BYTES // self.schema.bytes_a_trial, 1)
+        step = max(BLOCK_BYTES // self.schema.bytes_a_trial, 1)
         stop = min(trials.stop, held.stop)
-        names = tuple(name for name in names if name in self._file or name not in LATER_DIGESTS)
         for first in range(max(trials.start, held.start), stop, step):
             rows = (*index, slice(first - held.start, min(first + step, stop) - held.start))
             inner = {name: tuple(slice(sizes[dim]) for dim in VARIABLES[name].dims) for name in names}
             yield Block(index, first, {name: self._file[name][rows + inner[name]] for name in names})
 
     def read(self, name: str) -> np.ndarray:
-        """A whole dataset."""
+        """Return a whole dataset."""
         return self._file[name][...]
 
     def close(self) -> None:
@@ -128,6 +128,7 @@ class ResultsFile:
 def load(path: str | os.PathLike) -> "xr.Dataset":
     """Open a results file that `sweep` or `mimo-jax run` wrote, or the HDF5 output of `mimo-jax solve`.
 
+    A file of an earlier format is migrated as it is opened, and is not changed.
     Values are read when they are used, so the file may be larger than the memory. It stays open until the dataset is
     closed, as by a `with` statement.
 
@@ -143,18 +144,20 @@ def load(path: str | os.PathLike) -> "xr.Dataset":
     Warns:
         ModelWarning: If some of its points were computed with a model that has since been corrected.
     """
-    return open_results(Path(path).expanduser(), warn=True)
+    return open_results(Path(path).expanduser(), warn_of_model=True)
 
 
-def open_results(path: Path, warn: bool = False) -> "xr.Dataset":
-    """Like `load`, which also warns of outdated points. Summaries and plots warn of those that they show."""
+def open_results(path: Path, warn_of_model: bool = False) -> "xr.Dataset":
+    """Open results as `load` does. Summaries and plots leave out its warning, and warn of the points that they show."""
     import xarray as xr  # slow to import, and a run to a file does without it
 
     if is_allocation(path):
         return open_allocation(path)
     with contextlib.closing(ResultsFile(path)) as file:
-        if warn:
-            file.warn_if_outdated()
-    return open_with_or_without_lock(
-        path, lambda source, **how: xr.open_dataset(source, engine="h5netcdf", cache=False, driver_kwds=how or None)
+        if warn_of_model:
+            warn_if_outdated(file.schema.provenance, (point for _, point in file.schema.study.scenario.points()), path)
+    results = open_unlocked_if_need_be(
+        lambda **locking: xr.open_dataset(path, engine="h5netcdf", cache=False, driver_kwds=locking or None)
     )
+    results.attrs = migrate_attributes(results.attrs)
+    return results

@@ -1,4 +1,4 @@
-"""Format 1 of the results file: its datasets, their dimensions and its attributes."""
+"""The shape of a results file: its datasets, their dimensions and its attributes."""
 
 import dataclasses
 import functools
@@ -12,12 +12,13 @@ from mimo_jax.scenario.cell_free import stations_of
 from mimo_jax.scenario.functions import is_own
 from mimo_jax.scenario.scenario import Index
 from mimo_jax.scenario.study import Study
-from mimo_jax.store.digest import LATER_DIGESTS
+from mimo_jax.store.migration import FORMAT_VERSION
 from mimo_jax.store.variables import VARIABLES, select_variables, sizes_of
 
-FORMAT_VERSION = 1
 PENDING = -1
 """The status of a trial that an unfinished run has yet to compute. No finished file holds it."""
+BLOCK_BYTES = 2**24
+"""Trials are copied in blocks of this size, so that memory does not grow with the file."""
 EQUIVALENT = "the stored channels and beams are equivalent ones: they have the model's law and give the same gains"
 
 
@@ -29,13 +30,13 @@ def has_equivalent_vectors(study: Study) -> bool:
     )
 
 
-def _extents(point: Mapping[str, Any]) -> tuple[int, int, int, int]:
+def _count_network(point: Mapping[str, Any]) -> tuple[int, int, int, int]:
     return point["cells"], point["users"], stations_of(point), point["antennas"]
 
 
 def sizes_at(point: Mapping[str, Any]) -> dict[str, int]:
-    """The sizes of a trial's dimensions at one point."""
-    return sizes_of(*_extents(point))
+    """Return the sizes of a trial's dimensions at one point."""
+    return sizes_of(*_count_network(point))
 
 
 class Block(NamedTuple):
@@ -51,13 +52,8 @@ class Block(NamedTuple):
     def trials(self) -> range:
         return range(self.first, self.first + len(self.data["status"]))
 
-    def values_of(self, name: str) -> np.ndarray:
-        """A dataset's values; NaN for a digest that the release which computed these trials did not store."""
-        if name in self.data or name not in LATER_DIGESTS:
-            return self.data[name]
-        return np.full((len(self.trials), *(1 for _ in VARIABLES[name].dims)), math.nan)
-
     def within(self, trials: range) -> "Block":
+        """Return the part of the block that lies in `trials`, which may be empty."""
         first = max(self.first, trials.start)
         part = slice(first - self.first, max(trials.stop, first) - self.first)
         return Block(self.point, first, {name: values[part] for name, values in self.data.items()})
@@ -74,27 +70,34 @@ class Schema:
     """Each of `PROBLEM_UNITS` at every point, where `gain` is saved."""
     has_truth: bool = True
     """Whether the true channels are known. Without them the file holds no `true_rate`, nor a digest made from it."""
+    held: tuple[str, ...] = ()
+    """The datasets of a file that exists. A new file holds those that its study calls for."""
 
     @functools.cached_property
     def names(self) -> tuple[str, ...]:
-        return select_variables(self.study, self.has_truth)
+        """The names of the datasets that hold values for each trial."""
+        return self.held or select_variables(self.study, self.has_truth)
 
     @functools.cached_property
     def sizes(self) -> dict[str, int]:
+        """The size of each dimension: the largest that any point needs."""
         scenario, options = self.study
-        extents = [_extents(point) for _, point in scenario.points()]
+        extents = [_count_network(point) for _, point in scenario.points()]
         inner = sizes_of(*map(max, zip(*extents, strict=True)))
         used = {dim for name in self.names for dim in VARIABLES[name].dims}
         swept = dict(zip(scenario.axes, scenario.shape, strict=True))
         return swept | {"trial": len(options.trial_range)} | {dim: n for dim, n in inner.items() if dim in used}
 
     def dims(self, name: str) -> tuple[str, ...]:
+        """Return the dimensions of a dataset."""
         return (*self.study.scenario.axes, "trial", *VARIABLES[name].dims)
 
     def shape(self, name: str) -> tuple[int, ...]:
+        """Return the shape of a dataset."""
         return tuple(self.sizes[dim] for dim in self.dims(name))
 
     def trial_bytes(self, name: str) -> int:
+        """Return the bytes that one trial takes in a dataset."""
         variable = VARIABLES[name]
         return math.prod(self.sizes[dim] for dim in variable.dims) * np.dtype(variable.dtype).itemsize
 
@@ -107,7 +110,7 @@ class Schema:
         return (self.bytes_a_trial * math.prod(self.study.scenario.shape) + 8) * self.sizes["trial"]
 
     def coordinate(self, dim: str) -> tuple[np.ndarray, dict[str, str]]:
-        """A dimension's values and attributes."""
+        """Return a dimension's values and attributes."""
         scenario, options = self.study
         if dim in scenario.axes:
             values, key = scenario.axes[dim], scenario.key(dim)
@@ -122,6 +125,7 @@ class Schema:
 
     @property
     def attributes(self) -> dict[str, Any]:
+        """The root attributes, which record how the file was made."""
         scenario, options = self.study
         shard = {"shard": "{}/{}".format(*options.shard)} if options.shard else {}
         run = {"seed": options.seed, "trials": options.trials, "precision": options.precision}
@@ -135,8 +139,8 @@ class Schema:
             **({"vectors": EQUIVALENT} if has_equivalent_vectors(self.study) else {}),
         }
 
-    def padded(self, name: str, values: np.ndarray) -> np.ndarray:
-        """A block's values in the file's sizes and type."""
+    def pad(self, name: str, values: np.ndarray) -> np.ndarray:
+        """Return a block's values in the file's sizes and type."""
         variable = VARIABLES[name]
         shape = (len(values), *(self.sizes[dim] for dim in variable.dims))
         if values.shape == shape:

@@ -19,15 +19,16 @@ _PIECE = 2**20
 """Trial numbers and statuses are written this many at a time, so that memory does not grow with the run."""
 
 
-class Layout(NamedTuple):
+class Placement(NamedTuple):
     """Where and how a file holds a dataset."""
 
     offset: int
     dtype: str
     shape: tuple[int, ...]
-    """Of one trial's values."""
+    """The shape of one trial's values."""
 
-    def offset_of(self, row: int) -> int:
+    def locate_row(self, row: int) -> int:
+        """Return the offset in bytes of a trial, whose `row` counts through all points."""
         return self.offset + row * math.prod(self.shape) * np.dtype(self.dtype).itemsize
 
 
@@ -41,9 +42,11 @@ class FileSink:
     def __init__(self, path: Path, schema: Schema) -> None:
         self.schema = schema
         with path.open("w+b", buffering=0) as raw:
-            offsets = _lay_out(_Guarded(raw), schema)
-        self.layouts = {
-            name: Layout(offsets[name], VARIABLES[name].dtype, tuple(schema.sizes[dim] for dim in VARIABLES[name].dims))
+            offsets = _lay_out(_ErrorDeferringFile(raw), schema)
+        self.placements = {
+            name: Placement(
+                offsets[name], VARIABLES[name].dtype, tuple(schema.sizes[dim] for dim in VARIABLES[name].dims)
+            )
             for name in schema.names
         }
         self._file, self._seeking = path.open("rb+", buffering=0), threading.Lock()
@@ -54,36 +57,34 @@ class FileSink:
 
     def _write(self, offset: int, values: np.ndarray) -> None:
         view = values.reshape(-1).view(np.uint8).data
-        while view:
-            written = self._write_at(view, offset)
-            view, offset = view[written:], offset + written
-
-    def _write_at(self, view: memoryview, offset: int) -> int:
-        if hasattr(os, "pwrite"):
-            return os.pwrite(self._file.fileno(), view, offset)
         with self._seeking:
             self._file.seek(offset)
-            return self._file.write(view)
+            while view:
+                view = view[self._file.write(view) :]
 
     def mark_all_pending(self) -> None:
+        """Give every trial the status `PENDING`, which it keeps until its block is put."""
         count = math.prod(self.schema.shape("status"))
         for first in range(0, count, _PIECE):
-            self._write(self.layouts["status"].offset_of(first), np.full(min(_PIECE, count - first), PENDING, np.int8))
+            self._write(
+                self.placements["status"].locate_row(first), np.full(min(_PIECE, count - first), PENDING, np.int8)
+            )
 
-    def as_stored(self, block: Block) -> Block:
-        """The block in the file's sizes, types and order of datasets."""
-        return block._replace(data={name: self.schema.padded(name, block.values_of(name)) for name in self.layouts})
+    def pad(self, block: Block) -> Block:
+        """Return the block in the file's sizes, types and order of datasets."""
+        return block._replace(data={name: self.schema.pad(name, block.data[name]) for name in self.placements})
 
     def put(self, block: Block) -> int:
-        """Write the block, from any thread. Returns the row of its first trial."""
+        """Write the block, from any thread. Return the row of its first trial."""
         scenario, options = self.schema.study
         place = (*block.point, block.first - options.trial_range.start)
         row = int(np.ravel_multi_index(place, (*scenario.shape, len(options.trial_range))))
-        for name, values in self.as_stored(block).data.items():
-            self._write(self.layouts[name].offset_of(row), values)
+        for name, values in self.pad(block).data.items():
+            self._write(self.placements[name].locate_row(row), values)
         return row
 
     def sync(self) -> None:
+        """Wait until all that has been written is on the disk."""
         if not self._file.closed:
             os.fsync(self._file.fileno())
 
@@ -91,7 +92,7 @@ class FileSink:
         self._file.close()
 
 
-class _Guarded:
+class _ErrorDeferringFile:
     """A file whose write errors wait until HDF5 has closed it: one that reaches HDF5 can crash the process."""
 
     def __init__(self, file: object) -> None:
@@ -115,8 +116,8 @@ class _Guarded:
         return guarded
 
 
-def _lay_out(raw: _Guarded, schema: Schema) -> dict[str, int]:
-    """Write everything but the trials. Returns where each dataset's values start."""
+def _lay_out(raw: _ErrorDeferringFile, schema: Schema) -> dict[str, int]:
+    """Write everything but the trials. Return where each dataset's values start."""
     early = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
     early.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
     with h5py.File(raw, "w", track_order=True) as file:
@@ -150,6 +151,8 @@ def _lay_out(raw: _Guarded, schema: Schema) -> dict[str, int]:
 
 
 class MemorySink:
+    """Fills a dataset in memory block by block."""
+
     def __init__(self, schema: Schema) -> None:
         self.schema = schema
         self._arrays = {name: np.empty(schema.shape(name), VARIABLES[name].dtype) for name in schema.names}
@@ -157,10 +160,10 @@ class MemorySink:
     def put(self, block: Block) -> None:
         first = block.first - self.schema.study.options.trial_range.start
         for name, array in self._arrays.items():
-            array[block.point][first : first + len(block.trials)] = self.schema.padded(name, block.values_of(name))
+            array[block.point][first : first + len(block.trials)] = self.schema.pad(name, block.data[name])
 
     def blocks(self) -> list[Block]:
-        """All the trials, once every one has been put."""
+        """Return all the trials, once every one has been put."""
         scenario, options = self.schema.study
         return [
             Block(index, options.trial_range.start, {name: array[index] for name, array in self._arrays.items()})
@@ -168,7 +171,7 @@ class MemorySink:
         ]
 
     def dataset(self) -> "xr.Dataset":
-        """The same dataset that `load` would give for the file."""
+        """Return the same dataset that `load` would give for the file."""
         import xarray as xr  # slow to import, and a run to a file does without it
 
         schema, swept = self.schema, tuple(self.schema.study.scenario.axes)

@@ -1,8 +1,10 @@
 """The datasets of a results file, each declared once with its unit, its dimensions and the studies that store it."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from mimo_jax.core.status import TRACE_LENGTH, Status
 from mimo_jax.scenario.key import CUSTOM
@@ -10,7 +12,7 @@ from mimo_jax.scenario.study import Study
 from mimo_jax.store.digest import STRATA, stored_digests
 
 Rule = Callable[[str, Study], bool]
-"""Takes a dataset's name and a study, and tells whether the study stores that dataset."""
+"""Takes a dataset's name and a study, and tells whether the study stores that dataset even if `save` omits it."""
 
 _BLANKS = {"<f8": math.nan, "<c16": complex(math.nan, math.nan), "<i4": 0, "|u1": 0, "|i1": Status.INVALID}
 
@@ -40,8 +42,8 @@ def _if_per_user(name: str, study: Study) -> bool:
     return study.options.per_user
 
 
-def _if_saved(name: str, study: Study) -> bool:
-    return name in study.options.save
+def _on_request(name: str, study: Study) -> bool:
+    return False
 
 
 def _as_digest(name: str, study: Study) -> bool:
@@ -93,15 +95,16 @@ VARIABLES = {
     "power": Variable("W", _if_per_user, _USERS),
     "rate": Variable("bit/s", _if_per_user, _USERS),
     "true_rate": Variable("bit/s", _if_per_user, _USERS, needs_truth=True),
-    "worst_rate": Variable("bit/s", _if_saved, _USERS),
-    "gain": Variable("1", _if_saved, ("receiver", "stream")),
+    "worst_rate": Variable("bit/s", _on_request, _USERS),
+    "sinr": Variable("1", _on_request, _USERS),
+    "gain": Variable("1", _on_request, ("receiver", "stream")),
     "self_interference": Variable("1", _beside("gain"), ("receiver",)),
-    "beta": Variable("1", _if_saved, _LINKS),
-    "efficiency_trace": Variable("bit/J", _if_saved, ("iteration",)),
-    "position": Variable("m", _if_saved, (*_USERS, "xy")),
-    "channel": Variable("1", _if_saved, (*_LINKS, "antenna"), "<c16"),
+    "beta": Variable("1", _on_request, _LINKS),
+    "efficiency_trace": Variable("bit/J", _on_request, ("iteration",)),
+    "position": Variable("m", _on_request, (*_USERS, "xy")),
+    "channel": Variable("1", _on_request, (*_LINKS, "antenna"), "<c16"),
     "estimate": Variable("1", _beside("channel"), (*_LINKS, "antenna"), "<c16"),
-    "beams": Variable("1", _if_saved, ("bs", "user", "antenna"), "<c16"),
+    "beams": Variable("1", _on_request, ("bs", "user", "antenna"), "<c16"),
     "ap_position": Variable("m", _if_cell_free_positions, ("bs", "xy")),
     "serves": Variable("1", _if_clusters_matter, _LINKS),
     "pilot": Variable("1", _if_cell_free_positions, _USERS),
@@ -144,8 +147,14 @@ def select_variables(study: Study, has_truth: bool) -> tuple[str, ...]:
     return tuple(
         name
         for name, variable in VARIABLES.items()
-        if variable.is_stored(name, study) and (has_truth or not variable.needs_truth)
+        if (name in study.options.save or variable.is_stored(name, study)) and (has_truth or not variable.needs_truth)
     )
+
+
+def make_blanks(names: Iterable[str], trials: int) -> dict[str, np.ndarray]:
+    """Return blank values of these datasets for so many trials. Every other dimension has the size 1."""
+    variables = {name: VARIABLES[name] for name in names}
+    return {name: np.full((trials, *(1 for _ in x.dims)), x.blank, x.dtype) for name, x in variables.items()}
 
 
 def sizes_of(cells: int, users: int, stations: int | None = None, antennas: int | None = None) -> dict[str, Any]:

@@ -6,20 +6,20 @@ import time
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 
-from mimo_jax.store.parts import Entry, checksum
+from mimo_jax.store.parts import Entry, compute_checksum
 from mimo_jax.store.schema import Block
 from mimo_jax.store.sinks import FileSink
 
 SECONDS_A_PART = 1.0
-"""Half of the work that a kill may lose; the other half is allowed for the sync."""
+"""A part is recorded this often. With as long again for its sync, a kill loses two seconds of finished work."""
 _BYTES_A_SYNC = 2**22
 """The disk is set to work this early, so that little is left for it at the end."""
 _THREADS = 2
-"""One computes checksums while the other writes."""
+"""One thread computes checksums while the other writes."""
 
 
 class Writer:
-    """Each value is written once, to its final place. After a sync, `record` is told which blocks are now safe.
+    """Writes each value once, to its final place. After a sync, `record` is told which blocks are now safe.
 
     An error in the background is raised by the next call.
     """
@@ -38,9 +38,9 @@ class Writer:
 
     def _write(self, blocks: list[Block]) -> None:
         for block in blocks:
-            stored = self._sink.as_stored(block)
-            total = checksum(stored.data.values())
-            entry = Entry(block.point, block.first, len(block.trials), self._sink.put(stored), total)
+            stored = self._sink.pad(block)
+            checksum = compute_checksum(stored.data.values())
+            entry = Entry(block.point, block.first, len(block.trials), self._sink.put(stored), checksum)
             with self._lock:
                 self._unrecorded.append(entry)
                 self._unsynced_bytes += sum(values.nbytes for values in stored.data.values())
@@ -95,5 +95,6 @@ class Writer:
             self._sync(record=True)
 
     def close(self) -> None:
+        """Wait for the threads, and end them."""
         with self._writers, self._syncer:
             pass

@@ -9,7 +9,6 @@ import h5py
 import pytest
 
 import mimo_jax as mj
-from mimo_jax.engine import chunk
 
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "format-1.h5"
 
@@ -43,16 +42,16 @@ FIXTURE = Path(__file__).parents[1] / "fixtures" / "format-1.h5"
         ("sumary", "did you mean 'summary'"),
     ],
 )
-def test_bad_input_gets_one_message_before_any_work(command, monkeypatch, words, message):
-    monkeypatch.setattr(chunk, "draw_task", None)
+def test_bad_input_gets_one_message_before_any_work(command, words, message):
     Path("notes.txt").write_text("mine")
     h5py.File("other.h5", "w").close()
     shutil.copy(FIXTURE, "old.h5")
     with h5py.File(shutil.copy(FIXTURE, "newer.h5"), "r+") as file:
-        file.attrs["format_version"] = 2
+        file.attrs["format_version"] = 3
     before = sorted(os.listdir())
     status, output, errors = command(*words.split())
     assert status == 2 and not output and errors.count("error:") == 1 and message in errors
+    assert "Computing" not in errors
     assert sorted(os.listdir()) == before and Path("notes.txt").read_text() == "mine"
 
 
@@ -69,6 +68,7 @@ def test_run_summary_and_plot(command, monkeypatch):
     monkeypatch.setattr(sys, "path", list(sys.path))
     Path("scheme.py").write_text("def tenth(problem):\n    return problem.max_power.repeat(2) / 10\n")
     words = ["run", "-K", "2", "--Max_Power", "-20:25:30dBm", "--solver", "auto,scheme:tenth", "--trials", "16"]
+    words += ["--min-rate", "0", "--starts", "1"]
     status, output, errors = command(*words, "--dry-run")
     assert status == 0 and "6 points" in output and "memory" in output and not Path("results.h5").exists()
     status, output, errors = command(*words)

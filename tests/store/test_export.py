@@ -89,6 +89,24 @@ def test_a_csv_has_a_row_for_each_user_or_for_what_is_asked(results, command):
             assert [float(row[column]) for column in columns] == [trial[column].item() for column in columns]
 
 
+@pytest.mark.parametrize("name", ["a\r=1+1", "a\n=1+1", "\t=1+1", " @x", "a\x0b=1", "a\x85=1", "a\u2028=1", '",=1'])
+def test_a_schemes_name_stays_one_cell_of_text_in_a_csv(command, name):
+    mj.sweep(cells=2, users=2, trials=8, min_rate=0, workers=1, schemes={name: "equal"}, out="r.h5")
+    assert command("export", "r.h5", "-o", "x.csv", "--datasets", "status")[0] == 0
+    rows = list(csv.reader(Path("x.csv").read_bytes().decode().splitlines()))
+    assert [len(row) for row in rows] == [3] * 9
+    assert not any(cell.lstrip().startswith(tuple("=+-@")) for row in rows for cell in row)
+
+
+def test_an_export_never_replaces_its_input(results, command):
+    shutil.copy(results[0], "r.mat")
+    Path("link.npz").symlink_to("r.mat")
+    for words in ([], ["-o", "link.npz"]):
+        status, _, message = command("export", "r.mat", *words, "--force")
+        assert status == 2 and "also an input" in message
+    assert Path("r.mat").read_bytes() == results[0].read_bytes()
+
+
 def test_bad_exports_get_one_message_and_leave_no_file(results, command):
     Path("old.mat").write_text("kept")
     for words, message in {

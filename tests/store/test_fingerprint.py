@@ -5,14 +5,14 @@ import sys
 
 import pytest
 
-from mimo_jax.store.fingerprint import fingerprint, own_changes_ignored, same_solver
+from mimo_jax.store.fingerprint import fingerprint, own_changes_ignored
 
 # Each solver holds one `@@`, which stands for 1 in one version and for 2 in the other.
 SOLVERS = {
     "constant": "def solver(p): return p * @@",
     "name in the code": "def solver(p): return p.gain@@",
     "inner function": "def solver(p): return [(lambda x: x + @@)(y) for y in p if y in {'a', 'b', 'c'}]",
-    "second lambda of a line": "other, solver = lambda p: 1, lambda p: p * @@",
+    "second lambda of a line": "other, solver = lambda p: 1, lambda p: p - @@",
     "default": "A = @@\ndef solver(p, a=A): return a",
     "keyword default": "A = @@\ndef solver(p, *, a=A): return a",
     "closure": "def make(a):\n    return lambda p: a\nsolver = make(@@)",
@@ -36,8 +36,24 @@ SOLVERS = {
     "vmap": "f = jax.vmap(jax.grad(lambda x: @@ * x))\ndef solver(p): return f(p)",
     "cache": "@functools.cache\ndef f(): return @@\ndef solver(p): return f()",
     "decorator": "def by(a):\n    return lambda f: functools.wraps(f)(lambda p: a * f(p))\n@by(@@)\ndef solver(p): 1",
+    "optax": "solver = optax.chain(optax.clip(3), optax.adam(optax.constant_schedule(0.@@)))",
+    "one of our solvers": "solver = FixedPoint(tolerance=@@e-8)",
+    "JAX key": "A = jax.random.key(@@)\ndef solver(p): return A",
+    "own derivative": "f = jax.custom_jvp(lambda x: x)\nf.defjvp(lambda x, t: (x, @@ * t))\ndef solver(p): return f(p)",
+    "process state": "from os import environ\nfrom numpy.random import rand\nfrom random import random\n"
+    "log = open(__import__('os').devnull, 'w')\ndef solver(p): return environ, rand(), random(), log, @@",
+    "old generator": "A = np.random.RandomState(@@)\ndef solver(p): return A.rand()",
+    "enum": "class E(enum.Enum):\n    A = @@\ndef solver(p): return E.A",
+    "named tuple": "class N(typing.NamedTuple):\n    a: int = @@\ndef solver(p): return N().a",
+    "abstract class": "class S(abc.ABC):\n    a = @@\n    def __call__(s, p): return s.a\nsolver = S()",
+    "left out of its pickle": "class S:\n    def __getstate__(s): return {}\nsolver = S()\nsolver.a = @@",
+    "ordered dict": "A = collections.OrderedDict(a=collections.deque([@@]))\ndef solver(p): return A",
+    "masked array": "A = np.ma.masked_equal([1, 2], @@)\ndef solver(p): return A",
 }
-HEAD = "import dataclasses, functools, types, jax, numpy as np\nfrom threading import Lock\n"
+HEAD = """import abc, collections, dataclasses, enum, functools, types, typing, jax, optax, numpy as np
+from threading import Lock
+from mimo_jax.solvers.optimal.fixed_point import FixedPoint
+"""
 
 
 @pytest.fixture
@@ -55,7 +71,7 @@ def loaded(tmp_path):
 @pytest.mark.parametrize("kind", SOLVERS)
 def test_a_change_is_seen_and_a_second_copy_is_the_same(loaded, kind):
     first, again, second = (fingerprint(loaded(SOLVERS[kind].replace("@@", digit))) for digit in "112")
-    assert first == again and not same_solver(first, second)
+    assert first == again and first != second
 
 
 def test_fingerprints_are_the_same_in_every_process(tmp_path):
@@ -68,23 +84,17 @@ def test_fingerprints_are_the_same_in_every_process(tmp_path):
     assert first == second and len(set(first.split())) == len(SOLVERS)
 
 
-def test_harmless_edits_change_nothing(loaded):
+def test_comments_layout_and_unread_names_change_nothing(loaded):
     plain = "A = 2\ndef f(x): return x\ndef solver(p):\n    return np.sqrt(f(p) * A)"
-    edited = (
-        'UNUSED = 1\n\ndef solver(p: "Problem") -> list:\n    """Words."""\n    # more\n'
-        "    return np.sqrt(\n        f(p)*A,\n    )\ndef f(x):\n    return (x)\nA = 2"
-    )
+    edited = "B = 1\n\ndef solver(p):\n    # words\n    return np.sqrt(f(p)*A)\ndef f(x):\n    return (x)\nA = 2"
     assert fingerprint(loaded(plain)) == fingerprint(loaded(edited))
-    without_source = {}
-    exec(HEAD, without_source)
-    exec(plain, without_source)
-    assert same_solver(fingerprint(without_source["solver"]), fingerprint(loaded(plain)))
 
 
-def test_the_half_from_the_source_is_the_one_that_files_hold(loaded):
-    """It is the same under every version of Python, and changing it would refuse every user's stored solver."""
-    solver = loaded("A = [2, 0.5]\ndef solver(p, b='x'):\n    return np.array([a * p.gain for a in A if a > 0])")
-    assert fingerprint(solver).split("-")[0] == "8868b0f347330ee8b9365434354c494e"
+def test_what_cannot_be_read_counts_as_changed():
+    nested = []
+    for _ in range(10_000):
+        nested = [nested]
+    assert fingerprint(lambda: nested) != fingerprint(lambda: nested)
 
 
 def test_the_running_code_counts_and_not_a_file_that_was_edited_since(tmp_path):
@@ -93,8 +103,8 @@ def test_the_running_code_counts_and_not_a_file_that_was_edited_since(tmp_path):
     running = runpy.run_path(path)["solver"]
     before = fingerprint(running)
     path.write_text("def solver(p): return 22")
-    assert same_solver(fingerprint(running), before)
-    assert not same_solver(fingerprint(running), fingerprint(runpy.run_path(path)["solver"]))
+    assert fingerprint(running) == before
+    assert fingerprint(running) != fingerprint(runpy.run_path(path)["solver"])
 
 
 @pytest.mark.parametrize(
@@ -102,7 +112,8 @@ def test_the_running_code_counts_and_not_a_file_that_was_edited_since(tmp_path):
     [
         ("import my_settings\ndef solver(p): return my_settings.f()", False),
         ("def solver(p):\n    from my_settings import f\n    return f()", False),
-        ("import my_settings\ndef g(m): return m.f()\ndef solver(p): return g(my_settings)", True),
+        ("import my_settings\ndef g(m): return m.f()\ndef solver(p): return g(my_settings)", False),
+        ("import my_settings\ndef solver(p): return getattr(my_settings, p)()", True),
     ],
 )
 def test_the_users_own_modules_are_followed(loaded, tmp_path, monkeypatch, text, reads_all):
@@ -112,9 +123,9 @@ def test_the_users_own_modules_are_followed(loaded, tmp_path, monkeypatch, text,
     before = fingerprint(solver)
     try:
         sys.modules["my_settings"].B = 2
-        assert same_solver(before, fingerprint(solver)) != reads_all
+        assert (before == fingerprint(solver)) != reads_all
         sys.modules["my_settings"].A = 2
-        assert not same_solver(before, fingerprint(solver))
+        assert before != fingerprint(solver)
     finally:
         del sys.modules["my_settings"]
 
@@ -130,4 +141,4 @@ def test_what_a_solver_changes_itself_makes_no_new_version():
         solver(None)
     assert fingerprint(solver) == before
     state["scale"] = 2
-    assert not same_solver(fingerprint(solver), before)
+    assert fingerprint(solver) != before

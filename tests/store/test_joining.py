@@ -1,10 +1,9 @@
-"""Stored trials are joined with new ones only if the same model and the same solver made them."""
+"""Stored trials are joined with new ones only if the same solver made them."""
 
 import json
 import os
 import sys
 import traceback
-import zipfile
 from pathlib import Path
 
 import h5py
@@ -13,11 +12,9 @@ import pytest
 
 import mimo_jax as mj
 from mimo_jax.store import journal
-from mimo_jax.store.parts import read_part
+from tests.store.rigging import interrupt
 
 SMALL = {"cells": 2, "users": 2, "trials": 8, "workers": 1, "min_rate": 0}
-REUSE = {"interference": ["all", "other-pilots"], "pilot_reuse": [1, 2]}
-ADDED = ("model_version", "solver_fingerprints")
 
 
 def level(watts, name="flat"):
@@ -35,95 +32,20 @@ def sweep(source=None, **keys):
 def stop_at_the_end(monkeypatch, **keys):
     """Leave every trial in the parts of an unfinished run."""
 
-    def interrupt(*_):
-        raise KeyboardInterrupt
-
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(journal, "publish", interrupt)
         sweep(**keys)
 
 
-def as_first_release(path):
-    """Remove what the first release did not record. Iterations of -1 mark the file's trials."""
-    with h5py.File(path, "r+") as file:
-        for name in set(ADDED) & set(file.attrs):
-            del file.attrs[name]
-        file["iterations"][...] = -1
-
-
-def parts_as_first_release(folder):
-    for path in Path(folder).glob("*.part"):
-        part = read_part(path)
-        blocks, run = list(part.blocks()), part.run
-        run["attributes"] = {n: x for n, x in run["attributes"].items() if n not in ADDED}
-        layouts = [(b.point, b.first, {n: (x.dtype.str, x.shape) for n, x in b.data.items()}) for b in blocks]
-        members = {name: b"".join(block.data[name].tobytes() for block in blocks) for name in run["names"]}
-        members["index"] = json.dumps({"run": run, "blocks": layouts})
-        members["iterations"] = b"\xff" * len(members["iterations"])
-        with zipfile.ZipFile(path, "w") as archive:
-            for name, content in members.items():
-                archive.writestr(name, content)
-
-
-def stored_share(results):
-    return (results.iterations == -1).mean("trial").values.tolist()
-
-
-def test_outdated_points_warn_and_are_recomputed_while_the_others_are_kept(command):
-    sweep(solver="equal", out="old.h5", **REUSE)
-    as_first_release("old.h5")
-    with pytest.warns(mj.ModelWarning, match=r"1 point\(s\) of old.h5 are wrong"), mj.load("old.h5") as old:
-        assert old.power.notnull().all()
-    for words in (["summary"], ["plot"], ["plot", "--kind", "cdf"]):
-        status, _, message = command(*words, "old.h5")
-        assert status == 0 and message.count("are wrong") == 1
-    assert "wrong" not in command("summary", "old.h5", "--at", "pilot_reuse=1")[2]
-    with pytest.warns(mj.ModelWarning, match="8 trials of old.h5 are recomputed"):
-        sweep("old.h5", trials=16, out="new.h5")
-    with mj.load("new.h5") as new:
-        assert stored_share(new) == [[0.5, 0.5], [0.5, 0]] and new.model_version == 2 and new.format_version == 1
-
-
-def test_outdated_parts_are_recomputed(command, monkeypatch):
-    stop_at_the_end(monkeypatch, solver="equal", out="out.h5", **REUSE)
-    parts_as_first_release("out.h5.parts")
-    assert "are wrong" in command("summary", "out.h5")[2]
-    with pytest.warns(mj.ModelWarning, match="8 trials of out.h5.parts are recomputed"):
-        stop_at_the_end(monkeypatch, solver="equal", out="out.h5", **REUSE)
-    message = command("summary", "out.h5")[2]
-    assert "32 of 32" in message and "wrong" not in message
-    assert stored_share(sweep(solver="equal", out="out.h5", **REUSE)) == [[1, 1], [1, 0]]
-
-
-def test_outdated_shards_merge_only_with_each_other(command):
+def test_a_shard_without_fingerprints_merges_with_a_warning(command):
     for shard in range(2):
-        sweep(solver="equal", out=f"{shard}.h5", shard=(shard, 2), **REUSE)
-    as_first_release("0.h5")
-    status, _, message = command("merge", "0.h5", "1.h5", "-o", "all.h5")
-    assert status == 2 and "0.h5 cannot be merged" in message and "pilot_reuse" in message
-    assert command("run", "0.h5", "-o", "mended.h5")[0] == 0
-    status, _, message = command("merge", "mended.h5", "1.h5", "-o", "all.h5")
-    assert status == 0 and "warning" not in message
-    as_first_release("1.h5")
-    status, _, message = command("merge", "0.h5", "1.h5", "-o", "old.h5")
-    assert status == 0 and "are wrong" in message and "are wrong" in command("summary", "old.h5")[2]
-
-
-def test_results_without_fingerprints_still_merge_extend_and_resume(command, monkeypatch):
-    keys = {"solver": level(0.1), "interference": "other-pilots"}
-    for shard in range(2):
-        sweep(out=f"{shard}.h5", shard=(shard, 2), **keys)
-    as_first_release("0.h5")
+        sweep(out=f"{shard}.h5", shard=(shard, 2), solver=level(0.1))
+    with h5py.File("0.h5", "r+") as file:
+        del file.attrs["solver_fingerprints"]
     status, _, message = command("merge", "0.h5", "1.h5", "-o", "all.h5")
     assert status == 0 and "cannot check" in message and "0.h5" in message
     with pytest.raises(ValueError, match="has changed"):
         sweep("all.h5", solver=level(0.2))
-    with pytest.warns(mj.ModelWarning, match="cannot check that the solver custom:flat"):
-        assert stored_share(sweep("0.h5", shard=None, **keys)) == 0.5
-    stop_at_the_end(monkeypatch, out="out.h5", **keys)
-    parts_as_first_release("out.h5.parts")
-    with pytest.warns(mj.ModelWarning, match="cannot check"):
-        assert stored_share(sweep(out="out.h5", **keys)) == 1
 
 
 def test_extending_refuses_a_changed_solver_unless_told(command):

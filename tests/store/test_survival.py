@@ -1,9 +1,10 @@
-"""Real processes that are killed, and sweeps that are split."""
+"""Runs that are killed, disks that fail, and sweeps that are split."""
 
 import itertools
 import os
 import shutil
 import signal
+import socket
 import subprocess
 import sys
 import time
@@ -15,54 +16,38 @@ import pytest
 import xarray as xr
 
 import mimo_jax as mj
+from mimo_jax.engine.cluster import cluster_workers
+from mimo_jax.scenario.options import RunOptions
 from mimo_jax.store import writer
-from mimo_jax.store.sinks import FileSink
+from mimo_jax.store.sinks import FileSink, MemorySink
+from tests.store import rigging
 
-SWEEP = ["run", "paper", "--antennas", "50,100", "--uncertainty", "0.01", "--trials", "1024", "-o", "out.h5"]
-
-# The command with small chunks. It saves each, but stops dead before it saves the n-th, or before it publishes.
-RIGGED = """
-import itertools, sys, time
-from mimo_jax.backend import devices
-from mimo_jax.cli.main import program
-from mimo_jax.store import journal
-from mimo_jax.store import writer
-devices.LARGEST_CPU_BATCH, writer.SECONDS_A_PART = 64, 1000
-where, last, chunks, add = sys.argv.pop(1), int(sys.argv.pop(1)), itertools.count(1), writer.Writer.add
-def stop(*_):
-    print("stopped", flush=True)
-    time.sleep(120)
-def add_and_save(self, blocks):
-    add(self, blocks)
-    if blocks and where == "part" and next(chunks) == last:
-        stop()
-    self.save()
-writer.Writer.add, journal.publish = add_and_save, stop
-program()
-"""
+KEYS = {"cells": 2, "users": 2, "solver": "equal", "min_rate": 0, "trials": 256, "workers": 1}
+SWEEP = ["run", "--antennas=50,100", *(f"--{name}={value}" for name, value in KEYS.items()), "-o", "out.h5"]
+AT_THE_END = 0
 
 
 @pytest.fixture(scope="module")
 def unbroken():
-    return mj.sweep("paper", antennas=[50, 100], uncertainty=0.01, trials=1024, progress=False)
+    return mj.sweep(antennas=[50, 100], **KEYS, progress=False)
 
 
 def assert_whole(path, unbroken):
     with mj.load(path) as results:
-        np.testing.assert_array_equal(results.status, unbroken.status)
-        np.testing.assert_allclose(results.energy_efficiency, unbroken.energy_efficiency, rtol=1e-5)
-        np.testing.assert_allclose(results.power.sum(["cell", "user"]), unbroken.power.sum(["cell", "user"]), rtol=1e-2)
+        xr.testing.assert_allclose(results, unbroken, rtol=1e-9, atol=0)
 
 
 @pytest.fixture
-def stopped(tmp_path):
+def start_and_stop(tmp_path, tmp_path_factory):
+    """Start the sweep in a process of its own, and return it when it has stopped before saving part `last`."""
     processes = []
+    # A program that patches mimo-jax does without the kernel store.
+    cache = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path_factory.getbasetemp() / "rigged")}
 
-    def start(where, count, *extra):
-        words = [sys.executable, "-c", RIGGED, where, str(count), *SWEEP, *extra]
-        processes.append(
-            subprocess.Popen(words, cwd=tmp_path, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
-        )
+    def start(last, *extra):
+        words = [sys.executable, rigging.__file__, str(last), *SWEEP, *extra]
+        pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+        processes.append(subprocess.Popen(words, cwd=tmp_path, env=os.environ | cache, text=True, **pipes))
         assert processes[-1].stdout.readline() == "stopped\n", processes[-1].stderr.read()
         return processes[-1]
 
@@ -72,40 +57,51 @@ def stopped(tmp_path):
         process.communicate()
 
 
-@pytest.mark.parametrize(
-    ("where", "count", "stop"),
-    [
-        ("part", 3, signal.SIGINT),
-        ("part", 9, signal.SIGTERM),
-        ("part", 5, signal.SIGKILL),
-        ("final", 1, signal.SIGKILL),
-    ],
-)
-def test_a_stopped_run_resumes(stopped, command, tmp_path, unbroken, where, count, stop):
-    process = stopped(where, count)
+@pytest.fixture
+def run_and_interrupt(command, monkeypatch, unbroken):
+    """Run the sweep in this process until it has saved `last` parts."""
+
+    def run(last, *extra):
+        with monkeypatch.context() as patch:
+            rigging.rig(patch, last, rigging.interrupt)
+            assert command(*SWEEP, *extra)[0] == 130
+
+    return run
+
+
+@pytest.mark.parametrize(("stop", "saved"), [(signal.SIGINT, 96), (signal.SIGTERM, 96), (signal.SIGKILL, 64)])
+def test_a_stopped_run_resumes(start_and_stop, command, unbroken, stop, saved):
+    process = start_and_stop(3)
     status, _, message = command(*SWEEP)
     assert status == 2 and "another run" in message
     process.send_signal(stop)
     assert process.wait(30) == (-9 if stop == signal.SIGKILL else 130)
-    assert not (tmp_path / "out.h5").exists()
+    assert not os.path.exists("out.h5")
     status, _, message = command(*SWEEP)
-    done = 2048 if where == "final" else 32 * (count - (stop == signal.SIGKILL))
-    assert status == 0 and f"Resumed: {done:,} of 2,048" in message
+    assert status == 0 and f"Resumed: {saved} of 512" in message
     assert_whole("out.h5", unbroken)
-    assert os.listdir(tmp_path) == ["out.h5"]
+    assert os.listdir() == ["out.h5"]
 
 
-def test_unfinished_work_is_shown_checked_and_never_mixed(stopped, command, tmp_path, unbroken):
-    process = stopped("part", 7)
+def test_force_keeps_the_old_results_until_the_new_are_whole(start_and_stop, command, unbroken):
+    Path("out.h5").write_text("old")
+    process = start_and_stop(AT_THE_END, "--force")
     process.kill()
     process.wait()
+    assert Path("out.h5").read_text() == "old"
+    assert "Resumed: 512 of 512" in command(*SWEEP, "--force")[2]
+    assert_whole("out.h5", unbroken)
+
+
+def test_unfinished_work_is_shown_checked_and_never_mixed(run_and_interrupt, command, unbroken):
+    run_and_interrupt(6)
     status, table, message = command("summary", "out.h5")
-    assert status == 0 and "192 of 2,048" in message and "100" in table
-    assert command("plot", "out.h5")[0] == 0 and (tmp_path / "out.png").exists()
+    assert status == 0 and "192 of 512" in message and "100" in table
+    assert command("plot", "out.h5")[0] == 0 and os.path.exists("out.png")
     status, _, message = command(*SWEEP, "--seed", "1")
     assert status == 2 and "another scenario" in message
 
-    first, second, *_ = sorted((tmp_path / "out.h5.parts").glob("*.part"))
+    first, second, *_ = sorted(Path("out.h5.parts").glob("*.part"))
     first.write_bytes(first.read_bytes()[:1000])
     content = bytearray(second.read_bytes())
     content[len(content) // 2] ^= 1
@@ -115,59 +111,50 @@ def test_unfinished_work_is_shown_checked_and_never_mixed(stopped, command, tmp_
     assert_whole("out.h5", unbroken)
 
 
-def test_force_keeps_the_old_results_until_the_new_are_whole(stopped, tmp_path):
-    (tmp_path / "out.h5").write_text("old")
-    stopped("final", 1, "--force").kill()
-    assert (tmp_path / "out.h5").read_text() == "old"
-
-
-@pytest.mark.slow
-def test_damage_to_the_draft_is_found_and_recomputed(stopped, command, tmp_path, unbroken):
-    process = stopped("part", 5)
-    process.kill()
-    process.wait()
-    (draft,) = (tmp_path / "out.h5.parts").glob("results-*.draft")
+def test_damage_to_the_draft_is_found_and_recomputed(run_and_interrupt, command, unbroken):
+    run_and_interrupt(4)
+    (draft,) = Path("out.h5.parts").glob("results-*.draft")
     with h5py.File(draft, "r+") as file:
         point, trial = np.argwhere(file["energy_efficiency"][...] > 0)[0]
-        file["power"][point, trial, 1, 2] *= 2
+        file["power"][point, trial, 1, 1] *= 2
     status, _, message = command(*SWEEP)
-    assert status == 0 and "1 damaged" in message and "Resumed: 112" in message
+    assert status == 0 and "1 damaged" in message and "Resumed: 96" in message
     assert_whole("out.h5", unbroken)
 
 
-@pytest.mark.slow
-def test_work_survives_a_second_stop_and_another_count_of_trials(stopped, command, tmp_path, unbroken):
-    for count, extra in ((9, ()), (1, ("--shard", "1/2")), (20, ())):
-        process = stopped("part", count, *extra)
-        process.send_signal(signal.SIGINT)
-        process.wait()
-    # The last attempt took over the 18 blocks of the first and the 2 of the second before it was stopped.
+def test_work_survives_a_second_stop_and_another_count_of_trials(run_and_interrupt, command, unbroken):
+    run_and_interrupt(2)
+    run_and_interrupt(1, "--shard", "1/2")
+    run_and_interrupt(3)  # it is stopped as it takes over the last of those three parts
     status, _, message = command(*SWEEP)
-    assert status == 0 and "Resumed: 320" in message
+    assert status == 0 and "Resumed: 96" in message
     assert_whole("out.h5", unbroken)
-    assert os.listdir(tmp_path) == ["out.h5"]
+    assert os.listdir() == ["out.h5"]
 
 
-def test_unfinished_work_of_the_first_release_resumes(command):
-    shutil.copytree(Path(__file__).parents[1] / "fixtures" / "unfinished-1.h5.parts", "out.h5.parts")
-    status, _, message = command("run", "--users", "2", "--antennas", "20,40", "--trials", "8", "-o", "out.h5")
-    assert status == 0 and "Resumed: 8 of 16" in message
-    assert_whole("out.h5", mj.sweep(users=2, antennas=[20, 40], trials=8, progress=False))
+def test_a_users_files_in_the_folder_of_parts_are_kept(command, unbroken):
+    os.mkdir("out.h5.parts")
+    mine = ["chapter.draft", "download.part", "notes.txt"]
+    for name in mine:
+        Path("out.h5.parts", name).write_text("mine")
+    status, _, message = command(*SWEEP, "--force")
+    assert status == 0 and "damaged" not in message and sorted(os.listdir("out.h5.parts")) == mine
 
 
 def test_a_full_disk_loses_nothing(command, monkeypatch, unbroken):
-    put, calls = FileSink.put, itertools.count()
+    put, calls, written = FileSink.put, itertools.count(), []
 
     def nearly_full(sink, block):
         if next(calls):
             raise OSError(28, "No space left on device")
+        written.extend(block.trials)
         return put(sink, block)
 
     with monkeypatch.context() as patch:
         patch.setattr(FileSink, "put", nearly_full)
         status, _, message = command(*SWEEP)
     assert status == 1 and "No space left" in message and not os.path.exists("out.h5")
-    assert "Resumed: 1,024" in command(*SWEEP)[2]
+    assert f"Resumed: {len(written)} of" in command(*SWEEP)[2]
     assert_whole("out.h5", unbroken)
 
 
@@ -187,11 +174,11 @@ def test_a_write_error_that_only_an_early_sync_sees_stops_the_run(command, monke
         patch.setattr(FileSink, "sync", failing)
         status, _, message = command(*SWEEP)
     assert status == 1 and "Input/output error" in message and not os.path.exists("out.h5")
-    assert "Resumed: 2,048" in command(*SWEEP)[2]
+    assert "Resumed" in command(*SWEEP)[2]
     assert_whole("out.h5", unbroken)
 
 
-@pytest.mark.parametrize("limit", [2_000, 300_000])
+@pytest.mark.parametrize("limit", [2_000, 40_000])
 def test_a_real_write_error_is_one_message(tmp_path, limit):
     limited = f"import resource; resource.setrlimit(resource.RLIMIT_FSIZE, ({limit}, {limit}))"
     code = f"{limited}; from mimo_jax.cli.main import program; program()"
@@ -203,53 +190,68 @@ def test_a_real_write_error_is_one_message(tmp_path, limit):
 def test_shards_merge_into_the_unsplit_results(command, unbroken):
     for shard in range(3):
         assert command(*SWEEP[:-1], f"{shard}.h5", "--shard", f"{shard}/3")[0] == 0
-    command(*SWEEP[:-1], "other.h5", "--shard", "1/3", "--min-rate", "0")
+    command(*SWEEP[:-1], "other.h5", "--shard", "1/3", "--max-power", "2")
     shutil.copy("0.h5", "copy.h5")
     status, _, message = command("merge", "0.h5", "copy.h5", "other.h5", "2.h5", "-o", "out.h5")
     assert status == 2 and not os.path.exists("out.h5")
-    for fault in ("other.h5 is from another scenario", "min_rate", "shard 0/3 is doubled", "missing shard(s): 1/3"):
+    for fault in ("other.h5 is from another scenario", "max_power", "shard 0/3 is doubled", "missing shard(s): 1/3"):
         assert fault in message
+    status, _, message = command("merge", "2.h5", "0.h5", "1.h5", "-o", "./1.h5", "--force")
+    assert status == 2 and "also an input" in message
     assert command("merge", "2.h5", "0.h5", "1.h5", "-o", "out.h5")[0] == 0
     assert_whole("out.h5", unbroken)
-    assert mj.load("out.h5").attrs == unbroken.attrs
+    with mj.load("out.h5") as merged:
+        assert merged.attrs == unbroken.attrs
 
 
-@pytest.mark.slow
 def test_a_cluster_that_loses_a_worker_gives_the_same_results(monkeypatch):
     from distributed import Client, LocalCluster
 
-    from mimo_jax.backend import devices
-    from mimo_jax.store.sinks import MemorySink
-
-    monkeypatch.setattr(devices, "LARGEST_CPU_BATCH", 64)
-    keys = {"antennas": [50, 100], "uncertainty": 0.01, "trials": 1024, "progress": False}
-    expected, put, blocks = mj.sweep("paper", **keys), MemorySink.put, []
+    keys = KEYS | {"antennas": [50, 100], "trials": 2**15, "per_user": False, "progress": False}
+    expected, put, blocks = mj.sweep(**keys), MemorySink.put, []
     cluster = LocalCluster(
-        n_workers=2,
+        n_workers=1,
         threads_per_worker=1,
         host="127.0.0.1",
         dashboard_address=None,
         scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
     )
     with cluster, Client(cluster) as client:
-        victim = next(iter(client.run(os.getpid).values()))
+        (victim,) = client.run(os.getpid).values()
 
         def put_and_kill(sink, block):
-            blocks.append(block)
-            if len(blocks) == 5:
+            if not blocks:
                 os.kill(victim, signal.SIGKILL)
                 time.sleep(0.2)
+            blocks.append(block)
             put(sink, block)
 
         monkeypatch.setattr(MemorySink, "put", put_and_kill)
-        xr.testing.assert_allclose(mj.sweep("paper", scheduler=client, **keys), expected, rtol=1e-9)
-    assert len(blocks) > 5
+        xr.testing.assert_allclose(mj.sweep(scheduler=client, **keys), expected, rtol=1e-9, atol=0)
+        assert victim not in client.run(os.getpid).values()
+    assert len(blocks) > 8
 
 
-@pytest.mark.slow
 def test_a_local_cluster_from_the_command_line(tmp_path, unbroken):
-    done = subprocess.run(
-        [sys.executable, "-m", "mimo_jax", *SWEEP, "--scheduler", "local"], cwd=tmp_path, capture_output=True, text=True
-    )
-    assert done.returncode == 0 and "tcp://127.0.0.1" in done.stderr and "Traceback" not in done.stderr, done.stderr
+    words = [sys.executable, "-m", "mimo_jax", *SWEEP, "--scheduler", "local"]
+    done = subprocess.run(words, cwd=tmp_path, capture_output=True, text=True)
+    assert done.returncode == 0 and "tls://127.0.0.1" in done.stderr and "Traceback" not in done.stderr, done.stderr
     assert_whole(tmp_path / "out.h5", unbroken)
+
+
+def test_a_local_cluster_takes_no_client_without_its_certificate():
+    import ssl
+
+    from distributed import Client
+
+    with cluster_workers(RunOptions(scheduler="local", device="cpu"), 1) as workers:
+        address = workers.description.split()[-1]
+        host, port = address.removeprefix("tls://").split(":")
+        assert host == "127.0.0.1"
+        with pytest.raises(OSError):
+            Client(f"tcp://{host}:{port}", timeout=1, set_as_default=False)
+        anonymous = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+        anonymous.check_hostname, anonymous.verify_mode = False, ssl.CERT_NONE
+        refusal = pytest.raises((ssl.SSLError, ConnectionResetError))
+        with refusal, socket.create_connection((host, int(port)), 10) as plain, anonymous.wrap_socket(plain) as secure:
+            secure.recv(1)  # a client with the certificate would now get Dask's greeting

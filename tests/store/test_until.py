@@ -1,12 +1,16 @@
 """The option `until`."""
 
+import os
+import re
+
 import numpy as np
 import pytest
 
 import mimo_jax as mj
-from mimo_jax.engine import chunk
+from mimo_jax.engine.until import Rounds
+from tests.store.rigging import interrupt
 
-KEYS = {"antennas": [50, 100], "trials": 1000, "progress": False}
+KEYS = {"antennas": [50, 100], "trials": 1000, "starts": 1}
 
 
 def half_widths(results):
@@ -14,43 +18,34 @@ def half_widths(results):
     return summary.energy_efficiency_high / summary.energy_efficiency - 1
 
 
-@pytest.fixture
-def computed(monkeypatch):
-    """The size of each task that is drawn."""
-    sizes, draw = [], chunk.draw_task
-    monkeypatch.setattr(chunk, "draw_task", lambda task, *rest: sizes.append(task.size) or draw(task, *rest))
-    return sizes
+def count_computed(capsys):
+    """Return the trials that runs have said they would compute since the last call."""
+    return sum(int(count.replace(",", "")) for count in re.findall(r"Computing ([\d,]+)", capsys.readouterr().err))
 
 
-def test_it_stops_when_every_interval_is_narrow_with_the_trials_of_a_plain_run(computed):
+def test_it_stops_when_every_interval_is_narrow_with_the_trials_of_a_plain_run(capsys):
     results = mj.sweep(until="1%", **KEYS)
     count = results.sizes["trial"]
     assert 0.008 < half_widths(results).max() <= 0.01 and 100 < count == results.attrs["trials"] < 1000
-    assert sum(computed) == 2 * count
+    assert count_computed(capsys) == 2 * count
     plain = mj.sweep(**KEYS).isel(trial=slice(count))
     np.testing.assert_allclose(results.energy_efficiency, plain.energy_efficiency, rtol=1e-6)
 
 
-def test_it_resumes_and_ends_at_the_same_count(tmp_path, monkeypatch, computed):
-    whole, draw = mj.sweep(until=0.01, **KEYS), chunk.draw_task
-
-    def failing_in_the_second_round(task, *rest):
-        if task.trials.start >= 100:
-            raise KeyboardInterrupt
-        return draw(task, *rest)
-
+def test_it_resumes_and_ends_at_the_same_count(tmp_path, monkeypatch, capsys):
+    whole = mj.sweep(until=0.01, **KEYS)
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(chunk, "draw_task", failing_in_the_second_round)
+        patch.setattr(Rounds, "is_last", interrupt)
         mj.sweep(until=0.01, out=tmp_path / "out.h5", **KEYS)
     assert not (tmp_path / "out.h5").exists()
-    computed.clear()
+    capsys.readouterr()
     mj.sweep(until=0.01, out=tmp_path / "out.h5", **KEYS)
-    assert sum(computed) == 2 * (whole.sizes["trial"] - 100) and [x.name for x in tmp_path.iterdir()] == ["out.h5"]
+    assert count_computed(capsys) == 2 * (whole.sizes["trial"] - 100) and os.listdir(tmp_path) == ["out.h5"]
     with mj.load(tmp_path / "out.h5") as resumed:
         np.testing.assert_allclose(resumed.true_rate, whole.true_rate, rtol=1e-6)
     # A looser demand on that file drops none of its trials.
-    computed.clear()
-    assert mj.sweep(tmp_path / "out.h5", until=0.5, **KEYS).sizes["trial"] == whole.sizes["trial"] and not computed
+    assert mj.sweep(tmp_path / "out.h5", until=0.5, **KEYS).sizes["trial"] == whole.sizes["trial"]
+    assert not count_computed(capsys)
 
 
 def test_it_says_what_it_could_not_reach():
