@@ -91,7 +91,7 @@ def audit(case: str) -> None:
 
     name, keys, kernels = CASES[case]
     study, hardware = preset(name).overridden(keys.items()), Hardware(True, int(_JAX_SHARE * _CARD_BYTES))
-    task = next(plan.tasks_for(Schema(study, {}), Coverage(study), hardware))
+    task = next(plan.plan_tasks(Schema(study, {}), Coverage(study), hardware))
     points, rows = [point for _, point in task.points], task.shape[0] * task.shape[1]
     estimate = plan.task_bytes(points, plan.TaskSize(*task.shape, task.stations), task.names, hardware)
 

@@ -27,7 +27,7 @@ def _ready(rows: int, names: tuple[str, ...]) -> dict[str, np.ndarray]:
     return {name: rng.uniform(0, 2, shape).astype(VARIABLES[name].dtype) for name, shape in shapes.items()}
 
 
-def _outputs(task: Task) -> tuple[dict[str, np.ndarray], np.ndarray]:
+def compute_datasets(task: Task) -> tuple[dict[str, np.ndarray], np.ndarray]:
     return _ready(task.shape[0] * task.shape[1], task.names), np.arange(15).reshape(3, 5)
 
 
@@ -54,7 +54,7 @@ def host() -> None:
     with (
         tempfile.TemporaryDirectory() as folder,
         mock.patch.dict(os.environ, MIMO_JAX_BACKEND="gpu"),
-        mock.patch.object(chunk, "_outputs", _outputs),
+        mock.patch.object(chunk, "compute_datasets", compute_datasets),
     ):
         for per_user, trials in ((False, 200_000), (True, 40_000)):
             keys = {"per_user": per_user, "trials": trials, "out": Path(folder, "host.h5")}

@@ -11,7 +11,7 @@ from mimo_jax.backend.context import eagerly
 from mimo_jax.backend.devices import Hardware
 from mimo_jax.backend.drivers import CompactingDriver, Cost, Method, Workload
 from mimo_jax.engine.chunk import compute
-from mimo_jax.engine.plan import tasks_for
+from mimo_jax.engine.plan import plan_tasks
 from mimo_jax.scenario.study import preset
 from mimo_jax.store.coverage import Coverage
 from mimo_jax.store.schema import Schema
@@ -47,7 +47,7 @@ class _Counting(CompactingDriver):
 def useful_share(solver: str, cards: int = 1, **keys: Any) -> tuple[float, float]:
     """Of the iterations, and of the rows drawn, when the `paper` preset is planned for this many H100s."""
     study = preset("paper").overridden(({"solver": solver} | keys).items())
-    tasks = list(tasks_for(Schema(study, {}), Coverage(study), Hardware(True, H100_BYTES, cards)))
+    tasks = list(plan_tasks(Schema(study, {}), Coverage(study), Hardware(True, H100_BYTES, cards)))
     _iterations.update(computed=0, useful=0)
     device = jax.devices()[0]
     with eagerly(device, driver=_Counting()):

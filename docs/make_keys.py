@@ -10,7 +10,7 @@ from mimo_jax.scenario.options import SIMPLE_OPTIONS
 def table(keys: Iterable[Key]) -> str:
     rows = ["| key | default | unit | allowed | meaning |", "|---|---|---|---|---|"]
     for key in keys:
-        default = "all" if key.name == "workers" else key.shown_default
+        default = "all" if key.default is None else key.shown_default
         rows.append(
             f"| `{key.name}` | {default} | {'' if key.unit == '1' else key.unit} | {key.allowed} | {key.help} |"
         )

@@ -10,6 +10,7 @@ from pathlib import Path
 import pytest
 
 import mimo_jax as mj
+from mimo_jax.scenario.review import review_scenario
 from mimo_jax.scenario.study import from_toml
 
 ROOT = Path(__file__).parents[1]
@@ -56,7 +57,7 @@ def test_the_examples_run(page, command):
         if language == "python":
             exec(code, names)
         elif language == "toml":
-            from_toml(code).scenario.review()
+            review_scenario(from_toml(code).scenario)
             if named := re.match(r"# (\S+\.toml)\n", code):
                 Path(named[1]).write_text(code, encoding="utf-8")
         else:

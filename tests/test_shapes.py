@@ -7,7 +7,7 @@ import pytest
 import mimo_jax as mj
 from mimo_jax.channel.cellular import config, trial
 from mimo_jax.channel.random import Stream, key_of
-from mimo_jax.engine.study import study_from
+from mimo_jax.engine.study import read_study
 from mimo_jax.phy.beamforming import LocalCSI, beams_of
 from mimo_jax.phy.uncertainty import EVERY_STREAM, by_receiver, gain_matrix
 from tests import pinned
@@ -31,7 +31,7 @@ def test_a_wrong_shape_is_refused(call, parameter):
 @pytest.mark.parametrize("name", pinned.DRAWS)
 @pytest.mark.parametrize("backend", ["cpu", *slow_cases("gpu")], indirect=True)
 def test_every_channel_model_has_the_shapes_that_it_states(name, backend):
-    point = study_from(None, ({"users": 5, "antennas": 6} | pinned.DRAWS[name]).items())[0].scenario.point(())
+    point = read_study(None, ({"users": 5, "antennas": 6} | pinned.DRAWS[name]).items())[0].scenario.point(())
     model = config.model_of(point)
 
     def gains(number, geometry, radio, scale):

@@ -1,4 +1,4 @@
-"""A user's own solver: what it may ask for, what it may answer, and calling it on a batch outside a sweep."""
+"""A user's own solver: what it may ask for, what it may answer, and calling it on a batch."""
 
 import dataclasses
 from collections.abc import Callable, Mapping
@@ -10,12 +10,15 @@ import numpy as np
 
 from mimo_jax.backend.context import is_traced
 from mimo_jax.core.errors import InputError
-from mimo_jax.core.function_errors import inside_solver
+from mimo_jax.core.function_errors import inside_function
 from mimo_jax.core.status import TRACE_LENGTH
-from mimo_jax.functions.answers import Fault, PointView, as_numbers, grid_of, keywords_of, shown
+from mimo_jax.functions.answers import Fault, PointView, as_numbers, find_grid, grid_of, keywords_of, shown
+from mimo_jax.functions.calling import Call, over_trials
 from mimo_jax.problem.types import Problem
-from mimo_jax.scenario.functions import CUSTOM, CustomFunction
-from mimo_jax.solvers.base import Solver
+from mimo_jax.scenario.custom import Custom
+from mimo_jax.scenario.point import Point
+from mimo_jax.scenario.task import Task
+from mimo_jax.solvers.base import Allocation, ProblemBatch, Solver
 
 
 class Answer(NamedTuple):
@@ -25,7 +28,7 @@ class Answer(NamedTuple):
     """[`TRACE_LENGTH`]: the efficiency after each iteration, and then NaN."""
 
 
-def _power(given: Any, grid: np.ndarray) -> Any:
+def _read_power(given: Any, grid: np.ndarray) -> Any:
     power, users = as_numbers(given, "biuf"), int((grid >= 0).sum())
     if power is None or power.shape not in ((users,), grid.shape):
         raise Fault(
@@ -35,7 +38,7 @@ def _power(given: Any, grid: np.ndarray) -> Any:
     return (power.reshape(-1)[np.argsort(grid, None)[-users:]] if power.ndim == 2 else power).astype(float)
 
 
-def answer_of(found: Any, grid: np.ndarray) -> Answer:
+def _read_answer(found: Any, grid: np.ndarray) -> Answer:
     """Read a solver's powers, alone or with a report: a pair with a mapping, a mapping, or an object with `power`."""
     if isinstance(found, tuple) and len(found) == 2 and isinstance(found[1], Mapping):
         found = {"power": found[0], **found[1]}
@@ -52,49 +55,15 @@ def answer_of(found: Any, grid: np.ndarray) -> Answer:
     xp, kept = trace.__array_namespace__(), trace[:TRACE_LENGTH].astype(float)
     padded = xp.concatenate([kept, xp.full(TRACE_LENGTH - len(kept), xp.nan)])
     count = iterations.astype(np.int32) if "iterations" in report else np.int32(len(trace))
-    return Answer(_power(report["power"], grid), count, padded)
+    return Answer(_read_power(report["power"], grid), count, padded)
 
 
-def call_solver(solver: Callable, problem: Problem, key: Any, point: PointView) -> Any:
-    offered = {"key": key, "point": point}
-    return solver(problem, **{name: offered[name] for name in keywords_of(solver, tuple(offered))})
-
-
-def _key_of(problem: Problem) -> Any:
-    """A JAX key from the bits of one problem's gains, so that it does not depend on how a batch is cut into chunks."""
+def _derive_key(problem: Problem) -> Any:
+    """Return a JAX key from the bits of one problem's gains, which no cutting of its batch can change."""
     xp = problem.gain.__array_namespace__()
     gain = jax.lax.stop_gradient(problem.gain) if is_traced(problem) else problem.gain
     bits = gain.astype(np.float32).reshape(-1).view(np.uint32)
     return xp.stack([bits, bits * (2 * np.arange(len(bits), dtype=np.uint32) + 1)]).sum(1, dtype=np.uint32)
-
-
-def _call_on_rows(solver: Callable, problem: Problem, wanted: Any) -> tuple[Any, Any]:
-    """A user's function on every wanted row: vmapped if it is written in JAX, else row by row."""
-    shape, name, grid = problem.noise.shape, CustomFunction.of(solver).removeprefix(CUSTOM), grid_of(problem)
-    takes_key = bool(keywords_of(solver, ("key",)))
-
-    def one(row: Problem) -> tuple[Any, Any]:
-        with inside_solver(name):
-            found = call_solver(solver, row, _key_of(row) if takes_key else None, PointView({}))
-        try:
-            return answer_of(found, grid)[:2]
-        except Fault as fault:
-            raise InputError(f"solver {name} {fault}") from None
-
-    if is_traced(problem):
-        return jax.vmap(lambda row: jax.tree.map(jnp.asarray, one(row)))(problem)
-    problem = jax.tree.map(np.asarray, problem)
-    power, iterations = np.full(shape, np.nan), np.zeros(shape[0], np.int32)
-    for count, row in enumerate(np.flatnonzero(wanted & np.isfinite(problem.gain).all((1, 2)))):
-        answer = one(jax.tree.map(lambda x, row=row: x[row].copy(), problem))
-        # Only an answer in JAX invites tracing: NumPy code could trace, and reuse one random draw for all rows.
-        if count == 0 and isinstance(answer[0], jax.Array):
-            try:
-                return jax.vmap(one)(problem)
-            except (TypeError, IndexError):  # the bases of JAX's errors for code that needs concrete values
-                pass
-        power[row], iterations[row] = answer
-    return power, iterations
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -102,9 +71,43 @@ class UserFunction(Solver):
     """A user's function from one unbatched `Problem` to its powers. It sees the problem in the user's own units."""
 
     optimizes = False
+    is_compiled = False
 
     function: Callable
+    task: Task | None = dataclasses.field(default=None, compare=False)
+    """In a sweep, the task that is solved. It gives the function its point and its random key."""
 
-    def answers(self, problem: Problem, wanted: Any) -> tuple[Any, Any]:
-        """Return the powers, [problem, receiver], with NaN for problems that are not `wanted`, and the iterations."""
-        return _call_on_rows(self.function, problem, wanted)
+    def allocate(self, batch: ProblemBatch) -> Allocation:
+        problem, task = batch.problem, self.task
+        grid = find_grid(problem, task.point.cells, task.point.users) if task else grid_of(problem)
+        wanted = keywords_of(self.function, ("key", "point"))
+
+        def invoke(row: Problem, key: Any, point: PointView) -> Answer:
+            offered = {"key": key if task or "key" not in wanted else _derive_key(row), "point": point}
+            return _read_answer(self.function(row, **{name: offered[name] for name in wanted}), grid)
+
+        is_named = task is not None and isinstance(task.point.solver, Custom) and callable(task.point.solver.value)
+        call = Call(
+            "solver",
+            invoke,
+            faults=lambda _: {},
+            blank=lambda row: Answer(row.noise, np.int32(0), np.empty(TRACE_LENGTH)),
+            # NumPy code could trace too, and would then reuse one random draw for all rows.
+            invites_tracing=lambda answer: isinstance(answer.power, jax.Array),
+            function=None if is_named else Custom.wrap(self.function),
+        )
+        if is_traced(problem):
+            return batch.evaluate(*_call_under_trace(call, problem))
+        trials = range(np.count_nonzero(batch.wanted))
+        lone = Task((((), Point({})),), trials, (1, len(problem.gain)), 0, problem.gain.dtype.name, ())
+        return batch.evaluate(*over_trials(call, task or lone, problem)[0])
+
+
+def _call_under_trace(call: Call, problem: Problem) -> Answer:
+    """Return the answers inside a caller's transformation, where the function can only be vmapped."""
+    name = call.describe(Point({}))
+    try:
+        with inside_function(name):
+            return jax.vmap(lambda row: jax.tree.map(jnp.asarray, call.invoke(row, None, PointView({}))))(problem)
+    except Fault as fault:
+        raise InputError(f"{name} {fault}") from None

@@ -21,6 +21,7 @@ from mimo_jax.bench.targets import Target
 from mimo_jax.engine.api import draw
 from mimo_jax.engine.progress import Progress
 from mimo_jax.engine.run import run
+from mimo_jax.engine.sizing import count_gains
 from mimo_jax.engine.workers import one_blas_thread
 from mimo_jax.scenario.study import preset
 from mimo_jax.scenario.task import Task
@@ -76,7 +77,7 @@ class Timing(NamedTuple):
             else:
                 point = preset("paper").overridden(_POINT.items()).scenario.point(())
                 task = Task((((), point),), range(self.trials), (1, self.trials), 0, self.precision, ())
-                with eagerly(device, task.gains, self.driver):
+                with eagerly(device, count_gains(task), self.driver):
                     call: Callable[[], Any] = functools.partial(draw_task, task, set())
                     if self.work != "draw":
                         wanted = np.ones(self.trials, bool)

@@ -8,7 +8,7 @@ from typing import Any, NoReturn
 from mimo_jax.core.errors import InputError, unknown
 from mimo_jax.scenario.key import Key, squeezed
 from mimo_jax.scenario.keys import SYMBOLS
-from mimo_jax.scenario.own_keys import parameter_from_text
+from mimo_jax.scenario.parameters import parse_parameter_text
 
 
 class Given(argparse.Action):
@@ -57,7 +57,9 @@ def add_keys(group: Any, keys: Iterable[Key]) -> None:
     for key in keys:
         flag = "--" + key.name.replace("_", "-")
         unit = "" if key.unit == "1" else f" {key.unit}"
-        details = [key.allowed] * (key.kind is str) + [f"default {key.shown_default}{unit}"] * (key.name != "workers")
+        details = [key.allowed] if key.kind is str else []
+        if key.default is not None:
+            details.append(f"default {key.shown_default}{'' if isinstance(key.default, str) else unit}")
         text = key.help + (f" ({'; '.join(details)})" if details else "")
         switch = {"nargs": "?", "const": "true"} if key.kind is bool else {}
         group.add_argument(flag, action=Given, metavar="X", help=text.replace("%", "%%").replace("`", ""), **switch)
@@ -79,7 +81,7 @@ class _Parameter(argparse.Action):
         if name in given.get("parameters", {}):
             raise InputError(f"the parameter {name} is given twice")
         try:
-            parameters = given.get("parameters", {}) | {name: parameter_from_text(text)}
+            parameters = given.get("parameters", {}) | {name: parse_parameter_text(text)}
         except InputError as error:
             raise InputError(f"the parameter {name}: {error}") from None
         namespace.given = [*(given | {"parameters": parameters}).items()]

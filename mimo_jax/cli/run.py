@@ -51,10 +51,10 @@ def configure(parser: Parser) -> None:
 
 def _describe(schema: "Schema") -> str:
     from mimo_jax.core.limits import in_words
-    from mimo_jax.engine.needs import needs_of
+    from mimo_jax.engine.needs import estimate_needs
 
     scenario, options = schema.study
-    needs, points = needs_of(schema, to_file=True), math.prod(scenario.shape)
+    needs, points = estimate_needs(schema, to_file=True), math.prod(scenario.shape)
     grid = " × ".join(f"{len(values)} {name}" for name, values in scenario.axes.items()) or "nothing swept"
     return (
         f"{scenario.to_toml(trials=options.trials, seed=options.seed)}\n"
@@ -67,10 +67,10 @@ def _describe(schema: "Schema") -> str:
 
 def _device(scenario: str | None, arguments: argparse.Namespace) -> str:
     """From the flag, or else from the scenario. A user's solver is not imported yet, as it could start JAX."""
-    from mimo_jax.engine.study import study_from
+    from mimo_jax.engine.study import read_study
 
     with warnings.catch_warnings(action="ignore"):  # the study is read again, whole
-        return study_from(scenario, [pair for pair in arguments.given if pair[0] == "device"])[0].options.device
+        return read_study(scenario, [pair for pair in arguments.given if pair[0] == "device"])[0].options.device
 
 
 def execute(arguments: argparse.Namespace) -> None:
@@ -79,8 +79,8 @@ def execute(arguments: argparse.Namespace) -> None:
     from mimo_jax.core.errors import check_output
     from mimo_jax.engine.needs import check_needs
     from mimo_jax.engine.progress import Progress
-    from mimo_jax.engine.run import run, schema_for
-    from mimo_jax.engine.study import study_from
+    from mimo_jax.engine.run import plan_schema, run
+    from mimo_jax.engine.study import read_study
     from mimo_jax.store.files import check_results_name
 
     given = [*with_solvers(arguments.given), ("out", Path(arguments.out))]
@@ -89,11 +89,11 @@ def execute(arguments: argparse.Namespace) -> None:
         if data:
             study, earlier = files.enter_context(study_of_file(data, arguments, given))
         else:
-            study, earlier = study_from(arguments.source, given)
+            study, earlier = read_study(arguments.source, given)
         if not arguments.dry_run:
             run(study, earlier, Progress(shown=True))
             return
-        schema = schema_for(study)
+        schema = plan_schema(study)
     print(_describe(schema), flush=True)
     check_output(study.options.out or Path(arguments.out), force=True)
     check_results_name(Path(arguments.out))

@@ -8,25 +8,27 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from mimo_jax.backend.context import eagerly, to_numpy
+from mimo_jax.backend.context import to_numpy
 from mimo_jax.backend.devices import device_for, hardware_of
-from mimo_jax.backend.memory import within_memory
 from mimo_jax.core.errors import InputError
 from mimo_jax.core.limits import check_memory
-from mimo_jax.engine.chunk import problems_of
-from mimo_jax.engine.plan import draw_bytes, error_bytes, task_size, with_given
-from mimo_jax.engine.preparation import prepared
+from mimo_jax.engine.chunk import run_in_parts
+from mimo_jax.engine.preparation import prepare_study
+from mimo_jax.engine.problems import make_problems
 from mimo_jax.engine.progress import Progress
 from mimo_jax.engine.run import run
-from mimo_jax.engine.study import study_from
+from mimo_jax.engine.sizing import Sizer
+from mimo_jax.engine.study import read_study
 from mimo_jax.engine.workers import one_blas_thread
 from mimo_jax.problem.types import Problem
-from mimo_jax.scenario.functions import is_own
+from mimo_jax.scenario.custom import Custom
+from mimo_jax.scenario.keys import SOLVER_KEYS
 from mimo_jax.scenario.scenario import Scenario
 from mimo_jax.scenario.study import Study
 from mimo_jax.scenario.task import Task
 from mimo_jax.sources.arrays import as_trials
 from mimo_jax.sources.channels import Channels
+from mimo_jax.sources.registry import find_source
 from mimo_jax.store.reading import load
 
 if TYPE_CHECKING:
@@ -36,9 +38,9 @@ _HELD_BYTES = 2**28
 """Results up to this size are also held in memory, where they stay as they are when their file is replaced."""
 
 
-def _study(source: Any, settings: dict[str, Any]) -> tuple[Study, Path | None]:
+def _read_arguments(source: Any, settings: dict[str, Any]) -> tuple[Study, Path | None]:
     given = [(name, as_trials(x) if name in ("channel", "schemes") else x) for name, x in settings.items()]
-    return study_from(as_trials(source) if isinstance(source, Problem | Channels) else source, given)
+    return read_study(as_trials(source) if isinstance(source, Problem | Channels) else source, given)
 
 
 def sweep(
@@ -59,8 +61,9 @@ def sweep(
             the key's own unit, and a string may give a unit or a range, as in `"20:10:30dBm"`. The run options
             `trials`, `until`, `seed`, `device`, `precision`, `workers`, `save`, `per_user`, `out`, `force`, `shard`,
             `scheduler` and `allow_changed_solver` go here too, and are not swept. The keys `solver`, `objective`,
-            `precoder`, `channel` and `transform` also take your own functions. `parameters` maps further names to
-            the values that those read, and `schemes` maps names to a solver or to keys, as the dimension `scheme`.
+            `precoder`, `channel` and `transform` also take your own functions, and the first two take instances of
+            `Solver` and `Objective`. `parameters` maps further names to the values that your functions read, and
+            `schemes` maps names to a solver or to keys, as the dimension `scheme`.
             `functions` lists the functions that a file calls `custom:NAME`.
 
     Returns:
@@ -79,7 +82,7 @@ def sweep(
         print(mj.summarize(results).energy_efficiency)
         ```
     """
-    study, earlier = _study(source, settings)
+    study, earlier = _read_arguments(source, settings)
     held = run(study, earlier, Progress(progress), _HELD_BYTES)
     if held is not None:
         return held.dataset()
@@ -87,8 +90,8 @@ def sweep(
     return load(study.options.out)
 
 
-def _at_one_point(study: Study, from_preset: bool) -> Study:
-    """The study without its dimensions. A preset's own sweep gives way to the key's default."""
+def _reduce_to_point(study: Study, from_preset: bool) -> Study:
+    """Return the study without its dimensions. A preset's own sweep gives way to the key's default."""
     settings = {}
     for name, setting in study.scenario.settings.items():
         if len(setting.values) == 1:
@@ -96,9 +99,10 @@ def _at_one_point(study: Study, from_preset: bool) -> Study:
         elif setting.by_user or not from_preset:
             raise InputError(f"draw gives one point's trials, but {name} has {len(setting.values)} values; choose one")
     # No solver is called, so one that a results file names need not be given again.
-    named = [name for name in ("solver", "objective") if name in settings and is_own(settings[name].values[0])]
-    scenario = Scenario({name: setting for name, setting in settings.items() if name not in named})
-    return prepared(Study(scenario, dataclasses.replace(study.options, save=())))
+    scenario = Scenario(
+        {name: x for name, x in settings.items() if not (name in SOLVER_KEYS and isinstance(x.values[0], Custom))}
+    )
+    return prepare_study(Study(scenario, dataclasses.replace(study.options, save=())))
 
 
 def draw(source: str | os.PathLike | None = None, **settings: Any) -> Problem:
@@ -124,25 +128,20 @@ def draw(source: str | os.PathLike | None = None, **settings: Any) -> Problem:
         solution = mj.solve(problem)
         ```
     """
-    study, earlier = _study(source, settings)
-    scenario, options = _at_one_point(study, earlier is None)
-    point = scenario.point(())
-    users, trials = point["cells"] * point["users"], options.trial_range
-    each = 64 * users * (users + point["cells"]) + error_bytes(point)
-    check_memory(draw_bytes(point) + len(trials) * each, "draw fewer trials at a time")
-    device = device_for(options.device)
-    _, across, stations = task_size([point], len(trials), (), hardware_of([device]))
+    study, earlier = _read_arguments(source, settings)
+    scenario, options = _reduce_to_point(study, earlier is None)
+    point, trials, device = scenario.point(()), options.trial_range, device_for(options.device)
+    sizer = Sizer([point], (), hardware_of([device]))
+    size = sizer.choose(len(trials))
+    check_memory(sizer.count_bytes(size) + len(trials) * sizer.problem_bytes, "draw fewer trials at a time")
 
-    def drawn(task: Task) -> Problem:
-        with eagerly(device):
-            problem = to_numpy(problems_of(task, {"beta", "balls"}).design)
-        return jax.tree.map(lambda x: x[: task.size], problem)
+    def draw_problems(task: Task) -> Problem:
+        return jax.tree.map(lambda x: x[: task.size], to_numpy(make_problems(task, {"beta", "balls"}).design))
 
     parts = []
     with one_blas_thread():
-        for first in range(0, len(trials), across):
-            task = Task(
-                (((), point),), trials[first : first + across], (1, across), options.seed, "float64", (), stations
-            )
-            parts += within_memory(drawn, with_given(task), device, task.kind)
+        for first in range(0, len(trials), size.trials):
+            some = trials[first : first + size.trials]
+            task = Task((((), point),), some, size[:2], options.seed, "float64", (), size.stations)
+            parts += run_in_parts(draw_problems, find_source(point).load(task), device)
     return dataclasses.replace(jax.tree.map(lambda *xs: np.concatenate(xs), *parts))

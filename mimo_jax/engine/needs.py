@@ -1,7 +1,7 @@
 """What a run needs of memory and disk, worked out before anything is allocated."""
 
+import itertools
 import shutil
-from collections import defaultdict
 from typing import NamedTuple
 
 from mimo_jax.backend.chunks import THREADS_A_CARD
@@ -9,39 +9,38 @@ from mimo_jax.backend.devices import Hardware, devices_for, hardware_of
 from mimo_jax.core.errors import InputError
 from mimo_jax.core.limits import PROGRAM_BYTES, check_memory, core_count, in_words, memory_limit
 from mimo_jax.core.wording import option
-from mimo_jax.engine.plan import Point, task_bytes, task_size
+from mimo_jax.engine.plan import group_points
+from mimo_jax.engine.sizing import Sizer
 from mimo_jax.engine.workers import TASKS_A_THREAD
-from mimo_jax.sources.origins import drop_key, model_key
 from mimo_jax.store.schema import Schema
 
 
 class Needs(NamedTuple):
     chunk: int
-    """Memory on its device for the largest chunk."""
+    """Memory on its device for the largest task."""
     workers: int
     """Cores or cards on this machine: as many as were asked for or as there are, but no more than its memory serves."""
     memory: int
     disk: int
 
 
-def needs_of(schema: Schema, to_file: bool) -> Needs:
+def estimate_needs(schema: Schema, to_file: bool) -> Needs:
     scenario, options = schema.study
     remote = options.scheduler not in (None, "local")
     devices = devices_for("cpu" if remote else options.device)
     hardware, on_host = Hardware() if remote else hardware_of(devices), devices[0].platform == "cpu"
-    groups: dict[tuple, list[Point]] = defaultdict(list)
-    for index, point in scenario.points():
-        if index not in scenario.meaningless:
-            groups[model_key(point, schema.names), drop_key(point), point["starts"]].append(point)
+    meaningful = ((index, point) for index, point in scenario.points() if index not in scenario.meaningless)
     chunk = rows = 0
-    for points in groups.values():
-        size = task_size(points, options.trials, schema.names, hardware)
-        chunk, rows = max(chunk, task_bytes(points, size, schema.names, hardware)), max(rows, size.points * size.trials)
+    for group in itertools.chain.from_iterable(group_points(meaningful, schema.names)):
+        sizer = Sizer([point for _, point in group], schema.names, hardware)
+        size = sizer.choose(options.trials)
+        chunk, rows = max(chunk, sizer.count_bytes(size)), max(rows, size.points * size.trials)
 
     threads = THREADS_A_CARD if hardware.gpu else 1
     # A card's results wait on the host until they are written.
-    each = 0 if remote else threads * (chunk * on_host + TASKS_A_THREAD * rows * schema.bytes_a_trial)
-    each += PROGRAM_BYTES * (options.scheduler == "local")
+    each = 0 if remote else threads * ((chunk if on_host else 0) + TASKS_A_THREAD * rows * schema.bytes_a_trial)
+    if options.scheduler == "local":
+        each += PROGRAM_BYTES
     shared = PROGRAM_BYTES + (0 if to_file else schema.total_bytes)
     wanted = options.workers or (len(devices) if hardware.gpu else max(core_count(), len(devices)))
     wanted = wanted if on_host else min(wanted, len(devices))
@@ -52,7 +51,7 @@ def needs_of(schema: Schema, to_file: bool) -> Needs:
 def check_needs(schema: Schema) -> Needs:
     """Refuse a run that cannot fit even with one worker."""
     options = schema.study.options
-    needs = needs_of(schema, options.out is not None)
+    needs = estimate_needs(schema, options.out is not None)
     in_results = options.out is None and schema.total_bytes > needs.memory / 2
     check_memory(needs.memory, "write to a file with out=" if in_results else "use fewer users, antennas or starts")
     if options.scheduler in (None, "local"):

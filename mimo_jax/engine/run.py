@@ -15,15 +15,15 @@ from mimo_jax.core.status import Status, tally
 from mimo_jax.core.version import __version__
 from mimo_jax.engine.cluster import cluster_workers
 from mimo_jax.engine.needs import check_needs
-from mimo_jax.engine.own_solver import Unanswered
-from mimo_jax.engine.plan import tasks_for
-from mimo_jax.engine.preparation import prepared
+from mimo_jax.engine.plan import plan_tasks
+from mimo_jax.engine.preparation import prepare_study
 from mimo_jax.engine.progress import Progress
 from mimo_jax.engine.reuse import earlier_blocks
+from mimo_jax.engine.unanswered import Unanswered
 from mimo_jax.engine.until import Rounds
-from mimo_jax.engine.workers import local_workers, results_of
+from mimo_jax.engine.workers import collect_results, local_workers
 from mimo_jax.scenario.study import Study
-from mimo_jax.sources.origins import VECTORS, budget_at
+from mimo_jax.sources.registry import find_source
 from mimo_jax.store.coverage import Coverage, invalid_blocks
 from mimo_jax.store.files import check_results_name
 from mimo_jax.store.fingerprint import own_changes_ignored
@@ -35,26 +35,22 @@ from mimo_jax.store.variables import PROBLEM_UNITS
 from mimo_jax.store.writer import Writer
 
 
-def schema_for(study: Study) -> Schema:
+def plan_schema(study: Study) -> Schema:
     """Check the study, and describe the results that it will give."""
     options = study.options
-    varying = {"exact", "quantile"} if "downlink" in study.scenario.values("link") else {"quantile"}
-    if "gain" in options.save and (bounds := varying.intersection(study.scenario.values("bound"))):
-        raise InputError(f"save = gain cannot go with bound = {min(bounds)}, whose gains depend on the powers")
-    if (vectors := set(VECTORS) & set(options.save)) and "conditional" in study.scenario.values("averaging"):
-        raise InputError(f"save = {min(vectors)} cannot go with averaging = conditional, which draws no channels")
     if not options.trial_range:
         raise InputError(f"this shard would be empty: there are more shards than the {options.trials} trials")
     device = f"dask ({options.device})" if options.scheduler else devices_for(options.device)[0].platform
-    study = prepared(study)
+    study = prepare_study(study)
     scenario, problem = study.scenario, {}
     if "gain" in options.save and not scenario.changes_problem:
-        budgets = [budget_at(point) for _, point in scenario.points()]
+        budgets = [find_source(point).compute_fields(point) for _, point in scenario.points()]
         problem = {name: np.reshape([budget[name] for budget in budgets], scenario.shape) for name in PROBLEM_UNITS}
     if has_equivalent_vectors(study):
         warn(f"fading = iid draws no vectors, so {EQUIVALENT}")
     versions = {"draw_version": DRAW_VERSION, "mimo_jax_version": __version__, "jax_version": jax.__version__}
-    return Schema(study, versions | present_provenance(scenario) | {"device": device}, problem)
+    has_truth = any(find_source(point).knows_truth(point) for _, point in scenario.points())
+    return Schema(study, versions | present_provenance(scenario) | {"device": device}, problem, has_truth)
 
 
 @dataclasses.dataclass
@@ -68,7 +64,7 @@ class _Collector:
     statuses: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(len(Status), int))
 
     def add(self, blocks: list[Block]) -> int:
-        """Returns how many of their trials were lacking."""
+        """Take these blocks, and return how many of their trials were lacking."""
         lacking = [part for block in blocks for part in self.coverage.take(block)]
         if self.writer:
             self.writer.add(lacking)
@@ -92,7 +88,7 @@ def _compute_lacking(schema: Schema, count: int, collector: _Collector, total: i
     starting = cluster_workers(options, count) if options.scheduler else local_workers(options.device, count)
     with own_changes_ignored(fingerprinted(schema.provenance, scenario)), starting as workers:
         progress.say(f"Computing {coverage.lacking:,} trials in {options.precision} on {workers.description}.")
-        results = results_of(tasks_for(schema, coverage, workers.hardware), workers)
+        results = collect_results(plan_tasks(schema, coverage, workers.hardware), workers)
         with progress.bar(total - coverage.lacking, total) as advance, contextlib.closing(results):
             for blocks in results:
                 advance(collector.add(blocks))
@@ -106,7 +102,7 @@ def run(study: Study, earlier: Path | None, progress: Progress, held_bytes: int 
     if options.out is not None:
         check_output(options.out, options.force)
         check_results_name(options.out)
-    whole, memory = schema_for(study), None
+    whole, memory = plan_schema(study), None
     rounds, unanswered = Rounds(whole, earlier, progress.say), Unanswered(whole.study.scenario)
     for number, schema in enumerate(rounds):
         needs = check_needs(schema)
@@ -126,6 +122,8 @@ def run(study: Study, earlier: Path | None, progress: Progress, held_bytes: int 
                 progress.say(f"Reused {count:,} of {total:,} trials from {earlier}.")
             # Tasks are shaped for the whole study, so that every round uses the same kernels.
             _compute_lacking(whole, needs.workers, collector, total, progress)
+            for point in {point.channel: point for _, point in whole.study.scenario.points()}.values():
+                find_source(point).check_unchanged(point)
             if rounds.is_last() and journal:
                 journal.finish()
     unanswered.report()

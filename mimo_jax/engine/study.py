@@ -9,6 +9,7 @@ from typing import Any
 import h5py
 
 from mimo_jax.core.errors import InputError, unknown
+from mimo_jax.scenario.custom import Custom
 from mimo_jax.scenario.given import GivenTrials
 from mimo_jax.scenario.key import squeezed
 from mimo_jax.scenario.options import RunOptions
@@ -16,22 +17,21 @@ from mimo_jax.scenario.study import PRESETS, Study, from_file, preset, preset_na
 from mimo_jax.store.reading import ResultsFile, parts_folder
 
 
-def study_from(source: Any, given: Iterable[tuple[str, Any]]) -> tuple[Study, Path | None]:
-    """The study that a preset, given trials, a scenario file or a results file describes, and that results file."""
+def read_study(source: Any, given: Iterable[tuple[str, Any]]) -> tuple[Study, Path | None]:
+    """Return the study that a preset, given trials, a scenario or results describe, and the results file if any."""
     given = list(given)
     if isinstance(source, GivenTrials):
         source, given = None, [("channel", source), *given]
-    study, earlier = _described(source, given)
-    counts = [
-        x.function.count for x in study.scenario.values("channel") if isinstance(getattr(x, "function", 0), GivenTrials)
-    ]
+    study, earlier = _read_source(source, given)
+    channels = [x.value for x in study.scenario.values("channel") if isinstance(x, Custom)]
+    counts = [trials.count for trials in channels if isinstance(trials, GivenTrials)]
     is_set = any(squeezed(name) == "trials" and value is not None for name, value in given)
     if counts and not is_set and not earlier and study.options.trials == RunOptions.trials:
         study = study.overridden([("trials", min(counts))])
     return study, earlier
 
 
-def _described(source: Any, given: list[tuple[str, Any]]) -> tuple[Study, Path | None]:
+def _read_source(source: Any, given: list[tuple[str, Any]]) -> tuple[Study, Path | None]:
     if source is None:
         return Study().overridden(given), None
     if not isinstance(source, str | os.PathLike):
@@ -49,3 +49,6 @@ def _described(source: Any, given: list[tuple[str, Any]]) -> tuple[Study, Path |
         with contextlib.closing(ResultsFile(path)) as file:
             return file.schema.study.overridden(given), path
     return from_file(path).overridden(given), None
+
+
+study_from = read_study  # SHIM

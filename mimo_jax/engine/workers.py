@@ -85,8 +85,8 @@ def local_workers(choice: str, count: int) -> Iterator[Workers]:
         pool.shutdown(wait=False, cancel_futures=True)
 
 
-def results_of(tasks: Iterator[Task], workers: Workers) -> Generator[list[Block], None, None]:
-    """Each task's blocks as it ends, and an empty list now and then while none does.
+def collect_results(tasks: Iterator[Task], workers: Workers) -> Generator[list[Block], None, None]:
+    """Yield each task's blocks as it ends, and an empty list now and then while none does.
 
     Only a few tasks are ever under way, so memory does not grow with the sweep.
     """

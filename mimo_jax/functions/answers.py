@@ -11,7 +11,7 @@ import numpy as np
 from mimo_jax.backend.context import is_traced
 from mimo_jax.problem.types import Problem
 from mimo_jax.scenario.each import Each
-from mimo_jax.scenario.own_keys import STATED
+from mimo_jax.scenario.scenario import to_label
 
 
 class Fault(Exception):
@@ -22,12 +22,12 @@ class PointView(Mapping):
     """A point as a user's function sees it. `read` holds the names that it has asked for, the latest last."""
 
     def __init__(self, values: Mapping[str, Any]) -> None:
-        self._values = {name: value for name, value in values.items() if name != STATED}
+        self._values = values
         self.read: dict[str, None] = {}
 
     @property
-    def unread(self) -> Mapping[str, Any]:
-        """The values, for our own checks, which do not count as reading them."""
+    def unread(self) -> Any:
+        """The point itself, for our own checks, which do not count as reading it."""
         return self._values
 
     def __getitem__(self, name: str) -> Any:
@@ -36,7 +36,7 @@ class PointView(Mapping):
         if name not in self._values:
             raise KeyError(f"{name} is neither a key nor a parameter" if self._values else "only a sweep has a point")
         value = self._values[name]
-        return value.values.copy() if isinstance(value, Each) else str(value) if isinstance(value, str) else value
+        return value.values if isinstance(value, Each) else to_label(value)
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._values)
@@ -45,11 +45,11 @@ class PointView(Mapping):
         return len(self._values)
 
     def __repr__(self) -> str:
-        return repr(self._values)
+        return repr(dict(self._values))
 
 
 def keywords_of(function: Callable, offered: tuple[str, ...], positional: int = 1) -> list[str]:
-    """Those of `offered` that the function names after its first arguments, and has no value of its own for."""
+    """Return those of `offered` that the function names after its first arguments, and has no value of its own for."""
     try:
         parameters = list(inspect.signature(function).parameters.values())[positional:]
     except (TypeError, ValueError):  # as for some functions that are written in C
@@ -64,7 +64,7 @@ def keywords_of(function: Callable, offered: tuple[str, ...], positional: int = 
 
 
 def as_numbers(value: Any, kinds: str) -> Any:
-    """`value` as an array, JAX's if it was, or None unless it holds numbers of these NumPy kinds."""
+    """Return `value` as an array, JAX's if it was, or None unless it holds numbers of these NumPy kinds."""
     try:
         array = value if isinstance(value, jax.Array) else (jnp if is_traced(value) else np).asarray(value)
     except (TypeError, ValueError, RuntimeError):  # ragged lists, and other libraries' objects
@@ -73,11 +73,11 @@ def as_numbers(value: Any, kinds: str) -> Any:
 
 
 def shown(value: Any, real: bool = False) -> str:
-    """What a function returned, in a few words. `real` says that it should not have been complex."""
+    """Return what a function gave, in a few words. `real` says that it should not have been complex."""
     array = as_numbers(value, "biufc")
     if array is None or not array.ndim:
         return " ".join(f"{value!r:.40}".split())
-    return f"{'complex numbers of ' * (real and array.dtype.kind == 'c')}shape {array.shape}"
+    return f"complex numbers of shape {array.shape}" if real and array.dtype.kind == "c" else f"shape {array.shape}"
 
 
 def grid_of(problem: Problem) -> np.ndarray:
@@ -88,3 +88,9 @@ def grid_of(problem: Problem) -> np.ndarray:
     for row, users in zip(grid, members, strict=True):
         row[: len(users)] = users
     return grid
+
+
+def find_grid(problem: Problem, cells: int, users: int) -> np.ndarray:
+    """Return [cell, user] of these sizes as `grid_of` does: by the problem's cells, or else row by row."""
+    grid = grid_of(problem)
+    return grid if grid.shape == (cells, users) else np.arange(cells * users).reshape(cells, users)

@@ -10,13 +10,11 @@ from jax.extend import core
 
 from mimo_jax.functions.answers import PointView
 
-Point = Mapping[str, Any]
-
 
 class Program(NamedTuple):
     """A traced function in two stages, so that the points of a task can share the first."""
 
-    of_key: Callable[[Any], list]
+    from_key: Callable[[Any], list]
     """From a trial's random key to all that depends on nothing else."""
     rest: Callable[[Any, Any, list, list], Any]
     """From its argument, its key, the traced numbers and the first stage's results to the answer."""
@@ -32,7 +30,7 @@ class Trace(NamedTuple):
     program: Program | None = None
     """None if the function must be called trial by trial."""
 
-    def holds_for(self, point: Point) -> bool:
+    def holds_for(self, point: Mapping[str, Any]) -> bool:
         is_same = all(point.get(name) == value for name, value in self.static.items())
         return is_same and all(is_number(point.get(name)) for name in self.traced)
 
@@ -41,35 +39,35 @@ def is_number(value: Any) -> bool:
     return isinstance(value, int | float) and not isinstance(value, bool)
 
 
-def _constants(jaxpr: Any) -> Iterator[Any]:
+def _list_constants(jaxpr: Any) -> Iterator[Any]:
     yield from getattr(jaxpr, "consts", ())
     inner = getattr(jaxpr, "jaxpr", jaxpr)
     variables = [*inner.outvars, *(x for equation in inner.eqns for x in equation.invars)]
     yield from (x.val for x in variables if isinstance(x, core.Literal))
     for equation in inner.eqns:
         for nested in (x for x in jax.tree.leaves(equation.params) if hasattr(x, "eqns")):
-            yield from _constants(nested)
+            yield from _list_constants(nested)
 
 
-def _hash_of_constants(jaxpr: Any) -> bytes:
+def _hash_constants(jaxpr: Any) -> bytes:
     total = hashlib.sha256()
-    for x in _constants(jaxpr):
+    for x in _list_constants(jaxpr):
         is_key = isinstance(x, jax.Array) and jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key)
         total.update(np.asarray(jax.random.key_data(x) if is_key else x).tobytes())
     return total.digest()
 
 
-def pure_trace(function: Callable, *arguments: Any) -> tuple[Any, Any] | None:
-    """The function's jaxpr and the shapes of its answer, unless it has randomness or state of its own.
+def trace_if_pure(function: Callable, *arguments: Any) -> tuple[Any, Any] | None:
+    """Return the function's jaxpr and the shapes of its answer, unless it has randomness or state of its own.
 
     That would be frozen into the trace, and shows as other constants in a second one.
     """
     # A new function each time, or JAX would not trace again.
     first, second = (jax.make_jaxpr(lambda *x: function(*x), return_shape=True)(*arguments) for _ in range(2))
-    return first if _hash_of_constants(first[0]) == _hash_of_constants(second[0]) else None
+    return first if _hash_constants(first[0]) == _hash_constants(second[0]) else None
 
 
-def _stages(closed: Any, key: Any) -> tuple[Callable, Callable]:
+def _split_stages(closed: Any, key: Any) -> tuple[Callable, Callable]:
     """Cut a jaxpr into what depends on its input `key` alone, and the rest, which also takes the results of that."""
     jaxpr = closed.jaxpr
     varying, random = set(jaxpr.invars) - {key}, {key}
@@ -96,8 +94,8 @@ def _stages(closed: Any, key: Any) -> tuple[Callable, Callable]:
     )
 
 
-def _program(closed: Any, answer: Any, names: list[str], traced: tuple[str, ...]) -> Program:
-    first, second = _stages(closed, closed.jaxpr.invars[-1 - len(names)])
+def _make_program(closed: Any, answer: Any, names: list[str], traced: tuple[str, ...]) -> Program:
+    first, second = _split_stages(closed, closed.jaxpr.invars[-1 - len(names)])
     tree, text = jax.tree.structure(answer), str(closed)
 
     def rest(argument: Any, key: Any, values: list, shared: list) -> Any:
@@ -105,25 +103,27 @@ def _program(closed: Any, answer: Any, names: list[str], traced: tuple[str, ...]
         numbers = [read.get(name, 1.0) for name in names]
         return jax.tree.unflatten(tree, second(*jax.tree.leaves(argument), key, *numbers, *shared))
 
-    code = hashlib.sha256(text.encode()).digest(), _hash_of_constants(closed), tree, tuple(names), traced
+    code = hashlib.sha256(text.encode()).digest(), _hash_constants(closed), tree, tuple(names), traced
     return Program(first, rest, None if "callback" in text or closed.effects else code)
 
 
-def trace_of(invoke: Callable[[Any, Any, PointView], Any], point: Point, shapes: Any, names: list[str]) -> Trace:
+def trace_function(
+    invoke: Callable[[Any, Any, PointView], Any], point: Mapping[str, Any], shapes: Any, names: list[str]
+) -> Trace:
     """Trace with these keys as arguments, so that one executable serves their values. Those that resist are fixed."""
     views: list[PointView] = []
 
-    def of_trial(argument: Any, key: Any, values: list) -> Any:
+    def call_on_trial(argument: Any, key: Any, values: list) -> Any:
         views.append(PointView({**point, **dict(zip(names, values, strict=True))}))
         return invoke(argument, key, views[-1])
 
     try:
         # Whole numbers are traced as floats: in JAX, 10 ** -n is not 0.1 for an integer n.
-        found = pure_trace(of_trial, shapes, jax.ShapeDtypeStruct((2,), np.uint32), [1.0] * len(names))
+        found = trace_if_pure(call_on_trial, shapes, jax.ShapeDtypeStruct((2,), np.uint32), [1.0] * len(names))
     except (Exception, SystemExit):  # if the function is at fault, its plain call reports it
         found = None
         if blamed := [name for name in views[-1].read if name in names]:
-            return trace_of(invoke, point, shapes, [name for name in names if name != blamed[-1]])
+            return trace_function(invoke, point, shapes, [name for name in names if name != blamed[-1]])
     static = {name: point.get(name) for name in views[-1].read if name not in names}
     traced = tuple(name for name in names if name in views[-1].read)
-    return Trace(static, traced, _program(*found, names, traced)) if found else Trace(static)
+    return Trace(static, traced, _make_program(*found, names, traced)) if found else Trace(static)

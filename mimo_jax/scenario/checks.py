@@ -1,241 +1,230 @@
-"""Combinations of keys that have no meaning, and keys that a model ignores."""
+"""Combinations of keys that have no meaning."""
 
 import itertools
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator
 from typing import Any
 
-from mimo_jax.core.outage import LARGEST_OUTAGE
-from mimo_jax.scenario import cell_free, link_checks
-from mimo_jax.scenario.key import CUSTOM
-from mimo_jax.scenario.layouts import neighbours_share_pilots
+import numpy as np
 
-Point = Mapping[str, Any]
+from mimo_jax.core.errors import InputError
+from mimo_jax.core.outage import LARGEST_OUTAGE, LEAST_DRAWS
+from mimo_jax.scenario.custom import Custom, is_function
+from mimo_jax.scenario.each import Each, spread_over_limits, spread_over_users
+from mimo_jax.scenario.keys import EXTRA_KEYS, KEYS
+from mimo_jax.scenario.point import ESTIMATED, Point
 
-BALL_KEYS = ("uncertainty", "uncertainty_scale", "bound")
 MOST_USERS = 5000
 """One trial's gain matrix then takes 200 MB, and a solver holds several arrays of that size."""
-FEW_REALIZATIONS = 20
-"""The bias of the hardening bound falls as 1/realizations, and is about 1% here in the default scenario."""
-POWER_DEPENDENT = ("exact", "quantile")
-"""The bounds under which the gains depend on the powers."""
-HEX_CELLS = (1, 7, 19, 37)
-ESTIMATED = ("mmse", "ls")
-"""The estimators whose error is that of real pilots. For the others it lies on the ball's surface."""
+_MOST_COEFFICIENTS = 25_000_000
+"""The limit on the entries of one trial's constraint matrix, which then takes 200 MB."""
+_NEAREST_3GPP = 10
+"""3GPP TR 38.901 states its path losses from this horizontal distance on, in metres."""
+_HEX_CELLS = (1, 7, 19, 37)
+_PARTIAL = {"p-rzf": "rzf", "p-mmse": "m-mmse"}
+"""The precoders that need clusters, each with the nearest one that a cellular network has."""
 
 
-def solver_conflict(point: Point) -> str | None:
-    if point["solver"] == "subgradient" and point["objective"] not in ("efficiency", "sum-rate"):
-        return f"solver = subgradient optimises efficiency or sum-rate, not objective = {point['objective']}"
-    if point["solver"] == "equal-scaled" and point["objective"].startswith(CUSTOM):
-        return f"solver = equal-scaled knows the best scale of built-in objectives only, not of {point['objective']}"
-    if point.get("certify") and point["objective"] not in ("efficiency", "sum-rate"):
-        return f"certify serves efficiency and sum-rate, not objective = {point['objective']}"
-    if point.get("bound") in POWER_DEPENDENT:
-        reason = f"needs fixed gains, but under bound = {point['bound']} they depend on the powers"
-        if point["certify"]:
-            return f"certify {reason}"
-        if point["objective"].startswith(CUSTOM) and _optimises(point):
-            return f"objective = {point['objective']} {reason}"
-    return None
+def find_conflict(point: Point) -> str | None:
+    """Return why this point has no meaning, or None. The rules for a network are those of the point's source."""
+    if point.has_own_channel:
+        rules = [_check_own_channel, _check_vectors]
+    elif point.is_cell_free:
+        rules = [_check_built_in, _check_cell_free, _check_estimator]
+    else:
+        rules = [_check_built_in, _check_layout, _check_vectors, _check_estimator]
+    found = itertools.chain.from_iterable(rule(point) for rule in [*rules, _check_bound, _check_power, _check_solver])
+    return next(found, None)
 
 
-def _has_outage(point: Point) -> bool:
-    return point["uncertainty_scale"] == "outage" or point["bound"] == "quantile"
+def find_solver_conflict(point: Point) -> str | None:
+    """Return why the point's solver, objective and bound cannot go together, or None."""
+    return next(_check_solver(point), None)
 
 
-def has_ball(point: Point) -> bool:
-    return point["uncertainty"] > 0 or _has_outage(point)
+def _check_solver(point: Point) -> Iterator[str]:
+    """An `Objective` that is given as an instance is not judged here, but by the solver itself."""
+    is_known = isinstance(point.objective, str) or is_function(point.objective)
+    if is_known and point.objective not in ("efficiency", "sum-rate"):
+        if point.solver == "subgradient":
+            yield f"solver = subgradient optimises efficiency or sum-rate, not objective = {point.objective}"
+        if point.certify:
+            yield f"certify serves efficiency and sum-rate, not objective = {point.objective}"
+    if point.solver == "equal-scaled" and is_function(point.objective):
+        yield f"solver = equal-scaled knows the best scale of built-in objectives only, not of {point.objective}"
+    if point.bound in ("exact", "quantile"):
+        reason = f"needs fixed gains, but under bound = {point.bound} they depend on the powers; use bound = triangle"
+        if point.certify:
+            yield f"certify {reason}"
+        if is_function(point.objective) and point.optimizes:
+            yield f"objective = {point.objective} {reason}"
 
 
-def _reuse_factors(point: Point) -> tuple[int, ...]:
-    """The factors that the layout can tile. No wrapped hexagons tile perfectly; see `_seam`."""
-    cells, wrapped = point["cells"], point["wrap_around"]
-    if point["layout"] == "line":
+def _check_own_channel(point: Point) -> Iterator[str]:
+    if point.is_cell_free:
+        yield "your own channel cannot go with layout = cell-free; let channel return a cell-free Problem"
+    if point.averaging == "conditional":
+        yield "averaging = conditional draws no channels, so it needs a built-in channel"
+
+
+def _check_built_in(point: Point) -> Iterator[str]:
+    for name, key in EXTRA_KEYS.items():
+        if name in point:
+            yield f"{name} goes only with your own channels or problems; the built-in models take {key.replaces}"
+    for name in point.stated & KEYS.keys():
+        if not isinstance(given := point[name], Each):
+            continue
+        try:
+            if KEYS[name].each == "user":
+                spread_over_users(name, given, np.arange(point.cells * point.users).reshape(-1, point.users))
+            else:
+                spread_over_limits(name, given, point.stations)
+        except InputError as error:
+            yield str(error)
+    if isinstance(point.precoder, Custom):
+        if point.is_cell_free:
+            yield "your own precoder cannot go with layout = cell-free; let channel return a cell-free Problem"
+        if point.averaging == "conditional":
+            yield "averaging = conditional draws no channels, so it needs a built-in precoder"
+
+
+# For each key that layout = cell-free restricts: the values that it takes, and why.
+_CELL_FREE_VALUES: dict[str, tuple[tuple[Any, ...], str]] = {
+    "cells": ((1,), "it has no cells, and users counts all of its users"),
+    "pilot_reuse": ((1,), "set pilots instead"),
+    "precoder": (("mr", "p-rzf", "p-mmse", "m-mmse"), "p-rzf is the nearest to zf and rzf"),
+    "estimator": (("mmse", "ls", "perfect"), "the paper's estimator is for cells that share pilots"),
+    "rate_model": (("hardening",), "its powers are set for a drop, not for one fading draw"),
+    "averaging": (("sampled",), "conditional averaging is for cellular layouts"),
+    "uncertainty": ((0,), "its rates already pay for the estimation error, so it takes no error ball"),
+    "bound": (("none",), "its rates already pay for the estimation error, so it takes no error ball"),
+    "interference": (("all",), "the other sets are defined by cells"),
+    "fading": (("iid", "local-scattering"), "its channels have no line of sight"),
+    "path_loss": (("power-law",), "the 3GPP laws are for cellular sites"),
+    "flops_per_watt": ((math.inf,), "that key counts the operations of a cellular station"),
+}
+
+
+def _check_cell_free(point: Point) -> Iterator[str]:
+    for name, (allowed, reason) in _CELL_FREE_VALUES.items():
+        if point[name] not in allowed:
+            *others, last = map(str, allowed)
+            listed = f"{', '.join(others)} or {last}" if others else last
+            shown = f"{point[name]:g}" if isinstance(point[name], float) else point[name]
+            yield f"layout = cell-free needs {name} = {listed}, not {shown}: {reason}"
+    if point.pilots >= point.coherence_block:
+        yield f"coherence_block = {point.coherence_block:g} leaves no room for data after pilots = {point.pilots}"
+    if point.solver == "subgradient" and point.link == "downlink":
+        yield "solver = subgradient needs each stream under one budget, but on a cell-free downlink it is under several"
+    if point.limits_antennas:
+        yield "max_antenna_power needs a cellular layout; in layout = cell-free, max_power limits an access point"
+
+
+def _list_reuse_factors(point: Point) -> tuple[int, ...]:
+    """Return the factors that the layout can tile. Wrapped hexagons never tile perfectly, which draws a warning."""
+    cells, wrapped = point.cells, point.wrap_around
+    if point.layout == "line":
         return tuple(range(1, cells + 1))
-    if point["layout"] == "grid":
+    if point.layout == "grid":
         return (1,) if cells == 1 or (wrapped and cells % 2) else (1, 2, 4)
     return (1,) if cells == 1 else (1, 3, 4, 7)
 
 
-def _layout_conflicts(point: Point) -> Iterator[str]:
-    layout, cells, near = point["layout"], point["cells"], point["min_distance"]
+def _check_layout(point: Point) -> Iterator[str]:
+    layout, cells, near = point.layout, point.cells, point.min_distance
     if layout == "grid" and math.isqrt(cells) ** 2 != cells:
         yield f"layout = grid needs a square number of cells, not cells = {cells}"
-    if layout == "hex" and cells not in HEX_CELLS:
+    if layout == "hex" and cells not in _HEX_CELLS:
         yield f"layout = hex needs 1, 7, 19 or 37 cells, not cells = {cells}"
-    if layout == "line" and near > point["cell_radius"]:
-        yield f"min_distance ({near:g} m) lies beyond cell_radius ({point['cell_radius']:g} m)"
-    if layout != "line" and near > point["site_distance"] / 2:
-        yield f"min_distance ({near:g} m) lies beyond half of site_distance ({point['site_distance']:g} m)"
-    if layout == "line" and point["wrap_around"]:
+    if layout == "line" and near > point.cell_radius:
+        yield f"min_distance ({near:g} m) lies beyond cell_radius ({point.cell_radius:g} m)"
+    if layout != "line" and near > point.site_distance / 2:
+        yield f"min_distance ({near:g} m) lies beyond half of site_distance ({point.site_distance:g} m)"
+    if layout == "line" and point.wrap_around:
         yield "wrap_around needs layout = grid or hex, not line"
-    if point["pilot_reuse"] not in (factors := _reuse_factors(point)):
+    if point.pilot_reuse not in (factors := _list_reuse_factors(point)):
         allowed = f"1 to {cells}" if layout == "line" else ", ".join(map(str, factors))
-        shape = f"layout = {layout} with cells = {cells}" + " and wrap_around" * point["wrap_around"]
-        yield f"pilot_reuse = {point['pilot_reuse']} cannot tile {shape}, which allows {allowed}"
-    overlap = layout == "line" and cells > 1 and 2 * point["cell_radius"] > point["site_distance"]
-    if (
-        overlap
-        and point["association"] == "strongest"
-        and point["shadowing_db"] == 0
-        and point["path_loss"] == "power-law"
-    ):
+        shape = f"layout = {layout} with cells = {cells}" + (" and wrap_around" if point.wrap_around else "")
+        yield f"pilot_reuse = {point.pilot_reuse} cannot tile {shape}, which allows {allowed}"
+    overlap = layout == "line" and cells > 1 and 2 * point.cell_radius > point.site_distance
+    if overlap and point.association == "strongest" and point.shadowing_db == 0 and point.path_loss == "power-law":
         yield (
             "association = strongest cannot hold with shadowing_db = 0 where cell_radius exceeds half of site_distance"
         )
-    if cells * point["users"] > MOST_USERS:
-        yield f"cells × users is {cells * point['users']:,}, over the limit of {MOST_USERS:,} users"
+    if point.is_3gpp and near < _NEAREST_3GPP:
+        yield f"path_loss = {point.path_loss} holds from {_NEAREST_3GPP} m on, not at min_distance = {near:g} m"
 
 
-def _channel_conflicts(point: Point) -> Iterator[str]:
-    if point["precoder"] == "zf" and point["antennas"] < point["users"]:
-        yield f"precoder = zf needs antennas ≥ users, not antennas = {point['antennas']} for users = {point['users']}"
-    if point["fading"] == "local-scattering" and point["estimator"] == "paper":
+def _check_vectors(point: Point) -> Iterator[str]:
+    """These rules hold wherever beams are made in cells."""
+    # Given trials of one cell with fading draws may be cell-free, which their reader judges.
+    if (
+        isinstance(point.channel, Custom)
+        and point.channel.is_given
+        and (point.rate_model, point.cells) == ("hardening", 1)
+    ):
+        return
+    if isinstance(point.precoder, str) and point.precoder in _PARTIAL:
         yield (
-            "fading = local-scattering needs estimator = mmse, ls or perfect; the paper's assumes independent antennas"
+            f"precoder = {point.precoder} needs the clusters of layout = cell-free; "
+            f"with layout = {point.layout}, the nearest is {_PARTIAL[point.precoder]}"
         )
-    if point["rate_model"] == "hardening" and point["bound"] != "none" and has_ball(point):
+    if point.processing == "distributed":
+        yield f"processing = distributed needs layout = cell-free, not {point.layout}"
+    if point.precoder == "zf" and point.antennas < point.users:
+        yield f"precoder = zf needs antennas ≥ users, not antennas = {point.antennas} for users = {point.users}"
+    if point.pilot_length >= point.coherence_block:
+        yield (
+            f"coherence_block = {point.coherence_block:g} leaves no room for data after "
+            f"pilot_reuse × users = {point.pilot_length} pilots"
+        )
+
+
+def _check_estimator(point: Point) -> Iterator[str]:
+    if point.estimator == "paper" and point.fading != "iid":
+        assumption = "channels with no mean" if point.fading == "rician" else "independent antennas"
+        yield f"fading = {point.fading} needs estimator = mmse, ls or perfect; the paper's assumes {assumption}"
+    if point.bound == "quantile" and not point.sends_pilots:
+        yield f"bound = quantile needs estimator = mmse or ls, whose errors are Gaussian, not {point.estimator}"
+    if point.uncertainty_scale == "outage" and not point.sends_pilots:
+        yield f"uncertainty_scale = outage needs estimator = mmse or ls, not {point.estimator}"
+    if point.averaging == "conditional":
+        needs = {"rate_model": ("hardening",), "fading": ("local-scattering",), "estimator": ESTIMATED}
+        for name in (name for name, values in needs.items() if point[name] not in values):
+            yield f"averaging = conditional needs {name} = {' or '.join(needs[name])}, not {point[name]}"
+
+
+def _check_bound(point: Point) -> Iterator[str]:
+    if point.rate_model == "hardening" and not point.has_own_channel and point.realizations < LEAST_DRAWS:
+        yield f"realizations = {point.realizations} is too few for the hardening bound, which needs {LEAST_DRAWS}"
+    if point.rate_model == "hardening" and point.bound != "none" and point.has_ball:
         yield (
             "rate_model = hardening already pays for the estimation error, so it takes no error ball: "
             "leave out uncertainty, uncertainty_scale and bound"
         )
-    if point["bound"] == "quantile" and point["estimator"] not in ESTIMATED:
-        yield f"bound = quantile needs estimator = mmse or ls, whose errors are Gaussian, not {point['estimator']}"
-    if point["bound"] == "quantile" and point["outage"] > LARGEST_OUTAGE:
-        yield f"bound = quantile needs an outage of at most {LARGEST_OUTAGE}, not {point['outage']:g}"
-    if point["uncertainty_scale"] == "outage" and point["estimator"] not in ESTIMATED:
-        yield f"uncertainty_scale = outage needs estimator = mmse or ls, not {point['estimator']}"
-    if point["averaging"] == "conditional":
-        needs = {"rate_model": ("hardening",), "fading": ("local-scattering",), "estimator": ESTIMATED}
-        for name in (name for name, values in needs.items() if point[name] not in values):
-            yield f"averaging = conditional needs {name} = {' or '.join(needs[name])}, not {point[name]}"
-    pilots = point["pilot_reuse"] * point["users"]
-    if pilots >= point["coherence_block"] and not cell_free.is_cell_free(point):
-        yield (
-            f"coherence_block = {point['coherence_block']:g} leaves no room for data after "
-            f"pilot_reuse × users = {pilots} pilots"
-        )
+    if point.bound == "quantile" and point.outage > LARGEST_OUTAGE:
+        yield f"bound = quantile needs an outage of at most {LARGEST_OUTAGE}, not {point.outage:g}"
 
 
-def conflict(point: Point) -> str | None:
-    """Why this point has no meaning, or None."""
-    cellular = () if cell_free.is_cell_free(point) else _layout_conflicts(point)
-    rules = cell_free.conflicts(point), cellular, _channel_conflicts(point), link_checks.conflicts(point)
-    found = next(itertools.chain(*rules), None) or solver_conflict(point)
-    free = not (point["fixed_power"] or point["antenna_power"] or point["user_power"] or _pays_for_flops(point))
-    free &= not cell_free.pays_for_fronthaul(point)
-    if not found and free and point["objective"] == "efficiency":
-        return "objective = efficiency needs some circuit power, but fixed_power, antenna_power and user_power are 0"
-    return found
+def _check_power(point: Point) -> Iterator[str]:
+    if (users := point.cells * point.users) > MOST_USERS:
+        yield f"cells × users is {users:,}, over the limit of {MOST_USERS:,} users"
+    if point.limits_antennas:
+        if point.link == "uplink":
+            yield "max_antenna_power limits a station's antennas, which do not transmit with link = uplink"
+        if point.solver == "subgradient":
+            yield "solver = subgradient knows one budget for each cell, so it cannot take max_antenna_power"
+        if (size := point.cells * users * (point.antennas + 1)) > _MOST_COEFFICIENTS:
+            yield (
+                f"max_antenna_power with antennas = {point.antennas:,} needs a constraint matrix of {size:,} "
+                f"entries, over the limit of {_MOST_COEFFICIENTS:,}"
+            )
+    computes = math.isfinite(point.coherence_block) and math.isfinite(point.flops_per_watt)
+    has_fronthaul = point.is_cell_free and point.fronthaul_power > 0
+    circuits = point.fixed_power, point.antenna_power, point.user_power, point.circuit_power, computes, has_fronthaul
+    if point.objective == "efficiency" and not any(circuits):
+        yield "objective = efficiency needs some circuit power, but fixed_power, antenna_power and user_power are 0"
 
 
-def _pays_for_flops(point: Point) -> bool:
-    return math.isfinite(point["coherence_block"]) and math.isfinite(point["flops_per_watt"])
-
-
-def _optimises(point: Point) -> bool:
-    return point["solver"] in ("auto", "fixed-point", "subgradient")
-
-
-# For a key that only some models read: whether this point does, and what it would take.
-READ_WHEN: dict[str, tuple[Callable[[Point], bool], str]] = {
-    "cell_radius": (lambda p: p["layout"] == "line", "layout = line"),
-    "angular_spread_deg": (lambda p: p["fading"] == "local-scattering", "fading = local-scattering"),
-    "bit_error_rate": (lambda p: p["snr_gap"] == "auto", "snr_gap = auto"),
-    "pilot_reuse": (
-        lambda p: p["estimator"] != "perfect" or p["interference"] != "all" or math.isfinite(p["coherence_block"]),
-        "an estimator other than perfect, an interference other than all, or a finite coherence_block",
-    ),
-    "uncertainty": (
-        lambda p: not _has_outage(p) and p["rate_model"] == "instantaneous",
-        "rate_model = instantaneous, an uncertainty_scale other than outage and a bound other than quantile",
-    ),
-    "outage": (_has_outage, "bound = quantile or uncertainty_scale = outage"),
-    "realizations": (lambda p: p["rate_model"] == "hardening", "rate_model = hardening"),
-    "flops_per_watt": (lambda p: math.isfinite(p["coherence_block"]), "a finite coherence_block"),
-    "dual_step": (lambda p: p["solver"] == "subgradient", "solver = subgradient"),
-    "starts": (
-        lambda p: _optimises(p) and p["objective"] not in ("max-min", "min-power"),
-        "solver = fixed-point or subgradient, and an objective other than max-min and min-power",
-    ),
-    "when_infeasible": (_optimises, "solver = fixed-point or subgradient"),
-    **dict.fromkeys(
-        ("tolerance", "max_iterations"),
-        (lambda p: _optimises(p) or p["solver"] == "wmmse", "solver = fixed-point, subgradient or wmmse"),
-    ),
-    "fairness": (lambda p: p["objective"] == "alpha-fair", "objective = alpha-fair"),
-    "objective": (
-        lambda p: (
-            _optimises(p) or p["solver"] == "equal-scaled" or p["certify"] > 0 or p["objective"].startswith(CUSTOM)
-        ),
-        "a solver that optimises it",
-    ),
-    "rate_margin": (lambda p: p["min_rate"] != 0, "a min_rate above 0"),
-    "max_boxes": (lambda p: p["certify"] > 0, "a certify above 0"),
-    **link_checks.READ_WHEN,
-    **cell_free.READ_WHEN,
-}
-
-
-def _no_guarantee(point: Point) -> str | None:
-    if point["bound"] == "paper" and has_ball(point):
-        return "bound = paper is no guarantee: errors inside the ball can break its rates (triangle and exact hold)"
-    return None
-
-
-def _unrelated_radius(point: Point) -> str | None:
-    estimated = point["estimator"] in ESTIMATED and point["rate_model"] == "instantaneous"
-    if estimated and point["bound"] != "none" and not _has_outage(point):
-        return (
-            "with estimator = mmse or ls, only bound = quantile and uncertainty_scale = outage follow the real "
-            "estimation error, so true rates may fall under the design rates"
-        )
-    return None
-
-
-def _few_realizations(point: Point) -> str | None:
-    if point["rate_model"] == "hardening" and point["realizations"] < FEW_REALIZATIONS:
-        return (
-            f"realizations = {point['realizations']} biases the hardening bound upwards, as so few draws understate "
-            f"the variance of the gains (with 1, rates can be 50 to 90% too high); use at least {FEW_REALIZATIONS}"
-        )
-    return None
-
-
-def _seam(point: Point) -> str | None:
-    tiling = [point[name] for name in ("layout", "cells", "wrap_around", "pilot_reuse")]
-    if point["pilot_reuse"] > 1 and neighbours_share_pilots(*tiling):
-        return (
-            f"pilot_reuse = {point['pilot_reuse']} keeps neighbours apart inside the network, but with "
-            f"{point['cells']} wrapped cells some neighbours across the edge share pilots"
-        )
-    return None
-
-
-# For a key that has no effect, the key that does its job in the models that ignore it.
-INSTEAD = {
-    "cell_radius": "site_distance",
-    "angular_spread_deg": "fading",
-    "bit_error_rate": "snr_gap",
-    "pilot_power": "estimator",
-    "pilot_reuse": "estimator",
-    "uncertainty": "outage",
-    "outage": "uncertainty",
-    "realizations": "rate_model",
-    "flops_per_watt": "antenna_power",
-    "fairness": "objective",
-    **dict.fromkeys(("dual_step", "starts", "when_infeasible", "tolerance", "max_iterations", "objective"), "solver"),
-}
-
-
-def no_effect(name: str, points: list[dict[str, Any]]) -> str:
-    """The warning for a key that none of the points reads. It names another only if some point reads that one."""
-    message, other = f"{name} has no effect here: it needs {READ_WHEN[name][1]}", INSTEAD.get(name)
-    if other and (other not in READ_WHEN or any(map(READ_WHEN[other][0], points))):
-        return f"{message}. Sweep {other} instead"
-    return message
-
-
-# What a reader of a point's results might wrongly assume.
-CAVEATS = (_no_guarantee, _unrelated_radius, _few_realizations, _seam, *link_checks.CAVEATS)
+def solver_conflict(point: Any) -> str | None:  # SHIM
+    return find_solver_conflict(Point({name: key.default for name, key in KEYS.items()} | dict(point)))  # SHIM

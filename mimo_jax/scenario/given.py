@@ -4,8 +4,10 @@ import abc
 from collections.abc import Mapping
 from typing import Any, NamedTuple, Protocol
 
+from mimo_jax.scenario.custom import ChannelTraits
 
-class Trials(NamedTuple):
+
+class GivenProblems(NamedTuple):
     """Consecutive trials at one point. Every array has the trial as its first axis."""
 
     problem: Any
@@ -22,8 +24,8 @@ class Trials(NamedTuple):
 class Piece(Protocol):
     """The numbers of some trials, in memory. It must pickle, as it may travel to a Dask worker."""
 
-    def trials(self, settings: Mapping[str, Any]) -> Trials:
-        """The problems under `settings`: the point's values of those of `GivenTrials.keys` that the user has set.
+    def trials(self, settings: Mapping[str, Any]) -> GivenProblems:
+        """Return the problems under `settings`, which are the stated ones of `GivenTrials.keys`.
 
         A user's own `precoder` comes as a function from all the estimates, [trial, ..., bs, cell, user, antenna], to
         their beams, [trial, ..., bs, user, antenna]. Several threads may call this at once.
@@ -45,6 +47,10 @@ class GivenTrials(abc.ABC):
     """Of the largest cell."""
     total_users: int | None = None
     """Of the whole network. It is only needed if the cells are unequal."""
+    rate_model: str | None = None
+    """It is `hardening` if a trial holds many fading draws."""
+    traits: ChannelTraits = ChannelTraits()
+    """What the trials hold, from which `bound = auto` follows, and whether their truth is known."""
     antennas: int | None = None
     """None if there are no channel vectors."""
     keys: frozenset[str] = frozenset()
@@ -54,8 +60,14 @@ class GivenTrials(abc.ABC):
 
     @abc.abstractmethod
     def fingerprint(self) -> str:
-        """A hash, without dashes, of the numbers and of how they are understood."""
+        """Return a hash, without dashes, of the numbers and of how they are understood."""
 
     @abc.abstractmethod
     def read(self, trials: range) -> Piece:
         """Only the thread that started the sweep calls this. It may ask for a trial again, and in any order."""
+
+    def check_unchanged(self) -> None:  # noqa: B027
+        """Raise an `InputError` if the trials are no longer those that were fingerprinted."""
+
+
+Trials = GivenProblems  # SHIM

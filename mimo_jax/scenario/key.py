@@ -1,41 +1,62 @@
 """What a scenario key is, and how one value of it is read."""
 
 import dataclasses
+import enum
 import functools
 import math
 import numbers
 import re
+from collections.abc import Callable
 from decimal import Decimal
-from typing import Any
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
 
 from mimo_jax.core.errors import InputError, unknown
-from mimo_jax.scenario.each import EACH_KEYS, Each, is_each, parse_each
-from mimo_jax.scenario.functions import CUSTOM as CUSTOM
-from mimo_jax.scenario.functions import FUNCTION_KEYS, CustomFunction, is_own
+from mimo_jax.scenario.custom import CUSTOM as CUSTOM  # SHIM
+from mimo_jax.scenario.custom import GIVEN, Custom, is_label, make_storable
+from mimo_jax.scenario.each import Each, is_each, parse_each
 from mimo_jax.scenario.given import GivenTrials
 from mimo_jax.scenario.parsing.quantities import in_si, split, tidy
 
-_TRUTH = {
-    "true": True,
-    "yes": True,
-    "on": True,
-    "1": True,
-    "false": False,
-    "no": False,
-    "off": False,
-    "0": False,
-}
+if TYPE_CHECKING:
+    from mimo_jax.scenario.point import Point
+
+_TRUTH = dict.fromkeys(("true", "yes", "on", "1"), True) | dict.fromkeys(("false", "no", "off", "0"), False)
 
 
 @functools.lru_cache(1024)
 def squeezed(word: str) -> str:
+    """Return the word in lower case, without dashes, underscores and spaces."""
     return re.sub(r"[-_\s]", "", tidy(word).lower())
+
+
+class Stage(enum.IntEnum):
+    """The last step that reads a key, on the way from a network to its powers. A source may skip the first steps."""
+
+    NETWORK = enum.auto()
+    """Drawing a built-in network and its channels."""
+    VECTORS = enum.auto()
+    """Making a problem of channel vectors, be they drawn or the user's."""
+    PROBLEM = enum.auto()
+    """The key is a field of `Problem`, so it can also replace that of the user's own problems."""
+    ALLOCATION = enum.auto()
+    """Changing or solving the problem, wherever it came from."""
+
+
+class Needs(NamedTuple):
+    """What it takes for a key to have an effect, if only some models read it."""
+
+    holds: Callable[["Point"], bool]
+    text: str
+    instead: str | None = None
+    """The key that does its job in the models that ignore it."""
 
 
 @dataclasses.dataclass(frozen=True)
 class Key:
+    """All that is known of a key. Flags, files, checks and the manual's table are made from this."""
+
     name: str
     default: Any
     help: str
@@ -49,7 +70,17 @@ class Key:
     label: str = ""
     """How a plot names it."""
     number: type | None = None
-    """The kind of number that it takes, where its default is a word."""
+    """The kind of number that it takes, where its default is a word or None."""
+    stage: Stage = Stage.NETWORK
+    needs: Needs | None = None
+    rule: Callable[["Point"], Any] | None = None
+    """It gives the key's value from the others, where the key is not stated or is `auto`."""
+    each: Literal["user", "cell"] | None = None
+    """What it may take one value for each of."""
+    accepts: Callable[[Any], bool] | None = None
+    """It tells the functions and objects of the user's that the key takes beside its words."""
+    replaces: str | None = None
+    """It is set on a key that goes only with the user's own channels, and names the built-in models' keys for that."""
 
     @property
     def kind(self) -> type:
@@ -71,7 +102,9 @@ class Key:
         return " or ".join([low + high, *extras])
 
     def parse(self, value: Any) -> Any:
-        """One value of this key, checked, from a number, a word or text with a unit."""
+        """Return one value of this key, checked, from a number, a word, text with a unit or the user's own object."""
+        if self.accepts and (custom := self._parse_custom(value)):
+            return custom
         if isinstance(value, np.generic) or getattr(value, "shape", None) == ():
             value = value.item()
         if self.kind is bool:
@@ -83,30 +116,38 @@ class Key:
             for choice in (value,) if value in self.choices else self.choices:
                 if squeezed(choice) == squeezed(value):
                     return choice
-            if self.kind is not str and is_each(value):
-                if self.name not in EACH_KEYS:
-                    raise InputError(f"{self.name} takes one value at a point; each is for {', '.join(EACH_KEYS)}")
-                return self.parse_each(value)
-        return self._word(value) if self.kind is str else self._number(value)
+        if self.kind is str:
+            raise unknown(self.name, value, self.choices)
+        if not is_each(value):
+            return self._parse_number(value)
+        if not self.each:
+            raise InputError(
+                f"{self.name} takes one value at a point; each is for max_power and the keys of users, such as min_rate"
+            )
+        return self.parse_each(value)
 
-    def parse_each(self, text: str) -> Each:
-        return parse_each(text, self.name, self.unit, self._number)
+    def parse_each(self, given: Each | str) -> Each:
+        return parse_each(given, self.name, self.unit, self._parse_number)
 
-    def _word(self, value: Any) -> str:
-        if self.name in FUNCTION_KEYS:
-            if value is None and self.name in ("channel", "transform"):
-                return self.default
-            if callable(value) or (self.name == "channel" and isinstance(value, GivenTrials)):
-                return CustomFunction.of(value)
-            if is_own(value):
-                return value
-            if isinstance(value, str) and ":" in value:
-                raise InputError(
-                    f"{self.name} {value!r}: a {self.name} is imported only by the flag --{self.name} module:function"
-                )
-        raise unknown(self.name, value, self.choices)
+    def _parse_custom(self, value: Any) -> Any:
+        """Return the `Custom` that `value` stands for, or None if it is no such thing."""
+        assert self.accepts is not None
+        if value is None and len(self.choices) == 1:
+            return self.default
+        if isinstance(value, Custom):
+            return value
+        if self.accepts(value):
+            is_given = isinstance(value, GivenTrials)
+            return Custom(GIVEN + make_storable(value.name), value) if is_given else Custom.wrap(value)
+        if is_label(value):
+            return Custom(value)
+        if isinstance(value, str) and ":" in value:
+            raise InputError(
+                f"{self.name} {value!r}: a {self.name} is imported only by the flag --{self.name} module:function"
+            )
+        return None
 
-    def _number(self, value: Any) -> float:
+    def _parse_number(self, value: Any) -> float:
         if isinstance(value, str):
             try:
                 value = in_si(*split(value, self.unit))

@@ -36,11 +36,12 @@ SIMPLE_OPTIONS = {
         ),
         Key(
             "workers",
-            1,
+            None,
             "Threads or GPUs to use (default: all cores, or all GPUs).",
             low=1,
             high=4096,
             ends="[]",
+            number=int,
         ),
         Key("per_user", True, "Store each user's power and rates."),
         Key("force", False, "Overwrite finished results, or discard another scenario's unfinished ones."),

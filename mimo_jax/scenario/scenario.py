@@ -4,23 +4,43 @@ import dataclasses
 import functools
 import itertools
 import math
+import tomllib
 from collections.abc import Iterator, Mapping
+from importlib import resources
 from typing import Any
 
+import numpy as np
 import tomli_w
 
-from mimo_jax.core.errors import InputError, warn
-from mimo_jax.scenario import cell_free, checks, own_checks
-from mimo_jax.scenario.each import EACH_KEYS, Each
-from mimo_jax.scenario.functions import FUNCTION_KEYS, is_own
+from mimo_jax.core.errors import InputError
+from mimo_jax.scenario.checks import find_conflict
+from mimo_jax.scenario.custom import Custom
+from mimo_jax.scenario.each import Each
 from mimo_jax.scenario.key import Key
-from mimo_jax.scenario.keys import KEYS, LATER_KEYS, SOLVER_KEYS
-from mimo_jax.scenario.own_keys import SCHEME, STATED, Scheme, has_own_channel, is_parameter, key_of
-from mimo_jax.scenario.settings import Setting as Setting
+from mimo_jax.scenario.keys import ALL_KEYS, KEYS, RULED_KEYS
+from mimo_jax.scenario.parameters import SCHEME, describe_parameter, is_parameter
+from mimo_jax.scenario.point import Point
+from mimo_jax.scenario.settings import Scheme, Setting
 
 MOST_POINTS = 100_000
 """A larger sweep is more likely a mistyped range than a study."""
 Index = tuple[int, ...]
+
+
+def read_preset(name: str) -> dict[str, Any]:
+    return tomllib.loads(resources.files("mimo_jax.scenario").joinpath(f"presets/{name}.toml").read_text("utf-8"))
+
+
+@functools.cache
+def _read_cell_free_defaults() -> dict[str, Any]:
+    """Return the values that keys take under `layout = cell-free` unless they are given: the preset's network."""
+    others = ("trials", "realizations", "objective", "pilot_power")
+    return {name: KEYS[name].parse(value) for name, value in read_preset("cell-free").items() if name not in others}
+
+
+def to_label(value: Any) -> Any:
+    """Return a key's value as files and coordinates hold it: a number, a truth value or text."""
+    return str(value) if isinstance(value, Custom | Each | Scheme) else value
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,21 +49,23 @@ class Scenario:
     """The keys and parameters that were given, and `scheme`. Swept ones are in the order of their dimensions."""
 
     def overridden(self, given: Mapping[str, Setting]) -> "Scenario":
-        # Dimensions keep their places, unless all of them are given anew.
+        """Return the scenario with these settings. Dimensions keep their places, unless all are given anew."""
         anew = all(name in given for name in self.axes)
-        kept = {
-            name: setting
-            for name, setting in self.settings.items()
-            if name not in given or (setting.swept and not anew)
-        }
+        kept = {name: x for name, x in self.settings.items() if name not in given or (x.swept and not anew)}
         scenario = Scenario(kept | dict(given))
         if math.prod(scenario.shape) > MOST_POINTS:
             raise InputError(f"the sweep has {math.prod(scenario.shape):,} points, over the limit of {MOST_POINTS:,}")
         return scenario
 
     @functools.cached_property
+    def _swept(self) -> dict[str, dict[Any, Any]]:
+        """For each dimension, its values by their labels."""
+        return {name: {to_label(x): x for x in each.values} for name, each in self.settings.items() if each.swept}
+
+    @functools.cached_property
     def axes(self) -> dict[str, tuple]:
-        return {name: setting.values for name, setting in self.settings.items() if setting.swept}
+        """The labels along each dimension."""
+        return {name: tuple(values) for name, values in self._swept.items()}
 
     @property
     def shape(self) -> Index:
@@ -58,115 +80,115 @@ class Scenario:
         return list(filter(is_parameter, self.settings))
 
     @functools.cached_property
+    def stated(self) -> frozenset[str]:
+        """The names that were given outside the schemes."""
+        return frozenset(name for name, setting in self.settings.items() if setting.stated)
+
+    @functools.cached_property
     def varying(self) -> tuple[str, ...]:
         """The names whose values may differ between points: those that are swept, and those that a scheme sets."""
         return tuple(dict.fromkeys([*self.axes, *(name for scheme in self.schemes for name in scheme.settings)]))
 
     def key(self, name: str) -> Key:
-        """The description of a key, a parameter or the dimension `scheme`."""
-        return key_of(name, self.settings[name].values) if name in self.settings else key_of(name)
+        """Return the description of a key, a parameter or the dimension `scheme`."""
+        if name in ALL_KEYS:
+            return ALL_KEYS[name]
+        return describe_parameter(name, self.axes[name] if name == SCHEME else self.settings[name].values)
 
     @functools.cached_property
     def _base(self) -> dict[str, Any]:
         base = {name: key.default for name, key in KEYS.items()}
-        if self.settings.get("layout", Setting((), False)).values == (cell_free.LAYOUT,):
-            base |= cell_free.defaults()
-        base |= {name: setting.values[0] for name, setting in self.settings.items()}
-        asks_for_ball = any(name in self.settings for name in checks.BALL_KEYS)
-        if self.settings.get("rate_model", Setting((), False)).values == ("hardening",) and not asks_for_ball:
-            base |= {"uncertainty": 0.0, "bound": "none"}
-        return base
+        if "layout" in self.settings and self.settings["layout"].values == ("cell-free",):
+            base |= _read_cell_free_defaults()
+        return base | {name: setting.values[0] for name, setting in self.settings.items()}
+
+    @functools.cached_property
+    def resolved(self) -> dict[str, np.ndarray]:
+        """The value at every point of each key that may follow from others."""
+        rows = [[point[key.name] for key in RULED_KEYS] for _, point in self.points()]
+        table = np.array(rows, object).reshape(*self.shape, -1)
+        return {key.name: table[..., place] for place, key in enumerate(RULED_KEYS)}
 
     def values(self, name: str) -> tuple:
-        """Every value that a key takes, in a scheme or outside."""
-        outside = self.axes.get(name) or ((self._base[name],) if name in self._base else ())
-        if not self.schemes:
-            return outside
-        found = ((x.settings[name],) if name in x.settings else outside for x in self.schemes)
-        return tuple(dict.fromkeys(itertools.chain.from_iterable(found)))
+        """Return every value that a key takes at some point."""
+        if name in KEYS and KEYS[name].rule:
+            return tuple(dict.fromkeys(self.resolved[name].flat))
+        outside = self.settings[name].values if name in self.settings else (self._base[name],) if name in KEYS else ()
+        inside = [(x.settings[name],) if name in x.settings else outside for x in self.schemes] or [outside]
+        return tuple(dict.fromkeys(itertools.chain.from_iterable(inside)))
 
     @functools.cached_property
     def has_own_channel(self) -> bool:
-        return any(map(is_own, self.values("channel")))
+        return any(isinstance(channel, Custom) for channel in self.values("channel"))
 
     @functools.cached_property
     def changes_problem(self) -> bool:
         """Whether some point's problem is not what single numbers of its keys say."""
-        per_user = any(isinstance(value, Each) for name in EACH_KEYS for value in self.values(name))
-        return per_user or self.has_own_channel or any(map(is_own, self.values("transform")))
+        names = ["channel", "transform", *(name for name, key in ALL_KEYS.items() if key.each)]
+        return any(isinstance(value, Each | Custom) for name in names for value in self.values(name))
 
-    def point(self, index: Index) -> dict[str, Any]:
-        return self.point_at({name: values[i] for (name, values), i in zip(self.axes.items(), index, strict=True)})
+    def point(self, index: Index) -> Point:
+        return self.point_at({name: labels[i] for (name, labels), i in zip(self.axes.items(), index, strict=True)})
 
-    def point_at(self, swept: Mapping[str, Any]) -> dict[str, Any]:
-        """Every key's value, where the swept ones have these."""
-        point = self._base | dict(swept)
-        of_scheme = getattr(point.get(SCHEME), "settings", {})
-        point |= of_scheme
-        if cell_free.is_cell_free(point) and "layout" in self.varying and len(self.values("layout")) > 1:
-            point |= {"cells": 1, "pilot_reuse": 1}
+    def point_at(self, labels: Mapping[str, Any]) -> Point:
+        """Return the point at which the swept keys have these labels, with every key resolved."""
+        values = self._base | {name: self._swept.get(name, {}).get(label, label) for name, label in labels.items()}
+        of_scheme: dict[str, Any] = {}
+        if isinstance(scheme := values.get(SCHEME), Scheme):
+            of_scheme = scheme.settings
+            values |= {SCHEME: scheme.name} | of_scheme
+        if values["layout"] == "cell-free" and len(self.values("layout")) > 1:
+            values |= {"cells": 1, "pilot_reuse": 1}
+        point = Point(values, self.stated.union(of_scheme)).resolve({*self.settings, *of_scheme})
         # Swept beside instantaneous rates, the hardening bound ignores the default ball, which they need.
-        beside = point["rate_model"] == "hardening" and (
-            len(self.values("rate_model")) > 1 or "rate_model" in of_scheme
-        )
-        if beside and all(point[name] == KEYS[name].default for name in checks.BALL_KEYS):
-            point |= {"uncertainty": 0.0, "bound": "none"}
-        if has_own_channel(point):
-            stated = {*self.settings, *of_scheme} - {SCHEME, *SOLVER_KEYS, *FUNCTION_KEYS}
-            point[STATED] = frozenset(stated | {"precoder"} & {*self.settings, *of_scheme})
+        is_beside = point.rate_model == "hardening" and "rate_model" in self.varying
+        if is_beside and (point.uncertainty, point.uncertainty_scale, point.bound) == (0.01, "large-scale", "triangle"):
+            return point.replace(uncertainty=0.0, bound="none")
         return point
 
-    def points(self) -> Iterator[tuple[Index, dict[str, Any]]]:
+    def points(self) -> Iterator[tuple[Index, Point]]:
         return ((index, self.point(index)) for index in itertools.product(*map(range, self.shape)))
 
     def label(self, index: Index) -> str:
         return ", ".join(f"{name} = {values[i]}" for (name, values), i in zip(self.axes.items(), index, strict=True))
 
-    def to_toml(self, **options: Any) -> str:
-        """Every key, the swept ones first and in order, and then these run options.
-
-        With the user's own channel it holds only the keys that were set, as the others leave the user's problems alone.
-        """
-        table: dict[str, Any] = {name: list(values) for name, values in self.axes.items()}
-        implied = [name for name in LATER_KEYS if self._base[name] == KEYS[name].default and not self._overrides(name)]
-        left_out = set(KEYS) - set(self.settings) if self.has_own_channel else set(implied)
-        table |= {name: x for name, x in self._base.items() if name not in table and name not in left_out}
-        sections = {
-            "parameters": {name: table.pop(name) for name in self.parameters},
-            "schemes": {str(scheme): scheme.settings for scheme in table.pop(SCHEME, ())},
-        }
-        order = {} if set(self.axes) <= set(table) else {"dimensions": list(self.axes)}
-        return tomli_w.dumps(table | order | options | {name: x for name, x in sections.items() if x})
-
-    def _overrides(self, name: str) -> bool:
-        """Whether a key that is left out of a file would be read back with another value, that of its layout."""
-        is_cell_free = cell_free.is_cell_free(self._base)
-        return is_cell_free and cell_free.defaults().get(name, self._base[name]) != self._base[name]
-
     @functools.cached_property
     def meaningless(self) -> dict[Index, str]:
         """The points that have no meaning, each with the reason."""
-        return {index: reason for index, point in self.points() if (reason := own_checks.conflict(point))}
+        return {index: reason for index, point in self.points() if (reason := find_conflict(point))}
 
-    def review(self) -> None:
-        """Refuse a scenario with no meaningful point, and warn of all that may surprise."""
-        meaningless = self.meaningless
-        if len(meaningless) == math.prod(self.shape):
-            raise InputError(next(iter(meaningless.values())))
-        if meaningless:
-            named = [f"{self.label(index)} ({reason})" for index, reason in itertools.islice(meaningless.items(), 8)]
-            more = f"; and {len(meaningless) - 8} more" if len(meaningless) > 8 else ""
-            warn(f"{len(meaningless)} point(s) have no meaning and are stored as INVALID: {'; '.join(named)}{more}")
-        for scheme in self.schemes:
-            for name in scheme.settings.keys() & self.axes.keys():
-                warn(f"the scheme {scheme} sets {name}, so its results are the same at every swept value of {name}")
-        points = [own_checks.in_numbers(point) for index, point in self.points() if index not in meaningless]
-        # A user's function may read any key.
-        readers = any(map(own_checks.has_reader, points))
-        for name, (reads, _) in checks.READ_WHEN.items():
-            asked = name in self.settings and self.settings[name].by_user
-            if asked and not any(map(reads, points)) and (name in SOLVER_KEYS or not readers):
-                warn(checks.no_effect(name, points))
-        for caveat in checks.CAVEATS:
-            if message := next(filter(None, map(caveat, points)), None):
-                warn(message)
+    def record(self, name: str) -> Any:
+        """Return the value under which a file records a key that is not swept: resolved, if all points agree."""
+        value = self._base[name]
+        is_open = name in KEYS and KEYS[name].rule and (value == "auto" or name not in self.settings)
+        is_in_schemes = any(name in scheme.settings for scheme in self.schemes)
+        return self.values(name)[0] if is_open and not is_in_schemes and len(self.values(name)) == 1 else value
+
+    def _tabulate_resolved(self, name: str) -> dict[str, list]:
+        """Return a key's resolved values, as nested lists over only those dimensions on which they depend."""
+        table = self.resolved[name]
+        varies = [bool((table != table.take([0], axis)).any()) for axis in range(table.ndim)]
+        values = np.asarray(table[tuple(slice(None) if flag else 0 for flag in varies)])
+        return {"over": list(itertools.compress(self.axes, varies)), "values": values.tolist()}
+
+    def to_toml(self, **options: Any) -> str:
+        """Return every key with its resolved value, the swept ones first and in order, and then these run options.
+
+        `unstated` lists the keys that were left to their defaults. A key that resolves differently from point to
+        point has its values under `[resolved]`.
+        """
+        table: dict[str, Any] = {name: list(labels) for name, labels in self.axes.items()}
+        table |= {name: to_label(self.record(name)) for name in self._base if name not in table}
+        table.pop(SCHEME, None)
+        sections = {
+            "parameters": {name: table.pop(name) for name in self.parameters},
+            "schemes": {x.name: {name: to_label(value) for name, value in x.settings.items()} for x in self.schemes},
+            "resolved": {
+                key.name: self._tabulate_resolved(key.name)
+                for key in RULED_KEYS
+                if key.name not in self.axes and self.values(key.name) != (table[key.name],)
+            },
+        }
+        order = {} if set(self.axes) <= set(table) else {"dimensions": list(self.axes)}
+        unstated = {"unstated": [name for name in KEYS if name not in self.stated]}
+        return tomli_w.dumps(table | order | options | {name: x for name, x in (unstated | sections).items() if x})

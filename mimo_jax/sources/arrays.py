@@ -14,12 +14,13 @@ from mimo_jax.functions.answers import Fault, grid_of
 from mimo_jax.phy.uncertainty import bound_on, bounded_gain
 from mimo_jax.problem.types import Problem, flattened, replace_unchecked
 from mimo_jax.problem.validation import check_values
-from mimo_jax.scenario.given import GivenTrials, Trials
-from mimo_jax.sources.channels import CHANNEL_KEYS, Channels, checked_channels, value_faults
+from mimo_jax.scenario.given import GivenProblems, GivenTrials
+from mimo_jax.sources.channels import Channels, checked_channels, value_faults
+from mimo_jax.sources.traits import list_keys, read_traits
 
 
 @kernel("bound", "interference")
-def _bounded(problem: Problem, bound: str, interference: str) -> Problem:
+def _apply_bound(problem: Problem, bound: str, interference: str) -> Problem:
     old = problem.uncertainty_set
     assert old is not None
     balls = dataclasses.replace(old, bound=bound, interference=old.interference._replace(name=interference))
@@ -33,26 +34,27 @@ class _Rows(NamedTuple):
         if isinstance(self.batch, Channels):
             return self.batch
         if not settings:
-            return Trials(self.batch)
+            return GivenProblems(self.batch)
         balls = self.batch.uncertainty_set
         bound = bound_on(balls.link, settings.get("bound", balls.bound))
-        if bound == "quantile" != balls.bound:
+        if bound == "quantile" and balls.bound != "quantile":
             raise InputError("bound = quantile needs a problem that was made with that bound, and so knows its outage")
-        return Trials(_bounded(self.batch, bound, settings.get("interference", balls.interference.name)))
+        return GivenProblems(_apply_bound(self.batch, bound, settings.get("interference", balls.interference.name)))
 
 
 class ArrayTrials(GivenTrials):
     """Several batch axes count as one, in the order of `reshape`."""
 
     def __init__(self, batch: Problem | Channels) -> None:
-        self._batch: Any = self._of_problem(batch) if isinstance(batch, Problem) else self._of_channels(batch)
+        self.traits = read_traits(batch)
+        self._batch: Any = self._take_problem(batch) if isinstance(batch, Problem) else self._take_channels(batch)
         leaves = jax.tree.leaves(self._batch)
         self.count = len(leaves[0])
         if not self.count:
             raise InputError(f"the batch of {self.name} is empty")
         self.trial_bytes = 4 * sum(x[0].nbytes for x in leaves)
 
-    def _of_problem(self, problem: Problem) -> Problem:
+    def _take_problem(self, problem: Problem) -> Problem:
         problem = jax.tree.map(np.asarray, dataclasses.replace(problem))
         check_values(problem, needs_circuit_power=False)
         self.name, (self.cells, self.users), self.total_users = (
@@ -63,11 +65,11 @@ class ArrayTrials(GivenTrials):
         self.keys = frozenset(() if problem.uncertainty_set is None else ("bound", "interference"))
         return flattened(problem)[0]
 
-    def _of_channels(self, channels: Channels) -> Channels:
+    def _take_channels(self, channels: Channels) -> Channels:
         shape = np.shape(channels.estimate)
         if len(shape) not in (5, 6):
             raise InputError(f"a batch of Channels must be [trial, (draw,) bs, cell, user, antenna], not {shape}")
-        self.name, self.keys, (self.cells, self.users, self.antennas) = "channels", CHANNEL_KEYS, shape[-3:]
+        self.name, self.keys, (self.cells, self.users, self.antennas) = "channels", list_keys(self.traits), shape[-3:]
         sizes = dict(zip(("cells", "users", "antennas"), shape[-3:], strict=True))
         self.rate_model = "hardening" if len(shape) == 6 else "instantaneous"
         try:
@@ -97,9 +99,9 @@ class ArrayTrials(GivenTrials):
 
 
 def as_trials(given: Any) -> Any:
-    """A `Problem` or `Channels`, also in a list or in schemes, as given trials. Anything else stays as it is."""
+    """Return a `Problem` or `Channels`, also in a list or in schemes, as given trials. Anything else stays as it is."""
     if isinstance(given, Problem | Channels):
         return ArrayTrials(given)
     if isinstance(given, Mapping):
         return {name: as_trials(value) for name, value in given.items()}
-    return list(map(as_trials, given)) if isinstance(given, list | tuple) else given
+    return list(map(as_trials, given)) if type(given) in (list, tuple) else given

@@ -114,7 +114,7 @@ def cramped(request, monkeypatch):
 def test_a_sweep_halves_its_tasks_and_remembers(cramped, backend):
     keys = {"antennas": [20, 50, 100], "users": 2, "solver": "equal", "trials": 13, "workers": 1, "progress": False}
     expected = mj.sweep(**keys).true_rate
-    sizes = cramped(chunk, "_outputs", lambda task: task.footprint, 8)
+    sizes = cramped(chunk, "compute_datasets", lambda task: task.footprint, 8)
     for first in (True, False):
         np.testing.assert_allclose(mj.sweep(**keys).true_rate, expected, rtol=1e-12)
         assert (max(sizes) > 8) == first

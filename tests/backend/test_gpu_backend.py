@@ -50,7 +50,7 @@ def test_each_preset_gives_the_cpu_back_ends_results(name, keys, monkeypatch):
 
 def tasks(name, hardware, **keys):
     study = preset(name).overridden(keys.items())
-    return list(plan.tasks_for(Schema(study, {}), Coverage(study), hardware))
+    return list(plan.plan_tasks(Schema(study, {}), Coverage(study), hardware))
 
 
 @pytest.mark.parametrize("cards", [1, 2, 8])

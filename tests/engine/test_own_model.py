@@ -298,8 +298,8 @@ def test_shards_resuming_and_extending_keep_the_trials_and_check_the_function(tm
         xr.testing.assert_allclose(merged, whole)
     with pytest.raises(mj.InputError, match="channel custom:in_numpy is someone's own function"):
         mj.sweep("all.h5", trials=50)
-    computed, outputs = [], chunk._outputs
-    monkeypatch.setattr(chunk, "_outputs", lambda task: computed.append(task.size) or outputs(task))
+    computed, outputs = [], chunk.compute_datasets
+    monkeypatch.setattr(chunk, "compute_datasets", lambda task: computed.append(task.size) or outputs(task))
     more = mj.sweep("all.h5", trials=50, functions=[in_numpy], progress=False)
     assert sum(computed) == 20
     xr.testing.assert_allclose(more.isel(trial=slice(40)), whole)

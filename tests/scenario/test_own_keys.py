@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 
 import mimo_jax as mj
-from mimo_jax.scenario.each import for_each_user
+from mimo_jax.scenario.each import spread_over_users
 from mimo_jax.scenario.keys import KEYS
-from mimo_jax.scenario.own_keys import parameter_from_text
+from mimo_jax.scenario.parameters import parse_parameter_text
+from mimo_jax.scenario.review import review_scenario
 from mimo_jax.scenario.settings import parse_setting
 from mimo_jax.scenario.study import Study, from_toml
 
@@ -25,16 +26,16 @@ def test_a_scenario_with_everything_of_ones_own_is_read_back_from_its_text():
     again = from_toml(scenario.to_toml()).scenario
     assert list(again.axes) == ["k", "model", "max_power", "scheme"]
     assert list(again.points()) == list(scenario.points()) and again.to_toml() == scenario.to_toml()
-    assert again.values("solver") == ("custom:lambda", "custom:lambda-2", "auto")
-    assert "min_rate" not in again.settings and not hasattr(again.values("channel")[0], "function")
+    assert list(map(str, again.values("solver"))) == ["custom:lambda", "custom:lambda-2", "auto"]
+    assert "min_rate" not in again.settings and again.values("channel")[0].value is None
 
 
 @pytest.mark.parametrize(
     "given", [mj.each([0.1, 1, 10]), mj.each(np.array([0.1, 1, 10])), "each:20:10:40dBm", "Each(100 mW, 1 W, 10 W)"]
 )
 def test_each_has_one_value_however_it_is_spelled(given):
-    assert parse_setting(KEYS["max_power"], given)[:2] == (("each(0.1, 1, 10)",), False)
-    assert from_toml("max_power = {each = [0.1, 1, 10]}").scenario.values("max_power") == ("each(0.1, 1, 10)",)
+    assert parse_setting(KEYS["max_power"], given)[:2] == ((mj.each([0.1, 1, 10]),), False)
+    assert from_toml("max_power = {each = [0.1, 1, 10]}").scenario.values("max_power") == (mj.each([0.1, 1, 10]),)
 
 
 @pytest.mark.parametrize(
@@ -48,13 +49,13 @@ def test_each_has_one_value_however_it_is_spelled(given):
 )
 def test_each_goes_to_cells_or_users_by_its_length(values, expected):
     given = KEYS["weight"].parse(mj.each(values))
-    assert list(for_each_user("weight", given, np.arange(6).reshape(2, 3))) == list(expected)
+    assert list(spread_over_users("weight", given, np.arange(6).reshape(2, 3))) == list(expected)
 
 
 def test_a_flag_gives_a_parameter_numbers_words_or_truth_values():
     texts = ("0,3,10", "0:0.5:1", "2", "los,nlos", "true,false", "-1e-3", "3gpp")
     found = [[0, 3, 10], [0.0, 0.5, 1.0], 2, ["los", "nlos"], [True, False], -0.001, "3gpp"]
-    assert repr(list(map(parameter_from_text, texts))) == repr(found)
+    assert repr(list(map(parse_parameter_text, texts))) == repr(found)
 
 
 @pytest.mark.parametrize(
@@ -79,4 +80,4 @@ def test_a_flag_gives_a_parameter_numbers_words_or_truth_values():
 )
 def test_bad_input_is_refused_by_name(keys, message):
     with pytest.raises(mj.InputError, match=message):
-        scenario_of(**keys).review()
+        review_scenario(scenario_of(**keys))

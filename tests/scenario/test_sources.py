@@ -4,7 +4,8 @@ import pytest
 
 import mimo_jax as mj
 from mimo_jax.core.errors import InputError
-from mimo_jax.scenario.keys import KEYS, LATER_KEYS
+from mimo_jax.scenario.keys import KEYS
+from mimo_jax.scenario.review import review_scenario
 from mimo_jax.scenario.study import PRESETS, Study, from_file, from_toml, preset
 
 CLEAN = (
@@ -24,11 +25,18 @@ def scenario(**keys):
     return Study().overridden(keys.items()).scenario
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
 def test_files_as_people_save_them(tmp_path, encoding):
     path = tmp_path / "mon étude.toml"
     path.write_bytes(MESSY.replace("\n", "\r\n").encode(encoding))
     assert from_file(path) == from_toml(CLEAN)
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "utf-16-le"])
+def test_another_encoding_gets_advice(tmp_path, encoding):
+    (tmp_path / "a.toml").write_bytes(MESSY.encode(encoding))
+    with pytest.raises(InputError, match="a.toml is not text in UTF-8; save it"):
+        from_file(tmp_path / "a.toml")
 
 
 @pytest.mark.parametrize(
@@ -53,9 +61,9 @@ def test_bad_files_are_refused_by_name(text, message):
 @pytest.mark.parametrize("name", PRESETS)
 def test_a_stored_scenario_has_every_key_and_gives_the_same_points(name):
     original = preset(name).scenario
-    assert tomllib.loads(original.to_toml()).keys() == KEYS.keys() - set(LATER_KEYS)
+    assert tomllib.loads(original.to_toml()).keys() - {"resolved"} == KEYS.keys() | {"unstated"}
     stored = from_toml(original.to_toml()).scenario
-    stored.review()
+    review_scenario(stored)
     assert list(stored.points()) == list(original.points())
 
 
@@ -79,19 +87,20 @@ def test_dimensions_come_in_the_order_given():
         ({"rate_model": "hardening", "uncertainty": 0.01}, "hardening.*ball"),
         ({"rate_model": "hardening", "bound": "exact"}, "hardening.*ball"),
         ({"uncertainty_scale": "outage"}, "outage.*estimator"),
+        ({"rate_model": "hardening", "realizations": 5}, "too few"),
         ({"coherence_block": 5}, "coherence_block"),
         ({"fixed_power": 0, "antenna_power": 0, "user_power": 0}, "circuit power"),
     ],
 )
 def test_combinations_without_meaning_are_refused(keys, message):
     with pytest.raises(InputError, match=message):
-        scenario(**keys).review()
+        review_scenario(scenario(**keys))
 
 
 def test_hardening_ignores_the_default_ball():
     for models in ("hardening", ["instantaneous", "hardening"]):
         chosen = scenario(rate_model=models)
-        chosen.review()
+        review_scenario(chosen)
         assert list(chosen.points())[-1][1]["bound"] == "none"
 
 
@@ -100,11 +109,11 @@ def test_hardening_ignores_the_default_ball():
     [
         ({"angular_spread_deg": 5}, "angular_spread_deg has no effect"),
         ({"bound": "paper"}, "no guarantee"),
-        ({"estimator": "mmse"}, "only bound = quantile and uncertainty_scale = outage"),
+        ({"estimator": "mmse", "uncertainty": 0.01}, "does not follow the real estimation error"),
         ({"precoder": "zf", "antennas": [4, 8]}, "INVALID: antennas = 4"),
-        ({"layout": "hex", "cells": 19, "wrap_around": True, "pilot_reuse": 3}, "across the edge"),
+        ({"layout": "hex", "cells": 19, "wrap_around": True, "pilot_reuse": 3, "estimator": "mmse"}, "across the edge"),
     ],
 )
 def test_surprises_draw_a_warning(keys, message):
     with pytest.warns(mj.ModelWarning, match=message):
-        scenario(**keys).review()
+        review_scenario(scenario(**keys))

@@ -90,7 +90,6 @@ def test_spellings_of_one_value_agree(name, spellings, expected):
         ("antennas", [], "empty"),
         ("antennas", 10**400, "at most"),
         ("uncertainty", math.nan, "at least 0"),
-        ("snr_gap", ["auto", 1], "together with numbers"),
         ("bound", "triangel", "did you mean 'triangle'"),
         ("solver", "os:getcwd", "only by the flag"),
     ],

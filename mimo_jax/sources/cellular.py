@@ -1,0 +1,84 @@
+"""The built-in cellular networks as a source of trials."""
+
+from collections.abc import Hashable
+
+from mimo_jax.channel.cellular import config, power_model
+from mimo_jax.channel.cellular.error_covariance import covariance_bytes
+from mimo_jax.channel.cellular.observation import batches_of
+from mimo_jax.channel.cellular.trial import FADING
+from mimo_jax.functions.calling import join_points
+from mimo_jax.scenario.custom import Custom
+from mimo_jax.scenario.point import Point
+from mimo_jax.scenario.task import Task
+from mimo_jax.sources import vectors
+from mimo_jax.sources.base import Cost, Trials, TrialSource
+from mimo_jax.sources.by_point import (
+    SharedResults,
+    add_needed_extras,
+    count_vector_bytes,
+    make_trials,
+    stores_vectors,
+)
+from mimo_jax.sources.cellular_draws import draw_task
+from mimo_jax.sources.fields import simplify, simplify_task, spread_each
+
+_VECTOR_COPIES = 8
+"""Drawing a trial's channel vectors holds about this many copies of them at once."""
+
+
+def _draws_vectors(point: Point, datasets: tuple[str, ...]) -> bool:
+    """Return whether whole vectors are drawn. Otherwise independent fading draws only their inner products."""
+    return isinstance(point.precoder, Custom) or stores_vectors(datasets)
+
+
+class CellularSource(TrialSource):
+    def draw(self, task: Task, extras: set[str]) -> Trials:
+        keep = stores_vectors(task.names)
+        if isinstance(task.point.precoder, Custom):
+            extras = add_needed_extras(task.point, extras)
+            parts = [make_trials(*pair, extras) for pair in self._observe(task, keep, "balls" in extras)]
+            return join_points(parts, task.shape[0], task.precision)
+        problem, _, position = draw_task(simplify_task(task), extras)
+        datasets = {"position": position}
+        if keep:
+            stored = [vectors.stored_vectors(part.point, x.vectors) for part, x in self._observe(task, keep, False)]
+            datasets |= join_points(stored, task.shape[0])
+        return Trials(spread_each(task, problem), datasets)
+
+    def _observe(self, task: Task, keep: bool, balls: bool) -> list[tuple[Task, vectors.Observed]]:
+        shared = SharedResults(lambda part: vectors.observe_built_in(part, keep, balls), self.identify_beams)
+        return [(part, shared.find(part)[0]) for part in task.by_point()]
+
+    def estimate_cost(self, point: Point, datasets: tuple[str, ...], gpu: bool) -> Cost:
+        model, fading, is_iid = config.model_of(simplify(point)), FADING[point.fading], point.fading == "iid"
+        cost = Cost(
+            fading.working_bytes(model),
+            fading.core_seconds(model),
+            kept_bytes=covariance_bytes(model),
+            limits=point.cells * (point.antennas + 1) if point.limits_antennas else 0,
+            numbers_a_gain=max(model.realizations, 1) * max(model.antennas, 1),
+            holds_all_draws=is_iid,
+            stations=1 if is_iid else point.cells,
+        )
+        if not _draws_vectors(point, datasets):
+            return cost
+        size, draws = count_vector_bytes(point), batches_of(model)[1] if model.realizations else 1
+        return cost._replace(
+            draw_bytes=max(cost.draw_bytes, _VECTOR_COPIES * draws * size),
+            numbers_a_gain=max(model.realizations, 1) * point.antennas,
+            holds_all_draws=True,
+            stations=1,
+        )
+
+    def identify_model(self, point: Point, datasets: tuple[str, ...]) -> Hashable:
+        antennas = point.antennas if _draws_vectors(point, datasets) else None
+        return config.model_of(simplify(point)), point.precoder, antennas
+
+    def identify_drops(self, point: Point) -> Hashable:
+        return config.geometry_of(point)
+
+    def identify_beams(self, point: Point) -> tuple:
+        return config.radio_of(simplify(point))
+
+    def compute_fields(self, point: Point) -> dict[str, float]:
+        return power_model.budget_of(simplify(point))

@@ -1,0 +1,80 @@
+"""Given trials, in arrays or in a file, as a source."""
+
+import jax
+import numpy as np
+
+from mimo_jax.core.errors import InputError
+from mimo_jax.scenario.custom import Custom
+from mimo_jax.scenario.given import GivenProblems, GivenTrials
+from mimo_jax.scenario.point import Point
+from mimo_jax.scenario.study import Study
+from mimo_jax.scenario.task import Task
+from mimo_jax.sources import vectors
+from mimo_jax.sources.base import Findings
+from mimo_jax.sources.by_point import stores_vectors
+from mimo_jax.sources.channels import Channels
+from mimo_jax.sources.own import Fetch, OwnSource
+
+
+def _find_trials(point: Point) -> GivenTrials:
+    return point["channel"].value
+
+
+def _complete_vectors(found: GivenProblems, point: Point) -> GivenProblems:
+    """Return the problems with their estimates, their true channels and their beams of length 1."""
+    if found.estimate is None or np.ndim(found.estimate) != 5:
+        raise InputError(f"save = channel or beams needs channel vectors of one draw, which {point.channel} lacks")
+    beams = found.beams
+    if beams is None:
+        beams = vectors.beams_for_estimates(found.estimate, np.float64(point.regularization or 0), point.precoder)
+    length = np.linalg.norm(beams, axis=-1, keepdims=True)
+    channel = found.estimate if found.channel is None else found.channel
+    return found._replace(channel=channel, beams=np.asarray(beams) / np.where(length > 0, length, 1))
+
+
+def _fetch(task: Task) -> tuple[Channels | GivenProblems, set[str]]:
+    """Return the task's rows of its piece, padded with copies of the first."""
+    assert task.given is not None
+    (held, piece), point = task.given, task.point
+    read = set(point.traits.reads)
+    settings = {name: point[name] for name in read & point.stated}
+    if isinstance(point.precoder, Custom):
+        settings["precoder"] = vectors.precoder_for(task._replace(trials=held, shape=(1, len(held))), read)
+    found = piece.trials(settings)
+    if isinstance(found, Channels):
+        read = set()
+    elif stores_vectors(task.names):
+        found = _complete_vectors(found, point)
+    else:
+        found = found._replace(estimate=None, channel=None, beams=None)
+    first, count = task.trials.start - held.start, task.shape[1]
+    rows = slice(first, first + count) if len(task.trials) == count else first + np.arange(count) % len(task.trials)
+    return jax.tree.map(lambda x: np.asarray(x)[rows], found), read
+
+
+class GivenSource(OwnSource):
+    def open(self, task: Task) -> Fetch:
+        return _fetch
+
+    def count_bytes(self, point: Point) -> int:
+        return _find_trials(point).trial_bytes
+
+    def load(self, task: Task) -> Task:
+        return task._replace(given=(task.trials, _find_trials(task.point).read(task.trials)))
+
+    def check_unchanged(self, point: Point) -> None:
+        _find_trials(point).check_unchanged()
+
+    def inspect(self, study: Study, point: Point) -> Findings:
+        trials = _find_trials(point)
+        if study.options.trials > trials.count:
+            raise InputError(f"trials = {study.options.trials:,}, but {trials.name} holds only {trials.count:,}")
+        names = ("cells", "users", "antennas", "rate_model")
+        sizes = {name: size for name in names if (size := getattr(trials, name)) is not None}
+        for name, size in sizes.items():
+            if name in study.scenario.stated and point[name] != size:
+                raise InputError(f"{name} = {point[name]}, but the trials of {trials.name} have {name} = {size}")
+        if trials.total_users:
+            sizes["total_users"] = trials.total_users
+        point["channel"].traits = trials.traits._replace(reads=tuple(sorted(trials.keys)))
+        return Findings(sizes, trials.keys | set(sizes))
