@@ -10,13 +10,17 @@ QUICK := tests/test_pinned.py tests/solvers/test_contract.py tests/cli/test_kern
 	-k 'iid-paper-mr or scattering-mmse-zf or efficiency-triangle-fixed or max-min-exact-fixed-point-cpu or later_runs'
 TESTS ?= $(QUICK)
 
-.PHONY: run test test-all test-newest test-oldest check bench gpu-check gpu-audit figures docs site clean
+.PHONY: run paper test test-all test-newest test-oldest check bench gpu-check gpu-audit figures docs site clean
 
 run: $(READY)
 	mkdir -p out
-	$(BIN)/mimo-jax run paper -o out/paper.h5 --force
-	$(BIN)/mimo-jax summary out/paper.h5
-	$(BIN)/mimo-jax plot out/paper.h5 -o out/paper.png
+	$(BIN)/mimo-jax run --antennas 20:10:200 --uncertainty 0:0.01:0.03 -o out/default.h5 --force
+	$(BIN)/mimo-jax summary out/default.h5
+	$(BIN)/mimo-jax plot out/default.h5 -o out/default.png --force
+
+# The paper's Figures 2, 3 and 4, in out/figures.
+paper: $(READY)
+	for figure in convergence rate_cdf antennas; do $(BIN)/python experiments/$$figure.py || exit 1; done
 
 test: $(READY)-dev
 	$(BIN)/pytest -n 2 --dist loadfile -m "not slow"
@@ -62,15 +66,14 @@ gpu-audit: .venv-audit/ready
 	.venv-audit/bin/pip install --quiet jax==0.11.2 jax-cuda13-plugin==0.11.2 jax-cuda13-pjrt==0.11.2 nvidia-cuda-nvcc -e .
 	touch $@
 
-figures: export JAX_COMPILATION_CACHE_DIR ?= out/kernels
 figures: export TF_CPP_MIN_LOG_LEVEL ?= 3
-figures: $(READY)
+figures: run
 	for script in experiments/[a-z]*.py; do $(BIN)/python $$script || exit 1; done
 
 # After make figures: the generated parts of docs/.
 docs: $(READY)
 	$(BIN)/python docs/make_keys.py > docs/keys.md
-	cp out/figures/*.png docs/figures/
+	cp out/default.png out/figures/*.png docs/figures/
 	$(BIN)/python docs/make_gallery.py
 
 # The manual as web pages, in out/site. A broken link, anchor or equation fails it.

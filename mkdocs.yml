@@ -22,42 +22,40 @@ watch:
 
 nav:
   - Overview: index.md
-  - Start here:
+  - Learn:
       - tutorial.md
       - scope.md
-      - glossary.md
-  - Guides:
+      - model.md
+      - bounds.md
+      - optimality.md
+      - paper.md
+  - Do:
       - sweeps.md
       - summaries.md
       - plots.md
       - gallery.md
       - comparing.md
-      - optimality.md
       - python.md
       - infeasible.md
       - own-data.md
       - own-model.md
-      - examples.md
       - matlab.md
       - scaling.md
       - gpu.md
-  - Mathematics:
-      - model.md
-      - bounds.md
-      - solvers.md
+      - extending.md
+  - Look up:
+      - Scenario keys: keys.md
+      - results.md
+      - api.md
+      - glossary.md
       - uplink.md
       - cell-free.md
       - channels.md
       - textbook.md
-      - paper.md
-  - Reference:
-      - Scenario keys: keys.md
-      - results.md
-      - api.md
+      - solvers.md
       - performance.md
-  - Development:
-      - extending.md
       - architecture.md
+      - Changelog: changelog.md
 
 theme:
   name: material

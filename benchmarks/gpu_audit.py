@@ -84,7 +84,7 @@ def audit(case: str) -> None:
 
     from mimo_jax.backend.devices import Hardware
     from mimo_jax.backend.kernel import Kernel
-    from mimo_jax.engine import chunk, plan
+    from mimo_jax.engine import chunk, plan, sizing
     from mimo_jax.scenario.study import preset
     from mimo_jax.store.coverage import Coverage
     from mimo_jax.store.schema import Schema
@@ -93,7 +93,7 @@ def audit(case: str) -> None:
     study, hardware = preset(name).overridden(keys.items()), Hardware(True, int(_JAX_SHARE * _CARD_BYTES))
     task = next(plan.plan_tasks(Schema(study, {}), Coverage(study), hardware))
     points, rows = [point for _, point in task.points], task.shape[0] * task.shape[1]
-    estimate = plan.task_bytes(points, plan.TaskSize(*task.shape, task.stations), task.names, hardware)
+    estimate = sizing.Sizer(points, task.names, hardware).count_bytes(sizing.TaskSize(*task.shape, task.stations))
 
     def on_shapes(kernel: Kernel, *arguments: Any) -> Any:
         function, _, arrays = kernel.bound(*arguments)

@@ -32,8 +32,8 @@ def sweep(name: str, source: str | None = None, **keys: Any) -> xr.Dataset:
     )
 
 
-def panels(rows: int, columns: int, **sharing: Any) -> tuple[Figure, np.ndarray]:
-    """Axes that fill one column of a page, or both if there are several side by side."""
+def make_panels(rows: int, columns: int, **sharing: Any) -> tuple[Figure, np.ndarray]:
+    """Return axes that fill one column of a page, or both if there are several side by side."""
     size = (3.5, 2.7 * rows) if columns == 1 else (PAGE_INCHES, 2.4 * rows)
     figure = Figure(size, layout="constrained")
     grid = figure.subplots(rows, columns, **sharing)

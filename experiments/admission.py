@@ -1,14 +1,14 @@
 """The share of users who get their minimum rate, under each way of treating an infeasible trial."""
 
 import numpy as np
-from _common import STYLES, panels, save, show, sweep
+from _common import STYLES, make_panels, save, show, sweep
 
 results = sweep("admission", when_infeasible=["admit", "relax", "flag"], min_rate="100:100:1000kbit/s", trials=256)
 # An infeasible trial's rates are NaN, so none of its users counts.
 served = (results.rate >= results.min_rate * (1 - 1e-5)).mean(["cell", "user"])
 mean, margin = served.mean("trial"), 1.96 * served.std("trial", ddof=1) / np.sqrt(served.sizes["trial"])
 
-figure, axes = panels(1, 1)
+figure, axes = make_panels(1, 1)
 for style, name in zip(STYLES, results.when_infeasible.values, strict=False):
     curve, band = (100 * values.sel(when_infeasible=name) for values in (mean, margin))
     axes.plot(results.min_rate / 1e3, curve, label=name, **style)

@@ -1,11 +1,11 @@
 """The paper's Figure 4: efficiency against the antenna count, and the best count beside the paper's 102."""
 
-from _common import panels, save, show, sweep
+from _common import make_panels, save, show, sweep
 
 import mimo_jax as mj
 
 results = sweep("antennas", "paper")
-figure, axes = panels(1, 1)
+figure, axes = make_panels(1, 1)
 axes.axvline(102, color="0.7", linewidth=1, zorder=1, label="the paper's best M, 102")
 mj.plot(results, ax=axes, y="energy_efficiency_all", ylabel="Design energy efficiency", style="ieee")
 save(figure, "antennas")

@@ -5,7 +5,7 @@ from _common import FOLDER, show, sweep
 import mimo_jax as mj
 
 grid = {"users": [20, 30, 40, 50, 60], "antennas": [40, 70, 100, 130]}
-keys = {"precoder": "rzf", "solver": "equal", "averaging": "conditional", "realizations": 25}
+keys = {"precoder": "rzf", "solver": "equal", "realizations": 25}
 results = sweep("antennas_and_users", "textbook", **grid, **keys, trials=10)
 mj.plot(results, FOLDER / "antennas_and_users.png", kind="heatmap", style="ieee")
 summary = mj.summarize(results)

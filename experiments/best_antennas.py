@@ -1,6 +1,6 @@
 """How the best antenna count moves with the minimum rate and the interference set."""
 
-from _common import panels, save, show, sweep
+from _common import make_panels, save, show, sweep
 
 import mimo_jax as mj
 
@@ -13,7 +13,7 @@ results = sweep(
     antennas="20:20:320",
     uncertainty=0.01,
 )
-figure, (left, right) = panels(1, 2)
+figure, (left, right) = make_panels(1, 2)
 mj.plot(results, ax=left, x="min_rate", y="best_antennas", style="ieee", labels=dict(zip(SETS, SETS, strict=True)))
 mj.plot(
     results.sel(antennas=100),

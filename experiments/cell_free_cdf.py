@@ -1,7 +1,7 @@
 """The cell-free book's CDFs of spectral efficiency under four kinds of power control, on both links (its chapter 7)."""
 
 import numpy as np
-from _common import FOLDER, STYLES, panels, save
+from _common import FOLDER, STYLES, make_panels, save
 
 import mimo_jax as mj
 
@@ -14,7 +14,7 @@ POWER_CONTROL = {
 BANDWIDTH = 20e6
 
 FOLDER.mkdir(parents=True, exist_ok=True)
-figure, grid = panels(2, 2, sharex=True, sharey=True)
+figure, grid = make_panels(2, 2, sharex=True, sharey=True)
 levels = np.linspace(0, 1, 401)
 for row, link in zip(grid, ("uplink", "downlink"), strict=True):
     for axes, processing in zip(row, ("centralized", "distributed"), strict=True):

@@ -2,7 +2,7 @@
 
 import numpy as np
 import xarray as xr
-from _common import panels, save, show, sweep
+from _common import make_panels, save, show, sweep
 
 import mimo_jax as mj
 
@@ -12,7 +12,7 @@ possible, solved = results.status != mj.Status.INFEASIBLE, results.status == mj.
 # A trial that is never solved counts, and one that is infeasible does not.
 results["exchanges"] = results.iterations.where(solved, np.inf).where(possible)
 
-figure, grid = panels(1, 2, sharey=True)
+figure, grid = make_panels(1, 2, sharey=True)
 look = {"xlabel": "Message exchanges", "ylabel": "Share of feasible trials solved", "logx": True, "xlim": (30, 20_000)}
 mj.plot(
     results,

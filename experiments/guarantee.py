@@ -1,7 +1,7 @@
 """The price of a guarantee: four bounds against the uncertainty, beside a margin on the minimum rate."""
 
 import xarray as xr
-from _common import panels, save, show, sweep
+from _common import make_panels, save, show, sweep
 
 import mimo_jax as mj
 
@@ -20,13 +20,14 @@ def at_worst(results: xr.Dataset) -> xr.Dataset:
 
 
 keys = {"uncertainty": [0, 0.01, 0.03, 0.1], "min_rate": "215 kbit/s", "save": "worst_rate", "trials": 512}
-bounds = sweep("guarantee", bound=BOUNDS, **keys)
-margins = sweep("guarantee_margin", bound="none", rate_margin=MARGINS, **keys)
+keys |= {"antennas": 100, "interference": "all"}
+bounds = sweep("guarantee", "paper", bound=BOUNDS, **keys)
+margins = sweep("guarantee_margin", "paper", bound="none", rate_margin=MARGINS, **keys)
 rival = margins.sel(rate_margin=MARGIN)
 # The two sweeps have the same trials. Efficiencies are compared on those that every design serves at every uncertainty.
 served = (bounds.energy_efficiency.notnull() & rival.energy_efficiency.notnull()).all(["bound", "uncertainty"]).values
 
-figure, grid = panels(2, 3)
+figure, grid = make_panels(2, 3)
 for axes in grid[0, 1:]:
     axes.sharey(grid[0, 0])
 grid[1, 2].sharey(grid[1, 1])
@@ -47,11 +48,12 @@ for results, label in ((bounds, None), (rival, f"none, {MARGIN:.0%} margin")):
             label=label,
             legend=axes is grid[0, 1],
             delivered=False,
+            feasible=False,
             **LOOK,
         )
 save(figure, "guarantee")
 
-figure, grid = panels(1, 2, sharey=True)
+figure, grid = make_panels(1, 2, sharey=True)
 for axes, error in zip(grid, ("a random", "the worst"), strict=True):
     for results, label in ((margins, "none, with a margin"), (bounds.sel(bound=BOUNDS[1:]), None)):
         trials = results.sel(uncertainty=0.01)

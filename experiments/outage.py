@@ -3,7 +3,7 @@
 import functools
 
 import xarray as xr
-from _common import STYLES, panels, save, show, sweep
+from _common import STYLES, make_panels, save, show, sweep
 
 USERS = ["cell", "user"]
 BALL_OUTAGES = [0.01, 0.1, 0.5, 0.9, 0.99, 0.9999]  # a ball is so cautious that only the largest give any outage
@@ -53,10 +53,12 @@ views = {
     "Share of users who miss that rate": fixed,
     "Share of users under the minimum rate": {bound: at_true_rates(results) for bound, results in runs.items()},
 }
-figure, grid = panels(1, 2)
+figure, grid = make_panels(1, 2)
 for axes, (label, curves) in zip(grid, views.items(), strict=True):
     for style, (bound, curve) in zip(STYLES, curves.items(), strict=True):
-        axes.plot(curve.outage, curve.efficiency / 1e6, label=bound + " with a margin" * (bound == "none"), **style)
+        axes.plot(
+            curve.outage, curve.efficiency / 1e6, label="none with a margin" if bound == "none" else bound, **style
+        )
         show(curve.rename(outage=f"{bound}: {label}"))
     axes.set_xscale("symlog", linthresh=1e-4, linscale=0.5)
     axes.set(xlabel=label, ylabel="Delivered efficiency (Mbit/J)", xlim=(-2e-5, 1))

@@ -5,7 +5,7 @@ from _common import FOLDER, show, sweep
 import mimo_jax as mj
 
 keys = {"solver": ["equal", "auto"], "precoder": ["mr", "zf", "rzf", "m-mmse"], "antennas": [20, 40, 60, 100]}
-results = sweep("precoders", "textbook", **keys, averaging="conditional", realizations=50, trials=40)
+results = sweep("precoders", "textbook", **keys, realizations=50, trials=40)
 labels = {name: name.upper() for name in keys["precoder"]} | {"equal": "Equal power", "auto": "Optimised power"}
 mj.plot(results, FOLDER / "precoders.png", panel="solver", labels=labels, peak=False, style="ieee")
 summary = mj.summarize(results)

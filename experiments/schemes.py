@@ -3,7 +3,7 @@
 import time
 
 import numpy as np
-from _common import FOLDER, panels, save
+from _common import FOLDER, make_panels, save
 
 import mimo_jax as mj
 
@@ -41,7 +41,7 @@ def measured(keys: dict) -> tuple[float, np.ndarray]:
 
 best = mj.solve(LINKS, "sum-rate", certify=1e-4)
 print(f"The optimum is certified to {(best.upper_bound / best.sum_rate - 1).max():.1e}.")
-figure, (whole, top) = panels(1, 2)
+figure, (whole, top) = make_panels(1, 2)
 for (group, colour, marker), schemes in GROUPS.items():
     for place, (name, keys) in enumerate(schemes.items()):
         taken, sum_rate = measured(keys)

@@ -1,13 +1,13 @@
 """The sum-rate variant against the efficiency objective, over the power budget."""
 
-from _common import panels, save, show, sweep
+from _common import make_panels, save, show, sweep
 
 import mimo_jax as mj
 
 ROWS = {"paper": {"uncertainty": 0.01, "trials": 1000}, "robust": {"trials": 256}}
 COLUMNS = {"sum_rate": "Sum rate", "transmit_power": "Transmit power (dBm)", "energy_efficiency": "Energy efficiency"}
 
-figure, grid = panels(2, 3)
+figure, grid = make_panels(2, 3)
 for row, (preset, keys) in zip(grid, ROWS.items(), strict=True):
     results = sweep(
         f"sum_rate_{preset}", preset, objective=["efficiency", "sum-rate"], max_power="15:5:50dBm", antennas=100, **keys

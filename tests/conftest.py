@@ -1,5 +1,7 @@
+import getpass
 import importlib
 import os
+import tempfile
 from pathlib import Path
 
 import jaxtyping
@@ -12,11 +14,11 @@ import mimo_jax as mj
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 
-# Test processes and the commands they start share compiled kernels, and leave the user's own cache alone.
-os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parents[1] / ".pytest_cache" / "kernels"))
+# Test processes and the commands that they start share one kernel store, and leave the user's own alone.
+_STORE = Path(tempfile.gettempdir(), f"mimo-jax-tests-{getpass.getuser()}")
+os.environ.setdefault("MIMO_JAX_CACHE", str(_STORE))
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # or the first process would take most of a GPU
 os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
-os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
 
 # After those settings, as this imports JAX, and before any of the packages that it checks.
 jaxtyping.install_import_hook(importlib.import_module("tests.shapes").PACKAGES, "tests.shapes.checker")

@@ -123,20 +123,20 @@ def test_a_sweep_halves_its_tasks_and_remembers(cramped, backend):
 
 def test_solve_halves_its_chunks_and_remembers(cramped):
     problem = uneven(200)
-    expected = mj.solve(problem).power
+    expected = mj.solve(problem, starts=1).power
     sizes = cramped(api, "solve_rows", lambda problem, *_: len(problem.gain), 64)
     for _ in range(2):
-        np.testing.assert_allclose(mj.solve(problem).power, expected, rtol=1e-9)
+        np.testing.assert_allclose(mj.solve(problem, starts=1).power, expected, rtol=1e-9)
     assert sizes == [256, 128] + [64] * 8
 
 
 def test_draw_halves_down_to_a_few_stations_and_then_says_so(cramped, gpu_backend):
-    keys = {"cells": 4, "users": 2, "antennas": 4, "trials": 2, "realizations": 3}
+    keys = {"cells": 4, "users": 2, "antennas": 4, "trials": 2, "realizations": 20}
     expected = mj.draw("textbook", **keys).gain
-    sizes = cramped(engine_api, "problems_of", lambda task, _: task.footprint, 2)
+    sizes = cramped(engine_api, "make_problems", lambda task, _: task.footprint, 2)
     np.testing.assert_allclose(mj.draw("textbook", **keys).gain, expected, rtol=1e-6)
     assert sizes == [8, 4, 2, 2]
-    cramped(engine_api, "problems_of", lambda task, _: task.footprint, 0)
+    cramped(engine_api, "make_problems", lambda task, _: task.footprint, 0)
     with pytest.raises(MemoryError, match="a single trial"):
         mj.draw("textbook", **keys)
 
@@ -171,16 +171,13 @@ def test_the_cache_on_disk_is_bounded_and_keeps_what_was_used_last(tmp_path, mon
     [
         (
             "0::/slurm/job_7/step_0",
-            {"slurm/job_7/memory.max": "1000000", "slurm/job_7/step_0/memory.max": "max", "slurm/cpu.max": "5 10"},
+            {"slurm/job_7/memory.max": "1000000", "slurm/job_7/step_0/memory.max": "max"},
         ),
-        ("0::/outside/the/container", {"memory.max": "1000000", "cpu.max": "100000 100000"}),
+        ("0::/outside/the/container", {"memory.max": "1000000"}),
         (
             "5:memory:/job\n4:cpu,cpuacct:/job\n1:name=systemd:/",
             {
                 "memory/job/memory.limit_in_bytes": "1000000",
-                "cpu,cpuacct/cpu.cfs_quota_us": "-1",
-                "cpu,cpuacct/job/cpu.cfs_quota_us": "50000",
-                "cpu,cpuacct/job/cpu.cfs_period_us": "100000",
             },
         ),
     ],
@@ -190,7 +187,7 @@ def test_limits_come_from_the_processs_own_cgroup(tmp_path, groups, files):
     for name, text in ({"proc/self/cgroup": groups} | {f"sys/fs/cgroup/{n}": x for n, x in files.items()}).items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text + "\n")
-    assert limits.memory_limit(tmp_path) == 10**6 and limits.core_count(tmp_path) == 1
+    assert limits.memory_limit(tmp_path) == 10**6
 
 
 def test_little_memory_means_fewer_workers(command, monkeypatch):

@@ -139,7 +139,7 @@ def test_a_transform_changes_the_design_and_the_true_rates():
     results = sweep(transform=[impaired, branching], **keys)
     xr.testing.assert_allclose(*(results.isel(transform=place, drop=True) for place in (0, 1)))
     at = results.sel(evm=0.3, transform="custom:impaired")
-    gain, noise = at.gain.values, 10 ** (-20.4) * 180e3
+    gain, noise = at.gain.values, 10 ** (-19.7) * 180e3
     expected = 180e3 * rates(gain, np.full((6, 4), 0.5), noise, 0.09 * np.einsum("tii->ti", gain))
     np.testing.assert_allclose(by_user(at.rate), expected, rtol=1e-9)
     np.testing.assert_allclose(by_user(at.true_rate), expected, rtol=1e-9)

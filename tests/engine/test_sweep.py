@@ -56,7 +56,7 @@ def test_a_trial_is_the_same_however_it_is_reached(monkeypatch):
                 {"fading": "local-scattering", "estimator": "mmse", "antennas": 6},
                 {"uncertainty": [0.01, 0.2], "angular_spread_deg": [20, 5]},
             ),
-            ({"rate_model": "hardening", "realizations": 8}, {"max_power": [1, 2], "antennas": [30, 10]}),
+            ({"rate_model": "hardening", "realizations": 20}, {"max_power": [1, 2], "antennas": [30, 10]}),
         ),
     ],
 )
@@ -78,7 +78,9 @@ def test_results_too_large_to_hold_are_read_from_their_file(tmp_path, monkeypatc
 
 @pytest.mark.slow
 def test_the_paper_sweep_compiles_each_kernel_once():
-    log = in_fresh_process("import mimo_jax; mimo_jax.sweep('paper')", JAX_LOG_COMPILES="1").stderr
+    log = in_fresh_process(
+        "import mimo_jax; mimo_jax.sweep('paper')", JAX_LOG_COMPILES="1", MIMO_JAX_CACHE="off"
+    ).stderr
     counts = collections.Counter(re.findall(r"Compiling jit\((\w+)\)", log))
     assert {"_draw", "solve_from_starts"} <= counts.keys() and set(counts.values()) == {1}
 
@@ -88,12 +90,12 @@ def test_several_devices_are_all_used():
     code = """
 import mimo_jax as mj
 from mimo_jax.engine import chunk
-used, draw = set(), chunk.draw_task
+used, draw = set(), chunk.make_problems
 def spy(*arguments):
     drawn = draw(*arguments)
-    used.update(drawn.true_gain.devices())
+    used.update(drawn.design.gain.devices())
     return drawn
-chunk.draw_task = spy
+chunk.make_problems = spy
 results = mj.sweep(solver="equal", site_distance="1000:100:1500", trials=16)
 print(len(used))
 """
@@ -113,7 +115,7 @@ def test_float32_and_algorithm_1_give_the_same_curves():
         )
 
 
-def test_the_file_follows_format_1(tmp_path):
+def test_the_file_follows_format_2(tmp_path):
     path = tmp_path / "résultats 1.h5"
     keys = {
         "users": [1, 2],
@@ -121,6 +123,8 @@ def test_the_file_follows_format_1(tmp_path):
         "wrap_around": [False],
         "max_power": "20:10:30dBm",
         "trials": 20,
+        "starts": 1,
+        "min_rate": "14 kbit/s",
     }
     keys |= {
         "save": ["gain", "beta", "position", "efficiency_trace", "worst_rate"],
@@ -138,7 +142,7 @@ def test_the_file_follows_format_1(tmp_path):
     with h5py.File(path) as file:
         assert all("units" in dataset.attrs for dataset in file.values())
         assert file["wrap_around"].dtype == np.int8 and list(file["bound"].asstr()) == ["none", "triangle"]
-        assert file.attrs["format_version"] == 1 and "preset" not in file.attrs["scenario"]
+        assert file.attrs["format_version"] == 2 and "preset" not in file.attrs["scenario"]
         assert file["power"].dims[0][0].name == "/users"
     assert os.listdir(tmp_path) == [path.name]
 
@@ -180,8 +184,8 @@ def test_a_users_solver_runs_on_the_same_trials_and_reads_beta():
 
 def test_extending_results_computes_only_what_they_lack(tmp_path, monkeypatch):
     sweep(out=tmp_path / "first.h5", antennas=[100, 20], trials=40)
-    computed, draw = [], chunk.draw_task
-    monkeypatch.setattr(chunk, "draw_task", lambda task, extras: computed.append(task.size) or draw(task, extras))
+    computed, draw = [], chunk.make_problems
+    monkeypatch.setattr(chunk, "make_problems", lambda task, extras: computed.append(task.size) or draw(task, extras))
     more = sweep(tmp_path / "first.h5", antennas=[20, 50, 100], trials=64)
     assert sum(computed) == 3 * 64 - 2 * 40
     same_trials(more, sweep(antennas=[20, 50, 100], trials=64))

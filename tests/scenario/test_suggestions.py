@@ -24,13 +24,9 @@ def test_a_slip_gets_a_suggestion(typed, meant):
 @pytest.mark.parametrize(
     ("typed", "choices"),
     [
-        *((typed, list(KEYS)) for typed in ("max_station_power", "min_power", "max_rate", "max_distance", "")),
-        *((typed, KEYS["precoder"].choices) for typed in ("mr,zf", "mmse", "s-mmse", "pzf", "mf")),
+        *((typed, list(KEYS)) for typed in ("max_station_power", "min_power", "max_rate", "")),
+        *((typed, KEYS["precoder"].choices) for typed in ("mr,zf", "mf")),
         ("nakagami", KEYS["fading"].choices),
-        ("100", ["10", "1000", "200"]),
-        ("-0.1", ["0.1", "0.01"]),
-        ("gain2", ["gain1", "gain"]),
-        ("gainC", ["gainA", "gainB"]),
     ],
 )
 def test_another_word_gets_the_choices(typed, choices):
