@@ -20,7 +20,7 @@ from mimo_jax.core.wording import naming_flags
 
 COMMANDS = ("run", "summary", "plot", "export", "solve", "merge", "bench")
 DONE, FAILED, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
-_FIRST_STUDY = "mimo-jax run --antennas 20:10:200 --uncertainty 0,0.01,0.02 -o results.h5"
+_FIRST_STUDY = "mimo-jax run --antennas 20:10:200 --uncertainty 0:0.01:0.03 -o results.h5"
 _RESUME = " Finished work is kept: repeat the command to carry on."
 
 

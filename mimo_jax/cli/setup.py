@@ -8,7 +8,8 @@ from typing import Any
 
 from mimo_jax.core.errors import InputError
 from mimo_jax.core.function_errors import inside_function
-from mimo_jax.scenario.functions import FUNCTION_KEYS, is_own
+from mimo_jax.scenario.custom import is_label
+from mimo_jax.scenario.keys import CUSTOM_KEYS
 
 
 def prepare_jax(device: str) -> None:
@@ -65,8 +66,8 @@ def with_solvers(given: list[tuple[str, Any]]) -> list[tuple[str, Any]]:
 
     def import_each(text: str, role: str) -> Any:
         names = [name.strip() for name in text.strip("[] ").split(",")]
-        values = [_import_function(name, role) if ":" in name and not is_own(name) else name for name in names]
+        values = [_import_function(name, role) if ":" in name and not is_label(name) else name for name in names]
         return values if len(names) > 1 or text.startswith("[") else values[0]
 
-    roles = {name: name for name in FUNCTION_KEYS} | {"functions": "function"}
+    roles = {name: name for name in CUSTOM_KEYS} | {"functions": "function"}
     return [(name, import_each(x, roles[name]) if name in roles and isinstance(x, str) else x) for name, x in given]

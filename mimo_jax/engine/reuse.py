@@ -1,15 +1,15 @@
 """Extending a results file: taking over the trials that it already holds."""
 
 import contextlib
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from mimo_jax.core.errors import InputError
-from mimo_jax.scenario.functions import own_values
-from mimo_jax.scenario.own_keys import SCHEME
+from mimo_jax.scenario.keys import SOLVER_KEYS
+from mimo_jax.scenario.parameters import SCHEME
+from mimo_jax.scenario.point import Point
 from mimo_jax.store.coverage import Coverage
 from mimo_jax.store.digest import ALL_DIGESTS, with_digests
 from mimo_jax.store.provenance import ChangeGuard
@@ -18,9 +18,14 @@ from mimo_jax.store.schema import Block, Schema
 from mimo_jax.store.variables import PER_USER
 
 
-def _identify_point(point: Mapping[str, Any]) -> frozenset:
-    """Return what decides a point's results. A scheme's name does not, unless a user's function could read it."""
-    return frozenset(item for item in point.items() if item[0] != SCHEME or own_values(point))
+def _identify_point(point: Point) -> tuple[frozenset, frozenset]:
+    """Return what decides a point's results.
+
+    A scheme's name does not, unless a user's function could read it. With the user's own channel it also matters which
+    keys were set, as only those replace the fields of the user's problems.
+    """
+    values = frozenset(item for item in point.items() if item[0] != SCHEME or point.custom_values)
+    return values, point.stated - {SCHEME, *SOLVER_KEYS} if point.has_own_channel else frozenset()
 
 
 def _require_same_model(path: Path, old: Schema, new: Schema) -> None:
@@ -49,7 +54,7 @@ def _find_obstacle(old: Schema, new: Schema) -> str | None:
     return None
 
 
-def _complete_block(block: Block, schema: Schema, point: Mapping[str, Any]) -> Block:
+def _complete_block(block: Block, schema: Schema, point: Point) -> Block:
     """Return the block with just the schema's datasets. Those that its file lacked are derived from the others."""
     count = len(block.trials)
     data = {"floor_scale": np.ones(count)} | block.data

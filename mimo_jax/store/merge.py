@@ -7,8 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from mimo_jax.core.errors import InputError, check_output, warn
-from mimo_jax.scenario.keys import KEYS
-from mimo_jax.scenario.own_keys import EXTRA_KEYS
+from mimo_jax.scenario.keys import ALL_KEYS
 from mimo_jax.store.files import check_results_name, drafted
 from mimo_jax.store.migration import is_same_fingerprint, warn_if_outdated
 from mimo_jax.store.provenance import (
@@ -38,10 +37,10 @@ def _list_facts(schema: Schema, shard_count: int) -> tuple[tuple[str, object], .
     """Return all that the shards of one sweep have in common, each under the name that a message gives it."""
     scenario, options = schema.study
     return (
-        *((name, scenario.values(name)) for name in (*KEYS, *EXTRA_KEYS)),
+        *((name, scenario.values(name)) for name in ALL_KEYS),
         ("parameters", tuple((name, scenario.values(name)) for name in sorted(scenario.parameters))),
-        ("schemes", tuple((str(scheme), frozenset(scheme.settings.items())) for scheme in scenario.schemes)),
-        ("the keys that were set", scenario.has_own_channel and frozenset(scenario.settings)),
+        ("schemes", tuple((scheme.name, frozenset(scheme.settings.items())) for scheme in scenario.schemes)),
+        ("the keys that were set", scenario.has_own_channel and scenario.stated),
         ("the order of the swept keys", tuple(scenario.axes)),
         *((name, getattr(options, name)) for name in ("seed", "trials", "precision", "save", "per_user")),
         *((name, schema.provenance[name]) for name in ("draw_version", "model_version")),

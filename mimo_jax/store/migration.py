@@ -18,14 +18,13 @@ from typing import TYPE_CHECKING, Any
 import tomli_w
 
 from mimo_jax.core.errors import warn
-from mimo_jax.scenario.keys import KEYS
+from mimo_jax.scenario.custom import is_label
 
 if TYPE_CHECKING:
     import xarray as xr
 
 FORMAT_VERSION = 2
 _LAST_MODEL_OF_FORMAT_1 = 2
-_OWN_PREFIXES = ("custom:", "given:")
 
 
 @functools.cache
@@ -57,8 +56,6 @@ def _find_omitted_keys(table: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _rename_gap(keys: dict[str, Any]) -> None:
-    if "paper" not in KEYS["snr_gap"].choices:
-        return
     if keys.get("snr_gap") == "auto":
         keys["snr_gap"] = "paper"
     elif keys.get("snr_gap") == ["auto"]:  # format 1 cannot sweep the word together with numbers
@@ -71,10 +68,13 @@ def migrate_scenario(text: str) -> str:
     omitted = _find_omitted_keys(table)
     for keys in (table, omitted, *table.get("schemes", {}).values()):
         _rename_gap(keys)
-    if any(channel.startswith(_OWN_PREFIXES) for channel in _list_values(table, "channel")):
-        # A key that is set would replace a field of the user's problems.
-        return tomli_w.dumps({"starts": omitted.get("starts")} | table)
-    return tomli_w.dumps(table | omitted)
+    channels = _list_values(table, "channel")
+    if not any(map(is_label, channels)):
+        return tomli_w.dumps(table | omitted)
+    if all(map(is_label, channels)) and "uncertainty" in omitted:
+        omitted["uncertainty"] = 0.0  # a user's channels had no error ball unless it was asked for
+    # A key that counted as set would replace a field of the user's problems.
+    return tomli_w.dumps(table | omitted | {"unstated": list(omitted)})
 
 
 def _has_fault_of_model_1(point: Mapping[str, Any]) -> bool:

@@ -9,7 +9,9 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from mimo_jax.core.errors import InputError, warn
-from mimo_jax.scenario.functions import FUNCTION_KEYS, GIVEN, CustomFunction, is_own, own_values
+from mimo_jax.scenario.custom import GIVEN, Custom, is_label
+from mimo_jax.scenario.keys import CUSTOM_KEYS
+from mimo_jax.scenario.point import Point
 from mimo_jax.scenario.scenario import Scenario
 from mimo_jax.store.fingerprint import fingerprint
 from mimo_jax.store.migration import warn_if_outdated as warn_if_outdated
@@ -34,14 +36,14 @@ def format_fingerprints(fingerprints: Mapping[str, str]) -> dict[str, str]:
     return {"solver_fingerprints": json.dumps(fingerprints, sort_keys=True)} if fingerprints else {}
 
 
-def _name_entry(key: str, value: Any) -> str:
+def _name_entry(key: str, custom: Custom) -> str:
     """Return the name under which a file holds the fingerprint of a key's value: `custom:f` or `channel custom:f`."""
-    return str(value) if key == "solver" else f"{key} {value}"
+    return custom.label if key == "solver" else f"{key} {custom.label}"
 
 
 def describe_entry(entry: str) -> str:
     """Return the words by which a message names the function or the data of an entry."""
-    return f"the solver {entry}" if is_own(entry) else f"the {entry}"
+    return f"the solver {entry}" if is_label(entry) else f"the {entry}"
 
 
 def describe_change(entry: str) -> str:
@@ -49,17 +51,17 @@ def describe_change(entry: str) -> str:
     return "its numbers differ" if entry.startswith(f"channel {GIVEN}") else "its code or a value that it reads differs"
 
 
-def find_entries(scenario: Scenario) -> dict[str, Any]:
+def find_entries(scenario: Scenario) -> dict[str, Custom]:
     """Return the user's functions and given trials, or their stored names, by the name of their entry."""
-    return {_name_entry(key, value): value for key in FUNCTION_KEYS for value in scenario.values(key) if is_own(value)}
+    return {_name_entry(key, x): x for key in CUSTOM_KEYS for x in scenario.values(key) if isinstance(x, Custom)}
 
 
 def present_provenance(scenario: Scenario) -> dict[str, Any]:
     """Return the attributes that describe the model and the user's functions of a run that starts now."""
     fingerprints = {
-        entry: value.function.fingerprint() if value.startswith(GIVEN) else fingerprint(value.function)
-        for entry, value in find_entries(scenario).items()
-        if isinstance(value, CustomFunction)
+        entry: custom.value.fingerprint() if custom.is_given else fingerprint(custom.value)
+        for entry, custom in find_entries(scenario).items()
+        if custom.value is not None
     }
     return {"model_version": MODEL_VERSION} | format_fingerprints(fingerprints)
 
@@ -68,15 +70,15 @@ def fingerprinted(attributes: Attributes, scenario: Scenario) -> list[tuple[Call
     """Return each of the user's functions in the scenario, with its fingerprint in `attributes`."""
     known = read_fingerprints(attributes)
     return [
-        (value.function, known[entry])
-        for entry, value in find_entries(scenario).items()
-        if isinstance(value, CustomFunction) and not value.startswith(GIVEN)
+        (custom.value, known[entry])
+        for entry, custom in find_entries(scenario).items()
+        if custom.value is not None and not custom.is_given
     ]
 
 
-def find_changes(first: Attributes, second: Attributes, point: Mapping[str, Any]) -> list[str]:
+def find_changes(first: Attributes, second: Attributes, point: Point) -> list[str]:
     """Return the entries that take part in the point's trials, and whose fingerprints differ between two runs."""
-    entries = [_name_entry(key, value) for key, value in own_values(point).items()]
+    entries = [_name_entry(key, value) for key, value in point.custom_values.items()]
     return [entry for entry in entries if read_fingerprints(first).get(entry) != read_fingerprints(second).get(entry)]
 
 
@@ -93,7 +95,7 @@ class ChangeGuard:
         self._recomputed: Counter[str] = Counter()
         self._joined: set[str] = set()
 
-    def accept(self, stored: Attributes, point: Mapping[str, Any], trials: int) -> bool:
+    def accept(self, stored: Attributes, point: Point, trials: int) -> bool:
         """Return whether this many trials of the point, from a run with the attributes `stored`, may be taken over."""
         changed = find_changes(stored, self._present, point)
         if not changed or self._allow:

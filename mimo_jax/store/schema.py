@@ -3,13 +3,12 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from mimo_jax.scenario.cell_free import stations_of
-from mimo_jax.scenario.functions import is_own
+from mimo_jax.scenario.custom import Custom
+from mimo_jax.scenario.point import Point
 from mimo_jax.scenario.scenario import Index
 from mimo_jax.scenario.study import Study
 from mimo_jax.store.migration import FORMAT_VERSION
@@ -25,16 +24,16 @@ EQUIVALENT = "the stored channels and beams are equivalent ones: they have the m
 def has_equivalent_vectors(study: Study) -> bool:
     """Whether vectors are stored for a model that draws only their inner products."""
     return not {"channel", "beams"}.isdisjoint(study.options.save) and any(
-        point["fading"] == "iid" and not is_own(point["channel"]) and not is_own(point["precoder"])
+        point.fading == "iid" and not point.has_own_channel and not isinstance(point.precoder, Custom)
         for _, point in study.scenario.points()
     )
 
 
-def _count_network(point: Mapping[str, Any]) -> tuple[int, int, int, int]:
-    return point["cells"], point["users"], stations_of(point), point["antennas"]
+def _count_network(point: Point) -> tuple[int, int, int, int]:
+    return point.cells, point.users, point.stations, point.antennas
 
 
-def sizes_at(point: Mapping[str, Any]) -> dict[str, int]:
+def sizes_at(point: Point) -> dict[str, int]:
     """Return the sizes of a trial's dimensions at one point."""
     return sizes_of(*_count_network(point))
 

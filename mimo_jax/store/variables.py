@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mimo_jax.core.status import TRACE_LENGTH, Status
-from mimo_jax.scenario.key import CUSTOM
+from mimo_jax.scenario.custom import Custom
 from mimo_jax.scenario.study import Study
 from mimo_jax.store.digest import STRATA, stored_digests
 
@@ -51,7 +51,7 @@ def _as_digest(name: str, study: Study) -> bool:
 
 
 def _if_own_objective(name: str, study: Study) -> bool:
-    return any(str(objective).startswith(CUSTOM) for objective in study.scenario.values("objective"))
+    return any(isinstance(objective, Custom) for objective in study.scenario.values("objective"))
 
 
 def _if_certified(name: str, study: Study) -> bool:

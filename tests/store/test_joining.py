@@ -80,6 +80,29 @@ def test_merging_refuses_a_changed_solver_unless_told(command):
     assert command("merge", "a.h5", "c.h5", "-o", "mixed.h5", "--allow-changed-solver")[0] == 0
 
 
+def test_trials_are_not_reused_for_a_key_that_is_now_set(command):
+    fields = {"gain": np.tile(np.eye(4), (8, 1, 1)), "noise": 1, "max_power": 8, "circuit_power": 1}
+    keys = {"solver": "equal", "workers": 1}
+    first = mj.sweep(mj.Problem(**fields), out="first.h5", **keys)
+    assert (first.power == 2).all()
+    # 1 W is the key's default, which the first run recorded but did not apply.
+    assert (mj.sweep("first.h5", channel=mj.Problem(**fields), max_power=1, **keys).power == 0.25).all()
+
+
+def test_without_the_true_channels_nothing_delivered_is_stored_merged_or_reused(command, capsys):
+    estimate = np.random.default_rng(0).normal(size=(8, 1, 1, 2, 4)) + 0j
+    keys = {"solver": "equal", "workers": 1, "noise": 1, "circuit_power": 1, "min_rate": 0, "uncertainty": 0.01}
+    for shard in range(2):
+        mj.sweep(mj.Channels(estimate), shard=(shard, 2), out=f"{shard}.h5", **keys)
+    assert command("merge", "0.h5", "1.h5", "-o", "all.h5")[0] == 0
+    again = mj.sweep("all.h5", channel=mj.Channels(estimate), workers=1)
+    assert "Reused 8 of 8" in capsys.readouterr().err
+    with mj.load("all.h5") as merged:
+        for results in (merged, again):
+            assert not results.has_truth and "rate" in results
+            assert not [name for name in results if name.startswith(("true_", "below_")) or name == "jain_index"]
+
+
 def test_a_solver_that_counts_its_calls_is_still_itself(command):
     calls = []
 

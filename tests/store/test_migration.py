@@ -15,7 +15,6 @@ import xarray as xr
 
 import mimo_jax as mj
 from mimo_jax.scenario.keys import KEYS
-from mimo_jax.scenario.rate_law import snr_gap
 from mimo_jax.store.migration import migrate_scenario
 from mimo_jax.store.reading import ResultsFile
 
@@ -70,21 +69,34 @@ def test_omitted_keys_get_the_defaults_of_their_time():
         with mj.load(path) as results:
             keys = tomllib.loads(results.scenario)
             assert keys.keys() == KEYS.keys() and (keys["averaging"], keys["snr_gap"]) == ("sampled", "paper")
-            assert snr_gap(read_points(path)[0]) == pytest.approx(results.problem_snr_gap.values.flat[0], rel=1e-12)
-    gaps = [snr_gap(point) for point in read_points(OLD / "swept-ber.h5")]
+            assert read_points(path)[0].snr_gap == pytest.approx(results.problem_snr_gap.values.flat[0], rel=1e-12)
+    gaps = [point.snr_gap for point in read_points(OLD / "swept-ber.h5")]
     assert gaps == pytest.approx([-2 / (3 * math.log(5 * rate)) for rate in (1e-2, 1e-5)])
     assert tomllib.loads(migrate_scenario('snr_gap = ["auto"]'))["snr_gap"] == ["paper"]
 
 
+@pytest.mark.parametrize(
+    ("keys", "expected"),
+    [
+        ('layout = "cell-free"', {"users": 40, "pilot_power": 0.1, "snr_gap": 1, "bound": "none"}),
+        ('rate_model = "hardening"', {"uncertainty": 0, "bound": "none", "averaging": "sampled"}),
+        ('rate_model = "hardening"\nbound = "paper"', {"uncertainty": 0.01, "bound": "paper"}),
+        ('channel = "given:x"\nmin_rate = 3', {"uncertainty": 0, "bound": "triangle", "min_rate": 3, "starts": 1}),
+    ],
+)
+def test_the_defaults_that_followed_from_other_keys_are_spelled_out(keys, expected):
+    assert tomllib.loads(migrate_scenario(keys)).items() >= expected.items()
+
+
 def test_hardening_beside_instantaneous_rates_still_has_no_ball():
-    found = [(point["bound"], point["uncertainty"]) for point in read_points(OLD / "hardening.h5")]
+    found = [(point.bound, point.uncertainty) for point in read_points(OLD / "hardening.h5")]
     assert found == [("triangle", 0.01), ("none", 0)]
 
 
 def test_a_built_in_scheme_beside_a_users_channel_keeps_the_old_defaults():
     _, built_in, ideal = read_points(OLD / "schemes.h5")
-    assert (built_in["snr_gap"], ideal["snr_gap"]) == ("paper", 1)
-    assert (built_in["min_rate"], built_in["reference_gain_db"], built_in["estimator"]) == (14e3, 0, "paper")
+    assert (built_in.snr_gap, ideal.snr_gap) == pytest.approx((-2 / (3 * math.log(5e-3)), 1))
+    assert (built_in.min_rate, built_in.reference_gain_db, built_in.estimator) == (14e3, 0, "paper")
 
 
 def test_the_keys_of_an_old_file_leave_a_users_problems_alone(command):
