@@ -6,19 +6,23 @@ Source: Efron and Tibshirani, "An Introduction to the Bootstrap" (1993).
 
 import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-_MOST_BUCKETS = 2000
-"""Enough groups to resample as well as single trials would, while the weights stay at 16 MB."""
-_BUCKETS_IN_ALL = 2**22
-"""Over all the points that are searched together."""
+from mimo_jax.analysis.statistics import ignore_float_errors
+
+_MOST_GROUPS = 2000
+"""So many groups resample as well as single trials would, while the weights stay at 16 MB."""
+GROUPS_IN_ALL = 2**22
+"""At most this many groups are held, over all points."""
 _RESAMPLES = 1000
-"""It leaves 25 resamples beyond each end of the 95% interval."""
+"""This leaves 25 resamples beyond each end of the 95% interval."""
 
 
 class Peak(NamedTuple):
+    """A key's best value and the ends of its 95% interval."""
+
     best: float = math.nan
     low: float = math.nan
     high: float = math.nan
@@ -28,38 +32,52 @@ class Peak(NamedTuple):
     """The height of the peak."""
 
 
-class Buckets:
-    """One point's trials, summed in groups. Resampling groups is a bootstrap whose cost stops growing."""
+class TrialGroups(NamedTuple):
+    """Points' trials, summed in groups, [..., group]. Resampling groups is a bootstrap whose cost stops growing."""
 
-    def __init__(self, trials: int, points: int) -> None:
-        self.sums, self.counts = np.zeros((2, min(trials, _MOST_BUCKETS, _BUCKETS_IN_ALL // points)))
+    sums: np.ndarray
+    counts: np.ndarray
 
-    def add(self, trials: np.ndarray, values: np.ndarray) -> None:
-        size = len(self.sums)
-        self.sums += np.bincount(trials % size, values, size)
-        self.counts += np.bincount(trials % size, minlength=size)
+    def add(self, first_trial: int, values: np.ndarray, counted: np.ndarray) -> None:
+        """Take in those of consecutive trials' `values`, [..., trial], that `counted` marks."""
+        size = self.sums.shape[-1]
+        padding = [(0, 0)] * (values.ndim - 1) + [(first_trial % size, -(first_trial + values.shape[-1]) % size)]
+        for totals, added in ((self.sums, np.where(counted, values, 0)), (self.counts, counted)):
+            totals += np.pad(added, padding).reshape(*values.shape[:-1], -1, size).sum(-2)
+
+    def select(self, points: Any) -> "TrialGroups":
+        """Return the groups of the points at this NumPy index. For slices, adding to them adds to these."""
+        return TrialGroups(self.sums[points], self.counts[points])
 
     @property
-    def mean(self) -> float:
-        return self.sums.sum() / self.counts.sum() if self.counts.any() else math.nan
+    @ignore_float_errors
+    def means(self) -> np.ndarray:
+        return self.sums.sum(-1) / self.counts.sum(-1)
+
+
+def count_groups(trials: int, points: int) -> int:
+    """Return the number of groups for each of so many points that are searched together."""
+    return min(trials, _MOST_GROUPS, GROUPS_IN_ALL // points)
 
 
 @functools.lru_cache(1)
-def _weights(size: int) -> np.ndarray:
+def _draw_weights(size: int) -> np.ndarray:
+    """Return how often each resample holds each group, [resample, group]."""
     return np.random.default_rng(0).multinomial(size, np.full(size, 1 / size), _RESAMPLES).astype(float)
 
 
-def _resampled(points: list[Buckets]) -> np.ndarray | None:
+def _resample(groups: TrialGroups) -> np.ndarray | None:
     """Return the points' means in each resample, [resample, point], or None if there is but one trial."""
-    sums, counts = (np.stack([getattr(point, name) for point in points], 1) for name in ("sums", "counts"))
-    used = counts.any(1)
+    used = groups.counts.any(0)
     if used.sum() < 2:
         return None
-    weights = _weights(int(used.sum()))
-    return weights @ sums[used] / np.maximum(weights @ counts[used], 1)
+    weights = _draw_weights(int(used.sum()))
+    means = weights @ groups.sums[:, used].T
+    means /= np.maximum(weights @ groups.counts[:, used].T, 1)
+    return means
 
 
-def _peaks(grid: np.ndarray, curves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _fit_parabolas(grid: np.ndarray, curves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the place and height of the parabola's peak through each curve's highest point and the two beside it.
 
     The parabola is in the key's logarithm if all its values are positive. Its slope is linear, and equals each chord's
@@ -84,40 +102,41 @@ def _peaks(grid: np.ndarray, curves: np.ndarray) -> tuple[np.ndarray, np.ndarray
     return np.where(inside, np.exp(x) if logarithmic else x, grid[top]), np.where(inside, height, curves.max(1))
 
 
-def peak_along(grid: np.ndarray, points: list[Buckets]) -> Peak:
+def find_peak(grid: np.ndarray, groups: TrialGroups) -> Peak:
     """Estimate the value of a key at which the mean is highest, with a 95% percentile bootstrap interval.
 
     A peak at an end of the grid has no interval, as it may lie anywhere beyond. Under three points it is always there.
 
     Args:
         grid: The key's swept values, in any order.
-        points: The trials at each of them.
+        groups: The trials at each of them, [point, group].
     """
-    order = [place for place in np.argsort(grid) if math.isfinite(points[place].mean + grid[place])]
-    grid, points = grid[order].astype(float), [points[place] for place in order]
-    curve = np.array([point.mean for point in points])
+    order = np.argsort(grid)
+    order = order[np.isfinite(groups.means + grid)[order]]
+    grid, groups = grid[order], groups.select(order)
+    curve = groups.means
     if not curve.any():
         return Peak()
-    (best,), (height,) = _peaks(grid, curve[None])
+    (best,), (height,) = _fit_parabolas(grid, curve[None])
     at_edge = curve.argmax() in (0, len(curve) - 1)
-    if at_edge or (resampled := _resampled(points)) is None:
+    if at_edge or (resampled := _resample(groups)) is None:
         return Peak(best, at_edge=at_edge, value=height)
-    low, high = np.quantile(_peaks(grid, resampled)[0], [0.025, 0.975])
+    low, high = np.quantile(_fit_parabolas(grid, resampled)[0], [0.025, 0.975])
     return Peak(best, low, high, at_edge, height)
 
 
-def best_point(grid: np.ndarray, points: list[Buckets]) -> list[Peak]:
+def find_best_point(grid: np.ndarray, groups: TrialGroups) -> list[Peak]:
     """Find the point of a grid at which the mean is highest. Return each key's value there, with its interval.
 
     The intervals hold 95% of the best points of the resamples. There are none if the best point is at any edge.
 
     Args:
         grid: The keys' values at each point, [point, key].
-        points: The trials at each point.
+        groups: The trials at each point, [point, group].
     """
-    kept = [place for place, point in enumerate(points) if math.isfinite(point.mean)]
-    grid, points = grid[kept].astype(float), [points[place] for place in kept]
-    means = np.array([point.mean for point in points])
+    kept = np.isfinite(groups.means)
+    grid, groups = grid[kept], groups.select(kept)
+    means = groups.means
     if not means.any():
         return [Peak()] * grid.shape[1]
     best = grid[means.argmax()]
@@ -125,7 +144,7 @@ def best_point(grid: np.ndarray, points: list[Buckets]) -> list[Peak]:
     lines = [grid[np.delete(grid == best, key, 1).all(1), key] for key in range(len(best))]
     at_edge = [value in (line.min(), line.max()) for value, line in zip(best, lines, strict=True)]
     low = high = np.full(len(best), math.nan)
-    if not any(at_edge) and (resampled := _resampled(points)) is not None:
+    if not any(at_edge) and (resampled := _resample(groups)) is not None:
         found = grid[resampled.argmax(1)]
         low, high = np.quantile(found, 0.025, 0, method="lower"), np.quantile(found, 0.975, 0, method="higher")
     return [Peak(*fields, means.max()) for fields in zip(best, low, high, at_edge, strict=True)]

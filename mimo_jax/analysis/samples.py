@@ -1,120 +1,146 @@
 """What each trial gives to a summary: its value of each quantity, and the sets of trials that it belongs to."""
 
-import itertools
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from mimo_jax.analysis.percentile import Rates
-from mimo_jax.analysis.quantities import QUANTITIES
+from mimo_jax.analysis.percentile import SortedRates
+from mimo_jax.analysis.quantities import BOUND_KEYS, QUANTITIES, Quantity
+from mimo_jax.analysis.statistics import ignore_float_errors
 from mimo_jax.core.status import Status, counts_as_feasible, has_powers
-from mimo_jax.scenario.scenario import Index
-from mimo_jax.store.digest import ALL_DIGESTS, bandwidth_of, strata, with_digests
-from mimo_jax.store.points import Points
+from mimo_jax.scenario.each import Each
+from mimo_jax.scenario.keys import ALL_KEYS
+from mimo_jax.store.digest import ALL_DIGESTS, DIGEST_KEYS, cut_strata, with_digests
+from mimo_jax.store.points import Box, Points, split_box, to_slices
 from mimo_jax.store.schema import PENDING
 from mimo_jax.store.variables import PER_USER, VARIABLES
 
 _OUTCOME = ("status", "energy_efficiency")
-_READ = (*_OUTCOME, "sum_rate", *PER_USER, "worst_rate", "admitted", "upper_bound", *ALL_DIGESTS)
-_STATUSES = (Status.UNCONVERGED, Status.RELAXED, Status.VIOLATED, Status.INVALID)
+_STRUCTURE_KEYS = ("cells", "users", "total_users", "link", "layout", "objective", "certify")
+"""These decide the shapes of a point's datasets, or what can be derived from them, so a box must not mix them."""
 _CERTIFIED = {"efficiency": "energy_efficiency", "sum-rate": "sum_rate"}
+"""For each objective that can be certified, the dataset that `upper_bound` bounds."""
 _MOST_MASK_BYTES = 2**25
 
 
 class Samples(NamedTuple):
-    """Consecutive trials of one point."""
+    """Consecutive trials of a box of points."""
 
-    values: dict[str, np.ndarray]
-    """For each quantity that can be known, [trial]. For the percentile, the sorted rates, [trial, rank]."""
+    values: dict[str, Any]
+    """Each quantity that can be known, [..., trial]. A percentile has its `SortedRates`."""
     sets: dict[str, np.ndarray]
-    """For each of `COUNTS`, which trials belong to it."""
-    users: np.ndarray
-    """How many users each rank of the sorted rates stands for."""
-
-    def of(self, name: str, chosen: np.ndarray) -> Any:
-        values = self.values[name][chosen]
-        return Rates(values, self.users) if values.ndim > 1 else values
+    """For each of `COUNTS`, which trials belong to it, [..., trial]."""
 
 
-def _users_of(point: Mapping[str, Any]) -> int:
-    return point.get("total_users") or point["cells"] * point["users"]
-
-
-def _certificate(data: Mapping[str, np.ndarray], point: Mapping[str, Any]) -> dict[str, np.ndarray]:
-    """The gap is upper_bound/value − 1, and a trial is certified if that is at most the key `certify`."""
-    if "upper_bound" not in data or not point.get("certify") or point.get("objective") not in _CERTIFIED:
-        return {}
-    bound, value = data["upper_bound"], data[_CERTIFIED[point["objective"]]]
-    with np.errstate(invalid="ignore", divide="ignore"):
-        gap = np.where(bound == value, 0, bound / value - 1)
-    return {"optimality_gap": gap, "certified_share": bound <= (1 + point["certify"]) * value}
-
-
-def _derived(data: Mapping[str, np.ndarray], point: Mapping[str, Any], feasible: np.ndarray) -> dict[str, np.ndarray]:
-    """The quantities that are neither datasets nor digests."""
-    found = {f"{status.name.lower()}_share": data["status"] == status for status in _STATUSES}
-    found |= {"feasible_share": feasible} | _certificate(data, point)
-    for name in filter(data.__contains__, ("energy_efficiency", "true_energy_efficiency", "sum_rate")):
-        found[f"{name}_all"] = np.where(feasible, data[name], 0)
-    if "below_floor_share" in data:
-        found["trial_outage_share"] = np.ceil(data["below_floor_share"])
-    if "mean_user_rate" in data and (bandwidth := bandwidth_of(point)):
-        found["spectral_efficiency"] = data["mean_user_rate"] / bandwidth
-    if "admitted" in data:
-        found["admitted_share"] = data["admitted"].sum((1, 2)) / _users_of(point)
-        found["partial_share"] = data["status"] == Status.PARTIAL
-    return found
-
-
-def _sorted_rates(data: Mapping[str, np.ndarray], point: Mapping[str, Any]) -> Rates | None:
+def _sort_rates(data: Mapping[str, Any]) -> SortedRates | None:
+    """Return the trials' delivered rates, or the sample of them that stands in for per-user datasets."""
     if "true_rate" in data:
-        values = np.sort(data["true_rate"].reshape(len(data["status"]), -1))
+        values = np.sort(data["true_rate"].reshape(*data["status"].shape, -1))
         # Smaller cells are padded with NaN, which is sorted last.
-        values = values[:, : (~np.isnan(values)).sum(1).max() or None]
-        return Rates(values, np.ones(values.shape[1], int))
+        values = values[..., : np.count_nonzero(~np.isnan(values), -1).max() or None]
+        return SortedRates(values, np.ones(values.shape[-1], int))
     if "rate_sample" in data:
-        _, users = strata(_users_of(point))
-        return Rates(data["rate_sample"][:, users > 0], users[users > 0])
+        _, users = cut_strata(data["total_users"])
+        return SortedRates(data["rate_sample"][..., users > 0], users[users > 0])
     return None
 
 
-class Sampler:
-    """Reads the samples of any point. `among` names the keys across which a trial must be feasible to be common."""
+def _fill_floor_share(share: np.ndarray, sent: np.ndarray, min_rate: Any) -> np.ndarray:
+    """Give the trials without powers the share of users who have a minimum rate, where the results do not hold it."""
+    if isinstance(min_rate, Each):
+        has_floor = np.mean(min_rate.values > 0)
+    elif isinstance(min_rate, np.ndarray):
+        has_floor = min_rate > 0
+    else:
+        return share
+    return np.where(np.isnan(share) & ~sent, has_floor, share)
 
-    def __init__(self, points: Points, among: tuple[str, ...] | None) -> None:
+
+def _evaluate(quantity: Quantity, inputs: list[Any], sets: Mapping[str, np.ndarray]) -> Any:
+    """Return each trial's value of a quantity, with the value that it declares for the trials that fail."""
+    is_percentile = quantity.statistic == "percentile"
+    # A percentile has an axis of ranks after the trials. The other quantities get one of size 1.
+    values = inputs[0].values if is_percentile else np.asarray(quantity.compute(*inputs), float)[..., None]
+    sent, feasible = sets["trials_with_powers"][..., None], sets["feasible_trials"][..., None]
+    if quantity.failures_as_zero:
+        is_unknown = sent & np.isnan(values)
+        values = np.where(feasible | is_unknown, values, 0)
+    elif quantity.without_powers is not None and not np.isnan(quantity.without_powers):
+        values = np.where(sent, values, quantity.without_powers)
+    return inputs[0]._replace(values=values) if is_percentile else values[..., 0]
+
+
+class Sampler:
+    """Reads the samples of boxes of points.
+
+    Args:
+        points: The results.
+        names: The quantities that are wanted.
+        among: The keys across which a trial must be feasible to be common, if common trials are wanted.
+    """
+
+    def __init__(self, points: Points, names: Iterable[str], among: tuple[str, ...] | None) -> None:
         self._points, self._among = points, among
+        self._inputs = {name: QUANTITIES[name].inputs or (name,) for name in names}
+        wanted = {*_OUTCOME, "sum_rate", *(name for inputs in self._inputs.values() for name in inputs)}
+        self._needs_digests = not wanted.isdisjoint((*ALL_DIGESTS, "sorted_rates"))
+        if self._needs_digests:
+            wanted |= {*PER_USER, "worst_rate", *ALL_DIGESTS, *DIGEST_KEYS}
         # Without the counts of cells and users, a per-user dataset cannot be told from its padding.
-        blind, held = points.lost & {"cells", "users"}, filter(points.results.__contains__, _READ)
-        self._names = tuple(name for name in held if not (VARIABLES[name].dims and blind))
-        self._masks: dict[tuple, np.ndarray] = {}
+        is_blind = not points.lost.isdisjoint(("cells", "users"))
+        self._datasets = tuple(name for name in wanted & VARIABLES.keys() if not (VARIABLES[name].dims and is_blind))
+        self._numeric_keys = sorted((wanted & ALL_KEYS.keys()) - {*_STRUCTURE_KEYS})
+        # The keys of the bound are asked for here, so that one pass over the points serves a whole summary.
+        self._keys = points.collect_keys([*_STRUCTURE_KEYS, *self._numeric_keys, *BOUND_KEYS])
+        self._masks: dict[tuple[Box, int], np.ndarray] = {}
         self._mask_bytes = 0
 
-    def _common(self, index: Index, trials: slice) -> np.ndarray:
-        """Which trials are feasible for every scheme. A scheme that has no meaning here is not compared."""
-        points, among = self._points, self._among or ()
-        places = tuple(
-            range(size) if name in among else (place,)
-            for name, size, place in zip(points.axes, points.shape, index, strict=True)
-        )
-        key = places, trials.start
-        if key not in self._masks:
-            common = np.ones(trials.stop - trials.start, bool)
-            for scheme in itertools.product(*places):
-                status, efficiency = points.read(scheme, trials, _OUTCOME).values()
-                common &= counts_as_feasible(status, efficiency) | (status == Status.INVALID).all()
+        # Numbers may differ within a box. Whether a key is a number at all may not.
+        forms = [self._keys[name] for name in _STRUCTURE_KEYS]
+        as_form = np.frompyfunc(lambda value: 0 if isinstance(value, float | int) else value, 1, 1)
+        forms += [np.asarray(as_form(self._keys[name]), object) for name in self._numeric_keys]
+        self._uneven_axes = [
+            axis for axis in range(len(points.shape)) if any((form != form.take([0], axis)).any() for form in forms)
+        ]
+
+    def split(self, box: Box) -> Iterator[Box]:
+        """Cut a box into boxes that `read` can take."""
+        return split_box(box, self._points.trials_in_piece // self._points.trials, single=self._uneven_axes)
+
+    def _read_keys(self, box: Box) -> dict[str, Any]:
+        """Return the keys that the box's points know. The numeric ones are arrays, [..., 1]."""
+        corner = tuple(places.start for places in box)
+        keys = {name: values[corner] for name, values in self._keys.items() if values[corner] is not None}
+        for name in self._numeric_keys:
+            if isinstance(keys.get(name), float | int):
+                keys[name] = self._keys[name][(*to_slices(box), None)].astype(float)
+        if "total_users" not in keys and {"cells", "users"} <= keys.keys():
+            keys["total_users"] = keys["cells"] * keys["users"]
+        return keys
+
+    def _find_common(self, box: Box, trials: slice) -> np.ndarray:
+        """Mark the trials that are feasible for every scheme. A scheme that has no meaning here is not compared."""
+        points = self._points
+        axes = tuple(axis for axis, name in enumerate(points.axes) if name in (self._among or ()))
+        schemes = tuple(points.whole[axis] if axis in axes else places for axis, places in enumerate(box))
+        if (schemes, trials.start) not in self._masks:
+            common, others = np.array(True), [axis for axis in range(len(box)) if axis not in axes]
+            for part in split_box(schemes, points.trials_in_piece // points.trials, whole=others):
+                status, efficiency = points.read(part, trials, _OUTCOME).values()
+                passes = counts_as_feasible(status, efficiency) | (status == Status.INVALID).all(-1, keepdims=True)
+                common = common & passes.all(axes, keepdims=True)
             if self._mask_bytes > _MOST_MASK_BYTES:
                 self._masks, self._mask_bytes = {}, 0
-            self._masks[key] = common
+            self._masks[schemes, trials.start] = common
             self._mask_bytes += common.nbytes
-        return self._masks[key]
+        return self._masks[schemes, trials.start]
 
-    def read(self, index: Index, trials: slice) -> Samples:
-        point = self._points.point(index)
-        stored = self._points.read(index, trials, self._names)
-        status, efficiency = (stored[name] for name in _OUTCOME)
-        with np.errstate(all="ignore"):  # the values of pending trials are arbitrary
-            data = with_digests(stored, point, self._points.precision)
+    @ignore_float_errors  # the values of pending trials are arbitrary
+    def read(self, box: Box, trials: slice) -> Samples:
+        """Return the samples of one point, or of a box that `split` has made."""
+        keys, data = self._read_keys(box), self._points.read(box, trials, self._datasets)
+        status, efficiency = data["status"], data["energy_efficiency"]
         sets = {
             "trials": status != PENDING,
             "feasible_trials": counts_as_feasible(status, efficiency),
@@ -122,12 +148,22 @@ class Sampler:
             "valid_trials": (status != PENDING) & (status != Status.INVALID),
         }
         if self._among is not None:
-            sets["common_trials"] = sets["feasible_trials"] & self._common(index, trials)
-        found = data | _derived(data, point, sets["feasible_trials"])
-        if rates := _sorted_rates(data, point):
-            found["rate_5th_percentile"] = rates.values
-        values = {name: found[name].astype(float) for name in QUANTITIES if name in found}
-        for name, array in values.items():
-            if QUANTITIES[name].without_powers is not None:
-                array[~sets["trials_with_powers"]] = QUANTITIES[name].without_powers
-        return Samples(values, sets, rates.users if rates else np.ones(0))
+            sets["common_trials"] = sets["feasible_trials"] & self._find_common(box, trials)
+
+        if self._needs_digests:
+            data = with_digests(data, keys, self._points.precision)
+        known = {name: value for name, value in keys.items() if not isinstance(value, str | Each)} | data
+        known["feasible"] = sets["feasible_trials"]
+        if "below_floor_share" in data:
+            sent = sets["trials_with_powers"]
+            known["below_floor_share"] = _fill_floor_share(data["below_floor_share"], sent, keys.get("min_rate"))
+        if keys.get("certify") and keys.get("objective") in _CERTIFIED:
+            known["certified_value"] = data[_CERTIFIED[keys["objective"]]]
+        if ("sorted_rates",) in self._inputs.values() and (rates := _sort_rates(known)):
+            known["sorted_rates"] = rates
+        values = {
+            name: _evaluate(QUANTITIES[name], [known[each] for each in inputs], sets)
+            for name, inputs in self._inputs.items()
+            if known.keys() >= set(inputs)
+        }
+        return Samples(values, sets)

@@ -2,155 +2,169 @@
 
 import itertools
 import math
-from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from mimo_jax.analysis.paired import PairedMeans, PairedPercentiles, PairedShares
-from mimo_jax.analysis.peak import Buckets, Peak, best_point, peak_along
+from mimo_jax.analysis.peak import GROUPS_IN_ALL, Peak, TrialGroups, count_groups, find_best_point, find_peak
 from mimo_jax.analysis.percentile import Percentile
 from mimo_jax.analysis.quantities import BOUND_KEYS, COUNTS, QUANTITIES, Over, rests_on_few
-from mimo_jax.analysis.request import Keys, Request, request_of
+from mimo_jax.analysis.request import Keys, SummaryRequest, parse_request
 from mimo_jax.analysis.samples import Sampler
-from mimo_jax.analysis.statistics import Estimate, Mean, Share
-from mimo_jax.core.errors import InputError, listing, warn
-from mimo_jax.scenario.scenario import Index
-from mimo_jax.store.points import Points
+from mimo_jax.analysis.statistics import Mean, Share
+from mimo_jax.core.errors import InputError, warn
+from mimo_jax.store.points import Box, Points, split_box, to_slices
 
 _ALONE = {"mean": Mean, "share": Share, "percentile": Percentile}
 _PAIRED = {"mean": PairedMeans, "share": PairedShares, "percentile": PairedPercentiles}
 _ENDS = ("", "_low", "_high")
+_DIFFERENCES = ("_difference", "_difference_percent")
+_ALWAYS = ("feasible_share", "invalid_share", "energy_efficiency")
+"""Every summary has these quantities."""
 _NEEDED_KEYS = {"cells", "users", "min_rate", "weight", "max_power", "bandwidth", "traffic_power", "certify"}
 
 
-def _with_ends(*names: str) -> Iterator[str]:
-    return (name + end for name in names for end in _ENDS)
-
-
-_FIRST_COLUMNS = (
-    *("trials", "feasible_share", "unconverged_share", "relaxed_share", "violated_share", "invalid_share"),
-    *_with_ends("energy_efficiency", "energy_efficiency_all", "sum_rate", "min_user_rate", "transmit_power"),
-    *("at_budget_share", "below_floor_share", "below_promise_share", "breakable_share", "paired_trials"),
-    *_with_ends("energy_efficiency_difference", "energy_efficiency_all_difference"),
-    *_with_ends("sum_rate_difference", "sum_rate_all_difference", "best_antennas"),
-    *("best_antennas_at_edge", "feasible_trials", "trials_with_powers"),
-)
-"""The first release's variables keep their order and come first, for programs that read the CSV by position."""
-
-
-def _paired_count(trials: str, over: Over) -> str:
-    """The variable that counts the trials which two schemes both have in the set `trials`."""
-    if trials == QUANTITIES["energy_efficiency"].trials_under(over):
+def _name_paired_count(trials: str, over: Over | None) -> str:
+    """Return the variable that counts the trials which two schemes both have in the set `trials`."""
+    if trials == QUANTITIES["energy_efficiency"].choose_trials(over):
         return "paired_trials"
     return "paired_trials_done" if trials == "trials" else f"paired_{trials}"
 
 
-class _Row:
-    """One point's statistics, which take its trials piece by piece."""
+class _Reduction:
+    """The statistics of all points, which are filled in box by box.
 
-    def __init__(self, points: Points, request: Request, sampler: Sampler, index: Index, buckets: Buckets) -> None:
-        self.counts: Counter[str] = Counter()
-        self.estimates: dict[str, Estimate] = {}
-        other = tuple(request.reference.get(name, place) for name, place in zip(points.axes, index, strict=True))
+    Attributes:
+        estimates: Each variable with the two ends of its interval, [3, *swept keys].
+        counts: The size of each set of trials, [*swept keys].
+        peaks: For each search, the fields of `Peak` for each of its keys, [*other swept keys, key, field].
+    """
+
+    def __init__(self, points: Points, request: SummaryRequest, names: Iterable[str]) -> None:
+        self._points, self._request, self._sampler = points, request, Sampler(points, names, request.among)
+        self.estimates: dict[str, np.ndarray] = defaultdict(lambda: np.full((3, *points.shape), np.nan))
+        self.counts: dict[str, np.ndarray] = defaultdict(lambda: np.zeros(points.shape, int))
+        self.peaks: dict[tuple[str, ...], np.ndarray] = {}
+
+        # The points that are searched together are reduced together, so that only their groups of trials are held.
+        searched = [axis for axis, name in enumerate(points.axes) if name in itertools.chain(*request.searches)]
+        size = count_groups(points.trials, math.prod(points.shape[axis] for axis in searched))
+        for slab in split_box(points.whole, GROUPS_IN_ALL // size, whole=searched):
+            groups = TrialGroups(*np.zeros((2, *map(len, slab), size)))
+            for box in self._sampler.split(slab):
+                inside = [slice(x.start - y.start, x.stop - y.start) for x, y in zip(box, slab, strict=True)]
+                self._reduce(box, groups.select(tuple(inside)))
+            groups.counts[self.counts["valid_trials"][to_slices(slab)] == 0] = 0  # such a point has no meaning
+            for keys in request.searches:
+                self._search(slab, keys, groups)
+        if request.reference:
+            self._settle_differences()
+
+    def _reduce(self, box: Box, groups: TrialGroups) -> None:
+        """Take the trials of a box piece by piece, beside those of the scheme that they are compared with."""
+        request, at = self._request, to_slices(box)
+        fixed = {name: range(place, place + 1) for name, place in request.reference.items()}
+        reference = tuple(fixed.get(name, places) for name, places in zip(self._points.axes, box, strict=True))
         alone: dict[str, Any] = {}
         paired: dict[str, Any] = {}
-        for trials in points.pieces():
-            ours = sampler.read(index, trials)
-            theirs = ours if other == index else sampler.read(other, trials)
+        for trials in self._points.pieces():
+            ours = self._sampler.read(box, trials)
+            theirs = ours if reference == box else self._sampler.read(reference, trials)
             both = {name: ours.sets[name] & theirs.sets[name] for name in ours.sets}
-            self.counts.update({name: int(chosen.sum()) for name, chosen in ours.sets.items()})
-            self.counts.update({_paired_count(name, request.over): int(both[name].sum()) for name in both})
-            for name in ours.values:
-                statistic, among = QUANTITIES[name].statistic, QUANTITIES[name].trials_under(request.over)
-                alone.setdefault(name, _ALONE[statistic]()).add(ours.of(name, ours.sets[among]))
+            for name in ours.sets:
+                self.counts[name][at] += ours.sets[name].sum(-1)
+                self.counts[_name_paired_count(name, request.over)][at] += both[name].sum(-1)
+            for name, values in ours.values.items():
+                statistic, counted = QUANTITIES[name].statistic, QUANTITIES[name].choose_trials(request.over)
+                alone.setdefault(name, _ALONE[statistic]()).add(values, ours.sets[counted])
                 if request.reference and name in theirs.values:
-                    pair = ours.of(name, both[among]), theirs.of(name, both[among])
-                    paired.setdefault(name, _PAIRED[statistic]()).add(*pair)
+                    paired.setdefault(name, _PAIRED[statistic]()).add(values, theirs.values[name], both[counted])
                 if request.searches and name == request.best_of:
-                    chosen = np.flatnonzero(ours.sets[among] & ours.sets["valid_trials"])
-                    buckets.add(trials.start + chosen, ours.values[name][chosen])
-        for name, statistic in alone.items():
-            self.estimates[name] = statistic.estimate()
+                    groups.add(trials.start, values, ours.sets[counted])
+        for name, accumulated in alone.items():
+            self.estimates[name][:, *at] = accumulated.estimate()
         for name, pair in paired.items():
-            for suffix, found in (("_difference", pair.difference()), ("_difference_percent", pair.per_cent())):
-                # The reference differs from itself by exactly nothing.
-                self.estimates[name + suffix] = Estimate(*[found.value] * 3) if other == index else found
+            for suffix, estimate in zip(_DIFFERENCES, pair.estimate(), strict=True):
+                self.estimates[name + suffix][:, *at] = estimate
+
+    def _settle_differences(self) -> None:
+        """Make the reference differ from itself by exactly nothing, and compare no point that has no meaning."""
+        reference = tuple(self._request.reference.get(name, slice(None)) for name in self._points.axes)
+        has_no_pairs = self.counts[_name_paired_count("valid_trials", self._request.over)] == 0
+        for name, suffix in itertools.product(QUANTITIES, _DIFFERENCES):
+            if (estimate := self.estimates.get(name + suffix)) is not None:
+                estimate[1:, *reference] = estimate[0, *reference]
+                if QUANTITIES[name].failures_as_zero:
+                    estimate[:, has_no_pairs] = np.nan
+
+    def _search(self, slab: Box, keys: tuple[str, ...], groups: TrialGroups) -> None:
+        """Find the peak over `keys` of each curve or surface of a slab."""
+        points = self._points
+        axes = [list(points.axes).index(name) for name in keys]
+        others = [axis for axis in range(len(slab)) if axis not in axes]
+        shape = (*(points.shape[axis] for axis in others), len(keys), len(Peak._fields))
+        found = self.peaks.setdefault(keys, np.empty(shape))[to_slices(tuple(slab[axis] for axis in others))]
+        grid = np.array(list(itertools.product(*(points.axes[name] for name in keys))), float)
+        by_curve = [totals.transpose(*others, *axes, -1) for totals in groups]
+        for curve in np.ndindex(found.shape[:-2]):
+            trials = TrialGroups(*(totals[curve].reshape(len(grid), -1) for totals in by_curve))
+            found[curve] = find_best_point(grid, trials) if len(keys) > 1 else [find_peak(grid[:, 0], trials)]
 
 
-def _grid(points: Points, varied: tuple[str, ...], at: Index) -> list[Index]:
-    """The points that differ from `at` only in the keys `varied`."""
-    sizes = zip(points.axes, points.shape, at, strict=True)
-    return list(itertools.product(*(range(size) if name in varied else (place,) for name, size, place in sizes)))
-
-
-def _peaks_of(points: Points, keys: tuple[str, ...], buckets: dict[Index, Buckets]) -> dict[Index, list[Peak]]:
-    """The peak over `keys` of each curve or surface among these points, by its first point."""
-    axes = [list(points.axes).index(name) for name in keys]
-    found = {}
-    for first in (index for index in buckets if not any(index[axis] for axis in axes)):
-        indices = _grid(points, keys, first)
-        grid = np.array([[points.axes[key][i[axis]] for key, axis in zip(keys, axes, strict=True)] for i in indices])
-        trials = [buckets[index] for index in indices]
-        found[first] = best_point(grid, trials) if len(keys) > 1 else [peak_along(grid[:, 0], trials)]
-    return found
-
-
-def _peak_variables(points: Points, keys: tuple[str, ...], peaks: dict[Index, list[Peak]], of: str) -> dict[str, Any]:
-    dims = tuple(name for name in points.axes if name not in keys)
-    shape, prefix = tuple(len(points.axes[name]) for name in dims), "joint_best" if len(keys) > 1 else "best"
+def _label_peaks(points: Points, keys: tuple[str, ...], peaks: np.ndarray, curve: str) -> dict[str, Any]:
+    """Return the variables of one search. `curve` is the quantity that it maximised."""
+    dims, prefix = tuple(name for name in points.axes if name not in keys), "joint_best" if len(keys) > 1 else "best"
     variables = {}
     for place, key in enumerate(keys):
         meaning = "Best antenna count" if key == "antennas" else f"Best {key.replace('_', ' ')}"
-        attributes = {"units": points.key(key).unit, "long_name": meaning, "curve": of, "key": key}
-        *fields, heights = (np.reshape(x, shape) for x in zip(*(peaks[i][place] for i in sorted(peaks)), strict=True))
-        for suffix, values in zip((*_ENDS, "_at_edge"), fields, strict=True):
+        attributes = {"units": points.key(key).unit, "long_name": meaning, "curve": curve, "key": key}
+        *ends, at_edge, height = np.moveaxis(peaks[..., place, :], -1, 0)
+        for suffix, values in zip((*_ENDS, "_at_edge"), (*ends, at_edge.astype(bool)), strict=True):
             variables[f"{prefix}_{key}{suffix}"] = (dims, values, attributes)
-    attributes = {"units": QUANTITIES[of].unit, "long_name": f"{QUANTITIES[of].meaning}, at its peak", "curve": of}
-    return variables | {"joint_best_value" if len(keys) > 1 else f"best_{keys[0]}_value": (dims, heights, attributes)}
+    quantity = QUANTITIES[curve]
+    attributes = {"units": quantity.unit, "long_name": f"{quantity.meaning}, at its peak", "curve": curve}
+    return variables | {"joint_best_value" if len(keys) > 1 else f"best_{keys[0]}_value": (dims, height, attributes)}
 
 
-def _described(name: str, over: Over) -> Iterator[tuple[str, dict[str, str]]]:
-    """The names of a quantity and of its differences, each with its attributes."""
-    quantity, trials = QUANTITIES[name], QUANTITIES[name].trials_under(over)
+def _describe(name: str, over: Over | None) -> Iterator[tuple[str, dict[str, str]]]:
+    """Yield the names of a quantity and of its differences, each with its attributes."""
+    quantity, trials = QUANTITIES[name], QUANTITIES[name].choose_trials(over)
     yield name, {"units": quantity.unit, "long_name": quantity.meaning, "count": trials}
-    paired = {"long_name": f"{quantity.meaning}: difference", "count": _paired_count(trials, over)}
+    paired = {"long_name": f"{quantity.meaning}: difference", "count": _name_paired_count(trials, over)}
     yield f"{name}_difference", {"units": quantity.unit} | paired
     yield f"{name}_difference_percent", {"units": "%"} | paired
 
 
-def _point_variables(points: Points, rows: list[_Row], over: Over) -> dict[str, Any]:
-    """Every quantity that some point knows, and the counts of trials behind them."""
-    dims, variables, counts, unknown = tuple(points.axes), {}, ["trials", "feasible_trials", "trials_with_powers"], []
-    for quantity in QUANTITIES:
-        trials = QUANTITIES[quantity].trials_under(over)
-        known = [
-            not math.isnan(r.estimates[quantity].value) for r in rows if quantity in r.estimates and r.counts[trials]
-        ]
-        unknown += [quantity] * (not all(known))
-        for name, attributes in _described(quantity, over) if any(known) or not known else ():
-            if any(name in row.estimates for row in rows):
-                values = np.array([row.estimates.get(name, Estimate()) for row in rows], float)
-                for end, column in zip(_ENDS, values.T, strict=True):
-                    variables[name + end] = (dims, column.reshape(points.shape), attributes)
+def _label_points(points: Points, reduction: _Reduction, over: Over | None) -> dict[str, Any]:
+    """Return the variables of every quantity that some point knows, after the counts of trials behind them."""
+    dims, variables, counts = tuple(points.axes), {}, ["trials", "feasible_trials", "trials_with_powers"]
+    for quantity in filter(reduction.estimates.__contains__, QUANTITIES):
+        has_trials = reduction.counts[QUANTITIES[quantity].choose_trials(over)].any()
+        if has_trials and np.isnan(reduction.estimates[quantity][0]).all() and quantity not in _ALWAYS:
+            continue
+        for name, attributes in _describe(quantity, over):
+            if name in reduction.estimates:
+                for end, values in zip(_ENDS, reduction.estimates[name], strict=True):
+                    variables[name + end] = (dims, values, attributes)
                 counts.append(attributes["count"])
-    if "true_sum_rate" in unknown and "true_sum_rate" in points.results:
-        warn(
-            f"the summary leaves out {listing(unknown)} at points with trials from an earlier release's file "
-            "without per-user datasets; run those points afresh to get them"
-        )
-    meanings = {_paired_count(name, over): f"{meaning}, for both" for name, meaning in COUNTS.items()} | COUNTS
-    for name in dict.fromkeys(counts):
-        values = np.reshape([row.counts[name] for row in rows], points.shape)
-        variables[name] = (dims, values, {"units": "1", "long_name": meanings[name]})
-    return variables
+    meanings = {_name_paired_count(name, over): f"{meaning}, for both" for name, meaning in COUNTS.items()} | COUNTS
+    return {
+        name: (dims, reduction.counts[name], {"units": "1", "long_name": meanings[name]}) for name in counts
+    } | variables
 
 
-def _attributes(points: Points, request: Request) -> dict[str, Any]:
-    designs = {str([points.point(index).get(key) for key in BOUND_KEYS]) for index in np.ndindex(points.shape)}
-    attributes = points.results.attrs | {"over": request.over, "compares_bounds": int(len(designs) > 1)}
+def _describe_summary(points: Points, request: SummaryRequest) -> dict[str, Any]:
+    """Return the summary's attributes: those of the results, and the choices that tables state and follow."""
+    bounds_differ = any(len(set(values.flat)) > 1 for values in points.collect_keys(BOUND_KEYS).values())
+    attributes = points.results.attrs | {
+        "over": request.over or "feasible",
+        "failures_as_zero": int(request.over is None),
+        "compares_bounds": int(bounds_differ),
+    }
     if request.among is not None:
         attributes["among"] = ", ".join(request.among)
     if request.reference:
@@ -158,11 +172,23 @@ def _attributes(points: Points, request: Request) -> dict[str, Any]:
     return attributes
 
 
+def summarize_points(points: Points, request: SummaryRequest, names: Iterable[str] | None = None) -> xr.Dataset:
+    """Return the summary that `summarize` describes. With `names`, it need hold only those quantities."""
+    reduction = _Reduction(points, request, QUANTITIES if names is None else {*_ALWAYS, request.best_of, *names})
+    variables = _label_points(points, reduction, request.over)
+    for keys, peaks in reduction.peaks.items():
+        variables |= _label_peaks(points, keys, peaks, request.best_of)
+    coordinates = {name: points.results[name] for name in points.axes}
+    summary = xr.Dataset(variables, coordinates, _describe_summary(points, request))
+    few = rests_on_few(summary, "energy_efficiency")
+    return summary.assign(few_trials=(few.dims, few.values, {"units": "1", "long_name": "Rests on few trials"}))
+
+
 def summarize(
     results: Any,
     against: Mapping[str, Any] | None = None,
     *,
-    over: Over = "feasible",
+    over: Over | None = None,
     among: Keys = None,
     best: Keys = None,
     best_of: str = "energy_efficiency_all",
@@ -171,8 +197,9 @@ def summarize(
 
     `energy_efficiency` (bit/J) and `sum_rate` (bit/s) are what the design promises. `true_energy_efficiency`,
     `true_sum_rate`, `spectral_efficiency`, `rate_5th_percentile` and the shares of users say what its powers deliver on
-    the true channel. The manual's page on summaries lists every variable. One that the results do not determine is left
-    out.
+    the true channel. The rates and efficiencies are means over the feasible trials. With `_all` after its name, each is
+    over all trials with failures counted as 0, which is what tables, figures and peaks show by default. The manual's
+    page on summaries lists every variable. One that the results do not determine is left out.
 
     Names that end in `_low` and `_high` bound 95% confidence intervals, for which a trial is the sample. A variable's
     attribute `count` names the variable that counts its trials, and `few_trials` marks the points whose mean efficiency
@@ -185,7 +212,8 @@ def summarize(
         over: The trials to use. With `feasible`, means are over the feasible trials, which flatters a point where many
             fail, and shares of users over all trials with powers. With `all`, every valid trial counts with what its
             powers achieve, and one without powers delivers nothing. With `common`, only the trials that are feasible
-            for every scheme count.
+            for every scheme count. Without it the variables are those of `feasible`, but tables and peaks take the ones
+            that end in `_all`.
         among: For `common`, the swept key or keys whose values are the schemes. The default is the keys of `against`,
             or else the swept choices such as `solver` and `bound`, or else all swept keys.
         best: A swept key whose best value to find, as `best_KEY`, or two whose best point to find, as `joint_best_KEY`.
@@ -199,41 +227,13 @@ def summarize(
         InputError: If `results` are not those of a sweep, or an argument names a key or a value that is not swept.
 
     Warns:
-        ModelWarning: If a quantity is left out because `.sel(..., drop=True)` removed a value that it needs, or because
-            some trials come from an earlier release that did not store it.
+        ModelWarning: If a quantity is left out because `.sel(..., drop=True)` removed a value that it needs.
     """
-    return summary_of(Points(results), against, over=over, among=among, best=best, best_of=best_of)
-
-
-def summary_of(
-    points: Points,
-    against: Mapping[str, Any] | None = None,
-    *,
-    over: Over = "feasible",
-    among: Keys = None,
-    best: Keys = None,
-    best_of: str = "energy_efficiency_all",
-) -> xr.Dataset:
-    request = request_of(points, against, over, among, best, best_of)
+    points = Points(results)
+    request = parse_request(points, against, over, among, best, best_of)
     if "power" in points.results and (lost := points.lost & _NEEDED_KEYS):
         warn(f"the summary leaves out what depends on {' and '.join(sorted(lost))}; select without drop=True")
-    sampler, searched = Sampler(points, request.among), tuple(itertools.chain(*request.searches))
-    rows: dict[Index, _Row] = {}
-    peaks: dict[tuple[str, ...], dict[Index, list[Peak]]] = {keys: {} for keys in request.searches}
-    # The points that are searched together are read together, so that only their buckets are held.
-    for first in _grid(points, tuple(name for name in points.axes if name not in searched), (0,) * len(points.shape)):
-        indices = _grid(points, searched, first)
-        buckets = {index: Buckets(points.trials, len(indices)) for index in indices}
-        rows |= {index: _Row(points, request, sampler, index, buckets[index]) for index in indices}
-        for keys in peaks:
-            peaks[keys] |= _peaks_of(points, keys, buckets)
-
-    variables = _point_variables(points, [rows[index] for index in np.ndindex(points.shape)], over)
-    if peaks and best_of not in variables:
+    summary = summarize_points(points, request)
+    if request.searches and request.best_of not in summary:
         raise InputError(f"these results do not give {best_of}, so its peak cannot be found")
-    for keys, found in peaks.items():
-        variables |= _peak_variables(points, keys, found, best_of)
-    ordered = {name: variables[name] for name in _FIRST_COLUMNS if name in variables} | variables
-    summary = xr.Dataset(ordered, {name: points.results[name] for name in points.axes}, _attributes(points, request))
-    few = rests_on_few(summary, "energy_efficiency")
-    return summary.assign(few_trials=(few.dims, few.values, {"units": "1", "long_name": "Rests on few trials"}))
+    return summary

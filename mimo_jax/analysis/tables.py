@@ -1,107 +1,88 @@
 """A summary as tables to read: in plain text, Markdown or LaTeX."""
 
 import re
-from collections.abc import Callable, Iterable, Sequence
-from typing import Literal
+from collections.abc import Iterable, Sequence
+from typing import Any, Literal
 
 import xarray as xr
+from tabulate import tabulate
 
-from mimo_jax.analysis.columns import Column, chosen_columns
-from mimo_jax.analysis.records import as_csv, as_json
-from mimo_jax.analysis.table_layout import Table, tables_of
-from mimo_jax.analysis.units import with_unit
+from mimo_jax.analysis.columns import Column, parse_columns
+from mimo_jax.analysis.records import format_csv, format_json
+from mimo_jax.analysis.table_layout import Table, lay_out_tables
+from mimo_jax.analysis.units import append_unit, escape_latex
 from mimo_jax.core.errors import InputError, unknown
 
 Style = Literal["text", "markdown", "latex", "csv", "json"]
 
 _SCREEN_WIDTH = 100
-_IN_LATEX = {character: f"\\{character}" for character in "&%$#_{}"} | {
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    # At the start of a row, these would be read as arguments of the line break before it.
-    "[": "{[}",
-    "*": "{*}",
-    "µ": r"$\mu$",
-}
 
 
-def _aligned(columns: Sequence[Sequence[str]], between: str) -> list[str]:
-    widths = [max(map(len, column)) for column in columns]
-    return [
-        between.join(cell.rjust(width) for cell, width in zip(row, widths, strict=True))
-        for row in zip(*columns, strict=True)
-    ]
+def _tabulate(columns: Sequence[Sequence[str]], form: str, are_words: Sequence[bool], **options: Any) -> list[str]:
+    """Return the lines of a table in one of tabulate's forms, with words at the left and numbers at the right."""
+    sides = ["left" if words else "right" for words in are_words]
+    rows = zip(*columns, strict=True)
+    return tabulate(rows, tablefmt=form, colalign=sides, disable_numparse=True, **options).split("\n")
 
 
-def _on_two_lines(heading: str) -> tuple[str, str]:
+def _break_heading(heading: str) -> tuple[str, str]:
+    """Break a heading into the two lines that make it narrowest."""
     words = heading.split(" ")
     cuts = ((" ".join(words[:cut]), " ".join(words[cut:])) for cut in range(len(words)))
     return min(cuts, key=lambda lines: max(map(len, lines)))
 
 
-def _text(table: Table) -> str:
-    rows = _aligned([[column.heading, column.unit, *column.cells] for column in table.columns], "  ")
+def _format_text(table: Table) -> str:
+    at_right = [False] * len(table.columns)
+    rows = _tabulate([[c.heading, c.unit, *c.cells] for c in table.columns], "plain", at_right)
     if len(rows[0]) > _SCREEN_WIDTH:
-        rows = _aligned(
-            [[*_on_two_lines(column.heading), column.unit, *column.cells] for column in table.columns], "  "
-        )
+        rows = _tabulate([[*_break_heading(c.heading), c.unit, *c.cells] for c in table.columns], "plain", at_right)
     notes = [""] * (len(rows) - len(table.notes)) + table.notes
     lines = [f"{row}  {note}".rstrip() for row, note in zip(rows, notes, strict=True)]
     return "\n".join(filter(None, [table.caption, *lines, table.footer]))
 
 
-def _with_notes(table: Table) -> list[Column]:
-    return table.columns + [Column("note", "", table.notes, words=True)] * any(table.notes)
+def _append_notes(table: Table) -> list[Column]:
+    return [*table.columns, Column("note", "", table.notes, words=True)] if any(table.notes) else table.columns
 
 
-def _markdown(table: Table) -> str:
-    def escaped(text: str) -> str:
-        return re.sub(r"([\\`*_\[\]<>|&~$])", r"\\\1", text)
-
-    columns = [
-        [escaped(with_unit(c.heading, c.unit)), ":--" if c.words else "--:", *map(escaped if c.words else str, c.cells)]
-        for c in _with_notes(table)
-    ]
-    return f"{escaped(table.caption)}\n\n" + "\n".join(f"| {row} |" for row in _aligned(columns, " | "))
+def _escape_markdown(text: str) -> str:
+    return re.sub(r"([\\`*_\[\]<>|&~$])", r"\\\1", text)
 
 
-def _latex(table: Table) -> str:
-    """A `tabular` with the rules of the package booktabs, for the author to put in a `table` with a caption."""
-
-    def words(text: str) -> str:
-        # The empty group keeps `--` from becoming a dash.
-        return "".join(_IN_LATEX.get(character, character) for character in text).replace("--", "-{}-")
-
-    def number(cell: str) -> str:
-        cell = re.sub(r"e([-+]\d+)", lambda match: rf"\times 10^{{{int(match[1])}}}", cell)
-        return (
-            "--"
-            if cell == "-"
-            else "$" + cell.replace("±", r"\pm").replace(" [", r"\ [").replace("inf", r"\infty") + "$"
-        )
-
-    def heading(column: Column) -> list[str]:
-        text = column.heading.replace("_", " ")
-        return [
-            *map(words, _on_two_lines(text[:1].upper() + text[1:])),
-            words(f"({column.unit})" if column.unit else ""),
-        ]
-
-    columns = _with_notes(table)
-    cells = [[*heading(column), *map(words if column.words else number, column.cells)] for column in columns]
-    rows = [rf"{row} \\" for row in _aligned(cells, " & ")]
-    head, rows = [row for row in rows[:3] if row.strip("& \\")], rows[3:]
-    begin = rf"\begin{{tabular}}{{{''.join('l' if column.words else 'r' for column in columns)}}}"
-    lines = [f"% {table.caption}", begin, r"\toprule", *head, r"\midrule", *rows, r"\bottomrule", r"\end{tabular}"]
-    return "\n".join(lines)
+def _format_markdown(table: Table) -> str:
+    columns = _append_notes(table)
+    headings = [_escape_markdown(append_unit(column.heading, column.unit)) for column in columns]
+    cells = [list(map(_escape_markdown, column.cells)) if column.words else column.cells for column in columns]
+    rows = _tabulate(cells, "pipe", [column.words for column in columns], headers=headings)
+    return "\n".join([_escape_markdown(table.caption), "", *rows])
 
 
-_WRITERS: dict[str, Callable[[Table], str]] = {"text": _text, "markdown": _markdown, "latex": _latex}
-_FOR_PROGRAMS = {"csv": as_csv, "json": as_json}
+def _typeset_number(cell: str) -> str:
+    if cell == "-":
+        return "--"
+    cell = re.sub(r"e([-+]\d+)", lambda match: rf"\times 10^{{{int(match[1])}}}", cell)
+    return "$" + cell.replace("±", r"\pm").replace(" [", r"\ [").replace("inf", r"\infty") + "$"
+
+
+def _typeset_column(column: Column) -> list[str]:
+    """Return a column's cells in LaTeX, after two lines of heading and one of unit."""
+    heading = column.heading.replace("_", " ")
+    head = [*_break_heading(heading[:1].upper() + heading[1:]), f"({column.unit})" if column.unit else ""]
+    return [*map(escape_latex, head), *map(escape_latex if column.words else _typeset_number, column.cells)]
+
+
+def _format_latex(table: Table) -> str:
+    """Return a `tabular` with the rules of the package booktabs, for the author to put in a `table` with a caption."""
+    columns = _append_notes(table)
+    # tabulate's own booktabs form would escape the mathematics, and has but one row of headings.
+    begin, _, *rows, _, end = _tabulate(list(map(_typeset_column, columns)), "latex_raw", [c.words for c in columns])
+    head = [row for row in rows[:3] if row.strip("& \\")]
+    return "\n".join([f"% {table.caption}", begin, r"\toprule", *head, r"\midrule", *rows[3:], r"\bottomrule", end])
+
+
+_FOR_PEOPLE = {"text": _format_text, "markdown": _format_markdown, "latex": _format_latex}
+_FOR_PROGRAMS = {"csv": format_csv, "json": format_json}
 
 
 def as_table(
@@ -131,9 +112,9 @@ def as_table(
     """
     if not isinstance(summary, xr.Dataset) or not {"trials", "feasible_share"} <= set(summary.data_vars):
         raise InputError("expected all of what summarize returns; choose among its variables with columns")
-    if style not in (*_WRITERS, *_FOR_PROGRAMS):
-        raise unknown("style of table", style, (*_WRITERS, *_FOR_PROGRAMS))
-    names = None if columns is None else chosen_columns(summary, columns)
+    if style not in (*_FOR_PEOPLE, *_FOR_PROGRAMS):
+        raise unknown("style of table", style, (*_FOR_PEOPLE, *_FOR_PROGRAMS))
+    names = None if columns is None else parse_columns(summary, columns)
     if style in _FOR_PROGRAMS:
         return _FOR_PROGRAMS[style](summary, names)
-    return "\n\n".join(map(_WRITERS[style], tables_of(summary, names, all_rows or style != "text")))
+    return "\n\n".join(map(_FOR_PEOPLE[style], lay_out_tables(summary, names, all_rows or style != "text")))

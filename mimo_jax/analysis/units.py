@@ -10,10 +10,25 @@ from mimo_jax.scenario.keys import KEYS
 
 _PREFIXES = dict(zip(range(-5, 5), ("f", "p", "n", "µ", "m", "", "k", "M", "G", "T"), strict=True))
 _SCALED = ("W", "bit/s", "bit/J", "Hz", "J/bit", "flop/s/W")
+_IN_LATEX = {character: f"\\{character}" for character in "&%$#_{}"} | {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    # At the start of a row, these would be read as arguments of the line break before it.
+    "[": "{[}",
+    "*": "{*}",
+    "µ": r"$\mu$",
+    "α": r"$\alpha$",
+    "τ": r"$\tau$",
+    "υ": r"$\upsilon$",
+}
 
 
-def prefixed(values: Any, unit: str) -> tuple[float, str]:
-    """The factor to divide `values` by for them to be read easily, and the unit that they then have."""
+def choose_prefix(values: Any, unit: str) -> tuple[float, str]:
+    """Return the factor to divide `values` by for them to be read easily, and the unit that they then have."""
     sizes = np.abs(np.asarray(values, float))
     sizes = sizes[np.isfinite(sizes) & (sizes > 0)]
     if unit not in _SCALED or not sizes.size:
@@ -22,8 +37,8 @@ def prefixed(values: Any, unit: str) -> tuple[float, str]:
     return 1000.0**power, _PREFIXES[power] + unit
 
 
-def multiples(unit: str) -> dict[str, float]:
-    """The units in which a value in `unit` can be shown, with their sizes. That of dBm is its reference, 1 mW."""
+def list_multiples(unit: str) -> dict[str, float]:
+    """Return the units in which a value in `unit` can be shown, with their sizes. That of dBm is 1 mW."""
     if unit == "1":
         return {"%": 0.01}
     if unit not in _SCALED:
@@ -32,25 +47,25 @@ def multiples(unit: str) -> dict[str, float]:
     return found | ({"dBm": 1e-3} if unit == "W" else {})
 
 
-def with_unit(name: str, unit: str) -> str:
+def append_unit(name: str, unit: str) -> str:
     return f"{name} ({unit})" if unit else name
 
 
-def key_title(name: str) -> str:
-    """A dimension's name in words. A user's own parameter keeps its spelling."""
+def describe_key(name: str) -> str:
+    """Return a dimension's name in words. A user's own parameter keeps its spelling."""
     if name not in KEYS:
         return "Scheme" if name == "scheme" else name
     words = name.removesuffix("_dbm").removesuffix("_db").removesuffix("_deg").replace("_", " ")
     return KEYS[name].label or words.capitalize()
 
 
-def key_unit(coordinate: xr.DataArray) -> str:
+def find_key_unit(coordinate: xr.DataArray) -> str:
     key = KEYS.get(str(coordinate.name))
     return key.unit if key else str(coordinate.attrs.get("units", "1"))
 
 
-def displayed(coordinate: xr.DataArray) -> tuple[np.ndarray, str]:
-    """A swept key's values as they are shown, and their unit."""
+def display_values(coordinate: xr.DataArray) -> tuple[np.ndarray, str]:
+    """Return a swept key's values as they are shown, and their unit."""
     values, key = coordinate.values, KEYS.get(str(coordinate.name))
     if values.dtype.kind == "b" or (key and key.kind is bool):
         return np.where(values, "true", "false"), ""
@@ -58,12 +73,17 @@ def displayed(coordinate: xr.DataArray) -> tuple[np.ndarray, str]:
         return values.astype(str), ""
     if coordinate.attrs.get("display_units") == "dBm":
         return np.round(10 * np.log10(values) + 30, 9), "dBm"
-    factor, unit = prefixed(values, key_unit(coordinate))
+    factor, unit = choose_prefix(values, find_key_unit(coordinate))
     return values / factor, unit
 
 
-def as_text(value: Any) -> str:
-    """A key's value on one line, with no control character that a terminal would obey."""
+def format_value(value: Any) -> str:
+    """Return a key's value on one line. A control character, which a terminal would obey, is spelled as its escape."""
     if isinstance(value, str):
-        return "".join(c if c.isprintable() else "?" for c in value)
+        return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in value)
     return f"{value:.10g}"
+
+
+def escape_latex(text: str) -> str:
+    """Return the LaTeX that prints these very characters. An empty group keeps `--` from becoming a dash."""
+    return "".join(_IN_LATEX.get(character, character) for character in text).replace("--", "-{}-")

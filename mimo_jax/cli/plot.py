@@ -7,7 +7,8 @@ from typing import Any
 
 from mimo_jax.cli.arguments import Parser
 from mimo_jax.cli.reading import add_results, results_at
-from mimo_jax.cli.summary import add_trial_choice, trial_choice
+from mimo_jax.cli.summary import add_trial_choice, parse_trial_choice
+from mimo_jax.core.errors import check_output
 
 _NAMES = {
     "x": "The swept key along the x axis, or for a curve a variable of the summary.",
@@ -28,6 +29,7 @@ _SWITCHES = {
     "percent": "Show the difference from --against in per cent.",
     "delivered": "Draw the value on the true channel beside the design value (default: where bounds are compared).",
     "peak": "Mark the peak (default: of an efficiency against antennas, access points or users).",
+    "feasible": "Show the feasible share (default: wherever a trial has failed).",
     "logx": "A logarithmic x axis (default: for values spread over two decades).",
     "logy": "A logarithmic y axis.",
     "legend": "A legend (default).",
@@ -39,7 +41,7 @@ _PAIRS = {
 }
 
 
-def two_numbers(text: str) -> tuple[float, float]:
+def _parse_pair(text: str) -> tuple[float, float]:
     try:
         first, second = map(float, text.split(","))
     except ValueError:
@@ -65,7 +67,6 @@ def configure(parser: Parser) -> None:
     for name, text in _NAMES.items():
         parser.add_argument(f"--{name}", metavar="NAME", help=text)
     add_trial_choice(parser)
-    parser.set_defaults(over="")  # each kind has its own default
     parser.add_argument(
         "--style", type=str.lower, help="ieee is one column wide, with 8 pt serif text, error bars and no title."
     )
@@ -82,18 +83,20 @@ def configure(parser: Parser) -> None:
     for name, text in _SWITCHES.items():
         parser.add_argument(f"--{name}", action=argparse.BooleanOptionalAction, help=text)
     for name, (metavar, text) in _PAIRS.items():
-        parser.add_argument(f"--{name}", type=two_numbers, metavar=metavar, help=text)
-    parser.add_argument("--force", action="store_true", help=argparse.SUPPRESS)
+        parser.add_argument(f"--{name}", type=_parse_pair, metavar=metavar, help=text)
+    parser.add_argument("--force", action="store_true", help="Overwrite the figure and the --data file if they exist.")
 
 
 def execute(arguments: argparse.Namespace) -> None:
     from mimo_jax.plotting.plots import plot
 
-    names = ("kind", "style", "data", *_NAMES, *_TEXTS, *_SWITCHES, *_PAIRS)
-    chosen: dict[str, Any] = {name: getattr(arguments, name) for name in names} | trial_choice(arguments)
-    chosen |= {"labels": dict(arguments.label) or None, "over": chosen["over"] or None}
+    names = ("kind", "style", "data", "force", *_NAMES, *_TEXTS, *_SWITCHES, *_PAIRS)
+    chosen: dict[str, Any] = {name: getattr(arguments, name) for name in names} | parse_trial_choice(arguments)
+    chosen |= {"labels": dict(arguments.label) or None}
     out = (arguments.out or arguments.results.with_suffix(".png")).expanduser()
     with results_at(arguments.results, arguments.at) as results:
+        for output in filter(None, (out, arguments.data)):
+            check_output(output.expanduser(), arguments.force, [arguments.results.expanduser()])
         figure = plot(results, out, **{name: value for name, value in chosen.items() if value is not None})
     if figure.get_label() and (arguments.style == "ieee" or arguments.title is not None):
         print(f"For your caption: {figure.get_label()}.", file=sys.stderr)

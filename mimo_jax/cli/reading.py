@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 
 
 def add_results(parser: Parser) -> None:
+    """Add the results file and the flag that chooses among its points."""
     parser.add_argument("results", type=Path, help="a results file, or the output of an unfinished run")
     parser.add_argument(
         "--at",
@@ -27,7 +28,7 @@ def add_results(parser: Parser) -> None:
     )
 
 
-def _selected(results: "xr.Dataset", at: list[str]) -> "xr.Dataset":
+def _select_points(results: "xr.Dataset", at: list[str]) -> "xr.Dataset":
     if not at:
         return results
     from mimo_jax.store.points import Points
@@ -49,10 +50,10 @@ def _selected(results: "xr.Dataset", at: list[str]) -> "xr.Dataset":
 
 @contextlib.contextmanager
 def results_at(path: Path, at: list[str]) -> Iterator["xr.Dataset"]:
-    """The chosen points of the results, after saying so if they are only part of a sweep."""
-    from mimo_jax.store.journal import opened
+    """Open the chosen points of the results, after saying so if they are only part of a sweep."""
+    from mimo_jax.store.journal import open_run
 
-    with opened(path.expanduser()) as results:
+    with open_run(path.expanduser()) as results:
         if "trials_done" in results.attrs:
             done, total = int(results.attrs["trials_done"]), results["status"].size
             print(
@@ -61,4 +62,4 @@ def results_at(path: Path, at: list[str]) -> Iterator["xr.Dataset"]:
             )
         if "shard" in results.attrs:
             print(f"This is shard {results.attrs['shard']} alone.", file=sys.stderr)
-        yield _selected(results, at)
+        yield _select_points(results, at)

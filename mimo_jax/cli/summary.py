@@ -4,7 +4,6 @@ import argparse
 from typing import Any
 
 from mimo_jax.cli.arguments import Parser, assignments
-from mimo_jax.cli.encoding import escaped
 from mimo_jax.cli.reading import add_results, results_at
 
 _STYLES = {
@@ -16,7 +15,7 @@ _STYLES = {
 
 
 def add_trial_choice(parser: Parser) -> None:
-    """The flags that choose which trials are summarised and compared."""
+    """Add the flags that choose which trials are summarised and compared."""
     parser.add_argument(
         "--against",
         action="append",
@@ -26,9 +25,10 @@ def add_trial_choice(parser: Parser) -> None:
     )
     parser.add_argument(
         "--over",
-        default="feasible",
+        type=str.lower,
         metavar="TRIALS",
-        help="Use the feasible trials (the default), all, or those common to every scheme: feasible, all or common.",
+        help="Use the trials that are feasible, all valid ones, or those common to every scheme: feasible, all or "
+        "common. By default a trial that is not feasible counts as 0 in efficiencies and rates.",
     )
     parser.add_argument(
         "--among",
@@ -38,9 +38,10 @@ def add_trial_choice(parser: Parser) -> None:
     )
 
 
-def trial_choice(arguments: argparse.Namespace) -> dict[str, Any]:
+def parse_trial_choice(arguments: argparse.Namespace) -> dict[str, Any]:
+    """Return the arguments of `summarize` and `plot` that the flags of `add_trial_choice` give."""
     against = assignments(arguments.against, "--against") or None
-    return {"against": against, "over": arguments.over.lower(), "among": arguments.among}
+    return {"against": against, "over": arguments.over, "among": arguments.among}
 
 
 def configure(parser: Parser) -> None:
@@ -66,8 +67,5 @@ def execute(arguments: argparse.Namespace) -> None:
 
     best = {"best": arguments.best, "best_of": arguments.best_of.replace("-", "_")}
     with results_at(arguments.results, arguments.at) as results:
-        summary = summarize(results, **trial_choice(arguments), **best)
-    text = as_table(summary, arguments.style, columns=arguments.columns, all_rows=arguments.all_rows)
-    if arguments.style == "text" and escaped("±") != "±":
-        text = text.replace(" ± ", "+/-")  # as wide, so that the columns stay aligned
-    print(escaped(text) if arguments.style == "csv" else text)
+        summary = summarize(results, **parse_trial_choice(arguments), **best)
+    print(as_table(summary, arguments.style, columns=arguments.columns, all_rows=arguments.all_rows))

@@ -1,20 +1,19 @@
 """What `kind = network` shows of a cell-free drop: its access points and their clusters."""
 
-from collections.abc import Mapping
-from typing import Any
-
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
+
+from mimo_jax.scenario.point import Point
 
 DATASETS = ("ap_position", "serves")
 _CORNERS = np.array([(x, y) for x in (-1, 0, 1) for y in (-1, 0, 1)])
 
 
-def _links(point: Mapping[str, Any], start: np.ndarray, end: np.ndarray) -> np.ndarray:
-    """[line, end, xy]. With wrap-around each link takes the shortest way, across the edges if need be."""
-    side, offset = point["area_side"], end - start
-    if not point["wrap_around"]:
+def _trace_links(point: Point, start: np.ndarray, end: np.ndarray) -> np.ndarray:
+    """Return the links' lines, [line, end, xy]. With wrap-around each takes the shortest way, across the edges."""
+    side, offset = point.area_side, end - start
+    if not point.wrap_around:
         return np.stack([start, end], 1)
     lines = np.stack([start, start + offset - side * np.round(offset / side)], 1)
     lines = (lines + side * _CORNERS[:, None, None]).reshape(-1, 2, 2)
@@ -22,7 +21,7 @@ def _links(point: Mapping[str, Any], start: np.ndarray, end: np.ndarray) -> np.n
 
 
 def draw_access_points(
-    axes: Axes, point: Mapping[str, Any], position: np.ndarray, ap_position: np.ndarray, serves: np.ndarray
+    axes: Axes, point: Point, position: np.ndarray, ap_position: np.ndarray, serves: np.ndarray
 ) -> None:
     """Join each user to the access points that serve it. The cluster of the most central user stands out.
 
@@ -33,14 +32,14 @@ def draw_access_points(
         ap_position: [ap, xy].
         serves: [ap, user].
     """
-    side, (ap, user) = point["area_side"], np.nonzero(serves == 1)
+    side, (ap, user) = point.area_side, np.nonzero(serves == 1)
     central = user == np.linalg.norm(position - side / 2, axis=1).argmin()
     looks = (
         (~central, {"color": "0.6", "linewidth": 0.4, "alpha": min(1, 12 / len(ap) ** 0.5), "label": "serves"}),
         (central, {"color": "tab:red", "linewidth": 0.9, "label": "one user's cluster"}),
     )
     for chosen, look in looks:
-        lines = _links(point, position[user[chosen]], ap_position[ap[chosen]])
+        lines = _trace_links(point, position[user[chosen]], ap_position[ap[chosen]])
         axes.add_collection(LineCollection(list(lines), zorder=0.5, **look))
     axes.scatter(ap_position[:, 0], ap_position[:, 1], marker="^", color="black", s=16, label="access point")
     axes.set(xlim=(0, side), ylim=(0, side))

@@ -42,6 +42,10 @@ class Series:
     """Words to write beside some points."""
     markers: list[int] | None = None
     """The points that get a marker, if not all."""
+    feasible: np.ndarray | None = None
+    """If the figure shows it, the feasible share at each point, or one share for the whole line."""
+    reference_feasible: np.ndarray | None = None
+    """The same for the scheme that the line is compared with."""
 
 
 class Guide(NamedTuple):
@@ -54,31 +58,39 @@ class Guide(NamedTuple):
 
 @dataclasses.dataclass
 class Chart:
+    """All lines of a figure, with their axes."""
+
     x: Scale
     y: Scale
     panels: list[Panel]
     series: list[list[Series]]
-    """For each panel."""
+    """The lines of each panel."""
     caption: str
     empty: str = NO_FEASIBLE
     """What a panel without points says."""
     guides: dict[int, Guide] = dataclasses.field(default_factory=dict)
-    """By the panel's number."""
+    """The guide of each panel that has one, by the panel's number."""
     shared: str = "x"
     """The axis on which all lines have the same values, if there is one."""
     joined: bool = True
+    """Whether the points of a line are joined, and not drawn as dots alone."""
+    has_strips: bool = False
+    """Whether a strip above each panel shows the feasible shares. Otherwise the legend states them."""
     whole_x: bool = False
+    """Whether the x axis counts something, so that its ticks must be whole numbers."""
     logx: bool = False
     xlim: Limits | None = None
     ylim: Limits | None = None
 
 
-def caption_for(count: str, each: str) -> str:
+def describe_trials(count: str, each: str) -> str:
     """Say which trials are behind each point, curve or cell, from the summary's name for their count."""
     return f"Each {each} is over {_TRIAL_SETS.get(count, 'all its trials')}"
 
 
-def trials_in_words(counts: np.ndarray) -> str:
-    """The range of the counts. A point without trials is not drawn, so it does not widen the range."""
+def count_trials_in_words(counts: np.ndarray) -> str:
+    """Return the range of the counts. A point without trials is not drawn, so it does not widen the range."""
     least, most = min(filter(None, counts.tolist()), default=0), counts.max()
-    return f"{least:,} to {most:,} trials" if least < most else f"{most:,} trial{'s' * int(most != 1)}"
+    if least < most:
+        return f"{least:,} to {most:,} trials"
+    return "1 trial" if most == 1 else f"{most:,} trials"

@@ -8,74 +8,60 @@ from typing import Any
 
 import numpy as np
 
-from mimo_jax.core.errors import InputError, check_output
+from mimo_jax.core.csv_cells import escape_cell
 from mimo_jax.plotting.chart import Chart, Series
-from mimo_jax.plotting.marks import height_at
+from mimo_jax.plotting.marks import interpolate_height
 from mimo_jax.plotting.scales import Scale
-from mimo_jax.plotting.text import column_name
+from mimo_jax.plotting.text import name_column
 from mimo_jax.store.files import drafted
 
-Columns = list[tuple[str, Sequence[Any] | np.ndarray]]
+DataColumns = list[tuple[str, Sequence[Any] | np.ndarray]]
 
 
-def check_data_path(path: Path) -> None:
-    if path.suffix.lower() != ".csv":
-        raise InputError(f"cannot write {path}: the name for the plotted numbers must end in .csv")
-    check_output(path, force=True)
+def list_category_columns(scale: Scale, places: np.ndarray) -> DataColumns:
+    """Return a choice as its place on the axis, and by its name."""
+    names = [(scale.categories or ())[place] for place in places]
+    return [(name_column(scale.name, "place"), places), (scale.column, names)]
 
 
-def category_columns(scale: Scale, places: np.ndarray) -> Columns:
-    """A choice as its place on the axis, and by its name."""
-    names = [(scale.categories or ())[place].replace("\n", " ").replace(r"\$", "$") for place in places]
-    return [(column_name(scale.name, "place"), places), (scale.column, names)]
-
-
-def _series_columns(chart: Chart, series: Series) -> Iterator[tuple[str, Any]]:
+def _list_series_columns(chart: Chart, series: Series) -> Iterator[tuple[str, Any]]:
     for axis, scale, interval in (("x", chart.x, series.x_interval), ("y", chart.y, series.y_interval)):
         if axis != chart.shared:
-            name = column_name(scale.column, series.line.column)
-            yield name, scale.shown(getattr(series, axis))
+            name = name_column(scale.column, series.line.column)
+            yield name, scale.convert(getattr(series, axis))
             if interval is not None:
-                yield from zip((f"{name}_low", f"{name}_high"), scale.shown(interval), strict=True)
-    yield column_name("trials", series.line.column), np.broadcast_to(series.trials, series.y.shape)
+                yield from zip((f"{name}_low", f"{name}_high"), scale.convert(interval), strict=True)
+    yield name_column("trials", series.line.column), np.broadcast_to(series.trials, series.y.shape)
     if series.peak is not None:
-        peak = chart.x.shown(series.peak)
-        height = height_at(peak[0], chart.x.shown(series.x), chart.y.shown(series.y))
+        peak = chart.x.convert(series.peak)
+        height = interpolate_height(peak[0], chart.x.convert(series.x), chart.y.convert(series.y))
         for scale, value in ((chart.x, peak[0]), (chart.y, height)):
-            yield column_name("peak", scale.column, series.line.column), [value]
+            yield name_column("peak", scale.column, series.line.column), [value]
+    for name, share in (("feasible_share", series.feasible), ("reference_feasible_share", series.reference_feasible)):
+        if share is not None:
+            yield name_column(name, series.line.column), np.broadcast_to(share, series.y.shape)
 
 
-def chart_columns(chart: Chart) -> Columns:
-    """A row for each point, and columns for each line. The values that all lines have come first, once."""
+def list_chart_columns(chart: Chart) -> DataColumns:
+    """Return columns for each line, with a row for each point. The values that all lines have come first, once."""
     every, shared = [series for lines in chart.series for series in lines], chart.shared
-    columns: Columns = []
+    columns: DataColumns = []
     if shared:
         scale, values = getattr(chart, shared), getattr(every[0], shared)
-        columns = category_columns(scale, values) if scale.categories else [(scale.column, scale.shown(values))]
-    return columns + [column for series in every for column in _series_columns(chart, series)]
+        columns = list_category_columns(scale, values) if scale.categories else [(scale.column, scale.convert(values))]
+    return columns + [column for series in every for column in _list_series_columns(chart, series)]
 
 
-def _cell(value: Any) -> str:
-    if not isinstance(value, str):
-        return f"{value:.10g}"
-    # A spreadsheet would run text that starts like a formula.
-    return f"'{value}" if value.lstrip()[:1] in tuple("=+-@") and not _is_number(value) else value
+def _format_cell(value: Any) -> str:
+    return escape_cell(value) if isinstance(value, str) else f"{value:.10g}"
 
 
-def _is_number(text: str) -> bool:
-    try:
-        float(text)
-    except ValueError:
-        return False
-    return True
-
-
-def write_columns(columns: Columns, path: Path) -> None:
-    """A missing number is `nan`, which pgfplots skips. Headings that would be alike are numbered."""
+def write_columns(columns: DataColumns, path: Path) -> None:
+    """Write the CSV file. A missing number is `nan`, which pgfplots skips, and headings that are alike are numbered."""
     headings: list[str] = []
     for name, _ in columns:
         numbered = itertools.chain([name], (f"{name}_{number}" for number in itertools.count(2)))
         headings.append(next(heading for heading in numbered if heading not in headings))
     rows = itertools.zip_longest(*(values for _, values in columns), fillvalue=np.nan)
     with drafted(path) as draft, draft.open("w", encoding="utf-8", newline="") as file:
-        csv.writer(file, lineterminator="\n").writerows([headings, *(map(_cell, row) for row in rows)])
+        csv.writer(file, lineterminator="\n").writerows([headings, *(map(_format_cell, row) for row in rows)])

@@ -1,8 +1,6 @@
 """One drop's cells, users and powers."""
 
 import math
-from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -13,33 +11,34 @@ from mimo_jax.core.errors import InputError
 from mimo_jax.core.status import counts_as_feasible
 from mimo_jax.core.wording import either
 from mimo_jax.plotting import canvas, cell_free_plot
-from mimo_jax.plotting.arrangement import Names
-from mimo_jax.plotting.export import Columns
+from mimo_jax.plotting.arrangement import Wording
+from mimo_jax.plotting.export import DataColumns
 from mimo_jax.plotting.legend import add_legend
-from mimo_jax.plotting.request import Request
-from mimo_jax.plotting.scales import scale_for
+from mimo_jax.plotting.request import PlotRequest
+from mimo_jax.plotting.scales import make_scale
 from mimo_jax.plotting.trial_values import require
-from mimo_jax.scenario.cell_free import is_cell_free
 from mimo_jax.scenario.layouts import layout_of
+from mimo_jax.scenario.point import Point
 from mimo_jax.store.points import Points
 
+_LAYOUT_KEYS = {"layout", "wrap_around", "pilot_reuse", "site_distance", "cell_radius", "access_points", "area_side"}
 _SHOWN_DB = 40
 """A user this far under the strongest is marked as off, or it would stretch the colour scale."""
 
 
-def _draw_cells(axes: Axes, point: Mapping[str, Any]) -> bool:
-    """Returns whether the cells are shaded by their pilot groups."""
-    layout = layout_of(point["layout"], point["cells"], point["wrap_around"], point["pilot_reuse"])
-    stations = layout.stations * point["site_distance"]
+def _draw_cells(axes: Axes, point: Point) -> bool:
+    """Draw the cells and their base stations, and return whether the cells are shaded by their pilot groups."""
+    layout = layout_of(point.layout, point.cells, point.wrap_around, point.pilot_reuse)
+    stations = layout.stations * point.site_distance
     for station, group in zip(stations, layout.group, strict=True):
         shade = str(1 - 0.25 * group / max(layout.group.max(), 2))
         look = {"edgecolor": "0.5", "facecolor": shade, "linewidth": 0.6, "zorder": 0}
         if layout.sides:
-            corner = point["site_distance"] / 2 / math.cos(math.pi / layout.sides)
+            corner = point.site_distance / 2 / math.cos(math.pi / layout.sides)
             turn = math.pi / layout.sides - math.pi / 2
             axes.add_patch(RegularPolygon(station, layout.sides, radius=corner, orientation=turn, **look))
         else:
-            axes.add_patch(Circle(station, point["cell_radius"], **look))
+            axes.add_patch(Circle(station, point.cell_radius, **look))
     axes.scatter(stations[:, 0], stations[:, 1], marker="^", color="black", s=30, label="base station")
     return bool(layout.group.any())
 
@@ -60,12 +59,14 @@ def _draw_users(axes: Axes, position: np.ndarray, power: np.ndarray, uplink: boo
         )
 
 
-def network(points: Points, request: Request) -> tuple[Figure, Columns]:
-    """The first point's first feasible trial, or its first if none is."""
+def draw_network(points: Points, request: PlotRequest) -> tuple[Figure, DataColumns]:
+    """Draw the first point's first feasible trial, or its first if none is."""
     for name in ("position", "power"):
         require(points, name)
-    index, names = (0,) * len(points.shape), Names(points, request)
-    point, label = points.point(index), names.entry(dict.fromkeys(points.axes, 0))
+    if lost := sorted(points.lost & _LAYOUT_KEYS):
+        raise InputError(f"these results have lost their value of {lost[0]}; select it without drop=True")
+    index, wording = (0,) * len(points.shape), Wording(points, request)
+    point, label = points.resolve(index), wording.describe(dict.fromkeys(points.axes, 0))
     outcome = points.read(index, next(points.pieces()), ("status", "energy_efficiency"))
     trial = int(counts_as_feasible(outcome["status"], outcome["energy_efficiency"]).argmax())
     data = points.read(index, slice(trial, trial + 1), ("position", "power"))
@@ -75,26 +76,24 @@ def network(points: Points, request: Request) -> tuple[Figure, Columns]:
         raise InputError(f"there is no drop to show at {label or 'this point'}; choose another with {how}")
 
     width, height = np.ptp(position, axis=0) + 1
-    figure, (axes,) = canvas.panels_for(request, [""], 0.35 + 0.8 * min(max(height / width, 0.45), 1))
+    figure, (axes,), _ = canvas.make_panels(request, [""], 0.35 + 0.8 * min(max(height / width, 0.45), 1))
     axes.set_aspect("equal")
     axes.grid(False)
     shaded = False
-    if is_cell_free(point):
+    if point.is_cell_free:
         found = points.read(index, slice(trial, trial + 1), cell_free_plot.DATASETS)
-        serves = found["serves"][0].reshape(point["access_points"], -1)
+        serves = found["serves"][0].reshape(point.access_points, -1)
         cell_free_plot.draw_access_points(axes, point, position, found["ap_position"][0], serves)
     else:
         shaded = _draw_cells(axes, point)
-    _draw_users(axes, position, power, point.get("link") == "uplink")
+    _draw_users(axes, position, power, point.link == "uplink")
     x, y = (
-        scale_for(name, name, "m", [], words).label for name, words in (("x", request.xlabel), ("y", request.ylabel))
+        make_scale(name, name, "m", [], words).label for name, words in (("x", request.xlabel), ("y", request.ylabel))
     )
     limits = {name: ends for name, ends in (("xlim", request.xlim), ("ylim", request.ylim)) if ends}
     axes.set(xlabel=x, ylabel=y, **limits)
-    parts = [f"Trial {int(points.results['trial'][trial])}", label, "shades are pilot groups" * shaded]
+    parts = [f"Trial {int(points.results['trial'][trial])}", label, "shades are pilot groups" if shaded else ""]
     canvas.finish(figure, [axes], request, ", ".join(filter(None, parts)))
-    if request.legend:
-        entries = list(zip(*axes.get_legend_handles_labels(), strict=True))
-        add_legend(figure, [axes], entries, request)
+    add_legend(figure, [axes], list(zip(*axes.get_legend_handles_labels(), strict=True)), request, is_full=True)
     with np.errstate(divide="ignore"):
         return figure, [("x_m", position[:, 0]), ("y_m", position[:, 1]), ("power_dBm", 10 * np.log10(power) + 30)]

@@ -6,13 +6,14 @@ from typing import Any
 
 from matplotlib.axes import Axes
 
-from mimo_jax.plotting.style import set_by_user
+from mimo_jax.analysis.quantities import Over
+from mimo_jax.plotting.style import is_set_by_user
 
 Limits = tuple[float | None, float | None]
 
 
 @dataclasses.dataclass(frozen=True)
-class Request:
+class PlotRequest:
     """The arguments of `plot`, which describes them. A field at its default was not given."""
 
     x: str | None = None
@@ -24,10 +25,11 @@ class Request:
     along: str | None = None
     against: Mapping[str, Any] | None = None
     percent: bool = False
-    over: str | None = None
+    over: Over | None = None
     among: str | Sequence[str] | None = None
     delivered: bool | None = None
     peak: bool | None = None
+    feasible: bool | None = None
     ax: tuple[Axes, ...] | None = None
     style: str = "default"
     size: tuple[float, float] | None = None
@@ -43,13 +45,14 @@ class Request:
     xlim: Limits | None = None
     ylim: Limits | None = None
 
-    def given(self) -> list[str]:
+    def list_given(self) -> list[str]:
+        """Return the names of the arguments that the caller gave."""
         return [field.name for field in dataclasses.fields(self) if getattr(self, field.name) != field.default]
 
     @property
     def may_grow(self) -> bool:
         """Whether the figure may get taller to hold its legend and its labels."""
-        return not (self.ax or self.size) and (self.style == "ieee" or not set_by_user("figure.figsize"))
+        return not (self.ax or self.size) and (self.style == "ieee" or not is_set_by_user("figure.figsize"))
 
     @property
     def captioned(self) -> bool:

@@ -42,46 +42,46 @@ _IEEE_LINES: dict[Any, Any] = {
 }
 
 
-def set_by_user(name: Any) -> bool:
+def is_set_by_user(name: Any) -> bool:
     return bool(matplotlib.rcParams[name] != matplotlib.rcParamsDefault[name])
 
 
-def _serif() -> list[str]:
-    """A font by name, as `serif` alone is looked up anew when a figure is saved. Matplotlib brings STIX, a Times."""
+def _choose_serif() -> list[str]:
+    """Name a font, as `serif` alone is looked up anew when a figure is saved. Matplotlib brings STIX, a Times."""
     installed = font_manager.get_font_names()
-    chosen = [name for name in matplotlib.rcParams["font.serif"] if name in installed and set_by_user("font.serif")]
+    chosen = [name for name in matplotlib.rcParams["font.serif"] if name in installed and is_set_by_user("font.serif")]
     return [*(chosen[:1] or ["STIXGeneral"]), "serif"]
 
 
-def settings(style: str, own_figure: bool) -> dict[Any, Any]:
-    """The `rcParams` to draw with. The user's axes keep their fonts and grid, unless a journal's style is asked for."""
+def choose_settings(style: str, own_figure: bool) -> dict[Any, Any]:
+    """Return the `rcParams` to draw with. The user's axes keep their fonts and grid, except in a journal's style."""
     ours = _LINES | (_DEFAULT if own_figure else {}) | (_IEEE_LINES if style == "ieee" else {})
-    found = {name: value for name, value in ours.items() if not set_by_user(name)}
+    found = {name: value for name, value in ours.items() if not is_set_by_user(name)}
     tex = matplotlib.rcParams["text.usetex"] and shutil.which("latex") is not None
     if style == "ieee":
-        found |= _IEEE | {"font.family": "serif" if tex else _serif()}
+        found |= _IEEE | {"font.family": "serif" if tex else _choose_serif()}
     return found | {"text.usetex": tex}
 
 
 def line_style(hue: int, dash: int | None = None) -> dict[str, Any]:
-    """Lines differ in marker as well as in colour, and in their dashes too unless another key has those."""
+    """Return a line's look. Hues differ in colour and marker, and in their dashes unless another key has those."""
     look = {
         "color": _COLOURS[hue % len(_COLOURS)],
         "marker": _MARKERS[hue % len(_MARKERS)],
         "linestyle": DASHES[hue % len(DASHES)],
-        "markerfacecolor": background(),
+        "markerfacecolor": get_background(),
     }
-    if set_by_user("axes.prop_cycle"):
+    if is_set_by_user("axes.prop_cycle"):
         cycle = list(matplotlib.rcParams["axes.prop_cycle"])
         look |= cycle[hue % len(cycle)]
-    elif set_by_user("axes.facecolor") and hue % len(_COLOURS) == 0:
-        look["color"] = ink()
+    elif is_set_by_user("axes.facecolor") and hue % len(_COLOURS) == 0:
+        look["color"] = get_ink()
     return look if dash is None else look | {"linestyle": DASHES[dash % len(DASHES)]}
 
 
-def ink() -> Any:
+def get_ink() -> Any:
     return matplotlib.rcParams["text.color"]
 
 
-def background() -> Any:
+def get_background() -> Any:
     return matplotlib.rcParams["axes.facecolor"]

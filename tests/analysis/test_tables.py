@@ -3,23 +3,26 @@
 import csv
 import io
 import re
-from pathlib import Path
 
 import numpy as np
 import pytest
 
 import mimo_jax as mj
 from mimo_jax.analysis.tables import as_table
-from tests.analysis.made_up import results_of
+from tests.analysis.made_up import (
+    FIXTURE,
+    make_efficiencies,
+    make_results,
+    read_columns,
+)
 
-FIXTURE = Path(__file__).parents[1] / "fixtures" / "format-1.h5"
 NAMES = ["auto", r"custom:[a]_b&c|%$\x{}^~#<*>--"]
 
 
 def summary_over(axes, status=0, trials=40, **arguments):
     shape = (*map(len, axes.values()), trials, 2)
     rate = 1e5 * (1 + 0.1 * np.sin(np.arange(np.prod(shape)).reshape(shape)))
-    return mj.summarize(results_of(0.9 * rate, status, rate=rate, axes=axes), **arguments)
+    return mj.summarize(make_results(0.9 * rate, status, rate=rate, axes=axes), **arguments)
 
 
 def cells(line, between):
@@ -44,7 +47,25 @@ def test_latex_has_rules_units_digits_and_escaped_text():
 def test_markdown_keeps_a_users_name_in_its_cell():
     rows = [cells(line, r"\|") for line in as_table(summary_over({"solver": NAMES}), "markdown").splitlines()[2:]]
     assert len(rows) == 4 and len({len(row) for row in rows}) == 1
-    assert re.sub(r"\\(.)", r"\1", rows[3][1]) == NAMES[1] and rows[1][1:3] == [":--", "--:"]
+    assert re.sub(r"\\(.)", r"\1", rows[3][1]) == NAMES[1] and re.fullmatch(":-+ -+:", " ".join(rows[1][1:3]))
+
+
+@pytest.mark.parametrize("control", ["\r", "\n", "\r\n", "\t", "\x0b", "\x00", "\x1b", "\x85", "\u2028"])
+def test_a_control_character_in_a_name_splits_no_row_and_exposes_no_formula(tmp_path, control):
+    names = [f"a{control}=1+1", f"{control}=2+2", '=3+3,"b"']
+    results = make_efficiencies(np.ones((3, 2)), solver=names)
+    summary, usual = (
+        mj.summarize(x, {"solver": x.solver[0].item()}) for x in (results, results.assign_coords(solver=[*"abc"]))
+    )
+    for style in ("text", "markdown", "latex", "csv"):
+        lines = as_table(summary, style).split("\n")
+        assert len(lines) == len(as_table(usual, style).split("\n")) and all(map(str.isprintable, lines)), style
+    (tmp_path / "summary.csv").write_text(as_table(summary, "csv"), newline="")
+    figure = mj.plot(results, data=tmp_path / "plot.csv")
+    assert all(label.get_text().isprintable() for label in figure.axes[0].get_xticklabels())
+    for name in ("summary.csv", "plot.csv"):
+        first, second, third = read_columns(tmp_path / name)["solver"]
+        assert (first[0], first[-4:], second[0], third) == ("a", "=1+1", "\\", f"'{names[2]}")
 
 
 @pytest.mark.parametrize(("axes", "beside"), [({"bound": ["none", "triangle"]}, True), ({"solver": NAMES}, False)])

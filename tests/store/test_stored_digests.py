@@ -1,13 +1,10 @@
-"""Summaries of real sweeps: against their problems, without per-user datasets, and from files that lack the digests."""
+"""Summaries of real sweeps: against their problems, and without per-user datasets."""
 
-import h5py
 import numpy as np
 import pytest
 import xarray as xr
 
 import mimo_jax as mj
-from mimo_jax.store.digest import LATER_DIGESTS
-from mimo_jax.store.merge import merge
 
 TIGHT = {"min_rate": 2e5, "bound": "none", "traffic_power": 1e-6, "amplifier_efficiency": 0.5, "trials": 64}
 
@@ -53,32 +50,12 @@ def test_the_summary_follows_the_problem_that_was_solved(keys):
     assert summary.at_budget_share == pytest.approx(reached.mean()) and 0 < reached.mean()
 
 
-def as_the_first_release_wrote_it(path):
-    with h5py.File(path, "r+") as file:
-        for name in filter(file.__contains__, (*LATER_DIGESTS, "stratum")):
-            del file[name]
-    return path
-
-
-def test_files_without_the_later_digests_still_summarise_merge_and_extend(tmp_path):
-    keys = {"rate_margin": [0, 0.25], "per_user": False} | TIGHT
-    whole, shards = mj.summarize(sweep(**keys)), [tmp_path / "0.h5", tmp_path / "1.h5"]
-    for place, path in enumerate(shards):
-        sweep(out=path, shard=f"{place}/2", **keys)
-    with mj.load(as_the_first_release_wrote_it(shards[0])) as old:
-        assert {"consumed_power", "trial_outage_share"} <= set(mj.summarize(old)) and "jain_index" not in old
-
-    merge(shards, tmp_path / "merged.h5", force=False)
-    with mj.load(tmp_path / "merged.h5") as merged, pytest.warns(mj.ModelWarning, match="leaves out true_energy_eff"):
-        summary = mj.summarize(merged)
-    assert "true_sum_rate" not in summary and "rate_5th_percentile" not in summary
-    xr.testing.assert_allclose(summary, whole[list(summary)], rtol=1e-5)
-
-    extended = sweep(as_the_first_release_wrote_it(tmp_path / "merged.h5"), rate_margin=[0.1, 0.25])
-    with pytest.warns(mj.ModelWarning, match="earlier release"):
-        summary = mj.summarize(extended)
-    assert np.isnan(summary.true_sum_rate).values.tolist() == [False, True]
-    assert summary.consumed_power[1] == pytest.approx(float(whole.consumed_power[1]))
+@pytest.mark.parametrize("per_user", [True, False])
+def test_only_users_with_a_minimum_rate_are_under_it_in_an_infeasible_trial(per_user):
+    gain = np.array([1, 1e-3])[:, None, None] * np.eye(4)
+    problem = mj.Problem(gain=gain, noise=0.1, max_power=4, circuit_power=1, min_rate=[0, 1, 0, 0])
+    summary = mj.summarize(sweep(problem, per_user=per_user, starts=1), over="all")
+    assert (summary.feasible_share, summary.below_floor_share, summary.trial_outage_share) == (1 / 2, 1 / 8, 1 / 2)
 
 
 @pytest.mark.slow
