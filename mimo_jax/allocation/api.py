@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from mimo_jax.allocation.certificate import ROWS_A_CHUNK, Progress
-from mimo_jax.allocation.custom import UserFunction
 from mimo_jax.allocation.evaluation import evaluate_allocation, guaranteed_rate
 from mimo_jax.allocation.options import Options, bytes_a_problem, checked_options
 from mimo_jax.allocation.outage import compute_outage_probability
@@ -248,7 +247,7 @@ _compiled = kernel("function", "options")(_call_on_all_rows)
 
 
 def _apply(function: Callable, problem: Problem, power: Any, options: Options, device: Any) -> Any:
-    traced, built_in = is_traced(problem, power), not isinstance(options.solver, UserFunction)
+    traced, built_in = is_traced(problem, power), options.solver.is_compiled
     with tracing() if traced else eagerly(device := device_for(device, (problem, power))):
         flat, restore = flattened(problem)
         options = options.for_problem(flat)
@@ -262,7 +261,9 @@ def _apply(function: Callable, problem: Problem, power: Any, options: Options, d
     uses_balls = function in (_guarantee_rows, _compute_outage_rows) or not is_affine(flat)
     if built_in:
         unread = {} if options.solver.needs_large_scale else {"beta": None, "clusters": None}
-        flat = replace_unchecked(flat, **unread, uncertainty_set=flat.uncertainty_set if uses_balls else None)
+        flat = replace_unchecked(
+            flat, **unread, truth=None, uncertainty_set=flat.uncertainty_set if uses_balls else None
+        )
     kind = (function, users, rows, uses_balls, options if built_in else None)
     size = bytes_a_problem(users, options.starts, uses_balls, rows)
     if flat.uncertainty_set is not None and (

@@ -63,7 +63,9 @@ class Certification(NamedTuple):
 def require_fixed_gains(problem: Problem, asker: str) -> None:
     if problem.uncertainty_set is not None and not is_affine(problem):
         bound = problem.uncertainty_set.bound
-        raise InputError(f"{asker} needs fixed gains, but under bound = {bound} they depend on the powers")
+        raise InputError(
+            f"{asker} needs fixed gains, but under bound = {bound} they depend on the powers; use bound = triangle"
+        )
 
 
 def check_certifiable(problem: Problem, objective: Objective) -> None:

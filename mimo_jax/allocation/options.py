@@ -1,7 +1,7 @@
 """From the words of a caller or a scenario to an objective and a solver, and what solving with them costs."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
@@ -9,11 +9,12 @@ from mimo_jax.allocation.certificate import Certification, check_certifiable, re
 from mimo_jax.allocation.custom import UserFunction
 from mimo_jax.allocation.registry import SOLVERS
 from mimo_jax.allocation.user_classes import compare_by_content
-from mimo_jax.core.choices import InfeasibilityName, SolverName
-from mimo_jax.core.errors import InputError, unknown
+from mimo_jax.core.choices import InfeasibilityName
+from mimo_jax.core.errors import InputError
 from mimo_jax.problem.objectives import OBJECTIVES, Objective, Utility
 from mimo_jax.problem.types import Problem
 from mimo_jax.problem.user_utility import UserUtility
+from mimo_jax.scenario.custom import Custom, require_value
 from mimo_jax.scenario.keys import KEYS, SOLVER_KEYS
 from mimo_jax.solvers.base import Solver
 
@@ -21,6 +22,8 @@ AUTO_STARTS = 16
 """What `starts = auto` means for an objective that has local optima, but is not built on the sum rate."""
 _UNAIDED_STARTS = 2
 """What it means on the sum rate for a solver that the search does not aid: the even start, and the best user's."""
+_COST_OF_SEARCH, _COST_OF_ERRORS = 4, 50
+"""The time of the local search, and of a start under gains that depend on the powers, over that of a plain start."""
 
 
 class Options(NamedTuple):
@@ -58,34 +61,28 @@ def _name_objective(objective: Objective) -> str:
     return objective.name if isinstance(objective, UserUtility) else type(objective).__name__
 
 
-def _unwrap(value: Any) -> Any:
-    """Return the user's function or instance that a key's value carries under a name, or else the value itself."""
-    if isinstance(value, Objective | Solver):
-        return value
-    return getattr(value, "function", None) or getattr(value, "value", value)
+def _unwrap(point: Mapping[str, Any], key: str) -> Any:
+    """Return a key's word or number, or the user's function or instance that it holds."""
+    value = point[key]
+    require_value(value, key)
+    return value.value if isinstance(value, Custom) else value
 
 
-def _make_objective(given: Any, fairness: float) -> Objective:
+def _make_objective(point: Mapping[str, Any]) -> Objective:
     """Return the objective for a name, an instance or a user's function."""
-    value = _unwrap(given)
-    if isinstance(value, Objective):
-        return compare_by_content(value)
-    if callable(value):
-        return UserUtility(value, str(getattr(given, "name", given)).removeprefix("custom:"))
-    if value not in OBJECTIVES:
-        raise unknown("objective", value, tuple(OBJECTIVES))
-    return OBJECTIVES[value](fairness)
+    value = _unwrap(point, "objective")
+    if isinstance(value, str):
+        return OBJECTIVES[point["objective"]](point["fairness"])
+    return compare_by_content(value) if isinstance(value, Objective) else UserUtility(value, point["objective"].name)
 
 
 def _make_solver(objective: Objective, point: Mapping[str, Any]) -> Solver:
     """Return the solver for a name, an instance or a user's function, with the point's limits."""
-    keys = {name: None if point[name] == "auto" else _unwrap(point[name]) for name in SOLVER_KEYS}
-    solver = _unwrap(point["solver"])
-    if isinstance(solver, str) and solver in SOLVERS:
-        solver = SOLVERS[cast(SolverName, solver)](objective, keys)
+    keys = {name: None if point[name] == "auto" else _unwrap(point, name) for name in SOLVER_KEYS}
+    solver = _unwrap(point, "solver")
+    if isinstance(solver, str):
+        solver = SOLVERS[point["solver"]](objective, keys)
     elif not isinstance(solver, Solver):
-        if not callable(solver):
-            raise unknown("solver", solver, tuple(SOLVERS))
         solver = UserFunction(function=solver)
     if reason := solver.unsupported(objective):
         raise InputError(f"{type(solver).__name__} cannot optimise {_name_objective(objective)}: {reason}")
@@ -105,7 +102,7 @@ def _resolve_starts(starts: int | str, objective: Objective, solver: Solver) -> 
 
 def options_of(point: Mapping[str, Any]) -> Options:
     """Return the options for the allocation keys of a point."""
-    objective = _make_objective(point["objective"], point["fairness"])
+    objective = _make_objective(point)
     solver = _make_solver(objective, point)
     starts, local_search = _resolve_starts(point["starts"], objective, solver)
     certify = Certification(point["certify"], point["max_boxes"]) if point["certify"] else None
@@ -116,24 +113,19 @@ def checked_options(**choices: Any) -> Options:
     """Return the options for a caller's arguments. Those that are left out or None take their keys' defaults."""
     point = {name: KEYS[name].default for name in SOLVER_KEYS}
     for name, value in choices.items():
-        if isinstance(value, Objective | Solver) or (name == "dual_step" and hasattr(value, "update")):
-            point[name] = value
-        elif value is not None or point[name] != "auto":
+        if value is not None or point[name] != "auto":
             point[name] = KEYS[name].parse(value)
     return options_of(point)
 
 
 def bytes_a_problem(users: int, starts: int | str, exact: bool, matrix_rows: int = 0) -> int:
     """Return roughly what one problem holds at its peak: a few copies of its gains, its limits and its vectors."""
-    copies = AUTO_STARTS if isinstance(starts, str) else starts
+    copies = _UNAIDED_STARTS if isinstance(starts, str) else starts
     return 8 * copies * ((24 if exact else 5) * users**2 + 60 * users + matrix_rows * (5 * users + 20))
 
 
 def core_seconds_a_problem(users: int, options: Options, exact: bool) -> float:
     """Return roughly how long one CPU core takes to solve a problem, by the ratios in docs/performance.md."""
     boxes = options.certify.max_boxes if options.certify else 0
-    work = (
-        options.solver.typical_iterations * (options.starts + 10 * options.local_search) * (50 if exact else 1)
-        + 30 * boxes
-    )
-    return 1e-9 * work * users**2
+    runs = options.starts * (_COST_OF_ERRORS if exact else 1) + (_COST_OF_SEARCH if options.local_search else 0)
+    return 1e-9 * (options.solver.typical_iterations * runs + 30 * boxes) * users**2

@@ -59,9 +59,12 @@ class _Batch:
         solution = evaluate_allocation(self.problem, power, self.objective, kkt_residual)
         if iterations is not None:
             solution = dataclasses.replace(solution, iterations=iterations)
+        if self.options.certify:  # the powers stay the solver's, and the bound comes from our own answer
+            optimal = Options(self.objective, choose_fastest_solver(self.objective), certify=self.options.certify)
+            bound = solve_rows(self.problem, self.wanted, optimal).solution.upper_bound
+            solution = dataclasses.replace(solution, upper_bound=bound)
         has_trace = self.options.trace and trace is not None
-        found = Allocation(solution, _complete_trace(trace, solution.energy_efficiency) if has_trace else None)
-        return with_bound_of_optimum(self.problem, self.wanted, self.options, found) if self.options.certify else found
+        return Allocation(solution, _complete_trace(trace, solution.energy_efficiency) if has_trace else None)
 
     def optimize(self, solver: IterativeSolver) -> Allocation:
         return _optimize(self.problem, self.wanted, self.options, solver)
@@ -79,7 +82,7 @@ def _optimize(problem: Problem, wanted: Any, options: Options, solver: Iterative
         return normalized, recheck_feasibility(without_derivatives(normalized), surrogate), surrogate
 
     balls = None if is_affine(problem) else problem.uncertainty_set
-    problem = replace_unchecked(problem, beta=None, clusters=None, uncertainty_set=balls)
+    problem = replace_unchecked(problem, beta=None, clusters=None, truth=None, uncertainty_set=balls)
     (normalized, feasibility, surrogate), repair = decide(problem), None
     if options.when_infeasible == "relax" and maybe_any(feasibility.infeasible):
         problem, repair = relax(problem, feasibility.infeasible)
@@ -97,13 +100,6 @@ def _optimize(problem: Problem, wanted: Any, options: Options, solver: Iterative
     found, bound = certify_answer(fixed, found, options.starts, feasibility.feasible, solver, options.certify)
     solution, trace = verify(problem, normalized, feasibility, found, repair, solver, 1)
     return Allocation(attach_upper_bound(problem, solution, bound, objective), trace)
-
-
-def with_bound_of_optimum(problem: Problem, wanted: Any, options: Options, found: Any) -> Allocation:
-    """Add the certificate's bound to what a baseline or a user's solver has `found`, which stays as it is."""
-    optimal = Options(options.objective, choose_fastest_solver(options.objective), certify=options.certify)
-    bound = solve_rows(problem, wanted, optimal).solution.upper_bound
-    return Allocation(dataclasses.replace(found[0], upper_bound=bound), found[1])
 
 
 def _postprocess(solver: IterativeSolver, problem: NormalizedProblem, iterate: Iterate, least_power: Array) -> Iterate:

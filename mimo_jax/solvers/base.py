@@ -137,7 +137,7 @@ class ProblemBatch(Protocol):
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Solver:
+class Solver(abc.ABC):
     """Anything that chooses powers. Whatever it answers is checked again, in the caller's units."""
 
     optimizes: ClassVar[bool] = True
@@ -157,9 +157,9 @@ class Solver:
     typical_iterations: ClassVar[int] = 1
     """Tasks are sized by this, and it decides whether faster code repays a slower compilation."""
 
+    @abc.abstractmethod
     def allocate(self, batch: ProblemBatch) -> Allocation:
         """Choose the powers of the batch's problems."""
-        return batch.evaluate(*self.answers(batch.problem, batch.wanted))  # type: ignore[attr-defined]
 
     def unsupported(self, objective: Objective) -> str | None:
         """Return why it cannot take this objective, which becomes an `InputError`, or None."""
@@ -170,7 +170,7 @@ class Solver:
         return self
 
 
-class Heuristic(Solver, abc.ABC):
+class Heuristic(Solver):
     """A rule that gives powers outright. Its status is `FEASIBLE` or `VIOLATED`, and JAX differentiates it."""
 
     def allocate(self, batch: ProblemBatch) -> Allocation:
@@ -190,7 +190,7 @@ def _apply_heuristic(problem: Problem, objective: Objective, heuristic: Heuristi
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class IterativeSolver(Solver, abc.ABC):
+class IterativeSolver(Solver):
     """A method that seeks the optimum of feasible problems, in steps that a driver runs over the batch.
 
     Every array of its private state must have the batch as its last axis, as a driver moves problems between steps.

@@ -9,7 +9,9 @@ import numpy as np
 import pytest
 
 import mimo_jax as mj
+from mimo_jax.problem.objectives import SumRate
 from mimo_jax.solvers.base import Heuristic
+from mimo_jax.solvers.optimal.dual_subgradient import DualSubgradient
 from tests.cases import uneven
 
 SCRIPT = """
@@ -61,3 +63,14 @@ def test_a_scripts_classes_follow_its_globals_within_a_run_and_between_runs(tmp_
             command, env=environment | {"XDG_CACHE_HOME": str(tmp_path)}, capture_output=True, text=True
         )
         assert ran.stdout.split() == [str(level) for level in levels for _ in range(2)], ran.stderr
+
+
+@pytest.mark.slow
+def test_a_sweep_applies_its_keys_to_instances_and_tells_them_apart():
+    keys = {"cells": 2, "users": 2, "trials": 8, "progress": False}
+    results = mj.sweep(solver=[WithAttribute(0.5), WithAttribute(0.25), "equal"], **keys)
+    np.testing.assert_allclose(results.power[:2], np.array([0.5, 0.25])[:, None, None, None] * results.power[2].values)
+    by_name = mj.sweep(solver="subgradient", objective="sum-rate", max_iterations=7, **keys)
+    by_value = mj.sweep(solver=DualSubgradient(), objective=SumRate(), max_iterations=7, **keys)
+    assert by_value.iterations.max() == 7
+    np.testing.assert_array_equal(by_value.power, by_name.power)
