@@ -194,6 +194,7 @@ def finish(figure: Figure, panels: list[Axes], request: PlotRequest, caption: st
         title = figure.suptitle(words, **({"fontsize": "small"} if request.captioned else {}))
     if isinstance(figure, ResultsFigure):
         figure.set_label(caption)
+        figure.align_ylabels()
     figure.draw_without_rendering()
     turned = [_turn_crowded_ticks(axes) for axes in panels if named_ticks]
     if any(turned):

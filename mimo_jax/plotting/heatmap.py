@@ -1,5 +1,6 @@
 """A variable of the summary over two swept keys."""
 
+import itertools
 import math
 from typing import Any
 
@@ -65,11 +66,22 @@ def _mark_peak(axes: Axes, values: np.ndarray, ordered: list[bool]) -> Entries:
 
 def _mark_cells(axes: Axes, grid: xr.Dataset) -> Entries:
     """Mark, in their upper corners, the cells that rest on few trials and the best values at an end of the grid."""
-    rows, columns = np.nonzero(grid["few"].values)
-    entries = marks.mark_points(axes, marks.FEW, columns + 0.36, rows + 0.3, markersize=3.5, markerfacecolor="white")
+    few = grid["few"].values
+    # Where every cell has few trials, the caption says so and rings would only hide the colours.
+    rows, columns = np.nonzero(few & (few != grid["value"].notnull().values).any())
+    entries = marks.mark_points(
+        axes, marks.FEW, columns + 0.36, rows + 0.3, markersize=min(3.5, 70 / max(few.shape)), markerfacecolor="white"
+    )
     rows, columns = np.nonzero(grid["at_edge"].values)
     look = {"markersize": 4, "marker": "X", "markerfacecolor": "white"}
     return entries + marks.mark_points(axes, marks.AT_EDGE, columns - 0.36, rows + 0.3, **look)
+
+
+def _add_colourbars(panels: list[Axes], mesh: QuadMesh, **options: Any) -> None:
+    """Put a colour bar beside each row of panels, as the rows of the two kinds of map alternate."""
+    for _, row in itertools.groupby(panels, lambda axes: round(axes.get_position().y0, 3)):
+        beside = list(row)
+        beside[0].figure.colorbar(mesh, ax=beside, **options)
 
 
 def _write_values(axes: Axes, mesh: QuadMesh, values: np.ndarray, is_starred: bool = False) -> None:
@@ -144,13 +156,13 @@ def draw_heatmap(points: Points, request: PlotRequest) -> tuple[Figure, DataColu
         explained |= {label: handle for handle, label in entries}
         if np.isnan(values).all():
             axes.text(0.5, 0.5, NO_FEASIBLE, transform=axes.transAxes, ha="center")
-    figure.colorbar(maps[0][1], ax=panels, label=scale.label)
+    _add_colourbars(panels, maps[0][1], label=scale.label)
     if strips:
         for axes, grid in zip(strips, grids, strict=True):
             values = np.floor(np.round(100 * grid["feasible"].values, 9))  # so that 99.6% is not shown as all
-            mesh = _draw_mesh(axes, values, key_scales, ordered, vmin=0, vmax=100, cmap="cividis")
+            mesh = _draw_mesh(axes, values, key_scales, ordered, vmin=0, vmax=100, cmap="Oranges_r")
             maps.append((axes, mesh, values, False))
-        figure.colorbar(mesh, ax=strips, label=escape_text("Feasible (%)"), aspect=20 * _SHARE_MAP_HEIGHT)
+        _add_colourbars(strips, mesh, label=escape_text("Feasible (%)"), aspect=20 * _SHARE_MAP_HEIGHT)
     canvas.label_axes(panels, request, key_scales[0].label, key_scales[1].label)
     canvas.label_axes(strips, request, "", key_scales[1].label)
     trials = count_trials_in_words(np.ravel([grid["trials"].values for grid in grids]))

@@ -20,13 +20,13 @@ _CLEARANCE_POINTS = 4
 _MOST_COLUMNS = 6
 
 
-def _is_clear(legend: Legend, axes: Axes) -> bool:
-    """Return whether the legend lies in its panel and off the lines. `best` only finds the least covered place."""
-    box = legend.get_window_extent()
+def is_clear(words: Artist, axes: Axes) -> bool:
+    """Return whether a legend or a note lies in its panel, and off the lines and the other notes."""
+    box = words.get_window_extent()
     around = box.padded(_CLEARANCE_POINTS * axes.figure.dpi / 72)
     shapes = [line.get_transform().transform(line.get_xydata()) for line in axes.lines]
     shapes += [each.get_transform().transform(path.vertices) for each in axes.collections for path in each.get_paths()]
-    shapes += [text.get_window_extent().corners() for text in axes.texts]
+    shapes += [text.get_window_extent().corners() for text in axes.texts if text is not words]
     paths = (Path(shape[np.isfinite(shape).all(1)]) for shape in shapes)
     is_inside = axes.bbox.count_contains(box.get_points()) == 2
     return is_inside and not any(path.intersects_bbox(around, filled=False) for path in paths)
@@ -75,7 +75,7 @@ def add_legend(
     if not is_full and (request.ax or len(panels) == 1):
         for columns in range(1, min(len(entries), 3) + 1):
             legend = axes.legend(*zip(*entries, strict=True), ncols=columns, loc="best")
-            if _is_clear(legend, axes):
+            if is_clear(legend, axes):  # the best place may still be a covered one
                 return
             legend.remove()
     if request.ax:

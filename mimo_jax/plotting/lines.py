@@ -208,7 +208,7 @@ def draw_chart(chart: Chart, request: PlotRequest) -> Figure:
     for axes, lines in zip(panels, chart.series, strict=True):
         for series in lines:
             for place, words in series.notes.items():
-                marks.write_note(axes, words, chart.x.convert(series.x), chart.y.convert(series.y), place)
+                marks.write_note(axes, words, chart.x.convert(series.x)[place], chart.y.convert(series.y)[place])
     ours = _explain_lines(chart, first_hue, is_counted) + [(handle, label) for label, handle in explained.items()]
     shared = set(explained) | {line.dash_label for line in chart.panels[0].lines}
     add_legend(figure, panels, [entry for entry in earlier if entry[1] not in shared] + ours, request)

@@ -1,5 +1,6 @@
 """Marks on single points: those that rest on few trials, peaks, and best values at an end of the grid."""
 
+import itertools
 from typing import Any
 
 import matplotlib
@@ -8,7 +9,7 @@ from matplotlib.axes import Axes
 
 from mimo_jax.analysis.statistics import FEW_TRIALS
 from mimo_jax.plotting.chart import Series
-from mimo_jax.plotting.legend import Entries
+from mimo_jax.plotting.legend import Entries, is_clear
 from mimo_jax.plotting.style import get_ink
 
 MARK = "_mark"
@@ -31,15 +32,18 @@ def mark_points(axes: Axes, meaning: str, x: Any, y: Any, **changes: Any) -> Ent
     return [(line, meaning)]
 
 
-def write_note(axes: Axes, words: str, x: np.ndarray, y: np.ndarray, place: int) -> None:
-    """Write beside an end of a line: above or below it, away from the next point, and towards the panel's middle."""
-    drawn = np.flatnonzero(np.isfinite(x + y))
-    neighbour = drawn[min(1, len(drawn) - 1)] if place == drawn[0] else drawn[-2]
-    is_above, is_at_left = y[place] >= y[neighbour], x[place] < np.mean(axes.get_xlim())
-    look = {"ha": "left" if is_at_left else "right", "va": "bottom" if is_above else "top"}
-    offset, size = (-3 if is_at_left else 3, 5 if is_above else -5), matplotlib.rcParams["legend.fontsize"]
-    axes.annotate(words, (x[place], y[place]), offset, textcoords="offset points", fontsize=size, **look)
-    axes.margins(y=0.14)
+def write_note(axes: Axes, words: str, x: float, y: float) -> None:
+    """Write beside a point of a panel that has been laid out, on a side that is free if there is one."""
+    size = matplotlib.rcParams["legend.fontsize"]
+    text = axes.annotate(words, (x, y), (0, 0), textcoords="offset points", fontsize=size, in_layout=False)
+    sides = [("left", 1), ("right", -1)] if x > np.mean(axes.get_xlim()) else [("right", -1), ("left", 1)]
+    # If no place is free the last is kept, which is towards the middle of the panel.
+    for far, (across, right), (upright, up) in itertools.product(
+        (8, 14), sides, [("bottom", 1), ("top", -1), ("center", 0)]
+    ):
+        text.set(position=(far * right, far * up / 2), ha=across, va=upright)
+        if is_clear(text, axes):
+            return
 
 
 def interpolate_height(

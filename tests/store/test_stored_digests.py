@@ -7,6 +7,7 @@ import xarray as xr
 import mimo_jax as mj
 
 TIGHT = {"min_rate": 2e5, "bound": "none", "traffic_power": 1e-6, "amplifier_efficiency": 0.5, "trials": 64}
+TIGHT |= {"starts": 1}
 
 
 def sweep(source=None, **keys):
