@@ -13,6 +13,7 @@ from mimo_jax.numerics.quadratic_form import QuadraticForm, probability_above_ze
 from mimo_jax.phy.uncertainty import squared
 from mimo_jax.problem.arrays import PerUser
 from mimo_jax.problem.interference.amplitudes import Arrangement, compute_amplitudes
+from mimo_jax.problem.interference.unequal_cells import fill_grid, pad_users
 from mimo_jax.problem.types import Problem
 from mimo_jax.problem.validation import AT_LEAST_ZERO, sanitized
 
@@ -30,6 +31,9 @@ def compute_outage_probability(problem: Problem, power: Batch[PerUser], rate: Ba
     )
     valid = (valid & AT_LEAST_ZERO[0](power).all(1))[:, None] & AT_LEAST_ZERO[0](rate)
     power, rate = (jnp.where(AT_LEAST_ZERO[0](x), x, 0).astype(problem.gain.dtype) for x in (power, rate))
+    if channels.place is not None:
+        problem = fill_grid(problem)
+        power, rate = (pad_users(x, channels.place, channels.grid_size, 0) for x in (power, rate))
     arrangement = Arrangement.of(channels)
     scale = jnp.broadcast_to(jax.lax.rsqrt(problem.noise)[..., None], problem.gain.shape)
     mean, covariance = compute_amplitudes(channels, scale)
@@ -46,4 +50,5 @@ def compute_outage_probability(problem: Problem, power: Batch[PerUser], rate: Ba
     size = jax.lax.stop_gradient(constant + (jnp.abs(weight) * gain).sum((2, 3)))
     size = jnp.where(size > 0, size, 1)
     found = probability_above_zero(QuadraticForm(mean, covariance, weight / size[..., None, None], constant / size))
-    return jnp.where(valid, jnp.where(rate > 0, found, 0), jnp.nan)
+    found = jnp.where(rate > 0, found, 0)
+    return jnp.where(valid, found if channels.place is None else found[:, np.array(channels.place)], jnp.nan)

@@ -77,6 +77,17 @@ class UncertaintySet:
     """Of the errors along the beams, where they are known to be Gaussian."""
     outage: Float[Array, "*batch"] | None = None
     """Under `quantile`, the probability with which a user may miss its design rate."""
+    place: tuple[int, ...] | None = dataclasses.field(default=None, metadata={"static": True})
+    """Each user's place on the grid of [cell, user], counted cell by cell, unless the users fill it in order."""
+
+    @property
+    def grid_size(self) -> int:
+        """The number of places on the grid, those of absent users included."""
+        return self.radius.shape[-2] * self.radius.shape[-1]
+
+    def select_users(self, matrix: Array) -> Array:
+        """Return the rows and columns of the real users, from a matrix over the whole grid."""
+        return matrix if self.place is None else matrix[..., np.array(self.place)[:, None], np.array(self.place)]
 
     @property
     def link(self) -> str:
@@ -189,4 +200,4 @@ def bounded_gain(balls: UncertaintySet) -> GainMatrix:
         own, interfering = tail_mean_gains(root(squared(balls.projection)), deviation, level)
     else:
         own, interfering = BOUNDS[balls.bound](squared(balls.projection), balls.radius[..., None])
-    return gain_matrix(own, interfering, balls.interference)
+    return balls.select_users(gain_matrix(own, interfering, balls.interference))

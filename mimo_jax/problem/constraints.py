@@ -136,7 +136,7 @@ class Dense:
         unit = jax.lax.stop_gradient(_ratio(limit, matrix, jnp.inf).min(1))
         if is_exact(problem):  # the worst error of a link is found for one unit of all its station's streams
             stations = Partition(stations_of(problem))
-            largest = unit.reshape(len(unit), stations.count, -1).max(2)[:, np.array(stations.group)]
+            largest = jnp.where(stations.matrix()[..., 0], unit[:, None], 0).max(2)[:, np.array(stations.group)]
             unit = jnp.where(unit > 0, largest, 0)
         return unit
 

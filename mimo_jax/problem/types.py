@@ -443,7 +443,8 @@ def _select_link_budget(fields: Mapping[str, Any]) -> dict[str, Any]:
 def stations_of(problem: Problem) -> tuple[int, ...]:
     """Return each user's station in a problem that knows its channels, whatever its `cell` says of budgets."""
     assert problem.uncertainty_set is not None
-    return cell_by_cell(*problem.uncertainty_set.radius.shape[-2:])
+    stations, place = cell_by_cell(*problem.uncertainty_set.radius.shape[-2:]), problem.uncertainty_set.place
+    return stations if place is None else tuple(stations[user] for user in place)
 
 
 def is_exact(problem: Problem) -> bool:

@@ -86,6 +86,7 @@ def _follows_from_balls(problem: Problem) -> Bool[Array, " batch"]:
     assert problem.uncertainty_set is not None
     gain, balls = jax.lax.stop_gradient((problem.gain, problem.uncertainty_set))
     largest = by_receiver(BOUNDS["triangle"](squared(balls.projection), balls.radius[..., None])[1], balls.link)
+    largest = balls.select_users(largest)
     return (jnp.abs(gain - bounded_gain(balls)) <= 1e-5 * jnp.maximum(largest, gain) + np.finfo(np.float32).tiny).all(
         (1, 2)
     )

@@ -6,6 +6,7 @@ from mimo_jax.backend.trees import Batch
 from mimo_jax.problem.arrays import UserMask
 from mimo_jax.problem.interference.base import Affine, Gains, InterferenceModel
 from mimo_jax.problem.interference.quantile import build_quantile
+from mimo_jax.problem.interference.unequal_cells import build_on_grid
 from mimo_jax.problem.interference.worst_case import build_worst_case
 from mimo_jax.problem.types import Problem
 
@@ -27,4 +28,7 @@ def build_interference_model(
     """Return the problem's model. `gains` are its own `gain`, normalised."""
     if problem.uncertainty_set is None or is_affine(problem):
         return Affine(gains)
-    return INTERFERENCE_MODELS[problem.uncertainty_set.bound](problem, gains, has_direct_gain)
+    build = INTERFERENCE_MODELS[problem.uncertainty_set.bound]
+    if problem.uncertainty_set.place is not None:
+        return build_on_grid(build, problem, gains, has_direct_gain)
+    return build(problem, gains, has_direct_gain)
