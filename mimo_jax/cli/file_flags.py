@@ -5,12 +5,25 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from mimo_jax.cli.arguments import Given
-from mimo_jax.files.request import NUMBERS, Request, request_of
+from mimo_jax.files.request import NUMBERS, VALUES, FileRequest, parse_request
+from mimo_jax.files.variables import spell_flag
+from mimo_jax.scenario.keys import ALL_KEYS
 
-READING = ("variable", "axes", "db", "first_cell")
+READING = ("variable", "axes", "db", "values", "first_cell")
+"""The flags that are no fields, in the order in which `parse_request` takes them."""
+_HELPS = {
+    "cell": "Each user's cell: for gains (default: a cell each), and for channels without a cell axis.",
+    "self_interference": "Gain by which a stream disturbs its own user.",
+    "data_share": "Share of the time in which the powers are sent.",
+    "snr_gap": "Factor on the SINR.",
+    "user_max_power": "Transmit power budget of each user (uplink).",
+    "uncertainty": "The ball's squared radius over beta, or without one over the estimate's squared norm.",
+}
+"""For the fields that are no keys, or whose key's help speaks of the built-in models."""
 
 
 def add_reading(group: Any) -> None:
+    """Add the flags that describe a file's main array."""
     group.add_argument(
         "--variable", metavar="NAME", help="The array of gains or of channel estimates; REAL,IMAGINARY for two parts."
     )
@@ -21,17 +34,22 @@ def add_reading(group: Any) -> None:
         "for channels; trial, draw, ap, user, antenna for cell-free channels. Those of length 1 may be left out.",
     )
     group.add_argument("--db", action="store_true", help="The gains are in dB.")
+    group.add_argument("--values", choices=VALUES, help="Whether the numbers are gains or path losses.")
     group.add_argument(
         "--first-cell", type=int, choices=(0, 1), help="The first station's number in --cell, if some serve no user."
     )
 
 
-def add_fields(group: Any, names: Iterable[str], helps: Mapping[str, str] = NUMBERS) -> None:
-    """A flag for each field. Those without a help take only a variable's name."""
+def add_fields(group: Any, names: Iterable[str]) -> None:
+    """Add a flag for each field. The keys' defaults are not shown, as they do not apply to a file."""
     for name in names:
-        text, kind = (helps[name], "X") if name in helps else (f"The variable that holds {name}.", "NAME")
-        group.add_argument("--" + name.replace("_", "-"), action=Given, metavar=kind, help=text)
+        if name in NUMBERS:
+            text = _HELPS.get(name) or ALL_KEYS[name].help.replace("`", "")
+            group.add_argument(spell_flag(name), action=Given, metavar="X", help=text)
+        else:
+            group.add_argument(spell_flag(name), action=Given, metavar="NAME", help=f"The variable that holds {name}.")
 
 
-def request_from(arguments: argparse.Namespace, given: Mapping[str, Any]) -> Request:
-    return request_of(given, *(getattr(arguments, name) for name in READING))
+def parse_file_flags(arguments: argparse.Namespace, given: Mapping[str, Any]) -> FileRequest:
+    """Return what the flags say of the file. `given` holds the fields and the choices among them."""
+    return parse_request(given, *(getattr(arguments, name) for name in READING))

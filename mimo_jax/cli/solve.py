@@ -1,24 +1,30 @@
 """Allocate power for your own gains or channels."""
 
 import argparse
+import dataclasses
 import math
 import sys
+import tempfile
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from mimo_jax.cli.arguments import Parser, add_keys
-from mimo_jax.cli.file_flags import add_fields, add_reading, request_from
+from mimo_jax.cli.file_flags import add_fields, add_reading, parse_file_flags
 from mimo_jax.cli.setup import prepare_jax, with_solvers
 from mimo_jax.core.errors import InputError, check_output
-from mimo_jax.core.status import tally
+from mimo_jax.core.status import Status, tally
 from mimo_jax.files.request import ARRAYS, CHOICES, NUMBERS
 from mimo_jax.scenario.keys import KEYS
 from mimo_jax.scenario.options import SIMPLE_OPTIONS
 
 if TYPE_CHECKING:
-    from mimo_jax.problem.types import Problem
+    from mimo_jax.scenario.given import GivenTrials
+    from mimo_jax.store.allocation_export import Allocations, Run
+
+_ALWAYS_SAVED = ("floor_scale", "objective_value", "sinr")
+"""The fields of a `Solution` that a sweep stores only on request."""
 
 
 def configure(parser: Parser) -> None:
@@ -33,60 +39,85 @@ def configure(parser: Parser) -> None:
         "--device", default="auto", metavar="X", help="auto, cpu or gpu; auto takes a GPU if there is one."
     )
     add_reading(parser)
-    group = parser.add_argument_group("The problem (each takes numbers or a variable's name, and overrides the file)")
+    group = parser.add_argument_group(
+        "The problem",
+        "Each takes numbers or a variable's name, and overrides the file. The noise and a budget are required, and for "
+        "the efficiency the circuit power. Without a bandwidth, rates are in bit/s/Hz.",
+    )
     add_fields(group, (*NUMBERS, *ARRAYS))
     add_keys(parser.add_argument_group("The solver and, for channels, the model"), (KEYS[name] for name in CHOICES))
 
 
-def _check_output(arguments: argparse.Namespace) -> None:
-    out = arguments.out
-    if out:
-        check_output(out, arguments.force)
-        if out.exists() and arguments.file.exists() and out.samefile(arguments.file):
-            raise InputError(f"the output {out} is the input file")
-    if (arguments.by_cell or arguments.save) and (not out or out.suffix.lower() == ".csv"):
-        asked = "--by-cell" if arguments.by_cell else "--save gain"
-        raise InputError(f"{asked} needs an output that holds arrays: give -o with a .mat, .npz or .h5")
+def _say(text: str) -> None:
+    print(text, file=sys.stderr, flush=True)
 
 
-def _explain(place: tuple[int, ...], problem: "Problem") -> None:
+def _run_point(trials: "GivenTrials", keys: dict, path: Path, arguments: argparse.Namespace) -> "Run":
+    """Solve the trials into the results file `path`."""
+    from mimo_jax.engine.progress import Progress
+    from mimo_jax.engine.run import run
+    from mimo_jax.engine.study import read_study
+    from mimo_jax.store.allocation_export import Run
+
+    study, _ = read_study(trials, [*keys.items(), ("device", arguments.device), ("out", path)])
+    save = (*_ALWAYS_SAVED, arguments.save) if arguments.save else _ALWAYS_SAVED
+    run(study._replace(options=dataclasses.replace(study.options, save=save)), None, Progress(shown=False))
+    return Run(path, trials.rows)  # type: ignore[attr-defined]
+
+
+def _review_statuses(allocations: "Allocations", points: list) -> np.ndarray:
+    """Explain the first infeasible trial, and return how many trials have each status."""
     from mimo_jax.allocation.explanation import explain
 
-    which = f"The first infeasible problem is [{', '.join(map(str, place))}], counting from 0. " * bool(place)
-    print(f"{which}{explain(problem)}", file=sys.stderr, flush=True)
+    counts = np.zeros(len(Status), int)
+    for status in allocations.read("status"):
+        infeasible = np.flatnonzero(status == Status.INFEASIBLE)
+        if infeasible.size and not counts[Status.INFEASIBLE]:
+            number = int(counts.sum() + infeasible[0])
+            point, trial = divmod(number, math.prod(allocations.batch) // len(points))
+            problem = points[point][0].read(range(trial, trial + 1)).trials({}).problem[0]
+            place = ", ".join(map(str, np.unravel_index(number, allocations.batch)))
+            which = f"The first infeasible problem is [{place}], counting from 0. " if place else ""
+            _say(f"{which}{explain(problem)}")
+        counts += np.bincount(status, minlength=len(Status))
+    return counts
 
 
 def execute(arguments: argparse.Namespace) -> None:
-    device = SIMPLE_OPTIONS["device"].parse(arguments.device)
-    prepare_jax(device)
-    from mimo_jax.backend.devices import made_default
-    from mimo_jax.sources.file.allocation_file import writer_for
-    from mimo_jax.sources.file.api import problems_in
-    from mimo_jax.sources.file.size import check_disk
-    from mimo_jax.sources.file.solving import allocate
+    prepare_jax(SIMPLE_OPTIONS["device"].parse(arguments.device))
+    from mimo_jax.sources.file.api import open_problems
+    from mimo_jax.store.allocation_export import Allocations, choose_writer
     from mimo_jax.store.files import drafted
 
-    out, with_gains = arguments.out, bool(arguments.save)
-    request = request_from(arguments, dict(with_solvers(arguments.given)))
-    _check_output(arguments)
-    with made_default(device), problems_in(arguments.file, request) as problems:
-        users = len(problems.cell)
-        check_disk(problems.batch, users, out, with_gains)
-        write = writer_for(out, math.prod(problems.batch) * users ** (1 + with_gains)) if out else None
-        if arguments.by_cell and not {"cells", "users"}.isdisjoint(problems.batch_names):
+    path, out = arguments.file.expanduser(), arguments.out and arguments.out.expanduser()
+    request = parse_file_flags(arguments, dict(with_solvers(arguments.given)))
+    if out:
+        check_output(out, arguments.force, inputs=[path])
+    if (arguments.by_cell or arguments.save) and (not out or out.suffix.lower() == ".csv"):
+        asked = "--by-cell" if arguments.by_cell else "--save gain"
+        raise InputError(f"{asked} needs an output that holds arrays: give -o with a .mat, .npz or .h5")
+    with (
+        open_problems(path, request) as source,
+        tempfile.TemporaryDirectory(prefix=".mimo-jax-", dir=out and out.parent) as scratch,
+    ):
+        largest = math.prod(source.batch) * len(source.cell) ** (2 if arguments.save else 1)
+        write = choose_writer(out, largest) if out else None
+        if arguments.by_cell and not {"cells", "users"}.isdisjoint(source.batch_names):
             raise InputError("--by-cell cannot go with a sweep of cells or users; `mimo-jax export` gives those axes")
-        print("\n".join(problems.notes), file=sys.stderr, flush=True)
-        allocation = allocate(problems, request.choices, with_gains, _explain)
-    allocation.attributes["source"] = arguments.file.name.encode(errors="backslashreplace").decode()
-    if arguments.by_cell:
-        allocation.split_by_cell()
-    if write:
-        with drafted(out) as draft:
-            write(allocation, draft)
-    else:
-        for line in allocation.table():
-            print(line)
-    print(
-        f"Done: {tally(np.bincount(allocation.arrays['status'].ravel()))}." + f" Wrote {out}." * bool(out),
-        file=sys.stderr,
-    )
+        _say("\n".join(source.notes))
+        points = source.list_points()
+        runs = [
+            _run_point(*point, Path(scratch, f"{number}.h5"), arguments) if point else None
+            for number, point in enumerate(points)
+        ]
+        allocations = Allocations(runs, source.batch, source.batch_names, source.cell, arguments.by_cell)
+        source.describe(allocations)
+        counts = _review_statuses(allocations, points)
+        if write:
+            with drafted(out) as draft:
+                write(allocations, draft)
+                check_output(out, arguments.force, inputs=[path])  # it may have appeared in the meantime
+        else:
+            for line in allocations.format_table():
+                print(line)
+    _say(f"Done: {tally(counts)}." + (f" Wrote {out}." if out else ""))

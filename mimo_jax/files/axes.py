@@ -1,4 +1,4 @@
-"""Which axis of a user's main array is which."""
+"""Telling which axis is which in a file's main array, the one that holds its gains or its channel estimates."""
 
 import itertools
 import re
@@ -31,17 +31,17 @@ _SYNONYMS = {
 Names = tuple[str, ...]
 
 
-class Layout(NamedTuple):
+class MainAxes(NamedTuple):
     """The main array's axes. Batch axes are `trial`, `trial 2` and so on."""
 
     order: Names
-    """As in the file."""
+    """The axes in the file's order."""
     sizes: dict[str, int]
-    """Those in the file, and 1 for the axes that it leaves out."""
+    """The length of each axis, which is 1 for those that the file leaves out."""
     names: Names
-    """One for each stored axis; empty for a singleton that stands for nothing."""
+    """The name of each stored axis. It is empty for an axis of length 1 that stands for nothing."""
     by_dim: dict[str, str]
-    """Our name for each of the file's."""
+    """Our name for each axis that the file names."""
     flat: bool
     """Whether the channels' user axis runs over the whole network."""
 
@@ -55,12 +55,15 @@ class Layout(NamedTuple):
 
     @property
     def inner(self) -> Names:
+        """The axes of one trial, in our order."""
         if not self.channels:
             return GAIN_AXES
-        return ("draw",) * ("draw" in self.sizes) + (FLAT_AXES if self.flat else CHANNEL_AXES)
+        axes = FLAT_AXES if self.flat else CHANNEL_AXES
+        return ("draw", *axes) if "draw" in self.sizes else axes
 
     @property
     def users(self) -> int:
+        """The number of users in the whole network."""
         if not self.channels:
             return self.sizes["receiver"]
         return self.sizes["user"] * (1 if self.flat else self.sizes["cell"])
@@ -70,8 +73,8 @@ def is_axis_name(name: str) -> bool:
     return name.lower().removesuffix("s") in _NAMES or name == "bs"
 
 
-def axis_called(dim: str, channels: bool) -> str:
-    """Our name for an axis that the file calls `dim`; empty if it is none that we know."""
+def translate_axis(dim: str, channels: bool) -> str:
+    """Return our name for an axis that the file calls `dim`, or an empty one if we do not know it."""
     word = re.sub(r"^(num|n)_|_?(id|idx|index)$|[-_ ]", "", dim.lower())
     for name, synonyms in _SYNONYMS[channels].items():
         if {word, word.removesuffix("s")} & set(synonyms.split()):
@@ -80,7 +83,7 @@ def axis_called(dim: str, channels: bool) -> str:
 
 
 def parse_axes(text: str) -> Names:
-    """The names in `text`. `ap` stands for `bs` in a cell-free network."""
+    """Return the names of axes that `text` lists. `ap` stands for `bs` in a cell-free network."""
     known = (*_NAMES, "ap")
     names = re.sub(r"access[-_ ]?point", "ap", text.lower()).replace(",", " ").split()
     names = [name[:-1] if name[:-1] in known and name.endswith("s") else name for name in names]
@@ -97,14 +100,15 @@ def parse_axes(text: str) -> Names:
     return tuple(names)
 
 
-def _numbered(names: Names) -> Names:
+def _number_trial_axes(names: Names) -> Names:
+    """Return the names with each further trial axis told apart by its number."""
     counts = itertools.count(1)
     return tuple(f"trial {n}" if name == "trial" and (n := next(counts)) > 1 else name for name in names)
 
 
-def _from_dims(array: Stored, channels: bool) -> Names | None:
-    """The axes by the file's own names for them; None if those say too little."""
-    names = [axis_called(dim, channels) for dim in array.dims]
+def _translate_dims(array: Stored, channels: bool) -> Names | None:
+    """Return the axes by the file's names for them, or None if those say too little."""
+    names = [translate_axis(dim, channels) for dim in array.dims]
     known = [name for name in names if name not in ("", "trial")]
     if len(set(known)) < len(known) or not any(names):
         return None
@@ -124,12 +128,12 @@ def _from_dims(array: Stored, channels: bool) -> Names | None:
     return tuple(name or "trial" for name in names)
 
 
-def _ambiguous(array: Stored, channels: bool) -> InputError:
+def _describe_ambiguity(array: Stored, channels: bool) -> InputError:
     examples = "--axes trial,receiver,stream or --axes receiver,stream,trial"
     if channels:
-        flat = len(array.shape) < 4 or array.outer
         examples = "--axes trial,bs,cell,user,antenna or --axes antenna,user,cell,bs,trial"
-        examples = "--axes bs,user,antenna or --axes antenna,user,bs, with --cell" if flat else examples
+        if len(array.shape) < 4 or array.outer:
+            examples = "--axes bs,user,antenna or --axes antenna,user,bs, with --cell"
     if array.outer:
         examples += f"; the indices of {array.indexing.replace('#', ':')} come first"
     elif any(array.dims):
@@ -139,15 +143,15 @@ def _ambiguous(array: Stored, channels: bool) -> InputError:
     )
 
 
-def _guessed(array: Stored, channels: bool, named: bool) -> Names:
-    """The axes, where the shape allows only one reading."""
+def _guess_axes(array: Stored, channels: bool, named: bool) -> Names:
+    """Return the axes of an array whose shape allows only one reading, and refuse any other."""
     shape, rank = array.shape, len(array.shape)
     if channels:
         ours = rank in (4, 5) and shape[-4] == shape[-3]
         theirs = rank >= 4 and shape[2] == shape[3] and (array.matlab or not named)
         if ours and not theirs and not array.outer:
             return ("trial",) * (rank - 4) + CHANNEL_AXES
-        raise _ambiguous(array, channels)
+        raise _describe_ambiguity(array, channels)
     if rank < 2 and shape in ((), (1,)):
         return GAIN_AXES[:rank]
     if array.outer == 1 and rank == 3 and shape[1] == shape[2]:
@@ -159,17 +163,17 @@ def _guessed(array: Stored, channels: bool, named: bool) -> Names:
     if len(fitting) == 1 or (fitting and max(shape) == 1):
         return min(fitting)
     if not fitting and rank <= 2:
-        stacked = " For matrices stacked one under another, give --axes trial,receiver,stream."
-        raise InputError(
-            f"{array.name} has shape {shape}, but gains must be square: one row and one column a user."
-            + stacked * (rank == 2 and shape[0] % shape[1] == 0)
-            + " For channel vectors, name the axes with --axes." * array.is_complex
-        )
-    raise _ambiguous(array, channels)
+        message = f"{array.name} has shape {shape}, but gains must be square: one row and one column a user."
+        if rank == 2 and shape[0] % shape[1] == 0:
+            message += " For matrices stacked one under another, give --axes trial,receiver,stream."
+        if array.is_complex:
+            message += " For channel vectors, name the axes with --axes."
+        raise InputError(message)
+    raise _describe_ambiguity(array, channels)
 
 
-def _placed(array: Stored, order: Names) -> Names:
-    """A name for each stored axis, where `order` may leave out some of length 1."""
+def _place_names(array: Stored, order: Names) -> Names:
+    """Return a name for each stored axis, where `order` may leave out some of length 1."""
     shape, rank = array.shape, len(array.shape)
     # MATLAB drops trailing axes of length 1, and has no arrays with fewer than two.
     if len(order) == rank or (array.matlab and set(shape[len(order) :]) <= {1}):
@@ -182,9 +186,8 @@ def _placed(array: Stored, order: Names) -> Names:
 
     def is_square(way: list[int]) -> bool:
         sizes = dict(zip(order, (shape[place] for place in way), strict=True))
-        return sizes.get("receiver") == sizes.get("stream") and sizes.get("bs", 1) == sizes.get(
-            "cell", sizes.get("bs", 1)
-        )
+        stations = sizes.get("bs", 1)
+        return sizes.get("receiver") == sizes.get("stream") and sizes.get("cell", stations) == stations
 
     ways = list(filter(is_square, ways)) or ways
     ways = [way for way in ways if set(range(array.outer)) <= set(way)] or ways
@@ -197,9 +200,9 @@ def _placed(array: Stored, order: Names) -> Names:
 
 
 def _refuse_contradiction(array: Stored, names: Names, channels: bool) -> None:
-    """The file's names must agree with ours where it uses the very same words."""
+    """Refuse names that contradict the file's, where it uses the very same words as we do."""
     for dim, name, size in zip(array.dims, names, array.shape, strict=False):
-        theirs = axis_called(dim, channels)
+        theirs = translate_axis(dim, channels)
         ours = "trial" if name.startswith("trial") else name
         renamed = {theirs, ours} <= {"trial", "draw"} or (array.dims.count(dim) > 1) or dim.lower() == "cell"
         if size > 1 and theirs and dim.lower().startswith(theirs) and theirs != ours and not renamed:
@@ -210,7 +213,7 @@ def _refuse_contradiction(array: Stored, names: Names, channels: bool) -> None:
 
 
 def _refuse_indices_last(array: Stored, order: Names) -> None:
-    """Names in the order of MATLAB's cat(3, H{:}) could fit the shape by chance."""
+    """Refuse names in the order of MATLAB's cat(3, H{:}), which could fit a cell array's shape by chance."""
     outer, long = array.outer, sum(size > 1 for size in array.shape[array.outer :])
     if outer and ((long and order[0] == "antenna") or (long > 1 and order[0] in GAIN_AXES)):
         moved = ",".join(name.split()[0] for name in order[-outer:] + order[:-outer] if name)
@@ -220,13 +223,16 @@ def _refuse_indices_last(array: Stored, order: Names) -> None:
         )
 
 
-def layout_of(array: Stored, axes: Names | None, channels: bool, named: bool, with_cell: bool) -> Layout:
-    """`named` says that the array is called estimate or channel, and `with_cell` that --cell is given."""
+def identify_axes(array: Stored, axes: Names | None, channels: bool, named: bool, with_cell: bool) -> MainAxes:
+    """Return the main array's axes: as the user names them, or else as the file does, or else by their lengths.
+
+    `named` says that the array is called estimate or channel, and `with_cell` that the users' cells are given.
+    """
     if 0 in array.shape:
         raise InputError(f"{array.name} is empty: it has shape {array.shape}")
-    order = _numbered(axes or _from_dims(array, channels) or _guessed(array, channels, named))
+    order = _number_trial_axes(axes or _translate_dims(array, channels) or _guess_axes(array, channels, named))
     _refuse_indices_last(array, order)
-    names, order = _placed(array, order), tuple(filter(None, order))
+    names, order = _place_names(array, order), tuple(filter(None, order))
     _refuse_contradiction(array, names, channels)
     sizes = dict.fromkeys((*(CHANNEL_AXES if channels else GAIN_AXES), *order), 1)
     sizes |= {name: size for name, size in zip(names, array.shape, strict=True) if name}
@@ -238,4 +244,4 @@ def layout_of(array: Stored, axes: Names | None, channels: bool, named: bool, wi
             f"({sizes[b]}) must be equally long"
         )
     by_dim = {dim: name for dim, name in zip(array.dims, names, strict=False) if dim and name}
-    return Layout(order, sizes, names, by_dim, flat)
+    return MainAxes(order, sizes, names, by_dim, flat)

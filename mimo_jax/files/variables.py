@@ -1,5 +1,6 @@
-"""Which of a file's variables is which, and which are not used."""
+"""Telling which of a file's variables is which, and which are not used."""
 
+import itertools
 import re
 from collections.abc import Collection, Iterable, Iterator
 
@@ -37,16 +38,17 @@ _USUAL_NAMES = {
 }
 
 
-def leaf(name: str) -> str:
-    """A variable's name without its struct or group, in the form in which names are compared."""
+def simplify_name(name: str) -> str:
+    """Return a variable's name without its struct or group, in the form in which names are compared."""
     return squeezed(re.split(r"[./]", name)[-1])
 
 
-def flag(name: str) -> str:
+def spell_flag(name: str) -> str:
+    """Return the command's flag for a field."""
     return "--" + name.replace("_", "-")
 
 
-def _complex(name: str, real: Stored, imaginary: Stored) -> Stored:
+def _join_parts(name: str, real: Stored, imaginary: Stored) -> Stored:
     def read(where: tuple) -> np.ndarray:
         values = real.read(where).astype(complex)
         values.imag = imaginary.read(where)
@@ -62,8 +64,8 @@ def _are_parts(real: Stored, imaginary: Stored) -> bool:
     return alike and not real.is_complex and not imaginary.is_complex
 
 
-def _pairs(arrays: dict[str, Stored]) -> Iterator[Stored]:
-    """The complex arrays whose parts have names such as `H_re` and `H_im`."""
+def _find_pairs(arrays: dict[str, Stored]) -> Iterator[Stored]:
+    """Yield the complex arrays whose parts have names such as `H_re` and `H_im`."""
     for patterns in _PARTS:
         reals, imaginaries = (
             {match[1]: array for name, array in arrays.items() if (match := re.fullmatch(pattern, name))}
@@ -71,11 +73,11 @@ def _pairs(arrays: dict[str, Stored]) -> Iterator[Stored]:
         )
         for stem, real in reals.items():
             if stem in imaginaries and stem not in arrays and _are_parts(real, imaginaries[stem]):
-                yield _complex(stem or "array", real, imaginaries[stem])
+                yield _join_parts(stem or "array", real, imaginaries[stem])
 
 
-def _distinct(arrays: Iterable[Stored]) -> list[Stored]:
-    """Each array once, under the shortest of the names that links give it."""
+def _drop_aliases(arrays: Iterable[Stored]) -> list[Stored]:
+    """Return each array once, under the shortest of the names that links give it."""
     kept: dict[object, Stored] = {}
     for array in arrays:
         key = array.origin or array.name
@@ -85,7 +87,7 @@ def _distinct(arrays: Iterable[Stored]) -> list[Stored]:
 
 
 def _lies_with(name: str, other: str) -> bool:
-    """Whether `name` is in a struct or a group that holds `other` too, or is an attribute of `other`."""
+    """Return whether `name` is in a struct or a group that holds `other` too, or is an attribute of `other`."""
     parents = re.split(r"[./]", name)[:-1]
     return re.split(r"[./]", other)[: len(parents)] == parents
 
@@ -97,10 +99,10 @@ class Variables:
         self._unusable = contents.unusable
         self._labels = {name for name, array in contents.arrays.items() if array.dims == (name.split("/")[-1],)}
         self._labels |= {name for name in contents.unusable if name.split("/")[-1] in contents.labels}
-        self._arrays = contents.arrays | {array.name: array for array in _pairs(contents.arrays)}
+        self._arrays = contents.arrays | {array.name: array for array in _find_pairs(contents.arrays)}
 
     def find(self, name: str, beside: str | None = None) -> Stored | None:
-        """The variable called `name`, in any case, or the only field of a struct or a group that is.
+        """Return the variable called `name`, in any case, or the only field of a struct or a group that is.
 
         `beside` is the main array's name. Then only the attributes of that array and of its groups count, and of
         several variables the one that lies with it is taken.
@@ -110,7 +112,7 @@ class Variables:
             # The coordinates of an axis called cell are no list of the users' cells.
             if candidate in self._labels and is_axis_name(name):
                 return False
-            return candidate == name or leaf(candidate) == squeezed(name)
+            return candidate == name or simplify_name(candidate) == squeezed(name)
 
         def applies(array: Stored) -> bool:
             if beside is None or not array.owner:
@@ -119,7 +121,9 @@ class Variables:
 
         if name in self._arrays and matches(name):
             return self._arrays[name]
-        found = _distinct(array for candidate, array in self._arrays.items() if matches(candidate) and applies(array))
+        found = _drop_aliases(
+            array for candidate, array in self._arrays.items() if matches(candidate) and applies(array)
+        )
         if beside and len(found) > 1:
             found = [array for array in found if _lies_with(array.name, beside)] or found
         if len(found) > 1:
@@ -128,30 +132,32 @@ class Variables:
             raise InputError(f"{useless} is {self._unusable[useless]}")
         return found[0] if found else None
 
-    def named(self, text: str) -> Stored:
-        """The variable that the user names, as in `H`, `data{bs}.channel`, or `A,B` for real and imaginary parts."""
+    def require(self, text: str) -> Stored:
+        """Return the variable that the user names, as in `H`, `data{bs}.channel`, or `A,B` for the two parts of one."""
         name = text if text in self._arrays else re.sub(r"[{(][^\d{}()]*[})]", "", text).strip().lstrip("/")
         if array := self._arrays.get(name) or self.find(name):
             return array
         if name.count(",") != 1:
             raise unknown("variable", text, self._arrays)
-        real, imaginary = map(self.named, name.split(","))
+        real, imaginary = map(self.require, name.split(","))
         if not _are_parts(real, imaginary):
             raise InputError(f"{real.name} and {imaginary.name} must be real and of one shape to be an array's parts")
-        return _complex(name, real, imaginary)
+        return _join_parts(name, real, imaginary)
 
-    def main(self, axes: Names | None, fields: Iterable[str], taken: Collection[Stored]) -> Stored:
-        """The gains or the estimates, among the arrays that are neither one of `fields` nor `taken` by a flag."""
+    def find_main(self, axes: Names | None, fields: Iterable[str], taken: Collection[Stored]) -> Stored:
+        """Return the gains or the estimates, among the arrays that are neither one of `fields` nor `taken`."""
         named = [array for name in ("gain", "estimate") if (array := self.find(name, beside=""))]
         others = {squeezed(name) for name in fields} - {"channel"}
         gone = {part for array in (*self._arrays.values(), *taken) for part in array.parts}
         gone |= {array.name for array in taken} | self._labels
         gone |= {name for name, array in self._arrays.items() if array.owner}
-        origins = {array.origin for array in self._arrays.values() if array.name in gone or leaf(array.name) in others}
-        arrays = _distinct(
+        origins = {
+            array.origin for array in self._arrays.values() if array.name in gone or simplify_name(array.name) in others
+        }
+        arrays = _drop_aliases(
             array
             for name, array in self._arrays.items()
-            if leaf(name) not in others and name not in gone and array.origin not in origins - {None}
+            if simplify_name(name) not in others and name not in gone and array.origin not in origins - {None}
         )
         candidates = named or [array for array in arrays if sum(size > 1 for size in array.shape) > 1]
         if not named and axes and "antenna" in axes and sum(array.is_complex for array in candidates) == 1:
@@ -165,23 +171,22 @@ class Variables:
             reasons = "".join(f"; {name} is {what}" for name, what in list(self._unusable.items())[:20])
             raise InputError(f"the file holds no array of gains or channels{reasons}")
         choices = listing([f"{array.name} {array.shape}" for array in candidates])
-        pair = any(_are_parts(a, b) for a, b in zip(candidates, candidates[1:], strict=False))
-        raise InputError(
-            f"the file holds several arrays; pick one with --variable: {choices}"
-            + ". For real and imaginary parts, give --variable REAL,IMAGINARY" * pair
-        )
+        message = f"the file holds several arrays; pick one with --variable: {choices}"
+        if any(itertools.starmap(_are_parts, itertools.pairwise(candidates))):
+            message += ". For real and imaginary parts, give --variable REAL,IMAGINARY"
+        raise InputError(message)
 
-    def unused(self, used: Collection[Stored]) -> list[str]:
-        """The names of all the other variables, but for the labels of axes."""
+    def list_unused(self, used: Collection[Stored]) -> list[str]:
+        """Return the names of all the variables that are not `used`, but for the labels of axes."""
         names = {name for array in used for name in (array.name, *array.parts)} | self._labels
         origins = {self._arrays[name].origin for name in names if name in self._arrays} - {None}
         left = [name for name, array in self._arrays.items() if array.origin not in origins and not array.parts]
         return [name for name in (*left, *self._unusable) if name not in names]
 
 
-def resembled(name: str, fields: Iterable[str]) -> str | None:
-    """The field that a variable of this name is likely to hold."""
-    word = re.sub(r"(?<=.)(db[mw]?|[kmg]?hz|[km]?bps|watts?|lin|linear)$", "", leaf(name))
+def guess_field(name: str, fields: Iterable[str]) -> str | None:
+    """Return the field that a variable of this name is likely to hold."""
+    word = re.sub(r"(?<=.)(db[mw]?|[kmg]?hz|[km]?bps|watts?|lin|linear)$", "", simplify_name(name))
     for field in sorted(fields, key=lambda field: squeezed(field) != word):
         plain = squeezed(field)
         usual = _USUAL_NAMES.get(field, "").split()

@@ -14,7 +14,6 @@ from mimo_jax.allocation.sensitivity import optimal_power
 from mimo_jax.backend import xla_cpu
 from mimo_jax.problem.objectives import SumRate
 from mimo_jax.solvers.base import Iterate, Progress
-from mimo_jax.sources.file import problems
 from tests import oracle
 from tests.cases import channels, normalized, replaced, row, uneven
 from tests.marks import slow_cases
@@ -206,17 +205,3 @@ def test_a_singular_system_gives_nan_and_not_zero():
         return optimal_power(normalized(problem, SumRate()), answer, answer.converged).sum()
 
     assert np.isnan(jax.grad(power)(1.0))
-
-
-@pytest.mark.parametrize("flat", [False, True])
-def test_the_command_names_a_dependent_trial_as_its_file_counts_it(command, monkeypatch, flat):
-    monkeypatch.setattr(problems, "_CHUNK_BYTES", 1)
-    estimate = oracle.normal(np.random.default_rng(0), 4, 1, 3, 8)
-    estimate[2, 0, 1] = (0.3 + 0.4j) * estimate[2, 0, 0]
-    np.savez("h.npz", estimate=estimate, channel=estimate, **BUDGET)
-    axes = ["trial,bs,user,antenna", "--cell", "1,1,1"] if flat else ["trial,cell,user,antenna"]
-    status, _, errors = command("solve", "h.npz", "--axes", *axes, "--precoder", "zf", "-o", "out.npz")
-    assert status == 0 and errors.count("INVALID: trial 2. Use precoder rzf") == 1, errors
-    with np.load("out.npz") as found:
-        assert found["status"].tolist() == [0, 0, 5, 0]
-        np.testing.assert_allclose(found["true_rate"], found["rate"], rtol=1e-9)

@@ -14,9 +14,9 @@ import scipy.sparse
 
 from mimo_jax.cli import solve
 from mimo_jax.cli.arguments import Parser
-from mimo_jax.cli.file_flags import request_from
+from mimo_jax.cli.file_flags import parse_file_flags
 from mimo_jax.core.errors import InputError
-from mimo_jax.sources.file.api import problems_in
+from mimo_jax.sources.file.api import open_problems
 
 MATLAB_FORMATS = ["v5.mat", "packed.v5.mat", "v73.mat", "octave.h5"]
 _NUMBERS = itertools.count()
@@ -97,13 +97,13 @@ def _octave(group, name, value):
         for place, member in enumerate(value.T.flat):
             _octave(inner, f"_{place:0{len(str(value.size))}}", member)
     else:
-        kind = "complex " * np.iscomplexobj(value) + ("matrix" if np.ndim(value) else "scalar")
+        kind = ("complex " if np.iscomplexobj(value) else "") + ("matrix" if np.ndim(value) else "scalar")
         item["value"] = _reversed(np.atleast_2d(value) if np.ndim(value) else value)
     item["type"] = np.bytes_(kind)
 
 
 def save(path, variables):
-    """The format follows from the end of the name."""
+    """Write the variables in the format that the end of the name tells."""
     if path.endswith(".npz"):
         np.savez_compressed(path, **variables)
     elif path.endswith(("v4.mat", "v5.mat")):
@@ -111,7 +111,7 @@ def save(path, variables):
     else:
         matlab = path.endswith(".mat")
         write = _matlab if matlab else _octave if "octave" in path else h5py.Group.__setitem__
-        with h5py.File(path, "w", userblock_size=512 * matlab) as file:
+        with h5py.File(path, "w", userblock_size=512 if matlab else 0) as file:
             for name, value in variables.items():
                 write(file, name, value)
         if matlab:
@@ -125,12 +125,12 @@ class Read(NamedTuple):
 
 
 def read(path, flags="--noise 1 --max-power 1"):
-    """The first piece of the file's problems, and what the command says of it."""
+    """Return the file's problems, and what the command says of it."""
     parser = Parser("solve", None)
     solve.configure(parser)
     arguments = parser.parse([path, *flags.split()])
-    with problems_in(arguments.file, request_from(arguments, dict(arguments.given))) as problems:
-        return Read(next(iter(problems)).problem, "\n".join(problems.notes))
+    with open_problems(arguments.file, parse_file_flags(arguments, dict(arguments.given))) as source:
+        return Read(source.load_problems(), "\n".join(source.notes))
 
 
 def refusal(*words):

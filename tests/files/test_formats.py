@@ -8,7 +8,6 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 import mimo_jax as mj
-from mimo_jax.core.errors import ModelWarning
 from tests.cases import channels
 from tests.files.files import MATLAB_FORMATS, cell, read, refusal, save, structs
 
@@ -96,6 +95,55 @@ def test_netcdf_units_packing_and_missing_values(engine):
     assert "noise is in 'dBm/Hz'" in refusal("density.nc", "")
 
 
+DEFAULT_FILLS = {
+    "i1": -127,
+    "u1": 255,
+    "i2": -32767,
+    "u2": 65535,
+    "i4": -2147483647,
+    "u4": 4294967295,
+    "i8": -9223372036854775806,
+    "u8": 18446744073709551614,
+    "f4": 9.9692099683868690e36,
+    "f8": 9.9692099683868690e36,
+}
+
+
+@pytest.mark.parametrize(
+    ("engine", "kind"),
+    [("h5netcdf", kind) for kind in DEFAULT_FILLS] + [("scipy", x) for x in ("i1", "i2", "i4", "f4")],
+)
+def test_what_netcdf_leaves_unwritten_is_missing(engine, kind):
+    packed = np.array([[90, 1], [DEFAULT_FILLS[kind], 80]], kind)
+    data = xr.Dataset({"gain": (("rx", "tx"), packed, {"units": "dB", "scale_factor": 1e-20, "add_offset": -80})})
+    data.to_netcdf("g.nc", engine=engine, encoding={"gain": {"_FillValue": None}})
+    assert "gain[1, 0] is marked as missing" in refusal("g.nc")
+
+
+def test_a_short_integer_is_data_where_netcdf_does_not_say_otherwise():
+    decibels = np.int8([[-80, -127], [-98, -84]])
+    save("g.h5", {"gain_dB": decibels})
+    xr.Dataset({"gain_dB": (("rx", "tx"), decibels, {"_FillValue": np.int8(-128)})}).to_netcdf("g.nc", engine="scipy")
+    for path in ("g.h5", "g.nc"):
+        assert_allclose(read(path).problem.gain, 10 ** (decibels / 10))
+
+
+@pytest.mark.parametrize("order", "CF")
+@pytest.mark.parametrize("axes", ["trial,receiver,stream", "receiver,trial,stream", "stream,receiver,trial"])
+def test_uncompressed_arrays_are_read_in_parts(monkeypatch, order, axes):
+    monkeypatch.setattr("mimo_jax.files.formats.numpy_files.WHOLE_BYTES", 0)
+    monkeypatch.setattr("mimo_jax.sources.file.trials.CHUNK_BYTES", 2000)
+    gain = np.random.default_rng(0).uniform(0, 0.1, (7, 3, 3)) + np.eye(3)
+    names = axes.split(",")
+    stored = np.asarray(gain.transpose([["trial", "receiver", "stream"].index(name) for name in names]), ">f8", order)
+    np.save("g.npy", stored)
+    np.savez("g.npz", first=np.ones(3), G=stored)
+    data = xr.Dataset({"G": (names, stored.astype(float)), "log": (names[0], np.arange(len(stored), dtype="i2"))})
+    data.to_netcdf("g.nc", engine="scipy", unlimited_dims=names[:1] if order == "F" else None)
+    for path in ("g.npy", "g.npz", "g.nc"):
+        assert_array_equal(read(path, f"--axes {axes} {BUDGET}").problem.gain, gain)
+
+
 @ENGINES
 def test_labels_in_two_orders_are_refused(engine):
     xr.Dataset({"gain": (("rx", "tx"), G)}, {"rx": ["a", "b"], "tx": ["b", "a"]}).to_netcdf("g.nc", engine=engine)
@@ -109,8 +157,8 @@ def test_hdf5_labels_and_attributes(gain_of_h):
         file["B"].attrs.update(axes="stream, receiver", units="furlong")
         file["H"].attrs["dims"] = ["antenna", "user", "cell", "bs"]
     assert_array_equal(read("g.h5", f"--variable A {BUDGET}").problem.gain, G)
-    with pytest.warns(ModelWarning, match="furlong"):
-        assert_array_equal(read("g.h5", f"--variable B {BUDGET}").problem.gain, G)
+    assert "B is in 'furlong'" in refusal("g.h5", f"--variable B {BUDGET}")
+    assert_array_equal(read("g.h5", f"--variable B --values gains {BUDGET}").problem.gain, G)
     assert_allclose(read("g.h5", f"--variable H {BUDGET}").problem.gain, gain_of_h)
 
 

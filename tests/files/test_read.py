@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 import mimo_jax as mj
-from mimo_jax.sources.file import problems
 from tests.cases import channels
 from tests.files.files import save
 
@@ -24,7 +23,7 @@ def assert_same(found, expected):
 
 
 def test_channels_come_whole_from_chunks_with_their_balls(monkeypatch, capsys):
-    monkeypatch.setattr(problems, "_CHUNK_BYTES", 1)
+    monkeypatch.setattr("mimo_jax.sources.file.trials.CHUNK_BYTES", 1)
     save("v73.mat", {"H": ESTIMATE.T, "sigma2": 0.05, "spare": 1.0})
     fields = {
         "noise": "sigma2",
@@ -104,6 +103,7 @@ def test_a_sweeps_saved_gains_are_one_batch():
     found = mj.read("s.h5", min_rate=0)
     np.testing.assert_array_equal(found.gain, results.gain)
     assert found.max_power[:, 0].tolist() == [[0.5] * 3, [1] * 3] and not found.min_rate.any()
+    assert found.on_true_channels() is None
     mj.sweep(max_power=mj.each([1, 2, 3]), trials=64, save="gain", out="each.h5", progress=False)
     with pytest.raises(mj.InputError, match="cannot be rebuilt"):
         mj.read("each.h5")
@@ -117,7 +117,7 @@ def test_a_saved_uplink_keeps_a_budget_for_each_user():
 
 
 def test_cell_free_channels_in_matlabs_order():
-    estimate = channels(7, users=3)[:, :, 0]
+    estimate = channels(20, users=3)[:, :, 0]
     fields = {"regularization": [0.1, 0.2, 0.3], "noise": 0.05, "max_power": [1, 2]}
     serves = np.array([[1, 1, 0], [0, 1, 1]])
     save("v5.mat", {"estimate": estimate.T, "channel": 0.9 * estimate.T, "D": serves.T})

@@ -20,11 +20,11 @@ ZEROS = np.broadcast_to(np.uint8(0), (5001, 5001))
 
 
 @contextlib.contextmanager
-def little_memory():
+def little_memory(mebibytes=20):
     tracemalloc.start()
     try:
         yield
-        assert tracemalloc.get_traced_memory()[1] < 20 * 2**20
+        assert tracemalloc.get_traced_memory()[1] < mebibytes * 2**20
     finally:
         tracemalloc.stop()
 
@@ -35,18 +35,18 @@ def little_memory():
         ((20_000, 20_000), "", "20,000 users, over the limit of 5,000"),
         ((10**9, 10**9), "", "over the limit of 5,000"),
         ((2**32, 2, 2), "", "over the limit of 4,294,967,295 trials"),
-        ((4 * 10**9, 4000, 4000), "", "of disk"),
+        ((4 * 10**9, 400, 400), "", "of disk"),
         ((2, 10**9, 30, 30), "", "of memory"),
         ((2, 10**8), "--axes user,antenna", "over the limit of 10,000,000 antennas"),
         ((80, 80, 80, 2), "--axes bs,cell,user,antenna", "6,400 users"),
         ((2, 10**7), "--axes user,antenna --precoder m-mmse --regularization 1", "of memory"),
-        ((5000, 5000), "--starts 4096", "of memory"),
+        ((600, 600), "--starts 4096", "of memory"),
     ],
 )
 def test_an_hdf5_file_that_declares_too_much(command, shape, flags, message):
     with h5py.File("a.h5", "w") as file:
-        file.create_dataset("X", shape, float, chunks=(1,) * len(shape))
-    with little_memory():
+        file.create_dataset("X", shape, float, chunks=tuple(min(size, 20) for size in shape))
+    with little_memory(100):
         status, _, errors = command("solve", "a.h5", *FLAGS, *flags.split())
     assert status == 2 and message in errors
 

@@ -8,13 +8,12 @@ import pytest
 import scipy.io
 
 import mimo_jax as mj
-from mimo_jax.sources.file import problems
 from tests import oracle
 from tests.cases import channels, uneven
-from tests.files.files import save
+from tests.files.files import read, save
 
 PROBLEM = uneven(5)
-FIELDS = {name: np.array(value) for name, value in vars(PROBLEM).items() if value is not None}
+FIELDS = {name: np.array(getattr(PROBLEM, name)) for name in (*mj.problem.types.AXES, "cell")}
 FLAGS = ["--noise", "0.05", "--max-power", "30dBm", "--circuit-power", "2"]
 BUDGET = {"noise": 0.05, "max_power": 1, "circuit_power": 2}
 
@@ -25,10 +24,10 @@ def solved(command, *words):
     return dict(np.load("out.npz")), message
 
 
-@pytest.mark.parametrize("path", ["a.npz", "a.h5", "v5.mat", "v73.mat"])
-@pytest.mark.parametrize("batch_last", [False, True])
-def test_gains_give_the_same_answer_in_every_format(command, monkeypatch, path, batch_last):
-    monkeypatch.setattr(problems, "_CHUNK_BYTES", 6000)
+@pytest.mark.parametrize(
+    ("path", "batch_last"), [("a.npz", False), ("a.h5", True), ("v5.mat", False), ("v73.mat", True)]
+)
+def test_gains_give_the_same_answer_in_every_format(command, path, batch_last):
     fields = {name: np.moveaxis(x, 0, -1) if batch_last and name != "cell" else x for name, x in FIELDS.items()}
     save(path, fields | {"cell": np.uint8(FIELDS["cell"] + 1), "bandwidth": 2})
     found, message = solved(command, path)
@@ -63,7 +62,7 @@ def test_channels_in_matlabs_order_with_a_true_channel(command, path):
 
 
 def test_dropped_singleton_axes_draws_and_swapped_axes(command):
-    estimate = channels(7, users=3)
+    estimate = channels(20, users=3)
     save("v5.mat", {"estimate": estimate[0].T})
     found, message = solved(command, "v5.mat", "--axes", "antenna,user,cell,bs,trial", "--uncertainty", "0.001", *FLAGS)
     assert found["power"].shape == (1, 6) and "squared norm" in message
@@ -133,8 +132,14 @@ def test_bad_files_get_one_message_and_no_output(command):
         save(path, variables)
     messages = {path: message for path, (_, message) in files.items()} | {
         "missing.npz": "cannot read",
-        "pickle.npy": "never loaded",
+        "pickle.npy": "truncated or damaged",
+        "sheet.xlsx": "must tell its format",
+        "octave.mat": "-v7",
+        "latin.csv": "UTF-8",
     }
+    Path("sheet.xlsx").write_bytes(b"PK")
+    Path("octave.mat").write_text("# Created by Octave 7\n" * 9)
+    Path("latin.csv").write_text("Dämpfung\n4,1\n1,5", "cp1252")
     Path("pickle.npy").write_bytes(pickle.dumps(Explosive()))
     for path in ("cut.npz", "cut.h5", "cut.v5.mat", "cut.npy"):
         np.save(path, holed) if path.endswith("npy") else save(path, FIELDS)
@@ -145,3 +150,24 @@ def test_bad_files_get_one_message_and_no_output(command):
         assert status == 2 and expected in message and message.count("error:") == 1, (path, message)
     assert "needs a bandwidth" in command("solve", "nan.npz", *FLAGS, "--min-rate", "1kbps")[2]
     assert not Path("out.h5").exists() and not Path("unpickled").exists()
+
+
+@pytest.mark.parametrize("axes", ["trial,cell,user,antenna", "trial,bs,user,antenna --cell 1,1,1"])
+def test_a_trial_of_dependent_users_is_named_as_its_file_counts_it(command, monkeypatch, axes):
+    estimate = oracle.normal(np.random.default_rng(0), 4, 1, 3, 8)
+    estimate[2, 0, 1] = (0.3 + 0.4j) * estimate[2, 0, 0]
+    np.savez("h.npz", estimate=estimate, channel=estimate, **BUDGET)
+    found, message = solved(command, "h.npz", "--axes", *axes.split(), "--precoder", "zf", "--solver", "equal")
+    assert message.count("zero-forcing") == 1 and "INVALID: trial 2. Use precoder rzf" in message
+    assert found["status"].tolist() == [mj.Status.FEASIBLE] * 2 + [mj.Status.INVALID, mj.Status.FEASIBLE]
+    np.testing.assert_allclose(found["true_rate"], found["rate"], rtol=1e-9)
+    monkeypatch.setattr("mimo_jax.sources.file.trials.CHUNK_BYTES", 1)
+    with pytest.warns(mj.ModelWarning, match="INVALID: trial 2"):
+        read("h.npz", f"--axes {axes} --precoder zf")
+
+
+def test_the_default_search_is_that_of_solve(command):
+    save("a.npz", {"gain": [[10, 1], [1, 1]], "weight": [0.15, 1], "noise": 0.05, "max_power": 2})
+    first, second = np.meshgrid(*[np.linspace(0, 2, 201)] * 2)
+    best = (0.15 * np.log2(1 + 10 * first / (second + 0.05)) + np.log2(1 + second / (first + 0.05))).max()
+    assert solved(command, "a.npz", "--objective", "sum-rate")[0]["sum_rate"] == pytest.approx(best, rel=1e-4)

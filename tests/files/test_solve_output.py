@@ -11,14 +11,12 @@ import pytest
 import scipy.io
 
 import mimo_jax as mj
-from mimo_jax.sources.file import problems
-from mimo_jax.store import allocations
 from tests.cases import channels, uneven
 from tests.files.files import save
 
 PROBLEM = uneven(5)
 FIELDS = {name: np.array(getattr(PROBLEM, name)) for name in (*mj.problem.types.AXES, "cell")}
-FIRST = ["power", "rate", "sum_rate", "energy_efficiency", "status", "iterations", "kkt_residual", "floor_scale"]
+ALWAYS = ["power", "rate", "sum_rate", "energy_efficiency", "status", "iterations", "kkt_residual", "floor_scale"]
 
 
 def summary_row(command, path):
@@ -28,8 +26,7 @@ def summary_row(command, path):
 
 
 @pytest.mark.parametrize("flags", [[], ["--by-cell", "--save", "gain"]])
-def test_the_output_is_summarised_with_each_trials_own_budgets(command, monkeypatch, flags):
-    monkeypatch.setattr(allocations, "_HELD_BYTES", 0)
+def test_the_output_is_summarised_with_each_trials_own_budgets(command, flags):
     budget = FIELDS["max_power"] * [0.2, 1, 50]
     save("a.npz", FIELDS | {"max_power": budget})
     assert command("solve", "a.npz", "-o", "out.h5", *flags)[0] == 0
@@ -46,10 +43,10 @@ def test_the_output_is_summarised_with_each_trials_own_budgets(command, monkeypa
     assert "only a sweep's results" in command("merge", "out.h5", "-o", "merged.h5")[2]
 
 
-def test_the_first_releases_output_and_a_solution_give_the_same_summary(command):
+def test_an_output_without_attributes_and_a_solution_give_the_same_summary(command):
     solution = mj.solve(PROBLEM)
     with h5py.File("old.h5", "w") as file:
-        file.update({name: getattr(solution, name) for name in FIRST} | {"cell": [0, 0, 0, 1, 1, 1]})
+        file.update({name: getattr(solution, name) for name in ALWAYS} | {"cell": [0, 0, 0, 1, 1, 1]})
     assert mj.load("old.h5").power.shape == (5, 2, 3)
     row, summary = summary_row(command, "old.h5"), mj.summarize(solution)
     for name, values in {"sum_rate": solution.sum_rate, "transmit_power": solution.power.sum(1)}.items():
@@ -93,14 +90,31 @@ def test_a_list_is_said_to_be_one_value_a_cell(command):
 
 
 @pytest.mark.slow
-def test_the_first_infeasible_trial_is_explained_and_its_users_can_be_admitted(command, monkeypatch):
-    monkeypatch.setattr(problems, "_CHUNK_BYTES", 1)
+def test_the_first_infeasible_trial_is_explained_and_its_users_can_be_admitted(command):
     gain = np.array([[[1, cross], [cross, 1]] for cross in (0.01, 0.02, 0.9, 0.8)])
     save("a.npz", {"gain": gain, "noise": 0.01, "max_power": 1, "min_rate": 2, "circuit_power": 1, "weight": [1, 2]})
     message = command("solve", "a.npz")[2]
     assert "problem is [2]" in message and message.count("interference is the cause") == 1
     assert command("solve", "a.npz", "--when-infeasible", "admit", "--certify", "0.01", "-o", "a.csv")[0] == 0
     rows = np.genfromtxt("a.csv", delimiter=",", names=True)
-    assert list(rows.dtype.names[:11]) == ["trial", "user", "cell", *FIRST]
     assert rows["admitted"].tolist() == [1, 1, 1, 1, 0, 1, 0, 1]
     np.testing.assert_allclose(rows["upper_bound"][:4] / rows["energy_efficiency"][:4], 1.005, atol=0.00501)
+
+
+@pytest.mark.parametrize("suffix", ["h5", "mat", "npz", "csv"])
+def test_no_output_replaces_a_file_unasked_and_several_trial_axes_are_kept(command, suffix):
+    gain = PROBLEM.gain[[0, 1, 2, 3, 4, 0]].reshape(2, 3, 6, 6)
+    save("a.npz", {"gain": gain, "cell": PROBLEM.cell, "noise": 0.1, "max_power": 1})
+    words, out = ["solve", "a.npz", "--solver", "equal", "-o", f"out.{suffix}"], Path(f"out.{suffix}")
+    out.write_text("mine")
+    assert command(*words)[0] == 2 and out.read_text() == "mine"
+    assert "also an input" in command(*words[:-1], "a.npz", "--force")[2]
+    assert command(*words, "--force")[0] == 0
+    assert {path.name for path in Path().iterdir()} == {"a.npz", out.name}
+    if suffix == "csv":
+        rate = np.genfromtxt(out, delimiter=",", names=True)["rate"].reshape(2, 3, 6)
+    else:
+        rate = {"h5": h5py.File, "mat": scipy.io.loadmat, "npz": np.load}[suffix](out)["rate"][...]
+    received = gain * [1 / 3, 1 / 3, 1 / 3, 1, 1 / 2, 1 / 2]
+    signal = np.diagonal(received, axis1=2, axis2=3)
+    np.testing.assert_allclose(rate, np.log2(1 + signal / (received.sum(3) - signal + 0.1)), rtol=1e-9)

@@ -123,9 +123,22 @@ def test_the_user_has_the_last_word_on_a_doubtful_square():
         assert read("v5.mat", "--axes receiver,stream --noise 1 --max-power 1").problem.gain.tolist() == matrix
 
 
-def test_digits_that_a_scale_factor_hides_get_a_warning():
-    with pytest.warns(ModelWarning, match="show as 0"):
-        read(written("1.0e-10 *\n4.0000 0.0000\n0.3000 5.0000"))
+def test_digits_that_a_scale_factor_hides_are_refused_but_a_true_zero_is_read():
+    assert "line 2 shows 0.0000" in refusal(written("1.0e-10 *\n4.0000 0.0000\n0.3000 5.0000"))
+    assert_allclose(read(written("1.0e-10 *\n4.0000 0\n0.3000 5.0000")).problem.gain, [[4e-10, 0], [3e-11, 5e-10]])
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_a_byte_order_mark_tells_the_encoding(encoding):
+    Path("g.csv").write_bytes("Усиление\r\n4;0,1\r\n0,3;5".encode(encoding))
+    problem, notes = read("g.csv")
+    assert problem.gain.tolist() == G.tolist() and "Усиление" in notes
+
+
+@pytest.mark.parametrize("encoding", ["cp1251", "utf-16-le"])
+def test_no_encoding_is_guessed(encoding):
+    Path("g.csv").write_bytes("Усиление\n4,0.1\n0.3,5".encode(encoding))
+    assert "save it with that encoding" in refusal("g.csv")
 
 
 def test_complex_text_can_hold_channels():

@@ -6,11 +6,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from mimo_jax.core.errors import InputError
-from mimo_jax.files.formats.text_files import parsed
+from mimo_jax.files.formats.text_files import parse_text
 
 
 def read_matrix(text, name):
-    return parsed(text, name).values
+    return parse_text(text, name).values
 
 
 @pytest.mark.parametrize(
@@ -64,7 +64,6 @@ def test_faults_are_named(text, message):
 PIECES = [*"012,; \n\n[]i+*", "0.5", " dB", "NA", "user", "Total", "1e-3 *\n", "Column 1\n", "G(:,:,1) =\n"]
 
 
-@pytest.mark.filterwarnings("ignore:some values show as 0")
 @settings(max_examples=2000)
 @given(st.text('012.,;\t \n"ae-#', max_size=25) | st.lists(st.sampled_from(PIECES), max_size=16).map("".join))
 def test_any_text_is_read_or_refused(text):

@@ -21,13 +21,14 @@ Node: TypeAlias = "Stored | str | Elements | dict[str, Node]"
 """An array, what a variable is instead, a cell or struct array, or the fields of a struct."""
 
 
-def struct_array(shape: tuple[int, ...], fields: dict[str, list[Node]]) -> Node:
-    """From each field's values in all the elements."""
+def build_struct_array(shape: tuple[int, ...], fields: dict[str, list[Node]]) -> Node:
+    """Return the struct array whose elements have these values in each field."""
     items: list[Node] = [dict(zip(fields, values, strict=True)) for values in zip(*fields.values(), strict=True)]
     return items[0] if len(items) == 1 else Elements(shape, items, "()")
 
 
-def _stacked(outer: tuple[int, ...], arrays: list[Stored], indexing: str) -> Stored:
+def _stack(outer: tuple[int, ...], arrays: list[Stored], indexing: str) -> Stored:
+    """Return equally shaped arrays, listed column by column, as one whose first axes have the shape `outer`."""
     first, is_complex = arrays[0], any(array.is_complex for array in arrays)
     inner = () if math.prod(first.shape) == 1 and not first.outer else first.shape
     places = np.arange(len(arrays)).reshape(outer, order="F")
@@ -44,8 +45,9 @@ def _stacked(outer: tuple[int, ...], arrays: list[Stored], indexing: str) -> Sto
     return Stored("", outer + inner, is_complex, read, matlab=True, held=held, indexing=indexing)
 
 
-def _joined(node: Elements) -> dict[str, Stored | str]:
-    members = [_members(item) for item in node.items]
+def _join_elements(node: Elements) -> dict[str, Stored | str]:
+    """Return one array for each field that all the elements have in one shape, and say why the others give none."""
+    members = [_list_members(item) for item in node.items]
     outer = tuple(size for size in node.shape if size != 1) or (1,)
     index = node.brackets[0] + ", ".join("#" * len(outer)) + node.brackets[1]
     joined: dict[str, Stored | str] = {}
@@ -61,35 +63,36 @@ def _joined(node: Elements) -> dict[str, Stored | str]:
                 "for cells of unequal size, join their users along one axis and give --cell"
             )
         else:
-            joined[path] = _stacked(outer, arrays, index + (arrays[0].indexing or path))
+            joined[path] = _stack(outer, arrays, index + (arrays[0].indexing or path))
     return joined
 
 
-def _members(node: Node) -> dict[str, Stored | str]:
-    """The arrays under `node`, by the fields that lead to them, as in `.user.channel`."""
+def _list_members(node: Node) -> dict[str, Stored | str]:
+    """Return the arrays under `node`, by the fields that lead to them, as in `.user.channel`."""
     if isinstance(node, Elements):
-        return _joined(node) or {"": "empty"}
+        return _join_elements(node) or {"": "empty"}
     if not isinstance(node, dict):
         return {"": node}
     members = {
-        f".{field}{path}": _under(f".{field}", item)
+        f".{field}{path}": _prefix_indexing(f".{field}", item)
         for field, value in node.items()
-        for path, item in _members(value).items()
+        for path, item in _list_members(value).items()
     }
     return members or {"": "empty"}
 
 
-def _under(name: str, item: Stored | str) -> Stored | str:
+def _prefix_indexing(name: str, item: Stored | str) -> Stored | str:
     return item._replace(indexing=name + item.indexing) if isinstance(item, Stored) and item.indexing else item
 
 
 def add_variable(contents: Contents, name: str, node: Node, loaded: int = 0) -> None:
     """Enter every array in a MATLAB variable. `loaded` is its size, if it can only be read whole."""
-    for path, member in _members(node).items():
-        item = _under(name, member)
+    for path, member in _list_members(node).items():
+        item = _prefix_indexing(name, member)
         if isinstance(item, Stored):
             # Naming the indices lines up the fields of one struct array with each other.
             dims = [item.indexing[: place + 1] for place, mark in enumerate(item.indexing) if mark == "#"]
-            dims += [""] * (len(item.shape) - len(dims)) if dims else []
+            if dims:
+                dims += [""] * (len(item.shape) - len(dims))
             item = item._replace(dims=tuple(dims), loaded=loaded)
         contents.add(name + path, item)

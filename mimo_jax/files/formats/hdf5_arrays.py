@@ -10,8 +10,8 @@ from mimo_jax.files.formats.stored import NOT_NUMBERS, Stored
 _PARTS = (("real", "imag"), ("re", "im"), ("r", "i"), ("real", "imaginary"))
 
 
-def dataset_array(dataset: h5py.Dataset, matlab: bool) -> Stored | str:
-    """MATLAB and Octave store the axes in reverse."""
+def describe_dataset(dataset: h5py.Dataset, matlab: bool) -> Stored | str:
+    """Return a dataset as an array, or say that it is none. MATLAB and Octave store the axes in reverse."""
     fields = {name.lower(): name for name in dataset.dtype.names or ()}
     parts = next(([fields[part] for part in pair] for pair in _PARTS if set(pair) == set(fields)), None)
     if dataset.shape is None or not (parts or dataset.dtype.kind in "biufc"):
@@ -21,7 +21,8 @@ def dataset_array(dataset: h5py.Dataset, matlab: bool) -> Stored | str:
 
     def read(where: tuple) -> np.ndarray:
         values = np.asarray(file[reference][where[::-1] if matlab else where])
-        values = np.asarray(values[parts[0]] + 1j * values[parts[1]]) if parts else values
+        if parts:
+            values = np.asarray(values[parts[0]] + 1j * values[parts[1]])
         return values.T if matlab else values
 
     return Stored(

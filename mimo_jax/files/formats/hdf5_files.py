@@ -7,38 +7,40 @@ import h5py
 
 from mimo_jax.core.errors import InputError
 from mimo_jax.files.formats.containers import add_variable
-from mimo_jax.files.formats.hdf5_arrays import dataset_array
-from mimo_jax.files.formats.matlab_hdf5 import is_octave, matlab_node, octave_node
-from mimo_jax.files.formats.netcdf import add_attributes, described, words
-from mimo_jax.files.formats.stored import Contents, Stored, reading
+from mimo_jax.files.formats.hdf5_arrays import describe_dataset
+from mimo_jax.files.formats.matlab_hdf5 import describe_matlab, describe_octave, is_octave
+from mimo_jax.files.formats.netcdf import add_attributes, apply_attributes, list_strings
+from mimo_jax.files.formats.stored import Contents, Stored, report_damage
 from mimo_jax.store.files import open_hdf5
 
 
-def _leaf(path: str) -> str:
+def _strip_groups(path: str) -> str:
     return path.rpartition("/")[2]
 
 
-def _dims(dataset: h5py.Dataset) -> tuple[str, ...]:
-    """Each axis's label, or else the name of its dimension scale."""
+def _name_axes(dataset: h5py.Dataset) -> tuple[str, ...]:
+    """Return each axis's label, or else the name of its dimension scale."""
     if dataset.is_scale and dataset.ndim == 1:
-        return (_leaf(dataset.name),)
-    return tuple(axis.label or (_leaf(axis[0].name) if len(axis) else "") for axis in dataset.dims)
+        return (_strip_groups(dataset.name),)
+    return tuple(axis.label or (_strip_groups(axis[0].name) if len(axis) else "") for axis in dataset.dims)
 
 
 def _add_dataset(contents: Contents, name: str, dataset: h5py.Dataset) -> None:
     if dataset.is_scale:
-        if "not a netCDF variable" in "".join(words(dataset.attrs.get("NAME", ""))):
+        if "not a netCDF variable" in "".join(list_strings(dataset.attrs.get("NAME", ""))):
             return
-        contents.labels[_leaf(name)] = lambda: dataset[()].tolist()
-    array = dataset_array(dataset, matlab=False)
+        contents.labels[_strip_groups(name)] = lambda: dataset[()].tolist()
+    array = describe_dataset(dataset, matlab=False)
     if isinstance(array, Stored):
-        array = described(array._replace(dims=_dims(dataset)), dataset.attrs)
+        is_netcdf = dataset.file.filename.lower().endswith(".nc") or "_NCProperties" in dataset.file.attrs
+        array = apply_attributes(array._replace(dims=_name_axes(dataset)), dataset.attrs, is_netcdf)
     # netCDF renames a variable that has a dimension's name but other dimensions.
     contents.add(name.replace("_nc4_non_coord_", ""), array)
     add_attributes(contents, name, dataset.attrs)
 
 
 def _add_group(contents: Contents, path: str, group: h5py.Group, matlab: bool, above: frozenset) -> None:
+    """Enter every variable under a group. `above` holds the groups that lead to it, where a link may lead back."""
     add_attributes(contents, path, group.attrs)
     for key in group:
         name, link = f"{path}/{key}".lstrip("/"), group.get(key, getlink=True)
@@ -55,7 +57,7 @@ def _add_group(contents: Contents, path: str, group: h5py.Group, matlab: bool, a
             contents.add(name, f"a link to {link.path}, which the file does not hold")
             continue
         try:
-            with reading("it"):
+            with report_damage("it"):
                 _add_item(contents, name, item, matlab, above)
         except InputError as error:  # which matters only if the variable is needed
             contents.add(name, f"unreadable: {error}")
@@ -63,9 +65,9 @@ def _add_group(contents: Contents, path: str, group: h5py.Group, matlab: bool, a
 
 def _add_item(contents: Contents, name: str, item: h5py.HLObject, matlab: bool, above: frozenset) -> None:
     if is_octave(item):
-        add_variable(contents, name, octave_node(item))
+        add_variable(contents, name, describe_octave(item))
     elif matlab or "MATLAB_class" in item.attrs:
-        add_variable(contents, name.replace("/", "."), matlab_node(item))
+        add_variable(contents, name.replace("/", "."), describe_matlab(item))
     elif isinstance(item, h5py.Dataset):
         _add_dataset(contents, name, item)
     elif isinstance(item, h5py.Group) and item.id not in above:

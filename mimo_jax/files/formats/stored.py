@@ -30,14 +30,15 @@ _DAMAGE = (
 
 
 class Stored(NamedTuple):
-    """An array as its author sees it, read a part at a time."""
+    """An array in a file, with its axes in the order in which its author sees them. It is read a part at a time."""
 
     name: str
     shape: tuple[int, ...]
     is_complex: bool
     read: Callable[[tuple], np.ndarray]
-    """Takes one slice for each axis."""
+    """Returns the values in a tuple of slices, one for each axis."""
     matlab: bool = False
+    """Whether MATLAB or Octave wrote it, which drop trailing axes of length 1 and count from 1."""
     dims: tuple[str, ...] = ()
     """The file's name for each axis, if it names any; empty for an axis that has none."""
     units: str = ""
@@ -48,7 +49,7 @@ class Stored(NamedTuple):
     indexing: str = ""
     """For the contents of cell and struct arrays, with a # for each leading axis: `data{#}.user{#}.channel`."""
     origin: Hashable = None
-    """The same for all the names of one array."""
+    """It is equal for all the names that links give to one array."""
     parts: tuple[str, ...] = ()
     """The variables that hold its real and imaginary parts."""
     owner: str = ""
@@ -58,11 +59,11 @@ class Stored(NamedTuple):
 
     @property
     def outer(self) -> int:
-        """How many leading axes index cell and struct arrays."""
+        """The number of leading axes that index cell and struct arrays."""
         return self.indexing.count("#")
 
-    def in_matlab(self, index: Iterable[object]) -> str:
-        """An entry as MATLAB writes it."""
+    def spell_entry(self, index: Iterable[object]) -> str:
+        """Return the entry at `index` as MATLAB writes it, such as `H{2}(1, 3)`."""
         words, text = list(map(str, index)), self.indexing or self.name
         for word in words[: self.outer]:
             text = text.replace("#", word, 1)
@@ -70,16 +71,19 @@ class Stored(NamedTuple):
 
 
 class Contents(NamedTuple):
+    """The variables of a file, by name."""
+
     arrays: dict[str, Stored]
     unusable: dict[str, str]
     """The other variables, each with what it is."""
     labels: dict[str, Callable[[], list]]
-    """Reads the labels along a named axis."""
+    """For each named axis that has labels, the function that reads them."""
     notes: list[str]
+    """What the reader has to tell the user."""
     is_text: bool = False
 
     def add(self, name: str, item: Stored | str) -> None:
-        """Enter an array, or what a variable is instead."""
+        """Enter an array, or the words that say what the variable is instead."""
         if isinstance(item, str):
             self.unusable[name] = item
         else:
@@ -87,7 +91,7 @@ class Contents(NamedTuple):
 
 
 @contextlib.contextmanager
-def reading(what: object) -> Iterator[None]:
+def report_damage(what: object) -> Iterator[None]:
     """Report the libraries' errors as damage to `what`."""
     try:
         yield
@@ -98,19 +102,21 @@ def reading(what: object) -> Iterator[None]:
 
 
 def from_array(name: str, array: np.ndarray, matlab: bool = False) -> Stored:
+    """Return an array in memory in the form of a stored one."""
     return Stored(name, array.shape, array.dtype.kind == "c", lambda where: np.asarray(array[where]), matlab)
 
 
-def if_numeric(value: Any, matlab: bool = False) -> Stored | str:
+def wrap_if_numeric(value: Any, matlab: bool = False) -> Stored | str:
+    """Return `value` as a stored array if it holds numbers, and otherwise say that it does not."""
     array = np.asarray(value)
     return from_array("", array, matlab) if array.dtype.kind in "biufc" else NOT_NUMBERS
 
 
-def read_whole(shape: tuple[int, ...], is_complex: bool, load: Callable[[], Any], matlab: bool = False) -> Stored:
-    """An array that `load` gives in one piece, dense or sparse, when a part is first read."""
+def load_lazily(shape: tuple[int, ...], is_complex: bool, load: Callable[[], Any], matlab: bool = False) -> Stored:
+    """Return an array that `load` gives in one piece, dense or sparse, when a part of it is first read."""
 
     @functools.cache
-    def values() -> np.ndarray:
+    def load_dense() -> np.ndarray:
         loaded = load()
         if hasattr(loaded, "toarray"):
             loaded = loaded.tocsc()
@@ -119,4 +125,4 @@ def read_whole(shape: tuple[int, ...], is_complex: bool, load: Callable[[], Any]
         return np.asarray(loaded).reshape(shape)
 
     held = math.prod(shape) * (16 if is_complex else 8)
-    return Stored("", shape, is_complex, lambda where: np.asarray(values()[where]), matlab, held=held)
+    return Stored("", shape, is_complex, lambda where: np.asarray(load_dense()[where]), matlab, held=held)

@@ -27,6 +27,8 @@ Line = tuple[int, str]
 
 
 class Row(NamedTuple):
+    """The cells of one line, with that line's number."""
+
     line: int
     cells: list[str]
 
@@ -36,7 +38,7 @@ def is_number(cell: str) -> bool:
 
 
 def is_error(cell: str) -> bool:
-    """Whether the cell is what a program writes for a value that it lacks, such as #DIV/0! or NA."""
+    """Return whether the cell is what a program writes for a value that it lacks, such as #DIV/0! or NA."""
     return bool(_ERROR.fullmatch(cell))
 
 
@@ -45,20 +47,21 @@ def is_comment(line: str) -> bool:
     return start is not None and not (is_error(start[1]) and (start[1].strip("#") or start[2]))
 
 
-def plain(text: str) -> str:
+def clean_text(text: str) -> str:
+    """Return the text without the spaces around it, and without the look-alikes of word processors."""
     return text.strip() if text.isascii() else tidy(text)
 
 
-def joined(line: str) -> str:
-    """The line without the spaces inside `4 + 1i` and `-80 dB`."""
+def close_gaps(line: str) -> str:
+    """Return the line without the spaces inside `4 + 1i` and `-80 dB`."""
     if not re.search("[ijB]", line, re.IGNORECASE):
         return line
     line = line.replace("\N{MINUS SIGN}", "-").replace("\N{NO-BREAK SPACE}", " ")
     return _SPACED_DECIBELS.sub(r"\1", _SPACED_COMPLEX.sub(r"\1\2\3\4", line))
 
 
-def _delimiter(lines: list[str]) -> str:
-    """Judged by the lines that are richest in digits, which titles and headers are not."""
+def _find_delimiter(lines: list[str]) -> str:
+    """Return the mark between the cells, judged by the lines that are richest in digits, as titles are not."""
     sample = sorted(lines, key=lambda line: sum(map(line.count, "0123456789")) / len(line))[len(lines) // 2 :]
     unquoted = [re.sub(r'"[^"]*"', "0", line) for line in sample]
     for mark in "\t;|":
@@ -70,24 +73,27 @@ def _delimiter(lines: list[str]) -> str:
     return "," if any("," in line for line in unquoted) and not spaced else " "
 
 
-def rows_of(lines: Iterable[Line]) -> list[Row]:
-    """The cells of every line that has any, even if all are empty."""
-    texts = {number: joined(line) for number, line in lines if line.strip(" ") and not is_comment(line)}
+def split_rows(lines: Iterable[Line]) -> list[Row]:
+    """Return the cells of every line that has any, even if all are empty."""
+    texts = {number: close_gaps(line) for number, line in lines if line.strip(" ") and not is_comment(line)}
     if not any(";" in line.rstrip()[:-1] for line in texts.values()):
         texts = {number: line.rstrip(" ").removesuffix(";") for number, line in texts.items()}  # MATLAB's row ends
     filled = [line for line in texts.values() if line.strip()]
-    mark = _delimiter(filled) if filled else ","
+    mark = _find_delimiter(filled) if filled else ","
     rows = []
     for number, line in texts.items():
         try:
-            cells = next(csv.reader([plain(line) if mark == " " else line], delimiter=mark, skipinitialspace=True), [])
+            cells = next(
+                csv.reader([clean_text(line) if mark == " " else line], delimiter=mark, skipinitialspace=True), []
+            )
         except csv.Error as error:
             raise InputError(f"line {number} cannot be read: {error}") from None
-        rows.append(Row(number, [plain(cell).lstrip("'") for cell in cells]))
+        rows.append(Row(number, [clean_text(cell).lstrip("'") for cell in cells]))
     return rows
 
 
-def _real(text: str, line: int, marks: dict[str, int]) -> float:
+def _parse_real(text: str, line: int, marks: dict[str, int]) -> float:
+    """Return the number in `text`, and note in `marks` the first line that has each decimal mark."""
     if "," in text:
         marks.setdefault(",", line)
         text = text.replace(".", "").replace(",", ".")
@@ -96,8 +102,8 @@ def _real(text: str, line: int, marks: dict[str, int]) -> float:
     return float(text.lower().replace("d", "e"))
 
 
-def numbers_of(body: list[Row], name: str) -> tuple[np.ndarray, bool]:
-    """The matrix in rows that must hold nothing but numbers, and whether they say that they are in dB."""
+def parse_numbers(body: list[Row], name: str) -> tuple[np.ndarray, bool]:
+    """Return the matrix in rows that must hold nothing but numbers, and whether they say that they are in dB."""
     width = max(len(row.cells) for row in body)
     marks: dict[str, int] = {}
     first_with: dict[bool, tuple[int, str]] = {}
@@ -110,9 +116,9 @@ def numbers_of(body: list[Row], name: str) -> tuple[np.ndarray, bool]:
         values: list[complex] = []
         for column, cell in enumerate(cells):
             if real := _REAL.fullmatch(cell):
-                values.append(_real(real[1], line, marks))
+                values.append(_parse_real(real[1], line, marks))
             elif parts := _COMPLEX.fullmatch(cell):
-                values.append(complex(_real(parts[1] or "0", line, marks), _real(parts[2], line, marks)))
+                values.append(complex(_parse_real(parts[1] or "0", line, marks), _parse_real(parts[2], line, marks)))
             else:
                 fault = "is empty" if not cell else f"is {cell!r:.40}, which is not a number"
                 raise InputError(f"{name}[{place}, {column}] on line {line} {fault}")

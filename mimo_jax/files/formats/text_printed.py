@@ -5,9 +5,18 @@ import re
 
 import numpy as np
 
-from mimo_jax.core.errors import InputError, warn
-from mimo_jax.files.formats.text_cells import Line, Row, is_comment, is_number, joined, numbers_of, plain, rows_of
-from mimo_jax.files.formats.text_table import Table, table_of
+from mimo_jax.core.errors import InputError
+from mimo_jax.files.formats.text_cells import (
+    Line,
+    Row,
+    clean_text,
+    close_gaps,
+    is_comment,
+    is_number,
+    parse_numbers,
+    split_rows,
+)
+from mimo_jax.files.formats.text_table import Table, find_table
 
 _FACTOR = r"\d+(?:\.\d*)?(?:[eE][+-]?\d+)?"
 _SCALE = re.compile(rf"(?:\w+ *= *)?({_FACTOR})[\s,;]*\.?[*×]|Common scale factor is ({_FACTOR})")
@@ -22,12 +31,12 @@ _LITERAL = re.compile(
 _INNERMOST = re.compile(r"\[([^\[\]]*)\]")
 
 
-def _words(text: str) -> list[str]:
-    return re.split(r"\s*,\s*|\s+", plain(joined(text)).removesuffix(",").rstrip())
+def _split_words(text: str) -> list[str]:
+    return re.split(r"\s*,\s*|\s+", clean_text(close_gaps(text)).removesuffix(",").rstrip())
 
 
-def _literal_rows(matrix: str, line: int) -> list[Row] | None:
-    """The rows inside brackets that open on `line`; None if other text lies between the brackets."""
+def _split_literal(matrix: str, line: int) -> list[Row] | None:
+    """Return the rows inside brackets that open on `line`, or None if other text lies between the brackets."""
     nested = matrix.count("[") > 1
     if matrix.count("[") != matrix.count("]") or re.search(r"[^\s\[\],;]", _INNERMOST.sub("", matrix)):
         return None
@@ -38,19 +47,19 @@ def _literal_rows(matrix: str, line: int) -> list[Row] | None:
         line += len(re.findall("[\r\n]", matrix[counted : part.start()]))
         counted = part.start()
         if part[0].strip():
-            rows.append(Row(line, _words(part[0])))
+            rows.append(Row(line, _split_words(part[0])))
     return rows
 
 
-def in_brackets(lines: list[Line], name: str) -> Table | None:
-    """The matrix in `[4 0.1; 0.3 5]` or `[[4, 0.1], [0.3, 5]]`, if the text holds that and no other."""
+def parse_brackets(lines: list[Line], name: str) -> Table | None:
+    """Return the matrix in `[4 0.1; 0.3 5]` or `[[4, 0.1], [0.3, 5]]`, if the text holds that and no other."""
     text = "\n".join("" if is_comment(line) else line.partition("%")[0] for _, line in lines)
     found = _LITERAL.search(text)
     if not found or re.search(r"\d", found["rest"]):
         return None
     first, last = (text.count("\n", 0, place) + 1 for place in found.span())
-    outside = rows_of(line for line in lines if not first <= line[0] <= last)
-    rows = _literal_rows(found["matrix"], first)
+    outside = split_rows(line for line in lines if not first <= line[0] <= last)
+    rows = _split_literal(found["matrix"], first)
     inside = sum(len(row.cells) for row in rows or ())
     # Brackets beside a table, such as a reference [1], are a note.
     if not rows or any(sum(map(is_number, row.cells)) >= min(inside, 2) for row in outside):
@@ -58,7 +67,7 @@ def in_brackets(lines: list[Line], name: str) -> Table | None:
     transposed = found["rest"].strip(" ;\t") in ("'", ".'", ".T")
     if found["rest"].strip(" ;,\t") and not transposed:
         raise InputError(f"line {last} has {found['rest'].strip()!r:.40} after the matrix, which cannot be read")
-    values, in_decibels = numbers_of(rows, name)
+    values, in_decibels = parse_numbers(rows, name)
     values = values * float(found["before"] or 1) * float(found["after"] or 1)
     if transposed:
         values = values.T.conj() if found["rest"].strip(" ;\t") == "'" else values.T
@@ -71,11 +80,21 @@ class _Page:
 
     scale: float = 1
     blocks: list[tuple[int | None, list[Line]]] = dataclasses.field(default_factory=lambda: [(None, [])])
-    """Each with the number of its first column."""
+    """The lines of each block, after the number of its first column."""
 
 
 def _has_numbers(lines: list[Line]) -> bool:
-    return any(all(map(is_number, filter(None, row.cells))) and any(row.cells) for row in rows_of(lines))
+    return any(all(map(is_number, filter(None, row.cells))) and any(row.cells) for row in split_rows(lines))
+
+
+def _refuse_hidden_digits(lines: list[Line]) -> None:
+    """Refuse a value that the common scale factor rounds to nothing. A true zero is displayed as a bare 0."""
+    for number, line in lines:
+        if rounded := re.search(r"(?<![\d.])0\.0+(?![\dij])", line):
+            raise InputError(
+                f"line {number} shows {rounded[0]}, as the common scale factor hides that value's digits; "
+                "display the matrix after `format longE`, or save it as .mat"
+            )
 
 
 def _read_page(page: _Page, name: str) -> Table:
@@ -83,20 +102,22 @@ def _read_page(page: _Page, name: str) -> Table:
     for start, lines in page.blocks:
         if start is None and len(page.blocks) > 1 and not _has_numbers(lines):
             continue
-        table = table_of(rows_of(lines), name)
+        table = find_table(split_rows(lines), name)
         so_far = sum(earlier.values.shape[1] for earlier in tables)
         if start not in (None, so_far + 1) or (tables and len(table.values) != len(tables[0].values)):
             raise InputError(f"the columns from line {min(table.lines)} on do not continue those above them")
+        if page.scale != 1 and not table.values.all():
+            _refuse_hidden_digits([line for line in lines if line[0] in table.lines])
         tables.append(table)
     values = np.hstack([table.values for table in tables]) * page.scale
     return tables[0]._replace(values=values, lines=frozenset().union(*(table.lines for table in tables)))
 
 
-def displayed(lines: list[Line], name: str) -> Table | None:
-    """The array in a display with a scale factor, blocks of columns or pages; None if the text has none of those."""
+def parse_display(lines: list[Line], name: str) -> Table | None:
+    """Return the array in a display with a scale factor, blocks of columns or pages, or None if it has none such."""
     pages, headings, paged = [_Page()], set(), False
     for number, line in lines:
-        text = plain(line[:200]).strip('",; \t')
+        text = clean_text(line[:200]).strip('",; \t')
         if scale := _SCALE.fullmatch(text):
             if pages[-1].scale != 1 or any(_has_numbers(block) for _, block in pages[-1].blocks):
                 raise InputError(f"line {number} scales a second matrix; keep one variable in a text file")
@@ -117,8 +138,6 @@ def displayed(lines: list[Line], name: str) -> Table | None:
     tables = [_read_page(page, name) for page in pages]
     if len({table.values.shape for table in tables}) > 1:
         raise InputError("its pages differ in shape")
-    if any(page.scale != 1 and not table.values.all() for page, table in zip(pages, tables, strict=True)):
-        warn("some values show as 0 under the common scale factor, which may hide their digits; use save instead")
     used = frozenset(headings).union(*(table.lines for table in tables))
     if not paged:
         return tables[0]._replace(lines=used)

@@ -5,27 +5,29 @@ import os
 import sys
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 from mimo_jax.core.errors import InputError
-from mimo_jax.files.formats.opening import opened
-from mimo_jax.files.request import Request, request_of
+from mimo_jax.files.formats.opening import open_arrays
+from mimo_jax.files.request import FileRequest, parse_request
+from mimo_jax.files.watch import FileWatch
 from mimo_jax.problem.types import Problem
 from mimo_jax.scenario.keys import SOLVER_KEYS
-from mimo_jax.sources.file.problems import FileProblems
-from mimo_jax.sources.file.saved import SavedProblems
+from mimo_jax.sources.file.saved import SavedSweep
+from mimo_jax.sources.file.trials import FileTrials, count_trials_as_in_file
 from mimo_jax.store.reading import ResultsFile, is_results
 
 
 @contextlib.contextmanager
-def problems_in(path: Path, request: Request) -> Iterator[FileProblems | SavedProblems]:
-    """The problems in a user's file, or in the results of a sweep that saved its gains."""
+def open_problems(path: Path, request: FileRequest) -> Iterator[FileTrials | SavedSweep]:
+    """Open the problems in a user's file, or in the results of a sweep that saved its gains."""
+    watch = FileWatch(path)
     if is_results(path):
-        with contextlib.closing(ResultsFile(path)) as file:
-            yield SavedProblems(file, request)
+        with contextlib.closing(watch.guard(ResultsFile, path)) as file:
+            yield SavedSweep(watch, file, request)
     else:
-        with opened(path) as contents:
-            yield FileProblems(contents, request)
+        with open_arrays(watch) as contents, count_trials_as_in_file():
+            yield FileTrials(watch, contents, request)
 
 
 def read(
@@ -34,6 +36,7 @@ def read(
     *,
     variable: str | None = None,
     db: bool = False,
+    values: Literal["gains", "losses"] | None = None,
     first_cell: int | None = None,
     quiet: bool = False,
     **fields: Any,
@@ -49,6 +52,7 @@ def read(
             its shape allows two readings.
         variable: The name of the gains or the estimates, or `"A,B"` for their real and imaginary parts.
         db: Whether the gains are in dB.
+        values: Whether the numbers are `gains` or path `losses`. It is needed where they look like losses.
         first_cell: The first station's number in `cell`, 0 or 1, if some stations serve no user.
         quiet: Whether to leave out the lines on standard error that say what was read and what was not used.
         **fields: Arguments of `Problem` and of `Problem.from_channels`, and `uncertainty`. They override the file's
@@ -58,7 +62,8 @@ def read(
         A `Problem` of NumPy arrays with the trials first, and the users in the file's order.
 
     Raises:
-        InputError: If the file is damaged or ambiguous, a value is not allowed, or `noise` or `max_power` is missing.
+        InputError: If the file is damaged or ambiguous or changes while it is read, a value is not allowed, or `noise`
+            or `max_power` is missing.
 
     Examples:
         ```python
@@ -70,7 +75,7 @@ def read(
     for name in fields.keys() & set(SOLVER_KEYS) - {"fractional_exponent"}:  # which also shares cell-free streams
         raise InputError(f"{name} says how to solve a problem, so give it to solve or sweep, not to read")
     given = {name: value for name, value in fields.items() if value is not None}
-    with problems_in(Path(path).expanduser(), request_of(given, variable, axes, db, first_cell)) as problems:
+    with open_problems(Path(path).expanduser(), parse_request(given, variable, axes, db, values, first_cell)) as source:
         if not quiet:
-            print("\n".join(problems.notes), file=sys.stderr, flush=True)
-        return problems.whole()
+            print("\n".join(source.notes), file=sys.stderr, flush=True)
+        return source.load_problems()

@@ -4,22 +4,17 @@ Precoders and error balls need equal cells, so the smaller ones are filled up wi
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from mimo_jax.allocation.api import evaluate, solve
 from mimo_jax.core.errors import InputError
-from mimo_jax.problem.interference.registry import is_affine
-from mimo_jax.problem.types import AXES, Problem, Solution
-from mimo_jax.store.allocations import places_by_cell
-
-_ON_REAL_GAINS = ("equal", "wmmse", "random", "channel-inversion", "fractional")
-"""Baselines that need no more than the gains, and that must not see absent users."""
+from mimo_jax.problem.types import AXES, Problem
+from mimo_jax.store.allocations import place_by_cell
 
 
-def stations_of(cell: list[int], count: int, first: int | None) -> np.ndarray:
-    """Each user's place on a bs axis of length `count`. `first` is the label of the first station, if known."""
+def find_stations(cell: list[int], count: int, first: int | None) -> np.ndarray:
+    """Return each user's place on a bs axis of length `count`. `first` is the first station's label, if known."""
     labels = np.array(cell)
     if first is None and len(set(cell)) == count:
         return np.unique(labels, return_inverse=True)[1]
@@ -43,113 +38,70 @@ class FlatUsers:
         self.cell, self.station = cell, station
         self.active, self.sizes = np.unique(station, return_counts=True)
         self.grid = (len(self.active), int(self.sizes.max()))
-        self.place = np.ravel_multi_index(places_by_cell(station.tolist()), self.grid)
-        """Of each user, on the grid taken cell by cell."""
+        self.place = np.ravel_multi_index(place_by_cell(station.tolist()), self.grid)
+        """Each user's place on the grid, counted cell by cell."""
         self.fills_grid = np.array_equal(self.place, np.arange(self.grid[0] * self.grid[1]))
 
-    def padded(self, values: np.ndarray, axis: int = -1, absent: float = 0) -> np.ndarray:
-        """The user axis, counted from the end, with the absent users in it."""
+    def _pad(self, values: np.ndarray, axis: int = -1, absent: float = 0) -> np.ndarray:
+        """Return the values with the absent users on their user axis, which is counted from the end."""
         values = np.moveaxis(values, axis, -1)
         full = np.full((*values.shape[:-1], self.grid[0] * self.grid[1]), absent, values.dtype)
         full[..., self.place] = values
         return np.moveaxis(full, -1, axis)
 
-    def on_grid(self, values: np.ndarray, after: int) -> np.ndarray:
-        """[..., user, …] → [..., cell, user, …], where `after` axes follow the user's."""
+    def _pad_to_grid(self, values: np.ndarray, after: int) -> np.ndarray:
+        """Turn [..., user, …] into [..., cell, user, …], where `after` axes follow the user's."""
         axis = values.ndim - after - 1
-        return self.padded(values, -after - 1).reshape(*values.shape[:axis], *self.grid, *values.shape[axis + 1 :])
+        return self._pad(values, -after - 1).reshape(*values.shape[:axis], *self.grid, *values.shape[axis + 1 :])
 
-    def of_active(self, values: np.ndarray, axis: int) -> np.ndarray:
+    def keep_active(self, values: np.ndarray, axis: int) -> np.ndarray:
+        """Return the values of the stations that serve a user."""
         return values if values.shape[axis] == 1 else values.take(self.active, axis)
 
-    def links(self, values: np.ndarray, after: int) -> np.ndarray:
-        """[..., bs, user, …] → [..., bs, cell, user, …]."""
-        return self.on_grid(self.of_active(values, -after - 2), after)
+    def pad_links(self, values: np.ndarray, after: int) -> np.ndarray:
+        """Turn [..., bs, user, …] into [..., bs, cell, user, …], where `after` axes follow the user's."""
+        return self._pad_to_grid(self.keep_active(values, -after - 2), after)
 
-    def fields(self, fields: dict[str, Any], uplink: bool) -> dict[str, Any]:
-        """The arguments of `Problem.from_channels` and `from_realizations` on the grid."""
+    def pad_fields(self, fields: dict[str, Any], uplink: bool) -> dict[str, Any]:
+        """Return the arguments of `Problem.from_channels` and `from_realizations` on the grid."""
         after = {"error_bound": 0, "error_variance": 0, "beta": 0, "channel": 1, "error_covariance": 2}
         per_user = [name for name, axes in AXES.items() if axes == ("receiver",)]
-        per_user += ["max_power"] * (uplink and "constraint_matrix" not in fields)
+        if uplink and "constraint_matrix" not in fields:
+            per_user.append("max_power")
         moved = dict(fields)
         for name, values in fields.items():
             if name in after:
-                moved[name] = self.links(np.atleast_2d(values), after[name])
+                moved[name] = self.pad_links(np.atleast_2d(values), after[name])
             elif name == "beams":
-                moved[name] = self.on_grid(values, 1)
+                moved[name] = self._pad_to_grid(values, 1)
             elif name == "constraint_matrix":
-                moved[name] = self.padded(values, absent=1)
+                moved[name] = self._pad(values, absent=1)
             elif name in per_user:
-                moved[name] = self.padded(np.atleast_1d(values))
+                moved[name] = self._pad(np.atleast_1d(values))
         # An absent user has its cell's mean noise, as the uplink's combiners are made for that mean.
         noise = moved["noise"].reshape(*moved["noise"].shape[:-1], *self.grid)
         mean = noise.sum(-1, keepdims=True) / self.sizes[:, None]
         return moved | {"noise": np.where(noise > 0, noise, mean).reshape(moved["noise"].shape)}
 
-    def gain(self, padded: np.ndarray) -> np.ndarray:
-        return padded[..., self.place[:, None], self.place]
-
-    def problem(self, padded: Problem, uplink: bool) -> Problem:
-        """The problem of the real users, in the file's order. It keeps its error balls only if they fill the grid."""
+    def drop_absent_users(self, padded: Problem, uplink: bool) -> Problem:
+        """Return the problem of the real users, in the file's order. Their channels stay on the grid."""
         matrix = padded.constraint_matrix
-        cell = None if uplink or matrix is not None else self.cell
+        cell = None if uplink or matrix is not None else tuple(self.cell)
         if self.fills_grid:
-            return dataclasses.replace(padded, cell=tuple(cell)) if cell else padded
-        fields = {name: getattr(padded, name) for name in AXES}
-        fields |= {name: fields[name][..., self.place] for name, axes in AXES.items() if axes == ("receiver",)}
-        fields["gain"] = self.gain(np.asarray(padded.gain))
+            return dataclasses.replace(padded, cell=cell) if cell else padded
+
+        def select(name: str, values: Any) -> Any:
+            if values is None or "receiver" not in AXES[name]:
+                return values
+            return values[..., self.place[:, None], self.place] if name == "gain" else values[..., self.place]
+
+        fields = {name: select(name, getattr(padded, name)) for name in AXES}
         if matrix is not None:
             fields["constraint_matrix"] = matrix[..., self.place]
         elif uplink:
             fields["max_power"] = fields["max_power"][..., self.place]
-        # NaN in both is how a problem without balls marks a trial that has no beams.
-        fields["self_interference"] = np.where(np.isnan(fields["gain"]).all(-1), np.nan, fields["self_interference"])
+        if padded.truth is not None:
+            fields["truth"] = padded.truth._make(map(select, padded.truth._fields, padded.truth))
+        if padded.uncertainty_set is not None:
+            fields["uncertainty_set"] = dataclasses.replace(padded.uncertainty_set, place=tuple(self.place.tolist()))
         return Problem(cell=cell, **fields)
-
-
-class Padded(NamedTuple):
-    """A problem on the grid, for a bound whose rates do not follow from the gains alone."""
-
-    problem: Problem
-    users: FlatUsers
-    uplink: bool
-
-    @classmethod
-    def if_needed(cls, problem: Problem, users: FlatUsers, uplink: bool) -> "Padded | None":
-        return None if is_affine(problem) or users.fills_grid else cls(problem, users, uplink)
-
-    def solve(self, real: Problem, choices: dict[str, Any]) -> Solution:
-        """The solution for the users of `real`, in their order."""
-        solver, users = choices.get("solver", "auto"), self.users
-        if solver == "equal-scaled":
-            power = solve(self._with_shares_of_real_users(), **choices).power[..., users.place]
-        elif solver in _ON_REAL_GAINS or hasattr(solver, "function"):
-            power = solve(real, **choices).power
-        else:
-            return self._of_real_users(solve(self.problem, **choices))
-        # Powers that are NaN must stay so for the whole trial, and others that are bad make it INVALID.
-        usable = (np.isfinite(power) & (power >= 0)).all(-1, keepdims=True)
-        power = np.where(usable, users.padded(np.asarray(power)), np.nan)
-        return self._of_real_users(
-            evaluate(self.problem, power, **{key: choices[key] for key in ("objective", "fairness") if key in choices})
-        )
-
-    def _with_shares_of_real_users(self) -> Problem:
-        """The problem whose equal split over the grid gives each real user its share of its cell's budget.
-
-        Absent users disturb no one, but their shares count as spent. Raising the circuit power in the same
-        proportion leaves the most efficient level where it is.
-        """
-        if self.problem.constraint_matrix is not None:
-            raise InputError("under this bound, equal-scaled with a constraint_matrix needs equal cells in order")
-        if self.uplink:  # each user has a budget of its own, and an absent one has none
-            return self.problem
-        budget = self.problem.max_power
-        raised = budget * self.users.grid[1] / self.users.sizes
-        total = budget.sum(-1)
-        factor = np.where(total > 0, raised.sum(-1) / np.where(total > 0, total, 1), 1)
-        return dataclasses.replace(self.problem, max_power=raised, circuit_power=self.problem.circuit_power * factor)
-
-    def _of_real_users(self, solution: Solution) -> Solution:
-        names = ("power", "rate", "sinr", "admitted")
-        return dataclasses.replace(solution, **{name: getattr(solution, name)[..., self.users.place] for name in names})

@@ -1,22 +1,30 @@
 """What a user's file and flags mean together: the main array, its axes, the cells and the other fields."""
 
+import itertools
 import math
 
 import numpy as np
 
 from mimo_jax.core.errors import InputError
-from mimo_jax.files.aligned import Aligned, Check, companion, constraint_rows, main_array
-from mimo_jax.files.axes import Names, axis_called, layout_of
-from mimo_jax.files.formats.stored import Contents, Stored, from_array, reading
-from mimo_jax.files.request import CHANNEL_CHOICES, Request
-from mimo_jax.files.units import gains_in_decibels, in_si, is_per_hertz, unit_of
-from mimo_jax.files.variables import Variables, flag, leaf, resembled
+from mimo_jax.files.aligned import Aligned, Check, align_companion, align_constraint_matrix, align_main
+from mimo_jax.files.axes import Names, identify_axes, translate_axis
+from mimo_jax.files.formats.stored import Contents, Stored, from_array, report_damage
+from mimo_jax.files.request import CHANNEL_CHOICES, FileRequest
+from mimo_jax.files.units import convert_to_si, find_unit, is_in_decibels, is_per_hertz
+from mimo_jax.files.variables import Variables, guess_field, simplify_name, spell_flag
+from mimo_jax.phy.uncertainty import choose_bound
 from mimo_jax.problem.types import AXES
 from mimo_jax.problem.validation import Rule
-from mimo_jax.sources.file.flat_users import FlatUsers, stations_of
-from mimo_jax.sources.file.size import check_counts
+from mimo_jax.scenario.checks import MOST_USERS
+from mimo_jax.scenario.keys import KEYS
+from mimo_jax.scenario.options import SIMPLE_OPTIONS
+from mimo_jax.sources.file.flat_users import FlatUsers, find_stations
 
-_OF_ERRORS = ("error_bound", "uncertainty", "error_variance", "outage")
+BALL_FIELDS = ("error_bound", "uncertainty")
+"""Each of these gives the CSI errors a ball."""
+LAW_FIELDS = ("error_variance", "error_covariance")
+"""Each of these gives them a Gaussian law."""
+_OF_ERRORS = (*BALL_FIELDS, "error_variance", "outage")
 FOR_CHANNELS = (
     *_OF_ERRORS,
     "beta",
@@ -28,22 +36,32 @@ FOR_CHANNELS = (
     "serves",
 )
 COMPANIONS = (*(name for name in AXES if name != "gain"), "cell", "constraint_matrix", *FOR_CHANNELS)
+"""The fields that a file may hold beside its main array."""
 _WHOLE: Rule = (lambda x: (x >= 0) & (x < 2.0**53) & (x == np.round(x)), "a whole number, at least 0")
 
 
-def real(rule: Rule, advice: str = "") -> Check:
+def _check_counts(name: str, trials: int, users: int, antennas: int) -> None:
+    """Refuse a variable that exceeds the limits of a sweep."""
+    limits = {"users": (users, MOST_USERS), "antennas": (antennas, KEYS["antennas"].high)}
+    for what, (count, most) in (limits | {"trials": (trials, SIMPLE_OPTIONS["trials"].high - 1)}).items():
+        if count > most:
+            raise InputError(f"{name} has {count:,} {what}, over the limit of {most:,.0f} {what}")
+
+
+def make_real_check(rule: Rule, advice: str = "") -> Check:
+    """Return the check that values are real and follow `rule`. `advice` is for gains that are negative."""
+
     def check(values: np.ndarray) -> tuple[np.ndarray, str]:
         if values.dtype.kind == "c" and (values.imag != 0).any():
-            return values.imag != 0, "real, not complex" + (
-                "; for channel vectors, name the axes with --axes" if advice else ""
-            )
+            for_gains = "; for channel vectors, name the axes with --axes" if advice else ""
+            return values.imag != 0, f"real, not complex{for_gains}"
         return ~rule[0](values.real), rule[1] + (advice if (values.real < 0).any() else "")
 
     return check
 
 
-def _stacked(array: Stored, axes: Names) -> Stored:
-    """Square matrices that a text file holds one under another."""
+def _unstack(array: Stored, axes: Names) -> Stored:
+    """Return the square matrices that a text file holds one under another."""
     rows, columns = array.shape
     if axes[0] != "trial" or rows % columns:
         raise InputError(
@@ -54,48 +72,50 @@ def _stacked(array: Stored, axes: Names) -> Stored:
 
 
 def _holds_channels(array: Stored) -> bool:
-    if any(axis_called(dim, channels=True) == "antenna" for dim in array.dims):
+    """Return whether an array whose axes the user has not named holds channel vectors, and not gains."""
+    if any(translate_axis(dim, channels=True) == "antenna" for dim in array.dims):
         return True
-    shape, role = array.shape, leaf(array.name)
+    shape, role = array.shape, simplify_name(array.name)
     squares = len(shape) == 3 and shape[1] in (shape[0], shape[2])
     return role in ("estimate", "channel") or (role != "gain" and array.is_complex and len(shape) > 2 and not squares)
 
 
 class Selection:
-    """The arrays that make up the problems. No more than the list of cells has been read."""
+    """The arrays that make up a file's problems, with their axes. Of their values, only the users' cells are read."""
 
-    def __init__(self, contents: Contents, request: Request) -> None:
+    def __init__(self, contents: Contents, request: FileRequest) -> None:
         self.request, self.contents, self._variables = request, contents, Variables(contents)
-        given = {name: self._named(name, text) for name, text in request.variables.items()}
-        main = self._main(given)
+        given = {name: self._require_variable(name, text) for name, text in request.variables.items()}
+        main = self._find_main(given)
         channels = "antenna" in request.axes if request.axes else _holds_channels(main)
         asks_cell_free = request.cell_free or request.gives("serves")
-        named = leaf(main.name) in ("estimate", "channel")
-        layout = layout_of(main, request.axes, channels, named, request.gives("cell") or asks_cell_free)
+        named = simplify_name(main.name) in ("estimate", "channel")
+        layout = identify_axes(main, request.axes, channels, named, request.gives("cell") or asks_cell_free)
         self.layout, self.draws = layout, "draw" in layout.sizes
         self.cell_free = layout.flat and (asks_cell_free or self._has_only_clusters(main))
         self.batch = tuple(layout.sizes[name] for name in layout.batch)
-        check_counts(main.name, math.prod(self.batch), layout.users, layout.sizes.get("antenna", 1))
-        self.in_decibels = not channels and gains_in_decibels(main, request.db)
-        self.main = main_array(in_si("estimate", main) if channels else main, layout)
+        _check_counts(main.name, math.prod(self.batch), layout.users, layout.sizes.get("antenna", 1))
+        self.in_decibels = not channels and is_in_decibels(main, request.db, bool(request.values))
+        self.main = align_main(convert_to_si("estimate", main) if channels else main, layout)
+        self.bounds, self.reads_law = self._review_errors()
         self._refuse_misfits()
         self._refuse_other_orders()
 
-        given |= {name: from_array(flag(name), value) for name, value in request.numbers.items()}
-        found = self._found(given)
-        self.unused = self._variables.unused([main, *found.values()])
+        given |= {name: from_array(spell_flag(name), value) for name, value in request.numbers.items()}
+        found = self._find_fields(given)
+        self.unused = self._variables.list_unused([main, *found.values()])
         self.cells_from = found.pop("cell", None)
         self.has_matrix = "constraint_matrix" in found
-        self.cell, self.flat = self._cells(self.cells_from)
+        self.cell, self.flat = self._read_cells(self.cells_from)
         self.layout = layout._replace(sizes=layout.sizes | {"cell": len(set(self.cell))})
         self.parts: dict[str, Aligned] = {}
         if matrix := found.pop("constraint_matrix", None):
-            self.parts["constraint_matrix"], self.layout.sizes["constraint"] = constraint_rows(
-                in_si("constraint_matrix", matrix), layout
+            self.parts["constraint_matrix"], self.layout.sizes["constraint"] = align_constraint_matrix(
+                convert_to_si("constraint_matrix", matrix), layout
             )
-        self.parts |= {name: self._aligned(name, in_si(name, array)) for name, array in found.items()}
-        self.min_rate_per_hertz = "min_rate" in self.parts and is_per_hertz(unit_of(self.parts["min_rate"].stored))
-        self._require()
+        self.parts |= {name: self._align(name, convert_to_si(name, array)) for name, array in found.items()}
+        self.min_rate_per_hertz = "min_rate" in self.parts and is_per_hertz(find_unit(self.parts["min_rate"].stored))
+        self._refuse_missing()
 
     @property
     def keys_applied(self) -> set[str]:
@@ -103,81 +123,110 @@ class Selection:
         keys = {"bandwidth"} if self.min_rate_per_hertz else set()
         if self.layout.channels:
             keys |= {*CHANNEL_CHOICES, *_OF_ERRORS, "regularization", "user_max_power"}
-            keys |= {"fractional_exponent"} if self.cell_free else set()
-        if "uplink" in self.request.values("link"):  # combiners are made for the noise and for full power
+        if self.cell_free:
+            keys.add("fractional_exponent")
+        if "uplink" in self.request.list_values("link"):  # combiners are made for the noise and for full power
             keys |= {"noise", "max_power"}
         return keys
 
+    def _review_errors(self) -> tuple[set[str], bool]:
+        """Return the bounds that the points take, with `auto` resolved, and whether any rests on the errors' law."""
+        request = self.request
+        if not self.layout.channels or self.draws:
+            return set(), False
+
+        def list_answers(names: tuple[str, ...]) -> set[bool]:
+            """Return whether the points have one of these fields. Some schemes may set what others leave out."""
+            if any(request.gives(name) or self._variables.find(name, self.main.stored.name) for name in names):
+                return {True}
+            return {False, bool(request.swept.keys() & names)}
+
+        laws, balls = list_answers(LAW_FIELDS), list_answers(BALL_FIELDS)
+        cases = itertools.product(request.list_values("bound"), laws, balls)
+        bounds = {choose_bound(bound or "auto", has_law, has_ball) for bound, has_law, has_ball in cases}
+        return bounds, "quantile" in bounds or (True in laws and False in balls)
+
     def _has_only_clusters(self, main: Stored) -> bool:
-        """Whether the file says which access points serve each user, and nobody says which single station does."""
+        """Return whether the file says which access points serve each user, and nobody says which one station does."""
         has_cells = self.request.gives("cell") or self._variables.find("cell", main.name)
         return not has_cells and self._variables.find("serves", main.name) is not None
 
-    def _named(self, field: str, text: str) -> Stored:
+    def _require_variable(self, field: str, text: str) -> Stored:
         try:
-            return self._variables.named(text)
+            return self._variables.require(text)
         except InputError as error:
-            raise InputError(f"{flag(field)}: {error}") from None
+            raise InputError(f"{spell_flag(field)}: {error}") from None
 
-    def _main(self, given: dict[str, Stored]) -> Stored:
+    def _find_main(self, given: dict[str, Stored]) -> Stored:
         variable, axes = self.request.variable, self.request.axes
-        main = self._variables.named(variable) if variable else self._variables.main(axes, COMPANIONS, given.values())
+        main = (
+            self._variables.require(variable)
+            if variable
+            else self._variables.find_main(axes, COMPANIONS, given.values())
+        )
         if self.contents.is_text and axes and len(axes) > len(main.shape) and "antenna" not in axes:
-            return _stacked(main, axes)
+            return _unstack(main, axes)
         return main
 
     def _refuse_misfits(self) -> None:
+        """Refuse the flags that would have no effect on this kind of file, or beside each other."""
         request, layout = self.request, self.layout
-        asked = [*request.numbers, *request.variables, *request.choices, *request.swept, *["db"] * request.db]
-        asked += ["first_cell"] * (request.first_cell is not None)
+        asked = [*request.numbers, *request.variables, *request.choices, *request.swept, *request.reading_flags]
         misfits = dict.fromkeys((*FOR_CHANNELS, *CHANNEL_CHOICES, "first_cell"), "gains")
         if self.cell_free:
-            cellular = ("db", "cell", "first_cell", "beams", "interference", "constraint_matrix")
+            cellular = ("db", "values", "cell", "first_cell", "beams", "interference", "constraint_matrix")
             misfits = dict.fromkeys(cellular, "cell-free channels")
         elif layout.channels:
-            misfits = {"db": "channels"}
+            misfits = dict.fromkeys(("db", "values"), "channels")
             misfits |= dict.fromkeys(("serves", "processing"), "cellular channels; cell-free ones have an axis ap")
-            misfits |= {} if layout.flat else dict.fromkeys(("cell", "first_cell"), "channels with their own cells")
+            if not layout.flat:
+                misfits |= dict.fromkeys(("cell", "first_cell"), "channels with a cell axis")
         if self.draws:
             ball = (*_OF_ERRORS, "bound", "self_interference")
             misfits |= dict.fromkeys(ball, "fading draws, whose hardening bound takes no error ball")
         for name in filter(asked.__contains__, misfits):
-            raise InputError(f"{flag(name)} does not apply: {self.main.stored.name} holds {misfits[name]}")
+            raise InputError(f"{spell_flag(name)} does not apply: {self.main.stored.name} holds {misfits[name]}")
         if self.cell_free and not self.draws:
             raise InputError(
                 "the rates of a cell-free network are means over fading draws, so its channels need a draw axis, "
                 "as in --axes draw,ap,user,antenna"
             )
-        exclusive = [("error_bound", "uncertainty"), ("error_variance", "error_covariance")]
-        exclusive += [("cell", "constraint_matrix")] * (not layout.channels)
+        exclusive = [BALL_FIELDS, LAW_FIELDS]
+        if not layout.channels:
+            exclusive.append(("cell", "constraint_matrix"))
         for first, second in exclusive:
             if request.gives(first) and request.gives(second):
-                raise InputError(f"give either {flag(first)} or {flag(second)}, not both")
-        needs = {"user_max_power": ("link", "uplink"), "outage": ("bound", "quantile")}
-        needs |= {} if "m-mmse" in request.values("precoder") else {"error_variance": ("bound", "quantile")}
-        for name, (choice, value) in needs.items():
-            if request.gives(name) and value not in request.values(choice):
-                raise InputError(f"{flag(name)} does not apply without {flag(choice)} {value}")
-        for name in ("error_bound", "uncertainty"):
-            if request.gives(name) and request.values("bound") == ("quantile",):
-                raise InputError(f"{flag(name)} does not apply to the bound quantile, which takes --error-variance")
+                raise InputError(f"give either {spell_flag(first)} or {spell_flag(second)}, not both")
+        if request.gives("user_max_power") and "uplink" not in request.list_values("link"):
+            raise InputError("--user-max-power does not apply without --link uplink")
+        of_law = ["outage"] if "m-mmse" in request.list_values("precoder") else ["outage", "error_variance"]
+        for name in filter(request.gives, of_law):
+            if not self.reads_law:
+                raise InputError(
+                    f"{spell_flag(name)} applies only to Gaussian errors with no ball, or --bound quantile"
+                )
+        for name in filter(request.gives, BALL_FIELDS):
+            if self.bounds == {"quantile"}:
+                raise InputError(f"{spell_flag(name)} does not apply to the bound quantile, which needs no ball")
 
     def _refuse_other_orders(self) -> None:
-        """Own links lie on the diagonal only if both of its axes list their labels in one order."""
+        """Refuse axes that list their labels in two orders, as the serving links then lie off the diagonal."""
         pair = ("bs", "cell") if self.layout.channels else ("receiver", "stream")
         dims = [dim for dim, name in self.layout.by_dim.items() if name in pair and dim in self.contents.labels]
-        with reading(" or ".join(dims)):
+        with report_damage(" or ".join(dims)):
             labels = [list(map(str, self.contents.labels[dim]())) for dim in dims]
         if len(dims) == 2 and labels[0] != labels[1] and sorted(labels[0]) == sorted(labels[1]):
             raise InputError(f"{dims[0]} and {dims[1]} have the same labels in different orders; sort both alike")
 
-    def _needless(self) -> set[str]:
-        """The fields that are not taken from the file, as something else sets them or as they would have no use."""
+    def _list_needless(self) -> set[str]:
+        """Return the fields that are not taken from the file, as something else sets them or they have no use."""
         request, layout = self.request, self.layout
-        precoders, bounds = set(request.values("precoder")), set(request.values("bound"))
-        unused = set(filter(request.gives, request.swept)) | (
-            set(FOR_CHANNELS) if not layout.channels else set() if layout.flat else {"cell"}
-        )
+        precoders, bounds = set(request.list_values("precoder")), self.bounds
+        unused = set(filter(request.gives, request.swept))
+        if not layout.channels:
+            unused |= set(FOR_CHANNELS)
+        elif not layout.flat:
+            unused.add("cell")
         if self.cell_free:
             unused |= {"cell", "beams", "constraint_matrix"}
         else:
@@ -186,9 +235,9 @@ class Selection:
                 unused.add("beams")
             if precoders.isdisjoint(("rzf", "m-mmse")):
                 unused.add("regularization")
-            if "m-mmse" not in precoders and "quantile" not in bounds:
-                unused |= {"error_variance", "error_covariance"}
-        if "quantile" not in bounds:
+            if "m-mmse" not in precoders and not self.reads_law:
+                unused |= set(LAW_FIELDS)
+        if not self.reads_law:
             unused.add("outage")
         if request.gives("error_variance"):
             unused.add("error_covariance")
@@ -198,28 +247,28 @@ class Selection:
             unused.add("uncertainty")
         if request.gives("cell") and not layout.channels:
             unused.add("constraint_matrix")
-        if "uplink" not in request.values("link") or (request.gives("max_power") and self._only_uplink):
+        if "uplink" not in request.list_values("link") or (request.gives("max_power") and self._is_only_uplink):
             unused.add("user_max_power")
         if self.draws:
             unused |= {*_OF_ERRORS, "self_interference"}
-        elif leaf(self.main.stored.name) == "channel" and "channel" not in self.contents.arrays:
+        elif simplify_name(self.main.stored.name) == "channel" and "channel" not in self.contents.arrays:
             unused.add("channel")
         return unused
 
     @property
-    def _only_uplink(self) -> bool:
-        return self.request.values("link") == ("uplink",)
+    def _is_only_uplink(self) -> bool:
+        return self.request.list_values("link") == ("uplink",)
 
-    def _found(self, given: dict[str, Stored]) -> dict[str, Stored]:
-        """Each field's array."""
-        unused = self._needless()
+    def _find_fields(self, given: dict[str, Stored]) -> dict[str, Stored]:
+        """Return the array of each field that is `given` by a flag, or else is in the file and has a use."""
+        unused = self._list_needless()
         found = {}
         for name in COMPANIONS:
             if name == "uncertainty" and "error_bound" in found:
                 continue
-            if array := given.get(name) or (
-                None if name in unused else self._variables.find(name, self.main.stored.name)
-            ):
+            if name in given:
+                found[name] = given[name]
+            elif name not in unused and (array := self._variables.find(name, self.main.stored.name)):
                 found[name] = array
         if not self.draws and "channel" in found and found["channel"].name == self.main.stored.name:
             del found["channel"]
@@ -230,12 +279,15 @@ class Selection:
             if not self.layout.channels:
                 found.pop("cell", None)
         elif (
-            self._only_uplink and (budget := found.pop("max_power", None)) and not self.request.gives("user_max_power")
+            self._is_only_uplink
+            and (budget := found.pop("max_power", None))
+            and not self.request.gives("user_max_power")
         ):
             found.setdefault("user_max_power", budget)
         return found
 
-    def _cells(self, given: Stored | None) -> tuple[list[int], FlatUsers | None]:
+    def _read_cells(self, given: Stored | None) -> tuple[list[int], FlatUsers | None]:
+        """Return each user's cell and, for channels with one user axis, the users' places in the cells."""
         layout, users = self.layout, self.layout.users
         if self.cell_free or (self.has_matrix and not layout.channels):
             return [0] * users, None
@@ -245,7 +297,7 @@ class Selection:
             raise InputError(
                 f"{self.main.stored.name} has {layout.sizes['bs']} stations and no cell axis, so say which serves each "
                 f"of its {users} users: give --cell with one number a user, as in --cell 1,1,2,2, or with a variable's "
-                f"name{self._hint('cell')}. If the network is cell-free, call the axis ap"
+                f"name{self._suggest_variable('cell')}. If the network is cell-free, call the axis ap"
             )
         if given is None:
             return list(range(users)), None
@@ -253,54 +305,62 @@ class Selection:
             raise InputError(
                 f"{given.name} has shape {given.shape}, but must list the cell of each of the {users} users"
             )
-        names = tuple("receiver" * (size > 1) for size in given.shape)
-        cell = Aligned(given, names, ("receiver",)).read(slice(None), real(_WHOLE)).real.astype(int).tolist()
+        names = tuple("receiver" if size > 1 else "" for size in given.shape)
+        cell = Aligned(given, names, ("receiver",)).read(slice(None), make_real_check(_WHOLE)).real.astype(int).tolist()
         if not layout.flat:
             return cell, None
-        return cell, FlatUsers(cell, stations_of(cell, layout.sizes["bs"], self.request.first_cell))
+        return cell, FlatUsers(cell, find_stations(cell, layout.sizes["bs"], self.request.first_cell))
 
-    def _aligned(self, name: str, array: Stored) -> Aligned:
+    def _align(self, name: str, array: Stored) -> Aligned:
+        """Line up a field's array with the main one. `tails` lists the axes that it may have after the trial's."""
         inner, flat = self.layout.inner, self.layout.flat
         link = tuple(axis for axis in inner if axis not in ("draw", "antenna"))
+        link_or_user = [link, ("user",)] if flat else [link]
         tails: dict[str, list[Names]] = {
-            "error_bound": [link, *[("user",)] * flat],
-            "error_variance": [link, *[("user",)] * flat],
+            "error_bound": link_or_user,
+            "error_variance": link_or_user,
             "beta": [link],
             "serves": [link],
-            "regularization": [("user",) * self.cell_free],
+            "regularization": [("user",) if self.cell_free else ()],
             "channel": [inner],
             "beams": [tuple(axis for axis in inner if axis != ("bs" if flat else "cell"))],
             "error_covariance": [(*link, "antenna", "antenna 2")],
-            "max_power": [("bs",)] if self.cell_free else [("cell",), *[("bs",)] * flat],
+            "max_power": [("cell",), ("bs",)] if flat else [("cell",)],
         }
+        if self.cell_free:
+            tails["max_power"] = [("bs",)]
         if self.has_matrix:
             tails["max_power"] = [("constraint",)]
         tail = ("receiver",) if name == "user_max_power" else AXES.get(name, ())
         by_cell = [("cell", "user")] if self.layout.channels and not flat and tail == ("receiver",) else []
-        return companion(array, self.layout, *tails.get(name, [tail, *by_cell]))
+        return align_companion(array, self.layout, *tails.get(name, [tail, *by_cell]))
 
-    def _hint(self, field: str) -> str:
-        names = [name for name in self.unused if resembled(name, COMPANIONS) == field]
-        return f" (for the file's {names[0]}, {flag(field)} {names[0]})" if names else ""
+    def _suggest_variable(self, field: str) -> str:
+        names = [name for name in self.unused if guess_field(name, COMPANIONS) == field]
+        return f" (for the file's {names[0]}, {spell_flag(field)} {names[0]})" if names else ""
 
-    def _require(self) -> None:
-        links = {link or "downlink" for link in self.request.values("link")}
-        budgets = ["max_power"] if self.has_matrix or "downlink" in links else []
+    def _refuse_missing(self) -> None:
+        links = {link or "downlink" for link in self.request.list_values("link")}
+        required = ["noise", "channel"] if self.draws else ["noise"]
+        if self.has_matrix or "downlink" in links:
+            required.append("max_power")
         is_swept = "user_max_power" in self.request.swept  # perhaps only by the schemes that need it
         if "uplink" in links and not (
-            self.has_matrix or is_swept or (self._only_uplink and self.request.gives("max_power"))
+            self.has_matrix or is_swept or (self._is_only_uplink and self.request.gives("max_power"))
         ):
-            budgets.append("user_max_power")
-        for name in ("noise", *budgets, *["channel"] * self.draws):
+            required.append("user_max_power")
+        for name in required:
             if name not in self.parts and not self.request.gives(name):
-                raise InputError(f"{name} is required: put it in the file, or give {flag(name)}{self._hint(name)}")
-        described = self.parts.keys() & {"error_variance", "error_covariance"} or self.request.gives("error_variance")
-        if "quantile" in self.request.values("bound") and not described:
+                raise InputError(
+                    f"{name} is required: put it in the file, or give {spell_flag(name)}{self._suggest_variable(name)}"
+                )
+        described = self.parts.keys() & LAW_FIELDS or self.request.gives("error_variance")
+        if "quantile" in self.request.list_values("bound") and not described:
             raise InputError(
                 "the bound quantile needs the errors' statistics: put error_variance or error_covariance in the file, "
-                f"or give --error-variance{self._hint('error_variance')}"
+                f"or give --error-variance{self._suggest_variable('error_variance')}"
             )
-        unit = unit_of(self.parts["min_rate"].stored) if "min_rate" in self.parts else ""
+        unit = find_unit(self.parts["min_rate"].stored) if "min_rate" in self.parts else ""
         has_bandwidth = "bandwidth" in self.parts or self.request.gives("bandwidth")
         if (self.request.min_rate_has_unit or (unit and not self.min_rate_per_hertz)) and not has_bandwidth:
             raise InputError(
