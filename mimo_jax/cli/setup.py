@@ -9,7 +9,7 @@ from typing import Any
 from mimo_jax.core.errors import InputError
 from mimo_jax.core.function_errors import inside_function
 from mimo_jax.scenario.custom import is_label
-from mimo_jax.scenario.keys import CUSTOM_KEYS
+from mimo_jax.scenario.keys import CUSTOM_KEYS, KEYS
 
 
 def prepare_jax(device: str) -> None:
@@ -47,7 +47,7 @@ def prepare_jax(device: str) -> None:
 
 
 def _import_function(name: str, role: str) -> Any:
-    """Return the function that `module:function` names. The module may lie in the working folder."""
+    """Return the function or the instance that `module:function` names. The module may lie in the working folder."""
     module, _, function = name.partition(":")
     if os.getcwd() not in sys.path:
         sys.path.append(os.getcwd())
@@ -56,8 +56,9 @@ def _import_function(name: str, role: str) -> Any:
             found = getattr(importlib.import_module(module.removesuffix(".py")), function)
     except (ImportError, AttributeError, SyntaxError, TypeError, ValueError) as error:
         raise InputError(f"cannot import the {role} {name!r}: {error}") from None
-    if not callable(found):
-        raise InputError(f"the {role} {name!r} is not a function")
+    accepts = KEYS[role].accepts if role in KEYS else None
+    if accepts and not accepts(found):
+        raise InputError(f"{name!r} is not a function, nor an instance that can serve as the {role}")
     return found
 
 

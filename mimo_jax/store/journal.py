@@ -181,6 +181,3 @@ def open_run(path: Path) -> Iterator["xr.Dataset"]:
         lacking = _write_saved_trials(folder, newest.run, draft)
         with open_results(draft) as results:
             yield results.assign_attrs(trials_done=results["status"].size - lacking)
-
-
-opened = open_run

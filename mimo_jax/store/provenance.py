@@ -14,7 +14,6 @@ from mimo_jax.scenario.keys import CUSTOM_KEYS
 from mimo_jax.scenario.point import Point
 from mimo_jax.scenario.scenario import Scenario
 from mimo_jax.store.fingerprint import fingerprint
-from mimo_jax.store.migration import warn_if_outdated as warn_if_outdated
 
 Attributes = Mapping[str, Any]
 

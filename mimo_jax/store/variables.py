@@ -9,7 +9,7 @@ import numpy as np
 from mimo_jax.core.status import TRACE_LENGTH, Status
 from mimo_jax.scenario.custom import Custom
 from mimo_jax.scenario.study import Study
-from mimo_jax.store.digest import STRATA, stored_digests
+from mimo_jax.store.digest import DELIVERED_DIGESTS, DIGEST_UNITS, STRATA, stored_digests
 
 Rule = Callable[[str, Study], bool]
 """Takes a dataset's name and a study, and tells whether the study stores that dataset even if `save` omits it."""
@@ -80,6 +80,12 @@ def _if_clusters_matter(name: str, study: Study) -> bool:
     return has_links or _if_cell_free_downlink_gains(name, study)
 
 
+def _declare_digest(name: str) -> Variable:
+    """Return the dataset of one of the totals and shares that `digest.py` computes for summaries."""
+    dims = ("stratum",) if name == "rate_sample" else ()
+    return Variable(DIGEST_UNITS[name], _as_digest, dims, needs_truth=name in DELIVERED_DIGESTS)
+
+
 _USERS = ("cell", "user")
 _LINKS = ("bs", *_USERS)
 VARIABLES = {
@@ -109,21 +115,7 @@ VARIABLES = {
     "serves": Variable("1", _if_clusters_matter, _LINKS),
     "pilot": Variable("1", _if_cell_free_positions, _USERS),
     "constraint_matrix": Variable("1", _if_cell_free_downlink_gains, ("bs", "stream")),
-    # What summaries need of the per-user datasets and of the problems. `digest.py` computes these.
-    "min_user_rate": Variable("bit/s", _as_digest),
-    "transmit_power": Variable("W", _as_digest),
-    "at_budget_share": Variable("1", _as_digest),
-    "below_floor_share": Variable("1", _as_digest, needs_truth=True),
-    "below_promise_share": Variable("1", _as_digest, needs_truth=True),
-    "breakable_share": Variable("1", _as_digest),
-    "consumed_power": Variable("W", _as_digest),
-    "true_energy_efficiency": Variable("bit/J", _as_digest, needs_truth=True),
-    "true_sum_rate": Variable("bit/s", _as_digest, needs_truth=True),
-    "mean_user_rate": Variable("bit/s", _as_digest, needs_truth=True),
-    "jain_index": Variable("1", _as_digest, needs_truth=True),
-    "served_share": Variable("1", _as_digest, needs_truth=True),
-    "worst_energy_efficiency": Variable("bit/J", _as_digest),
-    "rate_sample": Variable("bit/s", _as_digest, ("stratum",), needs_truth=True),
+    **{name: _declare_digest(name) for name in DIGEST_UNITS},
 }
 PER_USER = tuple(name for name, variable in VARIABLES.items() if variable.is_stored is _if_per_user)
 
@@ -139,6 +131,7 @@ PROBLEM_UNITS = {
     "snr_gap": "1",
     "amplifier_efficiency": "1",
     "traffic_power": "J/bit",
+    "data_share": "1",
 }
 
 

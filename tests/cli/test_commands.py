@@ -28,6 +28,7 @@ FIXTURE = Path(__file__).parents[1] / "fixtures" / "format-1.h5"
         ("run --shard 3/3", "I from 0"),
         ("run --save gain --bound exact", "cannot go with"),
         ("run --solver nosuchmodule:f", "cannot import"),
+        ("run --solver math:pi", "is not a function"),
         ("run paper --trials 4e9", "TiB of disk"),
         ("run textbook --antennas 1e6", "of memory"),
         ("run missing.toml", "cannot read"),

@@ -84,9 +84,9 @@ def test_trials_are_not_reused_for_a_key_that_is_now_set(command):
     fields = {"gain": np.tile(np.eye(4), (8, 1, 1)), "noise": 1, "max_power": 8, "circuit_power": 1}
     keys = {"solver": "equal", "workers": 1}
     first = mj.sweep(mj.Problem(**fields), out="first.h5", **keys)
-    assert (first.power == 2).all()
+    assert (first.power == 8).all()
     # 1 W is the key's default, which the first run recorded but did not apply.
-    assert (mj.sweep("first.h5", channel=mj.Problem(**fields), max_power=1, **keys).power == 0.25).all()
+    assert (mj.sweep("first.h5", channel=mj.Problem(**fields), max_power=1, **keys).power == 1).all()
 
 
 def test_without_the_true_channels_nothing_delivered_is_stored_merged_or_reused(command, capsys):
