@@ -31,9 +31,11 @@ ADJUSTMENTS = {
 
 
 def on_files(files: Files, config: MkDocsConfig) -> Files:
-    """Add the README as index.md, with its links made relative to docs/."""
-    readme = Path(config.docs_dir).with_name("README.md").read_text(encoding="utf-8")
-    files.append(File.generated(config, "index.md", content=readme.replace("](docs/", "](")))
+    """Add the README and the changelog as pages, with their links made relative to docs/."""
+    for name, page in (("README.md", "index.md"), ("CHANGELOG.md", "changelog.md")):
+        text = Path(config.docs_dir).with_name(name).read_text(encoding="utf-8")
+        text = text.replace("](docs/", "](").replace("](CHANGELOG.md", "](changelog.md")
+        files.append(File.generated(config, page, content=text))
     return files
 
 

@@ -14,7 +14,7 @@ from mimo_jax.scenario.review import review_scenario
 from mimo_jax.scenario.study import from_toml
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
 SLOW_PAGES = {"bounds.md", "optimality.md"}
 
 # Commands that install, start another build or a benchmark, or need a card or a remote cluster.
@@ -92,9 +92,10 @@ def build_site(folder, page):
     pytest.importorskip("mkdocs", reason="needs the docs extra")
     (folder / "docs").mkdir()
     (folder / "README.md").write_text("# Home\n\n[A page](docs/page.md#a-heading)\n")
+    (folder / "CHANGELOG.md").write_text("# Changes\n")
     (folder / "docs" / "page.md").write_text(f"# A heading\n\n{page}\n")
     (folder / "mkdocs.yml").write_text(
-        f"INHERIT: {ROOT / 'mkdocs.yml'}\nhooks: [{ROOT / 'docs' / 'site_hooks.py'}]\nnav: [index.md, page.md]\n"
+        f"INHERIT: {ROOT / 'mkdocs.yml'}\nhooks: [{ROOT / 'docs' / 'site_hooks.py'}]\nnav: [index.md, page.md, changelog.md]\n"
         f"plugins: [{{mkdocstrings: {{handlers: {{python: {{paths: [{ROOT}]}}}}}}}}]\n"
     )
     return subprocess.run([sys.executable, "-m", "mkdocs", "build"], cwd=folder, capture_output=True, text=True)

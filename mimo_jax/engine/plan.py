@@ -20,7 +20,8 @@ _MODELS_AT_ONCE = 4
 
 def identify_work(point: Point, datasets: tuple[str, ...]) -> Hashable:
     """Return a value that is equal for points that are drawn and solved by the same kernels."""
-    return find_source(point).identify_model(point, datasets), point.transform, tuple(map(point.get, SOLVER_KEYS))
+    source, solving = find_source(point), tuple(map(point.get, SOLVER_KEYS))
+    return source.identify_model(point, datasets), source.knows_truth(point), point.transform, solving
 
 
 def group_points(

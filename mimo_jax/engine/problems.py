@@ -52,7 +52,10 @@ def make_problems(task: Task, extras: set[str]) -> Problems:
     # The margin comes last, as it is also on the minimum rates that a user's function sets.
     bare = task._replace(points=tuple((index, point.replace(rate_margin=0.0)) for index, point in task.points))
     extras = extras | {"beta"} if isinstance(transform, Custom) else extras
-    drawn, datasets = find_source(task.point).draw(bare, extras)
+    source = find_source(task.point)
+    drawn, datasets = source.draw(bare, extras)
+    if not source.knows_truth(task.point):
+        drawn = replace_unchecked(drawn, truth=UNKNOWN_TRUTH)
     problem, true = drawn, drawn.on_true_channels()
     if isinstance(transform, Custom):
         problem = _transform(task, transform, drawn)

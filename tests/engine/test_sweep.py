@@ -123,18 +123,19 @@ def test_the_file_follows_format_2(tmp_path):
         "wrap_around": [False],
         "max_power": "20:10:30dBm",
         "trials": 20,
-        "starts": 1,
-        "min_rate": "14 kbit/s",
+        "antennas": 100,
+        "uncertainty": 0.01,
+        "interference": "all",
     }
     keys |= {
         "save": ["gain", "beta", "position", "efficiency_trace", "worst_rate"],
         "when_infeasible": "relax",
         "progress": False,
     }
-    results = mj.sweep(out=path, **keys)
+    results = mj.sweep("paper", out=path, **keys)
     with mj.load(path) as stored:
         xr.testing.assert_identical(stored, results)
-        xr.testing.assert_identical(stored, mj.sweep(**keys))
+        xr.testing.assert_identical(stored, mj.sweep("paper", **keys))
     swept = ("users", "bound", "wrap_around", "max_power")
     with xr.open_dataset(path) as plain:
         assert plain.power.dims == (*swept, "trial", "cell", "user") and plain.floor_scale.dims == (*swept, "trial")
