@@ -1,7 +1,7 @@
 """The draws and solutions that no change may move unseen.
 
-`fixtures/pinned.npz` holds what the first release computed for these cases. A seed must keep giving the same trials,
-so never rewrite the file. `python -m tests.pinned FILE` writes today's values elsewhere, to compare or to add cases.
+`fixtures/pinned.npz` holds what version 0.1 computed for these cases. The same keys and seed must keep giving the same
+trials, so never rewrite the file. `python -m tests.pinned FILE` writes today's values elsewhere, to compare them.
 """
 
 import functools
@@ -21,11 +21,14 @@ _ESTIMATORS = {"iid": ("paper", "perfect", "mmse", "ls"), "local-scattering": ("
 _VARIATIONS = (
     {"cells": 2, "interference": "other-pilots", "bound": "paper"},
     {"cells": 4, "layout": "grid", "wrap_around": True, "association": "strongest", "uncertainty_scale": "relative"},
-    {"cells": 2, "rate_model": "hardening", "realizations": 30},
+    {"cells": 2, "rate_model": "hardening", "realizations": 30, "averaging": "sampled"},
     {"cells": 3, "pilot_reuse": 2, "uncertainty_scale": "absolute", "uncertainty": 1e-14},
     {"cells": 7, "layout": "hex", "interference": "inter-cell"},
 )
-_LINK_BUDGET = {"reference_gain_db": -90, "site_distance": 250, "min_distance": 35, "pilot_power": 0.001}
+_NETWORK = {"site_distance": 250, "min_distance": 35, "association": "nearest", "users": 2, "antennas": 6}
+_LINK_BUDGET = {"reference_gain_db": -90, "path_loss_exponent": 4, "noise_figure_db": 0, "pilot_power": 0.001}
+_RATES = {"snr_gap": "paper", "min_rate": 14e3}
+_BALLS = {"bound": "triangle", "uncertainty": 0.01, "uncertainty_scale": "large-scale"}
 
 
 def _draw_cases():
@@ -52,8 +55,9 @@ SOLUTIONS = [
 
 
 def drawn(name, **changes):
-    """The gains that the design sees and, through equal powers, those of the true channel."""
-    keys = _LINK_BUDGET | {"users": 2, "antennas": 6, "seed": 5, "trials": 2} | DRAWS[name] | changes
+    """Return the gains that the design sees and, through equal powers, those of the true channel."""
+    balls = {} if "rate_model" in DRAWS[name] else _BALLS
+    keys = _NETWORK | _LINK_BUDGET | _RATES | balls | {"seed": 5, "trials": 2} | DRAWS[name] | changes
     with warnings.catch_warnings(action="ignore", category=mj.ModelWarning):
         results = mj.sweep(**keys, solver="equal", save="gain,beta,position", progress=False)
     return {x: results[x].values for x in ("gain", "self_interference", "beta", "position", "true_rate")}
@@ -67,7 +71,7 @@ def problem_under(bound, **errors):
 
 def solved(name):
     objective, bound, solver = name.split()
-    solution = mj.solve(problem_under(bound), objective, solver)
+    solution = mj.solve(problem_under(bound), objective, solver, starts=1)
     return {x: getattr(solution, x) for x in ("status", "iterations", "power", "energy_efficiency")}
 
 
@@ -88,7 +92,7 @@ def gradient():
     problem = uneven(12)
 
     def total(gain):
-        solution = mj.solve(replaced(problem, gain=gain))
+        solution = mj.solve(replaced(problem, gain=gain), starts=1)
         return jax.numpy.where(solution.status == mj.Status.SOLVED, solution.power.sum(1), 0).sum()
 
     with jax.enable_x64(True):

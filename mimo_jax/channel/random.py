@@ -1,8 +1,7 @@
 """Random numbers that are a pure function of (seed, trial, purpose, place).
 
-Threefry is written out rather than taken from `jax.random`: there, its output depends on the caller's
-configuration and the JAX version, and on a CPU a float64 normal costs several times more. Any change
-here changes every trial, and must raise `DRAW_VERSION`.
+They are not taken from `jax.random`, whose output depends on the caller's configuration and on the JAX version, and
+whose float64 normals cost a CPU several times more. Any change here changes every trial, and must raise `DRAW_VERSION`.
 """
 
 import dataclasses
@@ -18,6 +17,7 @@ from jaxtyping import Array, Bool, Complex, Float, Int, UInt32
 
 from mimo_jax.backend.loops import repeat_while, while_in_blocks
 from mimo_jax.backend.ops import circle, fusion_barrier, log, word_pair
+from mimo_jax.backend.threefry import threefry
 
 DRAW_VERSION = 1
 _GAMMA_CANDIDATES = 6
@@ -25,7 +25,6 @@ _GAMMA_CANDIDATES = 6
 _MOST_REDRAWS = 100_000
 """Only there to end the loop in a scenario that leaves next to no acceptable draw."""
 
-_Words = UInt32[Array, "*#shape"]
 _Reals = Float[Array, "*shape"]
 _Variates = Float[Array, " variate"]
 
@@ -51,27 +50,8 @@ class Purpose(IntEnum):
 
 
 def key_of(seed: int) -> np.ndarray:
-    """The cipher's two key words, and a 1 that the compiler cannot see through."""
+    """Return the cipher's two key words, and a 1 that the compiler cannot see through."""
     return np.append(np.random.SeedSequence(seed).generate_state(2, np.uint32), np.uint32(1))
-
-
-def threefry(key: tuple[_Words, _Words], left: _Words, right: _Words) -> tuple[_Words, _Words]:
-    """Encrypt pairs of 32-bit counters with the Threefry-2x32 block cipher of 20 rounds.
-
-    The rotations and the key schedule's constant are the cipher's own: Salmon, Moraes, Dror and Shaw, "Parallel random
-    numbers: as easy as 1, 2, 3" (2011).
-    """
-    schedule = (key[0], key[1], key[0] ^ key[1] ^ np.uint32(0x1BD11BDA))
-    left, right = left + schedule[0], right + schedule[1]
-    for group in range(5):
-        for turn in ((13, 15, 26, 6), (17, 29, 16, 24))[group % 2]:
-            left = left + right
-            right = ((right << turn) | (right >> (32 - turn))) ^ left
-        left, right = (
-            left + schedule[(group + 1) % 3],
-            right + schedule[(group + 2) % 3] + np.uint32(group + 1),
-        )
-    return left, right
 
 
 @jax.tree_util.register_dataclass
@@ -98,13 +78,13 @@ class Stream:
         return (word.astype(self.precision) + 0.5) * 2.0**-32
 
     def _exponential(self, word: UInt32[Array, "*shape"]) -> _Reals:
-        """−ln of the word's uniform number. Near 1, float32 would round away what the logarithm is made of."""
+        """Return −ln of the word's uniform number. Near 1, float32 would round away what the logarithm is made of."""
         if self.precision == "float64":
             return -log(self._uniform(word))
         return jnp.where(word < np.uint32(2**31), -log(self._uniform(word)), -jnp.log1p(-self._uniform(~word)))
 
     def uniforms(self, purpose: Purpose, shape: tuple[int, ...]) -> tuple[Array, ...]:
-        """Two independent arrays in (0, 1)."""
+        """Draw two independent arrays of uniform numbers in (0, 1)."""
         words = self._words(purpose, lambda: jnp.arange(math.prod(shape), dtype=jnp.uint32), self.key[2] > 0)
         return tuple(self._uniform(word).reshape(shape) for word in words)
 
@@ -185,8 +165,8 @@ class _RejectionState(NamedTuple):
     attempts: Int[Array, ""]
 
 
-def redrawn(attempt: Callable[[Array], tuple[Array, Array]]) -> Array:
-    """Sample by rejection: draw each entry again until it is accepted.
+def sample_by_rejection(attempt: Callable[[Array], tuple[Array, Array]]) -> Array:
+    """Draw each entry again until it is accepted.
 
     Args:
         attempt: Takes the attempt's number, and returns values and a mask of the acceptable ones.

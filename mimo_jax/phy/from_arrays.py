@@ -16,7 +16,7 @@ from mimo_jax.core.errors import InputError, ModelWarning, refuse_where, unknown
 from mimo_jax.core.outage import LARGEST_OUTAGE
 from mimo_jax.phy.beamforming import PRECODERS, make_network_beams, unit_columns
 from mimo_jax.phy.channels import Channels, read_channels
-from mimo_jax.phy.gains import ChannelGains, apply_bound, apply_hardening, average_draws, observe
+from mimo_jax.phy.gains import ChannelGains, HardeningMoments, apply_bound, apply_hardening, average_draws, observe
 from mimo_jax.phy.gaussian_errors import (
     check_covariance,
     compute_largest_variance,
@@ -177,7 +177,7 @@ def _harden_gains(channels: Channels, arrays: _PrecoderInputs, precoder: str, st
     covariance = None if covariance is None else jnp.expand_dims(covariance, -6)
     beams = _make_beams(channels.estimate, covariance, arrays, precoder)
     lacks_beams, beams = jnp.isnan(beams).any((-4, -2, -1)), jnp.where(jnp.isnan(beams), 0, beams)
-    gains = apply_hardening(average_draws(beams, channels.channel), None, streams)
+    gains = apply_hardening(HardeningMoments(average_draws(beams, channels.channel), None), streams)
     undefined = lacks_beams.any(-1)[..., None]
     gains = gains._replace(
         gain=jnp.where(undefined[..., None], jnp.nan, gains.gain),

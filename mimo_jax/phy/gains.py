@@ -49,6 +49,18 @@ class Moments(NamedTuple):
     """E |w[m]|². None unless the antennas have limits."""
 
 
+class HardeningMoments(NamedTuple):
+    """The means that the powers are designed for, and those by which they are judged."""
+
+    design: Moments
+    true: Moments | None
+    """The exact means, or those of draws that the design has not seen. None if there are neither."""
+
+    @property
+    def antenna_share(self) -> Array | None:
+        return self.design.antenna_share
+
+
 class Truth(NamedTuple):
     """What holds on the true channels, with every stream interfering."""
 
@@ -83,7 +95,8 @@ def observe(
 
 
 def average_draws(
-    beams: Complex[Array, "*batch draw bs antenna beam"], channel: Complex[Array, "*batch draw bs cell user antenna"]
+    beams: Complex[Array, "*batch draw bs antenna beam"],
+    channel: Complex[Array, "*batch draw bs cell user antenna"],
 ) -> Moments:
     """Return the sample means of wᴴh, |wᴴh|² and |w[m]|² over the fading draws."""
     received = project(beams, channel)
@@ -110,17 +123,12 @@ def apply_bound(csi: Observation, streams: InterferenceSet, bound: str, radius_s
     return ChannelGains(bounded_gain(balls), 0.0, balls, truth)
 
 
-def apply_hardening(design: Moments, true: Moments | None, streams: InterferenceSet) -> ChannelGains:
+def apply_hardening(csi: HardeningMoments, streams: InterferenceSet) -> ChannelGains:
     """Return the gains of the channel-hardening bound, in which a user knows only the mean of its channel.
 
     The direct gain is |E wᴴh|², the self-interference is the variance E|wᴴh|² − |E wᴴh|², and another stream's gain is
     E|wᴴh|². Source: Björnson, Hoydis and Sanguinetti, "Massive MIMO Networks" (2017), eq. 7.2 and 7.3. On the
     uplink, with combiners w of length 1, this is that book's use-and-then-forget bound (eq. 4.14).
-
-    Args:
-        design: The means that the powers are designed for.
-        true: The exact means, or those of draws that the design has not seen. None if there are neither.
-        streams: The streams that the design counts as interference.
     """
 
     def harden(moments: Moments, streams: InterferenceSet) -> tuple[GainMatrix, Array]:
@@ -128,5 +136,5 @@ def apply_hardening(design: Moments, true: Moments | None, streams: Interference
         variance = jnp.diagonal(by_receiver(moments.mean_square - own), axis1=-2, axis2=-1)
         return gain_matrix(own, moments.mean_square, streams), jnp.maximum(variance, 0)
 
-    truth = UNKNOWN_TRUTH if true is None else Truth(*harden(true, streams.every_stream()))
-    return ChannelGains(*harden(design, streams), None, truth)
+    truth = UNKNOWN_TRUTH if csi.true is None else Truth(*harden(csi.true, streams.every_stream()))
+    return ChannelGains(*harden(csi.design, streams), None, truth)

@@ -11,11 +11,12 @@ import numpy as np
 from mimo_jax.backend.kernel import kernel
 from mimo_jax.core.errors import InputError
 from mimo_jax.functions.answers import Fault, grid_of
+from mimo_jax.phy.channels import Channels
 from mimo_jax.phy.uncertainty import bound_on, bounded_gain
 from mimo_jax.problem.types import Problem, flattened, replace_unchecked
 from mimo_jax.problem.validation import check_values
 from mimo_jax.scenario.given import GivenProblems, GivenTrials
-from mimo_jax.sources.channels import Channels, checked_channels, value_faults
+from mimo_jax.sources.channels import fit_channels, value_faults
 from mimo_jax.sources.traits import list_keys, read_traits
 
 
@@ -66,16 +67,14 @@ class ArrayTrials(GivenTrials):
         return flattened(problem)[0]
 
     def _take_channels(self, channels: Channels) -> Channels:
-        shape = np.shape(channels.estimate)
+        shape = np.shape(channels.vectors)
         if len(shape) not in (5, 6):
             raise InputError(f"a batch of Channels must be [trial, (draw,) bs, cell, user, antenna], not {shape}")
         self.name, self.keys, (self.cells, self.users, self.antennas) = "channels", list_keys(self.traits), shape[-3:]
         sizes = dict(zip(("cells", "users", "antennas"), shape[-3:], strict=True))
         self.rate_model = "hardening" if len(shape) == 6 else "instantaneous"
         try:
-            found = checked_channels(
-                jax.tree.map(np.asarray, channels), sizes | {"rate_model": self.rate_model}, shape[:1]
-            )
+            found = fit_channels(channels, sizes | {"rate_model": self.rate_model}, shape[:1])
         except Fault as fault:
             raise InputError(f"the Channels {fault}") from None
         if broken := next((text for text, broken in value_faults(found).items() if broken), None):

@@ -50,9 +50,9 @@ class SharedResults:
 def make_trials(task: Task, observed: vectors.Observed, extras: set[str]) -> Trials:
     """Return the trials of a task of one point, from its channels as its beams see them."""
     point = task.point
-    problem = vectors.problems_of(point, observed, extras)[0]
+    problem = vectors.make_problems(point, observed, extras)
     problem = set_fields(task, problem, [name for name in FIELD_KEYS if name in EXTRA_KEYS and name in point])
     datasets = {"position": observed.position} if "position" in extras else {}
     if observed.vectors:
-        datasets |= vectors.stored_vectors(point, observed.vectors)
+        datasets |= vectors.collect_vectors(point, observed.vectors)
     return Trials(spread_each(task, problem), datasets)

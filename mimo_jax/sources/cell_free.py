@@ -12,11 +12,11 @@ from mimo_jax.sources.fields import simplify, simplify_task, spread_each
 
 class CellFreeSource(TrialSource):
     def draw(self, task: Task, extras: set[str]) -> Trials:
-        problem, _, datasets = cell_free_draws.draw_task(simplify_task(task), extras)
+        problem, datasets = cell_free_draws.draw_task(simplify_task(task), extras)
         return Trials(spread_each(task, problem), datasets)
 
     def estimate_cost(self, point: Point, datasets: tuple[str, ...], gpu: bool) -> Cost:
-        size, seconds = cell_free_draws.draw_bytes(point, gpu), cell_free_draws.core_seconds(point)
+        size, seconds = cell_free_draws.estimate_bytes(point, gpu), cell_free_draws.estimate_seconds(point)
         return Cost(size, seconds, limits=point.access_points, holds_all_draws=False)
 
     def identify_model(self, point: Point, datasets: tuple[str, ...]) -> Hashable:

@@ -2,10 +2,8 @@
 
 from collections.abc import Hashable
 
-from mimo_jax.channel.cellular import config, power_model
-from mimo_jax.channel.cellular.error_covariance import covariance_bytes
-from mimo_jax.channel.cellular.observation import batches_of
-from mimo_jax.channel.cellular.trial import FADING
+from mimo_jax.channel.cellular import config, cost, power_model
+from mimo_jax.channel.cellular.observation import plan_batches
 from mimo_jax.functions.calling import join_points
 from mimo_jax.scenario.custom import Custom
 from mimo_jax.scenario.point import Point
@@ -38,10 +36,10 @@ class CellularSource(TrialSource):
             extras = add_needed_extras(task.point, extras)
             parts = [make_trials(*pair, extras) for pair in self._observe(task, keep, "balls" in extras)]
             return join_points(parts, task.shape[0], task.precision)
-        problem, _, position = draw_task(simplify_task(task), extras)
+        problem, position = draw_task(simplify_task(task), extras)
         datasets = {"position": position}
         if keep:
-            stored = [vectors.stored_vectors(part.point, x.vectors) for part, x in self._observe(task, keep, False)]
+            stored = [vectors.collect_vectors(part.point, x.vectors) for part, x in self._observe(task, keep, False)]
             datasets |= join_points(stored, task.shape[0])
         return Trials(spread_each(task, problem), datasets)
 
@@ -50,22 +48,23 @@ class CellularSource(TrialSource):
         return [(part, shared.find(part)[0]) for part in task.by_point()]
 
     def estimate_cost(self, point: Point, datasets: tuple[str, ...], gpu: bool) -> Cost:
-        model, fading, is_iid = config.model_of(simplify(point)), FADING[point.fading], point.fading == "iid"
-        cost = Cost(
-            fading.working_bytes(model),
-            fading.core_seconds(model),
-            kept_bytes=covariance_bytes(model),
+        model, is_iid = config.model_of(simplify(point)), point.fading == "iid"
+        projected = Cost(
+            cost.estimate_bytes(model),
+            cost.estimate_seconds(model),
+            kept_bytes=cost.estimate_covariance_bytes(model),
             limits=point.cells * (point.antennas + 1) if point.limits_antennas else 0,
-            numbers_a_gain=max(model.realizations, 1) * max(model.antennas, 1),
+            numbers_a_gain=cost.count_draws(model) * max(model.antennas, 1),
             holds_all_draws=is_iid,
             stations=1 if is_iid else point.cells,
         )
         if not _draws_vectors(point, datasets):
-            return cost
-        size, draws = count_vector_bytes(point), batches_of(model)[1] if model.realizations else 1
-        return cost._replace(
-            draw_bytes=max(cost.draw_bytes, _VECTOR_COPIES * draws * size),
-            numbers_a_gain=max(model.realizations, 1) * point.antennas,
+            return projected
+        size, draws = count_vector_bytes(point), plan_batches(model)[1] if model.realizations else 1
+        return projected._replace(
+            draw_bytes=max(projected.draw_bytes, _VECTOR_COPIES * draws * size),
+            core_seconds=cost.estimate_seconds(model._replace(precoder="rzf")),  # it has no closed form
+            numbers_a_gain=max(2 * model.realizations, 1) * point.antennas,
             holds_all_draws=True,
             stations=1,
         )

@@ -6,7 +6,6 @@ import math
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
@@ -19,29 +18,28 @@ from mimo_jax.channel.cellular.config import (
     Geometry,
     Model,
     Radio,
-    float32_suffices,
     geometry_of,
+    is_float32_enough,
     model_of,
     radio_of,
-    radius_scale_of,
 )
-from mimo_jax.channel.cellular.limits import limits_of
+from mimo_jax.channel.cellular.cost import estimate_bytes
+from mimo_jax.channel.cellular.limits import build_limits
+from mimo_jax.channel.cellular.observation import to_precision
 from mimo_jax.channel.cellular.power_model import budget_of
-from mimo_jax.channel.cellular.trial import FADING, draw_csi, draw_shared, gains_of
+from mimo_jax.channel.cellular.trial import compute_gains, compute_radius_scale, draw_csi, draw_shared
 from mimo_jax.channel.random import Stream, key_of
 from mimo_jax.problem.types import Problem
-from mimo_jax.scenario.link_checks import limits_antennas
 from mimo_jax.scenario.task import Task
 
 _PIECE_BYTES = 2**22
-"""From half of this to twice as much, the time is the same."""
+"""A CPU draws about this much at once. From half of it to twice as much, the time is the same."""
 
 
 class Drawn(NamedTuple):
     """A chunk's trials, point by point in one batch axis."""
 
     problem: Problem
-    true_gain: Array
     position: Array | None
 
 
@@ -52,7 +50,8 @@ class _Numbers(NamedTuple):
     """One for each run."""
     bounds: Array | np.ndarray
     """Where each run starts, and where the last ends."""
-    radius_scales: Array
+    uncertainties: Array
+    antennas: Array
     outages: Array
     budgets: dict[str, Array]
     antenna_limits: Array | None
@@ -60,49 +59,49 @@ class _Numbers(NamedTuple):
     """How many are not padding."""
 
 
-def _drawn(
+def _draw_trials(
     key: Any, trials: Any, geometry: Geometry, numbers: _Numbers, model: Model, extras: tuple[str, ...], precision: str
 ) -> Drawn:
-    """The problems of these trials, as [point, trial, ...]."""
+    """Draw the problems of these trials, as [point, trial, ...]."""
     shared = drops, _ = jax.vmap(lambda trial: draw_shared(Stream(key, trial), model, geometry))(trials)
     # Jitted, so that each is traced once for its shapes and its body.
-    csi_of_trial = jax.jit(lambda radio, trial: draw_csi(model, radio, *trial))
+    draw_trial_csi = jax.jit(lambda radio, trial: draw_csi(model, radio, *trial))
 
     @jax.jit
-    def csi_of_run(run: Any) -> Any:
-        of_trial = functools.partial(csi_of_trial, row_of(numbers.radios, run))
+    def draw_run_csi(run: Any) -> Any:
+        draw_one = functools.partial(draw_trial_csi, row_of(numbers.radios, run))
         # Correlation matrices are large.
-        return map_large(of_trial, shared, numbers.trials) if model.antennas else jax.vmap(of_trial)(shared)
+        return map_large(draw_one, shared, numbers.trials) if model.antennas else jax.vmap(draw_one)(shared)
 
     @jax.jit
-    def problems(csi: Any, point: Any) -> Drawn:
+    def make_problems(csi: Any, point: Any) -> Drawn:
+        uncertainty, outage, antennas = row_of((numbers.uncertainties, numbers.outages, numbers.antennas), point)
+        radius_scale = compute_radius_scale(model, uncertainty, outage, antennas)
+
         def one_trial(csi: Any, drop: Any) -> Drawn:
-            gains = gains_of(model, csi, numbers.radius_scales[point], numbers.outages[point])
+            gains = compute_gains(model, csi, radius_scale, outage, scales_error=not model.sends_pilots)
             budget, antenna_limit = row_of((numbers.budgets, numbers.antenna_limits), point)
             problem = Problem(
                 gain=gains.gain,
-                true_gain=gains.true_gain,
+                truth=gains.truth,
                 self_interference=gains.self_interference,
                 beta=drop.beta if "beta" in extras else None,
-                uncertainty_set=gains.balls if "balls" in extras else None,
-                **budget | limits_of(model, csi.antenna_share, budget["max_power"], antenna_limit),
+                uncertainty_set=gains.uncertainty_set if "balls" in extras else None,
+                **budget | build_limits(model, csi.antenna_share, budget["max_power"], antenna_limit),
             )
-            return Drawn(problem, gains.true_gain, drop.position if "position" in extras else None)
+            return Drawn(problem, drop.position if "position" in extras else None)
 
-        def rounded(x: Array) -> Array:
-            return x.astype(jnp.result_type(precision, 1j) if jnp.iscomplexobj(x) else precision)
+        return jax.tree.map(lambda x: to_precision(x, precision), jax.vmap(one_trial)(csi, drops))
 
-        return jax.tree.map(rounded, jax.vmap(one_trial)(csi, drops))
-
-    return map_grouped(csi_of_run, problems, numbers.bounds, len(numbers.radius_scales))
+    return map_grouped(draw_run_csi, make_problems, numbers.bounds, len(numbers.outages))
 
 
 def trials_in_cache(model: Model, shape: tuple[int, int]) -> int:
-    """How many of a task's trials to draw at once. A CPU draws a lone point in pieces that stay in its cache."""
+    """Return how many trials to draw at once. A CPU draws a lone point in pieces that stay in its cache."""
     points, trials = shape
     if on_gpu() or points > 1 or model.fading != "iid":
         return trials
-    return math.gcd(trials, power_of_two_below(_PIECE_BYTES / FADING[model.fading].working_bytes(model)))
+    return math.gcd(trials, power_of_two_below(_PIECE_BYTES / estimate_bytes(model)))
 
 
 @kernel(
@@ -122,48 +121,56 @@ def _draw(
     precision: str,
     is_shared: bool,
 ) -> Drawn:
-    """`is_shared` says that several points share the random numbers, which alone would repay a slower compilation."""
+    """Draw a task. If `is_shared`, several points share the random numbers, and faster code is not worth compiling."""
 
     def piece(trials: Array) -> Drawn:
-        return _drawn(key, trials, geometry, numbers, model, extras, precision)
+        return _draw_trials(key, trials, geometry, numbers, model, extras, precision)
 
-    at_once = trials_in_cache(model, (len(numbers.radius_scales), len(trials)))
+    at_once = trials_in_cache(model, (len(numbers.outages), len(trials)))
     if at_once < len(trials):
         return jax.tree.map(lambda x: x.reshape(-1, *x.shape[3:]), jax.lax.map(piece, trials.reshape(-1, at_once)))
     outputs = piece(trials)
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), outputs)
 
 
-def _numbers(task: Task) -> _Numbers:
-    def stacked(entries: list, size: int) -> Any:
+def _collect_numbers(task: Task) -> _Numbers:
+    def stack(entries: list, size: int) -> Any:
         return jax.tree.map(lambda *values: np.array(values, float), *entries, *entries[:1] * (size - len(entries)))
 
     points, along = [point for _, point in task.points], task.shape[0]
     radios, lengths = zip(*((radio, len(list(run))) for radio, run in itertools.groupby(points, radio_of)), strict=True)
     # A GPU computes its padding, so it gets room for no more runs than a full task of this kind has.
     room = max(len(radios), -(-along // max(lengths))) if on_gpu() else along
-    limited = limits_antennas(points[0])
+    limited = points[0].limits_antennas
     return _Numbers(
-        radios=stacked(list(radios), room),
+        radios=stack(list(radios), room),
         bounds=np.cumsum([0, *lengths, *[0] * (room - len(radios))], dtype=np.int32),
-        radius_scales=stacked([radius_scale_of(point) for point in points], along),
-        outages=stacked([point["outage"] for point in points], along),
-        budgets=stacked([budget_of(point) for point in points], along),
-        antenna_limits=stacked([point["max_antenna_power"] for point in points], along) if limited else None,
+        uncertainties=stack([point.uncertainty for point in points], along),
+        antennas=stack([point.antennas for point in points], along),
+        outages=stack([point.outage for point in points], along),
+        budgets=stack([budget_of(point) for point in points], along),
+        antenna_limits=stack([point.max_antenna_power for point in points], along) if limited else None,
         trials=np.int32(len(task.trials)),
     )
 
 
 def draw_task(task: Task, extras: set[str]) -> Drawn:
-    """The task's problems, padded to its shape. `extras` may ask for `beta`, `balls` and `position`."""
-    point = task.points[0][1]
+    """Draw the task's problems, padded to its shape. `extras` may ask for `beta`, `balls` and `position`."""
+    point = task.point
     trials = (task.trials.start + np.arange(task.shape[1])).astype(np.uint32)
     model, geometry = model_of(point), jax.tree.map(np.float64, geometry_of(point))
-    # A CPU is no faster in float32, and keeps the trials that it has always given.
-    rounded = on_gpu() and all(float32_suffices(each) for _, each in task.points)
-    model = model._replace(precision=task.precision if rounded else "float64", stations_at_once=task.stations)
+    # A CPU is no faster in float32.
+    may_round = on_gpu() and all(is_float32_enough(each) for _, each in task.points)
+    model = model._replace(precision=task.precision if may_round else "float64", stations_at_once=task.stations)
     extras = extras | ({"balls"} if model.bound in ("exact", "quantile") else set())
     is_shared = task.shape[0] > 1 and model.fading == "iid" and not model.realizations
     return _draw(
-        key_of(task.seed), trials, geometry, _numbers(task), model, tuple(sorted(extras)), task.precision, is_shared
+        key_of(task.seed),
+        trials,
+        geometry,
+        _collect_numbers(task),
+        model,
+        tuple(sorted(extras)),
+        task.precision,
+        is_shared,
     )

@@ -13,6 +13,7 @@ from mimo_jax.core.errors import InputError, warn
 from mimo_jax.functions.answers import PointView, grid_of
 from mimo_jax.functions.calling import POINTS_AT_ONCE, Call, Draws, call_once, fix_generator
 from mimo_jax.functions.tracing import trace_if_pure
+from mimo_jax.phy.channels import Channels
 from mimo_jax.problem.types import Problem
 from mimo_jax.scenario.custom import ChannelTraits, Custom
 from mimo_jax.scenario.given import GivenProblems
@@ -21,7 +22,7 @@ from mimo_jax.scenario.study import Study
 from mimo_jax.scenario.task import Task
 from mimo_jax.sources.base import Findings
 from mimo_jax.sources.by_point import count_vector_bytes, stores_vectors
-from mimo_jax.sources.channels import Channels, checked_trial, value_faults
+from mimo_jax.sources.channels import fit_trial, value_faults
 from mimo_jax.sources.own import Fetch, OwnSource
 from mimo_jax.sources.traits import list_keys, read_traits
 
@@ -36,7 +37,7 @@ def _infer_sizes(found: Any) -> dict[str, int]:
         return {"cells": len(grid), "users": grid.shape[1], "total_users": int((grid >= 0).sum())}
     if not isinstance(found, Channels):
         return {}
-    shape: tuple[int, ...] = np.shape(found.channel if found.estimate is None else found.estimate)
+    shape: tuple[int, ...] = np.shape(found.vectors)
     is_plausible = len(shape) in (4, 5) and shape[-4] == shape[-3] and 0 not in shape
     return dict(zip(("cells", "users", "antennas"), shape[-3:], strict=True)) if is_plausible else {}
 
@@ -81,7 +82,7 @@ class FunctionSource(OwnSource):
         channel = task.point["channel"]
 
         def invoke(_: None, key: Any, point: PointView) -> Channels | Problem:
-            return checked_trial(channel.value(key, point), point.unread)
+            return fit_trial(channel.value(key, point), point.unread)
 
         draws = Draws(Call("channel", invoke, value_faults, fixed=("cells", "users", "antennas", "rate_model")), task)
 

@@ -4,6 +4,7 @@ import jax
 import numpy as np
 
 from mimo_jax.core.errors import InputError
+from mimo_jax.phy.channels import Channels
 from mimo_jax.scenario.custom import Custom
 from mimo_jax.scenario.given import GivenProblems, GivenTrials
 from mimo_jax.scenario.point import Point
@@ -12,7 +13,6 @@ from mimo_jax.scenario.task import Task
 from mimo_jax.sources import vectors
 from mimo_jax.sources.base import Findings
 from mimo_jax.sources.by_point import stores_vectors
-from mimo_jax.sources.channels import Channels
 from mimo_jax.sources.own import Fetch, OwnSource
 
 
@@ -26,7 +26,7 @@ def _complete_vectors(found: GivenProblems, point: Point) -> GivenProblems:
         raise InputError(f"save = channel or beams needs channel vectors of one draw, which {point.channel} lacks")
     beams = found.beams
     if beams is None:
-        beams = vectors.beams_for_estimates(found.estimate, np.float64(point.regularization or 0), point.precoder)
+        beams = vectors.make_default_beams(found.estimate, np.float64(point.regularization or 0), point.precoder)
     length = np.linalg.norm(beams, axis=-1, keepdims=True)
     channel = found.estimate if found.channel is None else found.channel
     return found._replace(channel=channel, beams=np.asarray(beams) / np.where(length > 0, length, 1))
@@ -39,7 +39,7 @@ def _fetch(task: Task) -> tuple[Channels | GivenProblems, set[str]]:
     read = set(point.traits.reads)
     settings = {name: point[name] for name in read & point.stated}
     if isinstance(point.precoder, Custom):
-        settings["precoder"] = vectors.precoder_for(task._replace(trials=held, shape=(1, len(held))), read)
+        settings["precoder"] = vectors.bind_precoder(task._replace(trials=held, shape=(1, len(held))), read)
     found = piece.trials(settings)
     if isinstance(found, Channels):
         read = set()

@@ -1,15 +1,12 @@
 """What a user's channel function and given trials share: from their `Channels` or problems to a point's problems."""
 
 import abc
-import dataclasses
 from collections.abc import Callable, Hashable
 from typing import Any
 
-import numpy as np
-
 from mimo_jax.channel.cellular import config
-from mimo_jax.core.errors import InputError
 from mimo_jax.functions.calling import join_points
+from mimo_jax.phy.channels import Channels
 from mimo_jax.problem.types import replace_unchecked
 from mimo_jax.scenario.given import GivenProblems
 from mimo_jax.scenario.keys import CUSTOM_KEYS, FIELD_KEYS, SOLVER_KEYS
@@ -18,7 +15,6 @@ from mimo_jax.scenario.task import Task
 from mimo_jax.sources import vectors
 from mimo_jax.sources.base import VECTORS, Cost, Trials, TrialSource
 from mimo_jax.sources.by_point import SharedResults, add_needed_extras, make_trials, stores_vectors
-from mimo_jax.sources.channels import Channels
 from mimo_jax.sources.fields import set_fields, simplify
 
 Fetch = Callable[[Task], tuple[Channels | GivenProblems, set[str]]]
@@ -39,19 +35,6 @@ def _apply_keys(task: Task, found: GivenProblems, read: set[str], extras: set[st
     return Trials(problem, {name: x for name in VECTORS if (x := getattr(found, name)) is not None})
 
 
-def _observe(task: Task, channels: Channels, balls: bool) -> tuple[vectors.Observed, set[str]]:
-    point = task.point
-    if channels.error_covariance is None and point.error_variance is not None:
-        links = (len(channels.estimate), *channels.estimate.shape[-4:-1], 1, 1)
-        channels = dataclasses.replace(channels, error_covariance=np.full(links, point.error_variance))
-    if point.bound == "quantile" and channels.error_covariance is None:
-        raise InputError(
-            f"bound = quantile needs error_variance, or error_covariance, which the channel {point.channel} lacks"
-        )
-    observed, read = vectors.observe_channels(task, channels, stores_vectors(task.names), balls)
-    return observed, read | {"error_variance"}
-
-
 class OwnSource(TrialSource):
     """A source whose trials are the user's. A subclass says how to fetch them, and what that costs."""
 
@@ -70,7 +53,7 @@ class OwnSource(TrialSource):
             found, read = fetch(part)
             if not isinstance(found, Channels):
                 return found, read
-            observed, more = _observe(part, found, "balls" in extras)
+            observed, more = vectors.observe_channels(part, found, stores_vectors(part.names), "balls" in extras)
             return observed, read | more
 
         shared, parts = SharedResults(fetch_and_observe), []

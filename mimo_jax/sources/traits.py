@@ -1,10 +1,10 @@
 """What a user's `Channels` or problems hold, and so which keys and defaults apply to them."""
 
+from mimo_jax.phy.channels import Channels
 from mimo_jax.problem.types import Problem
 from mimo_jax.scenario.custom import ChannelTraits
 from mimo_jax.scenario.key import Stage
 from mimo_jax.scenario.keys import ALL_KEYS
-from mimo_jax.sources.channels import Channels
 
 _VECTOR_KEYS = frozenset(name for name, key in ALL_KEYS.items() if key.stage == Stage.VECTORS)
 
@@ -17,7 +17,7 @@ def read_traits(found: Channels | Problem) -> ChannelTraits:
     return ChannelTraits(
         has_vectors=True,
         has_estimate=found.estimate is not None,
-        has_error_law=found.error_covariance is not None or getattr(found, "error_variance", None) is not None,
+        has_error_law=found.error_covariance is not None or found.error_variance is not None,
         has_truth=found.channel is not None,
         has_error_bound=found.error_bound is not None,
     )

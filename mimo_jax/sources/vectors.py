@@ -1,6 +1,7 @@
-"""From channel vectors, the user's or the built-in models', to beams and to a point's problems."""
+"""A point's problems from whole channel vectors: the user's own, or the built-in ones under the user's precoder."""
 
-from collections.abc import Callable, Mapping
+import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -11,34 +12,48 @@ from jaxtyping import Array
 from mimo_jax.backend.context import is_traced
 from mimo_jax.backend.kernel import kernel
 from mimo_jax.backend.xla_cpu import Effort
-from mimo_jax.channel.cellular.config import Geometry, Model, Radio, geometry_of, model_of, radio_of, radius_scale_of
+from mimo_jax.channel.cellular.config import (
+    Geometry,
+    Model,
+    Radio,
+    compute_noise_power,
+    find_reference_power,
+    geometry_of,
+    model_of,
+    radio_of,
+)
 from mimo_jax.channel.cellular.drop import draw_drop
-from mimo_jax.channel.cellular.limits import limits_of
-from mimo_jax.channel.cellular.observation import Moments, Observation, batches_of
-from mimo_jax.channel.cellular.trial import draw_vectors, gains_of
-from mimo_jax.channel.random import Stream, key_of
+from mimo_jax.channel.cellular.gaussian import project_errors
+from mimo_jax.channel.cellular.limits import build_limits
+from mimo_jax.channel.cellular.observation import compute_unit_radius, find_counted_draws, plan_batches
+from mimo_jax.channel.cellular.power_model import budget_of
+from mimo_jax.channel.cellular.trial import compute_gains, compute_radius_scale, draw_vectors
+from mimo_jax.channel.random import Purpose, Stream, key_of
+from mimo_jax.core.errors import InputError
 from mimo_jax.functions.answers import Fault, PointView, as_numbers, keywords_of, shown
 from mimo_jax.functions.calling import Call, over_trials
-from mimo_jax.phy.beamforming import MULTICELL, LocalCSI, beams_of, in_own_span, unit_columns
-from mimo_jax.phy.gaussian_errors import independent_errors
+from mimo_jax.phy.beamforming import make_network_beams, unit_columns
+from mimo_jax.phy.channels import Channels
+from mimo_jax.phy.estimation import WhiteEstimator, sum_on_pilots
+from mimo_jax.phy.gains import HardeningMoments, Moments, Observation, average_draws, observe
+from mimo_jax.phy.gaussian_errors import check_covariance, compute_largest_variance, independent_errors
 from mimo_jax.phy.uncertainty import root, squared
 from mimo_jax.problem.types import Problem
-from mimo_jax.scenario.checks import ESTIMATED
-from mimo_jax.scenario.functions import is_own
-from mimo_jax.scenario.own_keys import STATED, has_own_channel
+from mimo_jax.scenario.custom import Custom
+from mimo_jax.scenario.each import find_largest
+from mimo_jax.scenario.point import Point
 from mimo_jax.scenario.task import Task
-from mimo_jax.sources.channels import Channels
-from mimo_jax.sources.origins import budget_at, plain
+from mimo_jax.sources.fields import simplify
 
-Point = Mapping[str, Any]
+_NOISE_KEYS = frozenset(("noise", "bandwidth", "noise_density_dbm", "noise_figure_db"))
 
 
-class Vectors(NamedTuple):
+class StoredVectors(NamedTuple):
     """The vectors of a batch of trials at one point. Each is [trial, bs, cell, user, antenna]."""
 
     estimate: Any
     error: Any
-    """As `Observation.error`, or None if the estimates are the channels."""
+    """Δ, as `ChannelVectors` has it, or None if the true channels are not given."""
     beams: Any
     """[trial, bs, user, antenna], of length 1."""
 
@@ -46,21 +61,34 @@ class Vectors(NamedTuple):
 class Observed(NamedTuple):
     """All that a batch of trials shares among the points that differ only in their error balls and budgets."""
 
-    csi: Observation | Moments
+    csi: Observation | HardeningMoments
+    model: Model
+    """With the scale of the balls that these channels lead to."""
+    size_key: str | None
+    """The key that multiplies the squared radii, or None if they have their size already."""
     beta: Any = None
     position: Any = None
-    vectors: Vectors | None = None
+    vectors: StoredVectors | None = None
     """Only if they are to be stored."""
-    has_bound: bool = False
-    """Whether the user's channels came with their own `error_bound`."""
 
 
-def own_beams(task: Task, estimate: Any) -> tuple[Any, set[str]]:
-    """The beams of the user's precoder at the task's only point, and the names that it read of the point.
+class _Estimates(NamedTuple):
+    """What a station knows of the user's channels, beyond the `Channels` themselves."""
+
+    assumed: Any
+    """The vectors that the precoder takes for estimates: under `ls`, the received pilots."""
+    assumed_error: Any
+    """The error covariance that M-MMSE reckons with, or None."""
+    error_blocks: Any = None
+    """The covariance along the beams of errors that come from pilots, which correlate those who share one."""
+
+
+def call_precoder(task: Task, estimate: Any) -> tuple[Any, set[str]]:
+    """Return the beams of the user's precoder at the task's only point, and the names that it read of the point.
 
     The estimates are [trial, ..., bs, cell, user, antenna], and the beams [trial, ..., bs, user, antenna].
     """
-    function = task.points[0][1]["precoder"].function
+    function = task.point["precoder"].value
     wanted = keywords_of(function, ("others", "point", "key"))
 
     def invoke(vectors: Any, key: Any, point: PointView) -> Any:
@@ -70,7 +98,7 @@ def own_beams(task: Task, estimate: Any) -> tuple[Any, set[str]]:
         order = np.argsort(np.arange(cells) != np.arange(len(flat))[:, None] % cells, kind="stable")
         flat = flat[np.arange(len(flat))[:, None], order if "others" in wanted else order[:, :1]]
 
-        def of_station(links: Any, key: Any) -> Any:
+        def call_for_station(links: Any, key: Any) -> Any:
             offered = {"others": links[1:].reshape(-1, antennas), "point": point, "key": key}
             found = function(links[0], **{name: offered[name] for name in wanted})
             if (beams := as_numbers(found, "biufc")) is None or beams.shape != (users, antennas):
@@ -79,217 +107,283 @@ def own_beams(task: Task, estimate: Any) -> tuple[Any, set[str]]:
 
         keys = jax.random.split(key, len(flat)) if "key" in wanted else np.zeros(len(flat))
         traced = is_traced(vectors)
-        beams = jax.vmap(of_station)(flat, keys) if traced else np.stack([*map(of_station, flat, np.asarray(keys))])
+        beams = (
+            jax.vmap(call_for_station)(flat, keys)
+            if traced
+            else np.stack([*map(call_for_station, flat, np.asarray(keys))])
+        )
         return beams.reshape(*vectors.shape[:-3], users, antennas)
 
-    def faults(beams: Any) -> dict[str, Any]:
+    def find_faults(beams: Any) -> dict[str, Any]:
         return {"returned NaN or an infinity": ~beams.__array_namespace__().isfinite(beams).all()}
 
     fixed = ("cells", "users", "antennas")
-    return over_trials(Call("precoder", invoke, faults, lambda x: x[..., 0, :, :], fixed), task, estimate)
+    return over_trials(Call("precoder", invoke, find_faults, lambda x: x[..., 0, :, :], fixed), task, estimate)
 
 
-def _built_in_beams(precoder: str, estimate: Array, ridge: Any, error_covariance: Array | None) -> Array:
-    """Return [..., bs, antenna, beam]. The covariance is one trial's, [bs, cell, user, antenna or 1, antenna or 1]."""
-    covariance = None
-    if precoder in MULTICELL:
-        covariance = jnp.einsum("...bckm,...bckn->...bmn", estimate, estimate.conj())
-        if error_covariance is not None:
-            total = error_covariance.sum((1, 2))
-            covariance += total * np.eye(estimate.shape[-1]) if total.shape[-1] == 1 else total
-    return beams_of(precoder, LocalCSI(jnp.einsum("...bbkm->...bmk", estimate), ridge, covariance))
-
-
-def _project(beams: Array, vectors: Array) -> Array:
-    """Return wᴴh, [..., bs, cell, user, beam], for beams of [..., bs, antenna, beam]."""
-    *batch, cells, users, antennas = vectors.shape
-    flat = vectors.reshape(*batch, cells * users, antennas) @ beams.conj()
-    return flat.reshape(*batch, cells, users, -1)
-
-
-def _observation(
-    model: Model, beams: Array, estimate: Array, error: Array | None, unit_radius: Array, balls: bool
-) -> Observation:
-    """The beams' own span costs a factorisation, and only a problem that keeps its balls has a use for it."""
-    estimated = _project(beams, estimate)
-    return Observation(
-        estimated,
-        jnp.zeros_like(estimated) if error is None else _project(beams, error),
-        unit_radius,
-        in_own_span(beams) if balls else beams[..., :1, :],
-        antenna_share=squared(beams) if model.limited_antennas else None,
-    )
-
-
-def _moments(model: Model, beams: Array, channel: Array, weights: Array) -> Moments:
-    """Return the weighted sums over the draws, which are the first axis."""
-    received = _project(beams, channel)
-    terms = Moments(received, squared(received), squared(beams) if model.limited_antennas else None)
-    return jax.tree.map(lambda x: jnp.tensordot(weights, x, 1), terms)
-
-
-def _unit_radius(model: Model, channels: Channels, scale: str) -> Array:
-    """Return r at a radius scale of 1. Without `beta`, the scale `large-scale` goes by ‖ĥ‖², as `relative` does."""
-    if channels.error_bound is not None:
-        return root(channels.error_bound)
-    if scale == "absolute":
-        return jnp.ones(channels.estimate.shape[:-1])
-    by_beta = scale == "large-scale" and channels.beta is not None
-    return root(channels.beta if by_beta else squared(channels.estimate).sum(-1))
-
-
-@kernel("model", "scale", "keep", "balls", effort=Effort.FAST_CODE)
-def _observe_channels(
-    channels: Channels, given: Any, ridge: Any, model: Model, scale: str, keep: bool, balls: bool
-) -> tuple:
-    def one(channels: Channels, given: Array | None) -> tuple:
-        estimate, channel, covariance = channels.estimate, channels.channel, channels.error_covariance
-        if given is None:
-            beams = _built_in_beams(model.precoder, estimate, ridge, covariance)
-        else:
-            beams = unit_columns(given.mT)
-        if model.realizations:
-            weights = jnp.full(len(estimate), 1 / len(estimate))
-            return _moments(model, beams, estimate if channel is None else channel, weights), None
-        error = None if channel is None else channel - estimate
-        csi = _observation(model, beams, estimate, error, _unit_radius(model, channels, scale), balls)
-        if covariance is not None:
-            csi = csi._replace(error_covariance=independent_errors(beams, covariance, model.link))
-        return csi, Vectors(estimate, error, beams.mT) if keep else None
-
-    return jax.vmap(one)(channels, given)
-
-
-def _model_for(point: Point) -> Model:
-    """The user's channels have their own errors, as an estimator's have, and no layout."""
-    model = model_of(plain(point))
-    return model._replace(estimator="mmse", layout="line", wrap_around=False) if has_own_channel(point) else model
-
-
-def _ridge(point: Point) -> float:
-    """Return ξ of RZF and M-MMSE: the key `regularization`, or else the noise over the power that it refers to."""
-    numbers = plain(point)
-    power = numbers["user_max_power" if point["link"] == "uplink" else "pilot_power"]
-    return point.get("regularization", numbers.get("noise", budget_at(point)["noise"]) / power)
-
-
-def observing_keys(point: Point) -> set[str]:
-    """The keys that may differ within a task, and that `Observed` depends on beside those that functions read."""
-    ridge = {"regularization", "noise", "bandwidth", "noise_density_dbm", "noise_figure_db", "pilot_power"}
-    return ridge | {"user_max_power"} if point["precoder"] in ("rzf", "m-mmse") else set()
-
-
-def observe_channels(task: Task, channels: Channels, keep: bool, balls: bool) -> tuple[Observed, set[str]]:
-    """The user's channels as the beams of the task's only point see them, and the names that its precoder read."""
-    point = task.points[0][1]
-    given, read = own_beams(task, channels.estimate) if is_own(point["precoder"]) else (None, set())
-    scale = "absolute" if "error_bound" in point else point["uncertainty_scale"]
-    csi, vectors = _observe_channels(channels, given, np.float64(_ridge(point)), _model_for(point), scale, keep, balls)
-    return Observed(csi, channels.beta, None, vectors, channels.error_bound is not None), read | observing_keys(point)
-
-
-@kernel("model", "antennas", effort=Effort.FAST_CODE)
-def _draw(key: Any, trials: Any, batch: Any, geometry: Geometry, radio: Radio, model: Model, antennas: int) -> tuple:
-    def one(trial: Array) -> tuple:
-        drop = draw_drop(Stream(key, trial), model, geometry)
-        return drop, draw_vectors(model, radio, drop, Stream(key, trial), antennas, batch)
-
-    # Correlation matrices are large.
-    return jax.lax.map(one, trials) if model.antennas else jax.vmap(one)(trials)
-
-
-@kernel("model", "keep", "balls", effort=Effort.FAST_CODE)
-def _observe_drawn(
-    drawn: Any, given: Any, weights: Any, sums: Moments | None, model: Model, keep: bool, balls: bool
-) -> tuple:
-    def one(drawn: Any, given: Array | None) -> tuple:
-        beams = drawn.beams if given is None else unit_columns(given.mT)
-        if model.realizations:
-            error = drawn.error if model.estimator in ESTIMATED else 0
-            return _moments(model, beams, drawn.estimate + error, weights), None
-        csi = _observation(model, beams[0], drawn.estimate[0], drawn.error[0], drawn.unit_radius[0], balls)
-        return csi, Vectors(drawn.estimate[0], drawn.error[0], beams[0].mT) if keep else None
-
-    csi, vectors = jax.vmap(one)(drawn, given)
-    return csi if sums is None else jax.tree.map(jnp.add, sums, csi), vectors
-
-
-def observe_built_in(task: Task, keep: bool, balls: bool) -> tuple[Observed, set[str]]:
-    """Draw the vectors of the task's only point, and see them through its beams. They are those of `draw_task`."""
-    point = task.points[0][1]
-    model, numbers = _model_for(point), plain(point)
-    geometry, radio = jax.tree.map(np.float64, (geometry_of(numbers), radio_of(numbers)))
-    trials = (task.trials.start + np.arange(task.shape[1])).astype(np.uint32)
-    batches, draws = batches_of(model) if model.realizations else (1, 1)
-    csi, read = None, set()
-    for batch in range(batches):
-        drop, drawn = _draw(key_of(task.seed), trials, np.int32(batch), geometry, radio, model, point["antennas"])
-        given = None
-        if is_own(point["precoder"]):
-            # Another seed for each batch of fading draws, so that a random precoder does not repeat itself.
-            given, names = own_beams(task._replace(seed=task.seed + (batch << 64)), drawn.precoder_estimate)
-            read |= names
-        weights = (batch * draws + np.arange(draws) < model.realizations) / max(model.realizations, 1)
-        csi, vectors = _observe_drawn(drawn, given, weights, csi, model, keep, balls)
-    assert csi is not None
-    return Observed(csi, drop.beta, drop.position, vectors), read
-
-
-def _radius_scale(point: Point, has_bound: bool) -> float:
-    if not has_own_channel(point):
-        return radius_scale_of(point)
-    if has_bound:
-        return 1.0
-    return point.get("error_bound", point["uncertainty"] if "uncertainty" in point[STATED] else 0.0) ** 0.5
-
-
-@kernel("model", "balls")
-def _problems(csi: Any, beta: Any, numbers: dict, budget: dict, model: Model, balls: bool) -> tuple[Problem, Array]:
-    def one(csi: Any, beta: Array | None) -> tuple[Problem, Array]:
-        gains = gains_of(model, csi, numbers["radius_scale"], numbers["outage"])
-        problem = Problem(
-            gain=gains.gain,
-            true_gain=gains.true_gain,
-            self_interference=gains.self_interference,
-            beta=beta,
-            uncertainty_set=gains.balls if balls else None,
-            **budget | limits_of(model, csi.antenna_share, budget["max_power"], numbers["antenna_limit"]),
-        )
-        return problem, gains.true_gain
-
-    return jax.vmap(one)(csi, beta)
-
-
-def problems_of(point: Point, observed: Observed, extras: set[str]) -> tuple[Problem, Array]:
-    """The point's problems and their true gains."""
-    numbers = {
-        "radius_scale": _radius_scale(point, observed.has_bound),
-        "outage": point["outage"],
-        "antenna_limit": point["max_antenna_power"],
-    }
-    model, beta = _model_for(point), observed.beta if "beta" in extras else None
-    numbers, budget = jax.tree.map(np.float64, (numbers, budget_at(point)))
-    return _problems(observed.csi, beta, numbers, budget, model, "balls" in extras)
-
-
-def stored_vectors(point: Point, vectors: Vectors) -> dict[str, np.ndarray]:
-    """The datasets `estimate`, `channel` and `beams`."""
-    estimate, error, beams = jax.tree.map(np.asarray, vectors)
-    scale = 1.0 if has_own_channel(point) or point["estimator"] in ESTIMATED else radius_scale_of(point)
-    return {"estimate": estimate, "channel": estimate if error is None else estimate + scale * error, "beams": beams}
-
-
-def precoder_for(task: Task, read: set[str]) -> Callable[[Any], np.ndarray]:
-    """The user's precoder as given trials take it: from all estimates to all beams. It adds what it reads to `read`."""
+def bind_precoder(task: Task, read: set[str]) -> Callable[[Any], np.ndarray]:
+    """Return the user's precoder as a function from all estimates to all beams, which adds what it reads to `read`."""
 
     def precoder(estimate: Any) -> np.ndarray:
-        beams, names = own_beams(task, np.asarray(estimate, complex))
+        beams, names = call_precoder(task, np.asarray(estimate, complex))
         read.update(names)
         return np.asarray(beams)
 
     return precoder
 
 
+def _compute_noise(point: Point) -> float:
+    """Return σ² in W. Of a value for each user, the stations take the largest."""
+    return compute_noise_power(point) if point.noise is None else find_largest(point.noise)
+
+
+def _number_trials(task: Task) -> np.ndarray:
+    return (task.trials.start + np.arange(task.shape[1])).astype(np.uint32)
+
+
+@kernel("model", effort=Effort.FAST_CODE)
+def _send_pilots(key: Any, trials: Any, channels: Channels, noise: Any, model: Model) -> tuple[Channels, _Estimates]:
+    """Estimate the user's channels from pilots with the noise variance ν, knowing only each link's β."""
+
+    def estimate_trial(trial: Array, channels: Channels) -> tuple[Channels, _Estimates]:
+        estimator = WhiteEstimator.build(model.sites.group, channels.beta, noise)
+        received = sum_on_pilots(estimator.group, channels.channel[..., None, :])
+        # Numbered with the antennas first, so that each keeps its noise when more are added.
+        white = Stream(key, trial).normal(Purpose.PILOT_NOISE, (received.shape[-1], *received.shape[:-1]))
+        received += jnp.sqrt(noise) * jnp.moveaxis(white, 0, -1)
+        estimate, error = estimator.estimate(received)[..., 0, :], estimator.error_variance[..., None, None]
+        known = _Estimates(estimate, error, estimator.project_errors(model.link))
+        if model.estimator == "ls":
+            pilots = received[..., 0, :].take(estimator.group, -3)
+            known = known._replace(assumed=pilots, assumed_error=estimator.disturbance[..., None, None])
+        return dataclasses.replace(channels, estimate=estimate, error_covariance=error), known
+
+    return jax.vmap(estimate_trial)(trials, channels)
+
+
+def _name_source(point: Point) -> str:
+    return f"the channel {point.channel}"
+
+
+def _complete_estimates(task: Task, channels: Channels, model: Model) -> tuple[Channels, _Estimates, set[str]]:
+    """Return the channels with their estimates and the law of their errors, and the keys that those depend on."""
+    point = task.point
+    source = _name_source(point)
+    if channels.estimate is None and model.sends_pilots:
+        if channels.beta is None:
+            raise InputError(f"estimator = {model.estimator} needs the large-scale gains beta, which {source} lacks")
+        if channels.error_covariance is not None or point.error_variance is not None:
+            raise InputError(
+                f"estimator = {model.estimator} decides the errors, so it takes no error_variance or error_covariance"
+            )
+        noise = np.float64(_compute_noise(point) / (point.pilot_power * point.pilot_length))
+        found = _send_pilots(key_of(task.seed), _number_trials(task), channels, noise, model)
+        return *found, {*_NOISE_KEYS, "pilot_power"}
+    if channels.estimate is None and model.estimator == "paper":
+        raise InputError(f"estimator = paper cannot estimate the channels of {source}; use perfect, mmse or ls")
+    channels = dataclasses.replace(channels, estimate=channels.vectors)
+    if channels.error_covariance is None and point.error_variance is not None:
+        links = (len(channels.estimate), *channels.estimate.shape[-4:-1], 1, 1)
+        channels = dataclasses.replace(channels, error_covariance=np.full(links, point.error_variance))
+    return channels, _Estimates(channels.estimate, channels.error_covariance), {"error_variance"}
+
+
+def _choose_scale(point: Point, channels: Channels) -> tuple[str, str | None]:
+    """Return the scale of the error balls, and the key that sizes them.
+
+    A ball that the user has stated comes first. Without one, the balls of Gaussian errors are sized for `outage`.
+    """
+    has_law, scale = channels.error_covariance is not None, point.uncertainty_scale
+    if point.has_outage and not has_law:
+        setting = "bound = quantile" if point.bound == "quantile" else "uncertainty_scale = outage"
+        raise InputError(f"{setting} needs error_variance, or error_covariance, which {_name_source(point)} lacks")
+    if channels.error_bound is not None:
+        return "absolute", None
+    if point.error_bound is not None:
+        return "absolute", "error_bound"
+    if has_law and (scale == "outage" or "uncertainty" not in point.stated):
+        return "outage", None
+    return "relative" if scale == "large-scale" and channels.beta is None else scale, "uncertainty"
+
+
+@kernel("model", "keep", "balls", effort=Effort.FAST_CODE)
+def _observe_channels(
+    channels: Channels,
+    known: _Estimates,
+    given: Any,
+    ridge: Any,
+    model: Model,
+    keep: bool,
+    balls: bool,
+) -> tuple[Observation | HardeningMoments, StoredVectors | None]:
+    def observe_trial(channels: Channels, known: _Estimates, given: Array | None) -> tuple:
+        estimate, channel, covariance = channels.estimate, channels.channel, channels.error_covariance
+        if given is None:
+            beams = make_network_beams(model.precoder, known.assumed, ridge, known.assumed_error)
+        else:
+            beams = unit_columns(given.mT)
+        if model.realizations:
+            moments = average_draws(beams, estimate if channel is None else channel)
+            return HardeningMoments(moments if model.limited_antennas else Moments(*moments[:2]), None), None
+        if channels.error_bound is not None:
+            radius = root(channels.error_bound)
+        else:
+            radius = compute_unit_radius(
+                model,
+                jnp.ones(estimate.shape[:-1]) if channels.beta is None else channels.beta,
+                lambda: squared(estimate).sum(-1),
+                lambda: compute_largest_variance(beams[:, None, None], covariance),
+            )
+        error = None if channel is None else channel - estimate
+        csi = observe(beams, estimate, error, radius, balls)
+        blocks = known.error_blocks
+        if blocks is None and covariance is not None:
+            blocks = independent_errors(beams, covariance, model.link)
+        csi = csi._replace(antenna_share=squared(beams) if model.limited_antennas else None, error_covariance=blocks)
+        return csi, StoredVectors(estimate, error, beams.mT) if keep else None
+
+    return jax.vmap(observe_trial)(channels, known, given)
+
+
+def observe_channels(task: Task, channels: Channels, keep: bool, balls: bool) -> tuple[Observed, set[str]]:
+    """Project the user's channels on the beams of the task's only point.
+
+    Args:
+        task: Names the point, the seed and the trials.
+        channels: From `fit_channels`, with the trial as their first axis.
+        keep: Whether the vectors are to be stored.
+        balls: Whether the problems are to keep their error balls, as they must under `exact` and `quantile`.
+
+    Returns:
+        What the beams see, and the names of the keys and parameters that it depends on.
+    """
+    point = task.point
+    model = model_of(simplify(point))._replace(layout="line", wrap_around=False)  # pilot groups take turns
+    channels, known, read = _complete_estimates(task, channels, model)
+    scale, size_key = _choose_scale(point, channels)
+    model, given, ridge = model._replace(uncertainty_scale=scale), None, point.regularization
+    if isinstance(point.precoder, Custom):
+        given, named = call_precoder(task, known.assumed)
+        read |= named
+    elif point.precoder in ("rzf", "m-mmse"):
+        read |= {*_NOISE_KEYS, "regularization", "pilot_power", "user_max_power"}
+    if ridge is None:
+        ridge = _compute_noise(point) / find_reference_power(point)
+    csi, vectors = _observe_channels(channels, known, given, np.float64(ridge), model, keep, balls)
+    if isinstance(csi, Observation) and csi.error_covariance is not None and known.error_blocks is None:
+        check_covariance(csi.error_covariance)
+    return Observed(csi, model, size_key, channels.beta, None, vectors), read
+
+
+@kernel("model", "antennas", effort=Effort.FAST_CODE)
+def _draw(key: Any, trials: Any, batch: Any, geometry: Geometry, radio: Radio, model: Model, antennas: int) -> tuple:
+    def draw_trial(trial: Array) -> tuple:
+        drop = draw_drop(Stream(key, trial), model, geometry)
+        return drop, draw_vectors(model, radio, drop, Stream(key, trial), antennas, batch)
+
+    # Correlation matrices are large.
+    return jax.lax.map(draw_trial, trials) if model.antennas else jax.vmap(draw_trial)(trials)
+
+
+@kernel("model", "keep", "balls", effort=Effort.FAST_CODE)
+def _observe_drawn(
+    drop: Any, drawn: Any, given: Any, radio: Radio, model: Model, keep: bool, balls: bool
+) -> tuple[Observation, StoredVectors | None]:
+    def observe_trial(trial: tuple) -> tuple:
+        drop, drawn, given = trial
+        estimate, error, _, beams, radius = (x[0] for x in drawn)
+        beams, blocks = beams if given is None else unit_columns(given[0].mT), None
+        if model.sends_pilots and given is not None:
+            blocks, variance = project_errors(model, radio, drop, beams)
+            radius = root(variance) if model.uncertainty_scale == "outage" else radius
+        share = squared(beams) if model.limited_antennas else None
+        csi = observe(beams, estimate, error, radius, balls)._replace(antenna_share=share, error_covariance=blocks)
+        return csi, StoredVectors(estimate, error, beams.mT) if keep else None
+
+    trials = drop, drawn, given
+    return (
+        jax.lax.map(observe_trial, trials) if model.antennas and model.sends_pilots else jax.vmap(observe_trial)(trials)
+    )
+
+
+@kernel("model", effort=Effort.FAST_CODE)
+def _add_draws(drawn: Any, given: Any, counted: Any, means: Moments | None, model: Model) -> Moments:
+    """Return `means` with the share of one batch of draws added to it."""
+    beams = unit_columns(given.mT) * counted[:, None, None, None]
+    moments = average_draws(beams, drawn.estimate + drawn.error if model.sends_pilots else drawn.estimate)
+    moments = moments if model.limited_antennas else Moments(*moments[:2])
+    share = jax.tree.map(lambda mean: mean * (len(counted) / model.realizations), moments)
+    return share if means is None else jax.tree.map(jnp.add, means, share)
+
+
+def observe_built_in(task: Task, keep: bool, balls: bool) -> tuple[Observed, set[str]]:
+    """Do as `observe_channels` does for the built-in channels, whose vectors are those behind `draw_task`."""
+    point = task.point
+    model, read = model_of(simplify(point)), set()
+    geometry, radio = jax.tree.map(np.float64, (geometry_of(simplify(point)), radio_of(simplify(point))))
+
+    def draw_batch(batch: int) -> tuple:
+        arguments = key_of(task.seed), _number_trials(task), np.int32(batch), geometry, radio, model, point.antennas
+        drop, drawn = _draw(*arguments)
+        if not isinstance(point.precoder, Custom):
+            return drop, drawn, None
+        # Another seed for each batch of fading draws, so that a random precoder does not repeat itself.
+        given, named = call_precoder(task._replace(seed=task.seed + (batch << 64)), drawn.precoder_estimate)
+        read.update(named)
+        return drop, drawn, given
+
+    if not model.realizations:
+        drop, drawn, given = draw_batch(0)
+        csi, vectors = _observe_drawn(drop, drawn, given, radio, model, keep, balls)
+        return Observed(csi, model, "uncertainty", drop.beta, drop.position, vectors), read
+    batches = plan_batches(model)[0]
+    means: list[Any] = [None, None]
+    for batch in range(2 * batches):
+        drop, drawn, given = draw_batch(batch)
+        counted, which = find_counted_draws(model, batch), batch // batches
+        means[which] = _add_draws(drawn, given, counted, means[which], model)
+    return Observed(HardeningMoments(*means), model, None, drop.beta, drop.position), read
+
+
+@kernel("model", "balls", "scales_error")
+def _make_problems(
+    csi: Any, beta: Any, numbers: dict, budget: dict, model: Model, balls: bool, scales_error: bool
+) -> Problem:
+    radius_scale = compute_radius_scale(model, numbers["size"], numbers["outage"], numbers["antennas"])
+
+    def make_problem(csi: Any, beta: Array | None) -> Problem:
+        gains = compute_gains(model, csi, radius_scale, numbers["outage"], scales_error)
+        gains = gains if balls else gains._replace(uncertainty_set=None)
+        limits = build_limits(model, csi.antenna_share, budget["max_power"], numbers["max_antenna_power"])
+        return Problem(**gains._asdict(), beta=beta, **budget | limits)
+
+    return jax.vmap(make_problem)(csi, beta)
+
+
+def _scales_error(point: Point) -> bool:
+    """Return whether the errors were drawn on the spheres of the unit radii, and so grow with the balls."""
+    return not (point.has_own_channel or point.sends_pilots)
+
+
+def make_problems(point: Point, observed: Observed, extras: set[str]) -> Problem:
+    """Return the point's problems. `extras` may ask them to keep their `beta` and their `balls`."""
+    numbers = {name: point[name] for name in ("outage", "antennas", "max_antenna_power")}
+    numbers["size"] = point[observed.size_key] if observed.size_key else 1.0
+    numbers, budget = jax.tree.map(np.float64, (numbers, budget_of(simplify(point))))
+    csi, beta = observed.csi, observed.beta if "beta" in extras else None
+    if isinstance(csi, Observation) and csi.error is None and csi.error_covariance is None and not numbers["size"]:
+        csi = csi._replace(error=np.zeros(csi.estimated.shape, complex))  # estimates without an error are true
+    return _make_problems(csi, beta, numbers, budget, observed.model, "balls" in extras, _scales_error(point))
+
+
+def collect_vectors(point: Point, vectors: StoredVectors) -> dict[str, np.ndarray]:
+    """Return the datasets `estimate`, `channel` and `beams`."""
+    estimate, error, beams = jax.tree.map(np.asarray, vectors)
+    scale = point.uncertainty**0.5 if _scales_error(point) else 1.0
+    return {"estimate": estimate, "channel": estimate if error is None else estimate + scale * error, "beams": beams}
+
+
 @kernel("precoder")
-def beams_for_estimates(estimate: Array, ridge: Any, precoder: str) -> Array:
-    return _built_in_beams(precoder, estimate, ridge, None).mT
+def make_default_beams(estimate: Array, ridge: Any, precoder: str) -> Array:
+    """Return a built-in precoder's beams, [..., bs, user, antenna], for estimates that it takes to be exact."""
+    return make_network_beams(precoder, estimate, ridge, None).mT

@@ -47,11 +47,13 @@ def test_bad_choices_and_powers_are_refused():
 def test_batch_axes_broadcast_and_may_be_empty():
     base = uneven(4)
     problem = dataclasses.replace(base, min_rate=np.array([0, 0.1, 0.2])[:, None, None])
-    solution = mj.solve(problem)
+    solution = mj.solve(problem, starts=1)
     assert solution.power.shape == (3, 4, 6) and solution.status.shape == (3, 4)
-    np.testing.assert_allclose(solution.power[1], mj.solve(dataclasses.replace(base, min_rate=0.1)).power, rtol=1e-9)
-    assert mj.solve(uneven(0)).power.shape == (0, 6)
-    judged = mj.evaluate(base, mj.solve(base).power)
+    np.testing.assert_allclose(
+        solution.power[1], mj.solve(dataclasses.replace(base, min_rate=0.1), starts=1).power, rtol=1e-9
+    )
+    assert mj.solve(uneven(0), starts=1).power.shape == (0, 6)
+    judged = mj.evaluate(base, mj.solve(base, starts=1).power)
     assert set(judged.status) <= {mj.Status.FEASIBLE, mj.Status.INVALID}
 
 

@@ -43,7 +43,7 @@ def test_without_errors_the_rates_are_those_of_the_estimates():
 @pytest.mark.slow
 def test_the_robust_preset_gains_half_on_the_triangle_bound():
     loose, problem = (mj.draw("robust", antennas=100, bound=bound, trials=64) for bound in ("triangle", "quantile"))
-    loose, tight = mj.solve(loose), mj.solve(problem)
+    loose, tight = mj.solve(loose, starts=1), mj.solve(problem, starts=1)
     assert solved_share(tight) == 1 and (tight.status == mj.Status.SOLVED).mean() > 0.9
     both = loose.status == mj.Status.SOLVED
     assert tight.energy_efficiency[both].mean() > 1.45 * loose.energy_efficiency[both].mean()
@@ -60,7 +60,7 @@ def test_the_robust_preset_gains_half_on_the_triangle_bound():
         ({"error_variance": np.ones(3)}, "error_variance has shape"),
         ({"outage": 0}, "outage.*above 0 and at most 0.5"),
         ({"outage": 0.6}, "outage.*above 0 and at most 0.5"),
-        ({"outage": 0.1, "bound": "triangle"}, "outage needs bound = quantile"),
+        ({"outage": 0.1, "bound": "triangle", "error_bound": 0.1}, "outage needs bound = quantile"),
         ({"error_variance": None, "error_covariance": np.triu(np.ones((4, 4)))}, "Hermitian"),
     ],
 )
@@ -96,7 +96,7 @@ def test_drawn_users_keep_their_outage_at_uneven_powers(link, keys):
 
 @pytest.mark.slow
 def test_the_outage_preset_meets_each_probability_on_the_true_channels():
-    results = mj.sweep("outage", trials=7168, progress=False)
+    results = mj.sweep("outage", trials=7168, starts=1, progress=False)
     users = results.rate.count(["trial", "cell", "user"])
     allowed, missed = results.outage * users, (results.true_rate < results.rate).sum(["trial", "cell", "user"])
     assert (users > 10**5).sum() >= 2 and (users > 9e4).all()
@@ -108,7 +108,7 @@ def test_the_outage_preset_meets_each_probability_on_the_true_channels():
 @pytest.mark.parametrize("link", LINKS)
 def test_the_optimum_is_one_that_scipy_cannot_improve(link):
     problem = _own(link=link, min_rate=0.2)
-    solution = mj.solve(problem)
+    solution = mj.solve(problem, starts=1)
     assert solved_share(solution) == 1
     for trial in np.flatnonzero(solution.status == mj.Status.SOLVED)[:2]:
 
@@ -151,7 +151,7 @@ def test_gradients_of_the_optimum_agree_with_differences():
     def value(scales):
         given = {"error_variance": 0.03 * scales[0], "outage": 0.01 * scales[1], "max_power": 0.3 * scales[2]}
         problem = mj.Problem.from_channels(estimate + scales[3] - 1, bound="quantile", **BUDGET | given)
-        solution = mj.solve(problem, "proportional-fair")
+        solution = mj.solve(problem, "proportional-fair", starts=1)
         return solution.sum_rate.sum() + solution.power[:, 0].sum()
 
     with jax.enable_x64():
@@ -172,7 +172,7 @@ def test_the_slope_of_a_rate_is_right_at_a_power_of_zero():
 
 @pytest.mark.slow
 def test_float32_on_the_gpu_back_end_gives_the_same_trials(monkeypatch):
-    keys = {"source": "outage", "outage": [0.001, 0.1], "trials": 32, "progress": False}
+    keys = {"source": "outage", "outage": [0.001, 0.1], "trials": 32, "starts": 1, "progress": False}
     double = mj.sweep(**keys)
     monkeypatch.setenv("MIMO_JAX_BACKEND", "gpu")
     single = mj.sweep(**keys, precision="float32")

@@ -11,7 +11,7 @@ from tests.cases import solved_share
 @pytest.mark.parametrize("kind", ["tight", "loose", "no_floor", "budget", "large"])
 def test_the_fast_solver_is_as_good_as_slsqp(instances, kind):
     problem, known = instances(kind)
-    solution, feasible = mj.solve(problem), known["feasible"]
+    solution, feasible = mj.solve(problem, starts=1), known["feasible"]
     np.testing.assert_array_equal(solution.status != mj.Status.INFEASIBLE, feasible)
     assert solved_share(solution) >= 0.99
     mean = solution.energy_efficiency[feasible].mean()
@@ -22,7 +22,7 @@ def test_the_fast_solver_is_as_good_as_slsqp(instances, kind):
 @pytest.mark.parametrize("kind", ["tight", "loose"])
 def test_algorithm_1_converges(instances, kind):
     problem, known = instances(kind)
-    solution = mj.solve(problem, solver="subgradient")
+    solution = mj.solve(problem, solver="subgradient", starts=1)
     assert solved_share(solution) >= 0.95
     assert np.nanmean(solution.energy_efficiency / known["single_start_efficiency"]) >= 0.999
 

@@ -10,9 +10,10 @@ from mimo_jax.backend.context import eagerly
 from mimo_jax.channel.cell_free.config import Geometry, Model, Radio
 from mimo_jax.channel.cell_free.correlation import first_row
 from mimo_jax.channel.cell_free.drop import draw_drop, drop_at
-from mimo_jax.channel.cell_free.fading import draw_gains, fading_of, statistics_of
+from mimo_jax.channel.cell_free.fading import draw_fading, draw_gains, statistics_of
 from mimo_jax.channel.random import Stream, key_of
 from tests.cell_free import oracle
+from tests.marks import slow_cases
 
 BOOK_NOISE_DBM = -174 + 10 * np.log10(20e6) + 7
 SMALL = Model(5, 3, 4, 2, True, "local-scattering", "mmse", "downlink", "centralized", "p-mmse")
@@ -92,7 +93,7 @@ def drawn_vectors(model, batches):
     def draw(s):
         drop, radio = draw_drop(s, model, GEOMETRY), RADIO._replace(realizations=10 * batches)
         statistics = statistics_of(model, radio, drop)
-        return drop, statistics, jax.lax.map(fading_of(s, model, radio, drop, statistics).batch, np.arange(batches))
+        return drop, statistics, jax.lax.map(draw_fading(s, model, radio, drop, statistics).batch, np.arange(batches))
 
     drop, statistics, vectors = compiled(draw, stream())
     vectors = [x.reshape(-1, *x.shape[2:]) for x in vectors]
@@ -124,12 +125,32 @@ def test_channels_and_errors_have_their_covariances(fading, estimator):
 @pytest.mark.parametrize(("processing", "estimator"), [("centralized", "mmse"), ("distributed", "perfect")])
 def test_drawn_gains_are_the_oracles_for_the_same_channels(backend, processing, estimator):
     model = SMALL._replace(processing=processing, estimator=estimator)
-    drop, statistics, estimate, channel = drawn_vectors(model, 2)
+    drop, statistics, estimate, channel = drawn_vectors(model, 4)
     found = compiled(lambda s: draw_gains(s, model, RADIO, draw_drop(s, model, GEOMETRY)), stream())
     link_power = drop.serves * drop.beta**0.5 / (drop.serves * drop.beta**0.5).sum(1, keepdims=True)
-    arrays = estimate[:13], channel[:13], statistics.error_covariance, drop.serves, np.full(4, 100.0)
-    for name, expected in oracle.fields(*arrays, "downlink", processing, "p-mmse", link_power).items():
-        np.testing.assert_allclose(getattr(found, name), expected, rtol=1e-8, err_msg=name)
+    for gains, draws in zip(found, (slice(0, 13), slice(20, 33)), strict=True):  # the design's, then the held-out ones
+        arrays = estimate[draws], channel[draws], statistics.error_covariance, drop.serves, np.full(4, 100.0)
+        expected = oracle.fields(*arrays, "downlink", processing, "p-mmse", link_power)
+        for name, values in gains._asdict().items():
+            np.testing.assert_allclose(values, expected[name], rtol=1e-8, err_msg=name)
+
+
+@pytest.mark.parametrize(
+    ("link", "processing", "estimator"),
+    [
+        ("downlink", "centralized", "mmse"),
+        *slow_cases(("uplink", "distributed", "ls"), ("downlink", "distributed", "perfect")),
+    ],
+)
+def test_the_closed_form_of_maximum_ratio_is_the_limit_of_many_draws(link, processing, estimator):
+    model = SMALL._replace(link=link, processing=processing, estimator=estimator, precoder="mr")
+    drop, statistics, estimate, channel = drawn_vectors(model, 10_000)
+    design, truth = compiled(lambda s: draw_gains(s, model, RADIO, draw_drop(s, model, GEOMETRY)), stream())
+    link_power = drop.serves * drop.beta**0.5 / (drop.serves * drop.beta**0.5).sum(1, keepdims=True)
+    arrays = estimate, channel, statistics.error_covariance, drop.serves, np.full(4, 100.0)
+    for name, expected in oracle.fields(*arrays, link, processing, "mr", link_power).items():
+        np.testing.assert_allclose(getattr(design, name), expected, rtol=0.04, err_msg=name)
+    np.testing.assert_array_equal(truth.gain, design.gain)
 
 
 def standard_errors_apart(ours, theirs):
@@ -144,7 +165,7 @@ def test_new_fading_in_the_books_drops_gives_its_rates(reference, name, processi
     model = model._replace(link="uplink", processing=processing)
 
     def draw(place):
-        return draw_gains(Stream(key_of(1), place[0]), model, radio, drop_at(model, geometry, *place[1:]))
+        return draw_gains(Stream(key_of(1), place[0]), model, radio, drop_at(model, geometry, *place[1:]))[0]
 
     gains = compiled(lambda *places: jax.lax.map(draw, places), np.arange(30, dtype=np.uint32), *places)
     ours = [0.975 * oracle.spectral_efficiency(*pair, np.full(10, 100)) for pair in zip(*gains[:2], strict=True)]

@@ -91,7 +91,7 @@ def test_optima_are_the_best_known(book, name):
     assert mj.solve(problem, "sum-rate", starts=4).sum_rate >= (1 - 1e-3) * book[f"own_{name}_sum_se"]
 
 
-def network(seed=0, draws=13, aps=5, users=4, antennas=2):
+def network(seed=0, draws=23, aps=5, users=4, antennas=2):
     """Unequal powers, an access point that serves nobody, users that share none, and draws that fill no whole batch."""
     random = np.random.default_rng(seed)
 
@@ -176,8 +176,8 @@ def test_a_user_with_no_channel_gets_no_gain():
         ({"serves": 0.5}, "must be 0 or 1"),
         ({"serves": np.ones((4, 5))}, r"serves has shape \(4, 5\)"),
         ({"estimate": np.ones((5, 4, 2))}, r"\[..., draw, ap, user, antenna\]"),
-        ({"channel": np.ones((12, 5, 4, 2))}, "channel has shape"),
-        ({"channel": np.full((13, 5, 4, 2), np.nan)}, "finite"),
+        ({"channel": np.ones((22, 5, 4, 2))}, "channel has shape"),
+        ({"channel": np.full((23, 5, 4, 2), np.nan)}, "finite"),
         ({"precoder": "zf"}, "unknown precoder 'zf'"),
         ({"processing": "local"}, "unknown processing"),
         ({"regularization": None}, "p-mmse needs regularization"),

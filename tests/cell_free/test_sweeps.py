@@ -26,7 +26,8 @@ def problem():
 def test_the_link_budget_and_the_power_model(problem):
     np.testing.assert_allclose(problem.noise, 10 ** ((-174 + 7 - 30) / 10) * 20e6)
     np.testing.assert_allclose(problem.bandwidth, 20e6 * (1 - 2 / 200))
-    np.testing.assert_allclose(problem.circuit_power, 6 * (2 * 0.2 + 0.825) + 4 * 0.1)
+    np.testing.assert_allclose(problem.circuit_power, 6 * (2 * 0.2 + 0.825) + 4 * 0.1 + 4 * 0.1 / 0.4 * 2 / 200)
+    np.testing.assert_allclose(problem.data_share, 1 - 2 / 200)
     np.testing.assert_allclose(problem.traffic_power, 6 * 2 / 4 * 0.25e-9)
     np.testing.assert_array_equal(problem.max_power, np.full((3, 6), 0.2))
     np.testing.assert_allclose(problem.constraint_matrix.sum(1), 1)
@@ -87,11 +88,9 @@ def test_the_exponent_shapes_a_distributed_downlink_for_every_solver():
 
 def test_the_layout_alone_brings_the_books_values_and_its_file_keeps_them():
     alone = Study().overridden({"layout": "cell-free", "users": 7}.items()).scenario
-    assert alone.point(()) == preset("cell-free").scenario.point(()) | {
-        "objective": "efficiency",
-        "realizations": 100,
-        "users": 7,
-    }
+    assert alone.point(()) == preset("cell-free").scenario.point(()).replace(
+        objective="efficiency", realizations=100, users=7
+    )
     assert from_toml(alone.to_toml()).scenario.point(()) == alone.point(())
 
 

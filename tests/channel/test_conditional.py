@@ -4,24 +4,10 @@ import numpy as np
 import pytest
 
 import mimo_jax as mj
-from mimo_jax.backend.context import eagerly
-from mimo_jax.channel.cellular import scattering
-from tests import oracle
 from tests.marks import slow_cases
 
 NETWORK = {"layout": "line", "wrap_around": False, "cell_radius": 125, "cells": 3, "users": 2, "antennas": 5}
 KEYS = NETWORK | {"pilot_power": 0.002, "trials": 2}
-
-
-def test_the_table_of_lags_gives_the_correlation_matrix():
-    bearing, beta = np.array([0.3, 1.55, -2.0]), np.array([1.0, 2.0, 0.5])
-    with eagerly():
-        direction = np.stack([np.cos(bearing), np.sin(bearing)], -1)
-        real = np.asarray(scattering.correlation_by_lag(beta, direction, 0.2, 7))
-    basis = (np.eye(7) + 1j * np.eye(7)[::-1]) / np.sqrt(2)
-    np.testing.assert_allclose(
-        basis @ real @ basis.conj().T, oracle.local_scattering(beta, bearing, 0.2, 7), atol=1e-14
-    )
 
 
 @pytest.mark.parametrize(
@@ -62,7 +48,7 @@ def test_surplus_draws_of_the_last_batch_do_not_count():
         ({"fading": "iid"}, "needs fading = local-scattering"),
         ({"estimator": "perfect"}, "needs estimator = mmse or ls"),
         ({"rate_model": "instantaneous"}, "needs rate_model = hardening"),
-        ({"precoder": lambda estimate: estimate}, "built-in channel and precoder"),
+        ({"precoder": lambda estimate: estimate}, "needs a built-in precoder"),
         ({"save": "beams"}, "save = beams cannot go with"),
         ({"source": "cell-free"}, "for cellular layouts"),
     ],

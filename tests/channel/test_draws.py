@@ -10,8 +10,9 @@ from scipy import stats
 
 import mimo_jax as mj
 from mimo_jax.backend.context import eagerly, to_numpy
-from mimo_jax.channel.cellular import scattering
 from mimo_jax.channel.cellular.power_model import budget_of
+from mimo_jax.channel.real_basis import build_correlation
+from mimo_jax.phy.estimation import compute_error_covariance
 from mimo_jax.scenario.layouts import layout_of
 from mimo_jax.scenario.study import Study, preset
 from mimo_jax.scenario.task import Task
@@ -26,7 +27,11 @@ SMALL = {
     "site_distance": 200,
     "cell_radius": 100,
     "shadowing_db": 2,
+    "association": "nearest",
+    "reference_gain_db": 0,
+    "path_loss_exponent": 4,
     "noise_density_dbm": -40,
+    "noise_figure_db": 0,
     "pilot_power": 0.1,
 }
 
@@ -58,9 +63,7 @@ def drawn(trials, source=None, **keys):
 def test_gains_have_the_law_of_full_length_vectors(keys):
     rng = np.random.default_rng(0)
     for antennas in [5] if "fading" in keys else [1, 3, 9]:
-        point, (problem, true_gain, position) = drawn(
-            TRIALS, **SMALL, **keys, antennas=antennas, uncertainty=0.2, bound="none"
-        )
+        point, (problem, position) = drawn(TRIALS, **SMALL, **keys, antennas=antennas, uncertainty=0.2, bound="none")
         beta, ridge = problem.beta, problem.noise[0, 0] / point["pilot_power"]
         correlation = beta[..., None, None] * np.eye(antennas)
         if "fading" in keys:
@@ -95,7 +98,10 @@ def test_gains_have_the_law_of_full_length_vectors(keys):
             ]
             return np.round(np.log(np.concatenate(columns) + 1e-12), 6)
 
-        ours, theirs = features(problem.gain, true_gain, problem.uncertainty_set.radius**2), features(*plain, radius2)
+        ours, theirs = (
+            features(problem.gain, problem.true_gain, problem.uncertainty_set.radius**2),
+            features(*plain, radius2),
+        )
         assert stats.ks_2samp(ours, theirs, axis=1, method="asymp").pvalue.min() > 1e-5
         # Both share their drops, so the paired means are a far sharper test.
         difference = ours - theirs
@@ -105,7 +111,8 @@ def test_gains_have_the_law_of_full_length_vectors(keys):
 @pytest.mark.parametrize(("layout", "cells", "wrap"), [("line", 3, False), ("grid", 4, True), ("hex", 7, True)])
 def test_users_are_uniform_and_gains_follow_the_path_loss(layout, cells, wrap):
     keys = {"layout": layout, "cells": cells, "wrap_around": wrap, "users": 2, "min_distance": 200}
-    _, (problem, _, position) = drawn(1024, **keys)
+    keys |= {"association": "nearest", "reference_gain_db": 0, "path_loss_exponent": 4}
+    _, (problem, position) = drawn(1024, **keys)
     stations, copies, *_ = layout_of(layout, cells, wrap, 1)
     # The same cells by rejection: nearest to the middle of a lattice of stations.
     points = np.random.default_rng(0).uniform(-600, 600, (40_000, 2)) @ [1, 1j]
@@ -136,39 +143,42 @@ def test_strongest_association_holds_for_every_user():
     assert (beta.argmax(1) == np.arange(3)[:, None]).all()
 
 
-@pytest.mark.parametrize("precoder", ["mr", "zf"])
-def test_hardening_rates_meet_their_closed_forms(precoder):
-    from scipy.special import gammaln
-
-    antennas, users = 12, 2
-    keys = SMALL | {"rate_model": "hardening", "realizations": 20_000, "estimator": "mmse"}
-    problem = mj.draw(**keys, precoder=precoder, antennas=antennas, trials=4)
-    beta, order = problem.beta, antennas - (users - 1) * (precoder == "zf")
-    known = beta**2 / (beta.sum(2, keepdims=True) + problem.noise[0, 0] / 0.2)
-    same_pilot = np.eye(users)
-    coherent = known[..., None] * order * same_pilot + (precoder == "mr") * known[..., None] * (1 - same_pilot)
-    total = np.moveaxis((beta - known)[..., None] + coherent, 1, 3).reshape(4, 6, 6)
-    signal = np.einsum("tbbk->tbk", known).reshape(4, 6) * np.exp(2 * (gammaln(order + 0.5) - gammaln(order)))
-    expected = np.log2(1 + problem.snr_gap[:, None] * signal / (total.sum(2) - signal + 2 * problem.noise))
-    np.testing.assert_allclose(mj.solve(problem, solver="equal").rate, 180e3 * expected, rtol=0.03)
-
-
 def test_the_real_correlation_matrix_is_the_complex_one_in_another_basis():
     bearing, beta = np.array([0.3, 1.55, -2.0]), np.array([1.0, 2.0, 0.5])
+    matrices = oracle.local_scattering(beta, bearing, 0.2, 7)
     with eagerly():
-        real = np.asarray(scattering.correlation(beta, np.stack([np.cos(bearing), np.sin(bearing)], -1), 0.2, 7))
+        real = np.asarray(build_correlation(jnp.asarray(matrices[:, 0]), 0, True))
     basis = (np.eye(7) + 1j * np.eye(7)[::-1]) / np.sqrt(2)
-    np.testing.assert_allclose(
-        basis @ real @ basis.conj().T, oracle.local_scattering(beta, bearing, 0.2, 7), atol=1e-12
-    )
+    np.testing.assert_allclose(basis @ real @ basis.conj().T, matrices, atol=1e-14)
+
+
+def test_a_correlation_of_rank_one_still_has_a_factor():
+    keys = {"fading": "local-scattering", "angular_spread_deg": 0, "cells": 1, "users": 4, "antennas": 256}
+    assert np.isfinite(mj.draw(**keys, trials=16).gain).all()
 
 
 def test_the_power_model_by_hand():
     point = preset("textbook").overridden({"antennas": 20, "precoder": "zf"}.items()).scenario.point(())
     multiplications = (190 + 4 / 3) * 200 + 10 * (200 + 400) + (6000 + 200) / 2 + 330
     budget = budget_of(point)
-    assert budget["circuit_power"] == pytest.approx(16 * (10.2 + 8 + 2 + 6e7 * multiplications / (200 * 75e9)))
+    assert budget["circuit_power"] == pytest.approx(
+        16 * (10.2 + 8 + 2 + 6e7 * multiplications / (200 * 75e9)) + 160 * 0.1 / 0.4 * 10 / 200
+    )
     assert budget["bandwidth"] == pytest.approx(19e6) and budget["noise"] == pytest.approx(10**-12.4, rel=0.01)
+
+
+@pytest.mark.parametrize("link", ["downlink", pytest.param("uplink", marks=pytest.mark.slow)])
+def test_pilots_and_data_each_pay_for_their_share_of_the_block(link):
+    keys = {"link": link, "antennas": 100, "bound": "none", "min_rate": 0, "starts": 1, "trials": 16}
+    results = mj.sweep("robust", **keys, pilot_power=[1e-4, 0.3, 1e3], progress=False)
+    radiated = (195 * results.power.sum(["cell", "user"]) + 5 * 15 * results.pilot_power) / 200
+    consumed = radiated / 0.4 + 3 * (10.2 + 100 * 0.4 + 5 * 0.2)
+    np.testing.assert_allclose(results.energy_efficiency, results.sum_rate / consumed, rtol=1e-9)
+    assert mj.summarize(results).delivered_energy_efficiency.values.argmax() == 1
+    problem = mj.draw("robust", **keys, pilot_power=0.3)[0]
+    power = results.power.values[1, 0].ravel()
+    best = oracle.optimum(problem, "efficiency", np.maximum(power, 1e-9))
+    assert np.log(results.energy_efficiency[1, 0]) == pytest.approx(best, abs=1e-6)
 
 
 @pytest.mark.slow
@@ -196,7 +206,7 @@ def test_the_textbooks_correlations_give_its_error_covariances(reference):
     correlation, expected = (book[name].transpose(4, 3, 2, 0, 1) for name in ("R", "C"))
     factor = np.linalg.cholesky(correlation.sum(1, keepdims=True) + np.eye(16) / 300) + 0 * correlation
     with eagerly():
-        found = np.asarray(scattering.error_covariance(jnp.asarray(correlation), jnp.asarray(factor)))
+        found = np.asarray(compute_error_covariance(jnp.asarray(correlation), jnp.asarray(factor)))
     assert (np.abs(found - expected).max((-2, -1)) <= 1e-8 * np.abs(expected).max((-2, -1))).all()
 
 

@@ -7,7 +7,8 @@ from scipy import stats
 
 from mimo_jax.backend import ops
 from mimo_jax.backend.context import eagerly
-from mimo_jax.channel.random import Purpose, Stream, key_of, threefry
+from mimo_jax.backend.threefry import threefry
+from mimo_jax.channel.random import Purpose, Stream, key_of
 
 
 def test_threefry_is_jaxs_own():

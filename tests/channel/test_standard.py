@@ -12,6 +12,7 @@ from mimo_jax.backend.context import eagerly, to_numpy
 from mimo_jax.channel.cellular import config, tr38901
 from mimo_jax.channel.cellular.drop import draw_drop
 from mimo_jax.channel.random import Stream, key_of
+from mimo_jax.scenario.review import review_scenario
 from mimo_jax.scenario.study import Study
 from tests import oracle
 from tests.channel.test_draws import SMALL, TRIALS, drawn
@@ -49,7 +50,7 @@ def plain_loss(name, d, f, height=1.5):
 )
 def test_path_losses_have_the_reports_values(name, listed):
     def loss(distance, **keys):
-        site = config.site_of(point_of(path_loss=name, **keys))
+        site = config.geometry_of(point_of(path_loss=name, **keys)).site
         with eagerly():
             return to_numpy(tr38901.path_loss_db(tr38901.ENVIRONMENTS[name], site, np.array(distance, float)))
 
@@ -67,7 +68,7 @@ def test_path_losses_have_the_reports_values(name, listed):
     ],
 )
 def test_drops_follow_the_large_scale_laws(name, decay, shadowing, lengths, k_spread):
-    keys = {"site_distance": 200, "cell_radius": 40, "min_distance": 10, "users": 2}
+    keys = {"site_distance": 200, "cell_radius": 40, "min_distance": 10, "users": 2, "association": "nearest"}
     drop = drops(20_000, **keys, path_loss=name, fading="rician", estimator="mmse")
     distance = np.linalg.norm(drop.position[:, None] - STATIONS[:, None, None], axis=-1)
     k_factor = drop.line_of_sight.relative_k_factor
@@ -159,10 +160,10 @@ def antenna_rows(problem, antennas):
     ],
 )
 def test_rician_gains_have_the_law_of_plain_vectors(keys):
-    point, found = drawn(TRIALS, **SMALL, **keys, fading="rician", k_factor_db=3, antennas=4, uncertainty=0)
+    point, found = drawn(TRIALS, **SMALL, **keys, fading="rician", k_factor_db=3, antennas=4, bound="none")
     problem, rng = found.problem, np.random.default_rng(0)
     estimate, channel, beams = plain_rician(rng, problem.beta, found.position, 10**0.3, point, problem.noise[0, 0])
-    for ours, vectors in ((problem.gain, estimate), (found.true_gain, channel)):
+    for ours, vectors in ((problem.gain, estimate), (problem.true_gain, channel)):
         theirs = np.abs(projected(beams, vectors)) ** 2
         assert_same_law(ours, theirs.mT if "link" in keys else theirs)
 
@@ -226,7 +227,7 @@ def test_a_sweep_respects_every_antenna_and_a_loose_limit_changes_nothing(bound,
         ({"link": "uplink", "max_antenna_power": 0.1}, "max_antenna_power.*link = uplink"),
         ({"solver": "subgradient", "max_antenna_power": 0.1}, "subgradient.*max_antenna_power"),
         ({"antennas": 10**6, "max_antenna_power": 0.1}, "max_antenna_power.*over the limit"),
-        ({"fading": "rician"}, "rician needs estimator"),
+        ({"fading": "rician", "estimator": "paper"}, "rician needs estimator"),
         ({"path_loss": "3gpp-uma", "min_distance": 5}, "3gpp-uma.*min_distance = 5"),
         ({"path_loss": "3gpp-umi", "user_height": 20}, "user_height"),
     ],
@@ -240,17 +241,16 @@ def test_what_has_no_meaning_is_refused_by_name(keys, message):
     ("keys", "message"),
     [
         ({"link": "uplink", "max_power": 2}, "max_power has no effect"),
-        ({"user_max_power": 2}, "user_max_power has no effect"),
+        ({"user_max_power": 2, "pilot_power": 1, "estimator": "mmse"}, "user_max_power has no effect"),
         ({"link": "uplink", "precoder": "rzf", "pilot_power": 2}, "pilot_power has no effect"),
         ({"carrier_frequency": "2 GHz"}, "carrier_frequency has no effect"),
         ({"path_loss": "3gpp-uma", "shadowing_db": 2}, "shadowing_db has no effect"),
         ({"k_factor_db": 3}, "k_factor_db has no effect"),
-        ({"link": "uplink", "estimator": "mmse", "rate_model": "hardening"}, "pilot_power = 10 W"),
         ({"path_loss": "3gpp-uma", "cells": 6}, "extrapolated"),
         ({"link": ["uplink", "downlink"], "max_power": 2, "user_max_power": 2, "path_loss": "3gpp-uma"}, None),
     ],
 )
 def test_what_may_surprise_gets_one_warning(keys, message):
     with warnings.catch_warnings(record=True, action="always") as caught:
-        Study().overridden(keys.items()).scenario.review()
+        review_scenario(Study().overridden(keys.items()).scenario)
     assert [message in str(each.message) for each in caught] == [True] * bool(message)

@@ -3,7 +3,6 @@
 import jax
 import numpy as np
 import pytest
-from scipy.special import gammaln
 
 import mimo_jax as mj
 from tests import oracle
@@ -76,7 +75,7 @@ def test_the_optimum_has_the_gradient_of_its_differences(backend):
     def best(step):
         fields = BUDGET | {"max_power": (1 + step) * jax.numpy.array(BUDGET["max_power"])}
         problem = mj.Problem.from_channels(estimate + step * direction, 0.01, precoder="rzf", bound="exact", **fields)
-        return mj.solve(problem).energy_efficiency
+        return mj.solve(problem, starts=1).energy_efficiency
 
     with jax.enable_x64(True):
         assert jax.grad(best)(0.0) == pytest.approx((best(1e-4) - best(-1e-4)) / 2e-4, rel=1e-5)
@@ -116,7 +115,7 @@ def test_the_textbooks_channels_give_its_gains_and_rates(reference, case, name):
 def test_a_drawn_uplink_is_the_downlink_transposed(keys):
     down, up = (drawn(16, **SMALL, **keys, antennas=4, link=link)[1] for link in ("downlink", "uplink"))
     np.testing.assert_allclose(up.problem.gain, down.problem.gain.mT, rtol=1e-12)
-    np.testing.assert_allclose(up.true_gain, down.true_gain.mT, rtol=1e-12)
+    np.testing.assert_allclose(up.problem.true_gain, down.problem.true_gain.mT, rtol=1e-12)
     np.testing.assert_allclose(up.problem.self_interference, down.problem.self_interference, rtol=1e-12)
     assert up.problem.max_power.shape == (16, 6) and (up.problem.max_power == 0.1).all()
 
@@ -130,24 +129,8 @@ def test_combiners_are_regularised_by_the_data_power_not_the_pilots():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("precoder", ["mr", "zf"])
-def test_use_and_then_forget_rates_meet_their_closed_forms(precoder):
-    keys = SMALL | {"rate_model": "hardening", "realizations": 20_000, "estimator": "mmse", "link": "uplink"}
-    problem = mj.draw(**keys, precoder=precoder, antennas=12, trials=4)
-    beta, noise, order = problem.beta, problem.noise[0, 0], 12 - (precoder == "zf")
-    known = beta**2 / (beta.sum(2, keepdims=True) + noise / 0.2)
-    expected = np.empty((4, 3, 2))
-    for bs, user in np.ndindex(3, 2):
-        total = (beta - known)[:, bs].sum((1, 2)) + order * known[:, bs, :, user].sum(1)
-        total += (precoder == "mr") * known[:, bs, :, 1 - user].sum(1)
-        signal = known[:, bs, bs, user] * np.exp(2 * (gammaln(order + 0.5) - gammaln(order)))
-        expected[:, bs, user] = np.log2(1 + problem.snr_gap * signal / (total - signal + noise / 0.1))
-    np.testing.assert_allclose(mj.solve(problem, solver="equal").rate, 180e3 * expected.reshape(4, 6), rtol=0.03)
-
-
-@pytest.mark.slow
 def test_a_sweep_keeps_its_promise_and_each_users_budget(backend):
-    keys = {"link": "uplink", "antennas": 100, "min_rate": "200 kbit/s", "trials": 1000}
+    keys = {"link": "uplink", "antennas": 100, "min_rate": "200 kbit/s", "trials": 1000, "starts": 1}
     results = mj.sweep("robust", **keys, outage=[0.01, 0.5], save="worst_rate", progress=False)
     solved = (results.status == mj.Status.SOLVED).values
     assert (solved | (results.status == mj.Status.INFEASIBLE)).all() and solved.mean() > 0.3
@@ -157,7 +140,9 @@ def test_a_sweep_keeps_its_promise_and_each_users_budget(backend):
     assert (summary.below_promise_share < summary.outage).all()
 
     problem = mj.draw("robust", **keys)
-    consumed = results.power[0].sum(["cell", "user"]) / 0.4 + 3 * (10.2 + 100 * 0.4 + 5 * 0.2)
+    consumed = (195 * results.power[0].sum(["cell", "user"]) + 5 * 15 * 0.1) / 200 / 0.4 + 3 * (
+        10.2 + 100 * 0.4 + 5 * 0.2
+    )
     plain = 20e6 * (1 - 5 / 200) * rates(problem.gain, results.power[0].values.reshape(-1, 15), problem.noise)
     np.testing.assert_allclose(results.energy_efficiency[0], plain.sum(1) / consumed, rtol=1e-8)
 

@@ -6,12 +6,12 @@ import pytest
 
 from mimo_jax.backend.context import eagerly, to_numpy
 from mimo_jax.channel.cellular import config, trial
-from mimo_jax.channel.cellular.observation import batches_of
+from mimo_jax.channel.cellular.observation import plan_batches
 from mimo_jax.channel.random import Stream, key_of
 from tests.channel.test_draws import SMALL
 from tests.channel.test_standard import point_of
 
-HARDENING = {"rate_model": "hardening", "realizations": 27}
+HARDENING = {"rate_model": "hardening", "realizations": 27, "precoder": "rzf", "averaging": "sampled"}
 
 
 def drawn(trials, **keys):
@@ -21,7 +21,7 @@ def drawn(trials, **keys):
     def one(number, radio):
         stream = Stream(key_of(0), number)
         drop, fading = trial.draw_shared(stream, model, config.geometry_of(point))
-        batches = np.arange(batches_of(model)[0])
+        batches = np.arange(plan_batches(model)[0])
         vectors = jax.lax.map(lambda i: trial.draw_vectors(model, radio, drop, stream, keys["antennas"], i), batches)
         kept = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[: model.realizations or 1], vectors)
         return drop.beta, trial.draw_csi(model, radio, drop, fading), kept
@@ -61,7 +61,7 @@ def test_vectors_project_to_the_observation(keys):
 def test_vectors_average_to_the_moments_and_have_the_links_gains(fading):
     beta, moments, vectors = drawn(64, **HARDENING, fading=fading, estimator="mmse", pilot_reuse=2, antennas=4)
     channel = vectors.estimate + vectors.error
-    np.testing.assert_allclose(project(vectors.beams, channel).mean(1), moments.mean, rtol=1e-8)
+    np.testing.assert_allclose(project(vectors.beams, channel).mean(1), moments.design.mean, rtol=1e-8)
     white = channel / np.sqrt(beta[:, None, ..., None])
     covariance = np.einsum("tdbckm,tdbckn->bckmn", white, white.conj()) / (64 * 27)
     error = covariance - np.eye(4) if fading == "iid" else np.diagonal(covariance, axis1=-2, axis2=-1) - 1

@@ -1,14 +1,12 @@
 """A cell-free point as the kernels take it: static choices, and numbers that are traced."""
 
 import math
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from mimo_jax.channel.cellular.config import noise_power
+from mimo_jax.channel.cellular.config import compute_noise_power
 from mimo_jax.phy.cell_free.fractional import DISTRIBUTED_EXPONENT
-from mimo_jax.scenario.cell_free import shares_streams
-
-Point = Mapping[str, Any]
+from mimo_jax.scenario.each import find_largest
+from mimo_jax.scenario.point import Point
 
 
 class Model(NamedTuple):
@@ -53,19 +51,41 @@ class Radio(NamedTuple):
 
 
 def model_of(point: Point) -> Model:
-    return Model(*(point[name] for name in Model._fields))
+    """Return the point's static choices."""
+    return Model(
+        access_points=point.access_points,
+        antennas=point.antennas,
+        users=point.users,
+        pilots=point.pilots,
+        wrap_around=point.wrap_around,
+        fading=point.fading,
+        estimator=point.estimator,
+        link=point.link,
+        processing=point.processing,
+        precoder=str(point.precoder),
+    )
 
 
 def geometry_of(point: Point) -> Geometry:
-    return Geometry(*(point[name] for name in Geometry._fields))
+    """Return the numbers that the point's drops depend on."""
+    return Geometry(
+        area_side=point.area_side,
+        access_point_height=point.access_point_height,
+        reference_distance=point.reference_distance,
+        reference_gain_db=point.reference_gain_db,
+        path_loss_exponent=point.path_loss_exponent,
+        shadowing_db=point.shadowing_db,
+        decorrelation_distance=point.decorrelation_distance,
+    )
 
 
 def radio_of(point: Point) -> Radio:
-    chosen = shares_streams(point) and point["fractional_exponent"] != "auto"
+    """Return the numbers that the point's gains depend on, given its drops."""
+    chosen = point.shares_streams and point.fractional_exponent != "auto"
     return Radio(
-        realizations=point["realizations"],
-        angular_spread=math.radians(point["angular_spread_deg"]),
-        pilot_noise=noise_power(point) / (point["pilot_power"] * point["pilots"]),
-        snr=point["user_max_power"] / noise_power(point),
-        exponent=point["fractional_exponent"] if chosen else DISTRIBUTED_EXPONENT,
+        realizations=point.realizations,
+        angular_spread=math.radians(point.angular_spread_deg),
+        pilot_noise=compute_noise_power(point) / (point.pilot_power * point.pilots),
+        snr=find_largest(point.user_max_power) / compute_noise_power(point),
+        exponent=point.fractional_exponent if chosen else DISTRIBUTED_EXPONENT,
     )

@@ -9,7 +9,7 @@ from jaxtyping import Array, Complex, Float
 _Angles = Float[Array, "*links"]
 
 
-def _bessel_table(antennas: int) -> np.ndarray:
+def _tabulate_bessel(antennas: int) -> np.ndarray:
     """Return J_m(πn/2) at [m, n] for every order m ≥ 0 that matters: the Fourier coefficients of exp(iz·sin t)."""
     argument = np.pi / 2 * np.arange(antennas)
     orders = math.ceil(argument[-1] + 12 * argument[-1] ** (1 / 3)) + 8
@@ -17,12 +17,12 @@ def _bessel_table(antennas: int) -> np.ndarray:
     return np.fft.fft(np.exp(1j * argument * np.sin(angle)[:, None]), axis=0)[:orders].real / (2 * orders)
 
 
-def _mean_phase(angle: _Angles, variance: Float[Array, ""], antennas: int) -> Complex[Array, "*links antenna"]:
+def _average_phase(angle: _Angles, variance: Float[Array, ""], antennas: int) -> Complex[Array, "*links antenna"]:
     """Return E exp(iπn/2 · sin(angle + u)) for a Gaussian u and each n, by the Jacobi-Anger expansion.
 
     It is Σ J_m(πn/2) · exp(im·angle − m²·variance/2) over all whole m, in which J_(−m) = (−1)^m J_m.
     """
-    table = _bessel_table(antennas)
+    table = _tabulate_bessel(antennas)
     order = np.arange(len(table))
     terms = (np.where(order, 2, 1) * jnp.exp(-(order**2) * variance / 2))[:, None] * table
     phase = angle[..., None] * order
@@ -37,17 +37,5 @@ def first_row(
     sin A · cos B = (sin(A + B) + sin(A − B))/2, and a + e is independent of a − e. So the double integral is a product
     of two single ones, whose series are exact for any spread and any number of antennas.
     """
-    total, difference = (_mean_phase(azimuth + sign * elevation, 2 * spread**2, antennas) for sign in (1, -1))
+    total, difference = (_average_phase(azimuth + sign * elevation, 2 * spread**2, antennas) for sign in (1, -1))
     return total * difference
-
-
-def in_real_basis(row: Complex[Array, "*links antenna"]) -> Float[Array, "*links antenna antenna"]:
-    """Return QᴴRQ = Re R − (Im R)J for the Hermitian Toeplitz R with this first row, as `channel.scattering` explains.
-
-    R can be singular to rounding, so its diagonal gets a few rounding errors more, and a Cholesky factor exists.
-    """
-    antennas = row.shape[-1]
-    lag = np.arange(antennas) - np.arange(antennas)[:, None]
-    imaginary = row.imag[..., abs(lag)] * np.sign(lag)
-    ridge = 16 * antennas**2 * np.finfo(float).eps * np.eye(antennas)
-    return row.real[..., abs(lag)] - imaginary[..., ::-1] + ridge

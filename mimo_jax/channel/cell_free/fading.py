@@ -3,19 +3,23 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float
 
 from mimo_jax.backend.context import on_gpu
 from mimo_jax.backend.ops import contract
 from mimo_jax.channel.cell_free.config import Model, Radio
-from mimo_jax.channel.cell_free.correlation import first_row, in_real_basis
+from mimo_jax.channel.cell_free.correlation import first_row
 from mimo_jax.channel.cell_free.drop import Drop
 from mimo_jax.channel.random import Purpose, Stream
+from mimo_jax.channel.real_basis import build_correlation
+from mimo_jax.phy.cell_free.clusters import PerLink
+from mimo_jax.phy.cell_free.distributed import LocalMoments
 from mimo_jax.phy.cell_free.fractional import distributed_powers
-from mimo_jax.phy.cell_free.gains import LinkGains, link_gains
-from mimo_jax.phy.cell_free.statistics import Fading, Network, Scheme
+from mimo_jax.phy.cell_free.gains import LinkGains, compute_held_out_gains, compute_mr_gains
+from mimo_jax.phy.cell_free.statistics import Fading, Network, Scheme, positive
 from mimo_jax.phy.cell_free.vectors import DRAWS_AT_ONCE, Vectors
+from mimo_jax.phy.estimation import compute_mmse_filter
+from mimo_jax.phy.gains import Truth
 
 _Matrices = Float[Array, "ap user antenna antenna"]
 
@@ -32,14 +36,11 @@ class Statistics(NamedTuple):
 
 
 def statistics_of(model: Model, radio: Radio, drop: Drop) -> Statistics:
-    """Return R, and what the estimator makes of it (eq. 4.4 to 4.9).
-
-    The received pilot y = Σh + CN(0, νI) sums the users that share it, and has the covariance Ψ = ΣR + νI. The MMSE
-    estimate is RΨ⁻¹y, with C = RΨ⁻¹(Ψ − R). Least squares takes y itself, with C = Ψ − R.
-    """
+    """Return R, and what the estimator makes of it (eq. 4.4 to 4.9), as `phy.estimation` describes."""
     shape = eye = jnp.eye(model.antennas)
     if model.fading == "local-scattering":
-        shape = in_real_basis(first_row(drop.azimuth, drop.elevation, radio.angular_spread, model.antennas))
+        row = first_row(drop.azimuth, drop.elevation, radio.angular_spread, model.antennas)
+        shape = build_correlation(row, 16, radio.snr > 0)
     correlation = drop.beta[..., None, None] * shape
     if model.estimator == "perfect":
         return Statistics(correlation, None, jnp.zeros_like(correlation))
@@ -48,45 +49,72 @@ def statistics_of(model: Model, radio: Radio, drop: Drop) -> Statistics:
     disturbance = jnp.einsum("ki,limn->lkmn", contaminates, correlation) + radio.pilot_noise * eye
     if model.estimator == "ls":
         return Statistics(correlation, None, disturbance)
-    estimator = cho_solve((jnp.linalg.cholesky(correlation + disturbance), True), correlation).mT
-    error = estimator @ disturbance
-    return Statistics(correlation, estimator, (error + error.mT) / 2)
+    return Statistics(correlation, *compute_mmse_filter(correlation, disturbance))
 
 
-def _white_noise(stream: Stream, purpose: Purpose, model: Model, columns: int) -> Float[Array, "draw ap antenna 2 _"]:
+def _draw_white(stream: Stream, purpose: Purpose, model: Model, columns: int) -> Float[Array, "draw ap antenna 2 _"]:
     """Draw CN(0, I) vectors. An AP's do not depend on how many other APs there are."""
     shape = (model.access_points, DRAWS_AT_ONCE, model.antennas, columns)
     return jnp.stack(stream.normal_parts(purpose, shape), -2).swapaxes(0, 1)
 
 
-def _multiplied(matrices: Float[Array, "ap antenna antenna user"], vectors: Vectors) -> Vectors:
+def _multiply(matrices: Float[Array, "ap antenna antenna user"], vectors: Vectors) -> Vectors:
     return contract(matrices[None, :, :, :, None], vectors[:, :, None], 3)
 
 
-def fading_of(stream: Stream, model: Model, radio: Radio, drop: Drop, statistics: Statistics) -> Fading:
-    """Return `radio.realizations` draws of h ~ CN(0, R) with their estimates. More draws keep the earlier ones."""
+def draw_fading(stream: Stream, model: Model, radio: Radio, drop: Drop, statistics: Statistics) -> Fading:
+    """Return `radio.realizations` draws of h ~ CN(0, R) with their estimates. More draws keep the earlier ones.
+
+    The batches after the last hold as many draws again.
+    """
     factor = jnp.moveaxis(jnp.linalg.cholesky(statistics.correlation), 1, -1)
     estimator = None if statistics.estimator is None else jnp.moveaxis(statistics.estimator, 1, -1)
-    pilots = min(model.pilots, model.users)
+    pilots, batches = min(model.pilots, model.users), -(-radio.realizations // DRAWS_AT_ONCE)
     sends = (drop.pilot[:, None] == jnp.arange(pilots)).astype(float)
 
     def batch(number: Array) -> tuple[Vectors, Vectors]:
-        estimate = channel = _multiplied(
-            factor, _white_noise(stream.at(number), Purpose.DIRECTIONS, model, model.users)
-        )
+        estimate = channel = _multiply(factor, _draw_white(stream.at(number), Purpose.DIRECTIONS, model, model.users))
         if model.estimator != "perfect":
-            noise = jnp.sqrt(radio.pilot_noise) * _white_noise(stream.at(number), Purpose.PILOT_NOISE, model, pilots)
+            noise = jnp.sqrt(radio.pilot_noise) * _draw_white(stream.at(number), Purpose.PILOT_NOISE, model, pilots)
             received = (channel @ sends + noise) @ sends.T
-            estimate = received if estimator is None else _multiplied(estimator, received)
-        wanted = number * DRAWS_AT_ONCE + jnp.arange(DRAWS_AT_ONCE) < radio.realizations
-        return estimate * wanted[:, None, None, None, None], channel
+            estimate = received if estimator is None else _multiply(estimator, received)
+        counted = number % batches * DRAWS_AT_ONCE + jnp.arange(DRAWS_AT_ONCE) < radio.realizations
+        return estimate * counted[:, None, None, None, None], channel
 
-    return Fading(batch, -(-radio.realizations // DRAWS_AT_ONCE), radio.realizations)
+    return Fading(batch, batches, radio.realizations)
 
 
-def draw_gains(stream: Stream, model: Model, radio: Radio, drop: Drop) -> LinkGains:
+def compute_mr_moments(model: Model, drop: Drop, statistics: Statistics) -> tuple[LocalMoments, PerLink]:
+    """Return the exact moments of each AP's maximum ratio beams, and E‖ĥ‖² of the links that it serves.
+
+    An estimate ĥ_k of covariance B_k and a channel h_i are jointly Gaussian. So ĥ_kᴴh_i has the variance tr(B_k R_i),
+    and its mean is tr(A_k R_i) if ĥ_k = A_k·y holds h_i, and otherwise 0.
+    """
+    correlation, matrix = statistics.correlation, statistics.estimator
+    if matrix is None:
+        matrix = jnp.broadcast_to(jnp.eye(model.antennas), correlation.shape)
+        covariance = correlation + statistics.error_covariance
+    else:
+        covariance = matrix @ correlation
+    holds = jnp.eye(model.users, dtype=bool) if model.estimator == "perfect" else drop.pilot[:, None] == drop.pilot
+    power = jnp.trace(covariance, axis1=2, axis2=3) * drop.serves
+    scale = (drop.serves / positive(power))[..., None]
+    mean = jnp.einsum("lkmn,limn->lki", matrix, correlation) * holds * jnp.sqrt(scale)
+    return LocalMoments(mean + 0j, jnp.einsum("lkmn,limn->lki", covariance, correlation) * scale), power
+
+
+def draw_gains(stream: Stream, model: Model, radio: Radio, drop: Drop) -> tuple[LinkGains, Truth]:
+    """Return the gains that the powers are designed for, and those by which they are judged.
+
+    Under `mr` both are exact. Otherwise the second come from as many draws again, which the design has not seen.
+    """
     statistics = statistics_of(model, radio, drop)
     link_power = distributed_powers(drop.beta, drop.serves, jnp.ones(model.access_points), radio.exponent)
     network = Network(drop.serves, jnp.full(model.users, radio.snr), statistics.error_covariance + 0j, link_power)
     scheme = Scheme(model.link, model.processing, model.precoder, skips_unserved=not on_gpu())
-    return link_gains(scheme, network, fading_of(stream, model, radio, drop, statistics))
+    if model.precoder == "mr":
+        design = true = compute_mr_gains(scheme, network, *compute_mr_moments(model, drop, statistics))
+    else:
+        fading = draw_fading(stream, model, radio, drop, statistics)
+        design, true = compute_held_out_gains(scheme, network, fading)
+    return design, Truth(true.gain, true.self_interference)

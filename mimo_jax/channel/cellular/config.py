@@ -1,12 +1,13 @@
 """A scenario's point as the channel kernels take it: static choices, and numbers that are traced."""
 
 import math
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from mimo_jax.channel.cellular.tr38901 import ENVIRONMENTS, MEAN_K_FACTOR_DB, Site, largest_gain_db
-from mimo_jax.phy.uncertainty import bound_on
-from mimo_jax.scenario.link_checks import is_3gpp, limits_antennas, station_height_of
+from mimo_jax.phy.uncertainty import InterferenceSet, bound_on
+from mimo_jax.scenario.each import find_largest
+from mimo_jax.scenario.layouts import Layout, layout_of
+from mimo_jax.scenario.point import ESTIMATED, Point
 
 _FLOAT32_SNR_DB = 90
 """The largest SNR for float32. Rounding lies 144 dB under the signal, so here it is 0.2% of the noise's amplitude."""
@@ -43,6 +44,21 @@ class Model(NamedTuple):
     averaging: str = "sampled"
     """How the hardening bound averages over the estimation errors."""
 
+    @property
+    def sites(self) -> Layout:
+        """Where the stations stand, and which cells share pilots."""
+        return layout_of(self.layout, self.cells, self.wrap_around, self.pilot_reuse)
+
+    @property
+    def streams(self) -> InterferenceSet:
+        """The streams that the design counts as interference."""
+        return InterferenceSet(self.interference, tuple(self.sites.group.tolist()), self.link)
+
+    @property
+    def sends_pilots(self) -> bool:
+        """Whether estimates come from noisy pilots. Other estimates get an error on the surface of their ball."""
+        return self.estimator in ESTIMATED
+
 
 class Geometry(NamedTuple):
     """The numbers that a drop of users depends on, in metres and dB. Points that agree on them share their drops."""
@@ -74,86 +90,88 @@ class Radio(NamedTuple):
     """The median Rician K-factor, as a ratio of powers."""
 
 
-def noise_power(point: Mapping[str, Any]) -> float:
+def compute_noise_power(point: Point) -> float:
     """Return σ² in W: the noise density times the noise figure times the bandwidth. 30 dB turns mW into W."""
-    return 10 ** ((point["noise_density_dbm"] + point["noise_figure_db"] - 30) / 10) * point["bandwidth"]
+    return 10 ** ((point.noise_density_dbm + point.noise_figure_db - 30) / 10) * point.bandwidth
 
 
-def power_budget(point: Mapping[str, Any]) -> float:
+def find_power_budget(point: Point) -> float:
     """Return each transmitter's budget in W: a station's on the downlink, and a user's on the uplink."""
-    return point["user_max_power" if point["link"] == "uplink" else "max_power"]
+    return find_largest(point.user_max_power if point.link == "uplink" else point.max_power)
 
 
-def model_of(point: Mapping[str, Any]) -> Model:
-    model = Model(**{name: point[name] for name in Model._fields if name not in Model._field_defaults})
-    if limits_antennas(point):
-        model = model._replace(limited_antennas=point["antennas"])
-    if point["fading"] == "iid":
-        model = model._replace(antennas=0)
-    if point["rate_model"] == "hardening":
-        return model._replace(bound="none", uncertainty_scale="large-scale", averaging=point["averaging"])
-    return model._replace(realizations=0, bound=bound_on(model.link, model.bound))
+def find_reference_power(point: Point) -> float:
+    """Return the power in W for which RZF and M-MMSE are regularised: the pilots', or on the uplink the data's."""
+    return find_largest(point.user_max_power) if point.link == "uplink" else point.pilot_power
 
 
-def float32_suffices(point: Mapping[str, Any]) -> bool:
-    """Whether fading drawn in float32 gives the same trials, to rounding.
+def model_of(point: Point) -> Model:
+    """Return the point's static choices. Those that it does not read are fixed, so that more points share a kernel."""
+    assert isinstance(point.precoder, str)
+    is_hardened = point.rate_model == "hardening"
+    return Model(
+        cells=point.cells,
+        users=point.users,
+        layout=point.layout,
+        wrap_around=point.wrap_around,
+        association=point.association,
+        pilot_reuse=point.pilot_reuse,
+        path_loss=point.path_loss,
+        line_of_sight=point.line_of_sight,
+        fading=point.fading,
+        estimator=point.estimator,
+        precoder=point.precoder,
+        interference=point.interference,
+        uncertainty_scale="large-scale" if is_hardened else point.uncertainty_scale,
+        bound="none" if is_hardened else bound_on(point.link, point.bound),
+        link=point.link,
+        realizations=point.realizations if is_hardened else 0,
+        antennas=0 if point.fading == "iid" else point.antennas,
+        limited_antennas=point.antennas if point.limits_antennas else 0,
+        averaging=point.averaging if is_hardened else "sampled",
+    )
+
+
+def is_float32_enough(point: Point) -> bool:
+    """Return whether fading drawn in float32 gives the same trials, to rounding.
 
     Nulling a user, or telling correlated users apart, cancels signals down to the noise, which float32 resolves only
     so far. The test is on a user at the least distance, with three standard deviations of shadowing in its favour.
     """
-    if point["precoder"] == "mr" and (point["fading"] != "local-scattering" or point["estimator"] == "perfect"):
+    if point.precoder == "mr" and (point.fading != "local-scattering" or point.estimator == "perfect"):
         return True
-    decades = math.log10(point["reference_distance"] / max(point["min_distance"], 1))
-    gain_db = point["reference_gain_db"] + 10 * point["path_loss_exponent"] * decades + 3 * point["shadowing_db"]
-    if is_3gpp(point):
-        gain_db = largest_gain_db(point["path_loss"], point["carrier_frequency"], max(point["min_distance"], 1))
-    power = max(power_budget(point), point["pilot_power"] * point["pilot_reuse"] * point["users"])
-    return gain_db + 10 * math.log10(power * point["antennas"] / noise_power(point)) <= _FLOAT32_SNR_DB
+    decades = math.log10(point.reference_distance / max(point.min_distance, 1))
+    gain_db = point.reference_gain_db + 10 * point.path_loss_exponent * decades + 3 * point.shadowing_db
+    if point.is_3gpp:
+        gain_db = largest_gain_db(point.path_loss, point.carrier_frequency, max(point.min_distance, 1))
+    power = max(find_power_budget(point), point.pilot_power * point.pilot_length)
+    return gain_db + 10 * math.log10(power * point.antennas / compute_noise_power(point)) <= _FLOAT32_SNR_DB
 
 
-def site_of(point: Mapping[str, Any]) -> Site:
-    return Site(point["carrier_frequency"], station_height_of(point), point["user_height"])
-
-
-def geometry_of(point: Mapping[str, Any]) -> Geometry:
-    geometry = Geometry(*(point[name] for name in Geometry._fields if name not in Geometry._field_defaults))
-    if not is_3gpp(point):
-        return geometry
-    spread = ENVIRONMENTS[point["path_loss"]].k_factor_spread_db if point["k_factor_db"] == "auto" else 0.0
-    return geometry._replace(site=site_of(point), k_factor_spread_db=spread)
-
-
-def radio_of(point: Mapping[str, Any]) -> Radio:
-    noise = noise_power(point)
-    return Radio(
-        antennas=float(point["antennas"]),
-        angular_spread=math.radians(point["angular_spread_deg"]),
-        pilot_noise=noise / point["pilot_power"] / (point["pilot_reuse"] * point["users"]),
-        regularization=noise / point["user_max_power" if point["link"] == "uplink" else "pilot_power"],
-        k_factor=10 ** ((MEAN_K_FACTOR_DB if point["k_factor_db"] == "auto" else point["k_factor_db"]) / 10),
+def geometry_of(point: Point) -> Geometry:
+    """Return the numbers that the point's drops depend on."""
+    draws_k_factors = point.is_3gpp and point.k_factor_db == "auto"
+    return Geometry(
+        site_distance=point.site_distance,
+        cell_radius=point.cell_radius,
+        min_distance=point.min_distance,
+        reference_distance=point.reference_distance,
+        reference_gain_db=point.reference_gain_db,
+        path_loss_exponent=point.path_loss_exponent,
+        shadowing_db=point.shadowing_db,
+        site=Site(point.carrier_frequency, point.station_height, point.user_height) if point.is_3gpp else None,
+        k_factor_spread_db=ENVIRONMENTS[point.path_loss].k_factor_spread_db if draws_k_factors else 0.0,
     )
 
 
-def radius_scale_of(point: Mapping[str, Any]) -> float:
-    """Return the factor by which `unit_radius_of` is multiplied to give the radii of the error balls.
-
-    It is √`uncertainty`, or under the `outage` scale the root of `_outage_quantile`.
-    """
-    return math.sqrt(_outage_quantile(point) if point["uncertainty_scale"] == "outage" else point["uncertainty"])
-
-
-def _outage_quantile(point: Mapping[str, Any]) -> float:
-    """Return the r²/σₑ² with which all n errors that a rate depends on are in their balls with chance 1 − `outage`.
-
-    Each may leave its ball with probability 1 − (1 − outage)^(1/n). If d of its dimensions matter, and it has the
-    variance σₑ² in each, ‖Δ‖²/σₑ² there is Gamma(d).
-
-    On the downlink a user has n = L independent errors, and the span of a station's beams has d = min(K, M). On the
-    uplink a combiner meets n = LK errors, each along itself alone: d = 1. Those on one pilot are correlated, which only
-    makes it likelier that all stay in their balls (the Gaussian correlation inequality).
-    """
-    from scipy.special import gammainccinv  # slow to import, and rarely needed
-
-    cells, users = point["cells"], point["users"]
-    errors, dimensions = (cells * users, 1) if point["link"] == "uplink" else (cells, min(users, point["antennas"]))
-    return float(gammainccinv(dimensions, -math.expm1(math.log1p(-point["outage"]) / errors)))
+def radio_of(point: Point) -> Radio:
+    """Return the numbers that the point's estimates and beams depend on."""
+    k_factor_db = MEAN_K_FACTOR_DB if isinstance(point.k_factor_db, str) else point.k_factor_db
+    noise = compute_noise_power(point)
+    return Radio(
+        antennas=float(point.antennas),
+        angular_spread=math.radians(point.angular_spread_deg),
+        pilot_noise=noise / point.pilot_power / point.pilot_length,
+        regularization=noise / find_reference_power(point),
+        k_factor=10 ** (k_factor_db / 10),
+    )

@@ -7,46 +7,45 @@ has CN(0, 1) coordinates. Axes from the M-th on do not exist, and hold zeros.
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import gammaln
 from jaxtyping import Array, Complex, Float
 
 from mimo_jax.backend.ops import contract, qr
 from mimo_jax.channel.cellular.config import Model, Radio
-from mimo_jax.channel.cellular.drop import Drop, PerLink, layout_in
-from mimo_jax.channel.cellular.error_covariance import white_error_covariance
+from mimo_jax.channel.cellular.drop import Drop, PerLink
 from mimo_jax.channel.cellular.observation import (
     ChannelVectors,
-    Moments,
-    Observation,
-    antenna_share_of,
-    batches_of,
-    beams_for,
-    in_float64,
-    true_projection,
-    unit_radius_of,
+    compute_unit_radius,
+    make_beams,
+    plan_batches,
+    split_moments,
+    to_float64,
 )
 from mimo_jax.channel.random import Purpose, Stream
 from mimo_jax.phy.beamforming import MULTICELL, LocalCSI, adjoint, in_own_span
+from mimo_jax.phy.estimation import WhiteEstimator
+from mimo_jax.phy.gains import HardeningMoments, Moments, Observation
 from mimo_jax.phy.uncertainty import squared
-from mimo_jax.scenario.checks import ESTIMATED
 
 
-class Vectors(NamedTuple):
-    """Each station's vectors: one for each link, pilot or direction. They come last, so that a CPU can vectorise."""
+class Coordinates(NamedTuple):
+    """Each station's vectors, one for each link, pilot or direction. They come last, so that a CPU can vectorise."""
 
     real: Float[Array, "_axis bs _vector"]
     imaginary: Float[Array, "_axis bs _vector"]
 
-    def mapped(self, function: Callable[[Array], Array]) -> "Vectors":
-        return Vectors(function(self.real), function(self.imaginary))
+    def map(self, function: Callable[[Array], Array]) -> "Coordinates":
+        return Coordinates(function(self.real), function(self.imaginary))
 
-    def scaled(self, per_link: Float[Array, "bs ..."]) -> "Vectors":
-        return self.mapped(lambda part: part * per_link.reshape(len(per_link), -1))
+    def scale(self, per_link: Float[Array, "bs ..."]) -> "Coordinates":
+        return self.map(lambda part: part * per_link.reshape(len(per_link), -1))
 
     def squared_lengths(self) -> Float[Array, "bs _vector"]:
         return contract(self.real, self.real, 0) + contract(self.imaginary, self.imaginary, 0)
@@ -58,32 +57,32 @@ class Vectors(NamedTuple):
         return self.columns().mT.reshape(self.real.shape[1], -1, users, len(self.real))
 
 
-class Fading(NamedTuple):
+class RandomNumbers(NamedTuple):
     """The random numbers of one fading draw. They serve every M and every uncertainty."""
 
-    directions: Vectors
+    directions: Coordinates
     """One for each independent estimate."""
-    errors: Vectors
-    pilot_noise: Vectors | None
+    errors: Coordinates
+    pilot_noise: Coordinates | None
     basis: Complex[Array, "bs element _existing"] | None
     """The axes that exist, as vectors over the antennas. None unless the antennas have limits."""
     stream: Stream
     """For the squared lengths, whose law depends on M."""
 
 
-def _groups(model: Model) -> np.ndarray:
-    """Each cell's group. The k-th users of a group's cells have estimates in one direction, as they share a pilot."""
-    return layout_in(model).group if model.estimator in ESTIMATED else np.arange(model.cells)
+def _group_directions(model: Model) -> np.ndarray:
+    """Return each cell's group. The k-th users of a group share a pilot, and so have estimates in one direction."""
+    return model.sites.group if model.sends_pilots else np.arange(model.cells)
 
 
-def _direction_order(model: Model) -> np.ndarray:
-    """[bs, direction]: each direction's turn in the station's Gram-Schmidt process. Its own users come first."""
-    group = _groups(model)
+def _order_directions(model: Model) -> np.ndarray:
+    """Return each direction's turn in each station's Gram-Schmidt process, in which its own users come first."""
+    group = _group_directions(model)
     count = (group.max() + 1) * model.users
     return (np.arange(count) - model.users * group[:, None]) % count
 
 
-def _uniform_basis(stream: Stream, model: Model, span: int) -> Complex[Array, "bs element _existing"]:
+def _draw_basis(stream: Stream, model: Model, span: int) -> Complex[Array, "bs element _existing"]:
     """Draw orthonormal vectors uniformly, as the Q of a Gaussian matrix whose R has a positive diagonal.
 
     The channels' law is the same in every basis, so the Gram-Schmidt basis is uniform and independent of their
@@ -95,140 +94,137 @@ def _uniform_basis(stream: Stream, model: Model, span: int) -> Complex[Array, "b
     return basis * (diagonal / jnp.abs(diagonal))[:, None]
 
 
-def draw_fading(stream: Stream, model: Model) -> Fading:
+def draw_fading(stream: Stream, model: Model) -> RandomNumbers:
     """Draw the random numbers of one fading realization, for as many axes as the precoder's beams can span."""
-    cells, users, estimated = model.cells, model.users, model.estimator in ESTIMATED
-    order = _direction_order(model)
+    cells, users, estimated = model.cells, model.users, model.sends_pilots
+    order = _order_directions(model)
     span = order.shape[1] if model.precoder in MULTICELL else users
 
-    def vectors(purpose: Purpose, order: np.ndarray) -> Vectors:
+    def vectors(purpose: Purpose, order: np.ndarray) -> Coordinates:
         # Numbered with the axes first, so that precoders with different spans see the same channels.
         on_first_axis = np.uint32(order + order.shape[-1] * np.arange(cells)[:, None]).ravel()
         places = lambda: np.uint32(on_first_axis.size) * jnp.arange(span, dtype=jnp.uint32)[:, None] + on_first_axis  # noqa: E731
-        return Vectors(*stream.normal_parts_at(purpose, places)).mapped(lambda part: part.reshape(span, cells, -1))
+        return Coordinates(*stream.normal_parts_at(purpose, places)).map(lambda part: part.reshape(span, cells, -1))
 
-    return Fading(
+    return RandomNumbers(
         directions=vectors(Purpose.DIRECTIONS, order),
         errors=vectors(Purpose.ERRORS, np.arange(cells * users)),
         pilot_noise=vectors(Purpose.PILOT_NOISE, np.arange(model.pilot_reuse * users)) if estimated else None,
-        basis=_uniform_basis(stream, model, span) if model.limited_antennas else None,
+        basis=_draw_basis(stream, model, span) if model.limited_antennas else None,
         stream=stream,
     )
 
 
 def _by_link(model: Model, per_direction: Float[Array, "*rest _direction"]) -> Float[Array, "*rest link"]:
     """Give each link the values of its estimate's direction, which under an estimator is that of its pilot."""
-    if model.estimator not in ESTIMATED:
+    if not model.sends_pilots:
         return per_direction
     groups = per_direction.reshape(*per_direction.shape[:-1], -1, model.users)
-    cells = groups[..., _groups(model), :] if model.pilot_reuse > 1 else groups.repeat(model.cells, -2)
+    cells = groups[..., _group_directions(model), :] if model.pilot_reuse > 1 else groups.repeat(model.cells, -2)
     return cells.reshape(*per_direction.shape[:-1], -1)
 
 
-def _project(beams: Complex[Array, "bs axis beam"], vectors: Vectors) -> Vectors:
+def _project(beams: Complex[Array, "bs axis beam"], vectors: Coordinates) -> Coordinates:
     """Return wᴴh for every beam w of a station and every vector h of that station, with the beams as axes."""
     both, count = jnp.concatenate([beams.real, beams.imag], 2).mT, beams.shape[2]
     with_real, with_imaginary = ((both @ part.swapaxes(0, 1)).swapaxes(0, 1) for part in vectors)
-    return Vectors(with_real[:count] + with_imaginary[count:], with_imaginary[:count] - with_real[count:])
+    return Coordinates(with_real[:count] + with_imaginary[count:], with_imaginary[:count] - with_real[count:])
 
 
 class _Variances(NamedTuple):
-    """For each link and antenna. They are in float64, where the square of a faint gain does not underflow."""
+    """Variances for each link and antenna. They are in float64, where the square of a faint gain does not underflow."""
 
-    pilot: PerLink
-    """Of the received pilot."""
-    error: PerLink
-    """Of the MMSE estimate's error."""
+    estimator: WhiteEstimator
     estimate: PerLink
     precoder_estimate: PerLink
     """Of the vectors that the precoder takes for estimates."""
-    precoder_error: PerLink | int
 
 
-def _variances(model: Model, radio: Radio, beta: PerLink) -> _Variances:
-    group, cell_index = layout_in(model).group, np.arange(model.cells)
-    copilot_cells = (group[:, None] == group) & (cell_index[:, None] != cell_index)
-    contamination = jnp.einsum("cd,bdk->bck", copilot_cells.astype(beta.dtype), beta)
-    pilot = beta + contamination + radio.pilot_noise
-    error = beta * (contamination + radio.pilot_noise) / pilot
-    by_estimator: dict[str, tuple] = {
-        "paper": (beta * (beta + contamination + 1),) * 2 + (0,),
-        "perfect": (beta, beta, 0),
-        "mmse": (beta**2 / pilot,) * 2 + (error,),
-        "ls": (beta**2 / pilot, pilot, contamination + radio.pilot_noise),
-    }
-    return _Variances(pilot, error, *by_estimator[model.estimator])
+def _compute_variances(model: Model, radio: Radio, beta: PerLink) -> _Variances:
+    estimator = WhiteEstimator.build(model.sites.group, beta, radio.pilot_noise)
+    if model.sends_pilots:
+        estimate = beta * estimator.weight
+    else:
+        estimate = beta * (beta + estimator.contamination + 1) if model.estimator == "paper" else beta
+    return _Variances(estimator, estimate, estimator.pilot_variance if model.estimator == "ls" else estimate)
 
 
-def _std(model: Model, variance: Array) -> Array:
+def _to_deviation(model: Model, variance: Array) -> Array:
     return jnp.sqrt(variance).astype(model.precision)
 
 
-def _triangle(model: Model, radio: Radio, fading: Fading) -> Vectors:
+def _draw_triangle(model: Model, radio: Radio, fading: RandomNumbers) -> Coordinates:
     """Return the coordinates of the independent estimates, at unit variance."""
-    axis, order = jnp.arange(len(fading.directions.real))[:, None, None], _direction_order(model)
+    axis, order = jnp.arange(len(fading.directions.real))[:, None, None], _order_directions(model)
     lengths = jnp.sqrt(fading.stream.gamma(Purpose.LENGTHS, radio.antennas - axis.repeat(model.cells)))
-    before = fading.directions.mapped(lambda part: jnp.where((axis < radio.antennas) & (axis < order), part, 0))
+    before = fading.directions.map(lambda part: jnp.where((axis < radio.antennas) & (axis < order), part, 0))
     return before._replace(real=jnp.where(axis == order, lengths.reshape(len(axis), -1, 1), before.real))
 
 
-def _beams(model: Model, radio: Radio, variances: _Variances, triangle: Vectors) -> Complex[Array, "bs axis beam"]:
-    deviation, cell_index = _std(model, variances.precoder_estimate), np.arange(model.cells)
+def _make_beams(
+    model: Model, radio: Radio, variances: _Variances, triangle: Coordinates
+) -> Complex[Array, "bs axis beam"]:
+    deviation, cell_index = _to_deviation(model, variances.precoder_estimate), np.arange(model.cells)
     covariance, span = None, len(triangle.real)
     if model.precoder in MULTICELL:
-        estimates = in_float64(triangle.mapped(functools.partial(_by_link, model)).scaled(deviation).columns())
-        errors = (variances.precoder_error * jnp.ones_like(variances.error)).sum((1, 2))[:, None, None]
+        estimates = to_float64(triangle.map(functools.partial(_by_link, model)).scale(deviation).columns())
+        errors = variances.estimator.sum_error_covariances(model.estimator) if model.sends_pilots else 0
         covariance = estimates @ adjoint(estimates) + errors * np.eye(span)
-    own = triangle.mapped(lambda part: part.reshape(span, model.cells, -1, model.users)[:, cell_index, _groups(model)])
-    return beams_for(
-        model, LocalCSI(own.scaled(deviation[cell_index, cell_index, None]).columns(), radio.regularization, covariance)
+    own = triangle.map(
+        lambda part: part.reshape(span, model.cells, -1, model.users)[:, cell_index, _group_directions(model)]
+    )
+    return make_beams(
+        model, LocalCSI(own.scale(deviation[cell_index, cell_index, None]).columns(), radio.regularization, covariance)
     )
 
 
-def _tails(radio: Radio, fading: Fading, purpose: Purpose, vectors: Vectors) -> Float[Array, "bs _vector"]:
+def _draw_tails(
+    radio: Radio, fading: RandomNumbers, purpose: Purpose, vectors: Coordinates
+) -> Float[Array, "bs _vector"]:
     """Return the squared length outside the span of white vectors like these."""
     span, stations, count = vectors.real.shape
     return fading.stream.gamma(purpose, jnp.full(stations * count, radio.antennas - span)).reshape(stations, count)
 
 
-def _estimate_tails(model: Model, radio: Radio, fading: Fading) -> Float[Array, "bs direction"]:
+def _draw_estimate_tails(model: Model, radio: Radio, fading: RandomNumbers) -> Float[Array, "bs direction"]:
     """Return each direction's squared length outside the span. Those that make the span have none."""
-    order, tails = _direction_order(model), _tails(radio, fading, Purpose.ESTIMATE_TAILS, fading.directions)
+    order, tails = _order_directions(model), _draw_tails(radio, fading, Purpose.ESTIMATE_TAILS, fading.directions)
     return jnp.where(order >= len(fading.directions.real), jnp.take_along_axis(tails, order, 1), 0)
 
 
-def _unit_radius(
-    model: Model, radio: Radio, beta: PerLink, variances: _Variances, triangle: Vectors, fading: Fading
+def _draw_unit_radius(
+    model: Model, radio: Radio, beta: PerLink, variances: _Variances, triangle: Coordinates, fading: RandomNumbers
 ) -> PerLink:
     def estimate_squared_norm() -> PerLink:
-        lengths = _by_link(model, triangle.squared_lengths() + _estimate_tails(model, radio, fading))
+        lengths = _by_link(model, triangle.squared_lengths() + _draw_estimate_tails(model, radio, fading))
         return variances.estimate * lengths.reshape(beta.shape)
 
-    return unit_radius_of(model, beta, estimate_squared_norm, lambda: variances.error)
+    return compute_unit_radius(model, beta, estimate_squared_norm, variances.estimator.compute_largest_variance)
 
 
-def _mmse_error(
-    model: Model, radio: Radio, beta: PerLink, variances: _Variances, white: Vectors, pilot_noise: Vectors
-) -> Vectors:
-    """The error is independent of the pilots, so that of a second, independent draw has its law."""
-    in_group = (np.arange(model.pilot_reuse)[:, None] == _groups(model))[..., None]
-    share = (beta / variances.pilot).astype(model.precision).reshape(model.cells, -1)
+def _draw_mmse_error(
+    model: Model, radio: Radio, variances: _Variances, white: Coordinates, pilot_noise: Coordinates
+) -> Coordinates:
+    """Return MMSE errors. They are independent of the pilots, so those of a second, independent draw have their law."""
+    in_group = (np.arange(model.pilot_reuse)[:, None] == _group_directions(model))[..., None]
+    share = variances.estimator.weight.astype(model.precision).reshape(model.cells, -1)
 
     def error(channels: Array, noise: Array) -> Array:
         by_cell = channels.reshape(*channels.shape[:2], 1, -1, model.users)
-        received = jnp.where(in_group, by_cell, 0).sum(3).reshape(noise.shape) + _std(model, radio.pilot_noise) * noise
+        received = (
+            jnp.where(in_group, by_cell, 0).sum(3).reshape(noise.shape)
+            + _to_deviation(model, radio.pilot_noise) * noise
+        )
         return channels - share * _by_link(model, received)
 
-    return jax.tree.map(error, white.scaled(_std(model, beta)), pilot_noise)
+    return jax.tree.map(error, white.scale(_to_deviation(model, variances.estimator.variance)), pilot_noise)
 
 
-def draw_csi(model: Model, radio: Radio, drop: Drop, fading: Fading) -> Observation:
+def draw_observation(model: Model, radio: Radio, drop: Drop, fading: RandomNumbers) -> Observation:
     """Estimate the channels h ~ CN(0, βI) of one fading draw, build the beams and project on them.
 
-    On a pilot a station receives y = Σh + CN(0, νI), summed over the users that share it. The MMSE estimate is ĥ =
-    β/(Σβ + ν)·y, with the variance β²/(Σβ + ν) per antenna, and its error is independent of it (Björnson, Hoydis and
-    Sanguinetti, "Massive MIMO Networks" (2017)). `ls` builds its beams from y itself. `perfect` has ĥ = h, and `paper`
-    draws independent estimates of variance β(Σβ + 1); for these two, the error is uniform on the surface of its ball.
+    `mmse` and `ls` are as in `phy.estimation`. `perfect` has ĥ = h, and `paper` draws independent estimates of variance
+    β(Σβ + 1). For those two, the error is uniform on the surface of its ball.
 
     Args:
         model: The static choices.
@@ -237,54 +233,96 @@ def draw_csi(model: Model, radio: Radio, drop: Drop, fading: Fading) -> Observat
         fading: From `draw_fading`.
     """
     beta, exists = drop.beta, np.arange(len(fading.directions.real))[:, None, None] < radio.antennas
-    variances, triangle = _variances(model, radio, beta), _triangle(model, radio, fading)
-    beams = _beams(model, radio, variances, triangle)
-    radius = _unit_radius(model, radio, beta, variances, triangle, fading)
+    variances, triangle = _compute_variances(model, radio, beta), _draw_triangle(model, radio, fading)
+    beams = _make_beams(model, radio, variances, triangle)
+    radius = _draw_unit_radius(model, radio, beta, variances, triangle, fading)
     along = jnp.where(exists[:, 0], beams, 0)
     if fading.pilot_noise is None:
-        inside = fading.errors.mapped(lambda part: jnp.where(exists, part, 0)).squared_lengths()
-        length = jnp.sqrt(inside + _tails(radio, fading, Purpose.ERROR_TAILS, fading.errors))
-        error = _project(along, fading.errors).scaled(radius.reshape(length.shape) / length)
+        inside = fading.errors.map(lambda part: jnp.where(exists, part, 0)).squared_lengths()
+        length = jnp.sqrt(inside + _draw_tails(radio, fading, Purpose.ERROR_TAILS, fading.errors))
+        error = _project(along, fading.errors).scale(radius.reshape(length.shape) / length)
     else:
-        error = _project(along, _mmse_error(model, radio, beta, variances, fading.errors, fading.pilot_noise))
-    estimated = _project(along, triangle).mapped(functools.partial(_by_link, model))
-    estimated = estimated.scaled(_std(model, variances.estimate))
-    error_covariance = white_error_covariance(model, beta, variances.pilot, variances.error)
-
-    def at_antennas() -> Complex[Array, "bs element beam"]:
-        assert fading.basis is not None
-        return fading.basis @ beams[:, : fading.basis.shape[-1]]
-
-    share = antenna_share_of(model, at_antennas)
+        error = _project(along, _draw_mmse_error(model, radio, variances, fading.errors, fading.pilot_noise))
+    estimated = _project(along, triangle).map(functools.partial(_by_link, model))
+    estimated = estimated.scale(_to_deviation(model, variances.estimate))
+    error_covariance = share = None
+    if model.sends_pilots:
+        error_covariance = variances.estimator.project_errors(model.link).astype(model.precision)
+    if fading.basis is not None:
+        share = squared(fading.basis @ beams[:, : fading.basis.shape[-1]])
     projections = estimated.by_user(model.users), error.by_user(model.users)
     return Observation(*projections, radius, in_own_span(beams), share, error_covariance)
 
 
-def draw_moments(model: Model, radio: Radio, drop: Drop, stream: Stream) -> Moments:
-    """Return the sample means of wᴴh and |wᴴh|² over `model.realizations` fading draws of one drop.
+def has_closed_form(model: Model) -> bool:
+    """Return whether the hardening bound's means are computed exactly, with no fading draws."""
+    return model.fading == "iid" and model.precoder in ("mr", "zf")
+
+
+def _compute_mean_length(order: Array) -> Array:
+    """Return E‖x‖ = Γ(n + ½)/Γ(n) for x ~ CN(0, I) in n dimensions. For large n the logarithms would cancel."""
+    series = jnp.sqrt(order - 1 / 4 + 1 / (32 * order) + 1 / (128 * order**2) - 5 / (2048 * order**3))
+    return jnp.where(order > 100, series, jnp.exp(gammaln(order + 0.5) - gammaln(order)))
+
+
+def _compute_exact_moments(model: Model, radio: Radio, beta: PerLink) -> Moments:
+    """Return E wᴴh and E|wᴴh|² for the unit-length beams of maximum ratio or zero-forcing.
+
+    A channel is its estimate, of variance γ, plus an independent error of variance e. A beam meets the estimates that
+    share its own user's direction with |wᴴĥ|² ~ γ·Gamma(n), where n is M for `mr` and M − K + 1 for `zf`. Zero-forcing
+    nulls those in the directions of the cell's other users. All the rest are independent of it, and have E|wᴴĥ|² = γ.
+    """
+    variances, group = _compute_variances(model, radio, beta), _group_directions(model)
+    known = variances.estimate[..., None]
+    error = variances.estimator.error_variance[..., None] if model.sends_pilots else 0
+    in_span = (group[:, None] == group)[..., None, None]
+    is_aligned = in_span & np.eye(model.users, dtype=bool)
+    if model.precoder == "zf":
+        order, unaligned = radio.antennas - model.users + 1, np.where(in_span, 0, 1)
+    else:
+        order, unaligned = radio.antennas, np.ones(())
+    mean = jnp.where(is_aligned, jnp.sqrt(known) * _compute_mean_length(order), 0)
+    return Moments(mean + 0j, known * jnp.where(is_aligned, order, unaligned) + error)
+
+
+def _sample_moments(model: Model, radio: Radio, drop: Drop, stream: Stream) -> HardeningMoments:
+    """Return the sample means over `model.realizations` fading draws, and over as many more."""
+
+    def average_from(first: Array) -> Moments:
+        def add(index: Array, sums: Moments) -> Moments:
+            csi = draw_observation(model, radio, drop, draw_fading(stream.at(first + index), model))
+            # In float64, as the variance is a small difference of these sums.
+            true = to_float64(csi.estimated + csi.error if model.sends_pilots else csi.estimated)
+            return Moments(sums.mean + true, sums.mean_square + squared(true))
+
+        zero = jnp.zeros((*drop.beta.shape, model.users))
+        sums = jax.lax.fori_loop(0, model.realizations, add, Moments(zero + 0j, zero))
+        return Moments(sums.mean / model.realizations, sums.mean_square / model.realizations)
+
+    return split_moments(jax.lax.map(average_from, jnp.array([0, math.prod(plan_batches(model))])), 0)
+
+
+def draw_moments(model: Model, radio: Radio, drop: Drop, stream: Stream) -> HardeningMoments:
+    """Return the means of wᴴh and |wᴴh|² for one drop: exact ones where they are known, and else sampled ones.
 
     No antenna differs from another, so on average each sends exactly 1/M of every beam.
     """
-    antennas, model = model.limited_antennas, model._replace(limited_antennas=0)
-
-    def add(index: Array, sums: Moments) -> Moments:
-        true = true_projection(model, draw_csi(model, radio, drop, draw_fading(stream.at(index), model)), 0)
-        true = in_float64(true)  # the variance is a small difference of these sums
-        return Moments(sums.mean + true, sums.mean_square + squared(true))
-
-    zero = jnp.zeros((*drop.beta.shape, model.users))
-    sums = jax.lax.fori_loop(0, model.realizations, add, Moments(zero + 0j, zero))
-    share = jnp.full((model.cells, antennas, model.users), 1 / antennas) if antennas else None
-    return Moments(sums.mean / model.realizations, sums.mean_square / model.realizations, share)
+    if has_closed_form(model):
+        design = true = _compute_exact_moments(model, radio, drop.beta)
+    else:
+        design, true = _sample_moments(model._replace(limited_antennas=0), radio, drop, stream)
+    if antennas := model.limited_antennas:
+        design = design._replace(antenna_share=jnp.full((model.cells, antennas, model.users), 1 / antennas))
+    return HardeningMoments(design, true)
 
 
-def _completed(
+def _complete_vectors(
     stream: Stream,
     purpose: Purpose,
     basis: Complex[Array, "bs element _existing"],
-    coordinates: Vectors,
+    coordinates: Coordinates,
     tails: Float[Array, "bs _vector"] | None = None,
-) -> Vectors:
+) -> Coordinates:
     """Return whole vectors: their coordinates in the span, plus white noise outside it, of squared length `tails`."""
     antennas, existing = basis.shape[1:]
     whole = basis @ coordinates.columns()[:, :existing]
@@ -292,38 +330,38 @@ def _completed(
         white = stream.normal(purpose, (antennas, *coordinates.real.shape[1:])).swapaxes(0, 1)
         outside = white - basis @ (adjoint(basis) @ white)
         whole += outside if tails is None else outside * jnp.sqrt(tails / squared(outside).sum(1))[:, None]
-    return Vectors(whole.real.swapaxes(0, 1), whole.imag.swapaxes(0, 1))
+    return Coordinates(whole.real.swapaxes(0, 1), whole.imag.swapaxes(0, 1))
 
 
 def draw_vectors(model: Model, radio: Radio, drop: Drop, stream: Stream, antennas: int, batch: Any) -> ChannelVectors:
-    """Return a batch of the draws of `draw_csi` or `draw_moments`, completed to M antennas."""
-    beta, variances, draws = drop.beta, _variances(model, radio, drop.beta), batches_of(model)[1]
+    """Return a batch of the draws of `draw_observation` or `draw_moments`, completed to M antennas."""
+    beta, variances, draws = drop.beta, _compute_variances(model, radio, drop.beta), plan_batches(model)[1]
 
     def one_draw(index: Array) -> tuple[Array, ...]:
         fading = draw_fading(stream.at(index), model._replace(limited_antennas=antennas))
         assert fading.basis is not None
-        basis, triangle = fading.basis, _triangle(model, radio, fading)
+        basis, triangle = fading.basis, _draw_triangle(model, radio, fading)
 
-        def whole(purpose: Purpose, coordinates: Vectors, tails: Array | None = None) -> Vectors:
-            return _completed(fading.stream, purpose, basis, coordinates, tails)
+        def whole(purpose: Purpose, coordinates: Coordinates, tails: Array | None = None) -> Coordinates:
+            return _complete_vectors(fading.stream, purpose, basis, coordinates, tails)
 
-        unit = whole(Purpose.DIRECTIONS_OUTSIDE, triangle, _estimate_tails(model, radio, fading))
-        unit = unit.mapped(functools.partial(_by_link, model))
-        radius = _unit_radius(model, radio, beta, variances, triangle, fading)
+        unit = whole(Purpose.DIRECTIONS_OUTSIDE, triangle, _draw_estimate_tails(model, radio, fading))
+        unit = unit.map(functools.partial(_by_link, model))
+        radius = _draw_unit_radius(model, radio, beta, variances, triangle, fading)
         if fading.pilot_noise is None:
-            tails = _tails(radio, fading, Purpose.ERROR_TAILS, fading.errors)
+            tails = _draw_tails(radio, fading, Purpose.ERROR_TAILS, fading.errors)
             error = whole(Purpose.ERRORS_OUTSIDE, fading.errors, tails)
-            error = error.scaled(radius / jnp.sqrt(error.squared_lengths()).reshape(beta.shape))
+            error = error.scale(radius / jnp.sqrt(error.squared_lengths()).reshape(beta.shape))
         else:
             white = whole(Purpose.ERRORS_OUTSIDE, fading.errors)
             noise = whole(Purpose.PILOT_NOISE_OUTSIDE, fading.pilot_noise)
-            error = _mmse_error(model, radio, beta, variances, white, noise)
+            error = _draw_mmse_error(model, radio, variances, white, noise)
         vectors = (
-            unit.scaled(_std(model, variances.estimate)),
+            unit.scale(_to_deviation(model, variances.estimate)),
             error,
-            unit.scaled(_std(model, variances.precoder_estimate)),
+            unit.scale(_to_deviation(model, variances.precoder_estimate)),
         )
-        beams = basis @ _beams(model, radio, variances, triangle)[:, : basis.shape[-1]]
+        beams = basis @ _make_beams(model, radio, variances, triangle)[:, : basis.shape[-1]]
         return *(each.by_user(model.users) for each in vectors), beams, radius
 
     return ChannelVectors(*jax.lax.map(one_draw, batch * draws + jnp.arange(draws)))

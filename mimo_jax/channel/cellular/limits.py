@@ -10,7 +10,7 @@ from mimo_jax.channel.cellular.config import Model
 from mimo_jax.problem.types import cell_by_cell
 
 
-def limits_of(
+def build_limits(
     model: Model,
     antenna_share: Float[Array, "bs element beam"] | None,
     max_power: Float[Array, ""],

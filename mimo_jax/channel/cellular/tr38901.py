@@ -85,7 +85,7 @@ def los_probability(environment: Environment, distance: _PerLink) -> _PerLink:
     return near + (1 - near) * jnp.exp(-distance / environment.sight_distance)
 
 
-def link_sampler(
+def make_link_sampler(
     path_loss: str, line_of_sight: str, site: Site, distance: Float[Array, "bs user"], position: Float[Array, "user xy"]
 ) -> Callable[[Stream], Links]:
     """Return the function that draws each link's line of sight and shadowing. What all draws share is computed here.

@@ -25,7 +25,7 @@ _Blocks = Float[Array, "ap row row"]
 _Gram = Complex[Array, "draw user user"]
 
 
-def _inverse_blocks(
+def _invert_blocks(
     precoder: str, network: Network, suppressed: Bool[Array, "user user"]
 ) -> Complex[Array, "user ap antenna antenna"]:
     """Return the blocks of each user's Z⁻¹, with zeros at the APs outside its cluster."""
@@ -36,7 +36,7 @@ def _inverse_blocks(
     return jnp.where(network.serves.T[..., None, None], inverse, 0)
 
 
-def _gram(estimate: Vectors, blocks: _Blocks, cluster: Bool[Array, " ap"], skips_unserved: bool) -> _Gram:
+def _compute_gram(estimate: Vectors, blocks: _Blocks, cluster: Bool[Array, " ap"], skips_unserved: bool) -> _Gram:
     """Return ĤᴴZ⁻¹Ĥ for one user, given the real form of (1 − i)Z⁻¹.
 
     Re((1 − i)G) = Re G + Im G is one real product, at half the cost of a complex one. For a Hermitian G it holds all of
@@ -58,21 +58,21 @@ def _gram(estimate: Vectors, blocks: _Blocks, cluster: Bool[Array, " ap"], skips
     return jax.lax.complex(both + both.mT, both - both.mT) / 2
 
 
-def centralized_gains(scheme: Scheme, network: Network, fading: Fading) -> BeamGains:
+def sample_centralized_gains(scheme: Scheme, network: Network, fading: Fading) -> BeamGains:
     """Return the gains of the beams w_k = v_k/√(E‖v_k‖²), whose length varies with the draw (Theorems 5.2 and 6.1)."""
     serves = network.serves
     aps, users = serves.shape
     suppressed = neighbours(serves) | (scheme.precoder == "m-mmse")
-    inverse = _inverse_blocks(scheme.precoder, network, suppressed)
+    inverse = _invert_blocks(scheme.precoder, network, suppressed)
     rows = 2 * inverse.shape[-1]
     blocks, turned = (real_form(x).reshape(users, aps, rows, rows) for x in (inverse, (1 - 1j) * inverse))
     blocks = jnp.moveaxis(blocks, 0, -1)
 
-    def beams_of(estimate: Vectors) -> Vectors:
-        def weights_of(user: Array) -> Complex[Array, "draw user"]:
+    def make_beams(estimate: Vectors) -> Vectors:
+        def solve_for_user(user: Array) -> Complex[Array, "draw user"]:
             """(P⁻¹ + G)⁻¹e_k up to a factor, as √P(I + √P·G·√P)⁻¹e_k, in which users outside S have no power."""
             amplitude = suppressed[user] * jnp.sqrt(network.snr)
-            gram = _gram(estimate, turned[user], serves[:, user], scheme.skips_unserved)
+            gram = _compute_gram(estimate, turned[user], serves[:, user], scheme.skips_unserved)
             own = jnp.broadcast_to(jnp.arange(users) == user, gram.shape[:2]).astype(gram.dtype)
             matrix = jnp.eye(users) + amplitude[:, None] * amplitude * gram
             return amplitude * solve_hermitian(matrix, own[..., None])[..., 0]
@@ -80,17 +80,17 @@ def centralized_gains(scheme: Scheme, network: Network, fading: Fading) -> BeamG
         if scheme.precoder == "mr":
             return estimate * (serves * jnp.sqrt(network.snr))[:, None, None]
         everyone = jnp.arange(users)
-        weights = jax.vmap(weights_of)(everyone) if on_gpu() else jax.lax.map(weights_of, everyone)
+        weights = jax.vmap(solve_for_user)(everyone) if on_gpu() else jax.lax.map(solve_for_user, everyone)
         combined = combinations(estimate, weights.swapaxes(0, 1)).reshape(-1, aps, 1, rows, users)
         return contract(blocks[None], combined, 3).reshape(estimate.shape)
 
-    def sums_of(estimate: Vectors, channel: Vectors) -> tuple[Array, Array, Array]:
-        beams = beams_of(estimate)
+    def sum_batch(estimate: Vectors, channel: Vectors) -> tuple[Array, Array, Array]:
+        beams = make_beams(estimate)
         received = inner_products(beams, channel)
         squares = beams.reshape(len(beams), aps, rows, users)
         return jnp.diagonal(received.sum(0)), squared(received).sum(0), contract(squares, squares, 2).sum(0)
 
-    own, mean_square, power = fading.mean(sums_of)
+    own, mean_square, power = fading.mean(sum_batch)
     total = power.sum(0)
     spread = jnp.maximum(mean_square - jnp.diag(squared(own)), 0)
     share = jnp.where(total == 0, serves / serves.sum(0), power / positive(total))

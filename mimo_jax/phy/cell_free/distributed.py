@@ -24,19 +24,20 @@ from mimo_jax.phy.uncertainty import root, squared
 
 
 class LocalMoments(NamedTuple):
-    """Of w_klᴴh_il at [l, k, i], for w_kl = v_kl/√(E‖v_kl‖²). They are 0 where AP l does not serve user k."""
+    """The moments of w_klᴴh_il at [l, k, i], for w_kl = v_kl/√(E‖v_kl‖²). They are 0 unless AP l serves user k."""
 
     mean: Complex[Array, "ap user user"]
     variance: Float[Array, "ap user user"]
 
 
-def local_moments(precoder: str, network: Network, fading: Fading) -> LocalMoments:
-    serves, antennas = network.serves, network.error_covariance.shape[-1]
+def sample_local_moments(scheme: Scheme, network: Network, fading: Fading) -> LocalMoments:
+    """Return the sample moments of every AP's own beams."""
+    precoder, serves, antennas = scheme.precoder, network.serves, network.error_covariance.shape[-1]
     suppressed = (serves | (precoder == "m-mmse")) * network.snr
     errors = jnp.einsum("li,limn->lmn", suppressed * (precoder != "p-rzf"), network.error_covariance)
 
-    def sums_of(estimate: Vectors, channel: Vectors) -> tuple[Array, Array, Array]:
-        def of_ap(ap: Array) -> tuple[Array, Array, Array]:
+    def sum_batch(estimate: Vectors, channel: Vectors) -> tuple[Array, Array, Array]:
+        def sum_at_ap(ap: Array) -> tuple[Array, Array, Array]:
             local = as_complex(estimate[:, ap])
             beams = local * (serves[ap] * jnp.sqrt(network.snr))
             if precoder != "mr":
@@ -46,14 +47,17 @@ def local_moments(precoder: str, network: Network, fading: Fading) -> LocalMomen
             return received.sum(0), squared(received).sum(0), squared(beams).sum((0, 1))
 
         every_ap = jnp.arange(len(serves))
-        return jax.vmap(of_ap)(every_ap) if on_gpu() else jax.lax.map(of_ap, every_ap)
+        return jax.vmap(sum_at_ap)(every_ap) if on_gpu() else jax.lax.map(sum_at_ap, every_ap)
 
-    mean, mean_square, power = fading.mean(sums_of)
+    mean, mean_square, power = fading.mean(sum_batch)
     power = positive(power)[..., None]
+    if scheme.link == "downlink":
+        # A user's own mean gain is real. As in Corollary 6.3's code, the sample's imaginary part counts as variance.
+        mean = jnp.where(jnp.eye(len(network.snr), dtype=bool), mean.real, mean)
     return LocalMoments(mean / jnp.sqrt(power), jnp.maximum(mean_square - squared(mean), 0) / power)
 
 
-def decoding_weights(precoder: str, network: Network, moments: LocalMoments) -> Complex[Array, "ap user"]:
+def compute_decoding_weights(precoder: str, network: Network, moments: LocalMoments) -> Complex[Array, "ap user"]:
     """Return the weights of large-scale fading decoding (LSFD), with which the APs' outputs are added on the uplink.
 
     With m_ki the means over the APs, a_k ∝ (Σ over S of p_i m_ki m_kiᴴ + D)⁻¹m_kk, where the diagonal D is I plus the
@@ -63,18 +67,18 @@ def decoding_weights(precoder: str, network: Network, moments: LocalMoments) -> 
     users = len(network.snr)
     suppressed = (neighbours(network.serves) | (precoder == "m-mmse")) * network.snr
 
-    def of_user(user: Array) -> Complex[Array, " ap"]:
+    def weigh_for_user(user: Array) -> Complex[Array, " ap"]:
         means = moments.mean[:, user] * root(suppressed[user])
         filtered = means / (1 + moments.variance[:, user] @ suppressed[user])[:, None]
         own = (jnp.arange(users) == user).astype(means.dtype)[:, None]
         return (filtered @ solve_hermitian(jnp.eye(users) + adjoint(means) @ filtered, own))[:, 0]
 
     everyone = jnp.arange(users)
-    return (jax.vmap(of_user)(everyone) if on_gpu() else jax.lax.map(of_user, everyone)).T
+    return (jax.vmap(weigh_for_user)(everyone) if on_gpu() else jax.lax.map(weigh_for_user, everyone)).T
 
 
-def _gains(moments: LocalMoments, weights: Complex[Array, "ap user"], serves: PerLink) -> BeamGains:
-    """The APs fade independently, so their means add as amplitudes and their variances as powers (Theorem 5.4)."""
+def combine_beams(moments: LocalMoments, weights: Complex[Array, "ap user"], serves: PerLink) -> BeamGains:
+    """Return the gains of the weighted beams, in which the APs' means add as amplitudes (Theorem 5.4)."""
     total = squared(weights).sum(0)
     weights = weights / jnp.sqrt(positive(total))
     coherent = squared(jnp.einsum("lk,lki->ki", weights.conj(), moments.mean))
@@ -85,13 +89,9 @@ def _gains(moments: LocalMoments, weights: Complex[Array, "ap user"], serves: Pe
     return BeamGains(signal, spread, jnp.where(total == 0, serves / serves.sum(0), share))
 
 
-def distributed_gains(scheme: Scheme, network: Network, fading: Fading) -> BeamGains:
-    """Return the gains with LSFD on the uplink, and with the amplitudes √`link_power` as weights on the downlink."""
-    moments = local_moments(scheme.precoder, network, fading)
+def choose_weights(scheme: Scheme, network: Network, moments: LocalMoments) -> Complex[Array, "ap user"]:
+    """Return the weights of the APs' beams: those of LSFD on the uplink, and √`link_power` on the downlink."""
     if scheme.link == "uplink":
-        return _gains(moments, decoding_weights(scheme.precoder, network, moments), network.serves)
+        return compute_decoding_weights(scheme.precoder, network, moments)
     assert network.link_power is not None
-    # A user's own mean gain is real. As in Corollary 6.3's code, what the sample has of an imaginary part is variance.
-    stray = moments.mean.imag * jnp.eye(len(network.snr))
-    moments = LocalMoments(moments.mean - 1j * stray, moments.variance + stray**2)
-    return _gains(moments, root(network.link_power) + 0j, network.serves)
+    return root(network.link_power) + 0j

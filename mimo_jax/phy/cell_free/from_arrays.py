@@ -16,7 +16,7 @@ from mimo_jax.core.choices import CellFreePrecoderName, LinkName, ProcessingName
 from mimo_jax.core.errors import InputError, refuse_where, unknown
 from mimo_jax.phy.cell_free.clusters import Clusters
 from mimo_jax.phy.cell_free.fractional import DISTRIBUTED_EXPONENT, distributed_powers
-from mimo_jax.phy.cell_free.gains import LinkGains, link_gains
+from mimo_jax.phy.cell_free.gains import LinkGains, compute_link_gains
 from mimo_jax.phy.cell_free.statistics import Fading, Network, Scheme
 from mimo_jax.phy.cell_free.vectors import DRAWS_AT_ONCE, Vectors, as_parts
 from mimo_jax.phy.given_arrays import align_axes, check_draw_count, read_array
@@ -69,7 +69,7 @@ def _compute_drop_gains(drop: _Drop, scheme: Scheme) -> LinkGains:
     shared = drop.exponent is not None
     link_power = distributed_powers(drop.beta, serves, drop.max_power, drop.exponent) if shared else None
     network = Network(serves, drop.snr, drop.error_covariance, link_power)
-    return link_gains(scheme, network, Fading(batch, -(-draws // size), draws))
+    return compute_link_gains(scheme, network, Fading(batch, -(-draws // size), draws))
 
 
 def _read_vectors(estimate: Any, channel: Any) -> tuple[Any, Any]:

@@ -2,14 +2,14 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from mimo_jax.phy.cell_free.centralized import centralized_gains
-from mimo_jax.phy.cell_free.distributed import distributed_gains
-from mimo_jax.phy.cell_free.statistics import Fading, Network, Scheme
-
-PROCESSING = {"centralized": centralized_gains, "distributed": distributed_gains}
+from mimo_jax.phy.cell_free.centralized import sample_centralized_gains
+from mimo_jax.phy.cell_free.clusters import PerLink
+from mimo_jax.phy.cell_free.distributed import LocalMoments, choose_weights, combine_beams, sample_local_moments
+from mimo_jax.phy.cell_free.statistics import BeamGains, Fading, Network, Scheme
 
 
 class LinkGains(NamedTuple):
@@ -21,13 +21,42 @@ class LinkGains(NamedTuple):
     """On the downlink, the share of each stream's power that each AP sends. None on the uplink."""
 
 
-def link_gains(scheme: Scheme, network: Network, fading: Fading) -> LinkGains:
+def _orient(beam_gains: BeamGains, link: str) -> LinkGains:
     """Return the use-and-then-forget gains. Beams have E‖w‖² = 1, so the noise is the same on both links.
 
     A combiner belongs to a receiver, which is a row of `gain`, and a precoder to a stream, which is a column.
     """
-    signal, spread, share = PROCESSING[scheme.processing](scheme, network, fading)
+    signal, spread, share = beam_gains
     gain = jnp.where(jnp.eye(len(signal), dtype=bool), signal, spread)
-    if scheme.link == "uplink":
+    if link == "uplink":
         return LinkGains(gain, jnp.diagonal(spread), None)
     return LinkGains(gain.T, jnp.diagonal(spread), share)
+
+
+def compute_link_gains(scheme: Scheme, network: Network, fading: Fading) -> LinkGains:
+    """Return the gains with their means taken over the fading draws."""
+    if scheme.processing == "centralized":
+        return _orient(sample_centralized_gains(scheme, network, fading), scheme.link)
+    moments = sample_local_moments(scheme, network, fading)
+    return _orient(combine_beams(moments, choose_weights(scheme, network, moments), network.serves), scheme.link)
+
+
+def compute_held_out_gains(scheme: Scheme, network: Network, fading: Fading) -> tuple[LinkGains, LinkGains]:
+    """Return `compute_link_gains`, and the gains of the same design on as many batches again after the last."""
+    sample = sample_centralized_gains if scheme.processing == "centralized" else sample_local_moments
+
+    def sample_from(first: Array) -> BeamGains | LocalMoments:
+        return sample(scheme, network, fading._replace(batch=lambda number: fading.batch(first + number)))
+
+    both = jax.lax.map(sample_from, jnp.arange(2) * fading.batches)
+    design, true = (jax.tree.map(lambda x, i=i: x[i], both) for i in range(2))
+    if scheme.processing == "distributed":
+        weights = choose_weights(scheme, network, design)
+        design, true = (combine_beams(moments, weights, network.serves) for moments in (design, true))
+    return _orient(design, scheme.link), _orient(true, scheme.link)
+
+
+def compute_mr_gains(scheme: Scheme, network: Network, moments: LocalMoments, power: PerLink) -> LinkGains:
+    """Return maximum ratio's gains from its local moments and E‖ĥ‖², by which a centralized beam weighs its APs."""
+    weights = jnp.sqrt(power) + 0j if scheme.processing == "centralized" else choose_weights(scheme, network, moments)
+    return _orient(combine_beams(moments, weights, network.serves), scheme.link)

@@ -44,14 +44,16 @@ class Fading(NamedTuple):
     batches: Any
     draws: Any
 
-    def mean(self, sums_of: Callable[[Vectors, Vectors], Sums]) -> Sums:
+    def mean(self, sum_batch: Callable[[Vectors, Vectors], Sums]) -> Sums:
         """Return the mean over all draws, given the function from a batch to its sums."""
-        of_batch = jax.jit(lambda number: sums_of(*self.batch(number)))  # traced once, for its shapes and its body
+        sum_numbered = jax.jit(
+            lambda number: sum_batch(*self.batch(number))
+        )  # traced once, for its shapes and its body
 
         def add(number: Array, sums: Sums) -> Sums:
-            return jax.tree.map(jnp.add, sums, of_batch(jnp.asarray(number, jnp.int32)))
+            return jax.tree.map(jnp.add, sums, sum_numbered(jnp.asarray(number, jnp.int32)))
 
-        zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(of_batch, jnp.zeros((), jnp.int32)))
+        zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(sum_numbered, jnp.zeros((), jnp.int32)))
         return jax.tree.map(lambda total: total / self.draws, jax.lax.fori_loop(0, self.batches, add, zero))
 
 
@@ -67,7 +69,7 @@ class BeamGains(NamedTuple):
 
 
 def positive(x: Array) -> Array:
-    """`x` with 1 for 0, as the divisor of something that is 0 there too."""
+    """Return `x` with 1 for 0, as the divisor of something that is 0 there too."""
     return jnp.where(x == 0, 1, x)
 
 

@@ -1,0 +1,235 @@
+"""Fading drawn antenna by antenna from any `ChannelLaw`, one station at a time.
+
+Vectors are held as real and imaginary parts, which a CPU multiplies faster than complex numbers. Correlated antennas
+are held in the basis of `channel.real_basis`.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float, Inexact
+
+from mimo_jax.channel.cellular.config import Model, Radio
+from mimo_jax.channel.cellular.drop import Drop
+from mimo_jax.channel.cellular.laws import LAWS
+from mimo_jax.channel.cellular.observation import (
+    ChannelVectors,
+    average_twice,
+    compute_unit_radius,
+    make_beams,
+    map_stations,
+    plan_batches,
+    split_moments,
+    to_float64,
+    to_precision,
+)
+from mimo_jax.channel.random import Purpose, Stream
+from mimo_jax.channel.real_basis import build_correlation, from_antennas, to_antennas
+from mimo_jax.phy.beamforming import MULTICELL, LocalCSI, in_own_span
+from mimo_jax.phy.estimation import CorrelatedEstimator, WhiteEstimator, factorize, sum_on_pilots
+from mimo_jax.phy.gains import HardeningMoments, Moments, Observation
+from mimo_jax.phy.uncertainty import squared
+
+Parts = Float[Array, "_cell user part antenna"]
+"""A vector for each user and draw. `part` runs over the real parts of all draws, then their imaginary parts."""
+Rows = Float[Array, "draw link 2 antenna"]
+"""The same vectors, with those of each draw together."""
+_Beams = Complex[Array, "draw antenna beam"]
+
+
+class _Station(NamedTuple):
+    """What holds at one station for every fading draw of a drop."""
+
+    beta: Float[Array, "cell user"]
+    estimator: WhiteEstimator | CorrelatedEstimator
+    factor: Float[Array, "cell user _row _column"]
+    """The Cholesky factor of R, of size 1 × 1 for independent antennas."""
+    mean: Float[Array, "cell user 2 antenna"] | None
+    error_moment: Inexact[Array, "antenna antenna"] | float
+    """Σ E ΔΔᴴ over all users, as M-MMSE reckons with it."""
+
+    @property
+    def is_correlated(self) -> bool:
+        return isinstance(self.estimator, CorrelatedEstimator)
+
+    def to_antennas(self, columns: Array) -> Array:
+        """Return vectors of the basis in which the station is drawn as vectors over its antennas."""
+        return to_antennas(columns) if self.is_correlated else columns
+
+
+class _Draws(NamedTuple):
+    channel: Parts
+    estimate: Parts
+    precoder_estimate: Parts
+    beams: _Beams
+
+
+def _group_by_draw(vectors: Parts) -> Rows:
+    return vectors.reshape(-1, 2, vectors.shape[2] // 2, vectors.shape[3]).transpose(2, 0, 1, 3)
+
+
+def _to_columns(vectors: Float[Array, "*users part antenna"]) -> Complex[Array, "draw antenna column"]:
+    """Turn real and imaginary parts into one complex matrix a draw, with a column for each user."""
+    flat = vectors.reshape(-1, 2, vectors.shape[-2] // 2, vectors.shape[-1])
+    return jnp.moveaxis(jax.lax.complex(flat[:, 0], flat[:, 1]), 0, -1)
+
+
+def sum_outer_products(rows: Rows) -> Complex[Array, "draw antenna antenna"]:
+    """Return Σ vvᴴ over all users, by one real product.
+
+    With v = a + ib, its real part is the symmetric part of Σ a(a − b)ᵀ + b(a + b)ᵀ, and its imaginary part the rest.
+    """
+    mixed = rows[:, :, :1] + rows[:, :, 1:] * np.array([[-1], [1]], rows.dtype)
+    product = jnp.einsum("dlpm,dlpn->dmn", rows, mixed)
+    return jax.lax.complex(product + product.mT, product - product.mT) / 2
+
+
+def project_parts(beams: Complex[Array, "draw antenna beam"], rows: Rows) -> Float[Array, "draw link _beam_part"]:
+    """Return wᴴh by one real product: its real part for each beam, then its imaginary part for each."""
+    return rows.reshape(*rows.shape[:2], -1) @ jnp.block([[beams.real, -beams.imag], [beams.imag, beams.real]])
+
+
+def _project(beams: _Beams, vectors: Parts) -> Complex[Array, "draw _cell user beam"]:
+    parts = project_parts(beams, _group_by_draw(vectors)).reshape(len(beams), *vectors.shape[:2], -1)
+    return jax.lax.complex(*jnp.split(parts, 2, -1))
+
+
+def _prepare_station(model: Model, radio: Radio, drop: Drop) -> _Station:
+    """Return the statistics of the station that has this share of the drop."""
+    law, group = LAWS[model.fading](model, radio, drop), model.sites.group
+    estimator: WhiteEstimator | CorrelatedEstimator
+    if law.correlation is None:
+        estimator = WhiteEstimator.build(group, law.variance, radio.pilot_noise)
+        factor, mean = jnp.sqrt(law.variance)[..., None, None], law.mean
+    else:
+        matrices = build_correlation(law.variance[..., None] * law.correlation, 4, radio.antennas > 0)
+        estimator, factor = CorrelatedEstimator.build(group, matrices, radio.pilot_noise), factorize(matrices)
+        mean = None if law.mean is None else from_antennas(law.mean.mT).mT
+    mean = None if mean is None else jnp.stack([mean.real, mean.imag], 2)
+    error_moment: Any = 0.0
+    if model.precoder in MULTICELL and model.sends_pilots:
+        error_moment = estimator.sum_error_covariances(model.estimator)
+        if law.correlation is None:
+            error_moment *= np.eye(model.antennas)
+        if model.estimator == "ls" and mean is not None:  # its error has a mean: the h̄ of the others on the pilot
+            error_moment += sum_outer_products(_group_by_draw(sum_on_pilots(group, mean)[group] - mean))[0]
+    return _Station(drop.beta, estimator, factor, mean, error_moment)
+
+
+def _draw_white(stream: Stream, purpose: Purpose, model: Model, station: _Station, blocks: int, draws: int) -> Parts:
+    """Draw CN(0, I) for each user of `blocks` cells or pilot groups.
+
+    Independent antennas keep their numbers when more are added.
+    """
+    if station.is_correlated:
+        return jnp.concatenate(stream.normal_parts(purpose, (blocks, model.users, draws, model.antennas)), 2)
+    parts = stream.normal_parts(purpose, (model.antennas, draws, blocks, model.users))
+    return jnp.concatenate(parts, 1).transpose(2, 3, 1, 0)
+
+
+def _draw_batch(model: Model, radio: Radio, station: _Station, bs: Array, stream: Stream, draws: int) -> _Draws:
+    """Draw the channels of station `bs`, estimate them from pilots and build its beams.
+
+    The station knows the means h̄, so it estimates only what is scattered around them. `perfect` has ĥ = h.
+    """
+    group, factor = model.sites.group, station.factor.astype(model.precision)
+    white = _draw_white(stream, Purpose.DIRECTIONS, model, station, model.cells, draws)
+    channel = estimate = assumed = white @ factor.mT if station.is_correlated else white * factor
+    if model.sends_pilots:
+        noise = _draw_white(stream, Purpose.PILOT_NOISE, model, station, model.pilot_reuse, draws)
+        received = sum_on_pilots(group, channel) + jnp.sqrt(radio.pilot_noise).astype(model.precision) * noise
+        estimate = station.estimator.estimate(received)
+        assumed = received[group] if model.estimator == "ls" else estimate
+    if station.mean is not None:
+        mean = station.mean.astype(model.precision).repeat(draws, 2)
+        channel, estimate = channel + mean, estimate + mean
+        assumed += sum_on_pilots(group, mean)[group] if model.estimator == "ls" else mean
+    own, covariance = assumed[bs], None
+    if model.precoder in MULTICELL:
+        covariance = sum_outer_products(_group_by_draw(to_float64(assumed))) + station.error_moment
+    elif model.estimator == "mmse" and isinstance(station.estimator, CorrelatedEstimator) and station.mean is None:
+        own = station.estimator.estimate_cell(received, bs)  # so that the other cells' estimates need not be computed
+    beams = make_beams(model, LocalCSI(_to_columns(own), radio.regularization, covariance))
+    return _Draws(channel, estimate, assumed, beams)
+
+
+def _draw_errors(model: Model, station: _Station, drawn: _Draws, stream: Stream) -> tuple[Array, Parts]:
+    """Return the unit radii and the errors. Perfect CSI gets an error on its ball's surface, if it has a ball."""
+    radius = compute_unit_radius(
+        model,
+        station.beta,
+        lambda: (drawn.estimate**2).sum((-2, -1)),
+        lambda: station.estimator.compute_largest_variance(drawn.beams[0]),
+    )
+    if model.sends_pilots or model.realizations:
+        return radius, drawn.channel - drawn.estimate
+    error = _draw_white(stream, Purpose.ERRORS, model, station, model.cells, 1)
+    return radius, error * (radius / jnp.sqrt((error**2).sum((-2, -1))))[..., None, None]
+
+
+def draw_observation(model: Model, radio: Radio, drop: Drop, stream: Stream) -> Observation:
+    """Draw one fading realization, and project its estimates and errors on the beams."""
+
+    def observe_station(bs: Array, drop: Drop) -> Observation:
+        station = _prepare_station(model, radio, drop)
+        drawn = _draw_batch(model, radio, station, bs, stream.at(bs), 1)
+        (radius, error), beams = _draw_errors(model, station, drawn, stream.at(bs)), drawn.beams[0]
+        share = squared(station.to_antennas(beams)) if model.limited_antennas else None
+        covariance = None
+        if model.sends_pilots:
+            covariance = to_precision(station.estimator.project_errors(model.link, beams), model.precision)
+        estimated, error = (_project(drawn.beams, vectors)[0] for vectors in (drawn.estimate, error))
+        return Observation(estimated, error, radius, in_own_span(beams), share, covariance)
+
+    return map_stations(observe_station, model, drop)
+
+
+def draw_moments(model: Model, radio: Radio, drop: Drop, stream: Stream) -> HardeningMoments:
+    """Return the sample means of wᴴh and |wᴴh|² over `model.realizations` fading draws, and over as many more."""
+
+    def average_station(bs: Array, drop: Drop) -> Moments:
+        station = _prepare_station(model, radio, drop)
+
+        def sum_batch(batch: Array, counted: Array) -> Moments:
+            drawn = _draw_batch(model, radio, station, bs, stream.at(batch * model.cells + bs), len(counted))
+            beams = jnp.where(counted[:, None, None], drawn.beams, 0)
+            received = to_float64(_project(beams, drawn.channel))  # the variance is a small difference of their sums
+            share = squared(to_float64(station.to_antennas(beams))).sum(0) if model.limited_antennas else None
+            return Moments(received.sum(0), squared(received).sum(0), share)
+
+        return average_twice(sum_batch, model)
+
+    return split_moments(map_stations(average_station, model, drop), 1)
+
+
+def draw_vectors(model: Model, radio: Radio, drop: Drop, stream: Stream, batch: Any) -> ChannelVectors:
+    """Return a batch of the draws of `draw_observation` or `draw_moments`, over the array's own antennas."""
+    draws = plan_batches(model)[1]
+
+    def draw_station(bs: Array, drop: Drop) -> ChannelVectors:
+        station, own_stream = _prepare_station(model, radio, drop), stream.at(batch * model.cells + bs)
+        drawn = _draw_batch(model, radio, station, bs, own_stream, draws)
+        radius, error = _draw_errors(model, station, drawn, own_stream)
+        estimate, error, assumed = (
+            station.to_antennas(_to_columns(parts)).mT.reshape(draws, *radius.shape, -1)
+            for parts in (drawn.estimate, error, drawn.precoder_estimate)
+        )
+        radius = jnp.broadcast_to(radius, (draws, *radius.shape))
+        return ChannelVectors(estimate, error, assumed, station.to_antennas(drawn.beams), radius)
+
+    return jax.tree.map(lambda x: x.swapaxes(0, 1), map_stations(draw_station, model, drop))
+
+
+def project_errors(
+    model: Model, radio: Radio, drop: Drop, beams: Complex[Array, "bs element beam"]
+) -> tuple[Array, Float[Array, "bs cell user"]]:
+    """Return the covariance of the estimation errors along any beams, and their largest variance in the beams' span."""
+
+    def project_station(bs: Array, drop: Drop, beams: Array) -> tuple[Array, Array]:
+        station = _prepare_station(model._replace(precoder="mr"), radio, drop)
+        beams = from_antennas(beams) if station.is_correlated else beams
+        return station.estimator.project_errors(model.link, beams), station.estimator.compute_largest_variance(beams)
+
+    return map_stations(project_station, model, drop, beams)
