@@ -22,6 +22,7 @@ from mimo_jax.engine.reuse import earlier_blocks
 from mimo_jax.engine.unanswered import Unanswered
 from mimo_jax.engine.until import Rounds
 from mimo_jax.engine.workers import collect_results, local_workers
+from mimo_jax.scenario.scenario import Scenario
 from mimo_jax.scenario.study import Study
 from mimo_jax.sources.registry import find_source
 from mimo_jax.store.coverage import Coverage, invalid_blocks
@@ -96,6 +97,17 @@ def _compute_lacking(schema: Schema, count: int, collector: _Collector, total: i
         raise RuntimeError(f"{coverage.lacking} trials were never computed")
 
 
+def _check_sources(scenario: Scenario, journal: Journal | None) -> None:
+    """Refuse to finish if given trials have changed. Their work is dropped, as any of it may be of the new version."""
+    try:
+        for point in {point.channel: point for _, point in scenario.points()}.values():
+            find_source(point).check_unchanged(point)
+    except InputError:
+        if journal:
+            journal.discard()
+        raise
+
+
 def run(study: Study, earlier: Path | None, progress: Progress, held_bytes: int = 0) -> MemorySink | None:
     """Compute the study into its output file. Without one, or if they fit in `held_bytes`, return the results."""
     options = study.options
@@ -122,8 +134,7 @@ def run(study: Study, earlier: Path | None, progress: Progress, held_bytes: int 
                 progress.say(f"Reused {count:,} of {total:,} trials from {earlier}.")
             # Tasks are shaped for the whole study, so that every round uses the same kernels.
             _compute_lacking(whole, needs.workers, collector, total, progress)
-            for point in {point.channel: point for _, point in whole.study.scenario.points()}.values():
-                find_source(point).check_unchanged(point)
+            _check_sources(whole.study.scenario, journal)
             if rounds.is_last() and journal:
                 journal.finish()
     unanswered.report()

@@ -47,7 +47,7 @@ class Sizer:
         """Roughly the size of a problem that keeps all that is known of its channels."""
         keeps_errors = point.bound == "quantile" or "worst_rate" in datasets
         self._is_exact = (keeps_errors or point.bound == "exact") and point.link == "downlink"
-        self.row_bytes = bytes_a_problem(users, point.starts, self._is_exact, self._cost.limits)
+        self.row_bytes = bytes_a_problem(users, options_of(point).starts, self._is_exact, self._cost.limits)
         """Roughly the memory that solving one problem and holding its datasets takes."""
         if keeps_errors:
             self.row_bytes += options_of(point).starts * self._cost.kept_bytes

@@ -49,6 +49,3 @@ def _read_source(source: Any, given: list[tuple[str, Any]]) -> tuple[Study, Path
         with contextlib.closing(ResultsFile(path)) as file:
             return file.schema.study.overridden(given), path
     return from_file(path).overridden(given), None
-
-
-study_from = read_study  # SHIM

@@ -1,6 +1,7 @@
 """A user's function, solver or trials as the value of a key. Files hold only its label."""
 
 import dataclasses
+import inspect
 import itertools
 import uuid
 from collections.abc import Iterable
@@ -113,6 +114,11 @@ def require_value(value: Any, key: str) -> None:
     )
 
 
+def _is_same(first: Any, second: Any) -> bool:
+    """Compare by identity, as two solvers may be equal but for attributes. A method is a new object at each access."""
+    return first is second or (inspect.ismethod(first) and first == second)
+
+
 def number_namesakes(values: Iterable[Any]) -> list:
     """Return the values with a number on each user's function whose name another has taken, as with lambdas."""
     values = list(values)
@@ -122,7 +128,7 @@ def number_namesakes(values: Iterable[Any]) -> list:
         if not isinstance(value, Custom) or value.value is None:
             continue
         namesakes = seen.setdefault(value.label, [])
-        same = next((other for other in namesakes if other.value == value.value), None)
+        same = next((other for other in namesakes if _is_same(other.value, value.value)), None)
         if same is None:
             free = (label for number in itertools.count(2) if (label := f"{value}-{number}") not in labels)
             same = Custom(next(free), value.value) if namesakes else value

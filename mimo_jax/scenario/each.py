@@ -117,6 +117,3 @@ def spread_over_users(name: str, given: Each, grid: np.ndarray) -> np.ndarray:
     found = np.empty(present.sum())
     found[grid[present]] = np.broadcast_to(table, grid.shape)[present]
     return found
-
-
-for_each_user = spread_over_users  # SHIM

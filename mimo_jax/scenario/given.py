@@ -12,8 +12,6 @@ class GivenProblems(NamedTuple):
 
     problem: Any
     """A `Problem` with one batch axis. Its cells may be unequal."""
-    true_gain: Any = None
-    """[trial, receiver, stream] on the true channels, with every stream interfering, if those are known."""
     estimate: Any = None
     """[trial, bs, cell, user, antenna]. This and the next two are only read for `save = channel, beams`."""
     channel: Any = None
@@ -68,6 +66,3 @@ class GivenTrials(abc.ABC):
 
     def check_unchanged(self) -> None:  # noqa: B027
         """Raise an `InputError` if the trials are no longer those that were fingerprinted."""
-
-
-Trials = GivenProblems  # SHIM

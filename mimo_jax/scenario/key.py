@@ -13,7 +13,6 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 import numpy as np
 
 from mimo_jax.core.errors import InputError, unknown
-from mimo_jax.scenario.custom import CUSTOM as CUSTOM  # SHIM
 from mimo_jax.scenario.custom import GIVEN, Custom, is_label, make_storable
 from mimo_jax.scenario.each import Each, is_each, parse_each
 from mimo_jax.scenario.given import GivenTrials
