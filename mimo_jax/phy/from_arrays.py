@@ -25,7 +25,7 @@ from mimo_jax.phy.gaussian_errors import (
 )
 from mimo_jax.phy.given_arrays import align_axes, read_array
 from mimo_jax.phy.rounding import Rounding
-from mimo_jax.phy.uncertainty import BOUNDS, InterferenceSet, bound_on, by_receiver, choose_bound, root, squared
+from mimo_jax.phy.uncertainty import BOUNDS, InterferenceSet, bound_on, by_receiver, root, squared
 
 _DEFAULT_OUTAGE = 0.01
 _Beams = Complex[Array, "*batch bs antenna beam"]
@@ -237,8 +237,9 @@ def compute_instantaneous_gains(
         channels = dataclasses.replace(channels, error_bound=None)
     channels = read_channels(dataclasses.replace(channels, estimate=channels.vectors), has_draws=False)
     precoder, arrays = _read_design(design, channels.estimate.shape, has_draws=False)
-    has_law = channels.error_covariance is not None
-    bound = bound_on(design.link, choose_bound(bound, has_law, has_ball=channels.error_bound is not None))
+    if bound == "auto":
+        bound = "quantile" if channels.error_covariance is not None and channels.error_bound is None else "triangle"
+    bound = bound_on(design.link, bound)
     outage, streams = _read_outage(outage, bound, channels), InterferenceSet(interference, link=design.link)
     gains, rounding = _run(_bound_gains, channels, outage, arrays, precoder=precoder, bound=bound, streams=streams)
     if outage is not None and bound != "none" and not is_traced(gains):
@@ -261,13 +262,6 @@ def compute_hardening_gains(
     precoder, arrays = _read_design(design, channels.estimate.shape, has_draws=True)
     streams = InterferenceSet(interference, link=design.link)
     return _run(_harden_gains, channels, arrays, precoder=precoder, streams=streams)
-
-
-def true_gain(estimate: Any, channel: Any, design: Design) -> np.ndarray:
-    """Return |wᴴh|², [..., receiver, stream], for beams w made from `estimate` and the true `channel` h."""
-    channels = Channels(estimate, channel, None, None, design.error_covariance, design.error_variance)
-    with warnings.catch_warnings(action="ignore", category=DependentUsersWarning):  # the design has said so
-        return compute_instantaneous_gains(channels, design, "none", "all", None)[0].truth.gain
 
 
 @kernel("precoder")

@@ -148,13 +148,6 @@ BOUNDS: dict[str, Callable[[Array, Array], tuple[Array, Array]]] = {
 }
 
 
-def choose_bound(bound: str, has_law: bool, has_ball: bool) -> str:
-    """Return what `bound` means: `auto` is `quantile` for Gaussian errors with no ball, and otherwise `triangle`."""
-    if bound != "auto":
-        return bound
-    return "quantile" if has_law and not has_ball else "triangle"
-
-
 def bound_on(link: str, bound: str) -> str:
     """Return the bound by which `bound` is computed on this link.
 

@@ -1,11 +1,12 @@
 """Whole vectors are the very draws whose projections a sweep uses, and have the right law outside the beams' span."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 from mimo_jax.backend.context import eagerly, to_numpy
-from mimo_jax.channel.cellular import config, trial
+from mimo_jax.channel.cellular import config, laws, trial
 from mimo_jax.channel.cellular.observation import plan_batches
 from mimo_jax.channel.random import Stream, key_of
 from tests.channel.test_draws import SMALL
@@ -66,3 +67,22 @@ def test_vectors_average_to_the_moments_and_have_the_links_gains(fading):
     covariance = np.einsum("tdbckm,tdbckn->bckmn", white, white.conj()) / (64 * 27)
     error = covariance - np.eye(4) if fading == "iid" else np.diagonal(covariance, axis1=-2, axis2=-1) - 1
     assert np.abs(error).max() < 4.5 / np.sqrt(64 * 27)
+
+
+def test_a_new_law_gets_its_draws_and_its_estimator(monkeypatch):
+    """It has a mean and a correlation at once, which no built-in model has."""
+    row, mean = (0.6 * np.exp(1j)) ** np.arange(3), np.array([1, 2j, -0.5])
+
+    def describe(model, radio, drop):
+        return laws.ChannelLaw(drop.beta, jnp.ones((3, 2, 1)) * row, jnp.sqrt(drop.beta)[..., None] * mean)
+
+    monkeypatch.setitem(laws.LAWS, "rician", describe)
+    beta, csi, vectors = drawn(512, fading="rician", estimator="mmse", antennas=3)
+    channel, error = (x[:, 0] / np.sqrt(beta[..., None]) for x in (vectors.estimate + vectors.error, vectors.error))
+    scattered, limit = (channel - mean).reshape(-1, 3), 4.5 / np.sqrt(512 * 18)
+    assert abs(scattered.mean(0)).max() < limit
+    np.testing.assert_allclose(scattered[:, 0] @ scattered.conj() / len(scattered), row, atol=limit)
+    estimate, error = (channel - error).reshape(-1, 3), error.reshape(-1, 3)
+    assert abs(estimate.T @ error.conj() / len(error)).max() < 2 * limit  # an MMSE error is orthogonal to its estimate
+    variance = np.diagonal(csi.error_covariance, axis1=-2, axis2=-1).real
+    assert (abs(csi.error) ** 2 / variance).mean() == pytest.approx(1, abs=limit)
