@@ -8,6 +8,7 @@ import pytest
 from scipy import stats
 
 import mimo_jax as mj
+from mimo_jax.analysis.quantities import QUANTITIES, Quantity
 from mimo_jax.store.digest import digest
 from tests.analysis.made_up import (
     FIXTURE,
@@ -112,3 +113,15 @@ def test_users_are_not_counted_by_a_dropped_keys_first_value():
     with pytest.warns(mj.ModelWarning, match="leaves out what depends on users"):
         summary = mj.summarize(results)
     assert summary.energy_efficiency == 50e3 and "transmit_power" not in summary
+
+
+def test_one_declaration_gives_a_variable_its_interval_difference_column_and_curve(monkeypatch):
+    declared = Quantity("W", "Largest power", "largest", inputs=("power",), compute=lambda p: np.nanmax(p, (-2, -1)))
+    monkeypatch.setitem(QUANTITIES, "largest_power", declared)
+    power = np.random.default_rng(0).uniform(1, 2, (2, 40, 3))
+    results = make_results(np.ones((2, 40, 3)), power=power, axes={"antennas": [4, 8]})
+    summary, expected = mj.summarize(results, {"antennas": 4}), power.max(-1).mean(-1)
+    np.testing.assert_allclose(summary.largest_power_difference, expected - expected[0])
+    np.testing.assert_allclose(mj.plot(results, y="largest_power").axes[0].lines[0].get_ydata(), expected)
+    assert f"{expected[1]:.3f} ±" in mj.as_table(summary, columns="largest_power")
+    assert "largest_power" not in mj.summarize(results.drop_vars("power"))
