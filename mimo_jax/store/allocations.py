@@ -58,7 +58,7 @@ def _pad_to_grid(values: np.ndarray, scenario: Scenario, grid: tuple[int, int]) 
     """Turn [..., user] into [..., cell, user], where each point of a sweep has its own counts of both."""
     padded = np.full((*values.shape[:-1], *grid), np.nan if values.dtype.kind == "f" else 0, values.dtype)
     for index, point in scenario.points():
-        cells, users = point["cells"], point["users"]
+        cells, users = point.cells, point.users
         padded[index][:, :cells, :users] = values[index][:, : cells * users].reshape(-1, cells, users)
     return padded
 

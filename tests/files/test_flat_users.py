@@ -80,7 +80,8 @@ def test_equal_power_goes_to_real_users_and_true_rates_follow(command):
 @pytest.mark.parametrize("solver", ["equal", "equal-scaled", "auto"])
 def test_the_exact_bound_without_errors_is_the_plain_problem(command, solver):
     save("h.npz", {"estimate": H, "min_rate": [0.1, 0.3, 0, 0.2]} | FIELDS)
-    exact, plain = (solved(command, f"--solver {solver} --bound {bound}") for bound in ("exact", "none"))
+    starts = " --starts 1" if solver == "auto" else ""
+    exact, plain = (solved(command, f"--solver {solver} --bound {bound}{starts}") for bound in ("exact", "none"))
     for name in ("power", "rate", "energy_efficiency", "status"):
         assert_allclose(exact[name], plain[name], rtol=1e-4, atol=1e-7)
 

@@ -99,20 +99,20 @@ def test_the_uplink_has_a_budget_for_each_user_in_cells_of_any_size():
 
 @pytest.mark.slow
 def test_a_sweeps_saved_gains_are_one_batch():
-    results = mj.sweep(max_power=[0.5, 1], trials=64, save="gain", out="s.h5", progress=False)
+    results = mj.sweep(max_power=[0.5, 1], solver="equal", trials=64, save="gain", out="s.h5", progress=False)
     found = mj.read("s.h5", min_rate=0)
     np.testing.assert_array_equal(found.gain, results.gain)
     assert found.max_power[:, 0].tolist() == [[0.5] * 3, [1] * 3] and not found.min_rate.any()
     assert found.on_true_channels() is None
-    mj.sweep(max_power=mj.each([1, 2, 3]), trials=64, save="gain", out="each.h5", progress=False)
+    mj.sweep(max_power=mj.each([1, 2, 3]), solver="equal", trials=64, save="gain", out="each.h5", progress=False)
     with pytest.raises(mj.InputError, match="cannot be rebuilt"):
         mj.read("each.h5")
 
 
 @pytest.mark.slow
 def test_a_saved_uplink_keeps_a_budget_for_each_user():
-    results = mj.sweep(link="uplink", users=2, weight=2, trials=8, save="gain", out="s.h5", progress=False)
-    np.testing.assert_allclose(mj.solve(mj.read("s.h5")).sum_rate, results.sum_rate, rtol=1e-6)
+    results = mj.sweep(link="uplink", users=2, weight=2, starts=1, trials=8, save="gain", out="s.h5", progress=False)
+    np.testing.assert_allclose(mj.solve(mj.read("s.h5"), starts=1).sum_rate, results.sum_rate, rtol=1e-6)
     assert mj.read("s.h5", user_max_power=0.3).max_power[0].tolist() == [0.3] * 6
 
 
@@ -146,7 +146,7 @@ def test_the_cell_free_books_file_gives_its_gains(reference):
 
 @pytest.mark.slow
 def test_a_saved_cell_free_sweep_keeps_its_limits_and_clusters(command):
-    keys = {"access_points": 6, "users": 4, "antennas": 2, "pilots": 2, "realizations": 50, "trials": 4}
+    keys = {"access_points": 6, "users": 4, "antennas": 2, "pilots": 2, "realizations": 50, "trials": 4, "starts": 1}
     results = mj.sweep("cell-free", **keys, solver=["auto", "fractional"], save="gain,beta", out="s.h5", progress=False)
     assert command("solve", "s.h5", "-o", "again.h5")[0] == 0
     np.testing.assert_allclose(mj.load("again.h5").rate, results.rate, rtol=1e-5)

@@ -68,7 +68,7 @@ def test_gains_with_two_trial_axes_unequal_cells_and_a_value_for_each(command):
 @pytest.mark.slow
 def test_an_interrupted_run_resumes_and_results_are_extended(command, monkeypatch):
     save("a.npz", {"estimate": channels(5000, users=3)})
-    words, read, asked = ["a.npz", *FLAGS, "--max-power", "1", "--workers", "1"], FileTrials.read, []
+    words, read, asked = ["a.npz", *FLAGS, "--max-power", "1", "--workers", "1", "--starts", "1"], FileTrials.read, []
 
     def failing(self, trials):
         asked.append(trials)
@@ -77,13 +77,13 @@ def test_an_interrupted_run_resumes_and_results_are_extended(command, monkeypatc
         return read(self, trials)
 
     monkeypatch.setattr(FileTrials, "read", failing)
-    monkeypatch.setattr("mimo_jax.engine.plan.batch_capacity", lambda *_: 256)
+    monkeypatch.setattr("mimo_jax.engine.sizing.batch_capacity", lambda *_: 256)
     assert command("run", *words, "-o", "a.h5")[0] == 130 and max(map(len, asked)) <= 256
     status, _, message = command("run", *words, "-o", "a.h5")
     assert status == 0 and "Resumed" in message
     status, _, message = command("run", "a.npz", "--scenario", "a.h5", "--max-power", "1,2", "-o", "b.h5")
     assert status == 0 and "Reused 5,000 of 10,000" in message
-    expected = mj.solve(mj.read("a.npz", noise=0.05, circuit_power=2, max_power=1))
+    expected = mj.solve(mj.read("a.npz", noise=0.05, circuit_power=2, max_power=1), starts=1)
     np.testing.assert_allclose(mj.load("b.h5").energy_efficiency[0], expected.energy_efficiency, rtol=1e-6)
 
 

@@ -101,13 +101,18 @@ def test_a_saved_sweep_is_solved_again(command):
         users=2,
         max_power=[1e-9, 1],
         objective=["efficiency", "min-power"],
+        coherence_block=200,
+        starts=1,
         trials=9,
         save="gain",
         out="s.h5",
         progress=False,
     )
     assert "no variables to name" in command("solve", "s.h5", "--max-power", "Pmax")[2]
-    np.testing.assert_allclose(solved(command, "s.h5")[0]["power"], results.power.values.reshape(2, 2, 9, 6), rtol=1e-6)
+    found = solved(command, "s.h5")[0]
+    np.testing.assert_allclose(found["power"], results.power.values.reshape(2, 2, 9, 6), rtol=1e-6)
+    np.testing.assert_allclose(found["energy_efficiency"], results.energy_efficiency, rtol=1e-6)
+    assert "true_rate" not in found
 
 
 class Explosive:

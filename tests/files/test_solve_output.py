@@ -61,10 +61,11 @@ def test_an_output_without_attributes_and_a_solution_give_the_same_summary(comma
 
 @pytest.mark.slow
 def test_a_sweep_that_is_solved_again_keeps_its_points(command):
-    results = mj.sweep(users=[2, 1], max_power="20,30dBm", trials=9, save="gain", out="s.h5", progress=False)
+    results = mj.sweep(users=[2, 1], max_power="20,30dBm", starts=1, trials=9, save="gain", out="s.h5", progress=False)
     assert command("solve", "s.h5", "-o", "again.h5")[0] == 0
     again = mj.load("again.h5")
     np.testing.assert_allclose(again.power, results.power, rtol=1e-6)
+    assert "true_rate" not in again
     assert again.max_power.identical(results.max_power)
     command("solve", "s.h5", "--max-power", "2", "-o", "other.h5")
     assert "solved with other max_power" in command("summary", "other.h5")[2]

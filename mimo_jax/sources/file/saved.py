@@ -23,6 +23,7 @@ from mimo_jax.scenario.point import Point
 from mimo_jax.scenario.scenario import Index, Scenario, to_label
 from mimo_jax.sources.file.notes import describe_lists
 from mimo_jax.store.allocation_export import Allocations
+from mimo_jax.store.migration import warn_if_outdated
 from mimo_jax.store.reading import ResultsFile
 
 _ARRAYS = ("gain", "self_interference", "beta", "constraint_matrix", "serves")
@@ -90,7 +91,7 @@ class SavedSweep:
                 "to solve them another way, run the sweep again from this file with the new keys"
             )
         file.require_whole()
-        file.warn_if_outdated()
+        warn_if_outdated(file.schema.provenance, (point for _, point in scenario.points()), file.path)
         self._refuse_misfits(request)
         self._scenario, self._first = scenario, options.trial_range.start
         self._names = tuple(name for name in _ARRAYS if name in file.schema.names)

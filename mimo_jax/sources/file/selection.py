@@ -1,6 +1,5 @@
 """What a user's file and flags mean together: the main array, its axes, the cells and the other fields."""
 
-import itertools
 import math
 
 import numpy as np
@@ -12,7 +11,6 @@ from mimo_jax.files.formats.stored import Contents, Stored, from_array, report_d
 from mimo_jax.files.request import CHANNEL_CHOICES, FileRequest
 from mimo_jax.files.units import convert_to_si, find_unit, is_in_decibels, is_per_hertz
 from mimo_jax.files.variables import Variables, guess_field, simplify_name, spell_flag
-from mimo_jax.phy.uncertainty import choose_bound
 from mimo_jax.problem.types import AXES
 from mimo_jax.problem.validation import Rule
 from mimo_jax.scenario.checks import MOST_USERS
@@ -142,9 +140,11 @@ class Selection:
             return {False, bool(request.swept.keys() & names)}
 
         laws, balls = list_answers(LAW_FIELDS), list_answers(BALL_FIELDS)
-        cases = itertools.product(request.list_values("bound"), laws, balls)
-        bounds = {choose_bound(bound or "auto", has_law, has_ball) for bound, has_law, has_ball in cases}
-        return bounds, "quantile" in bounds or (True in laws and False in balls)
+        chosen = {"quantile" if has_law and not has_ball else "triangle" for has_law in laws for has_ball in balls}
+        bounds = {bound or "auto" for bound in request.list_values("bound")}
+        if "auto" in bounds:
+            bounds = bounds - {"auto"} | chosen
+        return bounds, "quantile" in bounds | chosen  # other bounds size their balls by the law
 
     def _has_only_clusters(self, main: Stored) -> bool:
         """Return whether the file says which access points serve each user, and nobody says which one station does."""
