@@ -45,6 +45,6 @@ def format_json(summary: xr.Dataset, columns: Sequence[str] | None) -> str:
 def format_csv(summary: xr.Dataset, columns: Sequence[str] | None) -> str:
     """Return a row of headings and a row for each point."""
     records, text = _list_records(summary, columns), io.StringIO()
-    rows = [records[0].keys(), *(record.values() for record in records)]
+    rows = [list(records[0]), *(list(record.values()) for record in records)]
     csv.writer(text, lineterminator="\n").writerows(map(escape_cell, row) for row in rows)
     return text.getvalue().rstrip("\n")

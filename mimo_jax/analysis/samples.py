@@ -49,7 +49,7 @@ def _sort_rates(data: Mapping[str, Any]) -> SortedRates | None:
 def _fill_floor_share(share: np.ndarray, sent: np.ndarray, min_rate: Any) -> np.ndarray:
     """Give the trials without powers the share of users who have a minimum rate, where the results do not hold it."""
     if isinstance(min_rate, Each):
-        has_floor = np.mean(min_rate.values > 0)
+        has_floor: Any = np.mean(min_rate.values > 0)
     elif isinstance(min_rate, np.ndarray):
         has_floor = min_rate > 0
     else:

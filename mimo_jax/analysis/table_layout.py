@@ -169,7 +169,8 @@ def lay_out_tables(summary: xr.Dataset, columns: Sequence[str] | None, all_rows:
     """Return one table of `columns` if they are given, and else those of the points, differences and peaks."""
     over = summary.attrs.get("over", "feasible")
     if columns:
-        caption = _write_caption(summary, over)
+        is_over_all = all(summary[name].attrs.get("count") in ("trials", "paired_trials_done") for name in columns)
+        caption = _write_caption(summary, "zero" if is_over_all else over)
         if any("_difference" in name for name in columns):
             caption += f" Differences are from {format_value(summary.attrs['against'])}."
         return [_lay_out_points(summary, caption, dict.fromkeys(columns, ""), columns)]

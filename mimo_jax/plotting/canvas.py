@@ -51,7 +51,7 @@ class ResultsFigure(Figure):
 
     def savefig(self, fname: Any, **options: Any) -> None:  # type: ignore[override]
         if isinstance(fname, PdfPages):  # its pages share their fonts, which are written when it is closed
-            super().savefig(fname, **options)
+            super().savefig(fname, **options)  # type: ignore[arg-type]
         else:
             _render(self, fname, **options)
 

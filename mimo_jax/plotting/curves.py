@@ -150,7 +150,7 @@ def _read_curve(points: Points, request: PlotRequest, summary: FigureSummary, y:
     if request.peak and not can_peak:
         raise InputError(_NO_PEAK)
     is_peaked = can_peak and marks_peak(request, y, [along or ""])
-    up = summary.read(*summary.list_versions(y), peak_along=along if is_peaked else None)
+    up = summary.read(summary.list_versions(y)[0], peak_along=along if is_peaked else None)
     if is_peaked and not marks_peak(request, y, [along or ""], up.attrs["is_of_survivors"]):
         up = up.drop_vars("peak")
     return up, along

@@ -123,7 +123,7 @@ def draw_heatmap(points: Points, request: PlotRequest) -> tuple[Figure, DataColu
     if y and not z and not find_swept_key(points, y) and is_summary_variable(respell(y)):
         y, z = None, y
     z = summary.name_comparison(respell(z or "energy_efficiency"))
-    fields = summary.read(*summary.list_versions(z))
+    fields = summary.read(summary.list_versions(z)[0])
     if (shares := summary.read_feasible_shares(z)) is not None:
         fields = fields.assign({name: share.broadcast_like(fields["value"]) for name, share in shares.items()})
     across, up = keys = _choose_keys(points, request, [name for name in points.axes if name in fields.dims], y)

@@ -73,7 +73,7 @@ def _draw_series(
 def _draw_share(strip: Axes, series: Series, x: np.ndarray, look: dict[str, Any]) -> None:
     """Draw a line's feasible share in the strip above its panel, and that of its reference in grey."""
     if series.reference_feasible is not None:
-        dots = {"linestyle": "none", "marker": "o"} if look["linestyle"] == "none" else {}
+        dots: dict[str, Any] = {"linestyle": "none", "marker": "o"} if look["linestyle"] == "none" else {}
         strip.plot(x, series.reference_feasible, **_GUIDE_LOOK | dots)
     strip.plot(x, np.asarray(series.feasible), markevery=series.markers, **look)
     strip.set(ylim=(-0.12, 1.12), yticks=(0, 0.5, 1))

@@ -13,7 +13,7 @@ from mimo_jax.analysis.quantities import (
     has_failures,
     has_meaning,
 )
-from mimo_jax.analysis.request import SummaryRequest, parse_request
+from mimo_jax.analysis.request import Keys, SummaryRequest, parse_request
 from mimo_jax.analysis.statistics import FEW_TRIALS
 from mimo_jax.analysis.summary import summarize_points
 from mimo_jax.core.errors import InputError, unknown
@@ -41,9 +41,11 @@ def is_summary_variable(name: str) -> bool:
     return strip_comparison(name) in QUANTITIES or name.startswith(("best_", "joint_best_"))
 
 
-def parse_trial_request(points: Points, request: PlotRequest, **search: Any) -> SummaryRequest:
+def parse_trial_request(
+    points: Points, request: PlotRequest, best: Keys = (), best_of: str = "energy_efficiency_all"
+) -> SummaryRequest:
     """Return the scheme to compare with and the choice of trials, as a summary reads them."""
-    return parse_request(points, request.against, request.over, request.among, **{"best": ()} | search)
+    return parse_request(points, request.against, request.over, request.among, best, best_of)
 
 
 def shows_delivered(points: Points, request: PlotRequest) -> bool:
@@ -80,6 +82,7 @@ class FigureSummary:
         """Return a summary that has the variable if the results give it, and its peak along a key if one is named."""
         quantity = strip_comparison(self._choose_variable(name))
         if (quantity, peak_along) not in self._summaries:
+            search: dict[str, Any]
             if quantity in QUANTITIES:
                 names, search = [quantity], {"best": peak_along, "best_of": quantity} if peak_along else {}
             else:

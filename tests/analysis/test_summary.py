@@ -14,6 +14,7 @@ from tests.analysis.made_up import (
     FIXTURE,
     make_efficiencies,
     make_every_status,
+    make_results,
     summarize_in_pieces,
 )
 
