@@ -123,14 +123,14 @@ class Stream:
             magnitude, phase = self._words(purpose, lambda: first + last.candidate, always)
             squares = fusion_barrier(always, lambda: self._exponential(magnitude))
             normal = jnp.sqrt(2 * squares[0]) * circle(self._uniform(phase[0]))[0]
-            accepted, cube = _candidate(normal, squares[1], mode)
+            accepted, cube = _judge_candidate(normal, squares[1], mode)
             return _GammaState(jnp.where(accepted & (last.cube < 0), cube, last.cube), last.candidate + 1)
 
-        def unfinished(state: _GammaState) -> Bool[Array, ""]:
+        def is_unfinished(state: _GammaState) -> Bool[Array, ""]:
             return (state.cube < 0).any() & (state.candidate < _GAMMA_CANDIDATES)
 
         undrawn = _GammaState(jnp.where(order >= 1, -1, 0).astype(mode.dtype), jnp.uint32(0))
-        return jnp.abs(repeat_while(unfinished, attempt, undrawn, _GAMMA_CANDIDATES).cube) * mode
+        return jnp.abs(repeat_while(is_unfinished, attempt, undrawn, _GAMMA_CANDIDATES).cube) * mode
 
 
 class _GammaState(NamedTuple):
@@ -139,7 +139,7 @@ class _GammaState(NamedTuple):
     candidate: UInt32[Array, ""]
 
 
-def _candidate(
+def _judge_candidate(
     normal: _Variates, exponential: _Variates, mode: _Variates | float
 ) -> tuple[Bool[Array, " variate"], _Variates]:
     """Return whether a candidate for a Gamma variate is accepted, and the candidate v.
@@ -180,9 +180,9 @@ def sample_by_rejection(attempt: Callable[[Array], tuple[Array, Array]]) -> Arra
         kept = jnp.where(accepted & ~state.accepted, values, state.values)
         return _RejectionState(kept, state.accepted | accepted, state.attempts + 1)
 
-    def unfinished(state: _RejectionState) -> Bool[Array, ""]:
+    def is_unfinished(state: _RejectionState) -> Bool[Array, ""]:
         return ~state.accepted.all() & (state.attempts < _MOST_REDRAWS)
 
     values, accepted = jax.eval_shape(attempt, jnp.int32(0))
     state = _RejectionState(jnp.full(values.shape, jnp.nan), jnp.zeros(accepted.shape, bool), jnp.int32(0))
-    return while_in_blocks(unfinished, again, state, block=8).values
+    return while_in_blocks(is_unfinished, again, state, block=8).values

@@ -36,7 +36,7 @@ def adjoint(x: Inexact[Array, "*batch row column"]) -> Inexact[Array, "*batch co
     return jnp.swapaxes(x, -1, -2).conj()
 
 
-def unit_columns(x: Beams) -> Beams:
+def normalize_columns(x: Beams) -> Beams:
     """Scale each column to length 1. A zero column stays zero."""
     length = root(squared(x).sum(-2, keepdims=True))
     return x * (1 / jnp.where(length == 0, 1, length))
@@ -47,7 +47,7 @@ def _mr(csi: LocalCSI) -> Beams:
     return csi.own
 
 
-def _regularized_pseudoinverse(
+def _invert_regularized(
     vectors: Complex[Array, "*batch row column"], ridge: Float[Array, "*#batch 1 1"] | float
 ) -> Complex[Array, "*batch row column"]:
     """Return H(HᴴH + ξI)⁻¹ for a tall matrix H.
@@ -78,7 +78,7 @@ def _regularized_pseudoinverse(
 
 def _zf(csi: LocalCSI) -> Beams:
     """Zero-forcing: W = Ĥ(ĤᴴĤ)⁻¹ (eq. 4.10). It is NaN where a station's estimates are linearly dependent."""
-    return _regularized_pseudoinverse(csi.own, 0.0)
+    return _invert_regularized(csi.own, 0.0)
 
 
 def _rzf(csi: LocalCSI) -> Beams:
@@ -88,9 +88,9 @@ def _rzf(csi: LocalCSI) -> Beams:
     """
     own = csi.own
     if own.shape[-2] >= own.shape[-1]:
-        return _regularized_pseudoinverse(own, csi.regularization)
+        return _invert_regularized(own, csi.regularization)
     present = squared(own).sum(-2, keepdims=True) > 0
-    return jnp.where(present, adjoint(_regularized_pseudoinverse(adjoint(own), csi.regularization)), 0)
+    return jnp.where(present, adjoint(_invert_regularized(adjoint(own), csi.regularization)), 0)
 
 
 def _m_mmse(csi: LocalCSI) -> Beams:
@@ -124,9 +124,9 @@ def beams_of(precoder: str, csi: LocalCSI) -> Beams:
     """
     beams = PRECODERS[precoder](csi)
     if precoder == "mr":  # these always exist
-        return unit_columns(beams)
+        return normalize_columns(beams)
     missing = jnp.isnan(beams)  # kept out of the scaling, whose derivative would spread them
-    return jnp.where(missing, jnp.nan, unit_columns(jnp.where(missing, 0, beams)))
+    return jnp.where(missing, jnp.nan, normalize_columns(jnp.where(missing, 0, beams)))
 
 
 def _whitened_m_mmse(
@@ -172,7 +172,7 @@ def make_network_beams(
     if error_covariance is not None:
         links = error_covariance.shape[:-4] + estimate.shape[-3:-1] + error_covariance.shape[-2:]
         error_covariance = jnp.broadcast_to(error_covariance, links).sum((-4, -3))
-    return unit_columns(_whitened_m_mmse(estimate, regularization, error_covariance))
+    return normalize_columns(_whitened_m_mmse(estimate, regularization, error_covariance))
 
 
 def project(
@@ -183,7 +183,7 @@ def project(
     return (vectors.reshape(*batch, cells * users, antennas) @ beams.conj()).reshape(*batch, cells, users, -1)
 
 
-def in_own_span(beams: Beams) -> Complex[Array, "*batch span beam"]:
+def express_in_span(beams: Beams) -> Complex[Array, "*batch span beam"]:
     """Express the beams W in an orthonormal basis of their span: R of W = QR.
 
     RᴴR = WᴴW, which is all that the worst case over an error ball depends on, so min(M, K) rows can stand for M.

@@ -74,9 +74,9 @@ def read_channels(given: Channels, has_draws: bool, check_values: bool = True) -
     first = "estimate" if "estimate" in arrays else "channel"
     if first not in arrays:
         raise InputError("channel vectors are needed, as estimate or as channel")
-    shape, axes = arrays[first].shape, ("bs", "cell", "user", "antenna")
+    shape, axes = arrays[first].shape, ["bs", "cell", "user", "antenna"]
     if has_draws:
-        axes = ("draw", *axes)
+        axes = ["draw", *axes]
     if len(shape) < len(axes) or shape[-4] != shape[-3] or 0 in shape[-len(axes) :]:
         raise InputError(
             f"{first} must have shape [..., {', '.join(axes)}] with as many stations as cells, not {shape}"

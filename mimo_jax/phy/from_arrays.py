@@ -14,14 +14,14 @@ from mimo_jax.backend.kernel import kernel
 from mimo_jax.core.choices import InterferenceName, LinkName
 from mimo_jax.core.errors import InputError, ModelWarning, refuse_where, unknown
 from mimo_jax.core.outage import LARGEST_OUTAGE
-from mimo_jax.phy.beamforming import PRECODERS, make_network_beams, unit_columns
+from mimo_jax.phy.beamforming import PRECODERS, make_network_beams, normalize_columns
 from mimo_jax.phy.channels import Channels, read_channels
 from mimo_jax.phy.gains import ChannelGains, HardeningMoments, apply_bound, apply_hardening, average_draws, observe
 from mimo_jax.phy.gaussian_errors import (
     check_covariance,
     compute_largest_variance,
     compute_outage_scale,
-    independent_errors,
+    project_independent_errors,
 )
 from mimo_jax.phy.given_arrays import align_axes, read_array
 from mimo_jax.phy.rounding import Rounding
@@ -115,7 +115,7 @@ def _make_beams(estimate: Array, covariance: Array | None, arrays: _PrecoderInpu
     """Return the unit-length beams: the given ones, or else the precoder's, from the estimates."""
     given, ridge, power = arrays
     if given is not None:
-        beams = unit_columns(given.mT)
+        beams = normalize_columns(given.mT)
         return jnp.broadcast_to(beams, estimate.shape[:-4] + beams.shape[-3:])
     if power is not None:  # (Σ p(ĥĥᴴ + C) + σ²I)⁻¹ĥ points the same way as the unweighted form does for √p·ĥ and pC
         estimate = estimate * root(power)
@@ -157,13 +157,14 @@ def _bound_gains(
         radius = jnp.where(channels.error_bound < 0, jnp.nan, root(channels.error_bound))
     elif covariance is not None:
         assert outage is not None
-        scale = compute_outage_scale(outage, *estimate.shape[-3:], streams.link)[..., None, None, None]
+        cells, users, antennas = estimate.shape[-3:]
+        scale = compute_outage_scale(outage, cells, users, antennas, streams.link)[..., None, None, None]
         radius = scale * root(compute_largest_variance(beams[..., None, None, :, :], covariance))
     else:
         radius = jnp.zeros(())
     csi = observe(beams, estimate, error, jnp.broadcast_to(radius, estimate.shape[:-1]))
     if covariance is not None:
-        csi = csi._replace(error_covariance=independent_errors(beams, covariance, streams.link))
+        csi = csi._replace(error_covariance=project_independent_errors(beams, covariance, streams.link))
     elif error is None and channels.error_bound is None:
         csi = csi._replace(error=jnp.zeros_like(csi.estimated))
     gains = apply_bound(csi, streams, bound, 1, outage)
@@ -242,7 +243,7 @@ def compute_instantaneous_gains(
     bound = bound_on(design.link, bound)
     outage, streams = _read_outage(outage, bound, channels), InterferenceSet(interference, link=design.link)
     gains, rounding = _run(_bound_gains, channels, outage, arrays, precoder=precoder, bound=bound, streams=streams)
-    if outage is not None and bound != "none" and not is_traced(gains):
+    if outage is not None and bound != "none" and channels.error_covariance.shape[-1] > 1 and not is_traced(gains):
         assert gains.uncertainty_set is not None
         check_covariance(gains.uncertainty_set.error_covariance)
     return gains, rounding

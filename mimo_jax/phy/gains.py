@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Inexact
 
-from mimo_jax.phy.beamforming import in_own_span, project
+from mimo_jax.phy.beamforming import express_in_span, project
 from mimo_jax.phy.uncertainty import (
     GainMatrix,
     InterferenceSet,
@@ -90,7 +90,7 @@ def observe(
     needs_span: bool = True,
 ) -> Observation:
     """Project one fading draw on the beams. Their span costs a factorisation, which only error balls need."""
-    span = in_own_span(beams) if needs_span else beams[..., :1, :]
+    span = express_in_span(beams) if needs_span else beams[..., :1, :]
     return Observation(project(beams, estimate), None if error is None else project(beams, error), unit_radius, span)
 
 

@@ -38,7 +38,7 @@ def design_outage(outage: Float[Array, "*batch"]) -> Float[Array, "*batch"]:
     return jnp.minimum(OUTAGE_SHARE * outage, _LARGEST_DESIGN_OUTAGE)
 
 
-def independent_errors(
+def project_independent_errors(
     beams: _Beams, covariance: Inexact[Array, "*#batch #bs #cell #user #span #span"], link: str
 ) -> ErrorCovariance:
     """Return the blocks for errors that are independent from link to link.
@@ -113,7 +113,9 @@ def _diagonal(blocks: Inexact[Array, "*blocks row row"]) -> Float[Array, "*block
     return jnp.diagonal(blocks, axis1=-2, axis2=-1).real
 
 
-def beam_variance(covariance: ErrorCovariance, beams: _Beams, link: str) -> Float[Array, "*batch bs cell user beam"]:
+def compute_beam_variance(
+    covariance: ErrorCovariance, beams: _Beams, link: str
+) -> Float[Array, "*batch bs cell user beam"]:
     """Return E|wᴴΔ|² for each link and beam. A beam of length 0 has none, and rounding leaves none under 0."""
     variance = _diagonal(covariance) if link == "downlink" else _diagonal(covariance).swapaxes(-1, -3)
     return jnp.where((beams != 0).any(-2)[..., None, None, :] & ~(variance < 0), variance, 0)

@@ -24,7 +24,7 @@ class Rounding(NamedTuple):
     """[...]: whether the beams themselves could be computed."""
 
 
-def is_resolved(gain: Array, self_interference: Array, snr: Array, rounding: Rounding) -> Array:
+def is_resolved(gain: Any, self_interference: Any, snr: Array, rounding: Rounding) -> Array:
     """Return for each problem whether rounding is negligible at every receiver, for all powers within the limits.
 
     Args:

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
 
-from mimo_jax.phy.gaussian_errors import ErrorCovariance, beam_variance, design_outage, tail_mean_gains
+from mimo_jax.phy.gaussian_errors import ErrorCovariance, compute_beam_variance, design_outage, tail_mean_gains
 
 LinkGains = Float[Array, "*batch bs cell user beam"]
 GainMatrix = Float[Array, "*batch receiver stream"]
@@ -188,7 +188,7 @@ def bounded_gain(balls: UncertaintySet) -> GainMatrix:
     if balls.bound == "quantile":
         assert balls.error_covariance is not None
         assert balls.outage is not None
-        deviation = root(beam_variance(balls.error_covariance, balls.beams, balls.link))
+        deviation = root(compute_beam_variance(balls.error_covariance, balls.beams, balls.link))
         level = design_outage(balls.outage)[..., None, None, None, None]
         own, interfering = tail_mean_gains(root(squared(balls.projection)), deviation, level)
     else:

@@ -53,6 +53,5 @@ def make_trials(task: Task, observed: vectors.Observed, extras: set[str]) -> Tri
     problem = vectors.make_problems(point, observed, extras)
     problem = set_fields(task, problem, [name for name in FIELD_KEYS if name in EXTRA_KEYS and name in point])
     datasets = {"position": observed.position} if "position" in extras else {}
-    if observed.vectors:
-        datasets |= vectors.collect_vectors(point, observed.vectors)
+    datasets |= vectors.collect_vectors(point, observed.vectors)
     return Trials(spread_each(task, problem), datasets)

@@ -96,7 +96,7 @@ def _draw_trials(
     return map_grouped(draw_run_csi, make_problems, numbers.bounds, len(numbers.outages))
 
 
-def trials_in_cache(model: Model, shape: tuple[int, int]) -> int:
+def count_trials_at_once(model: Model, shape: tuple[int, int]) -> int:
     """Return how many trials to draw at once. A CPU draws a lone point in pieces that stay in its cache."""
     points, trials = shape
     if on_gpu() or points > 1 or model.fading != "iid":
@@ -126,7 +126,7 @@ def _draw(
     def piece(trials: Array) -> Drawn:
         return _draw_trials(key, trials, geometry, numbers, model, extras, precision)
 
-    at_once = trials_in_cache(model, (len(numbers.outages), len(trials)))
+    at_once = count_trials_at_once(model, (len(numbers.outages), len(trials)))
     if at_once < len(trials):
         return jax.tree.map(lambda x: x.reshape(-1, *x.shape[3:]), jax.lax.map(piece, trials.reshape(-1, at_once)))
     outputs = piece(trials)

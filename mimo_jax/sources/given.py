@@ -26,7 +26,7 @@ def _complete_vectors(found: GivenProblems, point: Point) -> GivenProblems:
         raise InputError(f"save = channel or beams needs channel vectors of one draw, which {point.channel} lacks")
     beams = found.beams
     if beams is None:
-        beams = vectors.make_default_beams(found.estimate, np.float64(point.regularization or 0), point.precoder)
+        beams = vectors.make_default_beams(found.estimate, np.float64(point.regularization or 0), str(point.precoder))
     length = np.linalg.norm(beams, axis=-1, keepdims=True)
     channel = found.estimate if found.channel is None else found.channel
     return found._replace(channel=channel, beams=np.asarray(beams) / np.where(length > 0, length, 1))

@@ -32,11 +32,11 @@ from mimo_jax.channel.random import Purpose, Stream, key_of
 from mimo_jax.core.errors import InputError
 from mimo_jax.functions.answers import Fault, PointView, as_numbers, keywords_of, shown
 from mimo_jax.functions.calling import Call, over_trials
-from mimo_jax.phy.beamforming import make_network_beams, unit_columns
+from mimo_jax.phy.beamforming import make_network_beams, normalize_columns
 from mimo_jax.phy.channels import Channels
 from mimo_jax.phy.estimation import WhiteEstimator, sum_on_pilots
 from mimo_jax.phy.gains import HardeningMoments, Moments, Observation, average_draws, observe
-from mimo_jax.phy.gaussian_errors import check_covariance, compute_largest_variance, independent_errors
+from mimo_jax.phy.gaussian_errors import check_covariance, compute_largest_variance, project_independent_errors
 from mimo_jax.phy.uncertainty import root, squared
 from mimo_jax.problem.types import Problem
 from mimo_jax.scenario.custom import Custom
@@ -221,7 +221,7 @@ def _observe_channels(
         if given is None:
             beams = make_network_beams(model.precoder, known.assumed, ridge, known.assumed_error)
         else:
-            beams = unit_columns(given.mT)
+            beams = normalize_columns(given.mT)
         if model.realizations:
             moments = average_draws(beams, estimate if channel is None else channel)
             return HardeningMoments(moments if model.limited_antennas else Moments(*moments[:2]), None), None
@@ -238,7 +238,7 @@ def _observe_channels(
         csi = observe(beams, estimate, error, radius, balls)
         blocks = known.error_blocks
         if blocks is None and covariance is not None:
-            blocks = independent_errors(beams, covariance, model.link)
+            blocks = project_independent_errors(beams, covariance, model.link)
         csi = csi._replace(antenna_share=squared(beams) if model.limited_antennas else None, error_covariance=blocks)
         return csi, StoredVectors(estimate, error, beams.mT) if keep else None
 
@@ -270,7 +270,8 @@ def observe_channels(task: Task, channels: Channels, keep: bool, balls: bool) ->
     if ridge is None:
         ridge = _compute_noise(point) / find_reference_power(point)
     csi, vectors = _observe_channels(channels, known, given, np.float64(ridge), model, keep, balls)
-    if isinstance(csi, Observation) and csi.error_covariance is not None and known.error_blocks is None:
+    has_matrices = channels.error_covariance is not None and channels.error_covariance.shape[-1] > 1
+    if has_matrices and isinstance(csi, Observation) and point.bound != "none":
         check_covariance(csi.error_covariance)
     return Observed(csi, model, size_key, channels.beta, None, vectors), read
 
@@ -292,7 +293,7 @@ def _observe_drawn(
     def observe_trial(trial: tuple) -> tuple:
         drop, drawn, given = trial
         estimate, error, _, beams, radius = (x[0] for x in drawn)
-        beams, blocks = beams if given is None else unit_columns(given[0].mT), None
+        beams, blocks = beams if given is None else normalize_columns(given[0].mT), None
         if model.sends_pilots and given is not None:
             blocks, variance = project_errors(model, radio, drop, beams)
             radius = root(variance) if model.uncertainty_scale == "outage" else radius
@@ -309,7 +310,7 @@ def _observe_drawn(
 @kernel("model", effort=Effort.FAST_CODE)
 def _add_draws(drawn: Any, given: Any, counted: Any, means: Moments | None, model: Model) -> Moments:
     """Return `means` with the share of one batch of draws added to it."""
-    beams = unit_columns(given.mT) * counted[:, None, None, None]
+    beams = normalize_columns(given.mT) * counted[:, None, None, None]
     moments = average_draws(beams, drawn.estimate + drawn.error if model.sends_pilots else drawn.estimate)
     moments = moments if model.limited_antennas else Moments(*moments[:2])
     share = jax.tree.map(lambda mean: mean * (len(counted) / model.realizations), moments)
@@ -372,12 +373,14 @@ def make_problems(point: Point, observed: Observed, extras: set[str]) -> Problem
     numbers, budget = jax.tree.map(np.float64, (numbers, budget_of(simplify(point))))
     csi, beta = observed.csi, observed.beta if "beta" in extras else None
     if isinstance(csi, Observation) and csi.error is None and csi.error_covariance is None and not numbers["size"]:
-        csi = csi._replace(error=np.zeros(csi.estimated.shape, complex))  # estimates without an error are true
+        csi = csi._replace(error=jnp.zeros_like(csi.estimated))  # estimates without an error are true
     return _make_problems(csi, beta, numbers, budget, observed.model, "balls" in extras, _scales_error(point))
 
 
-def collect_vectors(point: Point, vectors: StoredVectors) -> dict[str, np.ndarray]:
-    """Return the datasets `estimate`, `channel` and `beams`."""
+def collect_vectors(point: Point, vectors: StoredVectors | None) -> dict[str, np.ndarray]:
+    """Return the datasets `estimate`, `channel` and `beams`, if the vectors were kept."""
+    if vectors is None:
+        return {}
     estimate, error, beams = jax.tree.map(np.asarray, vectors)
     scale = point.uncertainty**0.5 if _scales_error(point) else 1.0
     return {"estimate": estimate, "channel": estimate if error is None else estimate + scale * error, "beams": beams}

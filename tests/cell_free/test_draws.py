@@ -8,8 +8,8 @@ from scipy.special import j0
 import mimo_jax as mj
 from mimo_jax.backend.context import eagerly
 from mimo_jax.channel.cell_free.config import Geometry, Model, Radio
-from mimo_jax.channel.cell_free.correlation import first_row
-from mimo_jax.channel.cell_free.drop import draw_drop, drop_at
+from mimo_jax.channel.cell_free.correlation import compute_first_row
+from mimo_jax.channel.cell_free.drop import build_drop, draw_drop
 from mimo_jax.channel.cell_free.fading import draw_fading, draw_gains, statistics_of
 from mimo_jax.channel.random import Stream, key_of
 from tests.cell_free import oracle
@@ -45,7 +45,7 @@ def book_drops(reference, name):
 @pytest.mark.parametrize("name", ["drops", pytest.param("large", marks=pytest.mark.slow)])
 def test_gains_pilots_and_clusters_are_the_books(reference, name):
     data, places, model, geometry, _ = book_drops(reference, name)
-    drops = compiled(jax.vmap(lambda *place: drop_at(model, geometry, *place)), *places)
+    drops = compiled(jax.vmap(lambda *place: build_drop(model, geometry, *place)), *places)
     np.testing.assert_allclose(10 * np.log10(drops.beta), data["beta_db"], atol=1e-9)
     np.testing.assert_array_equal(drops.pilot, data["pilot"])
     np.testing.assert_array_equal(drops.serves, data["serves"])
@@ -54,7 +54,7 @@ def test_gains_pilots_and_clusters_are_the_books(reference, name):
 def test_correlation_and_error_covariance_are_the_books(reference):
     data, places, model, geometry, radio = book_drops(reference, "small")
     found = compiled(
-        lambda *place: statistics_of(model, radio, drop_at(model, geometry, *place)), *(x[0] for x in places)
+        lambda *place: statistics_of(model, radio, build_drop(model, geometry, *place)), *(x[0] for x in places)
     )
     basis = (np.eye(2) + 1j * np.eye(2)[::-1]) / np.sqrt(2)
     for name in ("correlation", "error_covariance"):
@@ -68,7 +68,9 @@ def test_the_correlation_of_a_large_array_is_the_integral():
     projection = np.sin(azimuth[:, None, None] + spread * angle[:, None]) * np.cos(
         elevation[:, None, None] + spread * angle
     )
-    rows = compiled(jax.vmap(lambda spread: first_row(azimuth, elevation, spread, 32)), np.array([spread, 0, 50]))
+    rows = compiled(
+        jax.vmap(lambda spread: compute_first_row(azimuth, elevation, spread, 32)), np.array([spread, 0, 50])
+    )
     for lag in (0, 1, 7, 31):
         np.testing.assert_allclose(rows[0, :, lag], np.exp(1j * np.pi * lag * projection) @ weight @ weight, atol=1e-12)
     phase = np.pi * np.arange(32)
@@ -165,7 +167,7 @@ def test_new_fading_in_the_books_drops_gives_its_rates(reference, name, processi
     model = model._replace(link="uplink", processing=processing)
 
     def draw(place):
-        return draw_gains(Stream(key_of(1), place[0]), model, radio, drop_at(model, geometry, *place[1:]))[0]
+        return draw_gains(Stream(key_of(1), place[0]), model, radio, build_drop(model, geometry, *place[1:]))[0]
 
     gains = compiled(lambda *places: jax.lax.map(draw, places), np.arange(30, dtype=np.uint32), *places)
     ours = [0.975 * oracle.spectral_efficiency(*pair, np.full(10, 100)) for pair in zip(*gains[:2], strict=True)]

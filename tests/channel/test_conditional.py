@@ -49,7 +49,7 @@ def test_surplus_draws_of_the_last_batch_do_not_count():
         ({"estimator": "perfect"}, "needs estimator = mmse or ls"),
         ({"rate_model": "instantaneous"}, "needs rate_model = hardening"),
         ({"precoder": lambda estimate: estimate}, "needs a built-in precoder"),
-        ({"save": "beams"}, "save = beams cannot go with"),
+        ({"save": "beams"}, "store one fading draw a trial"),
         ({"source": "cell-free"}, "for cellular layouts"),
     ],
 )

@@ -174,7 +174,7 @@ def test_pilots_and_data_each_pay_for_their_share_of_the_block(link):
     radiated = (195 * results.power.sum(["cell", "user"]) + 5 * 15 * results.pilot_power) / 200
     consumed = radiated / 0.4 + 3 * (10.2 + 100 * 0.4 + 5 * 0.2)
     np.testing.assert_allclose(results.energy_efficiency, results.sum_rate / consumed, rtol=1e-9)
-    assert mj.summarize(results).delivered_energy_efficiency.values.argmax() == 1
+    assert (results.true_rate.sum(["cell", "user"]) / consumed).mean("trial").values.argmax() == 1
     problem = mj.draw("robust", **keys, pilot_power=0.3)[0]
     power = results.power.values[1, 0].ravel()
     best = oracle.optimum(problem, "efficiency", np.maximum(power, 1e-9))
@@ -194,7 +194,9 @@ def test_curves_match_the_reference(reference):
         share, mean, error, trials = (
             case.pop(name) for name in ("feasible_share", "mean_efficiency", "standard_error", "trials")
         )
-        efficiency = mj.sweep(**case, trials=4096, progress=False).energy_efficiency.values
+        efficiency = mj.sweep(
+            "paper", **{"antennas": 100, "uncertainty": 0.01} | case, trials=4096, progress=False
+        ).energy_efficiency.values
         feasible = efficiency[~np.isnan(efficiency)]
         assert abs(feasible.mean() - mean) <= 4 * np.hypot(error, feasible.std() / np.sqrt(len(feasible)))
         pooled = (share * trials + len(feasible)) / (trials + 4096)

@@ -52,7 +52,7 @@ def test_path_losses_have_the_reports_values(name, listed):
     def loss(distance, **keys):
         site = config.geometry_of(point_of(path_loss=name, **keys)).site
         with eagerly():
-            return to_numpy(tr38901.path_loss_db(tr38901.ENVIRONMENTS[name], site, np.array(distance, float)))
+            return to_numpy(tr38901.compute_path_loss_db(tr38901.ENVIRONMENTS[name], site, np.array(distance, float)))
 
     np.testing.assert_allclose(loss([100, 1000], carrier_frequency="5 GHz"), listed, atol=0.005)
     for distance in np.geomspace(10, 5000, 12).reshape(-1, 2):

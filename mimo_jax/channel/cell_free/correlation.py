@@ -29,7 +29,7 @@ def _average_phase(angle: _Angles, variance: Float[Array, ""], antennas: int) ->
     return jnp.cos(phase[..., ::2]) @ terms[::2] + 1j * (jnp.sin(phase[..., 1::2]) @ terms[1::2])
 
 
-def first_row(
+def compute_first_row(
     azimuth: _Angles, elevation: _Angles, spread: Float[Array, ""], antennas: int
 ) -> Complex[Array, "*links antenna"]:
     """Return R[0, n]/β = E exp(iπn · sin(φ + a) · cos(θ + e)), for independent a and e from N(0, spread²).

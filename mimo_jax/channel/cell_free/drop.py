@@ -50,7 +50,7 @@ def form_clusters(beta: PerLink, pilot: _Pilots) -> Serves:
     return (strongest_on_pilot == jnp.arange(len(pilot))) | (jnp.arange(len(beta))[:, None] == beta.argmax(0))
 
 
-def drop_at(
+def build_drop(
     model: Model,
     geometry: Geometry,
     ap_position: Float[Array, "ap xy"],
@@ -92,4 +92,4 @@ def draw_drop(stream: Stream, model: Model, geometry: Geometry) -> Drop:
         for part, count in enumerate((model.access_points, model.users))
     )
     normal = math.sqrt(2) * stream.normal_parts(Purpose.SHADOWING, (model.access_points, model.users))[0]
-    return drop_at(model, geometry, ap_position, position, normal)
+    return build_drop(model, geometry, ap_position, position, normal)

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 from mimo_jax.backend.context import on_gpu
 from mimo_jax.backend.ops import contract
 from mimo_jax.channel.cell_free.config import Model, Radio
-from mimo_jax.channel.cell_free.correlation import first_row
+from mimo_jax.channel.cell_free.correlation import compute_first_row
 from mimo_jax.channel.cell_free.drop import Drop
 from mimo_jax.channel.random import Purpose, Stream
 from mimo_jax.channel.real_basis import build_correlation
@@ -16,7 +16,7 @@ from mimo_jax.phy.cell_free.clusters import PerLink
 from mimo_jax.phy.cell_free.distributed import LocalMoments
 from mimo_jax.phy.cell_free.fractional import distributed_powers
 from mimo_jax.phy.cell_free.gains import LinkGains, compute_held_out_gains, compute_mr_gains
-from mimo_jax.phy.cell_free.statistics import Fading, Network, Scheme, positive
+from mimo_jax.phy.cell_free.statistics import Fading, Network, Scheme, replace_zeros
 from mimo_jax.phy.cell_free.vectors import DRAWS_AT_ONCE, Vectors
 from mimo_jax.phy.estimation import compute_mmse_filter
 from mimo_jax.phy.gains import Truth
@@ -39,7 +39,7 @@ def statistics_of(model: Model, radio: Radio, drop: Drop) -> Statistics:
     """Return R, and what the estimator makes of it (eq. 4.4 to 4.9), as `phy.estimation` describes."""
     shape = eye = jnp.eye(model.antennas)
     if model.fading == "local-scattering":
-        row = first_row(drop.azimuth, drop.elevation, radio.angular_spread, model.antennas)
+        row = compute_first_row(drop.azimuth, drop.elevation, radio.angular_spread, model.antennas)
         shape = build_correlation(row, 16, radio.snr > 0)
     correlation = drop.beta[..., None, None] * shape
     if model.estimator == "perfect":
@@ -98,7 +98,7 @@ def compute_mr_moments(model: Model, drop: Drop, statistics: Statistics) -> tupl
         covariance = matrix @ correlation
     holds = jnp.eye(model.users, dtype=bool) if model.estimator == "perfect" else drop.pilot[:, None] == drop.pilot
     power = jnp.trace(covariance, axis1=2, axis2=3) * drop.serves
-    scale = (drop.serves / positive(power))[..., None]
+    scale = (drop.serves / replace_zeros(power))[..., None]
     mean = jnp.einsum("lkmn,limn->lki", matrix, correlation) * holds * jnp.sqrt(scale)
     return LocalMoments(mean + 0j, jnp.einsum("lkmn,limn->lki", covariance, correlation) * scale), power
 

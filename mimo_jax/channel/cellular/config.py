@@ -3,7 +3,7 @@
 import math
 from typing import Any, NamedTuple
 
-from mimo_jax.channel.cellular.tr38901 import ENVIRONMENTS, MEAN_K_FACTOR_DB, Site, largest_gain_db
+from mimo_jax.channel.cellular.tr38901 import ENVIRONMENTS, MEAN_K_FACTOR_DB, Site, estimate_largest_gain_db
 from mimo_jax.phy.uncertainty import InterferenceSet, bound_on
 from mimo_jax.scenario.each import find_largest
 from mimo_jax.scenario.layouts import Layout, layout_of
@@ -143,7 +143,7 @@ def is_float32_enough(point: Point) -> bool:
     decades = math.log10(point.reference_distance / max(point.min_distance, 1))
     gain_db = point.reference_gain_db + 10 * point.path_loss_exponent * decades + 3 * point.shadowing_db
     if point.is_3gpp:
-        gain_db = largest_gain_db(point.path_loss, point.carrier_frequency, max(point.min_distance, 1))
+        gain_db = estimate_largest_gain_db(point.path_loss, point.carrier_frequency, max(point.min_distance, 1))
     power = max(find_power_budget(point), point.pilot_power * point.pilot_length)
     return gain_db + 10 * math.log10(power * point.antennas / compute_noise_power(point)) <= _FLOAT32_SNR_DB
 

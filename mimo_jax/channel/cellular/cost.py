@@ -1,6 +1,7 @@
 """What drawing a cellular trial costs. These estimates only size tasks and forecast a run, so they are round."""
 
 import functools
+from typing import Any
 
 import jax
 import numpy as np
@@ -16,7 +17,8 @@ from mimo_jax.phy.gaussian_errors import working_bytes
 @functools.cache
 def _is_correlated(model: Model) -> bool:
     """Return whether the fading model has correlation matrices, from the shapes that its law gives."""
-    links, position = np.ones((model.cells, model.users)), np.ones((model.cells, model.users, 2))
+    links: Any = np.ones((model.cells, model.users))
+    position: Any = np.ones((model.cells, model.users, 2))
     radio, drop = Radio(*np.ones(len(Radio._fields))), Drop(position, links, position, LineOfSight(links, links))
     return jax.eval_shape(functools.partial(LAWS[model.fading], model), radio, drop).correlation is not None
 

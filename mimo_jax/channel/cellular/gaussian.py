@@ -27,7 +27,7 @@ from mimo_jax.channel.cellular.observation import (
 )
 from mimo_jax.channel.random import Purpose, Stream
 from mimo_jax.channel.real_basis import build_correlation, from_antennas, to_antennas
-from mimo_jax.phy.beamforming import MULTICELL, LocalCSI, in_own_span
+from mimo_jax.phy.beamforming import MULTICELL, LocalCSI, express_in_span
 from mimo_jax.phy.estimation import CorrelatedEstimator, WhiteEstimator, factorize, sum_on_pilots
 from mimo_jax.phy.gains import HardeningMoments, Moments, Observation
 from mimo_jax.phy.uncertainty import squared
@@ -181,7 +181,7 @@ def draw_observation(model: Model, radio: Radio, drop: Drop, stream: Stream) -> 
         if model.sends_pilots:
             covariance = to_precision(station.estimator.project_errors(model.link, beams), model.precision)
         estimated, error = (_project(drawn.beams, vectors)[0] for vectors in (drawn.estimate, error))
-        return Observation(estimated, error, radius, in_own_span(beams), share, covariance)
+        return Observation(estimated, error, radius, express_in_span(beams), share, covariance)
 
     return map_stations(observe_station, model, drop)
 

@@ -29,7 +29,7 @@ from mimo_jax.channel.cellular.observation import (
     to_float64,
 )
 from mimo_jax.channel.random import Purpose, Stream
-from mimo_jax.phy.beamforming import MULTICELL, LocalCSI, adjoint, in_own_span
+from mimo_jax.phy.beamforming import MULTICELL, LocalCSI, adjoint, express_in_span
 from mimo_jax.phy.estimation import WhiteEstimator
 from mimo_jax.phy.gains import HardeningMoments, Moments, Observation
 from mimo_jax.phy.uncertainty import squared
@@ -251,7 +251,7 @@ def draw_observation(model: Model, radio: Radio, drop: Drop, fading: RandomNumbe
     if fading.basis is not None:
         share = squared(fading.basis @ beams[:, : fading.basis.shape[-1]])
     projections = estimated.by_user(model.users), error.by_user(model.users)
-    return Observation(*projections, radius, in_own_span(beams), share, error_covariance)
+    return Observation(*projections, radius, express_in_span(beams), share, error_covariance)
 
 
 def has_closed_form(model: Model) -> bool:
@@ -291,6 +291,7 @@ def _sample_moments(model: Model, radio: Radio, drop: Drop, stream: Stream) -> H
     def average_from(first: Array) -> Moments:
         def add(index: Array, sums: Moments) -> Moments:
             csi = draw_observation(model, radio, drop, draw_fading(stream.at(first + index), model))
+            assert csi.error is not None
             # In float64, as the variance is a small difference of these sums.
             true = to_float64(csi.estimated + csi.error if model.sends_pilots else csi.estimated)
             return Moments(sums.mean + true, sums.mean_square + squared(true))
@@ -307,6 +308,7 @@ def draw_moments(model: Model, radio: Radio, drop: Drop, stream: Stream) -> Hard
 
     No antenna differs from another, so on average each sends exactly 1/M of every beam.
     """
+    true: Moments | None
     if has_closed_form(model):
         design = true = _compute_exact_moments(model, radio, drop.beta)
     else:

@@ -59,7 +59,7 @@ class Links(NamedTuple):
     in_sight: Bool[Array, "bs user"]
 
 
-def path_loss_db(environment: Environment, site: Site, distance: _PerLink) -> tuple[_PerLink, _PerLink]:
+def compute_path_loss_db(environment: Environment, site: Site, distance: _PerLink) -> tuple[_PerLink, _PerLink]:
     """Return the LOS and the NLOS path loss at horizontal distances d in metres.
 
     With the direct distance D, the frequency f in GHz, the heights H and h, and the breakpoint d' = 4(H − 1)(h − 1)f/c,
@@ -79,7 +79,7 @@ def path_loss_db(environment: Environment, site: Site, distance: _PerLink) -> tu
     return los, jnp.maximum(los, nlos)
 
 
-def los_probability(environment: Environment, distance: _PerLink) -> _PerLink:
+def compute_los_probability(environment: Environment, distance: _PerLink) -> _PerLink:
     """Return 18/d + (1 − 18/d)·exp(−d/`sight_distance`) at horizontal distances d in metres, and 1 up to 18 m."""
     near = _ALWAYS_IN_SIGHT / jnp.maximum(distance, _ALWAYS_IN_SIGHT)
     return near + (1 - near) * jnp.exp(-distance / environment.sight_distance)
@@ -101,8 +101,12 @@ def make_link_sampler(
         position: The users', in metres. δ takes no wrap-around, which could leave the correlations indefinite.
     """
     environment = ENVIRONMENTS[path_loss]
-    losses = path_loss_db(environment, site, distance)
-    chance = los_probability(environment, distance) if line_of_sight == "random" else float(line_of_sight == "always")
+    losses = compute_path_loss_db(environment, site, distance)
+    chance = (
+        compute_los_probability(environment, distance)
+        if line_of_sight == "random"
+        else float(line_of_sight == "always")
+    )
     apart = jnp.sqrt(((position[:, None] - position) ** 2).sum(-1))
     factors = jnp.linalg.cholesky(jnp.exp(-apart / np.array(environment.correlation_distance, float)[:, None, None]))
 
@@ -118,7 +122,7 @@ def make_link_sampler(
     return draw
 
 
-def largest_gain_db(path_loss: str, carrier_frequency: float, distance: float) -> float:
+def estimate_largest_gain_db(path_loss: str, carrier_frequency: float, distance: float) -> float:
     """Return a gain that links of at least this length rarely exceed: LOS, with three deviations of shadowing."""
     environment = ENVIRONMENTS[path_loss]
     intercept, slope, _ = environment.los

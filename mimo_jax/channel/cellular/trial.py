@@ -81,7 +81,7 @@ def compute_gains(
     if isinstance(csi, HardeningMoments):
         return apply_hardening(csi, model.streams)
     radius_scale = radius_scale.astype(model.precision)
-    if scales_error:
+    if scales_error and csi.error is not None:
         csi = csi._replace(error=radius_scale * csi.error)
     gains = apply_bound(csi, model.streams, model.bound, radius_scale, outage.astype(model.precision))
     if gains.truth.gain is None:

@@ -15,9 +15,9 @@ from jaxtyping import Array, Bool, Complex, Float
 
 from mimo_jax.backend.context import on_gpu
 from mimo_jax.backend.ops import contract
-from mimo_jax.phy.cell_free.clusters import neighbours
-from mimo_jax.phy.cell_free.statistics import BeamGains, Fading, Network, Scheme, positive, solve_hermitian
-from mimo_jax.phy.cell_free.vectors import Vectors, combinations, inner_products, real_form
+from mimo_jax.phy.cell_free.clusters import find_neighbours
+from mimo_jax.phy.cell_free.statistics import BeamGains, Fading, Network, Scheme, replace_zeros, solve_hermitian
+from mimo_jax.phy.cell_free.vectors import Vectors, combine_users, compute_inner_products, to_real_form
 from mimo_jax.phy.uncertainty import squared
 
 _Blocks = Float[Array, "ap row row"]
@@ -62,10 +62,10 @@ def sample_centralized_gains(scheme: Scheme, network: Network, fading: Fading) -
     """Return the gains of the beams w_k = v_k/√(E‖v_k‖²), whose length varies with the draw (Theorems 5.2 and 6.1)."""
     serves = network.serves
     aps, users = serves.shape
-    suppressed = neighbours(serves) | (scheme.precoder == "m-mmse")
+    suppressed = find_neighbours(serves) | (scheme.precoder == "m-mmse")
     inverse = _invert_blocks(scheme.precoder, network, suppressed)
     rows = 2 * inverse.shape[-1]
-    blocks, turned = (real_form(x).reshape(users, aps, rows, rows) for x in (inverse, (1 - 1j) * inverse))
+    blocks, turned = (to_real_form(x).reshape(users, aps, rows, rows) for x in (inverse, (1 - 1j) * inverse))
     blocks = jnp.moveaxis(blocks, 0, -1)
 
     def make_beams(estimate: Vectors) -> Vectors:
@@ -81,17 +81,17 @@ def sample_centralized_gains(scheme: Scheme, network: Network, fading: Fading) -
             return estimate * (serves * jnp.sqrt(network.snr))[:, None, None]
         everyone = jnp.arange(users)
         weights = jax.vmap(solve_for_user)(everyone) if on_gpu() else jax.lax.map(solve_for_user, everyone)
-        combined = combinations(estimate, weights.swapaxes(0, 1)).reshape(-1, aps, 1, rows, users)
+        combined = combine_users(estimate, weights.swapaxes(0, 1)).reshape(-1, aps, 1, rows, users)
         return contract(blocks[None], combined, 3).reshape(estimate.shape)
 
     def sum_batch(estimate: Vectors, channel: Vectors) -> tuple[Array, Array, Array]:
         beams = make_beams(estimate)
-        received = inner_products(beams, channel)
+        received = compute_inner_products(beams, channel)
         squares = beams.reshape(len(beams), aps, rows, users)
         return jnp.diagonal(received.sum(0)), squared(received).sum(0), contract(squares, squares, 2).sum(0)
 
     own, mean_square, power = fading.mean(sum_batch)
     total = power.sum(0)
     spread = jnp.maximum(mean_square - jnp.diag(squared(own)), 0)
-    share = jnp.where(total == 0, serves / serves.sum(0), power / positive(total))
-    return BeamGains(squared(own) / positive(total), spread / positive(total)[:, None], share)
+    share = jnp.where(total == 0, serves / serves.sum(0), power / replace_zeros(total))
+    return BeamGains(squared(own) / replace_zeros(total), spread / replace_zeros(total)[:, None], share)

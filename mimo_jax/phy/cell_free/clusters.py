@@ -18,6 +18,6 @@ class Clusters(NamedTuple):
     """On a distributed downlink, the υ by which each stream was shared among its APs."""
 
 
-def neighbours(serves: Serves) -> Bool[Array, "user user"]:
+def find_neighbours(serves: Serves) -> Bool[Array, "user user"]:
     """Return S_k in row k: the users that share an AP with user k, itself included (eq. 5.15)."""
     return serves.T.astype("float32") @ serves.astype("float32") > 0

@@ -17,9 +17,9 @@ from jaxtyping import Array, Complex, Float
 
 from mimo_jax.backend.context import on_gpu
 from mimo_jax.phy.beamforming import adjoint
-from mimo_jax.phy.cell_free.clusters import PerLink, neighbours
-from mimo_jax.phy.cell_free.statistics import BeamGains, Fading, Network, Scheme, positive, solve_hermitian
-from mimo_jax.phy.cell_free.vectors import Vectors, as_complex
+from mimo_jax.phy.cell_free.clusters import PerLink, find_neighbours
+from mimo_jax.phy.cell_free.statistics import BeamGains, Fading, Network, Scheme, replace_zeros, solve_hermitian
+from mimo_jax.phy.cell_free.vectors import Vectors, to_complex
 from mimo_jax.phy.uncertainty import root, squared
 
 
@@ -38,19 +38,19 @@ def sample_local_moments(scheme: Scheme, network: Network, fading: Fading) -> Lo
 
     def sum_batch(estimate: Vectors, channel: Vectors) -> tuple[Array, Array, Array]:
         def sum_at_ap(ap: Array) -> tuple[Array, Array, Array]:
-            local = as_complex(estimate[:, ap])
+            local = to_complex(estimate[:, ap])
             beams = local * (serves[ap] * jnp.sqrt(network.snr))
             if precoder != "mr":
                 covariance = (local * suppressed[ap]) @ adjoint(local) + errors[ap] + jnp.eye(antennas)
                 beams = solve_hermitian(covariance, beams)
-            received = adjoint(beams) @ as_complex(channel[:, ap])
+            received = adjoint(beams) @ to_complex(channel[:, ap])
             return received.sum(0), squared(received).sum(0), squared(beams).sum((0, 1))
 
         every_ap = jnp.arange(len(serves))
         return jax.vmap(sum_at_ap)(every_ap) if on_gpu() else jax.lax.map(sum_at_ap, every_ap)
 
     mean, mean_square, power = fading.mean(sum_batch)
-    power = positive(power)[..., None]
+    power = replace_zeros(power)[..., None]
     if scheme.link == "downlink":
         # A user's own mean gain is real. As in Corollary 6.3's code, the sample's imaginary part counts as variance.
         mean = jnp.where(jnp.eye(len(network.snr), dtype=bool), mean.real, mean)
@@ -65,7 +65,7 @@ def compute_decoding_weights(precoder: str, network: Network, moments: LocalMome
     AP with k (n-opt LSFD, 5.41). The matrix inversion lemma makes this a solve in the users.
     """
     users = len(network.snr)
-    suppressed = (neighbours(network.serves) | (precoder == "m-mmse")) * network.snr
+    suppressed = (find_neighbours(network.serves) | (precoder == "m-mmse")) * network.snr
 
     def weigh_for_user(user: Array) -> Complex[Array, " ap"]:
         means = moments.mean[:, user] * root(suppressed[user])
@@ -80,7 +80,7 @@ def compute_decoding_weights(precoder: str, network: Network, moments: LocalMome
 def combine_beams(moments: LocalMoments, weights: Complex[Array, "ap user"], serves: PerLink) -> BeamGains:
     """Return the gains of the weighted beams, in which the APs' means add as amplitudes (Theorem 5.4)."""
     total = squared(weights).sum(0)
-    weights = weights / jnp.sqrt(positive(total))
+    weights = weights / jnp.sqrt(replace_zeros(total))
     coherent = squared(jnp.einsum("lk,lki->ki", weights.conj(), moments.mean))
     signal, share = jnp.diagonal(coherent), squared(weights)
     spread = jnp.where(jnp.eye(len(signal), dtype=bool), 0, coherent) + jnp.einsum(

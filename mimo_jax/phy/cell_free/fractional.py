@@ -6,7 +6,7 @@ A cellular network is the case in which each cluster is one station.
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from mimo_jax.phy.cell_free.clusters import PerLink, Serves, neighbours
+from mimo_jax.phy.cell_free.clusters import PerLink, Serves, find_neighbours
 
 _PerUser = Float[Array, " user"]
 _Matrix = Float[Array, "constraint user"]
@@ -33,7 +33,7 @@ def _ratio(numerator: Array, denominator: Array) -> Array:
 def uplink_shares(beta: PerLink, serves: Serves, exponent: _Exponent) -> _PerUser:
     """Return the share of its limit that each user sends: g_k^υ / max g_i^υ over S_k, g_k = Σ β_lk over M_k (7.35)."""
     wanted = _relative_power((beta * serves).sum(0), exponent)
-    return _ratio(wanted, (neighbours(serves) * wanted).max(1))
+    return _ratio(wanted, (find_neighbours(serves) * wanted).max(1))
 
 
 def headroom(power: _PerUser, matrix: _Matrix, limit: _Limits) -> _PerUser:

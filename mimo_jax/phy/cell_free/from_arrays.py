@@ -18,7 +18,7 @@ from mimo_jax.phy.cell_free.clusters import Clusters
 from mimo_jax.phy.cell_free.fractional import DISTRIBUTED_EXPONENT, distributed_powers
 from mimo_jax.phy.cell_free.gains import LinkGains, compute_link_gains
 from mimo_jax.phy.cell_free.statistics import Fading, Network, Scheme
-from mimo_jax.phy.cell_free.vectors import DRAWS_AT_ONCE, Vectors, as_parts
+from mimo_jax.phy.cell_free.vectors import DRAWS_AT_ONCE, Vectors, to_parts
 from mimo_jax.phy.given_arrays import align_axes, check_draw_count, read_array
 from mimo_jax.phy.rounding import Rounding
 from mimo_jax.phy.uncertainty import squared
@@ -62,7 +62,7 @@ def _compute_drop_gains(drop: _Drop, scheme: Scheme) -> LinkGains:
         """The last batch reaches back into the one before, and leaves out the draws that it finds there."""
         first = jnp.minimum(number * size, draws - size)
         estimate, channel = (
-            as_parts(jax.lax.dynamic_slice_in_dim(x, first, size).mT) for x in (drop.estimate, drop.channel)
+            to_parts(jax.lax.dynamic_slice_in_dim(x, first, size).mT) for x in (drop.estimate, drop.channel)
         )
         return estimate * (first + jnp.arange(size) >= number * size)[:, None, None, None, None], channel
 

@@ -68,7 +68,7 @@ class BeamGains(NamedTuple):
     """E‖w_kl‖², the part of beam k at AP l."""
 
 
-def positive(x: Array) -> Array:
+def replace_zeros(x: Array) -> Array:
     """Return `x` with 1 for 0, as the divisor of something that is 0 there too."""
     return jnp.where(x == 0, 1, x)
 
