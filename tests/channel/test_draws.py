@@ -194,9 +194,7 @@ def test_curves_match_the_reference(reference):
         share, mean, error, trials = (
             case.pop(name) for name in ("feasible_share", "mean_efficiency", "standard_error", "trials")
         )
-        efficiency = mj.sweep(
-            "paper", **{"antennas": 100, "uncertainty": 0.01} | case, trials=4096, progress=False
-        ).energy_efficiency.values
+        efficiency = mj.sweep("paper", **case, trials=4096, progress=False).energy_efficiency.values
         feasible = efficiency[~np.isnan(efficiency)]
         assert abs(feasible.mean() - mean) <= 4 * np.hypot(error, feasible.std() / np.sqrt(len(feasible)))
         pooled = (share * trials + len(feasible)) / (trials + 4096)
