@@ -64,12 +64,11 @@ def _walk_code(code: types.CodeType) -> Iterator[types.CodeType]:
 class _ValuePickler(cloudpickle.Pickler):
     """Pickles into a hash. What it writes is never loaded, so `persistent_id` may put any description for a value."""
 
-    def __init__(self, own_package: str, seen: dict[int, tuple[int, Any]]) -> None:
+    def __init__(self, own_package: str, seen: dict[int, tuple[int, Any]], modules: list[types.ModuleType]) -> None:
         self._hash = hashlib.sha256()
         super().__init__(types.SimpleNamespace(write=self._hash.update), protocol=4)
         self.fast = True  # pickle's own memo would tell equal strings apart by their identity
-        self._own_package, self._seen = own_package, seen
-        self._modules: list[types.ModuleType] = []
+        self._own_package, self._seen, self._modules = own_package, seen, modules
         self._words: set[str] = set()
 
     def digest(self, value: Any) -> str:
@@ -80,6 +79,10 @@ class _ValuePickler(cloudpickle.Pickler):
             done.update(pending)
             self.dump([(name, vars(self._modules[place])[name]) for place, name in pending])
         return self._hash.hexdigest()[:32]
+
+    def _digest_apart(self, value: Any) -> str:
+        """Return the hash of a member of a set, which must not depend on the order in which the members come."""
+        return _ValuePickler(self._own_package, dict(self._seen), list(self._modules)).digest(value)
 
     def _list_mentioned_names(self) -> list[tuple[int, str]]:
         reads_any = not self._words.isdisjoint(("getattr", "vars", "__dict__", "attrgetter"))
@@ -96,6 +99,11 @@ class _ValuePickler(cloudpickle.Pickler):
         file = file or getattr(sys.modules.get(module), "__file__", None)
         return package not in _LIBRARIES and (package == self._own_package or not file or not _is_installed(file))
 
+    def _is_own_function(self, value: Any) -> bool:
+        if not isinstance(value, types.FunctionType):
+            return False
+        return self._is_own(value.__globals__.get("__name__"), value.__globals__.get("__file__"))
+
     def persistent_id(self, value: Any) -> Any:
         """Return what stands for the value in the pickle, or None to pickle it as usual."""
         if type(value) in _IMMUTABLE:
@@ -103,7 +111,7 @@ class _ValuePickler(cloudpickle.Pickler):
         if isinstance(value, types.CodeType):
             return "code", *(getattr(value, f"co_{field}") for field in _CODE_FIELDS.split())
         if isinstance(value, set | frozenset):
-            return "set", *sorted(_ValuePickler(self._own_package, dict(self._seen)).digest(item) for item in value)
+            return "set", *sorted(map(self._digest_apart, value))
         if id(value) in self._seen:
             return "seen", self._seen[id(value)][0]
         self._seen[id(value)] = len(self._seen), value  # holding the value keeps its id from being used again
@@ -122,7 +130,7 @@ class _ValuePickler(cloudpickle.Pickler):
     def _describe_function(self, function: types.FunctionType) -> tuple:
         scope, code = function.__globals__, function.__code__
         held = (function.__defaults__, function.__kwdefaults__, function.__closure__)
-        if not self._is_own(scope.get("__name__"), scope.get("__file__")):
+        if not self._is_own_function(function):
             # A library made it for the user, as `jax.vmap` and `optax.adam` do, so its closure holds their arguments.
             return "library's function", code.co_qualname, *held
         steps = [x for inner in _walk_code(code) for x in dis.get_instructions(inner) if x.opname != "EXTENDED_ARG"]
@@ -146,7 +154,8 @@ class _ValuePickler(cloudpickle.Pickler):
         return modules
 
     def _describe_class(self, kind: type) -> tuple:
-        if not self._is_own(kind.__module__):
+        # A class that `make_dataclass` or `exec` has made for the user bears the name of a library's module.
+        if not self._is_own(kind.__module__) and not any(map(self._is_own_function, vars(kind).values())):
             return "library", kind.__module__, kind.__qualname__
         # Python's own entries, such as `__doc__`, say nothing of what the class does.
         members = {
@@ -192,7 +201,7 @@ def _hash_value(value: Any) -> str:
     while isinstance(function := inspect.unwrap(function), functools.partial):
         function = function.func
     try:
-        return _ValuePickler(str(getattr(function, "__module__", "")).partition(".")[0], {}).digest(value)
+        return _ValuePickler(str(getattr(function, "__module__", "")).partition(".")[0], {}, []).digest(value)
     except Exception:  # it is nested too deeply, or resists being read, so it must count as changed each time
         return uuid.uuid4().hex
 

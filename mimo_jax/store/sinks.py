@@ -43,11 +43,9 @@ class FileSink:
         self.schema = schema
         with path.open("w+b", buffering=0) as raw:
             offsets = _lay_out(_ErrorDeferringFile(raw), schema)
+        outer = len(schema.dims("status"))
         self.placements = {
-            name: Placement(
-                offsets[name], VARIABLES[name].dtype, tuple(schema.sizes[dim] for dim in VARIABLES[name].dims)
-            )
-            for name in schema.names
+            name: Placement(offsets[name], VARIABLES[name].dtype, schema.shape(name)[outer:]) for name in schema.names
         }
         self._file, self._seeking = path.open("rb+", buffering=0), threading.Lock()
         trials = schema.study.options.trial_range
@@ -66,9 +64,8 @@ class FileSink:
         """Give every trial the status `PENDING`, which it keeps until its block is put."""
         count = math.prod(self.schema.shape("status"))
         for first in range(0, count, _PIECE):
-            self._write(
-                self.placements["status"].locate_row(first), np.full(min(_PIECE, count - first), PENDING, np.int8)
-            )
+            pending = np.full(min(_PIECE, count - first), PENDING, np.int8)
+            self._write(self.placements["status"].locate_row(first), pending)
 
     def pad(self, block: Block) -> Block:
         """Return the block in the file's sizes, types and order of datasets."""

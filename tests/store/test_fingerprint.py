@@ -48,6 +48,7 @@ SOLVERS = {
     "abstract class": "class S(abc.ABC):\n    a = @@\n    def __call__(s, p): return s.a\nsolver = S()",
     "left out of its pickle": "class S:\n    def __getstate__(s): return {}\nsolver = S()\nsolver.a = @@",
     "ordered dict": "A = collections.OrderedDict(a=collections.deque([@@]))\ndef solver(p): return A",
+    "made class": "solver = dataclasses.make_dataclass('S', [], namespace={'__call__': lambda s, p: @@})()",
     "masked array": "A = np.ma.masked_equal([1, 2], @@)\ndef solver(p): return A",
 }
 HEAD = """import abc, collections, dataclasses, enum, functools, types, typing, jax, optax, numpy as np
@@ -114,6 +115,7 @@ def test_the_running_code_counts_and_not_a_file_that_was_edited_since(tmp_path):
         ("def solver(p):\n    from my_settings import f\n    return f()", False),
         ("import my_settings\ndef g(m): return m.f()\ndef solver(p): return g(my_settings)", False),
         ("import my_settings\ndef solver(p): return getattr(my_settings, p)()", True),
+        ("import my_settings\nX, Y = my_settings, {lambda: my_settings.f()}\ndef solver(p): return X, Y", False),
     ],
 )
 def test_the_users_own_modules_are_followed(loaded, tmp_path, monkeypatch, text, reads_all):
