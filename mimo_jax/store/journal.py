@@ -138,6 +138,15 @@ class Journal:
         for path in find_parts(self.folder):
             path.unlink(missing_ok=True)
 
+    def discard(self) -> None:
+        """Remove this attempt's draft and its parts, as its trials cannot be trusted. `close` then saves nothing."""
+        self.writer.close()
+        self._sink.close()
+        self._draft.unlink(missing_ok=True)
+        for part in _read_parts(self.folder):
+            if part.draft == self._draft:
+                part.path.unlink(missing_ok=True)
+
     def close(self) -> None:
         """Give up the lock. An unfinished run keeps all that can still be saved."""
         with self._closing, contextlib.suppress(OSError):  # the disk may be why it stopped

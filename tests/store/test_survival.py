@@ -19,6 +19,7 @@ import mimo_jax as mj
 from mimo_jax.engine.cluster import cluster_workers
 from mimo_jax.scenario.options import RunOptions
 from mimo_jax.store import writer
+from mimo_jax.store.journal import Journal
 from mimo_jax.store.sinks import FileSink, MemorySink
 from tests.store import rigging
 
@@ -130,6 +131,17 @@ def test_work_survives_a_second_stop_and_another_count_of_trials(run_and_interru
     assert status == 0 and "Resumed: 96" in message
     assert_whole("out.h5", unbroken)
     assert os.listdir() == ["out.h5"]
+
+
+def test_discarded_work_leaves_nothing_behind(command, monkeypatch, unbroken):
+    def save_and_discard(journal):
+        journal.writer.save()
+        assert any(journal.folder.glob("*.part"))
+        journal.discard()
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(Journal, "finish", save_and_discard)
+    assert command(*SWEEP)[0] == 130 and not os.listdir()
 
 
 def test_a_users_files_in_the_folder_of_parts_are_kept(command, unbroken):
