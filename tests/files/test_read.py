@@ -146,7 +146,7 @@ def test_the_cell_free_books_file_gives_its_gains(reference):
 
 @pytest.mark.slow
 def test_a_saved_cell_free_sweep_keeps_its_limits_and_clusters(command):
-    keys = {"access_points": 6, "users": 4, "antennas": 2, "pilots": 2, "realizations": 50, "trials": 4, "starts": 1}
+    keys = {"access_points": 6, "users": 4, "antennas": 2, "pilots": 2, "realizations": 50, "trials": 4}
     results = mj.sweep("cell-free", **keys, solver=["auto", "fractional"], save="gain,beta", out="s.h5", progress=False)
     assert command("solve", "s.h5", "-o", "again.h5")[0] == 0
     np.testing.assert_allclose(mj.load("again.h5").rate, results.rate, rtol=1e-5)

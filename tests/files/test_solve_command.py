@@ -109,7 +109,8 @@ def test_a_saved_sweep_is_solved_again(command):
         progress=False,
     )
     assert "no variables to name" in command("solve", "s.h5", "--max-power", "Pmax")[2]
-    found = solved(command, "s.h5")[0]
+    found, message = solved(command, "s.h5")
+    assert "warning" not in message
     np.testing.assert_allclose(found["power"], results.power.values.reshape(2, 2, 9, 6), rtol=1e-6)
     np.testing.assert_allclose(found["energy_efficiency"], results.energy_efficiency, rtol=1e-6)
     assert "true_rate" not in found

@@ -51,6 +51,12 @@ def _build_problem(point: Point, arrays: dict[str, Any]) -> Problem:
     return Problem(constraint_matrix=None if uplink else np.nan_to_num(matrix, nan=1), **arrays)
 
 
+def _select_solver_keys(point: Point) -> dict[str, Any]:
+    """Return the solver's keys that have an effect at this point, and differ from their defaults."""
+    read = [key for key in map(KEYS.__getitem__, SOLVER_KEYS) if key.needs is None or key.needs.holds(point)]
+    return {key.name: point[key.name] for key in read if point[key.name] != key.default}
+
+
 class _Problems(NamedTuple):
     problem: Problem
 
@@ -143,7 +149,7 @@ class SavedSweep:
         """Return each point's trials and the keys of its solver, or None for a point that has no meaning."""
         points: list = []
         for index, point in self._scenario.points():
-            keys = {name: point[name] for name in SOLVER_KEYS if point[name] != KEYS[name].default} | self._choices
+            keys = _select_solver_keys(point.replace(**self._choices)) | self._choices
             points.append(None if index in self._scenario.meaningless else (_PointTrials(self, index, point), keys))
         return points
 
