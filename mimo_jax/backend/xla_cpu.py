@@ -38,6 +38,8 @@ class Effort(enum.IntEnum):
 
     UNTUNED = enum.auto()
     """For other devices, and inside another jit: XLA takes options only at top level."""
+    QUICK = enum.auto()
+    """LLVM does not optimise. That is for a job which is over before better code would be ready."""
     FAST_COMPILE = enum.auto()
     FAST_CODE = enum.auto()
 

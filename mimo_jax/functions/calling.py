@@ -14,8 +14,8 @@ import numpy as np
 from mimo_jax.backend.context import to_numpy
 from mimo_jax.backend.kernel import kernel
 from mimo_jax.backend.ops import fusion_barrier
+from mimo_jax.backend.threefry import threefry
 from mimo_jax.backend.xla_cpu import Effort
-from mimo_jax.channel.random import threefry
 from mimo_jax.core.errors import InputError
 from mimo_jax.core.function_errors import inside_function
 from mimo_jax.functions.answers import Fault, PointView

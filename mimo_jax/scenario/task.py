@@ -10,6 +10,15 @@ from mimo_jax.scenario.point import Point
 from mimo_jax.scenario.scenario import Index
 
 
+class Room(NamedTuple):
+    """The sizes for which kernels are compiled. Smaller networks are padded to them, so that they share kernels."""
+
+    users: int
+    """In each cell; in all, in a cell-free network."""
+    antennas: int
+    access_points: int
+
+
 class Task(NamedTuple):
     """Some trials of some points that share their choices and their drops.
 
@@ -32,6 +41,8 @@ class Task(NamedTuple):
     """The names whose values differ among the sweep's points."""
     given: tuple[range, Piece] | None = None
     """Where the trials are given: some that include the task's, and their numbers."""
+    room: Room | None = None
+    """If it is None, kernels are compiled for the points' own sizes."""
 
     @property
     def point(self) -> Point:
