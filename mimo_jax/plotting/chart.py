@@ -37,7 +37,7 @@ class Series:
     at_edge: np.ndarray | None = None
     """The points that are a best value at an end of the swept values."""
     peak: np.ndarray | None = None
-    """Where the line is highest along x, and the two ends of that place's interval."""
+    """Where the line is highest along x, the two ends of that place's interval, and the height there."""
     notes: dict[int, str] = dataclasses.field(default_factory=dict)
     """Words to write beside some points."""
     markers: list[int] | None = None

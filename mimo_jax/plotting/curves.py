@@ -20,6 +20,7 @@ from mimo_jax.plotting.chart import NO_FEASIBLE, NO_POWERS, Chart, Guide, Series
 from mimo_jax.plotting.request import PlotRequest
 from mimo_jax.plotting.scales import Scale, make_key_scale, make_scale, read_labels
 from mimo_jax.plotting.summarized import (
+    PEAK_FIELDS,
     FigureSummary,
     find_skipped,
     is_summary_variable,
@@ -124,7 +125,7 @@ def _make_series(line: Line, along: str | None, up: xr.Dataset, across: xr.Datas
     elif is_numeric(up[along]):
         series.x = np.sort(up[along].values)
     if np.isfinite(found.get("peak", np.nan)):
-        series.peak = np.array([found["peak"], found["peak_low"], found["peak_high"]])
+        series.peak = np.array([found[f"peak{end}"] for end in PEAK_FIELDS])
     if len(places) >= 2 * _MOST_MARKERS:
         series.markers = places[:: len(places) // _MOST_MARKERS].tolist()
     return series

@@ -10,7 +10,6 @@ import numpy as np
 
 from mimo_jax.core.csv_cells import escape_cell
 from mimo_jax.plotting.chart import Chart, Series
-from mimo_jax.plotting.marks import interpolate_height
 from mimo_jax.plotting.scales import Scale
 from mimo_jax.plotting.text import name_column
 from mimo_jax.store.files import drafted
@@ -33,10 +32,8 @@ def _list_series_columns(chart: Chart, series: Series) -> Iterator[tuple[str, An
                 yield from zip((f"{name}_low", f"{name}_high"), scale.convert(interval), strict=True)
     yield name_column("trials", series.line.column), np.broadcast_to(series.trials, series.y.shape)
     if series.peak is not None:
-        peak = chart.x.convert(series.peak)
-        height = interpolate_height(peak[0], chart.x.convert(series.x), chart.y.convert(series.y))
-        for scale, value in ((chart.x, peak[0]), (chart.y, height)):
-            yield name_column("peak", scale.column, series.line.column), [value]
+        for scale, value in ((chart.x, series.peak[0]), (chart.y, series.peak[3])):
+            yield name_column("peak", scale.column, series.line.column), scale.convert([value])
     for name, share in (("feasible_share", series.feasible), ("reference_feasible_share", series.reference_feasible)):
         if share is not None:
             yield name_column(name, series.line.column), np.broadcast_to(share, series.y.shape)

@@ -99,7 +99,7 @@ def _draw_panel(
         _draw_series(axes, chart, series, x, y, look, bars)
         if strip is not None and not series.line.delivered:
             _draw_share(strip, series, x, look)
-        found.add(series, x, y, None if series.peak is None else chart.x.convert(series.peak), (logx, request.logy))
+        found.add(chart, series, x, y)
     if not any(np.isfinite(series.x + series.y).any() for series in lines):
         axes.text(0.5, 0.5, chart.empty, transform=axes.transAxes, ha="center")
     entries: Entries = []

@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from mimo_jax.analysis.statistics import FEW_TRIALS
-from mimo_jax.plotting.chart import Series
+from mimo_jax.plotting.chart import Chart, Series
 from mimo_jax.plotting.legend import Entries, is_clear
 from mimo_jax.plotting.style import get_ink
 
@@ -46,16 +46,6 @@ def write_note(axes: Axes, words: str, x: float, y: float) -> None:
             return
 
 
-def interpolate_height(
-    place: float, x: np.ndarray, y: np.ndarray, logarithmic: tuple[bool, bool] = (False, False)
-) -> float:
-    """Return the height of the drawn line, which is straight between its points on the axes' own scales."""
-    drawn = np.isfinite(x + y)
-    across = np.log if logarithmic[0] else np.asarray
-    height = np.interp(across(place), across(x[drawn]), np.log(y[drawn]) if logarithmic[1] else y[drawn])
-    return float(np.exp(height) if logarithmic[1] else height)
-
-
 class Marks:
     """Collects the marks of one panel, so that each kind is drawn and explained once."""
 
@@ -63,18 +53,16 @@ class Marks:
         self._points: dict[str, list[tuple[float, float]]] = {PEAK: [], AT_EDGE: [], FEW: []}
         self._intervals: list[tuple[float, float]] = []
 
-    def add(
-        self, series: Series, x: np.ndarray, y: np.ndarray, peak: np.ndarray | None, logarithmic: tuple[bool, bool]
-    ) -> None:
-        """Take in the marks of a line. `x`, `y` and `peak` are the line's own, as the axes show them."""
+    def add(self, chart: Chart, series: Series, x: np.ndarray, y: np.ndarray) -> None:
+        """Take in the marks of a line, whose points the axes show at `x` and `y`."""
         for meaning, which in ((FEW, series.few), (AT_EDGE, series.at_edge)):
             if which is not None:
                 chosen = which & np.isfinite(x + y)
                 self._points[meaning] += zip(x[chosen], y[chosen], strict=True)
-        if peak is not None:
-            height = interpolate_height(peak[0], x, y, logarithmic)
-            self._points[PEAK].append((peak[0], height))
-            self._intervals += [(peak[1], height), (peak[2], height), (np.nan, np.nan)]
+        if series.peak is not None:
+            (place, low, high), height = chart.x.convert(series.peak[:3]), float(chart.y.convert(series.peak[3]))
+            self._points[PEAK].append((place, height))
+            self._intervals += [(low, height), (high, height), (np.nan, np.nan)]
 
     def draw(self, axes: Axes) -> Entries:
         """Draw the marks, and return their entries for the legend."""

@@ -24,6 +24,8 @@ from mimo_jax.plotting.request import PlotRequest
 from mimo_jax.store.points import Points
 
 _COMPARISON = re.compile(r"_difference(_percent)?$")
+PEAK_FIELDS = ("", "_low", "_high", "_value")
+"""After the name of a peak, these give its place, the ends of that place's interval, and its height."""
 _NOT_PLOTTED = ("_low", "_high", "_at_edge", "few_trials")
 
 
@@ -138,9 +140,7 @@ class FigureSummary:
         fields["few"] = (fields["trials"] < FEW_TRIALS) & fields["value"].notnull()
         if peak_along:  # the highest point at an end of the swept values is no peak
             is_inside = ~summary[f"best_{peak_along}_at_edge"]
-            fields |= {
-                f"peak{end}": summary[f"best_{peak_along}{end}"].where(is_inside) for end in ("", "_low", "_high")
-            }
+            fields |= {f"peak{end}": summary[f"best_{peak_along}{end}"].where(is_inside) for end in PEAK_FIELDS}
 
         is_of_survivors = count.name in ("feasible_trials", "common_trials", "paired_trials") and has_failures(summary)
         attributes = {
@@ -156,7 +156,7 @@ class FigureSummary:
     def read(self, versions: list[str], peak_along: str | None = None) -> xr.Dataset:
         """Return a variable's `value`, `low`, `high`, `trials`, `few` and `at_edge`, with a dimension for two versions.
 
-        With `peak_along`, the place of its peak along that key is `peak`, between `peak_low` and `peak_high`.
+        With `peak_along`, its peak along that key is there too, as `peak` with each of `PEAK_FIELDS`.
         """
         found = [self._read_one(name, peak_along) for name in versions]
         if len(found) > 1:

@@ -35,7 +35,7 @@ def test_curve_star_data_and_summary_agree(tmp_path, results, y):
     summary = mj.summarize(results, **({"best_of": y} if y else {}))
     np.testing.assert_allclose([line.get_ydata() for line in panel.lines[:2]], expected)
     np.testing.assert_allclose(summary[f"{name}_all"], expected)
-    np.testing.assert_allclose(find_marks(panel, "*")[:, 0], summary.best_antennas)
+    np.testing.assert_allclose(find_marks(panel, "*").T, [summary.best_antennas, summary.best_antennas_value])
     assert (summary.best_antennas > [35, 70]).all()
     np.testing.assert_allclose([line.get_ydata() for line in strip.lines], FEASIBLE)
     (column,) = (values for heading, values in table.items() if re.fullmatch(f"{name}_bit_per_._solver_auto", heading))
