@@ -86,6 +86,15 @@ def test_the_exact_bound_without_errors_is_the_plain_problem(command, solver):
         assert_allclose(exact[name], plain[name], rtol=1e-4, atol=1e-7)
 
 
+@pytest.mark.slow
+def test_the_cells_budgets_as_a_matrix_give_the_same_worst_case():
+    save("h.npz", {"estimate": H, "error_bound": BOUND} | FIELDS)
+    fields = {"axes": "trial,bs,user,antenna", "cell": HOME, "bound": "exact", "quiet": True}
+    matrices = None, np.arange(2)[:, None] == HOME
+    cells, matrix = (mj.solve(mj.read("h.npz", constraint_matrix=x, **fields), solver="equal") for x in matrices)
+    assert_allclose(matrix.rate, cells.rate, rtol=1e-7)
+
+
 def test_exact_rates_are_the_worst_case(command):
     save("h.npz", {"estimate": H, "error_bound": BOUND} | FIELDS)
     found = solved(command, "--solver equal --bound exact")

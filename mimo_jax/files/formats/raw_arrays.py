@@ -4,7 +4,6 @@ A memory map would do the same, but the system kills a process that touches one 
 """
 
 import functools
-import itertools
 from typing import BinaryIO
 
 import numpy as np
@@ -13,7 +12,8 @@ from mimo_jax.files.formats.stored import Stored
 
 
 def _read_part(file: BinaryIO, offset: int, shape: tuple, dtype: np.dtype, strides: tuple, where: tuple) -> np.ndarray:
-    parts = [range(size)[part] for size, part in itertools.zip_longest(shape, where, fillvalue=slice(None))]
+    where += (slice(None),) * (len(shape) - len(where))
+    parts = [range(size)[part] for size, part in zip(shape, where, strict=True)]
     order = sorted(range(len(parts)), key=lambda axis: -strides[axis])
     values = np.empty([len(parts[axis]) for axis in order], dtype)
     # The innermost axes that are wanted whole, and the next one, lie in the file as one run of bytes.

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from mimo_jax.core.errors import InputError
+from mimo_jax.phy.gains import Truth
 from mimo_jax.problem.types import AXES, Problem
 from mimo_jax.store.allocations import place_by_cell
 
@@ -101,7 +102,7 @@ class FlatUsers:
         elif uplink:
             fields["max_power"] = fields["max_power"][..., self.place]
         if padded.truth is not None:
-            fields["truth"] = padded.truth._make(map(select, padded.truth._fields, padded.truth))
+            fields["truth"] = Truth(*map(select, Truth._fields, padded.truth))
         if padded.uncertainty_set is not None:
             fields["uncertainty_set"] = dataclasses.replace(padded.uncertainty_set, place=tuple(self.place.tolist()))
         return Problem(cell=cell, **fields)
