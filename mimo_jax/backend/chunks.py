@@ -8,9 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mimo_jax.backend.context import eagerly, on_gpu, to_numpy
+from mimo_jax.backend.context import FEW_GAINS, eagerly, on_gpu, to_numpy
 from mimo_jax.backend.devices import batch_capacity, hardware_of, is_on_card, padded_size
 from mimo_jax.backend.memory import within_memory
+from mimo_jax.backend.tiers import Tier, run_in_tier
+from mimo_jax.backend.xla_cpu import Effort
 from mimo_jax.core.limits import core_count
 
 THREADS_A_CARD = 2
@@ -65,10 +67,15 @@ def in_chunks(function: Callable[..., Any], arrays: tuple, job: Job, device: Any
     capacity = batch_capacity(hardware, job.row_bytes)
     size = padded_size(rows, min(capacity, job.most_rows or capacity))
 
+    gains = rows * job.row_gains
+    tier = Tier(Effort.QUICK if gains <= FEW_GAINS else Effort.FAST_CODE, can_rehearse=job.thread_safe)
+
     def compute(chunk: _Chunk) -> Any:
-        with eagerly(device, rows * job.row_gains):
+        def work() -> Any:
             padded = jax.tree.map(lambda x: _padded(x, chunk, device), arrays)
-            result = to_numpy(function(*padded, np.arange(chunk.footprint) < len(chunk.rows)))
+            return to_numpy(function(*padded, np.arange(chunk.footprint) < len(chunk.rows)))
+
+        result = run_in_tier(work, device, (job.kind, chunk.footprint), tier)
         return jax.tree.map(lambda x: x[: len(chunk.rows)], result)
 
     def from_row(first: int) -> list[Any]:

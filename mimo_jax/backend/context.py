@@ -4,7 +4,8 @@ import contextlib
 import os
 import threading
 from collections.abc import Iterator
-from typing import Any
+from concurrent.futures import Future
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,12 +15,22 @@ from mimo_jax.backend.drivers import CompactingDriver, Driver, RefillDriver
 from mimo_jax.backend.xla_cpu import Effort
 from mimo_jax.core.errors import unknown
 
-_FEW_GAINS = 256 * 16**2
-"""A job with fewer gains than this ends before faster code would repay its slower compilation."""
+FEW_GAINS = 256 * 16**2
+"""A batch with no more gains than this ends before the fastest code would repay its slower compilation."""
 _BACKENDS = ("auto", "cpu", "gpu")
 
 
+class Rehearsal(NamedTuple):
+    """A pass through a job in which its kernels are only sent to the compiler, and return zeros."""
+
+    kernels: list[Future]
+    """Those that it has met."""
+    meets_every_stage: bool
+    """Whether it also meets the stages that only some problems need."""
+
+
 class _ThreadState(threading.local):
+    rehearsal: Rehearsal | None = None
     effort = Effort.UNTUNED
     driver: Driver | None = None
 
@@ -61,8 +72,27 @@ def on_gpu() -> bool:
     return isinstance(current_driver(), CompactingDriver)
 
 
+def choose_tuning(gains: int) -> Effort:
+    """Return the effort for a job that repays tuned code, and works on this many gains at a time."""
+    return Effort.FAST_CODE if gains > FEW_GAINS else Effort.FAST_COMPILE
+
+
 def current_effort() -> Effort:
     return _thread.effort
+
+
+def current_rehearsal() -> Rehearsal | None:
+    return _thread.rehearsal
+
+
+@contextlib.contextmanager
+def rehearse(meets_every_stage: bool) -> Iterator[Rehearsal]:
+    """Make the block a `Rehearsal`, on this thread."""
+    _thread.rehearsal = Rehearsal([], meets_every_stage)
+    try:
+        yield _thread.rehearsal
+    finally:
+        _thread.rehearsal = None
 
 
 @contextlib.contextmanager
@@ -82,7 +112,9 @@ def _our_settings(effort: Effort, driver: Driver) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def eagerly(device: Any = None, gains: int = 0, driver: Driver | None = None) -> Iterator[None]:
+def eagerly(
+    device: Any = None, gains: int = 0, driver: Driver | None = None, effort: Effort | None = None
+) -> Iterator[None]:
     """Compute on concrete values, in float64, whatever the caller has configured. Holds for this thread.
 
     Convert results to NumPy before leaving: outside, JAX may truncate them to float32.
@@ -91,9 +123,10 @@ def eagerly(device: Any = None, gains: int = 0, driver: Driver | None = None) ->
         device: by default JAX's.
         gains: the size of the job, in problems times users squared.
         driver: by default that of an enclosing call, or else the device's own.
+        effort: the most that the job repays on a CPU. By default it follows from `gains`.
     """
     device = device or default_device()
-    tuned = Effort.FAST_CODE if gains > _FEW_GAINS else Effort.FAST_COMPILE
+    effort = effort or choose_tuning(gains)
     driver = driver or _thread.driver or driver_for(device)
     with (
         jax.core.eval_context(),
@@ -103,7 +136,7 @@ def eagerly(device: Any = None, gains: int = 0, driver: Driver | None = None) ->
         jax.debug_infs(False),
         jax.disable_jit(False),
         jax.transfer_guard("allow"),
-        _our_settings(tuned if device.platform == "cpu" else Effort.UNTUNED, driver),
+        _our_settings(effort if device.platform == "cpu" else Effort.UNTUNED, driver),
     ):
         yield
 
@@ -128,6 +161,8 @@ def maybe_any(mask: Any) -> bool:
 
     On a GPU this waits for one flag, where the stage would have waited at least once for each of its loops.
     """
+    if _thread.rehearsal is not None:
+        return _thread.rehearsal.meets_every_stage
     return is_traced(mask) or bool(jnp.any(mask) if on_gpu() else np.any(np.asarray(mask)))
 
 

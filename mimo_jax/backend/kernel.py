@@ -6,12 +6,15 @@ import functools
 import inspect
 import threading
 from collections.abc import Callable
+from concurrent.futures import Future
 from typing import Any, TypeVar, cast
 
 import jax
+import numpy as np
 
 from mimo_jax.backend import cache
-from mimo_jax.backend.context import current_driver, current_effort, default_device, is_traced
+from mimo_jax.backend.compiler import compiler, make_ready
+from mimo_jax.backend.context import current_driver, current_effort, current_rehearsal, default_device, is_traced
 from mimo_jax.backend.xla_cpu import Effort, jitted, packed, unpacked
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -34,31 +37,17 @@ class _Slot:
 
     def __init__(self) -> None:
         self.lock = threading.Lock()
-        self.executable: Callable[..., Any] | None = None
+        self.executable: Future | None = None
+        self.results: Any = None
+        """The shapes of what it returns."""
 
 
-class _Compilations:
-    """How many have begun and ended in this process, so that an estimate of the time left can leave them out."""
-
-    def __init__(self) -> None:
-        self.begun, self.ended, self._lock = 0, 0, threading.Lock()
-
-    def __enter__(self) -> None:
-        with self._lock:
-            self.begun += 1
-
-    def __exit__(self, *_: object) -> None:
-        with self._lock:
-            self.ended += 1
-
-
-compilations = _Compilations()
 _slots: collections.OrderedDict[tuple, _Slot] = collections.OrderedDict()
 _slots_lock = threading.Lock()
 
 
-def _slot_for(call: tuple) -> _Slot:
-    """The slot of this call. Beyond the bound, the one that has gone unused the longest is given up."""
+def _find_slot(call: tuple) -> _Slot:
+    """Return the slot of this call. Beyond the bound, the one that has gone unused the longest is given up."""
     with _slots_lock:
         slot = _slots.setdefault(call, _Slot())
         _slots.move_to_end(call)
@@ -75,7 +64,7 @@ class Kernel:
         self._signature = inspect.signature(function)
 
     def bound(self, *arguments: Any, **keywords: Any) -> tuple[Callable[..., Any], dict[str, Any], list]:
-        """A new function of the arrays alone, the static arguments that it holds, and the arrays of this call.
+        """Return a new function of the arrays alone, the static arguments that it holds, and the arrays of this call.
 
         JAX keeps traces and executables for as long as their function lives, so dropping it frees them.
         """
@@ -107,27 +96,36 @@ class Kernel:
         name = (self.function.__module__, self.function.__qualname__)
         device = None if effort is Effort.UNTUNED else default_device()
         call = (name, effort.name, current_driver(), device and device.id, tuple(static.items()), tree, types)
-        slot = _slot_for(call)
+        slot = _find_slot(call)
         with slot.lock:
             if slot.executable is None:
-                with compilations:
-                    store = cache.current_store() if device and cache.can_store(call) else None
-                    made = _stored(store, call, function, arrays, effort) if store else jitted(function, effort)
-                    slot.executable = made
-                    # The first call compiles, which a second thread should not do as well.
-                    return made(*arrays)
-        return slot.executable(*arrays)
+                store = cache.current_store() if device and cache.can_store(call) else None
+                slot.executable, slot.results = _prepare(
+                    store, call, jitted(function, effort), arrays if device else None
+                )
+        if device and (rehearsal := current_rehearsal()) is not None:
+            rehearsal.kernels.append(slot.executable)
+            return jax.tree.map(lambda x: np.broadcast_to(np.zeros((), x.dtype), x.shape), slot.results)
+        return slot.executable.result()(*arrays)
 
 
-def _stored(store: cache.Store, call: tuple, function: Any, arrays: list, effort: Effort) -> Callable[..., Any]:
-    """The executable for this call: from the store, or compiled and put there."""
-    if content := store.get(call):
+def _prepare(store: cache.Store | None, call: tuple, function: Any, arrays: list | None) -> tuple[Future, Any]:
+    """Return the call's executable and the shapes of its results. It is from the store, or is compiled and put there.
+
+    Without `arrays` the jitted function itself is returned, and JAX compiles it when it is called.
+    """
+    if arrays is None:
+        return make_ready(function), None
+    if store and (content := store.get(call)):
         with contextlib.suppress(jax.errors.JaxRuntimeError):  # code that this XLA cannot load is compiled anew
-            return unpacked(content, default_device())
-    executable = jitted(function, effort).lower(*arrays).compile()
-    if content := packed(executable):
-        store.put(call, content)
-    return executable
+            executable = unpacked(content, default_device())
+            return make_ready(executable), executable.out_info
+
+    def keep(executable: Any) -> None:
+        if store and (content := packed(executable)):
+            store.put(call, content)
+
+    return compiler.start(lambda: function.lower(*arrays), keep)
 
 
 def kernel(*static: str, effort: MostEffort = Effort.FAST_COMPILE) -> Callable[[Function], Function]:

@@ -79,8 +79,10 @@ def _has_old_generator() -> bool:
 
 
 def jitted(function: Callable[..., Any], effort: Effort) -> Any:
-    old = effort is Effort.FAST_COMPILE and _has_old_generator()
+    old = effort in (Effort.QUICK, Effort.FAST_COMPILE) and _has_old_generator()
     options = {} if effort is Effort.UNTUNED else _common_options() | (_OLD_GENERATOR if old else {})
+    if effort is Effort.QUICK and "xla_backend_optimization_level" in options:
+        options["xla_backend_optimization_level"] = 0
 
     @functools.wraps(function)
     def with_generator(*arguments: Any) -> Any:

@@ -38,7 +38,9 @@ def configure(parser: Parser) -> None:
     )
     for name in _SWITCHES:
         group.add_argument(f"--{name.replace('_', '-')}", action="store_true", help=SIMPLE_OPTIONS[name].help)
-    group.add_argument("--dry-run", action="store_true", help="Print the scenario, its points and its needs, and stop.")
+    group.add_argument(
+        "--dry-run", action="store_true", help="Print the scenario, its points, memory, disk and time, and stop."
+    )
     add_keys(group, (key for key in SIMPLE_OPTIONS.values() if key.name not in _SWITCHES))
     group.add_argument("--save", action=Given, metavar="NAME,...", help=f"Further datasets: {', '.join(ON_REQUEST)}.")
     group.add_argument("--shard", action=Given, metavar="I/N", help="Compute only share I, counted from 0, of N.")
@@ -49,19 +51,30 @@ def configure(parser: Parser) -> None:
     add_file_flags(parser)
 
 
+def format_duration(seconds: float) -> str:
+    """Return a rough time in its largest unit."""
+    for unit, size in (("days", 86400), ("h", 3600), ("min", 60)):
+        if seconds >= 2 * size:
+            return f"{seconds / size:,.0f} {unit}"
+    return f"{max(seconds, 1):.0f} s"
+
+
 def _describe(schema: "Schema") -> str:
-    from mimo_jax.core.limits import in_words
+    from mimo_jax.core.limits import core_count, in_words
     from mimo_jax.engine.needs import estimate_needs
 
     scenario, options = schema.study
     needs, points = estimate_needs(schema, to_file=True), math.prod(scenario.shape)
+    cores = options.workers or core_count()
     grid = " × ".join(f"{len(values)} {name}" for name, values in scenario.axes.items()) or "nothing swept"
     return (
         f"{scenario.to_toml(trials=options.trials, seed=options.seed)}\n"
         f"# {points:,} points ({grid}), {points * len(options.trial_range):,} trials in all\n"
         f"# datasets: {', '.join(schema.names)}\n"
         f"# memory: about {in_words(needs.memory)}\n"
-        f"# disk: {in_words(needs.disk)}"
+        f"# disk: {in_words(needs.disk)}\n"
+        f"# time: roughly {format_duration(needs.computing / cores)} on {cores} CPU core(s), "
+        f"after up to {format_duration(needs.compiling / min(cores, 2))} of compiling the first time"
     )
 
 

@@ -105,6 +105,10 @@ def _reduce_to_point(study: Study, from_preset: bool) -> Study:
     return prepare_study(Study(scenario, dataclasses.replace(study.options, save=())))
 
 
+def _draw_problems(task: Task) -> Problem:
+    return jax.tree.map(lambda x: x[: task.size], to_numpy(make_problems(task, {"beta", "balls"}).design))
+
+
 def draw(source: str | os.PathLike | None = None, **settings: Any) -> Problem:
     """Draw one point's trials as a batch of problems, without solving them.
 
@@ -135,13 +139,10 @@ def draw(source: str | os.PathLike | None = None, **settings: Any) -> Problem:
     size = sizer.choose(len(trials))
     check_memory(sizer.count_bytes(size) + len(trials) * sizer.problem_bytes, "draw fewer trials at a time")
 
-    def draw_problems(task: Task) -> Problem:
-        return jax.tree.map(lambda x: x[: task.size], to_numpy(make_problems(task, {"beta", "balls"}).design))
-
-    parts = []
+    parts, seconds = [], len(trials) * sizer.estimate_seconds()
     with one_blas_thread():
         for first in range(0, len(trials), size.trials):
             some = trials[first : first + size.trials]
-            task = Task((((), point),), some, size[:2], options.seed, "float64", (), size.stations)
-            parts += run_in_parts(draw_problems, find_source(point).load(task), device)
+            task = Task((((), point),), some, size[:2], options.seed, "float64", (), size.stations, job_seconds=seconds)
+            parts += run_in_parts(_draw_problems, find_source(point).load(task), device)
     return dataclasses.replace(jax.tree.map(lambda *xs: np.concatenate(xs), *parts))

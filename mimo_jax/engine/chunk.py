@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -12,13 +13,15 @@ from mimo_jax.allocation.custom import UserFunction
 from mimo_jax.allocation.evaluation import guaranteed_rate, rate_at, sinr_of
 from mimo_jax.allocation.options import Options, options_of
 from mimo_jax.allocation.pipeline import solve_rows
-from mimo_jax.backend.context import eagerly, to_numpy
+from mimo_jax.backend.context import choose_tuning, to_numpy
 from mimo_jax.backend.kernel import kernel
 from mimo_jax.backend.memory import within_memory
+from mimo_jax.backend.tiers import Tier, order_kernels, run_in_tier
+from mimo_jax.backend.xla_cpu import Effort
 from mimo_jax.core.errors import InputError
 from mimo_jax.core.status import TRACE_LENGTH
 from mimo_jax.engine.digests import digests_of
-from mimo_jax.engine.plan import identify_work
+from mimo_jax.engine.jobs import COMPILE_SECONDS, SHORT_JOB_SECONDS, identify_work
 from mimo_jax.engine.problems import make_problems
 from mimo_jax.engine.sizing import count_gains
 from mimo_jax.engine.unanswered import UNANSWERED, find_unanswered
@@ -26,7 +29,7 @@ from mimo_jax.functions.answers import find_grid
 from mimo_jax.functions.calling import UnlikePoints
 from mimo_jax.problem.types import Problem, Solution
 from mimo_jax.scenario.custom import is_function
-from mimo_jax.scenario.task import Task
+from mimo_jax.scenario.task import Task, enlarge
 from mimo_jax.store.schema import Block, sizes_at
 from mimo_jax.store.variables import VARIABLES
 
@@ -68,6 +71,9 @@ def compute_datasets(task: Task) -> tuple[dict[str, np.ndarray], np.ndarray]:
     problem, true, datasets = make_problems(task, _choose_extras(task, options))
     if point.custom_values:
         _check_problems(task, problem, options)
+        if options.solver.is_compiled:  # the task as a whole could not be rehearsed
+            kind = options, jax.tree.structure(problem), problem.gain.shape
+            order_kernels(lambda: solve_rows(problem, task.wanted, options), kind)
     solution, trace = solve_rows(problem, task.wanted, options)
 
     found = {field.name: getattr(solution, field.name) for field in dataclasses.fields(Solution)}
@@ -107,10 +113,17 @@ def run_in_parts(work: Callable[[Task], Result], task: Task, device: Any) -> lis
     """Return what `work` gives for the task on the device, or for its parts if the memory ran out."""
 
     def run(part: Task) -> Result:
-        with eagerly(device, count_gains(part)):
-            return work(part)
+        is_short = part.job_seconds < SHORT_JOB_SECONDS
+        tier = Tier(
+            Effort.QUICK if is_short else choose_tuning(count_gains(part)),
+            patience=COMPILE_SECONDS,
+            can_rehearse=not part.point.custom_values and part.point.solver != "random",
+            meets_every_stage=not is_short and part.point.bound in ("exact", "quantile"),
+        )
+        return run_in_tier(lambda: work(part), device, (work, kind, part.shape), tier)
 
-    return within_memory(run, task, device, (identify_work(task.point, task.names), task.precision, task.names))
+    kind = identify_work(enlarge(task.point, task.room), task.names), task.precision, task.names
+    return within_memory(run, task, device, kind)
 
 
 def _compute_blocks(task: Task) -> list[Block]:

@@ -1,6 +1,5 @@
-"""What a run needs of memory and disk, worked out before anything is allocated."""
+"""What a run needs of memory, disk and time, worked out before anything is allocated."""
 
-import itertools
 import shutil
 from typing import NamedTuple
 
@@ -9,8 +8,7 @@ from mimo_jax.backend.devices import Hardware, devices_for, hardware_of
 from mimo_jax.core.errors import InputError
 from mimo_jax.core.limits import PROGRAM_BYTES, check_memory, core_count, in_words, memory_limit
 from mimo_jax.core.wording import option
-from mimo_jax.engine.plan import group_points
-from mimo_jax.engine.sizing import Sizer
+from mimo_jax.engine.jobs import COMPILE_SECONDS, plan_jobs
 from mimo_jax.engine.workers import TASKS_A_THREAD
 from mimo_jax.store.schema import Schema
 
@@ -22,6 +20,10 @@ class Needs(NamedTuple):
     """Cores or cards on this machine: as many as were asked for or as there are, but no more than its memory serves."""
     memory: int
     disk: int
+    computing: float
+    """Roughly the seconds that one CPU core takes for the trials."""
+    compiling: float
+    """The same for the kernels, if none of them is stored."""
 
 
 def estimate_needs(schema: Schema, to_file: bool) -> Needs:
@@ -31,8 +33,8 @@ def estimate_needs(schema: Schema, to_file: bool) -> Needs:
     hardware, on_host = Hardware() if remote else hardware_of(devices), devices[0].platform == "cpu"
     meaningful = ((index, point) for index, point in scenario.points() if index not in scenario.meaningless)
     chunk = rows = 0
-    for group in itertools.chain.from_iterable(group_points(meaningful, schema.names)):
-        sizer = Sizer([point for _, point in group], schema.names, hardware)
+    jobs = plan_jobs(meaningful, options.trials, schema.names, hardware)
+    for sizer in (group.sizer for job in jobs for group in job.groups):
         size = sizer.choose(options.trials)
         chunk, rows = max(chunk, sizer.count_bytes(size)), max(rows, size.points * size.trials)
 
@@ -45,7 +47,9 @@ def estimate_needs(schema: Schema, to_file: bool) -> Needs:
     wanted = options.workers or (len(devices) if hardware.gpu else max(core_count(), len(devices)))
     wanted = wanted if on_host else min(wanted, len(devices))
     workers = max(min(wanted, (memory_limit() - shared) // max(each, 1)), 1)
-    return Needs(chunk, workers, shared + workers * each, schema.total_bytes if to_file else 0)
+    computing = sum(job.seconds for job in jobs) * len(options.trial_range) / options.trials
+    disk = schema.total_bytes if to_file else 0
+    return Needs(chunk, workers, shared + workers * each, disk, computing, len(jobs) * COMPILE_SECONDS)
 
 
 def check_needs(schema: Schema) -> Needs:

@@ -4,7 +4,7 @@ import contextlib
 import sys
 from collections.abc import Callable, Iterator
 
-from mimo_jax.backend.kernel import compilations
+from mimo_jax.backend.compiler import compiler
 
 _SECONDS_A_FRAME = 0.2
 _SECONDS_A_FRAME_IN_A_LOG = 10
@@ -30,12 +30,14 @@ class Progress:
             return
         from tqdm.auto import tqdm  # a silent run does without it
 
+        before = compiler.ended
         is_watched = sys.stderr.isatty() or "ipykernel" in sys.modules
         interval = _SECONDS_A_FRAME if is_watched else _SECONDS_A_FRAME_IN_A_LOG
         with tqdm(total=total, initial=done, unit=" trials", miniters=0, mininterval=interval, delay=interval) as bar:
 
             def advance(count: int) -> None:
-                bar.set_postfix_str("compiling" if compilations.begun > compilations.ended else "", refresh=False)
+                ended, begun = compiler.ended - before, compiler.begun - before
+                bar.set_postfix_str(f"compiling {ended + 1} of {begun}" if begun > ended else "", refresh=False)
                 bar.update(count)
 
             yield advance

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from mimo_jax.allocation.options import bytes_a_problem, core_seconds_a_problem, options_of
 from mimo_jax.backend.devices import Hardware, batch_capacity, padded_size, power_of_two_below, rows_in_memory
 from mimo_jax.scenario.point import Point
-from mimo_jax.scenario.task import Task
+from mimo_jax.scenario.task import Room, Task, enlarge
 from mimo_jax.sources.by_point import count_vector_bytes, stores_vectors
 from mimo_jax.sources.registry import find_source
 
@@ -36,8 +36,10 @@ def _even_share(total: int, most: int) -> int:
 class Sizer:
     """Sizes the tasks of some points that share their choices and their drops, by what their source says they cost."""
 
-    def __init__(self, points: Sequence[Point], datasets: tuple[str, ...], hardware: Hardware) -> None:
-        self._point = point = points[0]
+    def __init__(
+        self, points: Sequence[Point], datasets: tuple[str, ...], hardware: Hardware, room: Room | None = None
+    ) -> None:
+        self._point = point = enlarge(points[0], room)
         self._count, self._hardware, source = len(points), hardware, find_source(point)
         self._cost = source.estimate_cost(point, datasets, hardware.gpu)
         self._sharing = min(Counter(map(source.identify_beams, points)).values())
@@ -53,6 +55,12 @@ class Sizer:
             self.row_bytes += options_of(point).starts * self._cost.kept_bytes
         if stores_vectors(datasets):
             self.row_bytes += 4 * count_vector_bytes(point)
+
+    def estimate_seconds(self) -> float:
+        """Return roughly how long one CPU core takes to draw and solve one trial of one point, in tuned code."""
+        point = self._point
+        solving = core_seconds_a_problem(point.cells * point.users, options_of(point), self._is_exact)
+        return self._cost.core_seconds / self._sharing + solving
 
     def choose(self, trials: int) -> TaskSize:
         """Return what to compile for, to compute this many trials of each point."""
@@ -75,14 +83,13 @@ class Sizer:
 
     def _choose_for_gpu(self, total: int) -> TaskSize:
         """Sizes are nearly exact, as a GPU computes and copies its padding."""
-        point, count, cost, sharing, hardware = self._point, self._count, self._cost, self._sharing, self._hardware
+        count, cost, sharing, hardware = self._count, self._cost, self._sharing, self._hardware
         draws = max(rows_in_memory(hardware, cost.draw_bytes), 1)
         stations = max(size for size in range(1, min(cost.stations, draws) + 1) if cost.stations % size == 0)
-        solving = core_seconds_a_problem(point.cells * point.users, options_of(point), self._is_exact)
         rows = min(
             rows_in_memory(hardware, self.row_bytes),
             draws // stations * sharing,
-            int(_CORE_SECONDS_ON_A_GPU / (cost.core_seconds / sharing + solving)),
+            int(_CORE_SECONDS_ON_A_GPU / self.estimate_seconds()),
         )
         if hardware.devices > 1:
             rows = min(rows, count * total // hardware.devices)
@@ -109,7 +116,7 @@ class Sizer:
 
 def count_gains(task: Task) -> int:
     """Return how many gains the task's shape works on, counting each fading draw, drawn antenna and certified box."""
-    point = task.point
+    point = enlarge(task.point, task.room)
     repeats = find_source(point).estimate_cost(point, task.names, False).numbers_a_gain
     return (
         math.prod(task.shape) * (point.cells * point.users) ** 2 * repeats * (point.max_boxes if point.certify else 1)

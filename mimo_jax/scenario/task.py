@@ -19,6 +19,11 @@ class Room(NamedTuple):
     access_points: int
 
 
+def enlarge(point: Point, room: Room | None) -> Point:
+    """Return the point with the sizes for which its kernels are compiled."""
+    return point if room is None else point.replace(**room._asdict())
+
+
 class Task(NamedTuple):
     """Some trials of some points that share their choices and their drops.
 
@@ -43,6 +48,8 @@ class Task(NamedTuple):
     """Where the trials are given: some that include the task's, and their numbers."""
     room: Room | None = None
     """If it is None, kernels are compiled for the points' own sizes."""
+    job_seconds: float = math.inf
+    """Roughly how long one core takes, in tuned code, for all tasks that share this one's kernels."""
 
     @property
     def point(self) -> Point:
