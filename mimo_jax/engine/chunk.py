@@ -21,7 +21,7 @@ from mimo_jax.backend.xla_cpu import Effort
 from mimo_jax.core.errors import InputError
 from mimo_jax.core.status import TRACE_LENGTH
 from mimo_jax.engine.digests import digests_of
-from mimo_jax.engine.jobs import COMPILE_SECONDS, SHORT_JOB_SECONDS, identify_work
+from mimo_jax.engine.jobs import SHORT_JOB_SECONDS, identify_work
 from mimo_jax.engine.problems import make_problems
 from mimo_jax.engine.sizing import count_gains
 from mimo_jax.engine.unanswered import UNANSWERED, find_unanswered
@@ -34,6 +34,9 @@ from mimo_jax.store.schema import Block, sizes_at
 from mimo_jax.store.variables import VARIABLES
 
 Result = TypeVar("Result")
+
+_PATIENCE = 20
+"""A short job orders tuned code after this many times its estimate, which is twice what it should take without."""
 
 
 @kernel()
@@ -116,7 +119,7 @@ def run_in_parts(work: Callable[[Task], Result], task: Task, device: Any) -> lis
         is_short = part.job_seconds < SHORT_JOB_SECONDS
         tier = Tier(
             Effort.QUICK if is_short else choose_tuning(count_gains(part)),
-            patience=COMPILE_SECONDS,
+            patience=max(_PATIENCE * part.job_seconds, 1),
             can_rehearse=not part.point.custom_values and part.point.solver != "random",
             meets_every_stage=not is_short and part.point.bound in ("exact", "quantile"),
         )

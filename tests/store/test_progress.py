@@ -6,7 +6,9 @@ import time
 import pytest
 
 import mimo_jax as mj
-from mimo_jax.backend.kernel import compilations, kernel
+from mimo_jax.backend.compiler import compiler
+from mimo_jax.backend.context import eagerly
+from mimo_jax.backend.kernel import kernel
 from mimo_jax.engine.progress import Progress
 
 
@@ -14,14 +16,15 @@ from mimo_jax.engine.progress import Progress
 def test_a_terminal_sees_a_bar_and_a_log_sees_nothing_of_a_short_run(capsys, monkeypatch, is_terminal):
     monkeypatch.setattr(sys.stderr, "isatty", lambda: is_terminal)
     with Progress(True).bar(100, 200) as advance:
-        with compilations:
+        with monkeypatch.context() as patch:
+            patch.setattr(compiler, "begun", compiler.ended + 2)
             time.sleep(0.25)
             advance(0)
         advance(100)
     text = capsys.readouterr().err
     if is_terminal:
         first, last = text.split("\r")[1], text.split("\r")[-1]
-        assert "100/200" in first and "compiling" in first and "200/200" in last and "compiling" not in last
+        assert "100/200" in first and "compiling 1 of 2" in first and "200/200" in last and "compiling" not in last
     else:
         assert not text
 
@@ -31,12 +34,13 @@ def test_a_kernel_counts_as_compiling_only_in_its_first_call():
 
     @kernel()
     def noting(x):
-        seen.append(compilations.begun - compilations.ended)
+        seen.append(compiler.begun - compiler.ended)
         return x
 
-    before = compilations.ended
-    noting(1.0), noting(2.0)
-    assert seen == [1] and compilations.ended == compilations.begun == before + 1
+    before = compiler.ended
+    with eagerly():
+        noting(1.0), noting(2.0)
+    assert seen == [1] and compiler.ended == compiler.begun == before + 1
 
 
 def test_python_is_told_of_arguments_and_the_command_of_flags(command, tmp_path):
