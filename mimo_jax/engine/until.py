@@ -3,9 +3,11 @@
 import contextlib
 import dataclasses
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
 from pathlib import Path
+
+import numpy as np
 
 from mimo_jax.core.errors import InputError, warn
 from mimo_jax.core.status import counts_as_feasible
@@ -41,6 +43,7 @@ class Rounds:
         from mimo_jax.analysis.statistics import Mean  # SciPy is slow to import, and other runs do without it
 
         self._means: dict[Index, Mean] = defaultdict(Mean)
+        self._feasible: Counter[Index] = Counter()
         self._trials = min(max(_FIRST_ROUND, _count_earlier_trials(earlier)), self._most)
 
     def __iter__(self) -> Iterator[Schema]:
@@ -51,10 +54,12 @@ class Rounds:
             yield dataclasses.replace(self._schema, study=study._replace(options=options))
 
     def observe(self, block: Block) -> None:
-        """Add the block's feasible trials to the mean of its point."""
+        """Add the block's trials to the mean of its point. Failures count as 0, as they do in figures and tables."""
         if self._until is not None:
             efficiency = block.data["energy_efficiency"]
-            self._means[block.point].add(efficiency[counts_as_feasible(block.data["status"], efficiency)])
+            feasible = counts_as_feasible(block.data["status"], efficiency)
+            self._means[block.point].add(np.where(feasible, efficiency, 0))
+            self._feasible[block.point] += int(feasible.sum())
 
     def is_last(self) -> bool:
         """Decide whether the round that has just been observed ends the study, and if not, how large the next is."""
@@ -64,10 +69,10 @@ class Rounds:
         from mimo_jax.analysis.statistics import FEW_TRIALS
 
         # A point with no feasible trial has no mean to wait for.
-        means = {index: mean for index, mean in self._means.items() if mean.count}
+        means = {index: mean for index, mean in self._means.items() if self._feasible[index]}
         widths = {index: mean.relative_half_width() for index, mean in means.items()}
         # An interval narrows as 1/√n, and cannot be trusted on few trials.
-        factors = {i: max((widths[i] / self._until) ** 2, FEW_TRIALS / mean.count) for i, mean in means.items()}
+        factors = {i: max((widths[i] / self._until) ** 2, FEW_TRIALS / self._feasible[i]) for i in means}
         lacking = [index for index, factor in factors.items() if factor > 1]
         self._ended = not lacking or self._trials == self._most
         if widths:
@@ -80,6 +85,7 @@ class Rounds:
         else:
             self._warn_of_the_rest(len(means), lacking, factors)
         self._means.clear()
+        self._feasible.clear()
         return self._ended
 
     def _warn_of_the_rest(self, with_mean: int, lacking: list[Index], factors: dict[Index, float]) -> None:

@@ -15,7 +15,7 @@ KEYS = {"antennas": [50, 100], "trials": 1000, "starts": 1}
 
 def half_widths(results):
     summary = mj.summarize(results)
-    return summary.energy_efficiency_high / summary.energy_efficiency - 1
+    return summary.energy_efficiency_all_high / summary.energy_efficiency_all - 1
 
 
 def count_computed(capsys):
@@ -30,6 +30,11 @@ def test_it_stops_when_every_interval_is_narrow_with_the_trials_of_a_plain_run(c
     assert count_computed(capsys) == 2 * count
     plain = mj.sweep(**KEYS).isel(trial=slice(count))
     np.testing.assert_allclose(results.energy_efficiency, plain.energy_efficiency, rtol=1e-6)
+
+
+def test_failures_widen_the_interval_that_it_waits_for():
+    results = mj.sweep(until="8%", **KEYS | {"antennas": [20, 100]})
+    assert 0.2 < mj.summarize(results).feasible_share[0] < 0.9 and 0.06 < half_widths(results).max() <= 0.08
 
 
 def test_it_resumes_and_ends_at_the_same_count(tmp_path, monkeypatch, capsys):
