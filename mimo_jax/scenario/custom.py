@@ -76,19 +76,6 @@ class Custom:
         """Given trials stay with the process that reads them. A task carries its own piece of them."""
         return vars(self) | {"value": None} if self.is_given else vars(self)
 
-    # SHIM
-    def startswith(self, x: Any) -> bool:
-        return self.label.startswith(x)
-
-    def removeprefix(self, x: Any) -> str:
-        return self.label.removeprefix(x)
-
-    @property
-    def function(self) -> Any:
-        return self.value
-
-    # END SHIM
-
 
 def is_label(text: Any) -> bool:
     """Return whether this is the text under which a file holds a `Custom`."""

@@ -45,8 +45,6 @@ class Point(Network, Propagation, CSI, Power, Allocation, OwnFunctions, OwnChann
         return Point, (vars(self) | self._others, self.stated)
 
     def __getitem__(self, name: str) -> Any:
-        if name == "keys that were set":  # SHIM
-            return self.stated  # SHIM
         return vars(self)[name] if name in vars(self) else self._others[name]
 
     def __contains__(self, name: object) -> bool:
@@ -74,15 +72,6 @@ class Point(Network, Propagation, CSI, Power, Allocation, OwnFunctions, OwnChann
             if key.rule and (key.name not in fixed or value == "auto" or (key.number and value in key.choices)):
                 values[key.name] = key.rule(point)
         return point
-
-    # SHIM
-    def __or__(self, changes: Any) -> "Point":
-        return self.replace(**changes)
-
-    def __ror__(self, other: Any) -> dict:
-        return dict(other) | dict(self)
-
-    # END SHIM
 
     @property
     def custom_values(self) -> dict[str, Custom]:

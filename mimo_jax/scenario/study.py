@@ -51,8 +51,8 @@ class Study(NamedTuple):
 
 def _list_functions(given: Any) -> list:
     functions = list(given) if isinstance(given, list | tuple) else [given]
-    if not all(map(callable, functions)):
-        raise InputError(f"functions must list functions, not {given!r:.60}")
+    if not all(any(key.accepts and key.accepts(x) for key in KEYS.values()) for x in functions):
+        raise InputError(f"functions must list functions, or instances of solvers and objectives, not {given!r:.60}")
     return functions
 
 

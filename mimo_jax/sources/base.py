@@ -63,6 +63,10 @@ class TrialSource(abc.ABC):
     def identify_model(self, point: Point, datasets: tuple[str, ...]) -> Hashable:
         """Return a value that is equal for points whose draws have the same shapes and code."""
 
+    def list_paddable(self, point: Point, datasets: tuple[str, ...]) -> tuple[str, ...]:
+        """Return those sizes of a `Room` that shape the point's kernels, and to which `draw` can pad."""
+        return ()
+
     def identify_drops(self, point: Point) -> Hashable:
         """Return a value that is equal for points of one model that can be in one task, as they share their drops."""
         return ()
