@@ -81,11 +81,13 @@ def run_in_tier(work: Callable[[], Result], device: Any, kind: Hashable, tier: T
     if effort is Effort.QUICK and history.is_ready(Effort.FAST_COMPILE):
         effort = Effort.FAST_COMPILE
     _rehearse_once(work, device, effort, tier, history)
-    begun, ended, started = compiler.begun, compiler.ended, time.perf_counter()
+    is_timed = effort is Effort.QUICK and history.is_ready(effort) and compiler.begun == compiler.ended
+    begun, wall, processor = compiler.begun, time.perf_counter(), time.process_time()
     with eagerly(device, effort=effort):
         result = work()
-    if effort is Effort.QUICK and ended == begun == compiler.begun:
-        history.quick_seconds += time.perf_counter() - started
+    if is_timed and compiler.begun == begun:
+        # The first clock also counts other programs' work, and the second that of our other threads.
+        history.quick_seconds += min(time.perf_counter() - wall, time.process_time() - processor)
         if history.quick_seconds > tier.patience:
             _rehearse_once(work, device, Effort.FAST_COMPILE, tier, history)
     return result

@@ -1,7 +1,10 @@
 """Monte Carlo studies from Python: `sweep` draws and solves trials, and `draw` only draws them."""
 
 import dataclasses
+import importlib
 import os
+import sys
+import threading
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -83,6 +86,8 @@ def sweep(
         ```
     """
     study, earlier = _read_arguments(source, settings)
+    if "xarray" not in sys.modules:  # it is slow to import, which the interpreter can do while XLA computes
+        threading.Thread(target=importlib.import_module, args=["xarray"]).start()
     held = run(study, earlier, Progress(progress), _HELD_BYTES)
     if held is not None:
         return held.dataset()

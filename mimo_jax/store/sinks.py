@@ -169,13 +169,18 @@ class MemorySink:
 
     def dataset(self) -> "xr.Dataset":
         """Return the same dataset that `load` would give for the file."""
+        import pandas as pd
         import xarray as xr  # slow to import, and a run to a file does without it
 
+        def wrap(dims: tuple[str, ...], values: Any, attributes: dict[str, str]) -> xr.Variable:
+            # Off its fast path, xarray imports Dask to look for its arrays, which takes longer than a small sweep.
+            return xr.Variable(dims, values, attributes, fastpath=values.ndim > 0)
+
         schema, swept = self.schema, tuple(self.schema.study.scenario.axes)
-        data = {
-            name: (schema.dims(name), array, {"units": VARIABLES[name].units}) for name, array in self._arrays.items()
-        }
+        data = {name: wrap(schema.dims(name), x, {"units": VARIABLES[name].units}) for name, x in self._arrays.items()}
         data |= {
-            PROBLEM_PREFIX + name: (swept, x, {"units": PROBLEM_UNITS[name]}) for name, x in schema.problem.items()
+            PROBLEM_PREFIX + name: wrap(swept, x, {"units": PROBLEM_UNITS[name]}) for name, x in schema.problem.items()
         }
-        return xr.Dataset(data, {dim: (dim, *schema.coordinate(dim)) for dim in schema.sizes}, schema.attributes)
+        axes = {dim: schema.coordinate(dim) for dim in schema.sizes}
+        coordinates = {dim: wrap((dim,), pd.Index(x, x.dtype), attributes) for dim, (x, attributes) in axes.items()}
+        return xr.Dataset(data, coordinates, schema.attributes)
