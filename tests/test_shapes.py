@@ -9,7 +9,7 @@ from mimo_jax.channel.cellular import config, trial
 from mimo_jax.channel.random import Stream, key_of
 from mimo_jax.engine.study import read_study
 from mimo_jax.phy.beamforming import LocalCSI, beams_of
-from mimo_jax.phy.uncertainty import EVERY_STREAM, by_receiver, gain_matrix
+from mimo_jax.phy.uncertainty import InterferenceSet, by_receiver, gain_matrix
 from tests import pinned
 from tests.marks import slow_cases
 
@@ -18,7 +18,7 @@ from tests.marks import slow_cases
     "call, parameter",
     [
         (lambda: by_receiver(np.ones((2, 2, 3))), "links"),
-        (lambda: gain_matrix(np.ones((2, 2, 3, 3)), np.ones((2, 2, 3, 1)), EVERY_STREAM), "interfering"),
+        (lambda: gain_matrix(np.ones((2, 2, 3, 3)), np.ones((2, 2, 3, 1)), InterferenceSet("all")), "interfering"),
         (lambda: beams_of("mr", LocalCSI(np.ones((4, 2)), 0.0, np.ones((2, 2)))), "csi"),
     ],
     ids=["too few axes", "one name for two sizes", "inside a named tuple"],
@@ -36,11 +36,11 @@ def test_every_channel_model_has_the_shapes_that_it_states(name, backend):
 
     def gains(number, geometry, radio, scale):
         drop, fading = trial.draw_shared(Stream(key_of(0), number), model, geometry)
-        return trial.gains_of(model, trial.draw_csi(model, radio, drop, fading), scale)
+        return trial.compute_gains(model, trial.draw_csi(model, radio, drop, fading), scale, scale, False)
 
     with jax.enable_x64(True):
-        found = jax.eval_shape(gains, np.uint32(0), config.geometry_of(point), config.radio_of(point), 0.1)
-    assert found.gain.shape == found.true_gain.shape == (5 * model.cells,) * 2
+        found = jax.eval_shape(gains, np.uint32(0), config.geometry_of(point), config.radio_of(point), np.float64(0.1))
+    assert found.gain.shape == found.truth.gain.shape == (5 * model.cells,) * 2
 
 
 @pytest.mark.parametrize("precoder", ["mr", "zf", "rzf", "m-mmse"])
@@ -54,5 +54,5 @@ def test_problems_from_channels_have_the_shapes_that_they_state(precoder, backen
         )
 
     with jax.enable_x64(True):
-        each_draw, averaged = jax.eval_shape(gains, np.ones((7, 5, 2, 2, 3, 4), complex))
-    assert (each_draw.shape, averaged.shape) == ((7, 5, 6, 6), (7, 6, 6))
+        each_draw, averaged = jax.eval_shape(gains, np.ones((7, 20, 2, 2, 3, 4), complex))
+    assert (each_draw.shape, averaged.shape) == ((7, 20, 6, 6), (7, 6, 6))

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int, UInt32
 
+from mimo_jax.backend.context import is_traced
 from mimo_jax.backend.loops import repeat_while, while_in_blocks
 from mimo_jax.backend.ops import circle, fusion_barrier, log, word_pair
 from mimo_jax.backend.threefry import threefry
@@ -54,10 +55,26 @@ def key_of(seed: int) -> np.ndarray:
     return np.append(np.random.SeedSequence(seed).generate_state(2, np.uint32), np.uint32(1))
 
 
+def _number_places(shape: tuple[int, ...], sizes: tuple | None) -> UInt32[Array, " place"]:
+    """Number an array's entries in the order that they have in an array of the true `sizes`, which may be traced.
+
+    Entries of padding repeat the numbers of others.
+    """
+    if sizes is None or not is_traced(sizes):
+        return jnp.arange(math.prod(shape), dtype=jnp.uint32)
+    places = jnp.zeros((), jnp.uint32)
+    for length, size in zip(shape, sizes, strict=True):
+        places = places[..., None] * jnp.asarray(size, jnp.uint32) + jnp.arange(length, dtype=jnp.uint32)
+    return places.ravel()
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Stream:
-    """One trial's random numbers. An array's entries keep their values when its first axis grows."""
+    """One trial's random numbers. An array's entries keep their values when its first axis grows.
+
+    Where a method takes `sizes`, those are the true sizes of an array that is padded to `shape`.
+    """
 
     key: UInt32[Array, "3"]
     trial: UInt32[Array, ""]
@@ -83,9 +100,9 @@ class Stream:
             return -log(self._uniform(word))
         return jnp.where(word < np.uint32(2**31), -log(self._uniform(word)), -jnp.log1p(-self._uniform(~word)))
 
-    def uniforms(self, purpose: Purpose, shape: tuple[int, ...]) -> tuple[Array, ...]:
+    def uniforms(self, purpose: Purpose, shape: tuple[int, ...], sizes: tuple | None = None) -> tuple[Array, ...]:
         """Draw two independent arrays of uniform numbers in (0, 1)."""
-        words = self._words(purpose, lambda: jnp.arange(math.prod(shape), dtype=jnp.uint32), self.key[2] > 0)
+        words = self._words(purpose, lambda: _number_places(shape, sizes), self.key[2] > 0)
         return tuple(self._uniform(word).reshape(shape) for word in words)
 
     def normal_parts_at(self, purpose: Purpose, places: Callable[[], UInt32[Array, "..."]]) -> tuple[_Reals, _Reals]:
@@ -102,22 +119,26 @@ class Stream:
 
         return fusion_barrier(self.key[2] > 0, generate)
 
-    def normal_parts(self, purpose: Purpose, shape: tuple[int, ...]) -> tuple[_Reals, _Reals]:
-        real, imaginary = self.normal_parts_at(purpose, lambda: jnp.arange(math.prod(shape), dtype=jnp.uint32))
+    def normal_parts(
+        self, purpose: Purpose, shape: tuple[int, ...], sizes: tuple | None = None
+    ) -> tuple[_Reals, _Reals]:
+        real, imaginary = self.normal_parts_at(purpose, lambda: _number_places(shape, sizes))
         return real.reshape(shape), imaginary.reshape(shape)
 
     def normal(self, purpose: Purpose, shape: tuple[int, ...]) -> Complex[Array, "..."]:
         return jax.lax.complex(*self.normal_parts(purpose, shape))
 
-    def gamma(self, purpose: Purpose, order: _Variates) -> _Variates:
+    def gamma(self, purpose: Purpose, order: _Variates, places: Any = None) -> _Variates:
         """Draw Gamma(order) for whole orders, and 0 for orders under 1, by Marsaglia and Tsang's method.
 
         Every order meets the same candidates, so all antenna counts share their randomness. All candidates fail with a
-        chance under 2e-8 (at order 1; far less above), which yields order − 1/3.
+        chance under 2e-8 (at order 1; far less above), which yields order − 1/3. `places` numbers the variates, by
+        default in their order.
         """
         mode, always = (jnp.maximum(order, 1) - 1 / 3).astype(self.precision), jnp.isfinite(order).all()
         # A variate has a place for each candidate's normal number, and after those for each one's exponential number.
-        first = _GAMMA_CANDIDATES * (2 * jnp.arange(len(order), dtype=jnp.uint32) + np.array([[0], [1]], np.uint32))
+        places = jnp.arange(len(order), dtype=jnp.uint32) if places is None else jnp.asarray(places, jnp.uint32)
+        first = _GAMMA_CANDIDATES * (2 * places + np.array([[0], [1]], np.uint32))
 
         def attempt(last: _GammaState) -> _GammaState:
             magnitude, phase = self._words(purpose, lambda: first + last.candidate, always)

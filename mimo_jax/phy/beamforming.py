@@ -183,6 +183,11 @@ def project(
     return (vectors.reshape(*batch, cells * users, antennas) @ beams.conj()).reshape(*batch, cells, users, -1)
 
 
+def make_tall(beams: Complex[Array, "antenna beam"]) -> Complex[Array, "_row beam"]:
+    """Return the beams with rows of zeros added, if need be, so that there are more rows than columns."""
+    return jnp.pad(beams, ((0, max(beams.shape[1] + 1 - len(beams), 0)), (0, 0)))
+
+
 def express_in_span(beams: Beams) -> Complex[Array, "*batch span beam"]:
     """Express the beams W in an orthonormal basis of their span: R of W = QR.
 

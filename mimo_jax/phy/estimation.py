@@ -12,6 +12,7 @@ above whichever of the two the beams are made from. Source: Björnson, Hoydis an
 
 The k-th users of the cells in one `group` share a pilot. Vectors are the rows of [..., cell, user, row, antenna]. The
 matrices R are real, so the rows may be complex vectors, or their real and imaginary parts.
+A user with R = 0 is absent.
 """
 
 from typing import Any, NamedTuple
@@ -22,7 +23,8 @@ import numpy as np
 from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Complex, Float, Inexact
 
-from mimo_jax.phy.beamforming import adjoint
+from mimo_jax.backend.ops import qr
+from mimo_jax.phy.beamforming import adjoint, make_tall
 from mimo_jax.phy.gaussian_errors import compute_largest_variance
 
 _Matrices = Inexact[Array, "*links antenna antenna"]
@@ -111,9 +113,10 @@ class WhiteEstimator(NamedTuple):
 
     def sum_error_covariances(self, estimator: str) -> Float[Array, "... 1 1"]:
         """Return ΣC over a station's users under `mmse` or `ls`, as the 1 × 1 multiple of the identity."""
-        return (self.disturbance if estimator == "ls" else self.error_variance).sum((-2, -1))[..., None, None]
+        errors = jnp.where(self.variance > 0, self.disturbance, 0) if estimator == "ls" else self.error_variance
+        return errors.sum((-2, -1))[..., None, None]
 
-    def compute_largest_variance(self, beams: Array | None = None) -> Array:
+    def compute_largest_variance(self, beams: Array | None = None, users: Any = None) -> Array:
         """Return the MMSE error's variance, which is the same along every direction."""
         return self.error_variance
 
@@ -155,7 +158,8 @@ class CorrelatedEstimator(NamedTuple):
     def sum_error_covariances(self, estimator: str) -> Float[Array, "antenna antenna"]:
         """Return ΣC over the station's users under `mmse` or `ls`."""
         if estimator == "ls":
-            return ((self.pilot_factor @ self.pilot_factor.mT)[self.group] - self.correlation).sum((0, 1))
+            errors = (self.pilot_factor @ self.pilot_factor.mT)[self.group] - self.correlation
+            return jnp.where(self.correlation[..., :1, :1] > 0, errors, 0).sum((0, 1))
 
         def add_cell(total: Array, cell: tuple[Array, Array]) -> tuple[Array, None]:
             return total + compute_error_covariance(cell[0], self.pilot_factor[cell[1]]).sum(0), None
@@ -163,10 +167,14 @@ class CorrelatedEstimator(NamedTuple):
         cells = (self.correlation, jnp.asarray(self.group))
         return jax.lax.scan(add_cell, jnp.zeros_like(self.correlation[0, 0]), cells)[0]
 
-    def compute_largest_variance(self, beams: _Beams) -> Float[Array, "cell user"]:
-        """Return the MMSE error's largest variance along any direction in the span of the beams."""
+    def compute_largest_variance(self, beams: _Beams, users: Any = None) -> Float[Array, "cell user"]:
+        """Return the MMSE error's largest variance in the span of the beams, or of the first `users` of them."""
         covariance = compute_error_covariance(self.correlation, self.pilot_factor[self.group])
-        return compute_largest_variance(beams.astype(complex), covariance)
+        beams = beams.astype(complex)
+        if users is not None:
+            basis = qr(make_tall(beams))[0][: len(beams)] * (jnp.arange(beams.shape[1]) < users)
+            beams, covariance = jnp.eye(beams.shape[1], dtype=complex), adjoint(basis) @ covariance @ basis
+        return compute_largest_variance(beams, covariance)
 
     def project_errors(self, link: str, beams: _Beams) -> Complex[Array, "_receiver user _row _column"]:
         """Return the covariance of the MMSE errors along the beams, in the blocks of `phy.gaussian_errors`."""

@@ -158,7 +158,7 @@ def _bound_gains(
     elif covariance is not None:
         assert outage is not None
         cells, users, antennas = estimate.shape[-3:]
-        scale = compute_outage_scale(outage, cells, users, antennas, streams.link)[..., None, None, None]
+        scale = compute_outage_scale(outage, cells, users, antennas, streams.link, users)[..., None, None, None]
         radius = scale * root(compute_largest_variance(beams[..., None, None, :, :], covariance))
     else:
         radius = jnp.zeros(())

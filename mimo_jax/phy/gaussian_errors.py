@@ -73,7 +73,7 @@ def compute_largest_variance(
 
 
 def compute_outage_scale(
-    outage: Float[Array, "*batch"], cells: int, users: int, antennas: Any, link: str
+    outage: Float[Array, "*batch"], cells: int, users: Any, antennas: Any, link: str, most_users: int
 ) -> Float[Array, "*batch"]:
     """Return the r/σₑ with which all n errors that a rate depends on are in their balls with chance 1 − `outage`.
 
@@ -84,11 +84,13 @@ def compute_outage_scale(
     On the downlink a user has n = L independent errors, and the span of a station's beams has d = min(K, M). On the
     uplink a combiner meets n = LK errors, each along itself alone: d = 1. Those on one pilot are correlated, which only
     makes it likelier that all stay in their balls (the Gaussian correlation inequality).
+
+    `users` and `antennas` may be traced. `most_users` is a plain number that is at least `users`.
     """
     log_tail = jnp.log(-jnp.expm1(jnp.log1p(-outage) / (cells * users if link == "uplink" else cells)))
     if link == "uplink":
         return jnp.sqrt(-log_tail)
-    order = np.arange(users)
+    order = np.arange(most_users)
     log_factorial, dimensions = np.log(np.maximum(order, 1)).cumsum(), jnp.minimum(users, antennas)
 
     def newton_step(_: Any, x: Array) -> Array:

@@ -56,9 +56,6 @@ class InterferenceSet(NamedTuple):
         }[self.name]
 
 
-EVERY_STREAM = InterferenceSet("all")
-
-
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class UncertaintySet:

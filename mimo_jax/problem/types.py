@@ -452,6 +452,11 @@ def is_exact(problem: Problem) -> bool:
     return problem.uncertainty_set is not None and problem.uncertainty_set.exact
 
 
+def assemble_unchecked(**fields: Any) -> Problem:
+    """Return the problem of these fields, which must have their full shapes. Those left out are None."""
+    return _unflatten(fields["cell"], [fields.get(name) for name in _CHILDREN])
+
+
 def replace_unchecked(problem: Problem, **fields: Any) -> Problem:
     """Return the problem with other fields, which must have their full shapes, as nothing is checked or converted."""
     return _unflatten(

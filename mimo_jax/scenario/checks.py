@@ -224,7 +224,3 @@ def _check_power(point: Point) -> Iterator[str]:
     circuits = point.fixed_power, point.antenna_power, point.user_power, point.circuit_power, computes, has_fronthaul
     if point.objective == "efficiency" and not any(circuits):
         yield "objective = efficiency needs some circuit power, but fixed_power, antenna_power and user_power are 0"
-
-
-def solver_conflict(point: Any) -> str | None:  # SHIM
-    return find_solver_conflict(Point({name: key.default for name, key in KEYS.items()} | dict(point)))  # SHIM

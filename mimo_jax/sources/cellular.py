@@ -32,6 +32,8 @@ def _draws_vectors(point: Point, datasets: tuple[str, ...]) -> bool:
 class CellularSource(TrialSource):
     def draw(self, task: Task, extras: set[str]) -> Trials:
         keep = stores_vectors(task.names)
+        if not self.list_paddable(task.point, task.names):
+            task = task._replace(room=None)
         if isinstance(task.point.precoder, Custom):
             extras = add_needed_extras(task.point, extras)
             parts = [make_trials(*pair, extras) for pair in self._observe(task, keep, "balls" in extras)]
@@ -73,8 +75,13 @@ class CellularSource(TrialSource):
         antennas = point.antennas if _draws_vectors(point, datasets) else None
         return config.model_of(simplify(point)), point.precoder, antennas
 
+    def list_paddable(self, point: Point, datasets: tuple[str, ...]) -> tuple[str, ...]:
+        if _draws_vectors(point, datasets) or point.limits_antennas:
+            return ()
+        return ("users",) if point.fading == "iid" else ("users", "antennas")
+
     def identify_drops(self, point: Point) -> Hashable:
-        return config.geometry_of(point)
+        return config.geometry_of(point), None if point.fading == "iid" else point.antennas
 
     def identify_beams(self, point: Point) -> tuple:
         return config.radio_of(simplify(point))

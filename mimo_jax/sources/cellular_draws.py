@@ -1,5 +1,6 @@
 """A task's problems. Whatever its points have in common is drawn once: the drops, then estimates and beams."""
 
+import dataclasses
 import functools
 import itertools
 import math
@@ -9,7 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from mimo_jax.backend.context import on_gpu
+from mimo_jax.backend.context import on_gpu, to_numpy
 from mimo_jax.backend.devices import power_of_two_below
 from mimo_jax.backend.kernel import kernel
 from mimo_jax.backend.loops import map_grouped, map_large, row_of
@@ -29,7 +30,10 @@ from mimo_jax.channel.cellular.observation import to_precision
 from mimo_jax.channel.cellular.power_model import budget_of
 from mimo_jax.channel.cellular.trial import compute_gains, compute_radius_scale, draw_csi, draw_shared
 from mimo_jax.channel.random import Stream, key_of
-from mimo_jax.problem.types import Problem
+from mimo_jax.phy.gains import Truth
+from mimo_jax.problem.fields import AXES
+from mimo_jax.problem.types import Problem, assemble_unchecked, cell_by_cell
+from mimo_jax.scenario.point import Point
 from mimo_jax.scenario.task import Task
 
 _PIECE_BYTES = 2**22
@@ -76,7 +80,7 @@ def _draw_trials(
     @jax.jit
     def make_problems(csi: Any, point: Any) -> Drawn:
         uncertainty, outage, antennas = row_of((numbers.uncertainties, numbers.outages, numbers.antennas), point)
-        radius_scale = compute_radius_scale(model, uncertainty, outage, antennas)
+        radius_scale = compute_radius_scale(model, uncertainty, outage, model.count_users(geometry), antennas)
 
         def one_trial(csi: Any, drop: Any) -> Drawn:
             gains = compute_gains(model, csi, radius_scale, outage, scales_error=not model.sends_pilots)
@@ -154,8 +158,45 @@ def _collect_numbers(task: Task) -> _Numbers:
     )
 
 
+def _cut_padding(drawn: Drawn, point: Point) -> Drawn:
+    """Return NumPy trials that were drawn in a larger room, at the point's own sizes."""
+    (problem, position), cells, users = drawn, point.cells, point.users
+    room = problem.gain.shape[-1] // cells
+
+    def cut(values: Any, axes: int) -> Any:
+        """Keep the true users along the last `axes` axes, each of which counts all users cell by cell."""
+        if values is None or not axes:
+            return values
+        on_grid = values.reshape(len(values), *(cells, room) * axes)
+        return on_grid[(..., *(slice(None), slice(users)) * axes)].reshape(len(values), *(cells * users,) * axes)
+
+    fields = {name: cut(getattr(problem, name), len(axes)) for name, axes in AXES.items() if name != "max_power"}
+    fields["truth"] = Truth(cut(problem.true_gain, 2), cut(problem.true_self_interference, 1))
+    if point.link == "uplink":
+        fields |= {"max_power": cut(problem.max_power, 1), "cell": tuple(range(cells * users))}
+    else:
+        fields |= {"max_power": problem.max_power, "cell": cell_by_cell(cells, users)}
+    if problem.beta is not None:
+        fields["beta"] = problem.beta[..., :users]
+    if (balls := problem.uncertainty_set) is not None:
+        span, blocks = users if point.fading == "iid" else min(users, point.antennas), balls.error_covariance
+        if blocks is not None:
+            blocks = blocks[:, :, :users, :users] if point.link == "uplink" else blocks[..., :users, :users, :users]
+        fields["uncertainty_set"] = dataclasses.replace(
+            balls,
+            projection=balls.projection[..., :users, :users],
+            radius=balls.radius[..., :users],
+            beams=balls.beams[..., :span, :users],
+            error_covariance=blocks,
+        )
+    return Drawn(assemble_unchecked(**fields), None if position is None else position[:, :, :users])
+
+
 def draw_task(task: Task, extras: set[str]) -> Drawn:
-    """Draw the task's problems, padded to its shape. `extras` may ask for `beta`, `balls` and `position`."""
+    """Draw the task's problems, padded to its shape. `extras` may ask for `beta`, `balls` and `position`.
+
+    With a `room` the kernel is that of the room's sizes, and the problems are still those of the true ones.
+    """
     point = task.point
     trials = (task.trials.start + np.arange(task.shape[1])).astype(np.uint32)
     model, geometry = model_of(point), jax.tree.map(np.float64, geometry_of(point))
@@ -164,7 +205,10 @@ def draw_task(task: Task, extras: set[str]) -> Drawn:
     model = model._replace(precision=task.precision if may_round else "float64", stations_at_once=task.stations)
     extras = extras | ({"balls"} if model.bound in ("exact", "quantile") else set())
     is_shared = task.shape[0] > 1 and model.fading == "iid" and not model.realizations
-    return _draw(
+    if task.room is not None:
+        antennas = task.room.antennas if model.antennas else 0
+        model = model._replace(users=task.room.users, antennas=antennas, is_padded=True)
+    drawn = _draw(
         key_of(task.seed),
         trials,
         geometry,
@@ -174,3 +218,4 @@ def draw_task(task: Task, extras: set[str]) -> Drawn:
         task.precision,
         is_shared,
     )
+    return _cut_padding(to_numpy(drawn), point) if model.is_padded else drawn

@@ -350,7 +350,7 @@ def observe_built_in(task: Task, keep: bool, balls: bool) -> tuple[Observed, set
 def _make_problems(
     csi: Any, beta: Any, numbers: dict, budget: dict, model: Model, balls: bool, scales_error: bool
 ) -> Problem:
-    radius_scale = compute_radius_scale(model, numbers["size"], numbers["outage"], numbers["antennas"])
+    radius_scale = compute_radius_scale(model, numbers["size"], numbers["outage"], model.users, numbers["antennas"])
 
     def make_problem(csi: Any, beta: Array | None) -> Problem:
         gains = compute_gains(model, csi, radius_scale, numbers["outage"], scales_error)

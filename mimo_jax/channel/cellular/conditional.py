@@ -72,7 +72,8 @@ def _sum_first_axis(terms: Array) -> Array:
 
 def _prepare_pilot(model: Model, radio: Radio, first_rows: Complex[Array, "sharer antenna"]) -> _Pilots:
     """Return the statistics of one pilot, from the first row of each of its users' R."""
-    matrices, eye = build_correlation(first_rows, 0, radio.antennas > 0), np.eye(model.antennas)
+    antennas = model.count_antennas(radio) if model.is_padded else None
+    matrices, eye = build_correlation(first_rows, 0, radio.antennas > 0, antennas), np.eye(model.antennas)
     matrices = fusion_barrier(radio.antennas > 0, lambda: matrices)
     covariance = _sum_first_axis(matrices) + radio.pilot_noise * eye
     factor, to_estimates, errors = compute_whitened_filter(matrices, covariance)
@@ -87,9 +88,9 @@ def _prepare_pilot(model: Model, radio: Radio, first_rows: Complex[Array, "share
 def _sum_batch(model: Model, radio: Radio, pilots: _Pilots, place: Array, stream: Stream, counted: Array) -> _Sums:
     """Return the sums over a batch of draws, for the station that has this place among the sharers."""
     (count, antennas, sharers, _), draws, users = pilots.to_estimates.shape, len(counted), model.users
-    white = jnp.stack(stream.normal_parts(Purpose.PILOT_NOISE, (count, draws, antennas)), 2).reshape(
-        count, -1, antennas
-    )
+    sizes = count // users, model.count_users(radio), draws, model.count_antennas(radio)
+    parts = stream.normal_parts(Purpose.PILOT_NOISE, (count // users, users, draws, antennas), sizes)
+    white = model.mask_antennas(radio, model.mask_users(radio, jnp.stack(parts, 3), 1)).reshape(count, -1, antennas)
 
     def by_draw(to_vectors: Array) -> Array:
         vectors = white @ to_vectors.reshape(count, antennas, -1).astype(model.precision)

@@ -3,6 +3,9 @@
 import math
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
+
 from mimo_jax.channel.cellular.tr38901 import ENVIRONMENTS, MEAN_K_FACTOR_DB, Site, estimate_largest_gain_db
 from mimo_jax.phy.uncertainty import InterferenceSet, bound_on
 from mimo_jax.scenario.each import find_largest
@@ -11,6 +14,10 @@ from mimo_jax.scenario.point import ESTIMATED, Point
 
 _FLOAT32_SNR_DB = 90
 """The largest SNR for float32. Rounding lies 144 dB under the signal, so here it is 0.2% of the noise's amplitude."""
+
+
+def _mask_tail(values: Any, count: Any, axis: int) -> Any:
+    return jnp.where(jax.lax.broadcasted_iota("int32", values.shape, axis % values.ndim) < count, values, 0)
 
 
 class Model(NamedTuple):
@@ -43,6 +50,24 @@ class Model(NamedTuple):
     """M if each antenna has a power limit of its own, and else 0."""
     averaging: str = "sampled"
     """How the hardening bound averages over the estimation errors."""
+    is_padded: bool = False
+    """Whether `users` and `antennas` are only the room for the true counts, which `Geometry` and `Radio` then hold."""
+
+    def count_users(self, numbers: "Geometry | Radio") -> Any:
+        """Return the true number of users in a cell, which is traced in a padded model."""
+        return numbers.users.astype("int32") if self.is_padded else self.users
+
+    def count_antennas(self, radio: "Radio") -> Any:
+        """Return the true number of antennas of a model that draws each, which is traced in a padded one."""
+        return radio.antennas.astype("int32") if self.is_padded else self.antennas
+
+    def mask_users(self, numbers: "Geometry | Radio", values: Any, axis: int = -1) -> Any:
+        """Return the values with 0 for the users of padding along this axis."""
+        return _mask_tail(values, numbers.users, axis) if self.is_padded else values
+
+    def mask_antennas(self, radio: "Radio", values: Any, axis: int = -1) -> Any:
+        """Return the values with 0 for the antennas of padding along this axis."""
+        return _mask_tail(values, radio.antennas, axis) if self.is_padded else values
 
     @property
     def sites(self) -> Layout:
@@ -63,6 +88,7 @@ class Model(NamedTuple):
 class Geometry(NamedTuple):
     """The numbers that a drop of users depends on, in metres and dB. Points that agree on them share their drops."""
 
+    users: Any
     site_distance: Any
     cell_radius: Any
     min_distance: Any
@@ -79,6 +105,7 @@ class Geometry(NamedTuple):
 class Radio(NamedTuple):
     """The numbers that turn a drop into estimates and beams. Points that agree on them share those too."""
 
+    users: Any
     antennas: Any
     angular_spread: Any
     """In radians."""
@@ -152,6 +179,7 @@ def geometry_of(point: Point) -> Geometry:
     """Return the numbers that the point's drops depend on."""
     draws_k_factors = point.is_3gpp and point.k_factor_db == "auto"
     return Geometry(
+        users=point.users,
         site_distance=point.site_distance,
         cell_radius=point.cell_radius,
         min_distance=point.min_distance,
@@ -169,6 +197,7 @@ def radio_of(point: Point) -> Radio:
     k_factor_db = MEAN_K_FACTOR_DB if isinstance(point.k_factor_db, str) else point.k_factor_db
     noise = compute_noise_power(point)
     return Radio(
+        users=float(point.users),
         antennas=float(point.antennas),
         angular_spread=math.radians(point.angular_spread_deg),
         pilot_noise=noise / point.pilot_power / point.pilot_length,

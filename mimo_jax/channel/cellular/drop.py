@@ -40,10 +40,12 @@ class Drop(NamedTuple):
 
 
 def _draw_in_ring(
-    stream: Stream, model: Model, inner: Float[Array, ""], outer: Float[Array, ""]
+    stream: Stream, model: Model, geometry: Geometry, inner: Float[Array, ""], outer: Float[Array, ""]
 ) -> Float[Array, "cell user xy"]:
     """Draw points uniformly over a ring, given its radii in metres. The squared distance is then uniform."""
-    area, turns = stream.uniforms(Purpose.POSITION, (model.cells, model.users))
+    area, turns = stream.uniforms(
+        Purpose.POSITION, (model.cells, model.users), (model.cells, model.count_users(geometry))
+    )
     return jnp.sqrt(inner**2 + area * (outer**2 - inner**2))[..., None] * jnp.stack(circle(turns), -1)
 
 
@@ -54,17 +56,24 @@ def _draw_offsets(stream: Stream, model: Model, geometry: Geometry) -> Float[Arr
     """
     sides = model.sites.sides
     if not sides:
-        return _draw_in_ring(stream, model, geometry.min_distance, geometry.cell_radius)
+        return _draw_in_ring(stream, model, geometry, geometry.min_distance, geometry.cell_radius)
     side_normals = 2 * np.pi * np.arange(sides) / sides
     apothem = geometry.site_distance / 2
 
     def attempt(count: Int[Array, ""]) -> tuple[Float[Array, "cell user xy"], Bool[Array, "cell user 1"]]:
-        offset = _draw_in_ring(stream.at(count), model, geometry.min_distance, apothem / math.cos(math.pi / sides))
+        offset = _draw_in_ring(
+            stream.at(count), model, geometry, geometry.min_distance, apothem / math.cos(math.pi / sides)
+        )
         return offset, (offset[..., :1] * np.cos(side_normals) + offset[..., 1:] * np.sin(side_normals) <= apothem).all(
             -1, keepdims=True
         )
 
     return sample_by_rejection(attempt)
+
+
+def _count_links(model: Model, geometry: Geometry) -> tuple:
+    """Return the true sizes of [bs, cell, user]."""
+    return model.cells, model.cells, model.count_users(geometry)
 
 
 def _draw_links(model: Model, attempt: Callable[[Stream], _Links], stream: Stream) -> _Links:
@@ -88,7 +97,7 @@ def _draw_power_law_gains(stream: Stream, model: Model, geometry: Geometry, dist
     median_db = geometry.reference_gain_db + 10 * geometry.path_loss_exponent * decades
 
     def add_shadowing(stream: Stream) -> _Links:
-        normal = math.sqrt(2) * stream.normal_parts(Purpose.SHADOWING, distance.shape)[0]
+        normal = math.sqrt(2) * stream.normal_parts(Purpose.SHADOWING, distance.shape, _count_links(model, geometry))[0]
         return (median_db + geometry.shadowing_db * normal)[None]
 
     return _draw_links(model, add_shadowing, stream)[0]
@@ -100,9 +109,9 @@ def _draw_3gpp_gains(
     """Return the gains in dB under the 3GPP laws, and 1 or 0 for whether each link has a line of sight."""
     assert geometry.site is not None
     draw = make_link_sampler(
-        model.path_loss, model.line_of_sight, geometry.site, distance.reshape(model.cells, -1), position.reshape(-1, 2)
+        model.path_loss, model.line_of_sight, geometry.site, distance, position, model.count_users(geometry)
     )
-    gain_db, in_sight = _draw_links(model, lambda stream: jnp.stack(draw(stream)).reshape(2, *distance.shape), stream)
+    gain_db, in_sight = _draw_links(model, lambda stream: jnp.stack(draw(stream)), stream)
     return gain_db, in_sight
 
 
@@ -110,16 +119,16 @@ def _from_db(decibels: PerLink) -> PerLink:
     return jnp.exp(decibels * (math.log(10) / 10))
 
 
-def _draw_line_of_sight(stream: Stream, geometry: Geometry, in_sight: PerLink) -> LineOfSight:
-    normal = math.sqrt(2) * stream.normal_parts(Purpose.K_FACTOR, in_sight.shape)[0]
-    turns = stream.uniforms(Purpose.PHASE, in_sight.shape)[0]
+def _draw_line_of_sight(stream: Stream, model: Model, geometry: Geometry, in_sight: PerLink) -> LineOfSight:
+    normal = math.sqrt(2) * stream.normal_parts(Purpose.K_FACTOR, in_sight.shape, _count_links(model, geometry))[0]
+    turns = stream.uniforms(Purpose.PHASE, in_sight.shape, _count_links(model, geometry))[0]
     return LineOfSight(in_sight * _from_db(geometry.k_factor_spread_db * normal), 2 * np.pi * turns)
 
 
 def draw_drop(stream: Stream, model: Model, geometry: Geometry) -> Drop:
     """Place the users, and draw each link's path loss, its log-normal shadowing and its line of sight.
 
-    With wrap-around, a link leads to the nearest copy of its station.
+    With wrap-around, a link leads to the nearest copy of its station. Users of padding have no gain.
     """
     layout = model.sites
     stations = geometry.site_distance * layout.stations
@@ -133,5 +142,5 @@ def draw_drop(stream: Stream, model: Model, geometry: Geometry) -> Drop:
         gain_db, in_sight = _draw_power_law_gains(stream, model, geometry, distance), jnp.ones_like(distance)
     else:
         gain_db, in_sight = _draw_3gpp_gains(stream, model, geometry, distance, position)
-    sight = None if model.fading == "iid" else _draw_line_of_sight(stream, geometry, in_sight)
-    return Drop(position, _from_db(gain_db), path / distance[..., None], sight)
+    sight = None if model.fading == "iid" else _draw_line_of_sight(stream, model, geometry, in_sight)
+    return Drop(position, model.mask_users(geometry, _from_db(gain_db)), path / distance[..., None], sight)

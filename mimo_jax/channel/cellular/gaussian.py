@@ -27,7 +27,7 @@ from mimo_jax.channel.cellular.observation import (
 )
 from mimo_jax.channel.random import Purpose, Stream
 from mimo_jax.channel.real_basis import build_correlation, from_antennas, to_antennas
-from mimo_jax.phy.beamforming import MULTICELL, LocalCSI, express_in_span
+from mimo_jax.phy.beamforming import MULTICELL, LocalCSI, express_in_span, make_tall
 from mimo_jax.phy.estimation import CorrelatedEstimator, WhiteEstimator, factorize, sum_on_pilots
 from mimo_jax.phy.gains import HardeningMoments, Moments, Observation
 from mimo_jax.phy.uncertainty import squared
@@ -100,13 +100,18 @@ def _prepare_station(model: Model, radio: Radio, drop: Drop) -> _Station:
     """Return the statistics of the station that has this share of the drop."""
     law, group = LAWS[model.fading](model, radio, drop), model.sites.group
     estimator: WhiteEstimator | CorrelatedEstimator
+    mean = None if law.mean is None else model.mask_antennas(radio, law.mean)
     if law.correlation is None:
         estimator = WhiteEstimator.build(group, law.variance, radio.pilot_noise)
-        factor, mean = jnp.sqrt(law.variance)[..., None, None], law.mean
+        factor = jnp.sqrt(law.variance)[..., None, None]
     else:
-        matrices = build_correlation(law.variance[..., None] * law.correlation, 4, radio.antennas > 0)
-        estimator, factor = CorrelatedEstimator.build(group, matrices, radio.pilot_noise), factorize(matrices)
-        mean = None if law.mean is None else from_antennas(law.mean.mT).mT
+        antennas = model.count_antennas(radio) if model.is_padded else None
+        matrices = build_correlation(law.variance[..., None] * law.correlation, 4, radio.antennas > 0, antennas)
+        estimator = CorrelatedEstimator.build(group, matrices, radio.pilot_noise)
+        if model.is_padded:  # a diagonal of 1 gives the padding a factor
+            matrices = jnp.where(np.eye(model.antennas, dtype=bool) & (matrices == 0), 1, matrices)
+        factor = model.mask_users(radio, factorize(matrices), 1)
+        mean = None if mean is None else from_antennas(mean.mT, antennas).mT
     mean = None if mean is None else jnp.stack([mean.real, mean.imag], 2)
     error_moment: Any = 0.0
     if model.precoder in MULTICELL and model.sends_pilots:
@@ -118,15 +123,20 @@ def _prepare_station(model: Model, radio: Radio, drop: Drop) -> _Station:
     return _Station(drop.beta, estimator, factor, mean, error_moment)
 
 
-def _draw_white(stream: Stream, purpose: Purpose, model: Model, station: _Station, blocks: int, draws: int) -> Parts:
+def _draw_white(
+    stream: Stream, purpose: Purpose, model: Model, radio: Radio, station: _Station, blocks: int, draws: int
+) -> Parts:
     """Draw CN(0, I) for each user of `blocks` cells or pilot groups.
 
     Independent antennas keep their numbers when more are added.
     """
+    users, antennas = model.count_users(radio), model.count_antennas(radio)
     if station.is_correlated:
-        return jnp.concatenate(stream.normal_parts(purpose, (blocks, model.users, draws, model.antennas)), 2)
-    parts = stream.normal_parts(purpose, (model.antennas, draws, blocks, model.users))
-    return jnp.concatenate(parts, 1).transpose(2, 3, 1, 0)
+        shape, sizes = (blocks, model.users, draws, model.antennas), (blocks, users, draws, antennas)
+        return model.mask_antennas(radio, jnp.concatenate(stream.normal_parts(purpose, shape, sizes), 2))
+    shape, sizes = (model.antennas, draws, blocks, model.users), (antennas, draws, blocks, users)
+    white = jnp.concatenate(stream.normal_parts(purpose, shape, sizes), 1).transpose(2, 3, 1, 0)
+    return model.mask_antennas(radio, white)
 
 
 def _draw_batch(model: Model, radio: Radio, station: _Station, bs: Array, stream: Stream, draws: int) -> _Draws:
@@ -135,13 +145,13 @@ def _draw_batch(model: Model, radio: Radio, station: _Station, bs: Array, stream
     The station knows the means h̄, so it estimates only what is scattered around them. `perfect` has ĥ = h.
     """
     group, factor = model.sites.group, station.factor.astype(model.precision)
-    white = _draw_white(stream, Purpose.DIRECTIONS, model, station, model.cells, draws)
+    white = _draw_white(stream, Purpose.DIRECTIONS, model, radio, station, model.cells, draws)
     channel = estimate = assumed = white @ factor.mT if station.is_correlated else white * factor
     if model.sends_pilots:
-        noise = _draw_white(stream, Purpose.PILOT_NOISE, model, station, model.pilot_reuse, draws)
+        noise = _draw_white(stream, Purpose.PILOT_NOISE, model, radio, station, model.pilot_reuse, draws)
         received = sum_on_pilots(group, channel) + jnp.sqrt(radio.pilot_noise).astype(model.precision) * noise
         estimate = station.estimator.estimate(received)
-        assumed = received[group] if model.estimator == "ls" else estimate
+        assumed = model.mask_users(radio, received[group], 1) if model.estimator == "ls" else estimate
     if station.mean is not None:
         mean = station.mean.astype(model.precision).repeat(draws, 2)
         channel, estimate = channel + mean, estimate + mean
@@ -155,17 +165,17 @@ def _draw_batch(model: Model, radio: Radio, station: _Station, bs: Array, stream
     return _Draws(channel, estimate, assumed, beams)
 
 
-def _draw_errors(model: Model, station: _Station, drawn: _Draws, stream: Stream) -> tuple[Array, Parts]:
+def _draw_errors(model: Model, radio: Radio, station: _Station, drawn: _Draws, stream: Stream) -> tuple[Array, Parts]:
     """Return the unit radii and the errors. Perfect CSI gets an error on its ball's surface, if it has a ball."""
     radius = compute_unit_radius(
         model,
         station.beta,
         lambda: (drawn.estimate**2).sum((-2, -1)),
-        lambda: station.estimator.compute_largest_variance(drawn.beams[0]),
+        lambda: station.estimator.compute_largest_variance(drawn.beams[0], radio.users if model.is_padded else None),
     )
     if model.sends_pilots or model.realizations:
         return radius, drawn.channel - drawn.estimate
-    error = _draw_white(stream, Purpose.ERRORS, model, station, model.cells, 1)
+    error = _draw_white(stream, Purpose.ERRORS, model, radio, station, model.cells, 1)
     return radius, error * (radius / jnp.sqrt((error**2).sum((-2, -1))))[..., None, None]
 
 
@@ -175,13 +185,15 @@ def draw_observation(model: Model, radio: Radio, drop: Drop, stream: Stream) -> 
     def observe_station(bs: Array, drop: Drop) -> Observation:
         station = _prepare_station(model, radio, drop)
         drawn = _draw_batch(model, radio, station, bs, stream.at(bs), 1)
-        (radius, error), beams = _draw_errors(model, station, drawn, stream.at(bs)), drawn.beams[0]
+        (radius, error), beams = _draw_errors(model, radio, station, drawn, stream.at(bs)), drawn.beams[0]
         share = squared(station.to_antennas(beams)) if model.limited_antennas else None
         covariance = None
         if model.sends_pilots:
             covariance = to_precision(station.estimator.project_errors(model.link, beams), model.precision)
         estimated, error = (_project(drawn.beams, vectors)[0] for vectors in (drawn.estimate, error))
-        return Observation(estimated, error, radius, express_in_span(beams), share, covariance)
+        # Padded beams are always factorised, so that the true ones lie in the first rows.
+        span = express_in_span(make_tall(beams) if model.is_padded else beams)
+        return Observation(estimated, error, radius, span, share, covariance)
 
     return map_stations(observe_station, model, drop)
 
@@ -211,7 +223,7 @@ def draw_vectors(model: Model, radio: Radio, drop: Drop, stream: Stream, batch: 
     def draw_station(bs: Array, drop: Drop) -> ChannelVectors:
         station, own_stream = _prepare_station(model, radio, drop), stream.at(batch * model.cells + bs)
         drawn = _draw_batch(model, radio, station, bs, own_stream, draws)
-        radius, error = _draw_errors(model, station, drawn, own_stream)
+        radius, error = _draw_errors(model, radio, station, drawn, own_stream)
         estimate, error, assumed = (
             station.to_antennas(_to_columns(parts)).mT.reshape(draws, *radius.shape, -1)
             for parts in (drawn.estimate, error, drawn.precoder_estimate)

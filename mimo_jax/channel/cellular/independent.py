@@ -75,11 +75,32 @@ def _group_directions(model: Model) -> np.ndarray:
     return model.sites.group if model.sends_pilots else np.arange(model.cells)
 
 
-def _order_directions(model: Model) -> np.ndarray:
-    """Return each direction's turn in each station's Gram-Schmidt process, in which its own users come first."""
+def _number_vectors(model: Model, users: Any, blocks: int, first: Any = 0) -> tuple[Any, Any]:
+    """Number a vector for each user of `blocks` cells or pilot groups, at each station from its block `first` on.
+
+    Returns:
+        Each vector's turn at its station, [bs, vector], and its place among those of all stations.
+    """
+    block, user = np.divmod(np.arange(blocks * model.users), model.users)
+    order = (block - first * np.ones((model.cells, 1), int)) % blocks * users + user
+    return order, (order + blocks * users * np.arange(model.cells)[:, None]).ravel().astype("uint32")
+
+
+def _number_directions(model: Model, users: Any) -> tuple[Any, Any]:
+    """Number the directions for each station's Gram-Schmidt process, in which its own users come first."""
     group = _group_directions(model)
-    count = (group.max() + 1) * model.users
-    return (np.arange(count) - model.users * group[:, None]) % count
+    return _number_vectors(model, users, int(group.max()) + 1, group[:, None])
+
+
+def _count_axes(model: Model, users: Any) -> Any:
+    """Return how many axes the precoder's beams can span with this many users in a cell."""
+    return users * (int(_group_directions(model).max()) + 1) if model.precoder in MULTICELL else users
+
+
+def _find_existing_axes(model: Model, radio: Radio) -> Array:
+    """Return whether each axis lies within both the antennas and the true span, as [axis, 1, 1]."""
+    axis = jnp.arange(_count_axes(model, model.users))[:, None, None]
+    return axis < jnp.minimum(radio.antennas, _count_axes(model, model.count_users(radio)))
 
 
 def _draw_basis(stream: Stream, model: Model, span: int) -> Complex[Array, "bs element _existing"]:
@@ -94,22 +115,23 @@ def _draw_basis(stream: Stream, model: Model, span: int) -> Complex[Array, "bs e
     return basis * (diagonal / jnp.abs(diagonal))[:, None]
 
 
-def draw_fading(stream: Stream, model: Model) -> RandomNumbers:
-    """Draw the random numbers of one fading realization, for as many axes as the precoder's beams can span."""
-    cells, users, estimated = model.cells, model.users, model.sends_pilots
-    order = _order_directions(model)
-    span = order.shape[1] if model.precoder in MULTICELL else users
+def draw_fading(stream: Stream, model: Model, users: Any) -> RandomNumbers:
+    """Draw the random numbers of one fading realization for the true count of `users`, on every axis of the span."""
+    span = _count_axes(model, model.users)
 
-    def vectors(purpose: Purpose, order: np.ndarray) -> Coordinates:
+    def draw(purpose: Purpose, on_first_axis: Any) -> Coordinates:
         # Numbered with the axes first, so that precoders with different spans see the same channels.
-        on_first_axis = np.uint32(order + order.shape[-1] * np.arange(cells)[:, None]).ravel()
-        places = lambda: np.uint32(on_first_axis.size) * jnp.arange(span, dtype=jnp.uint32)[:, None] + on_first_axis  # noqa: E731
-        return Coordinates(*stream.normal_parts_at(purpose, places)).map(lambda part: part.reshape(span, cells, -1))
+        stride = jnp.asarray(on_first_axis.size // model.users * users, jnp.uint32)
+        parts = stream.normal_parts_at(
+            purpose, lambda: stride * jnp.arange(span, dtype=jnp.uint32)[:, None] + on_first_axis
+        )
+        return Coordinates(*parts).map(lambda part: part.reshape(span, model.cells, -1))
 
+    pilots = _number_vectors(model, users, model.pilot_reuse)[1]
     return RandomNumbers(
-        directions=vectors(Purpose.DIRECTIONS, order),
-        errors=vectors(Purpose.ERRORS, np.arange(cells * users)),
-        pilot_noise=vectors(Purpose.PILOT_NOISE, np.arange(model.pilot_reuse * users)) if estimated else None,
+        directions=draw(Purpose.DIRECTIONS, _number_directions(model, users)[1]),
+        errors=draw(Purpose.ERRORS, _number_vectors(model, users, model.cells)[1]),
+        pilot_noise=draw(Purpose.PILOT_NOISE, pilots) if model.sends_pilots else None,
         basis=_draw_basis(stream, model, span) if model.limited_antennas else None,
         stream=stream,
     )
@@ -146,7 +168,8 @@ def _compute_variances(model: Model, radio: Radio, beta: PerLink) -> _Variances:
         estimate = beta * estimator.weight
     else:
         estimate = beta * (beta + estimator.contamination + 1) if model.estimator == "paper" else beta
-    return _Variances(estimator, estimate, estimator.pilot_variance if model.estimator == "ls" else estimate)
+    assumed = model.mask_users(radio, estimator.pilot_variance) if model.estimator == "ls" else estimate
+    return _Variances(estimator, estimate, assumed)
 
 
 def _to_deviation(model: Model, variance: Array) -> Array:
@@ -155,10 +178,11 @@ def _to_deviation(model: Model, variance: Array) -> Array:
 
 def _draw_triangle(model: Model, radio: Radio, fading: RandomNumbers) -> Coordinates:
     """Return the coordinates of the independent estimates, at unit variance."""
-    axis, order = jnp.arange(len(fading.directions.real))[:, None, None], _order_directions(model)
+    axis, exists = jnp.arange(len(fading.directions.real))[:, None, None], _find_existing_axes(model, radio)
+    order = _number_directions(model, model.count_users(radio))[0]
     lengths = jnp.sqrt(fading.stream.gamma(Purpose.LENGTHS, radio.antennas - axis.repeat(model.cells)))
-    before = fading.directions.map(lambda part: jnp.where((axis < radio.antennas) & (axis < order), part, 0))
-    return before._replace(real=jnp.where(axis == order, lengths.reshape(len(axis), -1, 1), before.real))
+    before = fading.directions.map(lambda part: jnp.where(exists & (axis < order), part, 0))
+    return before._replace(real=jnp.where(exists & (axis == order), lengths.reshape(len(axis), -1, 1), before.real))
 
 
 def _make_beams(
@@ -179,17 +203,24 @@ def _make_beams(
 
 
 def _draw_tails(
-    radio: Radio, fading: RandomNumbers, purpose: Purpose, vectors: Coordinates
+    model: Model, radio: Radio, stream: Stream, purpose: Purpose, places: Any
 ) -> Float[Array, "bs _vector"]:
-    """Return the squared length outside the span of white vectors like these."""
-    span, stations, count = vectors.real.shape
-    return fading.stream.gamma(purpose, jnp.full(stations * count, radio.antennas - span)).reshape(stations, count)
+    """Return the squared length outside the span of white vectors that have these places."""
+    outside = jnp.full(len(places), radio.antennas - _count_axes(model, model.count_users(radio)))
+    return stream.gamma(purpose, outside, places).reshape(model.cells, -1)
 
 
 def _draw_estimate_tails(model: Model, radio: Radio, fading: RandomNumbers) -> Float[Array, "bs direction"]:
     """Return each direction's squared length outside the span. Those that make the span have none."""
-    order, tails = _order_directions(model), _draw_tails(radio, fading, Purpose.ESTIMATE_TAILS, fading.directions)
-    return jnp.where(order >= len(fading.directions.real), jnp.take_along_axis(tails, order, 1), 0)
+    users = model.count_users(radio)
+    order, places = _number_directions(model, users)
+    tails = _draw_tails(model, radio, fading.stream, Purpose.ESTIMATE_TAILS, places)
+    return jnp.where(order >= _count_axes(model, users), tails, 0)
+
+
+def _draw_error_tails(model: Model, radio: Radio, fading: RandomNumbers) -> Float[Array, "bs link"]:
+    places = _number_vectors(model, model.count_users(radio), model.cells)[1]
+    return _draw_tails(model, radio, fading.stream, Purpose.ERROR_TAILS, places)
 
 
 def _draw_unit_radius(
@@ -232,14 +263,14 @@ def draw_observation(model: Model, radio: Radio, drop: Drop, fading: RandomNumbe
         drop: The large-scale gains β.
         fading: From `draw_fading`.
     """
-    beta, exists = drop.beta, np.arange(len(fading.directions.real))[:, None, None] < radio.antennas
+    beta, exists = drop.beta, _find_existing_axes(model, radio)
     variances, triangle = _compute_variances(model, radio, beta), _draw_triangle(model, radio, fading)
     beams = _make_beams(model, radio, variances, triangle)
     radius = _draw_unit_radius(model, radio, beta, variances, triangle, fading)
     along = jnp.where(exists[:, 0], beams, 0)
     if fading.pilot_noise is None:
         inside = fading.errors.map(lambda part: jnp.where(exists, part, 0)).squared_lengths()
-        length = jnp.sqrt(inside + _draw_tails(radio, fading, Purpose.ERROR_TAILS, fading.errors))
+        length = jnp.sqrt(inside + _draw_error_tails(model, radio, fading))
         error = _project(along, fading.errors).scale(radius.reshape(length.shape) / length)
     else:
         error = _project(along, _draw_mmse_error(model, radio, variances, fading.errors, fading.pilot_noise))
@@ -278,7 +309,7 @@ def _compute_exact_moments(model: Model, radio: Radio, beta: PerLink) -> Moments
     in_span = (group[:, None] == group)[..., None, None]
     is_aligned = in_span & np.eye(model.users, dtype=bool)
     if model.precoder == "zf":
-        order, unaligned = radio.antennas - model.users + 1, np.where(in_span, 0, 1)
+        order, unaligned = radio.antennas - model.count_users(radio) + 1, np.where(in_span, 0, 1)
     else:
         order, unaligned = radio.antennas, np.ones(())
     mean = jnp.where(is_aligned, jnp.sqrt(known) * _compute_mean_length(order), 0)
@@ -290,7 +321,9 @@ def _sample_moments(model: Model, radio: Radio, drop: Drop, stream: Stream) -> H
 
     def average_from(first: Array) -> Moments:
         def add(index: Array, sums: Moments) -> Moments:
-            csi = draw_observation(model, radio, drop, draw_fading(stream.at(first + index), model))
+            csi = draw_observation(
+                model, radio, drop, draw_fading(stream.at(first + index), model, model.count_users(radio))
+            )
             assert csi.error is not None
             # In float64, as the variance is a small difference of these sums.
             true = to_float64(csi.estimated + csi.error if model.sends_pilots else csi.estimated)
@@ -340,7 +373,7 @@ def draw_vectors(model: Model, radio: Radio, drop: Drop, stream: Stream, antenna
     beta, variances, draws = drop.beta, _compute_variances(model, radio, drop.beta), plan_batches(model)[1]
 
     def one_draw(index: Array) -> tuple[Array, ...]:
-        fading = draw_fading(stream.at(index), model._replace(limited_antennas=antennas))
+        fading = draw_fading(stream.at(index), model._replace(limited_antennas=antennas), model.users)
         assert fading.basis is not None
         basis, triangle = fading.basis, _draw_triangle(model, radio, fading)
 
@@ -351,7 +384,7 @@ def draw_vectors(model: Model, radio: Radio, drop: Drop, stream: Stream, antenna
         unit = unit.map(functools.partial(_by_link, model))
         radius = _draw_unit_radius(model, radio, beta, variances, triangle, fading)
         if fading.pilot_noise is None:
-            tails = _draw_tails(radio, fading, Purpose.ERROR_TAILS, fading.errors)
+            tails = _draw_error_tails(model, radio, fading)
             error = whole(Purpose.ERRORS_OUTSIDE, fading.errors, tails)
             error = error.scale(radius / jnp.sqrt(error.squared_lengths()).reshape(beta.shape))
         else:

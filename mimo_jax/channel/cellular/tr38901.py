@@ -54,9 +54,9 @@ MEAN_K_FACTOR_DB = 9.0
 class Links(NamedTuple):
     """One draw of the links between stations and users."""
 
-    gain_db: Float[Array, "bs user"]
+    gain_db: Float[Array, "bs cell user"]
     """The shadowing less the path loss."""
-    in_sight: Bool[Array, "bs user"]
+    in_sight: Bool[Array, "bs cell user"]
 
 
 def compute_path_loss_db(environment: Environment, site: Site, distance: _PerLink) -> tuple[_PerLink, _PerLink]:
@@ -86,7 +86,12 @@ def compute_los_probability(environment: Environment, distance: _PerLink) -> _Pe
 
 
 def make_link_sampler(
-    path_loss: str, line_of_sight: str, site: Site, distance: Float[Array, "bs user"], position: Float[Array, "user xy"]
+    path_loss: str,
+    line_of_sight: str,
+    site: Site,
+    distance: Float[Array, "bs cell user"],
+    position: Float[Array, "cell user xy"],
+    users: Any,
 ) -> Callable[[Stream], Links]:
     """Return the function that draws each link's line of sight and shadowing. What all draws share is computed here.
 
@@ -99,6 +104,7 @@ def make_link_sampler(
         site: The frequency and the heights.
         distance: Horizontal, in metres.
         position: The users', in metres. δ takes no wrap-around, which could leave the correlations indefinite.
+        users: How many of each cell's users are not padding.
     """
     environment = ENVIRONMENTS[path_loss]
     losses = compute_path_loss_db(environment, site, distance)
@@ -107,14 +113,17 @@ def make_link_sampler(
         if line_of_sight == "random"
         else float(line_of_sight == "always")
     )
+    cells, room = position.shape[:2]
+    position, is_present = position.reshape(-1, 2), np.tile(np.arange(room), cells) < users
     apart = jnp.sqrt(((position[:, None] - position) ** 2).sum(-1))
+    apart = jnp.where((is_present[:, None] & is_present) | np.eye(len(apart), dtype=bool), apart, jnp.inf)
     factors = jnp.linalg.cholesky(jnp.exp(-apart / np.array(environment.correlation_distance, float)[:, None, None]))
 
     def draw(stream: Stream) -> Links:
-        in_sight = stream.uniforms(Purpose.LINE_OF_SIGHT, distance.shape)[0] < chance
-        normals = stream.normal_parts(Purpose.SHADOWING, distance.shape)
+        in_sight = stream.uniforms(Purpose.LINE_OF_SIGHT, distance.shape, (cells, cells, users))[0] < chance
+        normals = stream.normal_parts(Purpose.SHADOWING, distance.shape, (cells, cells, users))
         los, nlos = (
-            math.sqrt(2) * spread * normal @ factor.T - loss
+            math.sqrt(2) * spread * (normal.reshape(cells, -1) @ factor.T).reshape(loss.shape) - loss
             for spread, normal, factor, loss in zip(environment.shadowing_db, normals, factors, losses, strict=True)
         )
         return Links(jnp.where(in_sight, los, nlos), in_sight)

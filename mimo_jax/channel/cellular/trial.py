@@ -24,7 +24,7 @@ def draw_shared(stream: Stream, model: Model, geometry: Geometry) -> tuple[Drop,
     """Draw the part of a trial that is the same for every `Radio`: the drop, and the fading's random numbers."""
     fading: Any = dataclasses.replace(stream, precision=model.precision)
     if model.fading == "iid" and not model.realizations:
-        fading = independent.draw_fading(fading, model)
+        fading = independent.draw_fading(fading, model, model.count_users(geometry))
     return draw_drop(stream, model, geometry), fading
 
 
@@ -59,10 +59,10 @@ def draw_vectors(
     return gaussian.draw_vectors(model, radio, drop, fading, batch)
 
 
-def compute_radius_scale(model: Model, uncertainty: Any, outage: Any, antennas: Any) -> Float[Array, ""]:
+def compute_radius_scale(model: Model, uncertainty: Any, outage: Any, users: Any, antennas: Any) -> Float[Array, ""]:
     """Return the factor on the unit radii: √`uncertainty`, or under the `outage` scale what that probability takes."""
     if model.uncertainty_scale == "outage":
-        return compute_outage_scale(outage, model.cells, model.users, antennas, model.link)
+        return compute_outage_scale(outage, model.cells, users, antennas, model.link, model.users)
     return jnp.sqrt(uncertainty)
 
 
