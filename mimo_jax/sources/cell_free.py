@@ -22,8 +22,11 @@ class CellFreeSource(TrialSource):
     def identify_model(self, point: Point, datasets: tuple[str, ...]) -> Hashable:
         return config.model_of(point)
 
+    def list_paddable(self, point: Point, datasets: tuple[str, ...]) -> tuple[str, ...]:
+        return "users", "antennas", "access_points"
+
     def identify_drops(self, point: Point) -> Hashable:
-        return config.geometry_of(point)
+        return config.geometry_of(point), point.users, point.antennas, point.access_points
 
     def identify_beams(self, point: Point) -> tuple:
         return config.radio_of(simplify(point))

@@ -3,14 +3,13 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from mimo_jax.backend.context import eagerly, on_gpu, to_numpy
 from mimo_jax.backend.kernel import kernel
 from mimo_jax.backend.xla_cpu import Effort
-from mimo_jax.channel.cell_free.config import Geometry, Model, Radio, geometry_of, model_of, radio_of
+from mimo_jax.channel.cell_free.config import Geometry, Model, Radio, Sizes, geometry_of, model_of, radio_of
 from mimo_jax.channel.cell_free.drop import Drop, draw_drop
 from mimo_jax.channel.cell_free.fading import draw_gains
 from mimo_jax.channel.cell_free.power_model import budget_of
@@ -19,6 +18,7 @@ from mimo_jax.phy.cell_free.clusters import Clusters
 from mimo_jax.phy.cell_free.gains import LinkGains
 from mimo_jax.phy.cell_free.vectors import DRAWS_AT_ONCE
 from mimo_jax.phy.gains import Truth
+from mimo_jax.problem.fields import AXES
 from mimo_jax.problem.types import Problem
 from mimo_jax.scenario.point import Point
 from mimo_jax.scenario.task import Task
@@ -62,33 +62,33 @@ def _stack(entries: list, size: int) -> Any:
     return jax.tree.map(lambda *values: np.stack(values), *entries, *entries[:1] * (size - len(entries)))
 
 
+def _cut_padding(drop: Drop, gains: LinkGains, truth: Truth, point: Point) -> tuple[Drop, LinkGains, Truth]:
+    """Return NumPy trials that were drawn in a larger room, at the point's own sizes."""
+    aps, users = slice(point.access_points), slice(point.users)
+    links = {name: getattr(drop, name)[:, aps, users] for name in ("beta", "azimuth", "elevation", "serves")}
+    drop = Drop(drop.ap_position[:, aps], drop.position[:, users], pilot=drop.pilot[:, users], **links)
+    shares = None if gains.constraint_matrix is None else gains.constraint_matrix[:, aps, users]
+    gains = LinkGains(gains.gain[:, users, users], gains.self_interference[:, users], shares)
+    return drop, gains, Truth(truth.gain[:, users, users], truth.self_interference[:, users])
+
+
 def _draw_trials(task: Task, radio: Radio) -> tuple[Drop, LinkGains, Truth]:
     """Draw the task's trials. A CPU takes them one by one, as each has clusters of its own to loop over."""
     point = task.point
     model, geometry = model_of(point), jax.tree.map(np.float64, geometry_of(point))
     radio = jax.tree.map(np.float64, radio)._replace(realizations=np.int32(radio.realizations))
+    if task.room is not None:
+        sizes = Sizes(np.int32(point.access_points), np.int32(point.antennas), np.int32(point.users))
+        model = model._replace(**task.room._asdict())
+        geometry, radio = geometry._replace(sizes=sizes), radio._replace(sizes=sizes)
     trials, key = (task.trials.start + np.arange(task.shape[1])).astype(np.uint32), key_of(task.seed)
     with eagerly(gains=model.access_points * model.users**2):
         if on_gpu():
-            return to_numpy(_draw(key, trials, geometry, radio, model))
-        each = [to_numpy(_draw(key, trial, geometry, radio, model)) for trial in trials[: len(task.trials)]]
-    return _stack(each, len(trials))
-
-
-@kernel("precision")
-def _make_problems(
-    gains: LinkGains, truth: Truth, budgets: dict[str, Any], beta: Any, clusters: Clusters | None, precision: str
-) -> Problem:
-    def make_problem(
-        gains: LinkGains, truth: Truth, budgets: dict[str, Any], beta: Array | None, clusters: Clusters | None
-    ) -> Problem:
-        # A drop that could not be computed has NaN gains, which make it INVALID. Its limits need only be well formed.
-        gains = gains._replace(
-            constraint_matrix=jax.tree.map(lambda x: jnp.nan_to_num(x, nan=1), gains.constraint_matrix)
-        )
-        return Problem(**gains._asdict(), **budgets, truth=truth, beta=beta, clusters=clusters)
-
-    return jax.tree.map(lambda x: x.astype(precision), jax.vmap(make_problem)(gains, truth, budgets, beta, clusters))
+            drop, gains, truth = to_numpy(_draw(key, trials, geometry, radio, model))
+        else:
+            each = [to_numpy(_draw(key, trial, geometry, radio, model)) for trial in trials[: len(task.trials)]]
+            drop, gains, truth = _stack(each, len(trials))
+    return _cut_padding(drop, gains, truth, point)
 
 
 def draw_task(task: Task, extras: set[str]) -> tuple[Problem, dict[str, Any]]:
@@ -108,5 +108,10 @@ def draw_task(task: Task, extras: set[str]) -> tuple[Problem, dict[str, Any]]:
     if "beta" in extras:
         beta = drops.beta[:, :, None]
         clusters = Clusters(network["serves"], exponent if points[0].shares_streams else None)
-    problem = _make_problems(gains, truth, budgets, beta, clusters, task.precision)
-    return problem, network | {"constraint_matrix": gains.constraint_matrix}
+    network["constraint_matrix"] = shares = gains.constraint_matrix
+    if shares is not None:
+        # A drop that could not be computed has NaN gains, which make it INVALID. Its limits need only be well formed.
+        gains = gains._replace(constraint_matrix=np.where(shares.max(1, keepdims=True) > 0, shares, 1))
+    budgets = {name: values[:, None] if AXES[name] else values for name, values in budgets.items()}
+    problem = Problem(**gains._asdict(), **budgets, truth=truth, beta=beta, clusters=clusters)
+    return jax.tree.map(lambda x: x.astype(task.precision), problem), network

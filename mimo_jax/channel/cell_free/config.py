@@ -3,7 +3,7 @@
 import math
 from typing import Any, NamedTuple
 
-from mimo_jax.channel.cellular.config import compute_noise_power
+from mimo_jax.channel.cellular.config import compute_noise_power, mask_tail
 from mimo_jax.phy.cell_free.fractional import DISTRIBUTED_EXPONENT
 from mimo_jax.scenario.each import find_largest
 from mimo_jax.scenario.point import Point
@@ -24,6 +24,22 @@ class Model(NamedTuple):
     precoder: str
 
 
+class Sizes(NamedTuple):
+    """The true sizes of a network that is padded to those of its `Model`."""
+
+    access_points: Any
+    antennas: Any
+    users: Any
+
+
+def mask_padding(sizes: Sizes | None, values: Any, **axes: int) -> Any:
+    """Return the values with 0 in the padding of these axes, each of which is given by the name of its size."""
+    if sizes is not None:
+        for name, axis in axes.items():
+            values = mask_tail(values, getattr(sizes, name), axis)
+    return values
+
+
 class Geometry(NamedTuple):
     """The numbers that a drop depends on, in metres and dB."""
 
@@ -34,6 +50,7 @@ class Geometry(NamedTuple):
     path_loss_exponent: Any
     shadowing_db: Any
     decorrelation_distance: Any
+    sizes: Sizes | None = None
 
 
 class Radio(NamedTuple):
@@ -48,6 +65,7 @@ class Radio(NamedTuple):
     """`user_max_power`/σ². The beams of both links are made for that power."""
     exponent: Any
     """The υ that shares each stream among its APs on a distributed downlink."""
+    sizes: Sizes | None = None
 
 
 def model_of(point: Point) -> Model:

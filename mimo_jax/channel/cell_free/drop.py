@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from mimo_jax.channel.cell_free.config import Geometry, Model
+from mimo_jax.channel.cell_free.config import Geometry, Model, mask_padding
 from mimo_jax.channel.random import Purpose, Stream
 from mimo_jax.phy.cell_free.clusters import PerLink, Serves
 
@@ -67,22 +67,25 @@ def build_drop(
     covariance shadowing_db² · 2^(−δ/decorrelation_distance) (eq. 5.43). With wrap-around the square is a torus.
     """
 
-    def offsets_from(origin: Array) -> Array:
+    def measure_offsets(origin: Array) -> Array:
         offset = position - origin[:, None]
         return offset - geometry.area_side * jnp.round(offset / geometry.area_side) if model.wrap_around else offset
 
-    apart = jnp.linalg.norm(offsets_from(position), axis=-1)
-    correlation = jnp.where(jnp.eye(model.users, dtype=bool), 1, jnp.exp2(-apart / geometry.decorrelation_distance))
+    apart = jnp.linalg.norm(measure_offsets(position), axis=-1)
+    correlation = mask_padding(geometry.sizes, jnp.exp2(-apart / geometry.decorrelation_distance), users=0)
+    correlation = jnp.where(jnp.eye(model.users, dtype=bool), 1, mask_padding(geometry.sizes, correlation, users=1))
     shadowing_db = jnp.where(
         geometry.shadowing_db > 0, geometry.shadowing_db * normal @ jnp.linalg.cholesky(correlation).T, 0
     )
-    offset = offsets_from(ap_position)
+    offset = measure_offsets(ap_position)
     distance = jnp.sqrt((offset**2).sum(-1) + geometry.access_point_height**2)
     path_db = 10 * geometry.path_loss_exponent * jnp.log10(geometry.reference_distance / distance)
     beta = 10 ** ((geometry.reference_gain_db + path_db + shadowing_db) / 10)
+    beta = mask_padding(geometry.sizes, beta, access_points=0, users=1)
     angles = jnp.arctan2(offset[..., 1], offset[..., 0]), jnp.arcsin(geometry.access_point_height / distance)
     pilot = assign_pilots(beta, model.pilots)
-    return Drop(ap_position, position, beta, *angles, pilot, form_clusters(beta, pilot))
+    serves = mask_padding(geometry.sizes, form_clusters(beta, pilot), access_points=0, users=1)
+    return Drop(ap_position, position, beta, *angles, pilot, serves)
 
 
 def draw_drop(stream: Stream, model: Model, geometry: Geometry) -> Drop:
@@ -91,5 +94,6 @@ def draw_drop(stream: Stream, model: Model, geometry: Geometry) -> Drop:
         geometry.area_side * jnp.stack(stream.at(part).uniforms(Purpose.POSITION, (count,)), -1)
         for part, count in enumerate((model.access_points, model.users))
     )
-    normal = math.sqrt(2) * stream.normal_parts(Purpose.SHADOWING, (model.access_points, model.users))[0]
+    shape, sizes = (model.access_points, model.users), (model.access_points, (geometry.sizes or model).users)
+    normal = math.sqrt(2) * stream.normal_parts(Purpose.SHADOWING, shape, sizes)[0]
     return build_drop(model, geometry, ap_position, position, normal)

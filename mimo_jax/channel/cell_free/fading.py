@@ -7,7 +7,7 @@ from jaxtyping import Array, Float
 
 from mimo_jax.backend.context import on_gpu
 from mimo_jax.backend.ops import contract
-from mimo_jax.channel.cell_free.config import Model, Radio
+from mimo_jax.channel.cell_free.config import Model, Radio, mask_padding
 from mimo_jax.channel.cell_free.correlation import compute_first_row
 from mimo_jax.channel.cell_free.drop import Drop
 from mimo_jax.channel.random import Purpose, Stream
@@ -37,10 +37,11 @@ class Statistics(NamedTuple):
 
 def statistics_of(model: Model, radio: Radio, drop: Drop) -> Statistics:
     """Return R, and what the estimator makes of it (eq. 4.4 to 4.9), as `phy.estimation` describes."""
-    shape = eye = jnp.eye(model.antennas)
+    eye = jnp.eye(model.antennas)
+    shape = present = mask_padding(radio.sizes, eye, antennas=0)
     if model.fading == "local-scattering":
         row = compute_first_row(drop.azimuth, drop.elevation, radio.angular_spread, model.antennas)
-        shape = build_correlation(row, 16, radio.snr > 0)
+        shape = build_correlation(row, 16, radio.snr > 0, None if radio.sizes is None else radio.sizes.antennas)
     correlation = drop.beta[..., None, None] * shape
     if model.estimator == "perfect":
         return Statistics(correlation, None, jnp.zeros_like(correlation))
@@ -48,14 +49,20 @@ def statistics_of(model: Model, radio: Radio, drop: Drop) -> Statistics:
     contaminates = (drop.pilot[:, None] == drop.pilot) & ~jnp.eye(model.users, dtype=bool)
     disturbance = jnp.einsum("ki,limn->lkmn", contaminates, correlation) + radio.pilot_noise * eye
     if model.estimator == "ls":
-        return Statistics(correlation, None, disturbance)
+        return Statistics(correlation, None, disturbance + radio.pilot_noise * (present - eye))
     return Statistics(correlation, *compute_mmse_filter(correlation, disturbance))
 
 
-def _draw_white(stream: Stream, purpose: Purpose, model: Model, columns: int) -> Float[Array, "draw ap antenna 2 _"]:
-    """Draw CN(0, I) vectors. An AP's do not depend on how many other APs there are."""
-    shape = (model.access_points, DRAWS_AT_ONCE, model.antennas, columns)
-    return jnp.stack(stream.normal_parts(purpose, shape), -2).swapaxes(0, 1)
+def _draw_white(stream: Stream, purpose: Purpose, model: Model, radio: Radio) -> Float[Array, "draw ap antenna 2 _"]:
+    """Draw CN(0, I) for each user, or as noise for each pilot in use. An AP's do not depend on the other APs."""
+    true = radio.sizes or model
+    room, count = model.users, true.users
+    if purpose == Purpose.PILOT_NOISE:
+        room = min(model.pilots, room)
+        count = room if radio.sizes is None else jnp.minimum(model.pilots, count)
+    first = model.access_points, DRAWS_AT_ONCE
+    parts = stream.normal_parts(purpose, (*first, model.antennas, room), (*first, true.antennas, count))
+    return mask_padding(radio.sizes, jnp.stack(parts, -2).swapaxes(0, 1), antennas=2)
 
 
 def _multiply(matrices: Float[Array, "ap antenna antenna user"], vectors: Vectors) -> Vectors:
@@ -67,15 +74,18 @@ def draw_fading(stream: Stream, model: Model, radio: Radio, drop: Drop, statisti
 
     The batches after the last hold as many draws again.
     """
-    factor = jnp.moveaxis(jnp.linalg.cholesky(statistics.correlation), 1, -1)
+    correlation = statistics.correlation
+    if radio.sizes is not None:  # a diagonal of 1 gives the padding a factor
+        correlation = jnp.where(jnp.eye(model.antennas, dtype=bool) & (correlation == 0), 1, correlation)
+    factor = jnp.moveaxis(mask_padding(radio.sizes, jnp.linalg.cholesky(correlation), access_points=0, users=1), 1, -1)
     estimator = None if statistics.estimator is None else jnp.moveaxis(statistics.estimator, 1, -1)
     pilots, batches = min(model.pilots, model.users), -(-radio.realizations // DRAWS_AT_ONCE)
     sends = (drop.pilot[:, None] == jnp.arange(pilots)).astype(float)
 
     def batch(number: Array) -> tuple[Vectors, Vectors]:
-        estimate = channel = _multiply(factor, _draw_white(stream.at(number), Purpose.DIRECTIONS, model, model.users))
+        estimate = channel = _multiply(factor, _draw_white(stream.at(number), Purpose.DIRECTIONS, model, radio))
         if model.estimator != "perfect":
-            noise = jnp.sqrt(radio.pilot_noise) * _draw_white(stream.at(number), Purpose.PILOT_NOISE, model, pilots)
+            noise = jnp.sqrt(radio.pilot_noise) * _draw_white(stream.at(number), Purpose.PILOT_NOISE, model, radio)
             received = (channel @ sends + noise) @ sends.T
             estimate = received if estimator is None else _multiply(estimator, received)
         counted = number % batches * DRAWS_AT_ONCE + jnp.arange(DRAWS_AT_ONCE) < radio.realizations
@@ -110,7 +120,8 @@ def draw_gains(stream: Stream, model: Model, radio: Radio, drop: Drop) -> tuple[
     """
     statistics = statistics_of(model, radio, drop)
     link_power = distributed_powers(drop.beta, drop.serves, jnp.ones(model.access_points), radio.exponent)
-    network = Network(drop.serves, jnp.full(model.users, radio.snr), statistics.error_covariance + 0j, link_power)
+    snr = mask_padding(radio.sizes, jnp.full(model.users, radio.snr), users=0)
+    network = Network(drop.serves, snr, statistics.error_covariance + 0j, link_power)
     scheme = Scheme(model.link, model.processing, model.precoder, skips_unserved=not on_gpu())
     if model.precoder == "mr":
         design = true = compute_mr_gains(scheme, network, *compute_mr_moments(model, drop, statistics))

@@ -16,8 +16,11 @@ _FLOAT32_SNR_DB = 90
 """The largest SNR for float32. Rounding lies 144 dB under the signal, so here it is 0.2% of the noise's amplitude."""
 
 
-def _mask_tail(values: Any, count: Any, axis: int) -> Any:
-    return jnp.where(jax.lax.broadcasted_iota("int32", values.shape, axis % values.ndim) < count, values, 0)
+def mask_tail(values: Any, count: Any, axis: int) -> Any:
+    """Return the values with 0 for all but the first `count` along an axis."""
+    return jnp.where(
+        jax.lax.broadcasted_iota("int32", values.shape, axis % values.ndim) < count, values, jnp.zeros_like(values)
+    )
 
 
 class Model(NamedTuple):
@@ -63,11 +66,11 @@ class Model(NamedTuple):
 
     def mask_users(self, numbers: "Geometry | Radio", values: Any, axis: int = -1) -> Any:
         """Return the values with 0 for the users of padding along this axis."""
-        return _mask_tail(values, numbers.users, axis) if self.is_padded else values
+        return mask_tail(values, numbers.users, axis) if self.is_padded else values
 
     def mask_antennas(self, radio: "Radio", values: Any, axis: int = -1) -> Any:
         """Return the values with 0 for the antennas of padding along this axis."""
-        return _mask_tail(values, radio.antennas, axis) if self.is_padded else values
+        return mask_tail(values, radio.antennas, axis) if self.is_padded else values
 
     @property
     def sites(self) -> Layout:
