@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mimo_jax.allocation.restart import restart_solver
-from mimo_jax.allocation.strategies import choose_best_start
+from mimo_jax.allocation.restart import make_warm_iterate, restart_solver
+from mimo_jax.allocation.strategies import Search, choose_best_start
 from mimo_jax.backend.context import is_traced, to_numpy
 from mimo_jax.backend.kernel import kernel
 from mimo_jax.backend.trees import Batch, map_batch
@@ -120,10 +120,19 @@ def branch_and_bound(
 
 
 @kernel()
-def _is_improved(
+def _make_restart(
     problem: Batch[NormalizedProblem], answer: Batch[Iterate], power: Batch[PerUser], feasible: ProblemMask
-) -> ProblemMask:
-    """Return whether these powers are worth another run of the solver."""
+) -> Batch[Search]:
+    """Return the start at these powers, as unfinished where they are worth another run of the solver."""
+
+    def make_start(problem: NormalizedProblem, power: PerUser, answer: Iterate) -> Iterate:
+        """A limit that is used up gets the multiplier that holds its streams where they are, or they would leap past it."""
+        limits, power = problem.constraints, jnp.maximum(power, problem.power_lower_bound())
+        point = kkt.PrimalDual(power, jnp.zeros_like(power), jnp.zeros_like(answer.power_multiplier))
+        terms, is_full = kkt.stationarity(problem, problem.model.surrogate, point), limits.usage(power) > 0.99
+        excess = (terms.marginal_utility - terms.marginal_cost) / jnp.maximum(limits.price(is_full.astype(power.dtype)), 1)
+        multiplier = jnp.where(is_full, jnp.maximum(limits.usage(excess), 0), 0)
+        return make_warm_iterate(problem, point._replace(power_multiplier=multiplier), answer)
 
     def has_gained(problem: NormalizedProblem, new: PerUser, answer: Iterate) -> ProblemMask:
         gains, tolerance = problem.model.surrogate, kkt.acceptance_tol(new)
@@ -131,7 +140,8 @@ def _is_improved(
         before, after = (problem.merit(power, gains.sinr(power)) for power in (answer.power, new))
         return ~usable | (after > before + tolerance / 10)
 
-    return feasible & (problem.weight > 0).any(1) & map_batch(has_gained, problem, power, answer)
+    pending = feasible & (problem.weight > 0).any(1) & map_batch(has_gained, problem, power, answer)
+    return Search(map_batch(make_start, problem, power, answer), pending)
 
 
 _choose_best_start = kernel("starts")(choose_best_start)
@@ -149,7 +159,7 @@ def certify_answer(
     answer = _choose_best_start(problem, answer, starts) if starts > 1 else answer
     found = branch_and_bound(problem, answer.power, feasible, asked)
     power = found.power[..., 0]
-    answer = restart_solver(problem, answer, power, _is_improved(problem, answer, power, feasible), solver)
+    answer = restart_solver(problem, answer, _make_restart(problem, answer, power, feasible), solver)
     return answer, jnp.where(feasible, found.upper_bound, jnp.nan)
 
 

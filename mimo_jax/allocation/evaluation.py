@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from mimo_jax.allocation.padding import Grid, pad
 from mimo_jax.backend.drivers import Cost, Workload
 from mimo_jax.backend.kernel import kernel
 from mimo_jax.backend.loops import masked_map
@@ -58,6 +59,17 @@ def sinr_of(problem: Problem, power: Batch[PerUser]) -> Batch[PerUser]:
     unresolved, workload = map_batch(lambda m: m.initial_state(), model), Workload(power.shape[1], Cost.WORST_ERRORS)
     state = masked_map(lambda m, p: m.resolve(p), (model, fixed_power), unresolved, (fixed_power > 0).any(1), workload)
     return compute_sinr_at_state(normalized, power, state)
+
+
+@kernel()
+def _compute_rates(problem: Problem, power: Batch[PerUser]) -> Batch[PerUser]:
+    return rate_at(problem, sinr_of(problem, power))
+
+
+def compute_rates(problem: Problem, power: Any, room: Grid | None = None) -> Any:
+    """Return the rates of a flat batch at powers in W, in bit/s, by a kernel for the size of `room`."""
+    padding = pad(problem, room)
+    return padding.cut(_compute_rates(padding.problem, padding.spread(power)))
 
 
 def meets_constraints(problem: Problem, power: Batch[PerUser], sinr: Batch[PerUser]) -> ProblemMask:

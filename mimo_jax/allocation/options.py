@@ -7,8 +7,9 @@ import jax.numpy as jnp
 
 from mimo_jax.allocation.certificate import Certification, check_certifiable, require_fixed_gains
 from mimo_jax.allocation.custom import UserFunction
+from mimo_jax.allocation.padding import Grid
 from mimo_jax.allocation.registry import SOLVERS
-from mimo_jax.allocation.user_classes import compare_by_content
+from mimo_jax.allocation.user_classes import compare_by_content, is_built_in
 from mimo_jax.core.choices import InfeasibilityName
 from mimo_jax.core.errors import InputError
 from mimo_jax.problem.objectives import OBJECTIVES, Objective, Utility
@@ -22,7 +23,7 @@ AUTO_STARTS = 16
 """What `starts = auto` means for an objective that has local optima, but is not built on the sum rate."""
 _UNAIDED_STARTS = 2
 """What it means on the sum rate for a solver that the search does not aid: the even start, and the best user's."""
-_COST_OF_SEARCH, _COST_OF_ERRORS = 4, 50
+_COST_OF_SEARCH, _COST_OF_ERRORS = 2.5, 50
 """The time of the local search, and of a start under gains that depend on the powers, over that of a plain start."""
 
 
@@ -40,6 +41,13 @@ class Options(NamedTuple):
     local_search: bool = False
     """Whether to go on from the answer by switching users on and off."""
     certify: Certification | None = None
+    room: Grid | None = None
+    """The sizes to pad to. Without them, only a small job is padded, to a size that `padding` chooses."""
+
+    @property
+    def allows_padding(self) -> bool:
+        """Whether the objective is known to leave absent users out, as a user's own may not."""
+        return is_built_in(self.objective) and not isinstance(self.objective, UserUtility)
 
     def for_problem(self, problem: Problem) -> "Options":
         """Return the options with a user's objective traced, or refuse a problem that they cannot take."""

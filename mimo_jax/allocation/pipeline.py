@@ -18,10 +18,12 @@ from mimo_jax.allocation.certificate import attach_upper_bound, certify_answer
 from mimo_jax.allocation.evaluation import build_solution, compute_sinr_at_state, evaluate_allocation, meets_constraints
 from mimo_jax.allocation.infeasibility import Feasibility, Repair, check_feasibility, recheck_feasibility, relax
 from mimo_jax.allocation.options import Options
+from mimo_jax.allocation.padding import Padding, pad
 from mimo_jax.allocation.registry import choose_fastest_solver
-from mimo_jax.allocation.restart import after_local_search
+from mimo_jax.allocation.restart import solve_and_search
 from mimo_jax.allocation.sensitivity import optimal_power
-from mimo_jax.backend.context import maybe_any, without_derivatives
+from mimo_jax.allocation.user_classes import is_built_in
+from mimo_jax.backend.context import is_traced, maybe_any, without_derivatives
 from mimo_jax.backend.kernel import kernel
 from mimo_jax.backend.trees import Batch, map_batch, rows_where, tree_where
 from mimo_jax.core.status import Status
@@ -56,7 +58,9 @@ class _Batch:
         return _Batch(problem, self.wanted, Options(objective, self.options.solver))
 
     def evaluate(self, power: Any, iterations: Any = None, trace: Any = None, kkt_residual: Any = None) -> Allocation:
-        solution = evaluate_allocation(self.problem, power, self.objective, kkt_residual)
+        padding = self._pad(not is_traced(power))
+        solution = evaluate_allocation(padding.problem, padding.spread(power), self.objective, kkt_residual)
+        solution = padding.cut_solution(solution)
         if iterations is not None:
             solution = dataclasses.replace(solution, iterations=iterations)
         if self.options.certify:  # the powers stay the solver's, and the bound comes from our own answer
@@ -67,7 +71,15 @@ class _Batch:
         return Allocation(solution, _complete_trace(trace, solution.energy_efficiency) if has_trace else None)
 
     def optimize(self, solver: IterativeSolver) -> Allocation:
-        return _optimize(self.problem, self.wanted, self.options, solver)
+        # Branch and bound, and the search for users to admit, take their steps by the count of all users.
+        searches = self.options.certify or self.options.when_infeasible == "admit"
+        padding = self._pad(solver.ignores_padding and is_built_in(solver) and not searches)
+        solution, trace = _optimize(padding.problem, self.wanted, self.options, solver)
+        return Allocation(padding.cut_solution(solution), trace)
+
+    def _pad(self, is_allowed: bool) -> Padding:
+        is_allowed &= self.options.allows_padding
+        return pad(self.problem, self.options.room) if is_allowed else Padding(self.problem)
 
 
 def _optimize(problem: Problem, wanted: Any, options: Options, solver: IterativeSolver) -> Allocation:
@@ -93,8 +105,11 @@ def _optimize(problem: Problem, wanted: Any, options: Options, solver: Iterative
         repair = Repair(feasibility.infeasible, admitted=admitted)
         normalized, feasibility, surrogate = decide(problem, admitted)
     masks = feasibility.feasible, surrogate.feasible
-    fixed, improve = without_derivatives(normalized), after_local_search if options.local_search else None
-    found = strategies.search(fixed, *masks, solver, options.starts, options.trace, improve)
+    fixed = without_derivatives(normalized)
+    if options.local_search:
+        found = solve_and_search(fixed, *masks, solver, options.trace)
+    else:
+        found = strategies.solve_from_starts(fixed, *masks, solver, options.starts, options.trace)
     if not options.certify:
         return verify(problem, normalized, feasibility, found, repair, solver, options.starts)
     found, bound = certify_answer(fixed, found, options.starts, feasibility.feasible, solver, options.certify)

@@ -1,62 +1,48 @@
 """Running the solver again from better powers that a search has found, so that the answer meets the KKT conditions."""
 
-import functools
-
 import jax.numpy as jnp
 
-from mimo_jax.allocation.strategies import Search, feasible_objective, restore_feasibility, run_fallback, run_solver
+from mimo_jax.allocation import strategies
+from mimo_jax.allocation.strategies import Search, feasible_objective
 from mimo_jax.backend.context import maybe_any
-from mimo_jax.backend.drivers import Cost, Workload
 from mimo_jax.backend.kernel import kernel
-from mimo_jax.backend.loops import masked_map
 from mimo_jax.backend.trees import Batch, map_batch, rows_where
-from mimo_jax.backend.xla_cpu import Effort
 from mimo_jax.problem import kkt
-from mimo_jax.problem.arrays import PerProblem, PerUser, ProblemMask
+from mimo_jax.problem.arrays import PerProblem, ProblemMask
+from mimo_jax.problem.interference.base import Affine
 from mimo_jax.problem.normalized import NormalizedProblem
-from mimo_jax.solvers.base import Iterate, IterativeSolver, cold_start, progress_of
-from mimo_jax.solvers.search.local_search import better_powers
+from mimo_jax.solvers.base import Iterate, IterativeSolver, progress_of
+from mimo_jax.solvers.search.local_search import propose_powers
 
 
-def make_warm_iterate(problem: NormalizedProblem, power: PerUser, trace: bool) -> Iterate:
-    """Return the iterate from which a solver goes on at these powers, under fixed gains.
-
-    A limit that is used up gets the multiplier that would hold its streams where they are, or they would leap past it.
-    """
-    gains, limits = problem.model.surrogate, problem.constraints
-    start = cold_start(problem, jnp.maximum(power, problem.power_lower_bound()), trace)
-    terms, is_full = kkt.stationarity(problem, gains, start.point), limits.usage(power) > 0.99
-    excess = (terms.marginal_utility - terms.marginal_cost) / jnp.maximum(limits.price(is_full.astype(power.dtype)), 1)
-    start = start._replace(power_multiplier=jnp.where(is_full, jnp.maximum(limits.usage(excess), 0), 0))
-    residual = kkt.residual(problem, gains, start.point).kkt
-    return start._replace(residual=residual, progress=progress_of(jnp.zeros(len(residual), bool)))
+def make_warm_iterate(problem: NormalizedProblem, point: kkt.PrimalDual, answer: Iterate) -> Iterate:
+    """Return the iterate at this point, under fixed gains. It carries on the `answer`'s count of iterations."""
+    point = point._replace(power=jnp.maximum(point.power, problem.power_lower_bound()))
+    residual = kkt.residual(problem, problem.model.surrogate, point).kkt
+    return answer._replace(**point._asdict(), residual=residual, progress=progress_of(jnp.zeros(len(residual), bool)))
 
 
 def _merit(problem: Batch[NormalizedProblem], iterate: Batch[Iterate]) -> PerProblem:
     return map_batch(feasible_objective, problem, iterate)
 
 
-@kernel("solver", "trace")
-def _resume(
-    problem: Batch[NormalizedProblem],
-    power: Batch[PerUser],
-    pending: ProblemMask,
-    solver: IterativeSolver,
-    trace: bool,
-) -> tuple[Batch[Iterate], Batch[Search]]:
-    """Return the start, and the search from it. A fallback gets the start again, as the solver may have strayed."""
-    start = map_batch(functools.partial(make_warm_iterate, trace=trace), problem, power)
-    found = run_solver(solver, problem, start, pending)
-    is_behind = _merit(problem, found) < _merit(problem, start) - kkt.acceptance_tol(found.power)
-    unfinished = pending & (is_behind | ~found.converged)
-    if solver.fallback:
-        found = rows_where(unfinished & solver.may_iterate(found.iterations), start, found)
-    return start, Search(found, unfinished)
+@kernel("solver")
+def _return_strays(
+    problem: Batch[NormalizedProblem], start: Batch[Search], found: Batch[Iterate], solver: IterativeSolver
+) -> Batch[Search]:
+    """Where the solver has failed, or has strayed to a lower optimum, hand its fallback the start again."""
+    has_strayed = _merit(problem, found) < _merit(problem, start.iterate) - kkt.acceptance_tol(found.power)
+    unfinished = start.unfinished & (has_strayed | ~found.converged)
+    again = start.iterate._replace(iterations=found.iterations)
+    return Search(rows_where(unfinished & solver.may_iterate(found.iterations), again, found), unfinished)
 
 
 @kernel()
 def _choose_best(problem: Batch[NormalizedProblem], pending: ProblemMask, iterates: tuple) -> Batch[Iterate]:
-    """Return the best of the iterates, by the rule of `choose_best_start`. The first is kept unless pending."""
+    """Return the best of the iterates, by the rule of `choose_best_start`. The first is kept unless pending.
+
+    The trace stays the first's, which shows how the solver converges from a cold start.
+    """
 
     def score(iterate: Batch[Iterate]) -> PerProblem:
         tolerance = kkt.acceptance_tol(iterate.power)
@@ -64,39 +50,64 @@ def _choose_best(problem: Batch[NormalizedProblem], pending: ProblemMask, iterat
 
     best, *others = iterates
     for other in others:
-        best = rows_where(pending & (score(other) > score(best)), other, best)
+        best = rows_where(pending & (score(other) > score(best)), other._replace(trace=best.trace), best)
     return best
 
 
 def restart_solver(
-    problem: Batch[NormalizedProblem],
-    answer: Batch[Iterate],
-    power: Batch[PerUser],
-    pending: ProblemMask,
-    solver: IterativeSolver,
+    problem: Batch[NormalizedProblem], answer: Batch[Iterate], start: Batch[Search], solver: IterativeSolver
 ) -> Batch[Iterate]:
-    """Return, where pending, the best of the `answer`, these powers, and the solver's answer from them."""
-    if not maybe_any(pending):
+    """Return, where `start` is unfinished, the best of the `answer`, that start, and the solver's answer from it."""
+    if not maybe_any(start.unfinished):
         return answer
-    start, search = _resume(problem, power, pending, solver, answer.trace is not None)
-    if solver.fallback and maybe_any(search.unfinished):
-        search = run_fallback(problem, search, solver.fallback)
-    found = search.iterate
-    if solver.tolerance or solver.max_iterations:
-        found = restore_feasibility(problem, found)
-    return _choose_best(problem, pending, (answer, found, start))
+    found = strategies.solve_from(problem, start, solver)
+    if solver.fallback:
+        found = _return_strays(problem, start, found.iterate, solver)
+        found = strategies.finish(problem, found, solver)
+    reached = strategies.make_feasible(problem, found.iterate, solver)
+    return _choose_best(problem, start.unfinished, (answer, reached, start.iterate))
 
 
-@kernel(effort=Effort.FAST_CODE)
-def _proposed(
-    problem: Batch[NormalizedProblem], power: Batch[PerUser], pending: ProblemMask
-) -> tuple[Batch[PerUser], ProblemMask]:
-    workload = Workload(power.shape[1], Cost.PRODUCTS)
-    return masked_map(better_powers, (problem, power), (power, jnp.zeros_like(pending)), pending, workload)
+@kernel()
+def _search(problem: Batch[NormalizedProblem], answer: Batch[Iterate], feasible: ProblemMask) -> Batch[Search]:
+    """Return what the local search proposes, as unfinished where it beats the answer.
+
+    It goes on only from a local optimum, so a solver that the caller has stopped early shows its own progress.
+    """
+    pending = feasible & (answer.converged | (answer.residual <= kkt.acceptance_tol(answer.residual)))
+    point, is_better = propose_powers(problem, map_batch(lambda x: x.point, answer), pending)
+    return Search(map_batch(make_warm_iterate, problem, point, answer), is_better)
 
 
-def after_local_search(
-    problem: Batch[NormalizedProblem], answer: Batch[Iterate], feasible: ProblemMask, solver: IterativeSolver
+@kernel()
+def _fix_gains(
+    problem: Batch[NormalizedProblem], answer: Batch[Iterate]
+) -> tuple[Batch[NormalizedProblem], Batch[Iterate]]:
+    """Return the problem under the gains that the answer meets, and that answer."""
+    gains = map_batch(lambda model, state: model.linearize(state), problem.model, answer.model_state)
+    return problem.replace(model=Affine(gains)), answer._replace(model_state=None)
+
+
+def solve_and_search(
+    problem: Batch[NormalizedProblem],
+    feasible: ProblemMask,
+    surrogate_feasible: ProblemMask,
+    solver: IterativeSolver,
+    trace: bool,
 ) -> Batch[Iterate]:
-    """Return the answer of `starts = auto`, given that of one start."""
-    return restart_solver(problem, answer, *_proposed(problem, answer.power, feasible), solver)
+    """Return the answer of `starts = auto`: that of one start, or the solver's from the best point of the local search.
+
+    The search needs fixed gains. Under a model that is not affine, it runs first under the surrogate gains, which are
+    too pessimistic, and then under those that the answer meets, which are too optimistic elsewhere.
+    """
+    surrogate = problem.with_surrogate()
+    answer = strategies.solve_under_fixed_gains(surrogate, surrogate_feasible, solver, 1, trace)
+    answer = restart_solver(surrogate, answer, _search(surrogate, answer, surrogate_feasible), solver)
+    if problem.model.is_affine:
+        return answer
+    answer = strategies.solve_under_model(problem, answer, feasible, solver)
+    start = _search(*_fix_gains(problem, answer), feasible)
+    if not maybe_any(start.unfinished):
+        return answer
+    other = strategies.solve_under_model(problem, start.iterate, start.unfinished, solver)
+    return _choose_best(problem, start.unfinished, (answer, other))

@@ -54,7 +54,7 @@ def _kkt_system(problem: NormalizedProblem, answer: Iterate) -> _System:
     used, noise_price = problem.constraints.usage(answer.power), at.sensitivity.sum(0)
     # Of each complementary pair, the smaller is taken to be 0.
     wants_less = 1 - at.marginal_utility / at.marginal_cost
-    is_on = (answer.power > 0) & (has_target | (wants_less < at.marginal_cost / at.slope.mean(0)))
+    is_on = (answer.power > 0) & (has_target | (wants_less < at.marginal_cost / problem.mean(at.slope)))
     at_target = has_target & (answer.qos_multiplier / at.marginal_utility > 1 - problem.sinr_target / at.sinr)
     at_budget = answer.power_multiplier / noise_price > 1 - used
     if not problem.objective.pays_for_power:

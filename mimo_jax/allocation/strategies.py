@@ -70,23 +70,26 @@ def _choose_effort(solver: IterativeSolver, **_: Any) -> Effort:
     return Effort.FAST_CODE if solver.typical_iterations > _SLOW_SOLVER_ITERATIONS else Effort.FAST_COMPILE
 
 
-@kernel("solver", "starts", "trace", effort=_choose_effort)
-def solve_from_starts(
+@kernel("solver", "starts", "trace")
+def _make_starts(
     problem: Batch[NormalizedProblem], feasible: ProblemMask, solver: IterativeSolver, starts: int, trace: bool
 ) -> Batch[Search]:
-    """Run the solver from cold starts. Each problem fills `starts` consecutive rows."""
-    if solver.uses_starts:
+    """Return the cold starts. Each problem fills `starts` consecutive rows."""
+    if not solver.uses_starts:
+        return Search(full_power_start(problem, trace), feasible)
 
-        def make_start(problem: NormalizedProblem, number: Array) -> Iterate:
-            one_user = solver.starts_from_one_user and problem.utility.is_rate
-            return cold_start(problem, choose_starting_power(problem, number, starts, one_user), trace)
+    def make_start(problem: NormalizedProblem, number: Array) -> Iterate:
+        one_user = solver.starts_from_one_user and problem.utility.is_rate
+        return cold_start(problem, choose_starting_power(problem, number, starts, one_user), trace)
 
-        start = map_batch(make_start, problem, jnp.arange(len(feasible)) % starts)
-        feasible &= _has_objective(problem)
-    else:
-        start = full_power_start(problem, trace)
-    found = run_solver(solver, problem, start, feasible)
-    return Search(found, feasible & ~found.converged)
+    return Search(map_batch(make_start, problem, jnp.arange(len(feasible)) % starts), feasible & _has_objective(problem))
+
+
+@kernel("solver", effort=_choose_effort)
+def solve_from(problem: Batch[NormalizedProblem], search: Batch[Search], solver: IterativeSolver) -> Batch[Search]:
+    """Run the solver on the unfinished problems. Cold starts and restarts share this kernel, the slowest to compile."""
+    found = run_solver(solver, problem, search.iterate, search.unfinished)
+    return Search(found, search.unfinished & ~found.converged)
 
 
 @kernel("fallback")
@@ -202,12 +205,12 @@ def feasible_objective(problem: NormalizedProblem, iterate: Iterate) -> PerProbl
 
 
 @kernel()
-def is_behind(problem: Batch[NormalizedProblem], found: Batch[Iterate], incumbent: Batch[Iterate]) -> ProblemMask:
+def is_behind(problem: Batch[NormalizedProblem], found: Batch[Iterate], incumbent: Batch[Iterate], feasible: ProblemMask) -> ProblemMask:
     """Return where the search has done worse than the surrogate's answer promised."""
     promised = jnp.where(
         incumbent.is_cold, -jnp.inf, map_batch(feasible_objective, problem.with_surrogate(), incumbent)
     )
-    return map_batch(feasible_objective, problem, found) < promised - kkt.acceptance_tol(promised)
+    return feasible & (map_batch(feasible_objective, problem, found) < promised - kkt.acceptance_tol(promised))
 
 
 @kernel("solver")
@@ -247,52 +250,62 @@ def _repeat(batch: tuple, copies: int) -> tuple:
     return jax.tree.map(lambda x: jnp.repeat(x, copies, axis=0), batch)
 
 
-def search(
+def finish(problem: Batch[NormalizedProblem], search: Batch[Search], solver: IterativeSolver) -> Batch[Search]:
+    """Give what is unfinished to the solver's fallback, if it has one."""
+    if solver.fallback is None or not maybe_any(search.unfinished):
+        return search
+    return run_fallback(problem, search, solver.fallback)
+
+
+def make_feasible(problem: Batch[NormalizedProblem], found: Batch[Iterate], solver: IterativeSolver) -> Batch[Iterate]:
+    """Restore feasibility if the caller's limits may have stopped the solver outside the feasible set."""
+    may_be_outside = (solver.tolerance or solver.max_iterations) and isinstance(problem.objective, Utility)
+    return restore_feasibility(problem, found) if may_be_outside else found
+
+
+def solve_under_fixed_gains(
+    problem: Batch[NormalizedProblem], feasible: ProblemMask, solver: IterativeSolver, starts: int, trace: bool
+) -> Batch[Iterate]:
+    """Return the last iterate from each cold start."""
+    found = solve_from(problem, _make_starts(problem, feasible, solver, starts, trace), solver)
+    return make_feasible(problem, finish(problem, found, solver).iterate, solver)
+
+
+def solve_under_model(
+    problem: Batch[NormalizedProblem], incumbent: Batch[Iterate], feasible: ProblemMask, solver: IterativeSolver
+) -> Batch[Iterate]:
+    """Go on, under a model that is not affine, from an answer under fixed gains.
+
+    Where those are the surrogate gains, that answer is also the incumbent: the solver never ends with a worse one.
+    """
+    found = solve_with_model(problem, warm_start(problem, feasible, incumbent), solver)
+    if solver.fallback and maybe_any(found.unfinished):
+        found = solve_smoothed(problem, found, solver)
+    found = found._replace(iterate=make_feasible(problem, found.iterate, solver))
+
+    def catch_up(search: Batch[Search]) -> Batch[Search]:
+        behind = is_behind(problem, search.iterate, incumbent, feasible)
+        return return_to_incumbent(problem, search, incumbent, behind, solver) if maybe_any(behind) else search
+
+    return catch_up(finish(problem, catch_up(found), solver)).iterate
+
+
+def solve_from_starts(
     problem: Batch[NormalizedProblem],
     feasible: ProblemMask,
     surrogate_feasible: ProblemMask,
     solver: IterativeSolver,
     starts: int,
     trace: bool,
-    improve: Callable | None = None,
 ) -> Any:
-    """Return the last `Iterate` of each start of each problem, in a batch `starts` times as large.
-
-    Under a model that is not affine, the solver first runs under the surrogate gains. That answer is the warm start,
-    and it is the incumbent: the search never ends with a worse one. `improve` goes on from the answer under fixed
-    gains, as `restart.after_local_search` does.
-    """
+    """Return the last `Iterate` of each start of each problem, in a batch `starts` times as large."""
+    if not solver.uses_starts:
+        found = solve_from(problem, _make_starts(problem, feasible, solver, 1, trace), solver)
+        return finish(problem, found, solver).iterate
     if starts > 1:
         problem, feasible, surrogate_feasible = _repeat((problem, feasible, surrogate_feasible), starts)
-
-    def finish(problem: Batch[NormalizedProblem], search: Batch[Search]) -> Batch[Search]:
-        if solver.fallback is None or not maybe_any(search.unfinished):
-            return search
-        return run_fallback(problem, search, solver.fallback)
-
-    def make_feasible(problem: Batch[NormalizedProblem], iterate: Batch[Iterate]) -> Batch[Iterate]:
-        may_be_outside = (solver.tolerance or solver.max_iterations) and isinstance(problem.objective, Utility)
-        return restore_feasibility(problem, iterate) if may_be_outside else iterate
-
-    if not solver.uses_starts:
-        return finish(problem, solve_from_starts(problem, feasible, solver, 1, trace)).iterate
-    surrogate = problem.with_surrogate()
-    found = finish(surrogate, solve_from_starts(surrogate, surrogate_feasible, solver, starts, trace))
-    incumbent = make_feasible(surrogate, found.iterate)
-    if improve:
-        incumbent = improve(surrogate, incumbent, surrogate_feasible, solver)
-    if problem.model.is_affine:
-        return incumbent
-    found = solve_with_model(problem, warm_start(problem, feasible, incumbent), solver)
-    if solver.fallback and maybe_any(found.unfinished):
-        found = solve_smoothed(problem, found, solver)
-    found = found._replace(iterate=make_feasible(problem, found.iterate))
-
-    def catch_up(search: Batch[Search]) -> Batch[Search]:
-        behind = is_behind(problem, search.iterate, incumbent)
-        return return_to_incumbent(problem, search, incumbent, behind, solver) if maybe_any(behind) else search
-
-    return catch_up(finish(problem, catch_up(found))).iterate
+    answer = solve_under_fixed_gains(problem.with_surrogate(), surrogate_feasible, solver, starts, trace)
+    return answer if problem.model.is_affine else solve_under_model(problem, answer, feasible, solver)
 
 
 def choose_best_start(problem: Batch[NormalizedProblem], found: Any, starts: int) -> Batch[Iterate]:

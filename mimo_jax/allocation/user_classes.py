@@ -17,13 +17,18 @@ def _make_variant(kind: type, digest: bytes) -> type:
     return type(kind.__name__, (kind,), members | {"__module__": kind.__module__})
 
 
+def is_built_in(instance: object) -> bool:
+    """Return whether a solver or an objective is of one of the package's own classes."""
+    return type(instance).__module__.startswith("mimo_jax.")
+
+
 def compare_by_content(instance: Instance) -> Instance:
     """Return a copy of a user's instance that equals another only if their state and their code are the same.
 
     Kernels are found by the equality of their solver and objective. A dataclass's own would miss an attribute that is
     no field, or a notebook's global that has changed, and it would fail on an array.
     """
-    if type(instance).__module__.startswith("mimo_jax."):
+    if is_built_in(instance):
         return instance
     import cloudpickle  # only a user's class needs it
 

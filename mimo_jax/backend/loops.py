@@ -4,6 +4,7 @@ A CPU gains by skipping whatever is not needed. A GPU waits for the host at ever
 whose length is not known when it is compiled, so there the work is done at full width and the surplus is masked.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -24,18 +25,35 @@ def run_batched(method: Method, problem: Any, start: State, pending: Bool[Array,
 
 
 def masked_map(function: Callable[..., Any], inputs: tuple, otherwise: Any, pending: Array, workload: Workload) -> Any:
-    """`function` of the pending rows of `inputs`, and `otherwise` for the rest.
+    """`function` of the pending rows of `inputs`, and `otherwise` for the rest, or zeros if that is None.
 
     All are stored rows first, but the function takes and gives its arrays with the lanes last.
     """
     lanes = current_driver().lanes(workload, len(pending))
     queue = queue_of(pending, lanes)
+    if otherwise is None:
+        function = jax.jit(functools.partial(function))  # traced once, and anew for each call, as back ends differ
+        shapes = jax.eval_shape(function, *take_rows(inputs, queue[:lanes], queue[0]))
+        otherwise = jax.tree.map(lambda x: jnp.zeros((len(pending), *x.shape[:-1]), x.dtype), shapes)
 
     def apply(tile: Array, results: Any) -> Any:
         rows = jax.lax.dynamic_slice_in_dim(queue, tile * lanes, lanes)
         return put_rows(results, rows, function(*take_rows(inputs, rows, queue[0])))
 
     return jax.lax.fori_loop(0, -(-pending.sum(dtype=jnp.int32) // lanes), apply, otherwise)
+
+
+def reduce_terms(term: Callable[[Any], Any], count: int, largest: bool = False) -> Any:
+    """Return the sum of term(i) for i under `count`, leaf by leaf, or else the `largest` of them and 0."""
+    if on_gpu():
+        terms = jax.vmap(term)(jnp.arange(count, dtype=jnp.int32))
+        return jax.tree.map(lambda x: x.max(0, initial=0) if largest else x.sum(0), terms)
+
+    def take_in(index: Array, total: Any) -> Any:
+        return jax.tree.map(jnp.maximum if largest else jnp.add, total, term(index))
+
+    zero = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(term, jnp.int32(0)))
+    return jax.lax.fori_loop(jnp.int32(0), jnp.int32(count), take_in, zero)
 
 
 def while_in_blocks(goes_on: Callable[[State], Any], step: Callable[[State], State], state: State, block: int) -> State:

@@ -35,24 +35,32 @@ def contract(matrix: Array, vector: Any, axis: int, start: Any = 0) -> Array:
     return sum(products, start)
 
 
-def contract_in_loop(matrix: Array, vector: Array, axis: int) -> Array:
-    """`contract`, for a result that feeds another product. A CPU would fuse their short sums, and vectorise none."""
-    size = matrix.shape[axis]
-    runs = -(-size // _SHORT_SUM)
-    if runs <= 2 or on_gpu():
-        return contract(matrix, vector, axis)
-    length = -(-size // runs)
-    first = size - length * (runs - 1)
+def contract_in_loop(
+    matrix: Array, vector: Array, axis: int, start: Any = 0, shortest: int = 2 * _SHORT_SUM + 1
+) -> Array:
+    """`contract`, as a loop of its own from the length `shortest` up.
 
-    def short_sum(start: Any, count: int) -> Array:
+    A CPU would otherwise fuse the short sums with the code around them, and then vectorise none.
+    """
+    size = matrix.shape[axis]
+    if size < max(shortest, 2) or on_gpu() or (size > _SHORT_SUM * _MOST_SHORT_SUMS and matrix.shape[2:] == (1,)):
+        return contract(matrix, vector, axis, start)
+    runs = max(-(-size // (_SHORT_SUM - 2)), 2)
+    length = size // runs
+
+    def short_sum(first: Any, count: int) -> Array:
         a, b = (
-            jax.lax.dynamic_slice_in_dim(x, start, count, axis, allow_negative_indices=False) for x in (matrix, vector)
+            jax.lax.dynamic_slice_in_dim(x, first, count, axis, allow_negative_indices=False) for x in (matrix, vector)
         )
         return (a * b).sum(axis)
 
-    return jax.lax.fori_loop(
-        0, runs - 1, lambda run, total: total + short_sum(first + run * length, length), short_sum(0, first)
-    )
+    rest = start + short_sum(runs * length, size - runs * length)
+    return jax.lax.fori_loop(0, runs, lambda run, total: total + short_sum(run * length, length), rest)
+
+
+def multiply(matrix: Array, vector: Array, axis: int, start: Any = 0) -> Array:
+    """start + a [row, column, lane] matrix times an [entry, lane] vector along `axis`, always as a loop of its own."""
+    return contract_in_loop(matrix, jnp.expand_dims(vector, 1 - axis), axis, start, shortest=2)
 
 
 def over_users(terms: Float[Array, "user lane"]) -> Float[Array, " lane"]:

@@ -90,7 +90,7 @@ def residual(problem: NormalizedProblem, gains: Gains, point: PrimalDual, eta: P
     - Each power constraint: |min(μ/m, 1 − A·p)|.
     """
     terms, target = stationarity(problem, gains, point, eta), problem.sinr_target
-    utility, cost, mean_slope = terms.marginal_utility, terms.marginal_cost, terms.slope.mean(0)
+    utility, cost, mean_slope = terms.marginal_utility, terms.marginal_cost, problem.mean(terms.slope)
     excess = (utility - cost) / jnp.maximum(jnp.maximum(utility, cost), jnp.finfo(cost.dtype).tiny)
     stationary = jnp.where(excess > 0, excess, -excess * jnp.minimum(1, cost / mean_slope))
     slack = 1 - target / terms.sinr

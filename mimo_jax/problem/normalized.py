@@ -79,6 +79,10 @@ class NormalizedProblem:
         """Return α = weight·dU/d ln z, what each user gains from a relative rise of its SINR."""
         return self.weight * self.utility.grad_log(self.counted_sinr(sinr))
 
+    def mean(self, values: PerUser) -> PerProblem:
+        """Return the mean over the users who have a direct gain, of values that are 0 for the others."""
+        return values.sum(0) / jnp.maximum(self.has_direct_gain.sum(0, dtype=values.dtype), 1)
+
     def equal_split(self) -> PerUser:
         """Return the powers that share each limit out in equal watts. They are within every limit."""
         return self.constraints.equal_split(self.power_cost)
@@ -106,7 +110,9 @@ class NormalizedProblem:
     def power_lower_bound(self) -> PerUser:
         """Return the power of a stream that is off. Updates multiply the power, so they could not return from 0."""
         gains = self.model.surrogate
-        return _SWITCHED_OFF / (gains.direct_gain + gains.interference_price(jnp.ones_like(self.weight)) + 1)
+        reach = gains.direct_gain + gains.interference_price(jnp.ones_like(self.weight)) + 1
+        # A user who only pads the problem must cost no more than any other who is off.
+        return _SWITCHED_OFF / jnp.where(self.has_direct_gain, reach, reach.max(0))
 
     def fusion_barrier(self, values: Array) -> Array:
         """Return `values`, written out before the loops that read them, which a CPU can then vectorise."""

@@ -152,6 +152,8 @@ class Solver(abc.ABC):
     """Whether it refuses the bounds whose gains depend on the powers."""
     uses_starts: ClassVar[bool] = False
     """Whether its answer can depend on where it starts."""
+    ignores_padding: ClassVar[bool] = False
+    """Whether absent users change no answer, so that problems may be padded with them to share kernels."""
     uses_search: ClassVar[bool] = False
     """Whether `starts = auto` aids it with the local search. A method that is itself under study gets no such aid."""
     typical_iterations: ClassVar[int] = 1

@@ -24,6 +24,7 @@ INITIAL_BARRIER = 1e-4
 """The first weight of a logarithmic barrier, over the mean slope α. It is small, as the start is often near optimal."""
 _NEGLECTED = 1e-6
 """The share of that level for a user whom a start does not favour: as good as off, but able to come back."""
+_UNCOUNTED_POWER = 1e-20
 _DINKELBACH_STEPS = 8
 """For one user alone. Each divides a power that is far too high by about the rate in nats."""
 _MOST_PROJECTIONS = 30
@@ -68,21 +69,24 @@ def choose_starting_power(
         starts: how many each problem has.
         one_user: whether a single start is start 1 instead, for problems that have no QoS constraint.
     """
-    users = len(problem.weight)
-    index = np.arange(users)[:, None]
+    # Users without a direct gain, such as those who pad the problem, are not counted and get next to no power.
+    is_counted, dtype, places = problem.has_direct_gain, problem.weight.dtype, np.arange(len(problem.weight))[:, None]
+    index = jnp.maximum(jnp.cumsum(is_counted, 0, dtype=jnp.int32) - 1, 0)
+    users = index[-1] + 1
     is_even = (problem.sinr_target > 0).any(0) | (not one_user)
     is_read = starts > 1 or needs_work(~is_even)
-    strength = jax.lax.cond(is_read, lambda: solve_alone(problem)[1], lambda: problem.weight)
-    even = jnp.asarray(1 - 0.01 * index / users, strength.dtype)  # the tilt breaks ties between equal users
+    strength = jnp.where(is_counted, jax.lax.cond(is_read, lambda: solve_alone(problem)[1], lambda: problem.weight), -1)
+    even = 1 - 0.01 * index.astype(dtype) / users.astype(dtype)  # the tilt breaks ties between equal users
     if starts == 1:
-        single = jnp.where(index == jnp.argmax(strength, axis=0), 1, _NEGLECTED).astype(strength.dtype)
-        return START_LEVEL * jnp.where(is_even, even, single)
-    rank = jnp.argsort(jnp.argsort(-strength, axis=0), axis=0)
-    single = jnp.where(rank == start - 1, 1, _NEGLECTED).astype(strength.dtype)
-    # Multiples of irrational numbers scatter evenly and need no random generator.
-    spread = np.modf(np.sqrt(2.5 + index) * np.pi * np.arange(starts) * (1 + index))[0]
-    scattered = jnp.asarray(_NEGLECTED ** (spread**2), strength.dtype)[:, start]
-    return START_LEVEL * jnp.where(start == 0, even, jnp.where(start <= users, single, scattered))
+        share = jnp.where(is_even, even, jnp.where(places == jnp.argmax(strength, axis=0), 1, _NEGLECTED))
+    else:
+        rank = jnp.argsort(jnp.argsort(-strength, axis=0), axis=0)
+        # Multiples of irrational numbers scatter evenly and need no random generator.
+        spread = np.modf(np.sqrt(2.5 + places) * np.pi * np.arange(starts) * (1 + places))[0]
+        scattered = jnp.asarray(_NEGLECTED ** (spread**2), dtype)[index, start]
+        single = jnp.where(rank == start - 1, 1, _NEGLECTED)
+        share = jnp.where(start == 0, even, jnp.where(start <= users, single, scattered))
+    return jnp.where(is_counted, START_LEVEL * share, _UNCOUNTED_POWER).astype(dtype)
 
 
 def _make_strictly_feasible(problem: NormalizedProblem, gains: Gains, power: PerUser) -> PerUser:
@@ -113,7 +117,9 @@ def move_inside(problem: NormalizedProblem, iterate: Iterate) -> Iterate:
     interference = gains.interference(wanted)
     slope = problem.slopes(gains.direct_gain * wanted / interference)
     price = gains.interference_price((slope + jnp.nan_to_num(iterate.qos_multiplier)) / interference)
-    wanted = jnp.fmax(wanted, jnp.minimum(INITIAL_BARRIER * slope.mean(0) / price, INITIAL_BARRIER * wanted.max(0)))
+    wanted = jnp.fmax(
+        wanted, jnp.minimum(INITIAL_BARRIER * problem.mean(slope) / price, INITIAL_BARRIER * wanted.max(0))
+    )
     if model.is_affine:
         return iterate._replace(power=_make_strictly_feasible(problem, gains, wanted))
 

@@ -5,7 +5,7 @@ from typing import Any, ClassVar, NamedTuple, Protocol
 
 import jax
 
-from mimo_jax.backend.ops import contract
+from mimo_jax.backend.ops import contract_in_loop
 from mimo_jax.problem.arrays import PerPair, PerUser
 
 
@@ -19,7 +19,7 @@ class Gains(NamedTuple):
 
     def interference(self, power: PerUser) -> PerUser:
         """Return I = F·p + 1, the interference and noise at each user."""
-        return contract(self.interference_gain, power[None], 1, start=1)
+        return contract_in_loop(self.interference_gain, power[None], 1, start=1)
 
     def interference_price(self, sensitivity: PerUser) -> PerUser:
         """Return Fᵀ·y, the utility that all users lose for a unit of each stream's power.
@@ -27,7 +27,7 @@ class Gains(NamedTuple):
         Args:
             sensitivity: y = (α + λ)/I, what each user loses for a unit of interference.
         """
-        return contract(self.interference_gain, sensitivity[:, None], 0)
+        return contract_in_loop(self.interference_gain, sensitivity[:, None], 0)
 
     def sinr(self, power: PerUser) -> PerUser:
         """Return z = g·p/I."""

@@ -98,6 +98,11 @@ class DualSubgradient(IterativeSolver):
     dual_step: stations.DualStep = "log"
     """Whether the multipliers step in their logarithm, additively as printed, or by an optax transformation."""
 
+    @property
+    def ignores_padding(self) -> bool:  # type: ignore[override]
+        """An optax transformation may take a norm over a station's users."""
+        return isinstance(self.dual_step, str)
+
     def __post_init__(self) -> None:
         if isinstance(self.dual_step, str):
             return

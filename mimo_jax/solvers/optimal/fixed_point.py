@@ -18,6 +18,9 @@ from mimo_jax.solvers.optimal.fixed_point_map import Controls, Point, block
 
 _ITERATIONS_A_BLOCK = 4
 """An Anderson step costs about as much as an iteration, so it is taken only this often."""
+_ANDERSON_MEMORY = 3
+_BLOCKS_A_STEP = 6
+"""Between two KKT tests: a multiple of the memory, so that the oldest block is the one forgotten."""
 _MOST_ITERATIONS = 1536
 """Under fixed gains. They take about as long as the fallback does, which has to be compiled first."""
 _MOST_COSTLY_ITERATIONS = 576
@@ -30,17 +33,6 @@ _MAX_STEP_RATIO = 3
 """Without a limit, water-filling would switch users off before the prices have settled."""
 _UNSETTLED_MODEL_MARGIN = 0.2
 """A model's state that is still settling hides part of the residual, so the solver then stops this much later."""
-
-
-class _Schedule(NamedTuple):
-    anderson_memory: int
-    check_interval: int
-    """The blocks between two KKT tests: a multiple of the memory, so that the oldest block is the one forgotten."""
-
-
-def _schedule(problem: NormalizedProblem) -> _Schedule:
-    """Large problems spend their time on the gains, and so can afford more bookkeeping."""
-    return _Schedule(3, 6) if len(problem.weight) <= 32 else _Schedule(4, 4)
 
 
 class FixedPointState(NamedTuple):
@@ -82,14 +74,17 @@ class FixedPoint(IterativeSolver):
 
     starts_from_one_user = True
     uses_search = True
+    ignores_padding = True
 
     def init(self, problem: NormalizedProblem, start: Iterate) -> FixedPointState:
-        price = jnp.zeros_like(start.power)
-        if not problem.model.is_affine:  # only then is there a warm start, from the surrogate
+        if problem.model.is_affine:  # the first iteration reads only the prices of the users at their targets
+            held = problem.slopes(problem.sinr_target) + start.qos_multiplier
+            price = jnp.where(start.qos_multiplier > 0, held / start.power, 0)
+        else:
             sinr = problem.model.linearize(start.model_state).sinr(start.power)
             price = jnp.where(start.is_cold, 0, (problem.slopes(sinr) + start.qos_multiplier) / start.power)
         point = Point(start.power, price, start.power_multiplier, start.model_state)
-        history = anderson.empty_history(_schedule(problem).anderson_memory, price, point)
+        history = anderson.empty_history(_ANDERSON_MEMORY, price, point)
         blocks = jnp.where(start.is_cold, -_FROZEN_BLOCKS, 0).astype(jnp.int32)
         slopes = problem.weight * start.power / START_LEVEL
         return FixedPointState(point, price, history, slopes, blocks, jnp.zeros_like(blocks))
@@ -97,7 +92,7 @@ class FixedPoint(IterativeSolver):
     def step(
         self, problem: NormalizedProblem, iterate: Iterate, state: FixedPointState
     ) -> tuple[Iterate, FixedPointState, ProblemMask]:
-        lower_bound, blocks = problem.power_lower_bound(), _schedule(problem).check_interval
+        lower_bound, blocks = problem.power_lower_bound(), _BLOCKS_A_STEP
         length = min(_ITERATIONS_A_BLOCK, self.max_iterations or _ITERATIONS_A_BLOCK)
         waterfilling = state.steps // _WATERFILLING_TOGGLE_PERIOD % 2 == 0
         step_ratio = jnp.where(waterfilling, _MAX_STEP_RATIO, 1).astype(lower_bound.dtype)
@@ -106,7 +101,8 @@ class FixedPoint(IterativeSolver):
             last, state = before
             controls = Controls(lower_bound, state.blocks_since_warmup < 0, state.frozen_slopes, step_ratio)
             output = block(problem, state.next_point, controls, length)
-            residual = jnp.where(output.power > 10 * lower_bound, _log_ratio(output.power, state.next_point.power), 0)
+            is_on = (output.power > 10 * lower_bound) & problem.has_direct_gain
+            residual = jnp.where(is_on, _log_ratio(output.power, state.next_point.power), 0)
             change, is_warm = _difference(output, last), state.blocks_since_warmup > 0
             history = anderson.update_history(state.history, count, residual, change, is_warm)
             following = _move(output, anderson.extrapolate(history))

@@ -19,7 +19,6 @@ import numpy as np
 from mimo_jax.backend.loops import needs_work, repeat
 from mimo_jax.backend.ops import contract, larger, smaller
 from mimo_jax.problem.arrays import PerConstraint, PerProblem, PerUser, ProblemMask
-from mimo_jax.problem.constraints import PowerConstraints
 from mimo_jax.problem.interference.base import Gains
 from mimo_jax.problem.normalized import NormalizedProblem
 from mimo_jax.problem.objectives import Utility
@@ -75,16 +74,17 @@ def _damping(utility: Utility) -> float:
 
 
 def _power_multiplier_step(
-    constraints: PowerConstraints, step: _Step, slope: PerUser, is_due: ProblemMask
+    problem: NormalizedProblem, step: _Step, slope: PerUser, is_due: ProblemMask
 ) -> tuple[PerUser, PerConstraint]:
     """Return the prices and μ after a Newton step on each constraint's A·p = 1, in which dp/db = −p²/(α + λ).
 
     Constraints that overlap would each correct the same excess, so the step assumes that all active ones move together.
     Stationarity along the common scale of all powers bounds Σμ by Σ(α + λ)/I, so the step is capped at twice that.
     """
-    power, price, previous, _ = step.point
+    constraints, (power, price, previous, _) = problem.constraints, step.point
     used = constraints.usage(power)
-    response = constraints.response(power**2 / larger(slope, power * price), (previous > 0) | (used > 1))
+    compliance = jnp.where(problem.has_direct_gain, power**2 / larger(slope, power * price), 0)
+    response = constraints.response(compliance, (previous > 0) | (used > 1))
     multiplier = larger(0, previous + smaller(_LARGEST_POWER, used) * (used - 1) / (response + _LEAST_PRICE))
     multiplier *= jnp.where(is_due, smaller(1, 2 * step.sensitivity.sum(0) / (multiplier.sum(0) + _LEAST_PRICE)), 0)
     return larger(price / 10, price + constraints.price(multiplier - previous)), multiplier
@@ -131,9 +131,7 @@ def block(problem: NormalizedProblem, point: Point, controls: Controls, iteratio
                 return _Step(Point(power, price, multiplier, point.model_state), sensitivity)
 
             step = at_price(price, point.power_multiplier)
-            return (
-                at_price(*_power_multiplier_step(constraints, step, slope, near_budget)) if with_multipliers else step
-            )
+            return at_price(*_power_multiplier_step(problem, step, slope, near_budget)) if with_multipliers else step
 
         def updates(times: Any, with_multipliers: bool, step: _Step) -> _Step:
             return repeat(times, lambda step: update(step.point, with_multipliers), step)

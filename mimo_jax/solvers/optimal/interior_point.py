@@ -131,7 +131,7 @@ def _line_search(
         jnp.concatenate([qos_slack, power_slack, jnp.ones_like(power)]),
         jnp.concatenate([direction - (1 - qos_slack) * d_log_interference, -d_usage, direction]),
     )
-    rounding = (10 if model.is_affine else 1e3) * jnp.finfo(power.dtype).eps * problem.slopes(sinr).mean(0)
+    rounding = (10 if model.is_affine else 1e3) * jnp.finfo(power.dtype).eps * problem.mean(problem.slopes(sinr))
 
     def attempt(last: _Trial) -> _Trial:
         length = jnp.where(last.accepted, last.length, last.length / 2)
@@ -164,7 +164,7 @@ class InteriorPoint(IterativeSolver):
 
     def init(self, problem: NormalizedProblem, start: Iterate) -> InteriorPointState:
         sinr = problem.model.linearize(start.model_state).sinr(start.power)
-        tau = INITIAL_BARRIER * problem.slopes(sinr).mean(0)
+        tau = INITIAL_BARRIER * problem.mean(problem.slopes(sinr))
         return InteriorPointState(
             tau, jnp.zeros_like(tau), tau / _qos_slack(problem, sinr), jnp.zeros_like(start.iterations)
         )
@@ -219,7 +219,7 @@ class InteriorPoint(IterativeSolver):
         found = kkt.PrimalDual(power, jnp.where(problem.sinr_target > 0, multipliers[:users], 0), multipliers[users:])
         residual, gap = kkt.residual(problem, gains, found)
         tolerance = self.stopping_tol(residual)
-        least_tau = jnp.maximum(slope.mean(0) * tolerance**2 / 10, eps * multipliers.max(0))
+        least_tau = jnp.maximum(problem.mean(slope) * tolerance**2 / 10, eps * multipliers.max(0))
         # Ending on a centred point with a small τ pins the total power, which the residual barely feels.
         centred = ascent < users * tau
         settled = (tau <= jnp.maximum(1e-3 * d_penalty.sum(0) / users, 2 * least_tau)) | (eta == 0)

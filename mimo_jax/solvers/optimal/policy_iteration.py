@@ -37,6 +37,7 @@ class PolicyIteration(IterativeSolver):
     """Its private state is its count of steps."""
 
     uses_starts = False
+    ignores_padding = True
 
     @abc.abstractmethod
     def optimum(self, problem: NormalizedProblem, gains: Gains) -> Optimum:

@@ -1,11 +1,16 @@
-"""`starts = auto`: a tabu search over which users are switched on, for the sum rate and the efficiency.
+"""`starts = auto`: an iterated local search over who is served, for the sum rate and the efficiency.
 
-Their local optima differ in who is served. A user who is off has no power, or only that of its SINR target. Each move
-switches the one user that promises most, even at a loss, and lets all powers settle for a few iterations. A user who
-has just been switched may not be switched back. Short runs of moves begin at the solver's answer, at the pairs of users
-that disturb each other least, at the best user alone, and at the best point so far.
+Their local optima differ in which users have more than their SINR targets need. A *trial* disturbs the best point so
+far, lets the powers settle, and keeps the result if it is better. There are three disturbances.
 
-The search only proposes powers, from which the solver runs again. So it can afford float32 and unfinished iterations.
+- A *promotion* gives one user the highest power, and silences the streams that it hears.
+- A *demotion* takes one user down to its target.
+- A *seed* starts afresh from one of the best pairs of users, which suits networks where only a few should be on.
+
+A *round* estimates the gain of every promotion and demotion, and tries the most promising. The search ends when none
+is left, or when several rounds have gained nothing.
+
+Source: H. Lourenço, O. Martin and T. Stützle, "Iterated local search", Handbook of Metaheuristics, 2003.
 """
 
 from typing import NamedTuple
@@ -14,157 +19,275 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from mimo_jax.backend.ops import larger, over_users, smaller
-from mimo_jax.backend.trees import tree_where
-from mimo_jax.problem.arrays import PerPair, PerProblem, PerUser, ProblemMask, UserMask
+from mimo_jax.backend.drivers import Cost, Method, Workload
+from mimo_jax.backend.loops import masked_map, reduce_terms, run_batched
+from mimo_jax.backend.ops import contract_in_loop, larger, multiply, smaller
+from mimo_jax.backend.trees import Batch, map_batch, tree_where
+from mimo_jax.problem.arrays import PerProblem, PerUser, ProblemMask, UserMask
+from mimo_jax.problem.kkt import PrimalDual
 from mimo_jax.problem.normalized import NormalizedProblem
+from mimo_jax.solvers.search.surplus import TINY, Point, SurplusProblem, eliminate_targets, restore_targets, settle
 
-_PAIRS = 7
-_FEWEST_MOVES = 6
-"""In a run. At high SNR the best sets have three to five users, which a pair reaches in this many."""
-_TABU_MOVES = 3
-_ITERATIONS = 3
-_MAX_STEP_RATIO = 3
-"""The most by which water-filling may change a slope in one iteration."""
-_ENTRY_SINR = 8
-"""A user is switched on at this SINR at least. Much lower, the others' prices would push it out before it could pay."""
+PerMove = Float[Array, "move batch"]
+"""One number for the promotion of each user, and then one for its demotion."""
+MoveMask = Bool[Array, "move batch"]
+
+_SEED_SHARE = 0.5
+"""A pair that earns under this share of the best value is no seed: the optimum then serves many users."""
+_TRIALS_A_ROUND = 4
 _ON_SINR = 0.3
-_LEAST_GAIN = 1e-4
+_ENTRY_SINR = 8
+"""The gain of switching a user on is estimated at this SINR at least."""
+_PROMOTION_RATIO = 4
+"""A promotion must be able to raise the SINR by this factor. Less is within reach of the iteration itself."""
+_SILENCED_SHARE = 0.01
+"""Of a promoted user's interference, what each other stream may go on causing."""
+_TIGHT_SHARE = 0.2
+"""t/(1 + t) from which a target is tight."""
+_RENEWING_RATIO, _STRAYING_RATIO = 1.6, 2.5
+"""The change of a user's 1 + z that makes its moves worth trying again, and that which tells another optimum."""
+_LEAST_PATIENCE, _MOST_PATIENCE = 5, 10
+"""The idle rounds after which a search ends, for few users and for many. It takes at most three times as many."""
+_NOTABLE_GAIN = 0.02
+"""A round is idle unless it gains this share of the mean user's part in the objective."""
+_LEAST_GAIN = 2e-5
 """A relative gain under this is rounding, or the solver's own optimum again."""
-_TINY = 1e-30
+_LAST_RESORT = 1e4
+"""Taken off the estimate of a move that is not of the kind whose turn it is."""
 
 
-class _Point(NamedTuple):
-    power: PerUser
-    price: PerUser
+class _Setting(NamedTuple):
+    """What stays the same throughout the search of a problem."""
+
+    problem: SurplusProblem
+    alone: Float[Array, "4 user batch"]
+    """Each user's `level`, its J at that level while all others are off, its weight, and what that level consumes."""
+    best_user: UserMask
+    pair_value: PerUser
+    """The value of each user together with its best partner."""
+    is_tight: ProblemMask
+    """Whether all targets are."""
+
+    @property
+    def level(self) -> PerUser:
+        """The most surplus that is worth giving to a user."""
+        return self.alone[0]
 
 
-class _Walk(NamedTuple):
-    point: _Point
-    tabu: Int[Array, "user batch"]
-    """The moves for which each user stays as it is."""
-    best_power: PerUser
-    best_value: PerProblem
+class _Best(NamedTuple):
+    point: Point
+    value: PerProblem
 
 
-def _first_largest(values: Float[Array, "choice batch"]) -> Bool[Array, "choice batch"]:
-    index = jnp.arange(len(values), dtype=jnp.int32)[:, None]
-    return index == jnp.where(values == values.max(0), index, len(values)).min(0)
+class _Memory(NamedTuple):
+    is_tried: MoveMask
+    is_seeded: UserMask
+    rounds: Int[Array, " batch"]
+    """Round 0 settles from even powers. Under targets the solver has done that already."""
+    idle_rounds: Int[Array, " batch"]
 
 
-def _log_of_sum(x: Array) -> Array:
-    """Return ln(1 + x) to 1e-5, which ranks moves at any SINR and is faster than `log1p`."""
-    return jnp.where(x < 0.01, x * (1 - x / 2), jnp.log(1 + x))
+def _mark_largest(values: Float[Array, "choice batch"]) -> Bool[Array, "choice batch"]:
+    """Return a mask of the first largest value, which is empty where all are −∞."""
+    rank = len(values) - jnp.arange(len(values), dtype=jnp.int32)[:, None]
+    return rank == jnp.where((values == values.max(0)) & (values > -jnp.inf), rank, 0).max(0)
 
 
-def _iterated(problem: NormalizedProblem, point: _Point, penalty: PerUser) -> _Point:
-    """Take the step of `fixed_point_map`, but keep to the limits by scaling, as multipliers would settle too slowly."""
-    gains, limits = problem.model.surrogate, problem.constraints
-    per_gain = gains.interference(point.power) / gains.direct_gain
-    lowest = problem.sinr_target * per_gain
-    power = larger(lowest, point.power)
-    slope = problem.weight * power / (power + per_gain)
-    price = gains.interference_price(larger(slope, lowest * point.price) / (per_gain * gains.direct_gain)) + penalty
-    slope = smaller(larger(problem.weight - price * per_gain, slope / _MAX_STEP_RATIO), slope * _MAX_STEP_RATIO)
-    power = smaller(1, larger(lowest, slope / price))
-    return _Point(power / (1 + limits.price(larger(0, limits.usage(power) - 1))), price)
+def _log(x: Array) -> Array:
+    """Return ln x to 1e-3, and with the right slope at 1, from a float32's exponent and a cubic in its mantissa."""
+    bits = jax.lax.bitcast_convert_type(x, jnp.int32)
+    exponent = (jax.lax.shift_right_logical(bits, jnp.int32(23)) - 127).astype(x.dtype)
+    rest = (bits & 0x7FFFFF).astype(x.dtype) * 2.0**-23
+    return 0.69314718 * exponent + rest * (1 + rest * (0.11370564 * rest - 0.42055846))
 
 
-def _settled(problem: NormalizedProblem, point: _Point, penalty: PerUser) -> _Point:
-    """Return the point after a few iterations, and a step along the common scale of all powers."""
-    gains = problem.model.surrogate
-    power, price = jax.lax.fori_loop(0, _ITERATIONS, lambda _, point: _iterated(problem, point, penalty), point)
-    scale = 1 / problem.constraints.usage(power).max(0)
-    if problem.objective.pays_for_power:
-        interference, signal = gains.interference(power), gains.direct_gain * power
-        slope = larger(problem.weight * signal / (signal + interference), power * price * (problem.sinr_target > 0))
-        scale = smaller(scale, jnp.sqrt((slope / interference).sum(0) / (penalty * power).sum(0)))
-    return _Point(power * scale, price / scale)
+def _value_pairs(setting: _Setting, heard: PerUser, caused: PerUser, chosen: Float[Array, "4 batch"]) -> PerUser:
+    """Return the value of each user together with a chosen one, both at their levels, while all others are off.
+
+    Args:
+        setting: the problems.
+        heard: the chosen user's row of the coupling.
+        caused: its column.
+        chosen: its own entries of `_Setting.alone`.
+    """
+    problem, (level, floor, weight, cost) = setting.problem, setting.alone
+    own_level, own_floor, own_weight, own_cost = chosen
+    rate = own_weight * _log(1 + own_level / (own_floor + heard * level))
+    rate += weight * _log(1 + level / (floor + caused * own_level))
+    return jnp.where(own_weight * weight > 0, (problem.base_rate + rate) / (problem.base_power + own_cost + cost), 0)
 
 
-def _switched(
-    problem: NormalizedProblem, point: _Point, interference: PerUser, qos_multiplier: PerUser, penalty: PerUser
-) -> tuple[PerUser, PerUser, UserMask]:
-    """Return each user's power if it were switched, the objective then with all others fixed, and who is on now."""
-    gains, power = problem.model.surrogate, point.power
-    per_gain, eye = interference / gains.direct_gain, jnp.eye(len(power), dtype=bool)[..., None]
-    sinr = power / per_gain
-    is_on = sinr > problem.sinr_target + _ON_SINR * smaller(1, sinr.max(0) / 5)
-    entry = larger(problem.weight / point.price, larger(_ENTRY_SINR, 2 * problem.sinr_target) * per_gain)
-    switched = jnp.where(is_on, problem.sinr_target * per_gain, smaller(entry, power.max(0)))
-    # [user who receives, user who is switched]. The floor is what float32 leaves of a difference.
-    floor = larger(1, 1e-6 * interference)[:, None]
-    disturbed = larger(floor, interference[:, None] + gains.interference_gain * (switched - power))
-    signal = gains.direct_gain[:, None] * jnp.where(eye, switched, power[:, None])
-    # A user who is held at its target keeps its rate, and the others pay λ·ln I for that.
-    is_held = (qos_multiplier > 0)[:, None] & ~eye
-    ratio = jnp.where(is_held, disturbed / interference[:, None] - 1, signal / disturbed)
-    logarithm = jnp.where(ratio < 0, jnp.log(larger(_TINY, 1 + ratio)), _log_of_sum(ratio))
-    held_rate = (problem.weight * _log_of_sum(sinr))[:, None] - qos_multiplier[:, None] * logarithm
-    rates = problem.fusion_barrier(jnp.where(is_held, held_rate, problem.weight[:, None] * logarithm))
-    return switched, rates.sum(0) - penalty * (switched - power), is_on
+def _take(array: Array, place: Array, axis: int) -> Array:
+    return jax.lax.dynamic_index_in_dim(array, place, axis, keepdims=False, allow_negative_indices=False)
 
 
-def _value(problem: NormalizedProblem, power: PerUser, rates: PerUser) -> PerProblem:
-    return over_users(rates) / (problem.consumed_power(power) if problem.objective.pays_for_power else 1)
-
-
-def _moved(problem: NormalizedProblem, walk: _Walk, penalty: PerUser) -> _Walk:
-    """Let the powers settle, note them if they are the best so far, and switch one user."""
-    gains, target = problem.model.surrogate, problem.sinr_target
-    power, price = point = _settled(problem, walk.point, penalty)
-    interference = gains.interference(power)
-    sinr = gains.direct_gain * power / interference
-    is_held = sinr < 1.2 * target
-    qos_multiplier = jnp.where(is_held, larger(0, power * price - problem.weight * sinr / (1 + sinr)), 0)
-    # The targets are not yet met exactly, and the Lagrangian charges for what is missing.
-    missed = qos_multiplier * jnp.log(jnp.where(is_held, sinr / target, 1))
-    value = _value(problem, power, problem.weight * _log_of_sum(sinr) + missed)
-    is_better = (value > walk.best_value) & (sinr >= target / 1.2).all(0)
-    best = tree_where(is_better, (power, value), (walk.best_power, walk.best_value))
-
-    switched, promise, is_on = _switched(problem, point, interference, qos_multiplier, penalty)
-    is_last = is_on & (is_on.sum(0) == 1)
-    allowed = (walk.tabu <= 0) & (problem.weight > 0) & ~is_last
-    chosen = _first_largest(jnp.where(allowed, promise, -jnp.inf)) & allowed
-    point = _Point(jnp.where(chosen, switched, power), price)
-    return _Walk(point, jnp.where(chosen, _TABU_MOVES, walk.tabu - 1), *best)
-
-
-def _rates_alone(problem: NormalizedProblem, level: PerUser) -> tuple[PerUser, PerPair]:
-    """Return the weighted rate of each user alone at these powers, and of each pair, with −∞ under the diagonal."""
-    gains, index = problem.model.surrogate, jnp.arange(len(level))
-    signal, own = gains.direct_gain * level, gains.interference_gain[index, index] * level + 1
-    sinr = signal[:, None] / (gains.interference_gain * level + own[:, None])
-    rate = problem.fusion_barrier(problem.weight[:, None] * _log_of_sum(sinr))
-    pairs = jnp.where((index[:, None] < index)[..., None], rate + rate.swapaxes(0, 1), -jnp.inf)
-    return problem.weight * _log_of_sum(signal / own), pairs
-
-
-def better_powers(problem: NormalizedProblem, answer: PerUser) -> tuple[PerUser, ProblemMask]:
-    """Return the best powers that the search passes, and whether they promise more than the solver's `answer`."""
-    problem, power = jax.tree.map(
-        lambda x: x.astype(jnp.float32) if x.dtype.kind == "f" else x, (problem, jnp.nan_to_num(answer))
+def _prepare(normalized: NormalizedProblem, answer: PrimalDual) -> tuple[_Setting, _Best]:
+    """Return what the search needs, and the solver's answer as its first best point."""
+    problem, point = eliminate_targets(normalized, answer)
+    value, users = problem.value(point), jnp.arange(len(point.surplus), dtype=jnp.int32)
+    most = 1 / (problem.constraints.matrix() / problem.room[:, None]).max(0)
+    level = smaller(most, problem.weight / (value * problem.cost + TINY))
+    floor, cost = problem.noise + problem.coupling[users, users] * level, problem.cost * level
+    single = (problem.base_rate + problem.weight * _log(1 + level / floor)) / (problem.base_power + cost)
+    single = jnp.where(problem.weight > 0, single, 0)
+    is_tight = ((problem.held_share >= _TIGHT_SHARE) | (problem.weight == 0)).all(0)
+    setting = _Setting(
+        problem, jnp.stack([level, floor, problem.weight, cost]), _mark_largest(single), single, is_tight
     )
-    users, sinr = len(power), problem.model.surrogate.sinr(power)
-    reached = _value(problem, power, problem.weight * _log_of_sum(sinr)) * (1 + _LEAST_GAIN)
-    penalty = problem.dinkelbach_parameter(power, sinr) * problem.power_cost + _TINY
-    level = smaller(1, problem.weight / penalty)
-    single_rates, pair_rates = _rates_alone(problem, level)
 
-    def run(number: Array, state: tuple[_Walk, PerPair]) -> tuple[_Walk, PerPair]:
-        walk, pair_rates = state
-        # Rows first, as one search over all pairs at once would not vectorise.
-        first = _first_largest(pair_rates.max(1))
-        second = _first_largest(jnp.where(first[:, None], pair_rates, -jnp.inf).max(0))
-        from_pair = (number > 0) & (number <= _PAIRS)
-        chosen = jnp.where(from_pair, first | second, _first_largest(single_rates) & (number == _PAIRS + 1))
-        start = jnp.where(from_pair | (number == _PAIRS + 1), jnp.where(chosen, level, 0), walk.best_power)
-        tabu = jnp.where(chosen, _TABU_MOVES + 1, 0).astype(jnp.int32)
-        walk = walk._replace(point=_Point(start, jnp.zeros_like(power)), tabu=tabu)
-        walk = jax.lax.fori_loop(0, max(_FEWEST_MOVES, users // 3), lambda _, now: _moved(problem, now, penalty), walk)
-        return walk, jnp.where(first[:, None] & second & from_pair, -jnp.inf, pair_rates)
+    def pair_with(user: Array) -> PerUser:
+        heard, caused = (_take(problem.coupling, user, axis) for axis in (0, 1))
+        return jnp.where(users[:, None] == user, 0, _value_pairs(setting, heard, caused, _take(setting.alone, user, 1)))
 
-    first = _Walk(_Point(power, power), jnp.zeros(power.shape, jnp.int32), power, reached)
-    walk, _ = jax.lax.fori_loop(0, _PAIRS + 3, run, (first, pair_rates))
-    return walk.best_power.astype(answer.dtype), walk.best_value > reached
+    setting = setting._replace(pair_value=reduce_terms(pair_with, len(users), largest=True))
+    return setting, _Best(point, value * (1 + _LEAST_GAIN))
+
+
+def _choose_pair(setting: _Setting, is_open: UserMask) -> tuple[UserMask, UserMask]:
+    """Return the open user who has the best partner, and its best partner among the open ones."""
+    first = _mark_largest(jnp.where(is_open, setting.pair_value, -jnp.inf))
+    chosen = first.astype(setting.level.dtype)
+    heard, caused = (multiply(setting.problem.coupling, chosen, axis) for axis in (0, 1))
+    values = _value_pairs(setting, heard, caused, multiply(setting.alone, chosen, 1))
+    return first, _mark_largest(jnp.where(is_open & ~first, values, -jnp.inf))
+
+
+def _promote_to(setting: _Setting, surplus: PerUser) -> PerUser:
+    """Return the surplus that each user would have if it were promoted."""
+    return larger(surplus, smaller(surplus.max(0), setting.level))
+
+
+class _Estimates(NamedTuple):
+    """What the moves would gain, in nats, with −∞ for those that cannot be made."""
+
+    promotion: PerUser
+    entry: PerUser
+    """Of a user who is off and is switched on, while all others keep their surpluses."""
+    demotion: PerUser
+
+
+def _estimate_gains(setting: _Setting, best: _Best) -> _Estimates:
+    """Estimate every move at once, in one pass over the gains.
+
+    For a promotion, each other stream is taken to fall by the factor by which its own interference rises.
+    """
+    problem, (surplus, interference, multiplier) = setting.problem, best.point
+    sinr, weight, users = surplus / interference, problem.weight, jnp.arange(len(surplus), dtype=jnp.int32)[:, None]
+    is_on, promoted = sinr > _ON_SINR * smaller(1, sinr.max(0) / 5), _promote_to(setting, surplus)
+    price = problem.price(problem.sensitivity(surplus, interference), multiplier, best.value)
+    change = jnp.where(is_on, 0, smaller(promoted, larger(weight / price, _ENTRY_SINR * interference))) - surplus
+    columns = jnp.stack([surplus, interference, problem.noise, weight, 1 / interference, 1 / (1 + sinr)], 1)
+
+    def effect_on(user: Array) -> tuple[PerUser, PerUser, PerUser]:
+        """Return this user's gain from each switch and each promotion, and what it then causes the promoted user."""
+        heard, caused = (_take(problem.coupling, user, axis) for axis in (0, 1))
+        signal, received, noise, weight, per_received, per_growth = _take(columns, user, 0)
+        is_own = users == user
+        switched = jnp.where(is_own, signal + change, signal) / larger(noise, received + heard * change)
+        kept = jnp.where(is_own, promoted, signal / (1 + heard * promoted * per_received))
+        loss = jnp.where(is_own, 0, weight * _log((1 + kept * per_received) * per_growth))
+        return weight * _log((1 + switched) * per_growth), loss, caused * kept
+
+    switch, loss, disturbance = reduce_terms(effect_on, len(surplus))
+    switch -= (best.value * problem.cost + problem.constraints.price(multiplier)) * change
+    reached = promoted / (problem.noise + disturbance)
+    can_rise = (reached > _PROMOTION_RATIO * sinr) & (weight > 0)
+    return _Estimates(
+        promotion=jnp.where(can_rise, weight * _log((1 + reached) / (1 + sinr)) + loss, -jnp.inf),
+        entry=jnp.where(can_rise & ~is_on, switch, -jnp.inf),
+        demotion=jnp.where(is_on & (is_on.sum(0, dtype=jnp.int32) > 1), switch, -jnp.inf),
+    )
+
+
+def _disturb(setting: _Setting, point: Point, promoted: UserMask, demoted: UserMask) -> PerUser:
+    """Return the surpluses after a move."""
+    chosen = promoted.astype(point.surplus.dtype)
+    heard = multiply(setting.problem.coupling, chosen, 0)
+    tolerated = _SILENCED_SHARE * contract_in_loop(chosen, point.interference, 0) + TINY
+    others = jnp.where(demoted, 0, smaller(point.surplus, tolerated / heard))
+    return jnp.where(promoted, _promote_to(setting, point.surplus), others)
+
+
+class _Round(NamedTuple):
+    best: _Best
+    is_tried: MoveMask
+    last: Point
+    """Where the last trial ended."""
+    has_strayed: ProblemMask
+    """Whether any trial has ended away from the best point."""
+
+
+def _score_moves(gains: _Estimates, turn: Array) -> PerMove:
+    """Rank the moves for a turn of a round: any move, a promotion, a demotion, and then the cheapest switch."""
+    promotion = gains.promotion - jnp.where(turn >= 2, _LAST_RESORT, 0)
+    demotion = gains.demotion - jnp.where(turn == 1, _LAST_RESORT, 0)
+    return jnp.concatenate([jnp.where(turn == 3, larger(gains.entry, promotion), promotion), demotion])
+
+
+def _try_start(problem: SurplusProblem, now: _Round, start: Point, move: MoveMask) -> _Round:
+    """Let the powers settle from the start that this move has given, and keep them if they are the best so far."""
+    best, (promoted, demoted) = now.best, move.reshape(2, *start.surplus.shape)
+    found = settle(problem, start, demoted, best.value)
+    value = problem.value(found)
+    ratio = (1 + found.surplus / found.interference) / (1 + best.point.surplus / best.point.interference)
+    is_better, change = value > best.value, larger(ratio, 1 / ratio)
+    # A user whose rate has changed is worth moving again, unless that would only undo this move.
+    is_renewed = is_better & (change > _RENEWING_RATIO) & ~promoted & ~demoted
+    is_tried = (now.is_tried | move) & ~jnp.concatenate([is_renewed, is_renewed])
+    has_strayed = now.has_strayed | (change > _STRAYING_RATIO).any(0)
+    return _Round(tree_where(is_better, _Best(found, value), best), is_tried, found, has_strayed)
+
+
+def _play_round(setting: _Setting, best: _Best, memory: _Memory) -> tuple[_Best, _Memory, ProblemMask]:
+    """Run a round's trials, of which the first is a seed if one is left. Also return whether the search has ended."""
+    problem, gains, is_opening = setting.problem, _estimate_gains(setting, best), memory.rounds == 0
+    is_good = (setting.pair_value > _SEED_SHARE * best.value) & (memory.rounds > 1)
+    first, second = _choose_pair(setting, is_good & ~memory.is_seeded)
+    seed = jnp.where(memory.rounds == 1, setting.best_user, first | second)
+    has_seed, unpriced = seed.any(0), jnp.zeros_like(problem.room)
+
+    def play_trial(turn: Array, now: _Round) -> _Round:
+        is_seeded, point = has_seed & (turn == 0), now.best.point
+        move = _mark_largest(jnp.where(now.is_tried | is_seeded | is_opening, -jnp.inf, _score_moves(gains, turn)))
+        start = point._replace(surplus=_disturb(setting, point, *move.reshape(2, *seed.shape)))
+        start = tree_where(is_seeded, Point(jnp.where(seed, setting.level, 0), problem.noise, unpriced), start)
+        return _try_start(problem, now, tree_where(is_opening, now.last, start), move)
+
+    is_counted = (problem.weight > 0).astype(problem.weight.dtype)  # nothing may depend on users who only pad
+    users, shared = is_counted.sum(0), 1 / problem.constraints.usage(is_counted).max(0)
+    even = Point(smaller(shared, setting.level), problem.noise, unpriced)
+    played = jax.lax.fori_loop(0, _TRIALS_A_ROUND, play_trial, _Round(best, memory.is_tried, even, is_opening))
+
+    has_gained = played.best.value > best.value * (1 + _NOTABLE_GAIN / users)
+    # Trials that all fall back to the best point are a sign that it has no rival, and under tight targets enough.
+    weariness = jnp.where(played.has_strayed, 1, jnp.where(setting.is_tight, _MOST_PATIENCE, jnp.where(has_seed, 1, 2)))
+    idle_rounds = jnp.where(has_gained | is_opening, 0, memory.idle_rounds + weariness)
+    memory = _Memory(played.is_tried, memory.is_seeded | first, memory.rounds + 1, idle_rounds)
+    has_moves = (~memory.is_tried & (jnp.concatenate([gains.promotion, gains.demotion]) > -jnp.inf)).any(0)
+    patience = smaller(_LEAST_PATIENCE + users / 20, _MOST_PATIENCE)
+    goes_on = (
+        (has_moves | has_seed | has_gained | is_opening) & (idle_rounds < patience) & (memory.rounds < 3 * patience)
+    )
+    return played.best, memory, ~goes_on
+
+
+def _begin_memory(setting: _Setting, best: _Best) -> _Memory:
+    rounds = (setting.problem.held_share > 0).any(0).astype(jnp.int32)
+    return _Memory(
+        jnp.zeros((2 * len(setting.level), len(rounds)), bool),
+        jnp.zeros_like(setting.best_user),
+        rounds,
+        jnp.zeros_like(rounds),
+    )
+
+
+def propose_powers(
+    problem: Batch[NormalizedProblem], answer: Batch[PrimalDual], pending: ProblemMask
+) -> tuple[Batch[PrimalDual], ProblemMask]:
+    """Return the best point that the search finds under fixed gains, and where it beats the solver's `answer`."""
+    users = problem.weight.shape[1]
+    setting, first = masked_map(_prepare, (problem, answer), None, pending, Workload(users, Cost.ELIMINATION))
+    # In float32 the gains take the room of half as many.
+    best = run_batched(Method(_begin_memory, _play_round), setting, first, pending, Workload(round(users * 0.5**0.5)))
+    found = map_batch(restore_targets, setting.problem, best.point)
+    return jax.tree.map(lambda x: x.astype(answer.power.dtype), found), pending & (best.value > first.value)
