@@ -195,6 +195,7 @@ def sample_by_rejection(attempt: Callable[[Array], tuple[Array, Array]]) -> Arra
     Returns:
         Each entry's first acceptable value. An entry that has none is NaN, which makes its trial `INVALID`.
     """
+    attempt = jax.jit(attempt)  # traced once, for its shapes and its body
 
     def again(state: _RejectionState) -> _RejectionState:
         values, accepted = attempt(state.attempts)
