@@ -7,14 +7,13 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
 from mimo_jax.allocation.custom import UserFunction
-from mimo_jax.allocation.evaluation import guaranteed_rate, rate_at, sinr_of
+from mimo_jax.allocation.evaluation import compute_rates, guaranteed_rate
 from mimo_jax.allocation.options import Options, options_of
+from mimo_jax.allocation.padding import Grid
 from mimo_jax.allocation.pipeline import solve_rows
 from mimo_jax.backend.context import choose_tuning, to_numpy
-from mimo_jax.backend.kernel import kernel
 from mimo_jax.backend.memory import within_memory
 from mimo_jax.backend.tiers import Tier, order_kernels, run_in_tier
 from mimo_jax.backend.xla_cpu import Effort
@@ -37,11 +36,6 @@ Result = TypeVar("Result")
 
 _PATIENCE = 20
 """A short job orders tuned code after this many times its estimate, which is twice what it should take without."""
-
-
-@kernel()
-def _compute_rates(problem: Problem, power: Array) -> Array:
-    return rate_at(problem, sinr_of(problem, power))
 
 
 def _check_problems(task: Task, problem: Problem, options: Options) -> None:
@@ -68,7 +62,8 @@ def _choose_extras(task: Task, options: Options) -> set[str]:
 def compute_datasets(task: Task) -> tuple[dict[str, np.ndarray], np.ndarray]:
     """Return the task's datasets by rows, and [cell, user]: each user's place among the receivers, or -1."""
     point = task.point
-    options = options_of(point)._replace(trace="efficiency_trace" in task.names)
+    room = task.room and Grid(point.cells, task.room.users, task.room.access_points if point.is_cell_free else 0)
+    options = options_of(point)._replace(trace="efficiency_trace" in task.names, room=room)
     if isinstance(options.solver, UserFunction):
         options = options._replace(solver=dataclasses.replace(options.solver, task=task))
     problem, true, datasets = make_problems(task, _choose_extras(task, options))
@@ -81,7 +76,7 @@ def compute_datasets(task: Task) -> tuple[dict[str, np.ndarray], np.ndarray]:
 
     found = {field.name: getattr(solution, field.name) for field in dataclasses.fields(Solution)}
     if true is not None:
-        found["true_rate"] = _compute_rates(true, solution.power)
+        found["true_rate"] = compute_rates(true, solution.power, room)
     if "worst_rate" in task.names:
         # Without a ball, as under the hardening bound, the design rate is also the worst.
         already_worst = problem.uncertainty_set is None or problem.uncertainty_set.exact
