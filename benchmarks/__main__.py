@@ -10,8 +10,9 @@ from benchmarks.harness import start
 # group → (module, cores)
 GROUPS = {
     **dict.fromkeys(("solver", "whole_sweep", "exact", "textbook"), ("speed", 1)),
-    **dict.fromkeys(("first_run", "second_process", "one_point"), ("release", 1)),
-    **dict.fromkeys(("starts", "certify_small", "certify_medium", "certify_large", "certify_paper"), ("optimum", 1)),
+    **dict.fromkeys(("first_run", "second_process", "long_sweeps"), ("release", 2)),
+    **dict.fromkeys(("certify_small", "certify_medium", "certify_large", "certify_paper"), ("optimum", 1)),
+    **dict.fromkeys(("search_quality", "search_time"), ("search", 1)),
     "growth": ("scaling", 1),
     "stages": ("stages", 1),
     **dict.fromkeys(("limits", "admission"), ("limits", 1)),
@@ -24,7 +25,7 @@ GROUPS = {
     **dict.fromkeys(("cores", "size", "ten_million", "dask"), ("scaling", 2)),
     **dict.fromkeys(("convergence", "optimality"), ("quality", 2)),
 }
-DEFAULT = "solver,whole_sweep,cores,first_run,second_process,one_point"
+DEFAULT = "solver,whole_sweep,cores,first_run,second_process,long_sweeps"
 
 
 def main() -> None:

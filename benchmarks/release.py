@@ -1,5 +1,6 @@
-"""This checkout against the first release, which git unpacks beside it. Both use the same Python and libraries."""
+"""This checkout against the last release, which git unpacks beside it. Both use the same Python and libraries."""
 
+import compileall
 import contextlib
 import functools
 import io
@@ -10,9 +11,11 @@ import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
+import numpy as np
+
 from benchmarks.harness import in_turns, report, start
 
-FIRST_RELEASE = "ee75d51"
+RELEASE = "4b8d752"
 _CHECKOUT = Path(__file__).parents[1]
 _SERVER = """
 import sys, warnings, mimo_jax as mj
@@ -21,61 +24,102 @@ for line in sys.stdin:
     eval(line)
     print(flush=True)
 """
-_SMALL_SWEEP = "mj.sweep(antennas=[25, 50, 100, 200], trials=64, progress=False)"
+# Both versions get the same keys. These are the defaults that differ between them.
+_KEYS = {
+    "reference_gain_db": -99.2,
+    "path_loss_exponent": 3.76,
+    "noise_figure_db": 7,
+    "association": "strongest",
+    "estimator": "perfect",
+    "min_rate": 1e5,
+    "snr_gap": 0.28311,
+    "starts": "auto",
+}
+_FLAGS = " ".join(f"--{name}={value}" for name, value in _KEYS.items())
+_TEN_COUNTS = """
+import numpy as np, mimo_jax as mj
+for users in {}:
+    gain = np.random.default_rng(users).exponential(size=(users, users)) * (1 + 9 * np.eye(users))
+    mj.solve(mj.Problem(gain=gain, noise=1, max_power=1, circuit_power=users), starts="auto")
+"""
+_CORRELATED = "--cells 4 --layout grid --fading local-scattering --antennas 8:8:64 --trials 64"
+_FIRST_RUNS = {
+    "run paper --starts auto": "run paper --starts auto",
+    "run robust --starts 1": "run robust --starts 1",
+    "run --users 2:1:11 --trials 64": f"run --users 2:1:11 --trials 64 {_FLAGS}",
+    "eight values of M under correlated fading": f"run {_CORRELATED} {_FLAGS}",
+    "mj.solve on 2 to 11 users": _TEN_COUNTS.format(range(2, 12)),
+    "mj.solve on 10 to 100 users": _TEN_COUNTS.format(range(10, 101, 10)),
+}
 _SMALL_CALLS = {
     "mj.solve": "mj.solve(mj.Problem(gain=[[1, 0.1], [0.2, 2]], noise=0.01, max_power=1, circuit_power=5))",
-    "mj.sweep": _SMALL_SWEEP,
-    # xarray imports dask.array wherever that is installed, as it is for the tests.
-    "mj.sweep without Dask": f"import sys; sys.modules['dask'] = None; {_SMALL_SWEEP}",
+    "mj.sweep": f"mj.sweep(antennas=[25, 50, 100, 200], trials=64, progress=False, **{_KEYS})",
+}
+_LONG_SWEEPS = {
+    "the paper preset": ("'paper'", 76_000),
+    "one point, 15 users": ("'paper', antennas=100, uncertainty=0.01, trials=65_536", 65_536),
+    "one point, 70 users": (
+        "'paper', antennas=100, uncertainty=0.01, layout='hex', cells=7, users=10, trials=4096",
+        4096,
+    ),
+    "the robust preset": ("'robust', starts=1", 3000),
 }
 
 
 @contextlib.contextmanager
-def _versions() -> Iterator[tuple[Path, Path]]:
-    """The folders that hold this checkout's package and the first release's."""
-    archive = subprocess.run(["git", "archive", FIRST_RELEASE, "mimo_jax"], cwd=_CHECKOUT, capture_output=True)
+def _unpack_versions() -> Iterator[tuple[Path, Path]]:
+    """Yield the folders that hold this checkout's package and the release's."""
+    archive = subprocess.run(["git", "archive", RELEASE, "mimo_jax"], cwd=_CHECKOUT, capture_output=True)
     if archive.returncode:
-        raise SystemExit(f"this group needs a git clone that holds commit {FIRST_RELEASE}")
+        raise SystemExit(f"this group needs a git clone that holds commit {RELEASE}")
     with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
         files.extractall(folder, filter="data")
+        for source in (_CHECKOUT, folder):  # as an installation does
+            compileall.compile_dir(Path(source, "mimo_jax"), quiet=1)
         yield _CHECKOUT, Path(folder)
 
 
-def _python(source: Path, cache: str, *words: str, **keywords: object) -> subprocess.Popen:
-    """A process on one core that imports the package from `source`, and keeps its kernels under `cache`."""
+def _start_python(source: Path, cache: str, *words: str, **keywords: object) -> subprocess.Popen:
+    """Start a process on two cores that imports the package from `source`, and keeps its kernels under `cache`."""
     ignored = ("JAX_COMPILATION_CACHE_DIR", "MIMO_JAX_CACHE", "PYTHONPATH")
     environment = {name: x for name, x in os.environ.items() if name not in ignored}
-    return start(words, 1, cwd=source, env=environment | {"XDG_CACHE_HOME": cache}, **keywords)
+    return start(words, 2, cwd=source, env=environment | {"XDG_CACHE_HOME": cache}, **keywords)
 
 
 def _run(source: Path, cache: str, *words: str) -> None:
-    if _python(source, cache, *words, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL).wait():
+    if _start_python(source, cache, *words, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL).wait():
         raise RuntimeError(f"this command failed: {words}")
 
 
 def first_run() -> None:
-    def from_an_empty_cache(source: Path, preset: str) -> None:
+    def run_from_empty_cache(source: Path, text: str) -> None:
         with tempfile.TemporaryDirectory() as folder:
-            _run(source, folder, "-m", "mimo_jax", "run", preset, "-o", f"{folder}/results.h5")
+            is_command = text.startswith("run")
+            words = ["-m", "mimo_jax", *text.split(), "-o", f"{folder}/results.h5"] if is_command else ["-c", text]
+            _run(source, folder, *words)
 
-    with _versions() as sources, tempfile.TemporaryDirectory() as cache:
-        for source in sources:  # Python compiles its own modules only once, too
-            _run(source, cache, "-c", "from mimo_jax import sweep")
-        for preset, rounds in (("paper", 3), ("robust", 1)):
-            calls = (functools.partial(from_an_empty_cache, source, preset) for source in sources)
-            ours, theirs = in_turns(*calls, rounds=rounds, warm_up=False)
-            report(f"first `run {preset}`, empty cache", f"{theirs / ours:.2f}×", f"{ours:.1f} s and {theirs:.1f} s")
+    with _unpack_versions() as sources:
+        for name, text in _FIRST_RUNS.items():
+            calls = (functools.partial(run_from_empty_cache, source, text) for source in sources)
+            ours, theirs = in_turns(*calls, rounds=1, warm_up=False)
+            report(f"empty cache: {name}", f"{theirs / ours:.2f}×", f"{ours:.1f} s and {theirs:.1f} s")
 
 
 def second_process() -> None:
-    with tempfile.TemporaryDirectory() as cache:
-        programs = ["import jax", *(f"import mimo_jax as mj; {call}" for call in _SMALL_CALLS.values())]
-        imports, *wholes = in_turns(*(functools.partial(_run, _CHECKOUT, cache, "-c", text) for text in programs))
-    for name, whole in zip(_SMALL_CALLS, wholes, strict=True):
-        report(f"a second process over importing JAX: {name}", f"{whole - imports:.2f} s", f"{whole:.2f} s in all")
+    with _unpack_versions() as sources, tempfile.TemporaryDirectory() as cache:
+        for name, call in _SMALL_CALLS.items():
+            runs = [
+                functools.partial(_run, source, cache, "-c", f"import mimo_jax as mj; {call}") for source in sources
+            ]
+            imports, *wholes = in_turns(functools.partial(_run, _CHECKOUT, cache, "-c", "import jax"), *runs, rounds=5)
+            ours, theirs = np.subtract(wholes, imports)
+            detail = f"{ours:.2f} s and {theirs:.2f} s"
+            report(f"a second process, beyond importing JAX: {name}", f"{theirs / ours:.2f}×", detail)
+        ours, theirs = in_turns(*(functools.partial(_run, source, cache, "-m", "mimo_jax", "-h") for source in sources))
+        report("mimo-jax --help", f"{theirs / ours:.2f}×", f"{ours:.2f} s and {theirs:.2f} s")
 
 
-def one_point() -> None:
+def long_sweeps() -> None:
     def ask(server: subprocess.Popen, call: str) -> None:
         print(call, file=server.stdin, flush=True)
         if not server.stdout.readline():
@@ -83,11 +127,9 @@ def one_point() -> None:
 
     with contextlib.ExitStack() as stack:
         cache, pipes = stack.enter_context(tempfile.TemporaryDirectory()), dict.fromkeys(("stdin", "stdout"), -1)
-        sources = stack.enter_context(_versions())
-        servers = [stack.enter_context(_python(source, cache, "-c", _SERVER, **pipes)) for source in sources]
-        for cells, users, trials in ((3, 5, 16384), (7, 10, 1024), (19, 10, 128)):
-            layout = "hex" if cells > 3 else "line"
-            call = f"mj.sweep(layout={layout!r}, cells={cells}, users={users}, trials={trials}, progress=False)"
-            ours, theirs = in_turns(*(functools.partial(ask, server, call) for server in servers), rounds=5) / trials
-            detail = f"{ours * 1e6:,.1f} and {theirs * 1e6:,.1f} µs a trial"
-            report(f"a sweep of one point, {cells * users} users", f"{theirs / ours:.2f}×", detail)
+        sources = stack.enter_context(_unpack_versions())
+        servers = [stack.enter_context(_start_python(source, cache, "-c", _SERVER, **pipes)) for source in sources]
+        for name, (arguments, trials) in _LONG_SWEEPS.items():
+            call = f"mj.sweep({arguments}, progress=False)"
+            ours, theirs = in_turns(*(functools.partial(ask, server, call) for server in servers), rounds=3) / trials
+            report(f"warm: {name}", f"{theirs / ours:.2f}×", f"{ours * 1e6:,.1f} and {theirs * 1e6:,.1f} µs a trial")

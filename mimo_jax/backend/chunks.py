@@ -17,6 +17,8 @@ from mimo_jax.core.limits import core_count
 
 THREADS_A_CARD = 2
 """While one thread copies a chunk to or from the host, the other keeps the card computing."""
+_FEW_ROWS, _FEW_LARGE_GAINS = 64, 2**20
+"""A handful of large problems is a short job too. It is seldom repeated, and often followed by another size."""
 
 
 def extremes(x: Any) -> tuple[Any, Any]:
@@ -68,7 +70,8 @@ def in_chunks(function: Callable[..., Any], arrays: tuple, job: Job, device: Any
     size = padded_size(rows, min(capacity, job.most_rows or capacity))
 
     gains = rows * job.row_gains
-    tier = Tier(Effort.QUICK if gains <= FEW_GAINS else Effort.FAST_CODE, can_rehearse=job.thread_safe)
+    is_short = gains <= (_FEW_LARGE_GAINS if rows <= _FEW_ROWS else FEW_GAINS)
+    tier = Tier(Effort.QUICK if is_short else Effort.FAST_CODE, can_rehearse=job.thread_safe)
 
     def compute(chunk: _Chunk) -> Any:
         def work() -> Any:
