@@ -160,7 +160,9 @@ def antenna_rows(problem, antennas):
     ],
 )
 def test_rician_gains_have_the_law_of_plain_vectors(keys):
-    point, found = drawn(TRIALS, **SMALL, **keys, fading="rician", k_factor_db=3, antennas=4, bound="none")
+    point, found = drawn(
+        TRIALS, **SMALL, **keys, fading="rician", k_factor_db=3, antennas=4, bound="none", uncertainty=0
+    )
     problem, rng = found.problem, np.random.default_rng(0)
     estimate, channel, beams = plain_rician(rng, problem.beta, found.position, 10**0.3, point, problem.noise[0, 0])
     for ours, vectors in ((problem.gain, estimate), (problem.true_gain, channel)):
