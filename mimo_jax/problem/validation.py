@@ -86,10 +86,11 @@ def _follows_from_balls(problem: Problem) -> Bool[Array, " batch"]:
     assert problem.uncertainty_set is not None
     gain, balls = jax.lax.stop_gradient((problem.gain, problem.uncertainty_set))
     largest = by_receiver(BOUNDS["triangle"](squared(balls.projection), balls.radius[..., None])[1], balls.link)
-    largest = balls.select_users(largest)
-    return (jnp.abs(gain - bounded_gain(balls)) <= 1e-5 * jnp.maximum(largest, gain) + np.finfo(np.float32).tiny).all(
-        (1, 2)
-    )
+    allowance = 1e-5 * jnp.maximum(balls.select_users(largest), gain) + np.finfo(np.float32).tiny
+    # A beam of length 0, such as an absent user's, meets no error, so its gains may be 0 whatever the radii are.
+    lacks_beam = jnp.broadcast_to((balls.beams == 0).all(-2)[..., None, None, :], balls.projection.shape)
+    is_silent = (gain == 0) & balls.select_users(by_receiver(lacks_beam, balls.link))
+    return ((jnp.abs(gain - bounded_gain(balls)) <= allowance) | is_silent).all((1, 2))
 
 
 def sanitized(problem: Problem, needs_circuit_power: bool) -> tuple[Problem, Bool[Array, " batch"]]:

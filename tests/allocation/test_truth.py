@@ -82,3 +82,10 @@ def test_a_stated_ball_is_kept_beside_a_law():
     problem = mj.Problem.from_channels(channels(1), 0.04, error_variance=0.3, **BUDGET)
     assert problem.uncertainty_set.bound == "triangle"
     np.testing.assert_allclose(problem.uncertainty_set.radius, 0.2)
+
+
+def test_a_small_batch_under_the_exact_bound_is_solved_though_it_is_padded():
+    problem = mj.Problem.from_channels(channels(3), 0.02, bound="exact", **FIELDS)
+    solution = mj.solve(problem, "max-min")
+    assert (solution.status == mj.Status.SOLVED).all()
+    np.testing.assert_allclose(solution.rate, mj.worst_rate(problem, solution.power), rtol=1e-6)
