@@ -89,8 +89,8 @@ def _sum_batch(model: Model, radio: Radio, pilots: _Pilots, place: Array, stream
     """Return the sums over a batch of draws, for the station that has this place among the sharers."""
     (count, antennas, sharers, _), draws, users = pilots.to_estimates.shape, len(counted), model.users
     sizes = count // users, model.count_users(radio), draws, model.count_antennas(radio)
-    parts = stream.normal_parts(Purpose.PILOT_NOISE, (count // users, users, draws, antennas), sizes)
-    white = model.mask_antennas(radio, model.mask_users(radio, jnp.stack(parts, 3), 1)).reshape(count, -1, antennas)
+    noise = stream.normal_parts(Purpose.PILOT_NOISE, (count // users, users, draws, antennas), sizes)
+    white = model.mask_antennas(radio, model.mask_users(radio, jnp.stack(noise, 3), 1)).reshape(count, -1, antennas)
 
     def by_draw(to_vectors: Array) -> Array:
         vectors = white @ to_vectors.reshape(count, antennas, -1).astype(model.precision)
