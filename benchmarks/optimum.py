@@ -1,4 +1,4 @@
-"""What the certificate and `starts = auto` achieve, and what they cost."""
+"""What the certificate achieves, and what it costs."""
 
 import functools
 import os
@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 import mimo_jax as mj
-from benchmarks.harness import in_turns, report, seconds
+from benchmarks.harness import report, seconds
 from mimo_jax.allocation.certificate import Certification, branch_and_bound
 from mimo_jax.backend.context import eagerly, to_numpy
 from mimo_jax.problem.normalized import normalize
@@ -77,23 +77,3 @@ def certify_paper(trials: int = 32) -> None:
             f"{taken / count:.2f} s",
             f"{(gap <= 0.01).sum()} of {len(gap)} closed to 1%; mean gap {gap.mean():.2%}, largest {gap.max():.2%}",
         )
-
-
-def starts(trials: int = 1024) -> None:
-    links = mj.Problem(gain=np.random.default_rng(7).exponential(size=(1000, 10, 10))[:trials], noise=1, max_power=1)
-    # The certificate goes on from the solver's one start, so it owes nothing to the search that it judges.
-    cases = {"10 links, of the optimum": (links, "sum-rate", mj.solve(links, "sum-rate", certify=1e-4))}
-    for name, keys in {"default scenario": {}, "no floor": {"min_rate": 0}}.items():
-        problem = mj.draw(trials=trials, **keys)
-        cases[f"{name}, of 64 starts"] = problem, "efficiency", mj.solve(problem, starts=64)
-    for name, (problem, objective, best) in cases.items():
-        calls = {count: functools.partial(mj.solve, problem, objective, starts=count) for count in (1, "auto")}
-        times = in_turns(*calls.values(), rounds=5)
-        for (count, call), taken in zip(calls.items(), times, strict=True):
-            value = call().objective_value
-            share = (value / best.objective_value)[~np.isnan(value)]
-            report(
-                f"{name}: starts = {count}",
-                f"{np.nanmean(value) / np.nanmean(best.objective_value):.4f}",
-                f"worst {share.min():.3f}, {(share < 0.99).mean():.1%} over 1% short; {taken / times[0]:.1f}× the time",
-            )

@@ -26,7 +26,7 @@ from mimo_jax.problem.objectives import EnergyEfficiency, Objective, SumRate
 from mimo_jax.problem.types import Problem, Solution
 from mimo_jax.solvers.base import Iterate, IterativeSolver
 from mimo_jax.solvers.search.branch_and_bound import search
-from mimo_jax.solvers.search.branch_and_bound.boxes import build_networks
+from mimo_jax.solvers.search.branch_and_bound.boxes import build_networks, fix_scale
 
 ROWS_A_CHUNK = 64
 """A problem may take a second, so a batch is cut into small chunks."""
@@ -89,6 +89,7 @@ def _begin(
     gap = jnp.asarray(gap, power.dtype) * every
     # The answer may lose twice the solver's tolerance when it is made to converge, and must still be within the gap.
     gap -= jnp.minimum(gap / 4, 3 * kkt.acceptance_tol(power))
+    networks = jax.vmap(fix_scale)(networks, power[..., None], gap)
     goals = search.Goal(networks, gap, jnp.full(len(gap), max_boxes, jnp.int32))
     return goals, search.begin(goals, power, layout)
 
@@ -130,7 +131,9 @@ def _make_restart(
         limits, power = problem.constraints, jnp.maximum(power, problem.power_lower_bound())
         point = kkt.PrimalDual(power, jnp.zeros_like(power), jnp.zeros_like(answer.power_multiplier))
         terms, is_full = kkt.stationarity(problem, problem.model.surrogate, point), limits.usage(power) > 0.99
-        excess = (terms.marginal_utility - terms.marginal_cost) / jnp.maximum(limits.price(is_full.astype(power.dtype)), 1)
+        excess = (terms.marginal_utility - terms.marginal_cost) / jnp.maximum(
+            limits.price(is_full.astype(power.dtype)), 1
+        )
         multiplier = jnp.where(is_full, jnp.maximum(limits.usage(excess), 0), 0)
         return make_warm_iterate(problem, point._replace(power_multiplier=multiplier), answer)
 

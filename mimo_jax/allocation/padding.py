@@ -21,7 +21,7 @@ from mimo_jax.problem.types import Problem, cell_by_cell, replace_unchecked
 
 _SIZES = (16, 32, 64, 128)
 """The counts of users to which a small job is padded. Beyond these, solving soon takes longer than compiling."""
-_FEW_GAINS = 2**19
+_FEW_GAINS = 2**20
 """A batch that holds no more than this at the largest size skips those between, and so shares more kernels."""
 
 

@@ -13,7 +13,8 @@ import numpy as np
 from jaxtyping import Array, Float, Inexact, UInt32
 
 from mimo_jax.backend import elementary
-from mimo_jax.backend.context import on_gpu
+from mimo_jax.backend.context import current_effort, on_gpu
+from mimo_jax.backend.xla_cpu import Effort
 
 _SHORT_SUM = 16
 """XLA's CPU compiler vectorises across the lanes only if it unrolls the sum, which it does up to this length."""
@@ -78,8 +79,13 @@ def smaller(a: Any, b: Any) -> Array:
     return jnp.minimum(a, b) if on_gpu() else jnp.where(a < b, a, b)
 
 
+def _vectorizes() -> bool:
+    """Whether our series repay their longer tracing: only a CPU's optimised code computes them in vectors."""
+    return not on_gpu() and current_effort() is not Effort.QUICK
+
+
 def _needs_series(x: Array) -> bool:
-    return x.dtype == jnp.float64 and not on_gpu()
+    return x.dtype == jnp.float64 and _vectorizes()
 
 
 def log(x: Array) -> Array:
@@ -94,7 +100,7 @@ def log1p(x: Array) -> Array:
 
 def circle(turns: Array) -> tuple[Array, Array]:
     """cos and sin of 2π·turns, for turns in [0, 1]."""
-    return (jnp.cos(2 * np.pi * turns), jnp.sin(2 * np.pi * turns)) if on_gpu() else elementary.circle(turns)
+    return elementary.circle(turns) if _vectorizes() else (jnp.cos(2 * np.pi * turns), jnp.sin(2 * np.pi * turns))
 
 
 def fusion_barrier(always: Any, compute: Callable[[], Any]) -> Any:

@@ -26,6 +26,8 @@ PerBox = Float[Array, " box"]
 
 TINY = 1e-30
 """Keeps a divisor from 0. It is still a normal number in float32."""
+_FREE_SHARE = 0.5
+"""Of the gap, what `fix_scale` may use up."""
 
 
 class Network(NamedTuple):
@@ -45,6 +47,8 @@ class Network(NamedTuple):
     circuit_power: Scalar
     qos_inverse: Float[Array, "user user"]
     """(1 − (F + diag s)·diag(t/g))⁻¹, which gives the interference when every SINR target t is just met."""
+    least_cost: Scalar
+    """Boxes need hold only powers with cost·p at least this. See `fix_scale`."""
 
     @property
     def rounding(self) -> float:
@@ -89,7 +93,24 @@ def build_networks(problem: NormalizedProblem) -> Any:
         cost=problem.power_cost[:, None] * pays,
         circuit_power=problem.circuit_power if pays else jnp.ones_like(problem.circuit_power),
         qos_inverse=solve_qos_system(problem, gains, jnp.broadcast_to(eye, (users, users, batch))),
+        least_cost=jnp.zeros_like(problem.circuit_power),
     )
+
+
+def fix_scale(network: Network, power: Column, gap: Scalar) -> Network:
+    """Return a network whose boxes bound this one's optimum without covering the low scales of the powers.
+
+    Where interference drowns the noise, the objective is flat for decades along the common scale, and each decade would
+    need its own boxes. But scaling up lowers no SINR. So any p with cost·p < L is matched by one with cost·p = L, if
+    the first L of the power is free. That loosens the bound by at most L over the circuit power. It is done only if
+    the best `power` known is under L, and L is small enough for that scaling to break no limit.
+    """
+    within_limits = jnp.where(network.cost > 0, network.cost / network.limits.max(0)[:, None], jnp.inf).min()
+    level = jnp.minimum(_FREE_SHARE * jnp.minimum(gap, 1) * network.circuit_power, within_limits) * (
+        1 - network.rounding
+    )
+    level = jnp.where((network.cost > 0).any() & ((network.cost * power).sum() < level), level, 0)
+    return network._replace(least_cost=level)
 
 
 class Boxes(NamedTuple):
@@ -180,7 +201,13 @@ def shrink(network: Network, boxes: Boxes, threshold: Scalar) -> tuple[Boxes, Pe
     upper = jnp.fmin(jnp.fmin(upper, (lower + rise) * more), network.power_for(sinr_upper * more) * most)
     lower = jnp.maximum(lower, per_interference * least)
 
-    is_empty = (surplus < 0) | (unused < 0).any(0) | ((lower > upper) | (sinr_lower > sinr_upper)).any(0)
+    # An optimum lies at a scale that `fix_scale` has kept, and if power is free it uses up a limit.
+    spare = (network.cost * upper).sum(0) * more - network.least_cost
+    lower = jnp.where(
+        network.least_cost * network.cost > 0, jnp.maximum(lower, upper * less - spare / network.cost), lower
+    )
+    is_low = (spare < 0) | ((network.cost == 0).all() & ((network.limits @ upper).max(0) < less))
+    is_empty = is_low | (surplus < 0) | (unused < 0).any(0) | ((lower > upper) | (sinr_lower > sinr_upper)).any(0)
     # Empty boxes still pass through the relaxations, and so keep their finite edges.
     edges = (
         jnp.where(is_empty, old, new) for old, new in zip(boxes, (lower, upper, sinr_lower, sinr_upper), strict=False)

@@ -124,7 +124,7 @@ def _highest(keys: Float[Array, " place"], count: int) -> Int[Array, " chosen"]:
 
 def _bound(goal: Goal, boxes: Boxes, in_sinr: Array, threshold: Array) -> tuple[Boxes, Float[Array, " box"]]:
     """Return the shrunk boxes and their bounds on R/P. If R − η·P ≤ U on a box, then R/P ≤ η + U/(the least P)."""
-    network = goal.network
+    network = goal.network._replace(circuit_power=goal.network.circuit_power - goal.network.least_cost)
     boxes, monotone = shrink(network, boxes, threshold)
     least_consumed = network.consumed_power(boxes.lower) * (1 - network.rounding)
     boxes, surplus = jax.lax.cond(in_sinr, relax_in_sinr, relax_in_power, network, boxes, threshold)
