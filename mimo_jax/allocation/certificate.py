@@ -127,7 +127,7 @@ def _make_restart(
     """Return the start at these powers, as unfinished where they are worth another run of the solver."""
 
     def make_start(problem: NormalizedProblem, power: PerUser, answer: Iterate) -> Iterate:
-        """A limit that is used up gets the multiplier that holds its streams where they are, or they would leap past it."""
+        """A full limit gets the multiplier that holds its streams where they are, or they would leap past it."""
         limits, power = problem.constraints, jnp.maximum(power, problem.power_lower_bound())
         point = kkt.PrimalDual(power, jnp.zeros_like(power), jnp.zeros_like(answer.power_multiplier))
         terms, is_full = kkt.stationarity(problem, problem.model.surrogate, point), limits.usage(power) > 0.99

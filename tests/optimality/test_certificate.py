@@ -36,9 +36,9 @@ def test_the_gap_closes_and_the_bound_is_never_under_a_grid(objective):
     improved = 0
     for seed in range(4):
         problem = varied(seed=seed)
-        found = mj.solve(problem, objective, certify=1e-3)
+        found = mj.solve(problem, objective, starts=1, certify=1e-3)
         assert_certified(problem, objective, found, 1e-3)
-        alone = mj.solve(problem, objective).objective_value
+        alone = mj.solve(problem, objective, starts=1).objective_value
         assert not (found.objective_value < alone * (1 - 1e-5)).any()
         improved += (found.objective_value > 1.01 * alone).sum()
     assert improved
@@ -55,8 +55,8 @@ def test_the_bound_holds_when_the_boxes_run_out(max_boxes):
 def test_a_baseline_keeps_its_powers_and_gains_the_bound():
     problem = varied()
     found = mj.solve(problem, "sum-rate", "equal", certify=0.01)
-    np.testing.assert_array_equal(found.power, mj.solve(problem, "sum-rate", "equal").power)
-    np.testing.assert_array_equal(found.upper_bound, mj.solve(problem, "sum-rate", certify=0.01).upper_bound)
+    np.testing.assert_allclose(found.power, mj.solve(problem, "sum-rate", "equal").power, rtol=1e-14)
+    np.testing.assert_array_equal(found.upper_bound, mj.solve(problem, "sum-rate", starts=1, certify=0.01).upper_bound)
     assert np.isnan(mj.solve(problem, "sum-rate").upper_bound).all()
 
 
@@ -78,8 +78,21 @@ def test_a_long_search_reports_its_progress(monkeypatch, capsys):
     assert "of 16 problems done" in capsys.readouterr().err
 
 
+@slow
+@pytest.mark.parametrize("objective", ["efficiency", "sum-rate"])
+def test_the_gap_closes_where_interference_drowns_the_noise(objective):
+    """The common scale of the powers is then flat for decades, and boxes cover only the top of it."""
+    problem = varied(circuit_power=1e3, noise=1e-12)
+    assert_certified(problem, objective, mj.solve(problem, objective, starts=1, certify=0.01), 0.01)
+    if objective == "efficiency":
+        problem = mj.draw("paper", interference="all", bound="triangle", users=2, antennas=16, trials=32)
+        found = mj.solve(problem, certify=0.01, progress=False)
+        assert (found.upper_bound <= 1.01 * found.energy_efficiency).all()
+        assert (found.upper_bound >= mj.solve(problem, starts=32).energy_efficiency).all()
+
+
 def test_other_objectives_and_models_are_refused_by_name():
-    with pytest.raises(mj.InputError, match="certify serves efficiency and sum-rate, not objective = max-min"):
+    with pytest.raises(mj.InputError, match="certify serves efficiency and sum-rate, not the objective MaxMin"):
         mj.solve(varied(), "max-min", certify=0.01)
     with pytest.raises(mj.InputError, match="certify needs fixed gains, but under bound = exact"):
         mj.solve(pinned.problem_under("exact"), certify=0.01)

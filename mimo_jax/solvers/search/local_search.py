@@ -8,7 +8,8 @@ far, lets the powers settle, and keeps the result if it is better. There are thr
 - A *seed* starts afresh from one of the best pairs of users, which suits networks where only a few should be on.
 
 A *round* estimates the gain of every promotion and demotion, and tries the most promising. The search ends when none
-is left, or when several rounds have gained nothing.
+is left, or when several rounds have gained nothing. In a large network one trial makes several moves far apart, and
+keeps or undoes the region around each.
 
 Source: H. Lourenço, O. Martin and T. Stützle, "Iterated local search", Handbook of Metaheuristics, 2003.
 """
@@ -21,12 +22,20 @@ from jaxtyping import Array, Bool, Float, Int
 
 from mimo_jax.backend.drivers import Cost, Method, Workload
 from mimo_jax.backend.loops import masked_map, reduce_terms, run_batched
-from mimo_jax.backend.ops import contract_in_loop, larger, multiply, smaller
+from mimo_jax.backend.ops import larger, multiply, smaller
 from mimo_jax.backend.trees import Batch, map_batch, tree_where
 from mimo_jax.problem.arrays import PerProblem, PerUser, ProblemMask, UserMask
 from mimo_jax.problem.kkt import PrimalDual
 from mimo_jax.problem.normalized import NormalizedProblem
-from mimo_jax.solvers.search.surplus import TINY, Point, SurplusProblem, eliminate_targets, restore_targets, settle
+from mimo_jax.solvers.search.surplus import (
+    TINY,
+    Point,
+    SurplusProblem,
+    eliminate_targets,
+    restore_targets,
+    scale_within_limits,
+    settle,
+)
 
 PerMove = Float[Array, "move batch"]
 """One number for the promotion of each user, and then one for its demotion."""
@@ -35,6 +44,10 @@ MoveMask = Bool[Array, "move batch"]
 _SEED_SHARE = 0.5
 """A pair that earns under this share of the best value is no seed: the optimum then serves many users."""
 _TRIALS_A_ROUND = 4
+_USERS_A_MOVE, _MOST_MOVES = 16, 6
+"""A trial makes one move for so many users, up to this many."""
+_FAR_SHARE = 0.3
+"""Users are far apart if each causes less than this share of the other's interference."""
 _ON_SINR = 0.3
 _ENTRY_SINR = 8
 """The gain of switching a user on is estimated at this SINR at least."""
@@ -200,11 +213,9 @@ def _estimate_gains(setting: _Setting, best: _Best) -> _Estimates:
 
 
 def _disturb(setting: _Setting, point: Point, promoted: UserMask, demoted: UserMask) -> PerUser:
-    """Return the surpluses after a move."""
-    chosen = promoted.astype(point.surplus.dtype)
-    heard = multiply(setting.problem.coupling, chosen, 0)
-    tolerated = _SILENCED_SHARE * contract_in_loop(chosen, point.interference, 0) + TINY
-    others = jnp.where(demoted, 0, smaller(point.surplus, tolerated / heard))
+    """Return the surpluses after the moves."""
+    heard = multiply(setting.problem.coupling, jnp.where(promoted, 1 / point.interference, 0), 0)
+    others = jnp.where(demoted, 0, smaller(point.surplus, _SILENCED_SHARE / heard))
     return jnp.where(promoted, _promote_to(setting, point.surplus), others)
 
 
@@ -224,17 +235,71 @@ def _score_moves(gains: _Estimates, turn: Array) -> PerMove:
     return jnp.concatenate([jnp.where(turn == 3, larger(gains.entry, promotion), promotion), demotion])
 
 
-def _try_start(problem: SurplusProblem, now: _Round, start: Point, move: MoveMask) -> _Round:
-    """Let the powers settle from the start that this move has given, and keep them if they are the best so far."""
-    best, (promoted, demoted) = now.best, move.reshape(2, *start.surplus.shape)
-    found = settle(problem, start, demoted, best.value)
+class _Moves(NamedTuple):
+    """Moves that are made together, as their users barely couple."""
+
+    chosen: MoveMask
+    region: Int[Array, "user batch"]
+    """For each user, the number of the move that it feels most."""
+    nearness: PerUser
+    """The share of interference by which it and that move's user are coupled."""
+
+
+def _choose_moves(setting: _Setting, point: Point, scores: PerMove, users: PerProblem) -> _Moves:
+    """Return the best move, and then the best ones far from those before, as many as suit so many `users`."""
+    coupling, (surplus, interference, _) = setting.problem.coupling, point
+    promoted = _promote_to(setting, surplus)
+
+    def add_move(number: Array, moves: _Moves) -> _Moves:
+        is_taken = jnp.concatenate([moves.nearness > _FAR_SHARE] * 2) | (
+            (number > 0) & (_USERS_A_MOVE * (number + 1) > users)
+        )
+        move = _mark_largest(jnp.where(is_taken, -jnp.inf, scores))
+        is_moved = move.reshape(2, *surplus.shape).any(0)
+        nearness = multiply(coupling, jnp.where(is_moved, promoted, 0), 1) / interference
+        nearness += multiply(coupling, jnp.where(is_moved, 1 / interference, 0), 0) * promoted
+        nearness = jnp.where(is_moved, jnp.inf, nearness)
+        region = jnp.where(nearness > moves.nearness, number, moves.region)
+        return _Moves(moves.chosen | move, region, larger(nearness, moves.nearness))
+
+    first = _Moves(jnp.zeros(scores.shape, bool), jnp.zeros(surplus.shape, jnp.int32), jnp.zeros_like(surplus))
+    if _count_moves(len(surplus)) == 1:
+        return first._replace(chosen=_mark_largest(scores))
+    return jax.lax.fori_loop(jnp.int32(0), jnp.int32(_count_moves(len(surplus))), add_move, first)
+
+
+def _count_moves(users: int) -> int:
+    return min(max(users // _USERS_A_MOVE, 1), _MOST_MOVES)
+
+
+def _keep_gaining_regions(problem: SurplusProblem, best: _Best, found: Point, moves: _Moves) -> Point:
+    """Return the point that has the `found` surpluses around the moves that gained, and the best point's elsewhere."""
+    count, old = _count_moves(len(found.surplus)), best.point
+    if count == 1:
+        return found
+    growth = (1 + found.surplus / found.interference) / (1 + old.surplus / old.interference)
+    gain = problem.weight * _log(growth) - best.value * problem.cost * (found.surplus - old.surplus)
+    is_in = moves.region == jnp.arange(count, dtype=jnp.int32)[:, None, None]
+    is_kept = (is_in & (jnp.where(is_in, gain, 0).sum(1, keepdims=True) > 0)).any(0) | ~(moves.region > 0).any(0)
+    return scale_within_limits(problem, jnp.where(is_kept, found.surplus, old.surplus), found.power_multiplier, 1)
+
+
+def _try_start(problem: SurplusProblem, now: _Round, start: Point, moves: _Moves) -> _Round:
+    """Let the powers settle from the start that these moves have given, and keep them if they are the best so far."""
+    best, (promoted, demoted) = now.best, moves.chosen.reshape(2, *start.surplus.shape)
+    settled = settle(problem, start, demoted, best.value)
+    found = _keep_gaining_regions(problem, best, settled, moves)
     value = problem.value(found)
-    ratio = (1 + found.surplus / found.interference) / (1 + best.point.surplus / best.point.interference)
-    is_better, change = value > best.value, larger(ratio, 1 / ratio)
+
+    def measure_change(point: Point) -> PerUser:
+        ratio = (1 + point.surplus / point.interference) / (1 + best.point.surplus / best.point.interference)
+        return larger(ratio, 1 / ratio)
+
+    is_better = value > best.value
     # A user whose rate has changed is worth moving again, unless that would only undo this move.
-    is_renewed = is_better & (change > _RENEWING_RATIO) & ~promoted & ~demoted
-    is_tried = (now.is_tried | move) & ~jnp.concatenate([is_renewed, is_renewed])
-    has_strayed = now.has_strayed | (change > _STRAYING_RATIO).any(0)
+    is_renewed = is_better & (measure_change(found) > _RENEWING_RATIO) & ~promoted & ~demoted
+    is_tried = (now.is_tried | moves.chosen) & ~jnp.concatenate([is_renewed, is_renewed])
+    has_strayed = now.has_strayed | (measure_change(settled) > _STRAYING_RATIO).any(0)
     return _Round(tree_where(is_better, _Best(found, value), best), is_tried, found, has_strayed)
 
 
@@ -248,10 +313,11 @@ def _play_round(setting: _Setting, best: _Best, memory: _Memory) -> tuple[_Best,
 
     def play_trial(turn: Array, now: _Round) -> _Round:
         is_seeded, point = has_seed & (turn == 0), now.best.point
-        move = _mark_largest(jnp.where(now.is_tried | is_seeded | is_opening, -jnp.inf, _score_moves(gains, turn)))
-        start = point._replace(surplus=_disturb(setting, point, *move.reshape(2, *seed.shape)))
+        scores = jnp.where(now.is_tried | is_seeded | is_opening, -jnp.inf, _score_moves(gains, turn))
+        moves = _choose_moves(setting, point, scores, users)
+        start = point._replace(surplus=_disturb(setting, point, *moves.chosen.reshape(2, *seed.shape)))
         start = tree_where(is_seeded, Point(jnp.where(seed, setting.level, 0), problem.noise, unpriced), start)
-        return _try_start(problem, now, tree_where(is_opening, now.last, start), move)
+        return _try_start(problem, now, tree_where(is_opening, now.last, start), moves)
 
     is_counted = (problem.weight > 0).astype(problem.weight.dtype)  # nothing may depend on users who only pad
     users, shared = is_counted.sum(0), 1 / problem.constraints.usage(is_counted).max(0)

@@ -10,7 +10,7 @@ changes. The search only proposes powers, and can afford float32.
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -162,8 +162,13 @@ def settle(problem: SurplusProblem, start: Point, is_barred: UserMask, eta: PerP
 
     first = _Settling(start.surplus, start.power_multiplier, start.surplus)
     surplus, multiplier, sensitivity = jax.lax.fori_loop(0, _ITERATIONS, iterate, first)
-    caused = multiply(problem.coupling, surplus, 1)
-    fullest = (limits.usage(surplus + problem.held_share * caused) / problem.room).max(0)
     wanted = contract_in_loop(sensitivity, problem.noise, 0) / (eta * contract_in_loop(problem.cost, surplus, 0) + TINY)
-    scale = smaller(1 / (fullest + TINY), jnp.sqrt(wanted))
+    return scale_within_limits(problem, surplus, multiplier, jnp.sqrt(wanted))
+
+
+def scale_within_limits(problem: SurplusProblem, surplus: PerUser, multiplier: PerConstraint, wanted: Any) -> Point:
+    """Return the point whose surpluses are these times the `wanted` factor, or the largest that the limits allow."""
+    caused = multiply(problem.coupling, surplus, 1)
+    fullest = (problem.constraints.usage(surplus + problem.held_share * caused) / problem.room).max(0)
+    scale = smaller(1 / (fullest + TINY), wanted)
     return Point(scale * surplus, scale * caused + problem.noise, multiplier)
