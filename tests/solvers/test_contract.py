@@ -8,7 +8,7 @@ import pytest
 import mimo_jax as mj
 from mimo_jax.allocation.options import checked_options
 from mimo_jax.allocation.registry import SOLVERS
-from mimo_jax.channel.cellular.trial import FADING
+from mimo_jax.channel.cellular.laws import LAWS
 from mimo_jax.core import choices
 from mimo_jax.phy.beamforming import PRECODERS
 from mimo_jax.phy.uncertainty import BOUNDS
@@ -106,7 +106,7 @@ def test_a_solver_keeps_its_contract(objective, bound, solver, backend):
 
 
 def test_the_names_that_users_see_are_those_of_the_registries():
-    registries = {"Objective": OBJECTIVES, "Solver": SOLVERS, "Bound": BOUNDS, "Precoder": PRECODERS, "Fading": FADING}
+    registries = {"Objective": OBJECTIVES, "Solver": SOLVERS, "Bound": BOUNDS, "Precoder": PRECODERS, "Fading": LAWS}
     for name, registry in registries.items():
         assert set(get_args(getattr(choices, f"{name}Name"))) == set(registry)
     for objective in OBJECTIVES:

@@ -44,7 +44,7 @@ MoveMask = Bool[Array, "move batch"]
 _SEED_SHARE = 0.5
 """A pair that earns under this share of the best value is no seed: the optimum then serves many users."""
 _TRIALS_A_ROUND = 4
-_USERS_A_MOVE, _MOST_MOVES = 16, 6
+_USERS_A_MOVE, _MOST_MOVES = 24, 6
 """A trial makes one move for so many users, up to this many."""
 _FAR_SHARE = 0.3
 """Users are far apart if each causes less than this share of the other's interference."""
@@ -59,7 +59,7 @@ _TIGHT_SHARE = 0.2
 """t/(1 + t) from which a target is tight."""
 _RENEWING_RATIO, _STRAYING_RATIO = 1.6, 2.5
 """The change of a user's 1 + z that makes its moves worth trying again, and that which tells another optimum."""
-_LEAST_PATIENCE, _MOST_PATIENCE = 5, 10
+_LEAST_PATIENCE, _MOST_PATIENCE = 5, 8
 """The idle rounds after which a search ends, for few users and for many. It takes at most three times as many."""
 _NOTABLE_GAIN = 0.02
 """A round is idle unless it gains this share of the mean user's part in the objective."""
