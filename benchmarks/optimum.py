@@ -38,7 +38,7 @@ def _published_problems(sizes: tuple[int, ...], count: int = 50) -> None:
     for links, objective in ((n, name) for n in sizes for name, counts in PUBLISHED_BOXES.items() if n in counts):
         problem = mj.Problem(gain=data["gain"][:count, :links, :links], max_power=1, **_FIELDS[objective])
         optimum = data[f"{objective.replace('-', '_')}_{links}"][:count]
-        search = functools.partial(_searched, problem, objective, mj.solve(problem, objective).power)
+        search = functools.partial(_searched, problem, objective, mj.solve(problem, objective, starts=1).power)
         # The true optimum is at most 0.01 above the published one, so this gap is no looser than theirs.
         absolute = search(0.01 / (optimum + 0.01), 10**7)
         results = []
