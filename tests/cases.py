@@ -11,6 +11,11 @@ from mimo_jax.problem.normalized import normalize
 from tests import oracle
 
 
+def solve_once(problem, *choices, **keys):
+    """`mj.solve` from one start unless told otherwise, which spares a test the compiling of the search."""
+    return mj.solve(problem, *choices, **{"starts": 1} | keys)
+
+
 def row(tree, index):
     return jax.tree.map(lambda x: x[index], tree)
 

@@ -9,7 +9,7 @@ import pytest
 import mimo_jax as mj
 from tests import oracle
 from tests.allocation.test_constraint_matrix import overlapping
-from tests.cases import channels, replaced, uneven
+from tests.cases import channels, replaced, solve_once, uneven
 
 
 def feasible_sets(problem):
@@ -39,7 +39,7 @@ def served_alone(problem, admitted):
 )
 def test_the_admitted_users_are_served_optimally_and_the_others_get_nothing(make, objective):
     problem = make()
-    flagged, solution = mj.solve(problem, objective), mj.solve(problem, objective, when_infeasible="admit")
+    flagged, solution = solve_once(problem, objective), solve_once(problem, objective, when_infeasible="admit")
     partial = flagged.status == mj.Status.INFEASIBLE
     np.testing.assert_array_equal(solution.status, np.where(partial, mj.Status.PARTIAL, mj.Status.SOLVED))
     np.testing.assert_allclose(solution.power[~partial], flagged.power[~partial])
@@ -56,7 +56,7 @@ def test_the_admitted_users_are_served_optimally_and_the_others_get_nothing(make
         if objective == "max-min":
             assert found.objective_value == pytest.approx(found.rate[found.admitted].min())
     if objective == "efficiency":
-        alone = mj.solve(served_alone(problem, solution.admitted))
+        alone = solve_once(served_alone(problem, solution.admitted))
         np.testing.assert_allclose(solution.energy_efficiency, alone.energy_efficiency, rtol=1e-6)
 
 
@@ -67,7 +67,7 @@ def test_twelve_users_against_exhaustive_search(weighted, backend):
     gain = rng.exponential(size=(200, 12, 12)) * (1 + np.eye(12) * rng.choice([5, 20, 50], (200, 1, 1)))
     weight = rng.uniform(0.2, 1, (200, 12)) if weighted else 1
     problem = mj.Problem(gain=gain, noise=0.3, max_power=1, cell=np.arange(12) // 4, min_rate=1.5, weight=weight)
-    found = mj.solve(problem, "min-power", when_infeasible="admit").admitted.sum(1)
+    found = solve_once(problem, "min-power", when_infeasible="admit").admitted.sum(1)
     best = np.array([feasible_sets(one).sum(1).max() for one in problem])
     assert (found <= best).all() and found.sum() >= 0.99 * best.sum() and (found == best).mean() >= 0.95
 
@@ -76,17 +76,17 @@ def test_weights_break_ties_and_a_user_without_gain_is_left_out():
     gain = np.ones((32, 6, 6))
     gain[:, 5, 5] = 0
     weight = np.random.default_rng(0).uniform(1, 2, (32, 6))
-    solution = mj.solve(uneven(gain=gain, weight=weight, min_rate=3), when_infeasible="admit")
+    solution = solve_once(uneven(gain=gain, weight=weight, min_rate=3), when_infeasible="admit")
     np.testing.assert_array_equal(solution.admitted, np.arange(6) == weight[:, :5].argmax(1)[:, None])
 
 
 @pytest.mark.slow
 def test_it_works_under_jit_and_grad():
     problem = uneven()
-    expected = mj.solve(problem, when_infeasible="admit")
+    expected = solve_once(problem, when_infeasible="admit")
 
     def efficiency(scale):
-        found = mj.solve(replaced(problem, noise=problem.noise * scale), when_infeasible="admit")
+        found = solve_once(replaced(problem, noise=problem.noise * scale), when_infeasible="admit")
         return found.energy_efficiency.sum(), found.admitted
 
     with jax.enable_x64(True):
@@ -100,10 +100,12 @@ def test_the_exact_bound_admits_what_its_own_feasibility_test_allows():
     def under(bound):
         return mj.Problem.from_channels(channels(32), 0.05, bound=bound, noise=0.05, max_power=1, min_rate=1.2)
 
-    exact, triangle = (mj.solve(under(bound), "min-power", when_infeasible="admit") for bound in ("exact", "triangle"))
+    exact, triangle = (
+        solve_once(under(bound), "min-power", when_infeasible="admit") for bound in ("exact", "triangle")
+    )
     assert (mj.worst_rate(under("exact"), exact.power) >= 1.2 * (1 - 1e-6) * exact.admitted).all()
     counts = [
-        np.where(mj.solve(served_alone(under("exact"), np.array(mask)), "min-power").status == 0, sum(mask), 0)
+        np.where(solve_once(served_alone(under("exact"), np.array(mask)), "min-power").status == 0, sum(mask), 0)
         for mask in itertools.product([0, 1], repeat=4)
     ]
     assert triangle.admitted.sum() < exact.admitted.sum() >= 0.98 * np.max(counts, 0).sum()

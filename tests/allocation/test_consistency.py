@@ -15,7 +15,7 @@ from mimo_jax.backend import xla_cpu
 from mimo_jax.problem.objectives import SumRate
 from mimo_jax.solvers.base import Iterate, Progress
 from tests import oracle
-from tests.cases import channels, normalized, replaced, row, uneven
+from tests.cases import channels, normalized, replaced, row, solve_once, uneven
 from tests.marks import slow_cases
 
 BUDGET = {"noise": 0.05, "max_power": 1.0, "circuit_power": 2.0}
@@ -27,7 +27,7 @@ def test_many_uneven_cells_do_not_abort_the_process():
 import numpy as np, mimo_jax as mj
 for users, cells in ((200, 57), (45, 22)):
     cell = np.arange(users) % cells
-    print(mj.solve(mj.Problem(gain=np.eye(users) + 1e-3, noise=.01, max_power=1, circuit_power=1, cell=cell)).status)
+    print(solve_once(mj.Problem(gain=np.eye(users) + 1e-3, noise=.01, max_power=1, circuit_power=1, cell=cell)).status)
 """
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert done.stdout.split() == ["0", "0"], done.stderr
@@ -49,7 +49,7 @@ def test_the_fixed_point_is_such_code(monkeypatch):
     monkeypatch.setenv("MIMO_JAX_BACKEND", "cpu")
     monkeypatch.setattr(xla_cpu, "_fits_a_single_call", lambda jaxpr: verdicts.append(fits(jaxpr)) or verdicts[-1])
     for objective in ("efficiency", "proportional-fair"):
-        mj.solve(mj.Problem(gain=np.eye(7) + 0.1, cell=[0, 0, 1, 1, 1, 2, 0], **BUDGET), objective, device="cpu")
+        solve_once(mj.Problem(gain=np.eye(7) + 0.1, cell=[0, 0, 1, 1, 1, 2, 0], **BUDGET), objective, device="cpu")
     assert verdicts and all(verdicts)
 
 
@@ -65,7 +65,7 @@ def test_a_replaced_gain_takes_effect_everywhere_or_is_refused():
     weaker = replaced(triangle, gain=triangle.gain / 1000)
     np.testing.assert_allclose(mj.evaluate(weaker, POWER).rate, oracle.rates(weaker, POWER))
     np.testing.assert_array_equal(
-        mj.solve(weaker).power, mj.solve(mj.Problem(gain=weaker.gain, cell=weaker.cell, **BUDGET)).power
+        solve_once(weaker).power, solve_once(mj.Problem(gain=weaker.gain, cell=weaker.cell, **BUDGET)).power
     )
     with pytest.raises(ValueError, match="gain has not been replaced"):
         mj.worst_rate(replaced(weaker, noise=1), POWER)
@@ -116,14 +116,14 @@ def test_zero_forcing_marks_dependent_users_and_solves_the_other_trials(seed, ba
     estimate[5, 0, 0, 0] = 0
     with pytest.warns(mj.ModelWarning, match=r"2 trial\(s\) are INVALID: estimate\[1\].*estimate\[4\].*rzf"):
         problem = mj.Problem.from_channels(estimate, precoder="zf", **BUDGET)
-    solution = mj.solve(problem)
+    solution = solve_once(problem)
     assert solution.status.tolist() == [0, 5, 0, 0, 5, 0]
     gain = problem.gain[solution.status == 0]
     assert (gain * (1 - np.eye(3)) <= 1e-16 * np.diagonal(gain, 0, 1, 2)[:, None]).all()
     assert np.isnan(mj.worst_rate(problem, [0.1] * 3)).all(1).tolist() == (solution.status == 5).tolist()
     draws = estimate.reshape(3, 2, 1, 1, 3, 8)
     with pytest.warns(mj.ModelWarning, match=r"estimate\[0\].*estimate\[2\]"):
-        assert mj.solve(mj.Problem.from_realizations(draws, draws, precoder="zf", **BUDGET)).status.tolist() == [
+        assert solve_once(mj.Problem.from_realizations(draws, draws, precoder="zf", **BUDGET)).status.tolist() == [
             5,
             0,
             5,
@@ -160,7 +160,7 @@ def test_the_gradient_of_tied_rates_is_right_under_jit(mapped):
     gain, noise = np.random.default_rng(0).exponential(size=(200, 6, 6)) * (1 + 20 * np.eye(6)), np.full(200, 0.1)
 
     def solved(noise, gain=gain):
-        return mj.solve(mj.Problem(gain=gain, noise=noise[..., None], max_power=1), "max-min")
+        return solve_once(mj.Problem(gain=gain, noise=noise[..., None], max_power=1), "max-min")
 
     def least_rates(noise):
         solution = jax.vmap(solved)(noise, gain) if mapped else solved(noise)
@@ -176,7 +176,7 @@ def test_the_gradient_of_relaxed_minimum_rates_is_right_under_jit():
     problem = uneven(100, min_rate=40)
 
     def scale(factor):
-        return mj.solve(
+        return solve_once(
             replaced(problem, noise=problem.noise * factor[:, None]), "min-power", when_infeasible="relax"
         ).floor_scale
 
@@ -190,7 +190,7 @@ def test_without_weights_the_derivative_is_that_of_the_least_powers():
     problem = row(uneven(4, weight=0), 0)
 
     def total(factor):
-        return mj.solve(replaced(problem, noise=problem.noise * factor)).power.sum()
+        return solve_once(replaced(problem, noise=problem.noise * factor)).power.sum()
 
     assert jax.grad(total)(1.0) == pytest.approx(total(1.0), rel=1e-4)  # they are proportional to the noise
 

@@ -6,7 +6,7 @@ import pytest
 
 import mimo_jax as mj
 from tests import oracle
-from tests.cases import channels, replaced, solved_share, uneven
+from tests.cases import channels, replaced, solve_once, solved_share, uneven
 
 ROWS = 9
 
@@ -38,7 +38,7 @@ def as_matrix(problem):
 )
 def test_answers_are_optimal_and_infeasibility_is_proved(objective):
     problem = overlapping()
-    solution = mj.solve(problem, objective)
+    solution = solve_once(problem, objective)
     assert solved_share(solution) == 1 and 4 < (solution.status == mj.Status.SOLVED).sum() < 32
     for index, (one, found) in enumerate(zip(problem, solution, strict=True)):
         assert (oracle.least_power(one) is None) == (found.status == mj.Status.INFEASIBLE)
@@ -52,7 +52,7 @@ def test_answers_are_optimal_and_infeasibility_is_proved(objective):
 def test_max_min_is_the_closed_form(noise_scale):
     problem = overlapping(min_rate=0)
     problem = replaced(problem, noise=problem.noise * noise_scale)
-    for one, found in zip(problem, mj.solve(problem, "max-min"), strict=True):
+    for one, found in zip(problem, solve_once(problem, "max-min"), strict=True):
         own = np.diag(one.gain)
         cross = one.gain - np.diag(own - one.self_interference)
         coupling = [
@@ -65,7 +65,7 @@ def test_max_min_is_the_closed_form(noise_scale):
 @pytest.mark.parametrize("solver", ["auto", "equal", pytest.param("equal-scaled", marks=pytest.mark.slow)])
 def test_repeated_rows_give_the_answer_of_the_cells(solver):
     problem = uneven()
-    expected, found = (mj.solve(each, "sum-rate", solver) for each in (problem, as_matrix(problem)))
+    expected, found = (solve_once(each, "sum-rate", solver) for each in (problem, as_matrix(problem)))
     np.testing.assert_array_equal(found.status, expected.status)
     np.testing.assert_allclose(found.sum_rate, expected.sum_rate, rtol=1e-5)
 
@@ -76,7 +76,7 @@ def test_equal_power_keeps_every_limit_and_a_limit_of_0_silences_its_streams():
     limit[::2, 2] = 0
     problem = replaced(problem, max_power=limit)
     shares = np.where(matrix > 0, (limit / np.maximum(matrix.sum(2), 1e-300))[..., None], np.inf).min(1)
-    equal, best = mj.solve(problem, "sum-rate", "equal"), mj.solve(problem, "sum-rate")
+    equal, best = solve_once(problem, "sum-rate", "equal"), solve_once(problem, "sum-rate")
     np.testing.assert_allclose(equal.power[1::2], shares[1::2])
     assert (equal.status == mj.Status.FEASIBLE).all() and (best.status == mj.Status.SOLVED).all()
     assert (best.power[shares == 0] == 0).all() and (best.sum_rate >= equal.sum_rate).mean() > 0.9
@@ -93,7 +93,9 @@ def test_derivatives_in_the_limits_hold_where_binding_rows_repeat(objective):
     def power(step, xp=jax.numpy):
         change = xp.exp(step * tilt)
         matrix, limit = problem.constraint_matrix * change[..., :6], problem.max_power * change[..., 6]
-        return mj.solve(replaced(problem, constraint_matrix=matrix, max_power=limit), objective, tolerance=1e-10).power
+        return solve_once(
+            replaced(problem, constraint_matrix=matrix, max_power=limit), objective, tolerance=1e-10
+        ).power
 
     with jax.enable_x64(True):
         at, derivative = map(np.asarray, jax.jvp(power, (0.0,), (1.0,)))
@@ -108,7 +110,7 @@ def test_the_exact_bound_takes_a_matrix(backend):
     problem = mj.Problem.from_channels(
         channels(), 0.01, bound="exact", noise=0.1, max_power=1, constraint_matrix=matrix, min_rate=0.2
     )
-    solution = mj.solve(problem, "sum-rate")
+    solution = solve_once(problem, "sum-rate")
     assert solved_share(solution) == 1
     one, found = problem[1], solution[1]
     np.testing.assert_allclose(found.rate, mj.worst_rate(one, found.power), rtol=1e-7)
@@ -134,13 +136,13 @@ def test_bad_limits_are_refused_by_name(fields, message):
 
 def test_algorithm_1_declines_a_matrix():
     with pytest.raises(mj.InputError, match="constraint_matrix"):
-        mj.solve(overlapping(), solver="subgradient")
+        solve_once(overlapping(), solver="subgradient")
 
 
 def test_problems_and_solutions_are_indexed_along_their_batch_axes():
     problem = overlapping()
     grid = jax.tree.map(lambda x: x.reshape(4, 8, *x.shape[1:]), problem)
-    solution = mj.solve(grid, "sum-rate", "equal")
+    solution = solve_once(grid, "sum-rate", "equal")
     for index in (1, (1, 2), (..., 3), np.s_[1:3, ::2], [0, 2], np.arange(32).reshape(4, 8) % 3 == 0):
         rows = np.arange(32).reshape(4, 8)[index]
         np.testing.assert_array_equal(grid[index].constraint_matrix, problem.constraint_matrix[rows])

@@ -6,17 +6,17 @@ import numpy as np
 import pytest
 
 import mimo_jax as mj
-from tests.cases import channels, replaced, row, uneven
+from tests.cases import channels, replaced, row, solve_once, uneven
 from tests.marks import slow_cases
 
 
 @pytest.mark.slow
 def test_jit_and_vmap_work_in_the_callers_float32():
     problem = uneven(8)
-    expected = mj.solve(problem)
+    expected = solve_once(problem)
     broken = replaced(problem, noise=problem.noise * np.where(np.arange(8) == 7, -1, 1)[:, None])
     with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
-        solution = jax.jit(jax.vmap(mj.solve))(broken)
+        solution = jax.jit(jax.vmap(solve_once))(broken)
     assert solution.power.dtype == jnp.float32 and solution.status[7] == mj.Status.INVALID
     np.testing.assert_array_equal(solution.status[:7], expected.status[:7])
     np.testing.assert_allclose(solution.energy_efficiency[:7], expected.energy_efficiency[:7], rtol=1e-3)
@@ -26,10 +26,10 @@ def test_jit_and_vmap_work_in_the_callers_float32():
 def test_eager_calls_are_float64_numpy_and_leave_the_configuration_alone():
     problem = uneven(4)
     with jax.debug_nans(True), jax.numpy_rank_promotion("raise"):
-        solution = mj.solve(jax.tree.map(jnp.asarray, problem))
+        solution = solve_once(jax.tree.map(jnp.asarray, problem))
     assert type(solution.power) is np.ndarray and solution.power.dtype == np.float64
     assert jnp.ones(1).dtype == jnp.float32
-    inside = jax.jit(lambda x: x * mj.solve(problem).energy_efficiency)(2.0)
+    inside = jax.jit(lambda x: x * solve_once(problem).energy_efficiency)(2.0)
     np.testing.assert_allclose(inside, 2 * solution.energy_efficiency, rtol=1e-4)
 
 
@@ -37,7 +37,7 @@ def _check_gradient(build, inputs, output, **choices):
     """jax.grad against central differences of the eager solver, along a random direction in each input."""
 
     def loss(values, xp):
-        solution = mj.solve(build(**values), **choices)
+        solution = solve_once(build(**values), **choices)
         return xp.where(solution.status == mj.Status.INFEASIBLE, 0, output(solution)).sum()
 
     with jax.enable_x64(True):
@@ -61,7 +61,7 @@ def _check_gradient(build, inputs, output, **choices):
 )
 def test_gradients_match_finite_differences_with_infeasible_trials_in_the_batch(choices):
     problem = uneven(12)
-    assert {mj.Status.SOLVED, mj.Status.INFEASIBLE} == set(mj.solve(problem).status)
+    assert {mj.Status.SOLVED, mj.Status.INFEASIBLE} == set(solve_once(problem).status)
     inputs = {name: np.array(getattr(problem, name)) for name in ("gain", "min_rate", "max_power", "circuit_power")}
     _check_gradient(
         lambda **fields: replaced(problem, **fields),
@@ -85,7 +85,7 @@ def test_the_gradient_survives_float32_where_noise_is_negligible():
     problem = replaced(row(uneven(12, min_rate=0.5), 0), noise=1e-14)
 
     def efficiency(gain):
-        return mj.solve(replaced(problem, gain=gain)).energy_efficiency
+        return solve_once(replaced(problem, gain=gain)).energy_efficiency
 
     step = 1e-3 * problem.gain * np.random.default_rng(0).normal(size=(6, 6))
     expected = (efficiency(problem.gain + step) - efficiency(problem.gain - step)) / 2

@@ -7,7 +7,7 @@ from mimo_jax.backend.context import eagerly
 from mimo_jax.numerics.trust_region import solve_trust_region_subproblem
 from mimo_jax.problem.objectives import SumRate
 from tests import oracle
-from tests.cases import channels, normalized, replaced, solved_share
+from tests.cases import channels, normalized, replaced, solve_once, solved_share
 from tests.marks import slow_cases
 
 BUDGET = {"noise": 0.05, "max_power": 1.0, "circuit_power": 2.0}
@@ -84,13 +84,13 @@ def test_no_ball_changes_nothing_and_a_huge_one_leaves_nothing():
 @pytest.mark.slow
 def test_exact_verdicts_relaxing_and_baselines_agree_with_max_min():
     problem = mj.Problem.from_channels(channels(32), 0.02, bound="exact", **BUDGET)
-    largest = mj.solve(problem, "max-min").rate.min(1, keepdims=True)
-    assert (mj.solve(replaced(problem, min_rate=0.9999 * largest)).status == mj.Status.SOLVED).all()
+    largest = solve_once(problem, "max-min").rate.min(1, keepdims=True)
+    assert (solve_once(replaced(problem, min_rate=0.9999 * largest)).status == mj.Status.SOLVED).all()
     beyond = replaced(problem, min_rate=1.0001 * largest)
-    assert (mj.solve(beyond).status == mj.Status.INFEASIBLE).all()
-    np.testing.assert_allclose(mj.solve(beyond, when_infeasible="relax").floor_scale, 0.9 / 1.0001, rtol=1e-6)
+    assert (solve_once(beyond).status == mj.Status.INFEASIBLE).all()
+    np.testing.assert_allclose(solve_once(beyond, when_infeasible="relax").floor_scale, 0.9 / 1.0001, rtol=1e-6)
     constrained = replaced(problem, min_rate=0.1 * largest)
-    least = mj.solve(constrained, "min-power", "equal-scaled")
+    least = solve_once(constrained, "min-power", "equal-scaled")
     feasible = least.status == mj.Status.FEASIBLE
     assert feasible.sum() > 20
     np.testing.assert_allclose((least.rate / constrained.min_rate).min(1)[feasible], 1, rtol=1e-6)
@@ -108,7 +108,7 @@ def test_exact_verdicts_relaxing_and_baselines_agree_with_max_min():
 )
 def test_exact_never_loses_to_triangle(keys, gain):
     triangle, exact = (mj.draw(bound=bound, trials=256, **keys) for bound in ("triangle", "exact"))
-    loose, tight = mj.solve(triangle), mj.solve(exact)
+    loose, tight = solve_once(triangle), solve_once(exact)
     feasible = loose.status == mj.Status.SOLVED
     ratio = (tight.energy_efficiency / loose.energy_efficiency)[feasible]
     assert ratio.min() >= 1 - 1e-6 and ratio.mean() > gain

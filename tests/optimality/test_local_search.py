@@ -112,3 +112,21 @@ def test_it_matches_many_starts_where_the_gains_depend_on_the_powers(bound):
     problem = dataclasses.replace(problem, min_rate=0.01, noise=1e-4)
     one, many, auto = (mj.solve(problem, starts=starts).energy_efficiency for starts in (1, 8, "auto"))
     assert (auto >= many * 0.999).all() and (one < many * 0.99).any()
+
+
+@slow
+@pytest.mark.parametrize("bound", ["triangle", "exact", "quantile"])
+def test_it_is_the_default_under_jit_vmap_and_grad(bound):
+    problem = pinned.problem_under(bound, **({"error_variance": 0.003, "outage": 0.05} if bound == "quantile" else {}))
+    problem = dataclasses.replace(problem, min_rate=0.01, noise=1e-4)
+
+    def efficiency(circuit_power):
+        return mj.solve(dataclasses.replace(problem, circuit_power=circuit_power)).energy_efficiency.sum()
+
+    with jax.enable_x64(True):
+        value, slope = jax.jit(jax.vmap(jax.value_and_grad(efficiency)))(np.array([1.0, 2.0]))
+    for index, circuit_power in enumerate((1.0, 2.0)):
+        found = mj.solve(dataclasses.replace(problem, circuit_power=circuit_power))
+        assert float(value[index]) == pytest.approx(found.energy_efficiency.sum(), rel=1e-5)
+        # By the envelope theorem, the powers' own change adds nothing.
+        assert float(slope[index]) == pytest.approx(-(found.energy_efficiency / found.consumed_power).sum(), rel=1e-3)

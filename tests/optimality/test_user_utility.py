@@ -10,6 +10,7 @@ from scipy import optimize
 
 import mimo_jax as mj
 from tests import pinned
+from tests.cases import solve_once
 from tests.optimality.problems import sinr, varied
 
 slow = pytest.mark.slow
@@ -39,7 +40,7 @@ def by_slsqp(one, function):
 
 def test_the_optimum_is_that_of_slsqp():
     problem = varied()
-    found = mj.solve(problem, coupled)
+    found = solve_once(problem, coupled)
     feasible = np.flatnonzero(found.status != mj.Status.INFEASIBLE)
     assert len(feasible) > 8 and (found.status[feasible] == mj.Status.SOLVED).all()
     for index in feasible:
@@ -70,15 +71,15 @@ def test_evaluate_follows_a_function_whose_constants_have_changed():
 )
 def test_a_function_that_cannot_serve_is_refused(function, message):
     with pytest.raises(mj.InputError, match=message):
-        mj.solve(varied(), function)
+        solve_once(varied(), function)
 
 
 def test_what_it_cannot_be_combined_with_is_refused():
     with pytest.raises(mj.InputError, match="objective coupled needs fixed gains, but under bound = exact"):
-        mj.solve(pinned.problem_under("exact"), coupled)
+        solve_once(pinned.problem_under("exact"), coupled)
     for keys in ({"solver": "subgradient"}, {"solver": "equal-scaled"}, {"certify": 0.01}):
         with pytest.raises(mj.InputError, match="custom:coupled"):
-            mj.solve(varied(), coupled, **keys)
+            solve_once(varied(), coupled, **keys)
 
 
 @slow
@@ -91,7 +92,7 @@ def test_what_it_cannot_be_combined_with_is_refused():
 )
 def test_it_agrees_with_built_in_objectives_at_the_papers_snr(name, function, sign):
     problem = mj.draw(trials=16)
-    ours, built_in = mj.solve(problem, function), mj.solve(problem, name)
+    ours, built_in = solve_once(problem, function), solve_once(problem, name)
     np.testing.assert_array_equal(ours.status, built_in.status)
     np.testing.assert_allclose(ours.objective_value, sign * built_in.objective_value, rtol=1e-5)
 
@@ -99,8 +100,8 @@ def test_it_agrees_with_built_in_objectives_at_the_papers_snr(name, function, si
 @slow
 def test_users_are_switched_off_and_starts_are_compared(gpu_backend):
     problem = varied(weight=1)
-    found = mj.solve(problem, lambda sinr, power: 2 * jnp.log2(1 + sinr).sum(), starts="auto")
-    best = mj.solve(problem, "sum-rate", certify=1e-5)
+    found = solve_once(problem, lambda sinr, power: 2 * jnp.log2(1 + sinr).sum(), starts="auto")
+    best = solve_once(problem, "sum-rate", certify=1e-5)
     np.testing.assert_array_equal(found.status, best.status)
     np.testing.assert_allclose(found.objective_value, best.sum_rate, rtol=1e-5)
     assert (found.power < 1e-6).any()
@@ -108,7 +109,7 @@ def test_users_are_switched_off_and_starts_are_compared(gpu_backend):
 
 @slow
 def test_an_optimum_where_every_slope_vanishes_is_reached():
-    found = mj.solve(varied(targets=False, noise=1e-3), lambda sinr, power: -((sinr - 0.05) ** 2).sum())
+    found = solve_once(varied(targets=False, noise=1e-3), lambda sinr, power: -((sinr - 0.05) ** 2).sum())
     assert (found.status == mj.Status.SOLVED).all()
     np.testing.assert_allclose(found.sinr, 0.05, rtol=1e-4)
 
@@ -118,7 +119,7 @@ def test_the_answer_is_differentiated_in_float32():
     problem = varied()
 
     def total(scale):
-        return jnp.nansum(mj.solve(dataclasses.replace(problem, noise=problem.noise * scale), coupled).power)
+        return jnp.nansum(solve_once(dataclasses.replace(problem, noise=problem.noise * scale), coupled).power)
 
     np.testing.assert_allclose(jax.jit(jax.grad(total))(1.0), (total(1.01) - total(0.99)) / 0.02, rtol=0.02)
 

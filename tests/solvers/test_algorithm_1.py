@@ -11,7 +11,7 @@ from mimo_jax.solvers.base import cold_start
 from mimo_jax.solvers.optimal import stations
 from mimo_jax.solvers.optimal.dual_subgradient import DualSubgradient, join_by_user
 from tests import oracle
-from tests.cases import normalized, paper, solved_share, uneven
+from tests.cases import normalized, paper, solve_once, solved_share, uneven
 
 
 def test_the_sca_bound_touches_and_stays_under():
@@ -65,8 +65,8 @@ def test_stations_run_apart_give_the_solvers_iterates():
 @pytest.mark.slow
 def test_printed_steps_fail_openly_where_logarithmic_ones_converge():
     problem = paper(64)
-    assert solved_share(mj.solve(problem, solver="subgradient")) >= 0.95
-    printed = mj.solve(problem, solver="subgradient", dual_step="additive")
+    assert solved_share(solve_once(problem, solver="subgradient")) >= 0.95
+    printed = solve_once(problem, solver="subgradient", dual_step="additive")
     assert (printed.status == mj.Status.UNCONVERGED).mean() > 0.5
     shown = ~np.isnan(printed.energy_efficiency)
     assert (oracle.breach(problem, printed.power)[shown] <= 1e-6).all()
@@ -77,7 +77,7 @@ def test_any_optax_transformation_steps_the_multipliers():
     problem = uneven(16)
 
     def solve(problem, dual_step):
-        return mj.solve(problem, solver="subgradient", starts=1, dual_step=dual_step)
+        return solve_once(problem, solver="subgradient", starts=1, dual_step=dual_step)
 
     usual = solve(problem, "log")
     np.testing.assert_allclose(solve(problem, optax.sgd(1.0)).power, usual.power, rtol=1e-9)
@@ -91,4 +91,4 @@ def test_any_optax_transformation_steps_the_multipliers():
 
 def test_a_transformation_that_needs_more_than_gradients_is_refused():
     with pytest.raises(mj.InputError, match="needs only gradients"):
-        mj.solve(uneven(1), solver="subgradient", dual_step=optax.lbfgs())
+        solve_once(uneven(1), solver="subgradient", dual_step=optax.lbfgs())

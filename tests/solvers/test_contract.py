@@ -19,7 +19,7 @@ from mimo_jax.scenario.keys import KEYS
 from mimo_jax.scenario.point import Point
 from mimo_jax.solvers.base import Heuristic
 from tests import oracle, pinned
-from tests.cases import row
+from tests.cases import row, solve_once
 
 DEFAULTS = {"dual_step": "log", "fractional_exponent": None, "fractional_share_exponent": 0.5}
 ACCEPTED = [
@@ -69,7 +69,7 @@ def reported_value(problem, objective, solution):
 @pytest.mark.parametrize(("objective", "bound", "solver", "backend"), CASES, indirect=["backend"])
 def test_a_solver_keeps_its_contract(objective, bound, solver, backend):
     problem = pinned.problem_under(bound, **({"error_variance": 0.003, "outage": 0.05} if bound == "quantile" else {}))
-    solution = mj.solve(problem, objective, solver)
+    solution = solve_once(problem, objective, solver)
     chosen = checked_options(objective=objective, solver=solver).solver
     is_heuristic = isinstance(chosen, Heuristic) or not chosen.optimizes
     for index in range(8):

@@ -5,7 +5,7 @@ import numpy as np
 import mimo_jax as mj
 from mimo_jax import Status
 from tests import oracle
-from tests.cases import replaced
+from tests.cases import replaced, solve_once
 
 USERS, ROWS = 36, 64
 
@@ -47,7 +47,7 @@ def test_verdicts_change_at_the_largest_feasible_floors():
     problem = _problems()
     largest = _largest_factor(problem)[:, None] * problem.min_rate
     for factor in (0, 0.3, 0.9, 0.999, 1 - 1e-5, 1 + 1e-5, 1.001, 1.1, 3, 1000):
-        status = mj.solve(replaced(problem, min_rate=largest * factor)).status
+        status = solve_once(replaced(problem, min_rate=largest * factor)).status
         assert (status == (Status.SOLVED if factor < 1 else Status.INFEASIBLE)).all(), factor
 
 
@@ -56,11 +56,11 @@ def test_a_floor_without_gain_is_infeasible():
     deaf = np.arange(ROWS) % 2 == 0
     gain = problem.gain.copy()
     gain[deaf, 5, 5] = 0
-    np.testing.assert_array_equal(mj.solve(replaced(problem, gain=gain)).status == Status.INFEASIBLE, deaf)
+    np.testing.assert_array_equal(solve_once(replaced(problem, gain=gain)).status == Status.INFEASIBLE, deaf)
 
 
 def test_with_nothing_at_stake_the_powers_are_the_least():
     problem = _problems()
     factor = 0.8 * _largest_factor(problem)
     idle = replaced(problem, min_rate=problem.min_rate * factor[:, None], weight=0)
-    np.testing.assert_allclose(mj.solve(idle).power, _least_powers(problem, factor), rtol=1e-8, atol=1e-14)
+    np.testing.assert_allclose(solve_once(idle).power, _least_powers(problem, factor), rtol=1e-8, atol=1e-14)

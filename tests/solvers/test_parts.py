@@ -12,7 +12,7 @@ from mimo_jax.problem import kkt
 from mimo_jax.problem.objectives import OBJECTIVES, AlphaFair, SumRate, Utility
 from mimo_jax.solvers.optimal.interior_point import InteriorPoint, fraction_to_boundary, newton_direction
 from tests import oracle
-from tests.cases import normalized, row, uneven
+from tests.cases import normalized, row, solve_once, uneven
 
 
 def test_the_kkt_residual_is_zero_at_a_water_filling_and_measures_each_violation():
@@ -73,7 +73,7 @@ def test_a_newton_direction_is_damped_only_where_the_hessian_is_indefinite():
 @pytest.mark.parametrize("objective", ["efficiency", "alpha-fair"])
 def test_the_interior_point_method_alone_reaches_the_optimum_in_few_steps(objective, backend):
     problem = uneven(16)
-    solution = mj.solve(problem, objective, InteriorPoint())
+    solution = solve_once(problem, objective, InteriorPoint())
     np.testing.assert_array_equal(solution.status, [oracle.least_power(row(problem, i)) is None for i in range(16)])
     assert solution.iterations.max() <= 60
     for index in np.flatnonzero(solution.status == 0):
