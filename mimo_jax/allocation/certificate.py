@@ -71,7 +71,8 @@ def require_fixed_gains(problem: Problem, asker: str) -> None:
 def check_certifiable(problem: Problem, objective: Objective) -> None:
     """Refuse an objective or a model for which the bounds do not hold."""
     if type(objective) not in (SumRate, EnergyEfficiency):
-        raise InputError(f"certify serves efficiency and sum-rate, not the objective {type(objective).__name__}")
+        name = getattr(objective, "name", type(objective).__name__)
+        raise InputError(f"certify serves efficiency and sum-rate, not the objective {name}")
     require_fixed_gains(problem, "certify")
 
 

@@ -19,7 +19,7 @@ from mimo_jax.problem.interference.registry import is_affine
 from mimo_jax.problem.solution import Solution
 from mimo_jax.problem.types import Problem, cell_by_cell, replace_unchecked
 
-_SIZES = (16, 32, 64, 128)
+_SIZES: tuple[int, ...] = (16, 32, 64, 128)
 """The counts of users to which a small job is padded. Beyond these, solving soon takes longer than compiling."""
 _FEW_GAINS = 2**20
 """A batch that holds no more than this at the largest size skips those between, and so shares more kernels."""
@@ -65,7 +65,7 @@ def _spread(values: Any, place: np.ndarray, size: int, absent: Any, axis: int = 
     return spread
 
 
-def _extend(values: Any, size: int, *axes: int) -> np.ndarray:
+def _extend(values: Any, size: int, *axes: int) -> Any:
     """Return `values` with zeros at the end of these axes, up to this size."""
     return np.pad(np.asarray(values), [(0, size - n if axis in axes else 0) for axis, n in enumerate(values.shape)])
 

@@ -5,7 +5,7 @@ import functools
 import hashlib
 import pickle
 import uuid
-from typing import TypeVar
+from typing import Any, TypeVar
 
 Instance = TypeVar("Instance")
 
@@ -37,5 +37,6 @@ def compare_by_content(instance: Instance) -> Instance:
     except (pickle.PicklingError, TypeError):  # what cannot be compared is compiled anew
         digest = uuid.uuid4().bytes
     variant = copy.copy(instance)
-    object.__setattr__(variant, "__class__", _make_variant(type(instance), digest))
+    kind: Any = type(instance)
+    object.__setattr__(variant, "__class__", _make_variant(kind, digest))
     return variant

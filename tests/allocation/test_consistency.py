@@ -27,7 +27,7 @@ def test_many_uneven_cells_do_not_abort_the_process():
 import numpy as np, mimo_jax as mj
 for users, cells in ((200, 57), (45, 22)):
     cell = np.arange(users) % cells
-    print(solve_once(mj.Problem(gain=np.eye(users) + 1e-3, noise=.01, max_power=1, circuit_power=1, cell=cell)).status)
+    print(mj.solve(mj.Problem(gain=np.eye(users) + 1e-3, noise=.01, max_power=1, circuit_power=1, cell=cell)).status)
 """
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert done.stdout.split() == ["0", "0"], done.stderr
@@ -93,6 +93,7 @@ def test_replaced_cells_change_the_budgets_and_never_the_rates(cell):
 @pytest.mark.parametrize(("reuse", "groups"), [(2, [0, 1, 1, 0]), *slow_cases((4, [0, 1, 2, 3]))])
 def test_only_streams_on_the_same_pilot_are_left_out(interference, reuse, groups):
     keys = {"layout": "grid", "cells": 4, "users": 2, "antennas": 8, "pilot_reuse": reuse, "trials": 2}
+    keys |= {"estimator": "paper"}  # under which the pilot groups matter even if every stream interferes
     every, some = (mj.draw(**keys, interference=name) for name in ("all", interference))
     kept = np.eye(8, dtype=bool)
     for (c, k), (d, j) in itertools.product(np.ndindex(4, 2), repeat=2):
@@ -121,7 +122,7 @@ def test_zero_forcing_marks_dependent_users_and_solves_the_other_trials(seed, ba
     gain = problem.gain[solution.status == 0]
     assert (gain * (1 - np.eye(3)) <= 1e-16 * np.diagonal(gain, 0, 1, 2)[:, None]).all()
     assert np.isnan(mj.worst_rate(problem, [0.1] * 3)).all(1).tolist() == (solution.status == 5).tolist()
-    draws = estimate.reshape(3, 2, 1, 1, 3, 8)
+    draws = estimate.reshape(3, 2, 1, 1, 3, 8).repeat(10, 1)
     with pytest.warns(mj.ModelWarning, match=r"estimate\[0\].*estimate\[2\]"):
         assert solve_once(mj.Problem.from_realizations(draws, draws, precoder="zf", **BUDGET)).status.tolist() == [
             5,

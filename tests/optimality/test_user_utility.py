@@ -78,7 +78,7 @@ def test_what_it_cannot_be_combined_with_is_refused():
     with pytest.raises(mj.InputError, match="objective coupled needs fixed gains, but under bound = exact"):
         solve_once(pinned.problem_under("exact"), coupled)
     for keys in ({"solver": "subgradient"}, {"solver": "equal-scaled"}, {"certify": 0.01}):
-        with pytest.raises(mj.InputError, match="custom:coupled"):
+        with pytest.raises(mj.InputError, match=r"(cannot optimise|not the objective) coupled"):
             solve_once(varied(), coupled, **keys)
 
 
