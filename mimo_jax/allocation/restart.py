@@ -102,12 +102,16 @@ def solve_and_search(
     """
     surrogate = problem.with_surrogate()
     answer = strategies.solve_under_fixed_gains(surrogate, surrogate_feasible, solver, 1, trace)
-    answer = restart_solver(surrogate, answer, _search(surrogate, answer, surrogate_feasible), solver)
+    start = _search(surrogate, answer, surrogate_feasible)
     if problem.model.is_affine:
-        return answer
-    answer = strategies.solve_under_model(problem, answer, feasible, solver)
-    start = _search(*_fix_gains(problem, answer), feasible)
-    if not maybe_any(start.unfinished):
-        return answer
-    other = strategies.solve_under_model(problem, start.iterate, start.unfinished, solver)
-    return _choose_best(problem, start.unfinished, (answer, other))
+        return restart_solver(surrogate, answer, start, solver)
+
+    def try_start(best: Batch[Iterate], start: Batch[Search]) -> Batch[Iterate]:
+        if not maybe_any(start.unfinished):
+            return best
+        other = strategies.solve_under_model(problem, start.iterate, start.unfinished, solver)
+        return _choose_best(problem, start.unfinished, (best, other))
+
+    # What is better under fixed gains can be worse under the model, so the first start is solved there too.
+    best = try_start(strategies.solve_under_model(problem, answer, feasible, solver), start)
+    return try_start(best, _search(*_fix_gains(problem, best), feasible))
