@@ -10,10 +10,10 @@ from scipy.linalg import block_diag
 import mimo_jax as mj
 from benchmarks.harness import command, in_turns, report
 from mimo_jax.backend.context import eagerly, to_numpy
-from mimo_jax.channel.cell_free.config import geometry_of, model_of, radio_of
+from mimo_jax.channel.cell_free.config import make_geometry, make_model, make_radio
 from mimo_jax.channel.cell_free.drop import draw_drop
-from mimo_jax.channel.cell_free.fading import statistics_of
-from mimo_jax.channel.random import Stream, key_of
+from mimo_jax.channel.cell_free.fading import compute_statistics
+from mimo_jax.channel.random import Stream, derive_key
 from mimo_jax.scenario.study import preset
 
 _NUMPY_DRAWS_AT_ONCE = 20
@@ -71,14 +71,14 @@ def cell_free(realizations: int = 100, rounds: int = 3, many: int = 2000, **size
     script = f"import mimo_jax as mj; mj.sweep('cell-free', trials=1, **{keys | {'realizations': many}})"
     report(f"peak memory of a sweep with {many:,} draws a drop", f"{command('-c', script, cores=1)[1]:.0f} MiB")
     point = preset("cell-free").overridden(keys.items()).scenario.point(())
-    model, radio = model_of(point), radio_of(point)
+    model, radio = make_model(point), make_radio(point)
 
     def prepare(stream: Stream) -> tuple:
-        drop = draw_drop(stream, model, geometry_of(point))
-        return drop, statistics_of(model, radio, drop)
+        drop = draw_drop(stream, model, make_geometry(point))
+        return drop, compute_statistics(model, radio, drop)
 
     with eagerly():
-        prepared = to_numpy(jax.jit(prepare)(Stream(key_of(0), np.uint32(0))))
+        prepared = to_numpy(jax.jit(prepare)(Stream(derive_key(0), np.uint32(0))))
     contenders = {
         "mimo-jax": lambda: mj.draw("cell-free", trials=1, seed=0, **keys).gain[0],
         "NumPy": functools.partial(numpy_gain, *prepared, radio, _on_antennas),

@@ -15,14 +15,14 @@ from mimo_jax.engine.progress import Progress
 from mimo_jax.engine.run import run
 from mimo_jax.scenario.study import Study, preset
 from mimo_jax.scenario.task import Task
-from mimo_jax.store.variables import VARIABLES, sizes_of
+from mimo_jax.store.variables import VARIABLES, size_dimensions
 
 _WRITE_BYTES = 2**23
 
 
 @functools.cache
 def _ready(rows: int, names: tuple[str, ...]) -> dict[str, np.ndarray]:
-    rng, sizes = np.random.default_rng(0), sizes_of(3, 5)
+    rng, sizes = np.random.default_rng(0), size_dimensions(3, 5)
     shapes = {name: (rows, *(sizes[dim] for dim in VARIABLES[name].dims)) for name in names}
     return {name: rng.uniform(0, 2, shape).astype(VARIABLES[name].dtype) for name, shape in shapes.items()}
 

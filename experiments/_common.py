@@ -13,12 +13,12 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 import mimo_jax as mj
-from mimo_jax.plotting.style import line_style
+from mimo_jax.plotting.style import choose_line_style
 
 FOLDER = Path("out", "figures")
 PAGE_INCHES = 7.16
 """The width of both columns of an IEEE page."""
-STYLES = [line_style(place) | {"markersize": 4, "linewidth": 1.2} for place in range(4)]
+STYLES = [choose_line_style(place) | {"markersize": 4, "linewidth": 1.2} for place in range(4)]
 matplotlib.rcParams["savefig.dpi"] = 160  # for the manual's pages
 
 

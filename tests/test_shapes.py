@@ -6,10 +6,10 @@ import pytest
 
 import mimo_jax as mj
 from mimo_jax.channel.cellular import config, trial
-from mimo_jax.channel.random import Stream, key_of
+from mimo_jax.channel.random import Stream, derive_key
 from mimo_jax.engine.study import read_study
-from mimo_jax.phy.beamforming import LocalCSI, beams_of
-from mimo_jax.phy.uncertainty import InterferenceSet, by_receiver, gain_matrix
+from mimo_jax.phy.beamforming import LocalCSI, make_unit_beams
+from mimo_jax.phy.uncertainty import InterferenceSet, assemble_gain, by_receiver
 from tests import pinned
 from tests.marks import slow_cases
 
@@ -18,8 +18,8 @@ from tests.marks import slow_cases
     "call, parameter",
     [
         (lambda: by_receiver(np.ones((2, 2, 3))), "links"),
-        (lambda: gain_matrix(np.ones((2, 2, 3, 3)), np.ones((2, 2, 3, 1)), InterferenceSet("all")), "interfering"),
-        (lambda: beams_of("mr", LocalCSI(np.ones((4, 2)), 0.0, np.ones((2, 2)))), "csi"),
+        (lambda: assemble_gain(np.ones((2, 2, 3, 3)), np.ones((2, 2, 3, 1)), InterferenceSet("all")), "interfering"),
+        (lambda: make_unit_beams("mr", LocalCSI(np.ones((4, 2)), 0.0, np.ones((2, 2)))), "csi"),
     ],
     ids=["too few axes", "one name for two sizes", "inside a named tuple"],
 )
@@ -32,14 +32,16 @@ def test_a_wrong_shape_is_refused(call, parameter):
 @pytest.mark.parametrize("backend", ["cpu", *slow_cases("gpu")], indirect=True)
 def test_every_channel_model_has_the_shapes_that_it_states(name, backend):
     point = read_study(None, ({"users": 5, "antennas": 6} | pinned.DRAWS[name]).items())[0].scenario.point(())
-    model = config.model_of(point)
+    model = config.make_model(point)
 
     def gains(number, geometry, radio, scale):
-        drop, fading = trial.draw_shared(Stream(key_of(0), number), model, geometry)
+        drop, fading = trial.draw_shared(Stream(derive_key(0), number), model, geometry)
         return trial.compute_gains(model, trial.draw_csi(model, radio, drop, fading), scale, scale, False)
 
     with jax.enable_x64(True):
-        found = jax.eval_shape(gains, np.uint32(0), config.geometry_of(point), config.radio_of(point), np.float64(0.1))
+        found = jax.eval_shape(
+            gains, np.uint32(0), config.make_geometry(point), config.make_radio(point), np.float64(0.1)
+        )
     assert found.gain.shape == found.truth.gain.shape == (5 * model.cells,) * 2
 
 

@@ -10,18 +10,18 @@ import jax.numpy as jnp
 import numpy as np
 
 from mimo_jax.allocation.certificate import ROWS_A_CHUNK, Progress
-from mimo_jax.allocation.evaluation import evaluate_allocation, guaranteed_rate
-from mimo_jax.allocation.options import Options, bytes_a_problem, checked_options
+from mimo_jax.allocation.evaluation import compute_worst_rate, evaluate_allocation
+from mimo_jax.allocation.options import Options, estimate_problem_bytes, parse_options
 from mimo_jax.allocation.outage import compute_outage_probability
 from mimo_jax.allocation.pipeline import solve_rows
-from mimo_jax.backend.chunks import Job, in_chunks
+from mimo_jax.backend.chunks import Job, run_in_chunks
 from mimo_jax.backend.context import eagerly, is_traced, tracing
-from mimo_jax.backend.devices import device_for
+from mimo_jax.backend.devices import choose_device
 from mimo_jax.backend.kernel import kernel
 from mimo_jax.backend.ops import computed_once
 from mimo_jax.core.choices import DeviceName, DualStepName, InfeasibilityName, ObjectiveName, SolverName
 from mimo_jax.core.errors import InputError, refuse_where
-from mimo_jax.phy.gaussian_errors import check_covariance, working_bytes
+from mimo_jax.phy.gaussian_errors import check_covariance, estimate_block_bytes
 from mimo_jax.problem.interference.registry import is_affine
 from mimo_jax.problem.objectives import Objective
 from mimo_jax.problem.types import (
@@ -30,9 +30,9 @@ from mimo_jax.problem.types import (
     Problem,
     Solution,
     broadcast,
-    flattened,
-    real_array,
+    flatten_batch,
     replace_unchecked,
+    to_real_array,
 )
 from mimo_jax.problem.validation import check_power, check_values
 from mimo_jax.solvers.base import Solver
@@ -98,7 +98,7 @@ def solve(
         >>> int(solve(problem).status)
         0
     """
-    options = checked_options(
+    options = parse_options(
         objective=objective,
         solver=solver,
         starts=starts,
@@ -140,7 +140,7 @@ def evaluate(
         fairness: the exponent α of `alpha-fair`.
         device: as for `solve`.
     """
-    options = checked_options(objective=objective, fairness=fairness, solver="equal")
+    options = parse_options(objective=objective, fairness=fairness, solver="equal")
     return _apply(_evaluate_rows, *_check_with_power(problem, power), options, device)
 
 
@@ -159,7 +159,7 @@ def worst_rate(problem: Problem, power: ArrayLike, *, device: DeviceName | jax.D
             "worst_rate needs a problem that knows its channels and their error balls: "
             "one from Problem.from_channels, or drawn with rate_model = instantaneous, whose gain has not been replaced"
         )
-    return _apply(_guarantee_rows, problem, power, checked_options(solver="equal"), device)
+    return _apply(_guarantee_rows, problem, power, parse_options(solver="equal"), device)
 
 
 def outage_probability(
@@ -190,7 +190,7 @@ def outage_probability(
     if not is_traced(rate):
         refuse_where((np.asarray(rate) < 0) | np.isinf(rate), "rate", np.asarray(rate), "finite and at least 0")
     return _apply(
-        _compute_outage_rows, problem, (broadcast(power, rate.shape), rate), checked_options(solver="equal"), device
+        _compute_outage_rows, problem, (broadcast(power, rate.shape), rate), parse_options(solver="equal"), device
     )
 
 
@@ -207,7 +207,7 @@ def _evaluate_rows(problem: Problem, power: Any, wanted: Any, options: Options) 
 
 
 def _guarantee_rows(problem: Problem, power: Any, wanted: Any, options: Options) -> Any:
-    return guaranteed_rate(problem, power)
+    return compute_worst_rate(problem, power)
 
 
 def _recheck_shapes(problem: Problem) -> Problem:
@@ -219,7 +219,7 @@ def _recheck_shapes(problem: Problem) -> Problem:
 
 def _broadcast_with(problem: Problem, name: str, values: Any) -> tuple[Problem, Any]:
     """The problem and a value for each user, broadcast against each other."""
-    values = real_array(name, values, is_traced(problem, values))
+    values = to_real_array(name, values, is_traced(problem, values))
     try:
         shape = np.broadcast_shapes(values.shape, problem.noise.shape)
     except ValueError:
@@ -248,8 +248,8 @@ _compiled = kernel("function", "options")(_call_on_all_rows)
 
 def _apply(function: Callable, problem: Problem, power: Any, options: Options, device: Any) -> Any:
     traced, built_in = is_traced(problem, power), options.solver.is_compiled
-    with tracing() if traced else eagerly(device := device_for(device, (problem, power))):
-        flat, restore = flattened(problem)
+    with tracing() if traced else eagerly(device := choose_device(device, (problem, power))):
+        flat, restore = flatten_batch(problem)
         options = options.for_problem(flat)
         power = jax.tree.map(lambda x: x.reshape(flat.noise.shape), power)
         if traced:
@@ -265,13 +265,13 @@ def _apply(function: Callable, problem: Problem, power: Any, options: Options, d
             flat, **unread, truth=None, uncertainty_set=flat.uncertainty_set if uses_balls else None
         )
     kind = (function, users, rows, uses_balls, options if built_in else None)
-    size = bytes_a_problem(users, options.starts, uses_balls, rows)
+    size = estimate_problem_bytes(users, options.starts, uses_balls, rows)
     if flat.uncertainty_set is not None and (
         function is _compute_outage_rows or flat.uncertainty_set.bound == "quantile"
     ):
         cells, users_a_cell = flat.uncertainty_set.radius.shape[-2:]
-        size += options.starts * working_bytes(cells, users_a_cell, flat.uncertainty_set.link)
+        size += options.starts * estimate_block_bytes(cells, users_a_cell, flat.uncertainty_set.link)
     job = Job(kind, size, users**2, thread_safe=built_in)
     if options.certify:  # worth the fastest code, however few the problems
         job = job._replace(row_gains=options.certify.max_boxes * users**2, most_rows=ROWS_A_CHUNK)
-    return restore(in_chunks(functools.partial(function, options=options), (flat, power), job, device))
+    return restore(run_in_chunks(functools.partial(function, options=options), (flat, power), job, device))

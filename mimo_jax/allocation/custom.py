@@ -12,8 +12,16 @@ from mimo_jax.backend.context import is_traced
 from mimo_jax.core.errors import InputError
 from mimo_jax.core.function_errors import inside_function
 from mimo_jax.core.status import TRACE_LENGTH
-from mimo_jax.functions.answers import Fault, PointView, as_numbers, find_grid, grid_of, keywords_of, shown
-from mimo_jax.functions.calling import Call, over_trials
+from mimo_jax.functions.answers import (
+    Fault,
+    PointView,
+    arrange_by_cell,
+    describe_value,
+    find_grid,
+    list_keywords,
+    to_numbers,
+)
+from mimo_jax.functions.calling import Call, call_on_trials
 from mimo_jax.problem.types import Problem
 from mimo_jax.scenario.custom import Custom
 from mimo_jax.scenario.point import Point
@@ -29,10 +37,10 @@ class Answer(NamedTuple):
 
 
 def _read_power(given: Any, grid: np.ndarray) -> Any:
-    power, users = as_numbers(given, "biuf"), int((grid >= 0).sum())
+    power, users = to_numbers(given, "biuf"), int((grid >= 0).sum())
     if power is None or power.shape not in ((users,), grid.shape):
         raise Fault(
-            f"must return {users} real powers, one a user, or [cell, user] = {grid.shape}, not {shown(given, True)}"
+            f"must return {users} real powers, one a user, or [cell, user] = {grid.shape}, not {describe_value(given, True)}"
         )
     # Sorting puts the -1 of small cells first.
     return (power.reshape(-1)[np.argsort(grid, None)[-users:]] if power.ndim == 2 else power).astype(float)
@@ -47,11 +55,13 @@ def _read_answer(found: Any, grid: np.ndarray) -> Answer:
     report = found if isinstance(found, Mapping) else {"power": found}
     if "power" not in report or not set(report) <= set(Answer._fields):
         raise Fault(f"may report only power, iterations and trace, and must report power, not {list(report)!r:.60}")
-    iterations, trace = as_numbers(report.get("iterations", 0), "iuf"), as_numbers(report.get("trace", []), "iuf")
+    iterations, trace = to_numbers(report.get("iterations", 0), "iuf"), to_numbers(report.get("trace", []), "iuf")
     if iterations is None or iterations.ndim:
-        raise Fault(f"must report its iterations as one number, not {shown(report['iterations'])}")
+        raise Fault(f"must report its iterations as one number, not {describe_value(report['iterations'])}")
     if trace is None or trace.ndim != 1:
-        raise Fault(f"must report its trace as one efficiency for each iteration, not {shown(report['trace'])}")
+        raise Fault(
+            f"must report its trace as one efficiency for each iteration, not {describe_value(report['trace'])}"
+        )
     xp, kept = trace.__array_namespace__(), trace[:TRACE_LENGTH].astype(float)
     padded = xp.concatenate([kept, xp.full(TRACE_LENGTH - len(kept), xp.nan)])
     count = iterations.astype(np.int32) if "iterations" in report else np.int32(len(trace))
@@ -79,8 +89,8 @@ class UserFunction(Solver):
 
     def allocate(self, batch: ProblemBatch) -> Allocation:
         problem, task = batch.problem, self.task
-        grid = find_grid(problem, task.point.cells, task.point.users) if task else grid_of(problem)
-        wanted = keywords_of(self.function, ("key", "point"))
+        grid = find_grid(problem, task.point.cells, task.point.users) if task else arrange_by_cell(problem)
+        wanted = list_keywords(self.function, ("key", "point"))
 
         def invoke(row: Problem, key: Any, point: PointView) -> Answer:
             offered = {"key": key if task or "key" not in wanted else _derive_key(row), "point": point}
@@ -100,7 +110,7 @@ class UserFunction(Solver):
             return batch.evaluate(*_call_under_trace(call, problem))
         trials = range(np.count_nonzero(batch.wanted))
         lone = Task((((), Point({})),), trials, (1, len(problem.gain)), 0, problem.gain.dtype.name, ())
-        return batch.evaluate(*over_trials(call, task or lone, problem)[0])
+        return batch.evaluate(*call_on_trials(call, task or lone, problem)[0])
 
 
 def _call_under_trace(call: Call, problem: Problem) -> Answer:

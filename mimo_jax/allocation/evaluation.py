@@ -16,18 +16,18 @@ from mimo_jax.backend.loops import masked_map
 from mimo_jax.backend.ops import log1p
 from mimo_jax.backend.trees import Batch, map_batch, rows_where
 from mimo_jax.core.status import Status
-from mimo_jax.phy.uncertainty import bound_on, bounded_gain
+from mimo_jax.phy.uncertainty import compute_bounded_gain, resolve_bound
 from mimo_jax.problem import kkt
 from mimo_jax.problem.arrays import PerProblem, PerUser, ProblemMask, UserMask
 from mimo_jax.problem.constraints import constraint_kind
 from mimo_jax.problem.interference.registry import is_affine
 from mimo_jax.problem.normalized import NormalizedProblem, normalize, power_unit
 from mimo_jax.problem.objectives import Objective, Outcome, SumRate
-from mimo_jax.problem.types import Problem, Solution, replace_unchecked, stations_of
-from mimo_jax.problem.validation import AT_LEAST_ZERO, sanitized
+from mimo_jax.problem.types import Problem, Solution, list_stations, replace_unchecked
+from mimo_jax.problem.validation import AT_LEAST_ZERO, sanitize
 
 
-def rate_at(problem: Problem, sinr: Batch[PerUser]) -> Batch[PerUser]:
+def convert_to_rate(problem: Problem, sinr: Batch[PerUser]) -> Batch[PerUser]:
     """Return bandwidth·log2(1 + z), in bit/s."""
     return log1p(sinr) * (problem.bandwidth[:, None] / math.log(2))
 
@@ -44,7 +44,7 @@ def compute_sinr_at_state(problem: Batch[NormalizedProblem], power: Batch[PerUse
     return jnp.where(problem.has_direct_gain, sinr, 0)
 
 
-def sinr_of(problem: Problem, power: Batch[PerUser]) -> Batch[PerUser]:
+def compute_sinr(problem: Problem, power: Batch[PerUser]) -> Batch[PerUser]:
     """Return z = snr_gap·gain·p/(interference + noise) for powers in W, under the problem's interference model."""
     if is_affine(problem):
         # Dividing by the noise first keeps float32 away from underflow.
@@ -63,7 +63,7 @@ def sinr_of(problem: Problem, power: Batch[PerUser]) -> Batch[PerUser]:
 
 @kernel()
 def _compute_rates(problem: Problem, power: Batch[PerUser]) -> Batch[PerUser]:
-    return rate_at(problem, sinr_of(problem, power))
+    return convert_to_rate(problem, compute_sinr(problem, power))
 
 
 def compute_rates(problem: Problem, power: Any, room: Grid | None = None) -> Any:
@@ -75,7 +75,7 @@ def compute_rates(problem: Problem, power: Any, room: Grid | None = None) -> Any
 def meets_constraints(problem: Problem, power: Batch[PerUser], sinr: Batch[PerUser]) -> ProblemMask:
     """Return whether every minimum rate and every budget holds, to the relative tolerance that `SOLVED` promises."""
     tolerance = kkt.acceptance_tol(power)
-    qos = (rate_at(problem, sinr) >= problem.min_rate * (1 - tolerance)).all(1)
+    qos = (convert_to_rate(problem, sinr) >= problem.min_rate * (1 - tolerance)).all(1)
     return qos & (constraint_kind(problem).load(problem, power) <= problem.max_power * (1 + tolerance)).all(1)
 
 
@@ -103,7 +103,7 @@ def build_solution(
     The consumed power is data_share·Σp/amplifier_efficiency + circuit_power + traffic_power·(sum rate).
     """
     sinr = jnp.where(shown[:, None], sinr, 1)  # a logarithm of 0, though never shown, would spoil all derivatives
-    rate = rate_at(problem, sinr)
+    rate = convert_to_rate(problem, sinr)
     sum_rate = (problem.weight * rate).sum(1)
     amplifiers = problem.data_share * power.sum(1) / problem.amplifier_efficiency
     consumed = amplifiers + problem.circuit_power + problem.traffic_power * sum_rate
@@ -134,10 +134,10 @@ def evaluate_allocation(
 
     Feasible powers are `UNCONVERGED` where they come with a `kkt_residual` above the tolerance.
     """
-    problem, valid = sanitized(problem, needs_circuit_power=False)
+    problem, valid = sanitize(problem, needs_circuit_power=False)
     valid &= AT_LEAST_ZERO[0](power).all(1)
     power = jnp.where(valid[:, None], power, 0).astype(problem.gain.dtype)
-    sinr = sinr_of(problem, power)
+    sinr = compute_sinr(problem, power)
     status = jnp.where(meets_constraints(problem, power, sinr), Status.FEASIBLE, Status.VIOLATED)
     report = {}
     if kkt_residual is not None:
@@ -149,17 +149,22 @@ def evaluate_allocation(
 
 
 @kernel()
-def guaranteed_rate(problem: Problem, power: Batch[PerUser]) -> Batch[PerUser]:
+def compute_worst_rate(problem: Problem, power: Batch[PerUser]) -> Batch[PerUser]:
     """Return each user's least rate, in bit/s, over the error balls, whatever bound the problem was designed with."""
-    problem, valid = sanitized(problem, needs_circuit_power=False)
+    problem, valid = sanitize(problem, needs_circuit_power=False)
     assert problem.uncertainty_set is not None
     balls, cell = (
-        dataclasses.replace(problem.uncertainty_set, bound=bound_on(problem.uncertainty_set.link, "exact")),
-        stations_of(problem),
+        dataclasses.replace(problem.uncertainty_set, bound=resolve_bound(problem.uncertainty_set.link, "exact")),
+        list_stations(problem),
     )
     # Rates do not depend on the budgets, whose cells need not be the stations'.
     budgets = problem.max_power.max(1, keepdims=True) * jnp.ones(max(cell) + 1, problem.gain.dtype)
     exact = replace_unchecked(
-        problem, gain=bounded_gain(balls), uncertainty_set=balls, cell=cell, max_power=budgets, constraint_matrix=None
+        problem,
+        gain=compute_bounded_gain(balls),
+        uncertainty_set=balls,
+        cell=cell,
+        max_power=budgets,
+        constraint_matrix=None,
     )
     return jnp.asarray(evaluate_allocation(exact, jnp.where(valid[:, None], power, jnp.nan), SumRate()).rate)

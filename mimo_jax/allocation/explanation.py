@@ -9,18 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 
 from mimo_jax.allocation.infeasibility import check_feasibility, find_edge, recheck_feasibility
-from mimo_jax.allocation.options import bytes_a_problem
+from mimo_jax.allocation.options import estimate_problem_bytes
 from mimo_jax.allocation.sensitivity import common_rate
-from mimo_jax.backend.chunks import Job, in_chunks
+from mimo_jax.backend.chunks import Job, run_in_chunks
 from mimo_jax.backend.context import is_traced
-from mimo_jax.backend.devices import device_for
+from mimo_jax.backend.devices import choose_device
 from mimo_jax.backend.kernel import kernel
 from mimo_jax.backend.trees import map_batch
 from mimo_jax.core.errors import InputError
 from mimo_jax.problem.interference.registry import is_affine
 from mimo_jax.problem.normalized import NormalizedProblem
 from mimo_jax.problem.objectives import MaxMin
-from mimo_jax.problem.types import Problem, flattened, replace_unchecked
+from mimo_jax.problem.types import Problem, flatten_batch, replace_unchecked
 from mimo_jax.problem.validation import check_values
 from mimo_jax.solvers.base import Iterate
 
@@ -207,18 +207,18 @@ def explain(problem: Problem) -> Any:
         raise InputError("explain takes a mimo_jax.Problem of concrete numbers, outside jax.jit and jax.grad")
     problem = dataclasses.replace(problem)
     check_values(problem, needs_circuit_power=False)
-    flat, _ = flattened(problem)
+    flat, _ = flatten_batch(problem)
     flat = replace_unchecked(
         flat, beta=None, clusters=None, uncertainty_set=None if is_affine(flat) else flat.uncertainty_set
     )
     users, limits = flat.noise.shape[1], flat.max_power.shape[1]
     job = Job(
         (explain, users, limits, is_affine(flat)),
-        bytes_a_problem(users, 3, not is_affine(flat), limits),
+        estimate_problem_bytes(users, 3, not is_affine(flat), limits),
         users**2,
         True,
     )
-    measured = in_chunks(_measure, (flat,), job, device_for("auto", problem))
+    measured = run_in_chunks(_measure, (flat,), job, choose_device("auto", problem))
     if not measured.valid.all():
         raise InputError(f"problem {np.argmin(measured.valid)} of the batch is INVALID, so there is nothing to explain")
     found = np.empty(len(flat.gain), object)

@@ -14,7 +14,7 @@ from mimo_jax.problem.arrays import PerProblem, PerUser, ProblemMask, UserMask
 from mimo_jax.problem.normalized import NormalizedProblem, normalize
 from mimo_jax.problem.objectives import MaxMin, Objective
 from mimo_jax.problem.types import Problem, replace_unchecked
-from mimo_jax.problem.validation import mask_invalid, sanitized
+from mimo_jax.problem.validation import mask_invalid, sanitize
 from mimo_jax.solvers.base import Iterate, Progress
 from mimo_jax.solvers.feasibility import find_feasible_power
 from mimo_jax.solvers.optimal.max_min import Bisection
@@ -52,7 +52,7 @@ def check_feasibility(
     if checked:
         problem, valid = mask_invalid(wanted, problem), wanted
     else:
-        problem, valid = sanitized(problem, objective.pays_for_power)
+        problem, valid = sanitize(problem, objective.pays_for_power)
         valid &= wanted
     normalized = normalize(problem, objective)
     normalized = normalized if admitted is None else normalized.restricted_to(admitted)

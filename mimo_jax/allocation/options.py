@@ -108,7 +108,7 @@ def _resolve_starts(starts: int | str, objective: Objective, solver: Solver) -> 
     return AUTO_STARTS if objective.has_local_optima else 1, False
 
 
-def options_of(point: Mapping[str, Any]) -> Options:
+def make_options(point: Mapping[str, Any]) -> Options:
     """Return the options for the allocation keys of a point."""
     objective = _make_objective(point)
     solver = _make_solver(objective, point)
@@ -117,22 +117,22 @@ def options_of(point: Mapping[str, Any]) -> Options:
     return Options(objective, solver, starts, point["when_infeasible"], local_search=local_search, certify=certify)
 
 
-def checked_options(**choices: Any) -> Options:
+def parse_options(**choices: Any) -> Options:
     """Return the options for a caller's arguments. Those that are left out or None take their keys' defaults."""
     point = {name: KEYS[name].default for name in SOLVER_KEYS}
     for name, value in choices.items():
         if value is not None or point[name] != "auto":
             point[name] = KEYS[name].parse(value)
-    return options_of(point)
+    return make_options(point)
 
 
-def bytes_a_problem(users: int, starts: int | str, exact: bool, matrix_rows: int = 0) -> int:
+def estimate_problem_bytes(users: int, starts: int | str, exact: bool, matrix_rows: int = 0) -> int:
     """Return roughly what one problem holds at its peak: a few copies of its gains, its limits and its vectors."""
     copies = _UNAIDED_STARTS if isinstance(starts, str) else starts
     return 8 * copies * ((24 if exact else 5) * users**2 + 60 * users + matrix_rows * (5 * users + 20))
 
 
-def core_seconds_a_problem(users: int, options: Options, exact: bool) -> float:
+def estimate_problem_seconds(users: int, options: Options, exact: bool) -> float:
     """Return roughly how long one CPU core takes to solve a problem, by the ratios in docs/performance.md."""
     boxes = options.certify.max_boxes if options.certify else 0
     runs = options.starts * (_COST_OF_ERRORS if exact else 1) + (_COST_OF_SEARCH if options.local_search else 0)

@@ -15,7 +15,7 @@ from mimo_jax.problem.arrays import PerUser
 from mimo_jax.problem.interference.amplitudes import Arrangement, compute_amplitudes
 from mimo_jax.problem.interference.unequal_cells import fill_grid, pad_users
 from mimo_jax.problem.types import Problem
-from mimo_jax.problem.validation import AT_LEAST_ZERO, sanitized
+from mimo_jax.problem.validation import AT_LEAST_ZERO, sanitize
 
 
 @kernel()
@@ -24,7 +24,7 @@ def compute_outage_probability(problem: Problem, power: Batch[PerUser], rate: Ba
 
     With the SINR γ that this rate needs, that is P(γ·(interference + noise) − snr_gap·signal > 0).
     """
-    problem, valid = sanitized(problem, needs_circuit_power=False)
+    problem, valid = sanitize(problem, needs_circuit_power=False)
     assert problem.uncertainty_set is not None
     channels = dataclasses.replace(
         problem.uncertainty_set, interference=problem.uncertainty_set.interference.every_stream()

@@ -17,7 +17,7 @@ from mimo_jax.problem.constraints import Partition
 from mimo_jax.problem.fields import AXES
 from mimo_jax.problem.interference.registry import is_affine
 from mimo_jax.problem.solution import Solution
-from mimo_jax.problem.types import Problem, cell_by_cell, replace_unchecked
+from mimo_jax.problem.types import Problem, label_equal_cells, replace_unchecked
 
 _SIZES: tuple[int, ...] = (16, 32, 64, 128)
 """The counts of users to which a small job is padded. Beyond these, solving soon takes longer than compiling."""
@@ -110,7 +110,7 @@ def pad(problem: Problem, grid: Grid | None) -> Padding:
     has_cells = bool(problem.cell) and not has_own_budgets
     station = group if has_cells else np.zeros(users, int)
     if channels is not None:
-        station = np.array(cell_by_cell(*channels.radius.shape[-2:]))
+        station = np.array(label_equal_cells(*channels.radius.shape[-2:]))
     if is_traced(problem) or (np.diff(group) < 0).any() or (channels and channels.place is not None):
         return Padding(problem)
     grid, cells = grid or _choose_grid(problem, station), station.max() + 1
@@ -131,7 +131,7 @@ def pad(problem: Problem, grid: Grid | None) -> Padding:
     # An absent user is limited as the real one before it is, and so adds no unit of power that was not there.
     model = np.searchsorted(place, np.arange(size), "right") - 1
     if has_cells:
-        fields["cell"] = cell_by_cell(int(cells), int(seats))
+        fields["cell"] = label_equal_cells(int(cells), int(seats))
     elif has_own_budgets:
         fields |= {"cell": tuple(range(size)), "max_power": np.asarray(problem.max_power)[:, model]}
     else:

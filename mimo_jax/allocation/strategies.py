@@ -5,7 +5,6 @@ Each function under `@kernel` is compiled when a problem first needs it. A batch
 
 import dataclasses
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -82,7 +81,9 @@ def _make_starts(
         one_user = solver.starts_from_one_user and problem.utility.is_rate
         return cold_start(problem, choose_starting_power(problem, number, starts, one_user), trace)
 
-    return Search(map_batch(make_start, problem, jnp.arange(len(feasible)) % starts), feasible & _has_objective(problem))
+    return Search(
+        map_batch(make_start, problem, jnp.arange(len(feasible)) % starts), feasible & _has_objective(problem)
+    )
 
 
 @kernel("solver", effort=_choose_effort)
@@ -205,7 +206,9 @@ def feasible_objective(problem: NormalizedProblem, iterate: Iterate) -> PerProbl
 
 
 @kernel()
-def is_behind(problem: Batch[NormalizedProblem], found: Batch[Iterate], incumbent: Batch[Iterate], feasible: ProblemMask) -> ProblemMask:
+def is_behind(
+    problem: Batch[NormalizedProblem], found: Batch[Iterate], incumbent: Batch[Iterate], feasible: ProblemMask
+) -> ProblemMask:
     """Return where the search has done worse than the surrogate's answer promised."""
     promised = jnp.where(
         incumbent.is_cold, -jnp.inf, map_batch(feasible_objective, problem.with_surrogate(), incumbent)

@@ -10,7 +10,7 @@ import xarray as xr
 from mimo_jax.analysis.quantities import QUANTITIES, has_meaning
 from mimo_jax.analysis.records import flatten, list_swept_keys
 from mimo_jax.analysis.units import choose_prefix, display_values, format_value
-from mimo_jax.core.errors import InputError, unknown
+from mimo_jax.core.errors import InputError, make_unknown_error
 
 _DIGITS = 4
 _SUFFIXES = {"_low": ", low", "_high": ", high", "_percent": "", "_difference": ", difference"}
@@ -48,7 +48,7 @@ def parse_columns(summary: xr.Dataset, given: str | Iterable[str]) -> list[str]:
         if name in QUANTITIES:
             raise InputError(f"these results do not hold what the column {name} needs")
         choices = [str(known) for known in summary.data_vars if not str(known).endswith(("_low", "_high"))]
-        raise unknown("column", name, choices)
+        raise make_unknown_error("column", name, choices)
     return names
 
 

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple, get_args
 
 from mimo_jax.analysis.quantities import QUANTITIES, Over, choose_quantity
-from mimo_jax.core.errors import InputError, unknown
+from mimo_jax.core.errors import InputError, make_unknown_error
 from mimo_jax.store.points import Points
 
 Keys = str | Iterable[str] | None
@@ -88,12 +88,12 @@ def parse_request(
 ) -> SummaryRequest:
     """Check the arguments of `summarize`, which describes them, and fill in their defaults."""
     if over not in (None, *get_args(Over)):
-        raise unknown("value of over", over, get_args(Over))
+        raise make_unknown_error("value of over", over, get_args(Over))
     if among is not None and over != "common":
         raise InputError("among chooses the schemes whose common trials are taken, so it needs over = common")
     curves = [name for name, quantity in QUANTITIES.items() if quantity.statistic != "percentile"]
     if best_of not in curves:
-        raise unknown("mean or share for best_of", best_of, curves)
+        raise make_unknown_error("mean or share for best_of", best_of, curves)
     reference = _place_reference(points, against) if against else {}
     schemes = _choose_schemes(points, among, reference) if over == "common" else None
     return SummaryRequest(reference, over, schemes, _choose_searches(points, best), choose_quantity(best_of, over))

@@ -11,7 +11,7 @@ from mimo_jax.analysis.statistics import ignore_float_errors
 from mimo_jax.core.status import Status, counts_as_feasible, has_powers
 from mimo_jax.scenario.each import Each
 from mimo_jax.scenario.keys import ALL_KEYS
-from mimo_jax.store.digest import ALL_DIGESTS, DIGEST_KEYS, cut_strata, with_digests
+from mimo_jax.store.digest import ALL_DIGESTS, DIGEST_KEYS, add_digests, cut_strata
 from mimo_jax.store.points import Box, Points, split_box, to_slices
 from mimo_jax.store.schema import PENDING
 from mimo_jax.store.variables import PER_USER, VARIABLES
@@ -151,7 +151,7 @@ class Sampler:
             sets["common_trials"] = sets["feasible_trials"] & self._find_common(box, trials)
 
         if self._needs_digests:
-            data = with_digests(data, keys, self._points.precision)
+            data = add_digests(data, keys, self._points.precision)
         known = {name: value for name, value in keys.items() if not isinstance(value, str | Each)} | data
         known["feasible"] = sets["feasible_trials"]
         if "below_floor_share" in data:

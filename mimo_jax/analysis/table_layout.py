@@ -18,7 +18,7 @@ from mimo_jax.analysis.quantities import (
 )
 from mimo_jax.analysis.records import list_swept_keys
 from mimo_jax.analysis.units import format_value
-from mimo_jax.core.wording import option
+from mimo_jax.core.wording import spell_option
 
 _ROWS_ON_A_SCREEN = 24
 """A sweep of more points is thinned, until its tables have about this many rows together."""
@@ -161,7 +161,7 @@ def _describe_hidden_points(summary: xr.Dataset, shown: int) -> str:
     for name in (*_WHEN_ANY, "invalid_share"):
         if name in summary and (most := np.nanmax(summary[name].values, initial=0)):
             facts.append(f"up to {format_percent(most)}% {QUANTITIES[name].heading}")
-    every = f"{option('all_rows')} shows every one"
+    every = f"{spell_option('all_rows')} shows every one"
     return f"These are {shown} of {summary['trials'].size:,} points; {every}. All are {', '.join(facts)}."
 
 

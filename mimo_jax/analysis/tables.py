@@ -11,7 +11,7 @@ from mimo_jax.analysis.columns import Column, parse_columns
 from mimo_jax.analysis.records import format_csv, format_json
 from mimo_jax.analysis.table_layout import Table, lay_out_tables
 from mimo_jax.analysis.units import append_unit, escape_latex
-from mimo_jax.core.errors import InputError, unknown
+from mimo_jax.core.errors import InputError, make_unknown_error
 
 Style = Literal["text", "markdown", "latex", "csv", "json"]
 
@@ -113,7 +113,7 @@ def as_table(
     if not isinstance(summary, xr.Dataset) or not {"trials", "feasible_share"} <= set(summary.data_vars):
         raise InputError("expected all of what summarize returns; choose among its variables with columns")
     if style not in (*_FOR_PEOPLE, *_FOR_PROGRAMS):
-        raise unknown("style of table", style, (*_FOR_PEOPLE, *_FOR_PROGRAMS))
+        raise make_unknown_error("style of table", style, (*_FOR_PEOPLE, *_FOR_PROGRAMS))
     names = None if columns is None else parse_columns(summary, columns)
     if style in _FOR_PROGRAMS:
         return _FOR_PROGRAMS[style](summary, names)

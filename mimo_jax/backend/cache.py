@@ -140,7 +140,7 @@ def prune(folder: Path) -> None:
         excess -= size
 
 
-def store_in(folder: Path, source: bytes | None = None) -> Store | None:
+def open_store(folder: Path, source: bytes | None = None) -> Store | None:
     """Return the folder's store, or None where the source or the versions cannot be read, as in a frozen program."""
     flags = sorted(item for item in os.environ.items() if item[0].startswith("XLA_"))
     try:
@@ -213,7 +213,7 @@ def cache_folder() -> Path | None:
     return folder.resolve()
 
 
-_store_in = functools.cache(store_in)
+_open_store = functools.cache(open_store)
 
 
 def current_store() -> Store | None:
@@ -221,7 +221,7 @@ def current_store() -> Store | None:
     settings = jax.config.values
     if settings["jax_compilation_cache_dir"] or not settings["jax_enable_compilation_cache"]:
         return None
-    if not (folder := cache_folder()) or not (store := _store_in(folder, _SOURCE_AT_IMPORT)):
+    if not (folder := cache_folder()) or not (store := _open_store(folder, _SOURCE_AT_IMPORT)):
         return None
     relevant = [(name, str(x)) for name, x in sorted(settings.items()) if not _WITHOUT_EFFECT.search(name)]
     return dataclasses.replace(store, setting=store.setting + repr(relevant))

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from mimo_jax.backend.context import FEW_GAINS, eagerly, on_gpu, to_numpy
-from mimo_jax.backend.devices import batch_capacity, hardware_of, is_on_card, padded_size
-from mimo_jax.backend.memory import within_memory
+from mimo_jax.backend.devices import batch_capacity, describe_hardware, is_on_card, pad_batch_size
+from mimo_jax.backend.memory import run_within_memory
 from mimo_jax.backend.tiers import Tier, run_in_tier
 from mimo_jax.backend.xla_cpu import Effort
 from mimo_jax.core.limits import core_count
@@ -21,7 +21,7 @@ _FEW_ROWS, _FEW_LARGE_GAINS = 64, 2**20
 """A handful of large problems is a short job too. It is seldom repeated, and often followed by another size."""
 
 
-def extremes(x: Any) -> tuple[Any, Any]:
+def find_extremes(x: Any) -> tuple[Any, Any]:
     """The least and the largest entry, or NaN if there is one. Of an array on a card, only these reach the host."""
     if not is_on_card(x):
         return x.min(), x.max()
@@ -39,7 +39,7 @@ class _Chunk(NamedTuple):
         return [_Chunk(rows, half) for rows in (self.rows[:half], self.rows[half:]) if rows]
 
 
-def _padded(x: Any, chunk: _Chunk, device: Any) -> Any:
+def _pad_rows(x: Any, chunk: _Chunk, device: Any) -> Any:
     """The chunk's rows of `x`, in double precision. An array on a card goes to `device` directly."""
     part, missing = x[chunk.rows.start : chunk.rows.stop], chunk.footprint - len(chunk.rows)
     if is_on_card(x):
@@ -52,7 +52,7 @@ def _padded(x: Any, chunk: _Chunk, device: Any) -> Any:
 
 
 class Job(NamedTuple):
-    """What `in_chunks` needs to know of a function."""
+    """What `run_in_chunks` needs to know of a function."""
 
     kind: Hashable
     """Equal for calls that need the same memory for a row."""
@@ -63,11 +63,11 @@ class Job(NamedTuple):
     """For work that is slow for its size, so that it still spreads over the cores and can be interrupted."""
 
 
-def in_chunks(function: Callable[..., Any], arrays: tuple, job: Job, device: Any) -> Any:
+def run_in_chunks(function: Callable[..., Any], arrays: tuple, job: Job, device: Any) -> Any:
     """`function(*arrays, wanted)` on the device, as NumPy arrays. `wanted` is false for the rows of padding."""
-    rows, hardware = len(jax.tree.leaves(arrays)[0]), hardware_of([device])
+    rows, hardware = len(jax.tree.leaves(arrays)[0]), describe_hardware([device])
     capacity = batch_capacity(hardware, job.row_bytes)
-    size = padded_size(rows, min(capacity, job.most_rows or capacity))
+    size = pad_batch_size(rows, min(capacity, job.most_rows or capacity))
 
     gains = rows * job.row_gains
     is_short = gains <= (_FEW_LARGE_GAINS if rows <= _FEW_ROWS else FEW_GAINS)
@@ -75,14 +75,14 @@ def in_chunks(function: Callable[..., Any], arrays: tuple, job: Job, device: Any
 
     def compute(chunk: _Chunk) -> Any:
         def work() -> Any:
-            padded = jax.tree.map(lambda x: _padded(x, chunk, device), arrays)
+            padded = jax.tree.map(lambda x: _pad_rows(x, chunk, device), arrays)
             return to_numpy(function(*padded, np.arange(chunk.footprint) < len(chunk.rows)))
 
         result = run_in_tier(work, device, (job.kind, chunk.footprint), tier)
         return jax.tree.map(lambda x: x[: len(chunk.rows)], result)
 
     def from_row(first: int) -> list[Any]:
-        return within_memory(compute, _Chunk(range(rows)[first : first + size], size), device, job.kind)
+        return run_within_memory(compute, _Chunk(range(rows)[first : first + size], size), device, job.kind)
 
     firsts = range(0, max(rows, 1), size)
     if len(firsts) == 1 or not job.thread_safe:

@@ -13,7 +13,7 @@ import numpy as np
 
 from mimo_jax.backend.drivers import CompactingDriver, Driver, RefillDriver
 from mimo_jax.backend.xla_cpu import Effort
-from mimo_jax.core.errors import unknown
+from mimo_jax.core.errors import make_unknown_error
 
 FEW_GAINS = 256 * 16**2
 """A batch with no more gains than this ends before the fastest code would repay its slower compilation."""
@@ -54,17 +54,17 @@ def uses_gpu_backend(platform: str) -> bool:
     """
     name = os.environ.get("MIMO_JAX_BACKEND", "").strip().lower() or "auto"
     if name not in _BACKENDS:
-        raise unknown("MIMO_JAX_BACKEND", name, _BACKENDS)
+        raise make_unknown_error("MIMO_JAX_BACKEND", name, _BACKENDS)
     return platform != "cpu" if name == "auto" else name == "gpu"
 
 
-def driver_for(device: Any) -> Driver:
+def choose_driver(device: Any) -> Driver:
     return CompactingDriver() if uses_gpu_backend(device.platform) else RefillDriver()
 
 
 def current_driver() -> Driver:
     """The driver of the code that this thread is running or tracing. It also names the back end."""
-    return _thread.driver or driver_for(default_device())
+    return _thread.driver or choose_driver(default_device())
 
 
 def on_gpu() -> bool:
@@ -127,7 +127,7 @@ def eagerly(
     """
     device = device or default_device()
     effort = effort or choose_tuning(gains)
-    driver = driver or _thread.driver or driver_for(device)
+    driver = driver or _thread.driver or choose_driver(device)
     with (
         jax.core.eval_context(),
         jax.enable_x64(True),

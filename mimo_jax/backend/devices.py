@@ -10,7 +10,7 @@ import jax
 
 from mimo_jax.backend.context import default_device, uses_gpu_backend
 from mimo_jax.core.choices import DeviceName
-from mimo_jax.core.errors import InputError, unknown, warn
+from mimo_jax.core.errors import InputError, make_unknown_error, warn
 
 LARGEST_CPU_BATCH = 4096
 """Beyond this a CPU gains nothing, and the last chunk of a run leaves the other cores idle for longer."""
@@ -32,7 +32,7 @@ class Hardware(NamedTuple):
     devices: int = 1
 
 
-def hardware_of(devices: Sequence[Any]) -> Hardware:
+def describe_hardware(devices: Sequence[Any]) -> Hardware:
     """Describe devices of one kind for a plan."""
     memory = min((device.memory_stats() or {}).get("bytes_limit") or ASSUMED_CARD_BYTES for device in devices)
     return Hardware(uses_gpu_backend(devices[0].platform), memory, len(devices))
@@ -53,7 +53,7 @@ def _report_fallback(reason: str) -> None:
     warn(f"computing on the CPU, as the GPU did not start (device = cpu says that you meant to). JAX says: {reason}")
 
 
-def devices_for(choice: str) -> list[Any]:
+def find_devices(choice: str) -> list[Any]:
     """Return the local devices for `auto`, `cpu` or `gpu`."""
     failure = _start_jax()
     if choice != "cpu":
@@ -84,22 +84,22 @@ def is_on_card(x: Any) -> bool:
     return uses_gpu_backend(next(iter(x.devices())).platform)
 
 
-def device_for(choice: Any, arrays: Any = ()) -> Any:
+def choose_device(choice: Any, arrays: Any = ()) -> Any:
     """Return the one device for a call. `auto` is where its arrays lie, or else JAX's default device."""
     if isinstance(choice, jax.Device):
         return choice
     if choice not in get_args(DeviceName):
-        raise unknown("device", choice, get_args(DeviceName))
+        raise make_unknown_error("device", choice, get_args(DeviceName))
     on_cards = [min(x.devices(), key=lambda device: device.id) for x in jax.tree.leaves(arrays) if is_on_card(x)]
-    devices = devices_for(choice)
+    devices = find_devices(choice)
     if choice == "auto":
         return on_cards[0] if on_cards else default_device()
     return next((device for device in (*on_cards, default_device()) if device in devices), devices[0])
 
 
-def made_default(choice: str) -> contextlib.AbstractContextManager:
+def use_device(choice: str) -> contextlib.AbstractContextManager:
     """Return a context in which calls that name no device compute on this one."""
-    return jax.default_device(device_for(choice))
+    return jax.default_device(choose_device(choice))
 
 
 def confine_to_device(card: Any) -> dict[str, str]:
@@ -128,7 +128,7 @@ def batch_capacity(hardware: Hardware, row_bytes: int) -> int:
     return power_of_two_below(rows_in_memory(hardware, row_bytes))
 
 
-def padded_size(rows: int, capacity: int, smallest: int = 64) -> int:
+def pad_batch_size(rows: int, capacity: int, smallest: int = 64) -> int:
     """Return the compiled batch size for this many rows: `smallest` times a power of four, or the capacity.
 
     Large batches, which only a GPU takes, go by powers of two, as their padding costs more than a compilation.

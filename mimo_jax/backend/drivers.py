@@ -63,7 +63,7 @@ class Driver(Protocol):
         """The last iterate of each pending row, and the start of the others."""
 
 
-def queue_of(pending: Bool[Array, " row"], lanes: int) -> Int[Array, " place"]:
+def make_queue(pending: Bool[Array, " row"], lanes: int) -> Int[Array, " place"]:
     """The pending rows in order, then enough of a row that does not exist to fill every lane."""
     rows = len(pending)
     place = jnp.where(pending, jnp.cumsum(pending, dtype=jnp.int32) - 1, rows + lanes)
@@ -109,7 +109,7 @@ def _refill(
     method: Method, problem: Any, start: Any, pending: Array, lanes: int, transfers: _Transfers, leave: int = 0
 ) -> Callable[[], _Lanes]:
     """The loop that steps and refills the lanes, until the queue is empty and at most `leave` of them are busy."""
-    size, queue = len(pending), queue_of(pending, lanes)
+    size, queue = len(pending), make_queue(pending, lanes)
 
     def advance(now: _Lanes) -> _Lanes:
         idle = now.rows == size
@@ -247,8 +247,8 @@ class CompactingDriver:
             if not widths[1]:
                 return last.results
             rows, results, widths = last.rows, last.results, widths[1:]
-            slots = _compacted(rows < size, widths[0])
-            rows, fresh, iterate, state = _at_slots((rows, last.fresh, last.iterate, last.state), slots)
+            slots = _compact(rows < size, widths[0])
+            rows, fresh, iterate, state = _take_slots((rows, last.fresh, last.iterate, last.state), slots)
             rows = jnp.where(slots.used, rows, size)
             part, first = take_rows((problem, start), rows, rows[0] % size)
             iterate, state = tree_where(fresh | ~slots.used, (first, method.init(part, first)), (iterate, state))
@@ -260,8 +260,8 @@ class CompactingDriver:
             iterate, state, busy = _step_in_place(method, part, iterate, state, rows < size, leave=narrower)
             results = put_rows(results, rows, iterate)
             if narrower:
-                slots = _compacted(busy, narrower)
-                rows, part, iterate, state = _at_slots((rows, part, iterate, state), slots)
+                slots = _compact(busy, narrower)
+                rows, part, iterate, state = _take_slots((rows, part, iterate, state), slots)
                 rows = jnp.where(slots.used, rows, size)
         return results
 
@@ -273,13 +273,13 @@ class _Slots(NamedTuple):
     used: Bool[Array, " slot"]
 
 
-def _compacted(busy: Bool[Array, " lane"], width: int) -> _Slots:
-    lane = queue_of(busy, 0)[:width]
+def _compact(busy: Bool[Array, " lane"], width: int) -> _Slots:
+    lane = make_queue(busy, 0)[:width]
     used = lane < len(busy)
     return _Slots(jnp.where(used, lane, lane[0] % len(busy)), used)
 
 
-def _at_slots(tree: Any, slots: _Slots) -> Any:
+def _take_slots(tree: Any, slots: _Slots) -> Any:
     return jax.tree.map(lambda x: x[..., slots.lane], tree)
 
 

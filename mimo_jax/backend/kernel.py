@@ -15,7 +15,7 @@ import numpy as np
 from mimo_jax.backend import cache
 from mimo_jax.backend.compiler import compiler, make_ready
 from mimo_jax.backend.context import current_driver, current_effort, current_rehearsal, default_device, is_traced
-from mimo_jax.backend.xla_cpu import Effort, jitted, packed, unpacked
+from mimo_jax.backend.xla_cpu import Effort, jit_with_effort, pack, unpack
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -101,7 +101,7 @@ class Kernel:
             if slot.executable is None:
                 store = cache.current_store() if device and cache.can_store(call) else None
                 slot.executable, slot.results = _prepare(
-                    store, call, jitted(function, effort), arrays if device else None
+                    store, call, jit_with_effort(function, effort), arrays if device else None
                 )
         if device and (rehearsal := current_rehearsal()) is not None:
             rehearsal.kernels.append(slot.executable)
@@ -118,11 +118,11 @@ def _prepare(store: cache.Store | None, call: tuple, function: Any, arrays: list
         return make_ready(function), None
     if store and (content := store.get(call)):
         with contextlib.suppress(jax.errors.JaxRuntimeError):  # code that this XLA cannot load is compiled anew
-            executable = unpacked(content, default_device())
+            executable = unpack(content, default_device())
             return make_ready(executable), executable.out_info
 
     def keep(executable: Any) -> None:
-        if store and (content := packed(executable)):
+        if store and (content := pack(executable)):
             store.put(call, content)
 
     return compiler.start(lambda: function.lower(*arrays), keep)

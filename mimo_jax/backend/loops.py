@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from mimo_jax.backend.context import current_driver, on_gpu
-from mimo_jax.backend.drivers import Method, Workload, put_rows, queue_of, take_rows
+from mimo_jax.backend.drivers import Method, Workload, make_queue, put_rows, take_rows
 from mimo_jax.backend.trees import tree_where
 
 State = TypeVar("State")
@@ -30,7 +30,7 @@ def masked_map(function: Callable[..., Any], inputs: tuple, otherwise: Any, pend
     All are stored rows first, but the function takes and gives its arrays with the lanes last.
     """
     lanes = current_driver().lanes(workload, len(pending))
-    queue = queue_of(pending, lanes)
+    queue = make_queue(pending, lanes)
     if otherwise is None:
         function = jax.jit(functools.partial(function))  # traced once, and anew for each call, as back ends differ
         shapes = jax.eval_shape(function, *take_rows(inputs, queue[:lanes], queue[0]))
@@ -86,18 +86,18 @@ def needs_work(mask: Array) -> Array | bool:
     return True if on_gpu() else mask.any()
 
 
-def _filled(outputs: Any, function: Callable[[Any], Any], start: Any, stop: Any) -> Any:
+def _fill(outputs: Any, function: Callable[[Any], Any], start: Any, stop: Any) -> Any:
     def fill(place: Any, outputs: Any) -> Any:
         return jax.tree.map(lambda x, v: jax.lax.dynamic_update_index_in_dim(x, v, place, 0), outputs, function(place))
 
     return jax.lax.fori_loop(start, stop, fill, outputs)
 
 
-def _room_for(size: int, function: Callable[[], Any]) -> Any:
+def _allocate(size: int, function: Callable[[], Any]) -> Any:
     return jax.tree.map(lambda x: jnp.zeros((size, *x.shape), x.dtype), jax.eval_shape(function))
 
 
-def row_of(tree: Any, place: Any) -> Any:
+def take_row(tree: Any, place: Any) -> Any:
     return jax.tree.map(lambda x: x[place], tree)
 
 
@@ -108,8 +108,8 @@ def map_large(function: Callable[[Any], Any], inputs: Any, count: Any) -> Any:
     """
     if on_gpu():
         return jax.vmap(function)(inputs)
-    room = _room_for(len(jax.tree.leaves(inputs)[0]), lambda: function(row_of(inputs, 0)))
-    return _filled(room, lambda place: function(row_of(inputs, place)), 0, count)
+    room = _allocate(len(jax.tree.leaves(inputs)[0]), lambda: function(take_row(inputs, 0)))
+    return _fill(room, lambda place: function(take_row(inputs, place)), 0, count)
 
 
 def map_grouped(of_group: Callable[[Any], Any], of_member: Callable[[Any, Any], Any], bounds: Any, size: int) -> Any:
@@ -124,11 +124,11 @@ def map_grouped(of_group: Callable[[Any], Any], of_member: Callable[[Any, Any], 
     if on_gpu():
         shared, members = jax.vmap(of_group)(jnp.arange(groups, dtype=jnp.int32)), jnp.arange(size, dtype=jnp.int32)
         group = (members[:, None] >= bounds[1:-1]).sum(1)
-        return jax.vmap(lambda g, member: of_member(row_of(shared, g), member))(group, members)
+        return jax.vmap(lambda g, member: of_member(take_row(shared, g), member))(group, members)
 
     def fill_group(group: Any, outputs: Any) -> Any:
         shared = of_group(group)
-        return _filled(outputs, lambda member: of_member(shared, member), bounds[group], bounds[group + 1])
+        return _fill(outputs, lambda member: of_member(shared, member), bounds[group], bounds[group + 1])
 
     used = (bounds[1:] > bounds[:-1]).sum(dtype=jnp.int32)
-    return jax.lax.fori_loop(first, used, fill_group, _room_for(size, lambda: of_member(of_group(first), first)))
+    return jax.lax.fori_loop(first, used, fill_group, _allocate(size, lambda: of_member(of_group(first), first)))

@@ -22,7 +22,7 @@ Piece = TypeVar("Piece", bound=Divisible)
 Result = TypeVar("Result")
 
 
-def within_memory(compute: Callable[[Piece], Result], piece: Piece, device: Any, kind: Hashable) -> list[Result]:
+def run_within_memory(compute: Callable[[Piece], Result], piece: Piece, device: Any, kind: Hashable) -> list[Result]:
     """`compute` of the piece, or of each of the parts into which it has to be halved.
 
     A size that ran out of memory is not tried again for that `kind` of work on that device.
@@ -38,4 +38,4 @@ def within_memory(compute: Callable[[Piece], Result], piece: Piece, device: Any,
             if piece.footprint == 1:
                 raise MemoryError(f"a single trial does not fit in the memory of {device}") from error
             _too_large[job] = min(piece.footprint, _too_large.get(job, math.inf))
-    return [result for half in piece.halves() for result in within_memory(compute, half, device, kind)]
+    return [result for half in piece.halves() for result in run_within_memory(compute, half, device, kind)]

@@ -44,7 +44,7 @@ class Effort(enum.IntEnum):
     FAST_CODE = enum.auto()
 
 
-def _accepted(options: dict[str, Any]) -> bool:
+def _is_accepted(options: dict[str, Any]) -> bool:
     try:
         jax.jit(lambda x: x, compiler_options=options).lower(0).compile()
     except jax.errors.JaxRuntimeError:
@@ -70,15 +70,15 @@ def _common_options() -> dict[str, Any]:
         # Our sums are too short to be worth a call to a library.
         "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
     }
-    return options if _accepted(options) else {name: x for name, x in options.items() if _accepted({name: x})}
+    return options if _is_accepted(options) else {name: x for name, x in options.items() if _is_accepted({name: x})}
 
 
 @functools.cache
 def _has_old_generator() -> bool:
-    return _accepted(_OLD_GENERATOR)
+    return _is_accepted(_OLD_GENERATOR)
 
 
-def jitted(function: Callable[..., Any], effort: Effort) -> Any:
+def jit_with_effort(function: Callable[..., Any], effort: Effort) -> Any:
     old = effort in (Effort.QUICK, Effort.FAST_COMPILE) and _has_old_generator()
     options = {} if effort is Effort.UNTUNED else _common_options() | (_OLD_GENERATOR if old else {})
     if effort is Effort.QUICK and "xla_backend_optimization_level" in options:
@@ -95,7 +95,7 @@ def jitted(function: Callable[..., Any], effort: Effort) -> Any:
     return jax.jit(with_generator, compiler_options=options)
 
 
-def packed(executable: Any) -> bytes | None:
+def pack(executable: Any) -> bytes | None:
     """The executable as bytes, or None if it calls back into Python, as under `jax.debug.print`."""
     from jax.experimental.serialize_executable import serialize  # experimental, so only where it is needed
 
@@ -118,7 +118,7 @@ def _without_xla_log() -> Iterator[None]:
             set_level(int(asked) if asked.isdigit() else 1)
 
 
-def unpacked(content: bytes, device: Any) -> Any:
+def unpack(content: bytes, device: Any) -> Any:
     from jax.experimental.serialize_executable import deserialize_and_load
 
     if b"lapack" in content:

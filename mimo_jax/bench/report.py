@@ -14,7 +14,7 @@ def passed(report: dict[str, Any]) -> bool:
     return all(row["agrees"] for row in report["agreement"]) and not report["failed"] and not unfinished
 
 
-def agreement_line(row: Row) -> str:
+def format_agreement(row: Row) -> str:
     line = f"{row['case']}, {row['precision']} on {row['device']}: {'agrees' if row['agrees'] else 'DISAGREES'}"
     line += f"; the median trial differs by {row['median_difference']:.0e}"
     if "mean_difference" not in row:
@@ -25,7 +25,7 @@ def agreement_line(row: Row) -> str:
     )
 
 
-def _against_cpu(row: Row, rows: Sequence[Row]) -> float | None:
+def _compare_with_cpu(row: Row, rows: Sequence[Row]) -> float | None:
     """The speed over the CPU's at the same work, in the CPU's batch that is nearest in size."""
     work = (row["work"].removesuffix(" in place"), row["precision"], "cpu")
     on_cpu = [other for other in rows if (other["work"], other["precision"], other["platform"]) == work]
@@ -33,8 +33,8 @@ def _against_cpu(row: Row, rows: Sequence[Row]) -> float | None:
     return row["trials_per_second"] / nearest["trials_per_second"] if nearest else None
 
 
-def timing_line(row: Row, rows: Sequence[Row]) -> str:
-    ratio, speed = _against_cpu(row, rows), row["trials_per_second"]
+def format_timing(row: Row, rows: Sequence[Row]) -> str:
+    ratio, speed = _compare_with_cpu(row, rows), row["trials_per_second"]
     settings = " ".join(f"{name}={value}" for name, value in row.get("driver", {}).items())
     return (
         f"{row['work']:17} {row['precision']:9} {row['batch']:9,} {row['device']:>17} {speed:12,.{2 * (speed < 100)}f} "
@@ -42,7 +42,7 @@ def timing_line(row: Row, rows: Sequence[Row]) -> str:
     ).rstrip()
 
 
-def _machine(report: dict[str, Any]) -> str:
+def _describe_machine(report: dict[str, Any]) -> str:
     hardware = report["hardware"]
     gpus = ", ".join(hardware["gpus"]) or "no GPU found, so gpu-driver-on-cpu says nothing of a GPU's speed"
     return f"CPU: {hardware['cpu']}, {hardware['cores']} core(s). GPU: {gpus}."
@@ -50,15 +50,15 @@ def _machine(report: dict[str, Any]) -> str:
 
 def as_table(report: dict[str, Any]) -> str:
     lines = [
-        _machine(report),
+        _describe_machine(report),
         ", ".join(f"{name} {version}" for name, version in report["versions"].items()),
         "The paper sweep and mj.solve use every core; the other rows use one. A GPU's rows use one card, and its",
         "paper sweep all. The draw and the solvers work on the paper's system at M = 100 and a = 0.01.",
         "",
         f"{'work':17} {'precision':9} {'batch':>9} {'device':>17} {'trials/s':>12} {'× CPU':>7} {'compile (s)':>12}",
-        *(timing_line(row, report["timings"]) for row in report["timings"]),
+        *(format_timing(row, report["timings"]) for row in report["timings"]),
         "\nAgainst the CPU in float64:",
-        *sorted(map(agreement_line, report["agreement"])),
+        *sorted(map(format_agreement, report["agreement"])),
         *(f"FAILED: {row['step']}: {row['error'].strip().splitlines()[-1]}" for row in report["failed"]),
         *(f"Out of time: {row['step']}" for row in report["out_of_time"]),
     ]
@@ -97,5 +97,5 @@ def save_figure(report: dict[str, Any], path: Path) -> None:
             axes.text(0.5, 0.5, "Not timed: out of time", ha="center", transform=axes.transAxes)
     if rows:
         figure.legend(loc="outside lower center", ncols=2)
-    figure.suptitle(_machine(report), fontsize="medium", parse_math=False)
+    figure.suptitle(_describe_machine(report), fontsize="medium", parse_math=False)
     figure.savefig(path, dpi=150)

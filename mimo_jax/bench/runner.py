@@ -19,9 +19,9 @@ from typing import Any
 
 import jax
 
-from mimo_jax.backend.devices import devices_for, hardware_of
+from mimo_jax.backend.devices import describe_hardware, find_devices
 from mimo_jax.bench import steps
-from mimo_jax.bench.report import agreement_line, timing_line
+from mimo_jax.bench.report import format_agreement, format_timing
 from mimo_jax.bench.targets import GPU, GPU_DRIVER_ON_CPU
 from mimo_jax.bench.timing import Timing
 from mimo_jax.core.limits import core_count, memory_limit
@@ -90,7 +90,7 @@ def outcomes(
     yield from ((place, TimeoutError("out of time")) for place in (*running.values(), *waiting))
 
 
-def _processor() -> str:
+def _describe_processor() -> str:
     with contextlib.suppress(OSError):
         for line in Path("/proc/cpuinfo").read_text().splitlines():
             if line.startswith("model name"):
@@ -98,7 +98,7 @@ def _processor() -> str:
     return platform.processor() or platform.machine()
 
 
-def _timing_row(step: Timing, seconds: float, first_call: float) -> dict[str, Any]:
+def _tabulate_timing(step: Timing, seconds: float, first_call: float) -> dict[str, Any]:
     names = {"work": step.work, "device": step.target.label, "platform": step.target.label, "precision": step.precision}
     settings = {"driver": dataclasses.asdict(step.driver)} if step.driver else {}
     speed = {"trials_per_second": step.batch / seconds, "compile_seconds": max(first_call - seconds, 0)}
@@ -108,14 +108,14 @@ def _timing_row(step: Timing, seconds: float, first_call: float) -> dict[str, An
 def check(full: bool, batches: Sequence[int] | None, seconds: float, say: Callable[[str], None]) -> dict[str, Any]:
     """Compare and time the targets within about `seconds`, saying each result as it comes. Returns the report."""
     begun = time.monotonic()
-    gpus = [device for device in devices_for("auto") if device.platform != "cpu"]
+    gpus = [device for device in find_devices("auto") if device.platform != "cpu"]
     other = GPU if gpus else GPU_DRIVER_ON_CPU
     report: dict[str, Any] = {
-        "hardware": {"cpu": _processor(), "cores": core_count(), "gpus": [gpu.device_kind for gpu in gpus]},
+        "hardware": {"cpu": _describe_processor(), "cores": core_count(), "gpus": [gpu.device_kind for gpu in gpus]},
         "versions": {"mimo-jax": __version__, "jax": jax.__version__, "python": platform.python_version()},
     } | {name: [] for name in ("timings", "agreement", "failed", "out_of_time")}
     comparisons, timings = steps.comparisons(other, full), steps.timings(other, full, batches)
-    memory = min(memory_limit(), hardware_of(gpus).memory) if gpus else memory_limit()
+    memory = min(memory_limit(), describe_hardware(gpus).memory) if gpus else memory_limit()
     processes = max(min(core_count(), _MOST_PROCESSES, memory // _BYTES_A_PROCESS), 1)
     say(f"Comparing cpu with {other.label} in {len(comparisons)} cases, then {len(timings)} timings.")
 
@@ -139,13 +139,13 @@ def check(full: bool, batches: Sequence[int] | None, seconds: float, say: Callab
             continue
         if place < len(comparisons):
             report["agreement"].append(outcome)
-            tell(agreement_line(outcome))
+            tell(format_agreement(outcome))
         else:
             first_calls[step := timings[place - len(comparisons)]] = outcome
             tell(f"compiled {step.work}, {step.precision}, {step.batch:,} trials on {step.target.label}")
     compiled = [step for step in timings if step in first_calls]
     for place, outcome in outcomes([step.best_time for step in compiled], 1, begun + seconds):
         if went_well(compiled[place], outcome):
-            report["timings"].append(_timing_row(compiled[place], outcome, first_calls[compiled[place]]))
-            tell(timing_line(report["timings"][-1], report["timings"]))
+            report["timings"].append(_tabulate_timing(compiled[place], outcome, first_calls[compiled[place]]))
+            tell(format_timing(report["timings"][-1], report["timings"]))
     return report | {"seconds": time.monotonic() - begun}

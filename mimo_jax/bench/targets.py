@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from mimo_jax.backend.devices import devices_for
+from mimo_jax.backend.devices import find_devices
 from mimo_jax.core.errors import ModelWarning
 
 
@@ -24,7 +24,7 @@ class Target(NamedTuple):
         before, os.environ["MIMO_JAX_BACKEND"] = os.environ.get("MIMO_JAX_BACKEND", "auto"), self.backend
         try:
             with warnings.catch_warnings(action="ignore", category=ModelWarning):
-                yield devices_for(self.device)[0]
+                yield find_devices(self.device)[0]
         finally:
             os.environ["MIMO_JAX_BACKEND"] = before
 

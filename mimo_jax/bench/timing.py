@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 from mimo_jax.allocation.api import solve
-from mimo_jax.allocation.options import checked_options
+from mimo_jax.allocation.options import parse_options
 from mimo_jax.allocation.pipeline import solve_rows
 from mimo_jax.backend.context import eagerly
 from mimo_jax.backend.drivers import CompactingDriver
@@ -22,7 +22,7 @@ from mimo_jax.engine.api import draw
 from mimo_jax.engine.progress import Progress
 from mimo_jax.engine.run import run
 from mimo_jax.engine.sizing import count_gains
-from mimo_jax.engine.workers import one_blas_thread
+from mimo_jax.engine.workers import limit_blas_threads
 from mimo_jax.scenario.study import preset
 from mimo_jax.scenario.task import Task
 from mimo_jax.sources.cellular_draws import draw_task
@@ -37,7 +37,7 @@ SWEEPS: dict[str, tuple[str, dict[str, Any]]] = {
 _REPEATS, _ENOUGH_SECONDS = 3, 1.5
 
 
-def _seconds(call: Callable[[], Any]) -> float:
+def _time_call(call: Callable[[], Any]) -> float:
     start = time.perf_counter()
     jax.block_until_ready(call())
     return time.perf_counter() - start
@@ -63,7 +63,7 @@ class Timing(NamedTuple):
     @contextlib.contextmanager
     def _prepared(self) -> Iterator[Callable[[], Any]]:
         """The call to time, once its inputs are in place."""
-        with self.target.selected() as device, tempfile.TemporaryDirectory() as folder, one_blas_thread():
+        with self.target.selected() as device, tempfile.TemporaryDirectory() as folder, limit_blas_threads():
             if self.work in SWEEPS:
                 name, keys = SWEEPS[self.work]
                 keys = keys | {"device": self.target.device, "precision": self.precision, "trials": self.trials}
@@ -81,19 +81,19 @@ class Timing(NamedTuple):
                     call: Callable[[], Any] = functools.partial(draw_task, task, set())
                     if self.work != "draw":
                         wanted = np.ones(self.trials, bool)
-                        call = functools.partial(solve_rows, call().problem, wanted, checked_options(solver=self.work))
+                        call = functools.partial(solve_rows, call().problem, wanted, parse_options(solver=self.work))
                     yield call
 
     def first_call(self) -> float:
         """Its seconds, which include compiling. The kernels stay in JAX's cache for the process that times them."""
         with self._prepared() as call:
-            return _seconds(call)
+            return _time_call(call)
 
     def best_time(self) -> float:
         """The best of a few times, after a call that loads the kernels."""
         with self._prepared() as call:
-            _seconds(call)
+            _time_call(call)
             times: list[float] = []
             while len(times) < _REPEATS and sum(times) < _ENOUGH_SECONDS:
-                times.append(_seconds(call))
+                times.append(_time_call(call))
         return min(times)

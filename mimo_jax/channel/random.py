@@ -50,7 +50,7 @@ class Purpose(IntEnum):
     PILOT_NOISE_OUTSIDE = auto()
 
 
-def key_of(seed: int) -> np.ndarray:
+def derive_key(seed: int) -> np.ndarray:
     """Return the cipher's two key words, and a 1 that the compiler cannot see through."""
     return np.append(np.random.SeedSequence(seed).generate_state(2, np.uint32), np.uint32(1))
 

@@ -5,8 +5,8 @@ import re
 from collections.abc import Iterable, Sequence
 from typing import Any, NoReturn
 
-from mimo_jax.core.errors import InputError, unknown
-from mimo_jax.scenario.key import Key, squeezed
+from mimo_jax.core.errors import InputError, make_unknown_error
+from mimo_jax.scenario.key import Key, squeeze
 from mimo_jax.scenario.keys import SYMBOLS
 from mimo_jax.scenario.parameters import parse_parameter_text
 
@@ -34,7 +34,7 @@ class Parser(argparse.ArgumentParser):
     def parse(self, words: Sequence[str]) -> argparse.Namespace:
         """Accept flags in any case or with underscores, the field's symbols, and values that start with a minus."""
         flags = {flag: action for flag, action in self._option_string_actions.items() if flag.startswith("--")}
-        spellings = {squeezed(flag): flag for flag in flags}
+        spellings = {squeeze(flag): flag for flag in flags}
         spellings |= {symbol.lower(): f"--{name}" for symbol, name in SYMBOLS.items() if f"--{name}" in flags}
         tidy: list[str] = []
         for place, word in enumerate(words):
@@ -43,9 +43,9 @@ class Parser(argparse.ArgumentParser):
                 break
             flag, equals, value = word.partition("=")
             if re.match(r"--.|-[MKLa]$", flag):
-                if squeezed(flag) not in spellings:
-                    raise unknown("flag", flag, flags)
-                tidy.append(spellings[squeezed(flag)] + equals + value)
+                if squeeze(flag) not in spellings:
+                    raise make_unknown_error("flag", flag, flags)
+                tidy.append(spellings[squeeze(flag)] + equals + value)
             elif re.match(r"-[\d.]|-inf", word) and tidy and tidy[-1] in flags:
                 tidy[-1] += f"={word}"
             else:
@@ -77,7 +77,7 @@ class _Parameter(argparse.Action):
 
     def __call__(self, parser: Any, namespace: argparse.Namespace, value: Any, flag: str | None = None) -> None:
         given = dict(namespace.given)
-        ((name, text),) = assignments([value], "--parameter").items()
+        ((name, text),) = parse_assignments([value], "--parameter").items()
         if name in given.get("parameters", {}):
             raise InputError(f"the parameter {name} is given twice")
         try:
@@ -104,7 +104,7 @@ def add_own_flags(parser: Parser) -> None:
     )
 
 
-def assignments(texts: Iterable[str], flag: str) -> dict[str, str]:
+def parse_assignments(texts: Iterable[str], flag: str) -> dict[str, str]:
     """`KEY=VALUE` arguments as a dictionary."""
     pairs = [text.partition("=") for text in texts]
     for name, equals, _ in pairs:

@@ -5,7 +5,7 @@ import sys
 from pathlib import Path
 
 from mimo_jax.cli.arguments import Parser
-from mimo_jax.cli.reading import add_results, results_at
+from mimo_jax.cli.reading import add_results, open_selected_results
 from mimo_jax.core.errors import check_output
 
 
@@ -22,7 +22,7 @@ def execute(arguments: argparse.Namespace) -> None:
     from mimo_jax.store.export import check_export_name, export
 
     datasets = arguments.datasets.replace(",", " ").replace("-", "_").split()
-    with results_at(arguments.results, arguments.at) as results:
+    with open_selected_results(arguments.results, arguments.at) as results:
         source = arguments.results.expanduser()
         out = (arguments.out or source.with_suffix(".mat")).expanduser()
         check_export_name(out)

@@ -18,7 +18,7 @@ from mimo_jax.files.watch import FileWatch
 from mimo_jax.scenario.each import is_each
 from mimo_jax.scenario.keys import ALL_KEYS, EXTRA_KEYS
 from mimo_jax.scenario.scenario import Scenario
-from mimo_jax.scenario.study import Study, preset_named
+from mimo_jax.scenario.study import Study, match_preset
 
 Pairs = list[tuple[str, Any]]
 _FILE_ONLY = tuple(name for name in (*NUMBERS, *ARRAYS) if name not in ALL_KEYS)
@@ -49,10 +49,10 @@ def _holds_data(path: Path) -> bool:
     return path.suffix.lower() in READERS
 
 
-def data_file(arguments: argparse.Namespace) -> Path | None:
+def find_data_file(arguments: argparse.Namespace) -> Path | None:
     """Return the command's source if it is a file of gains or channels."""
     source = arguments.source
-    if source and not preset_named(source) and _holds_data(path := Path(source).expanduser()):
+    if source and not match_preset(source) and _holds_data(path := Path(source).expanduser()):
         return path
     typed = [name for name in (*READING, "scenario") if str(getattr(arguments, name)) not in ("None", "False")]
     for name in typed + [name for name, _ in arguments.given if name in _FILE_ONLY]:
@@ -83,7 +83,7 @@ def _list_swept(scenario: Scenario) -> dict[str, tuple]:
 
 
 @contextlib.contextmanager
-def study_of_file(path: Path, arguments: argparse.Namespace, given: Pairs) -> Iterator[tuple[Study, Path | None]]:
+def open_file_study(path: Path, arguments: argparse.Namespace, given: Pairs) -> Iterator[tuple[Study, Path | None]]:
     """Open the file, and give the sweep over its trials with the results that this extends, if any."""
     from mimo_jax.engine.study import read_study
     from mimo_jax.files.formats.opening import open_arrays

@@ -13,10 +13,10 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from mimo_jax.cli.arguments import Parser
-from mimo_jax.core.errors import InputError, ModelWarning, unknown
-from mimo_jax.core.function_errors import failure_of
+from mimo_jax.core.errors import InputError, ModelWarning, make_unknown_error
+from mimo_jax.core.function_errors import describe_failure
 from mimo_jax.core.version import __version__
-from mimo_jax.core.wording import naming_flags
+from mimo_jax.core.wording import name_flags
 
 COMMANDS = ("run", "summary", "plot", "export", "solve", "merge", "bench")
 DONE, FAILED, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
@@ -42,7 +42,7 @@ def _dispatch(words: Sequence[str]) -> None:
     elif words[0] == "--version":
         print(f"mimo-jax {__version__}")
     elif words[0] not in COMMANDS:
-        raise unknown("command", words[0], COMMANDS)
+        raise make_unknown_error("command", words[0], COMMANDS)
     else:
         command = importlib.import_module(f"mimo_jax.cli.{words[0]}")
         parser = Parser(prog=f"mimo-jax {words[0]}", description=command.__doc__)
@@ -60,7 +60,7 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 
 def _report_error(error: Exception, resume: str) -> int:
     """Tell the user of an error, and return the exit status. One that is a fault of ours is raised again."""
-    if (failure := failure_of(error)) is not None:
+    if (failure := describe_failure(error)) is not None:
         traceback.print_exception(error)
         _complain(f"error: {failure}; its traceback is above.{resume}")
         return FAILED
@@ -81,7 +81,7 @@ def main(words: Sequence[str]) -> int:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")  # an encoding such as cp932 lacks some of our characters
-    with naming_flags(), warnings.catch_warnings():
+    with name_flags(), warnings.catch_warnings():
         warnings.simplefilter("always", ModelWarning)
         warnings.showwarning = _show_warning
         try:

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from mimo_jax.cli.arguments import Parser
-from mimo_jax.cli.reading import add_results, results_at
+from mimo_jax.cli.reading import add_results, open_selected_results
 from mimo_jax.cli.summary import add_trial_choice, parse_trial_choice
 from mimo_jax.core.errors import check_output
 
@@ -94,7 +94,7 @@ def execute(arguments: argparse.Namespace) -> None:
     chosen: dict[str, Any] = {name: getattr(arguments, name) for name in names} | parse_trial_choice(arguments)
     chosen |= {"labels": dict(arguments.label) or None}
     out = (arguments.out or arguments.results.with_suffix(".png")).expanduser()
-    with results_at(arguments.results, arguments.at) as results:
+    with open_selected_results(arguments.results, arguments.at) as results:
         for output in filter(None, (out, arguments.data)):
             check_output(output.expanduser(), arguments.force, [arguments.results.expanduser()])
         figure = plot(results, out, **{name: value for name, value in chosen.items() if value is not None})

@@ -7,10 +7,10 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from mimo_jax.cli.arguments import Parser, assignments
+from mimo_jax.cli.arguments import Parser, parse_assignments
 from mimo_jax.core.errors import InputError
 from mimo_jax.scenario.settings import parse_setting
-from mimo_jax.scenario.solver_names import names_in
+from mimo_jax.scenario.solver_names import split_names
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -36,12 +36,12 @@ def _select_points(results: "xr.Dataset", at: list[str]) -> "xr.Dataset":
     with warnings.catch_warnings(action="ignore"):  # the command reads the chosen points again
         points = Points(results)
     places = {}
-    for spelling, text in assignments(at, "--at").items():
+    for spelling, text in parse_assignments(at, "--at").items():
         name = points.dimension(spelling)
         if name not in points.axes:
             raise InputError(f"--at {name}: that key is not swept")
         held, key = points.axes[name], points.key(name)
-        values = names_in(text, held, key) if key.kind is str else parse_setting(key, text).values
+        values = split_names(text, held, key) if key.kind is str else parse_setting(key, text).values
         if missing := [value for value in values if value not in held]:
             raise InputError(f"--at {name}: the sweep has no {missing[0]}, only {', '.join(map(str, held))}")
         places[name] = sorted(map(held.index, values))
@@ -49,7 +49,7 @@ def _select_points(results: "xr.Dataset", at: list[str]) -> "xr.Dataset":
 
 
 @contextlib.contextmanager
-def results_at(path: Path, at: list[str]) -> Iterator["xr.Dataset"]:
+def open_selected_results(path: Path, at: list[str]) -> Iterator["xr.Dataset"]:
     """Open the chosen points of the results, after saying so if they are only part of a sweep."""
     from mimo_jax.store.journal import open_run
 

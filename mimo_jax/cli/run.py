@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from mimo_jax.cli.arguments import Given, Parser, add_keys, add_own_flags
-from mimo_jax.cli.file_sweep import add_file_flags, data_file, study_of_file
-from mimo_jax.cli.setup import prepare_jax, with_solvers
+from mimo_jax.cli.file_sweep import add_file_flags, find_data_file, open_file_study
+from mimo_jax.cli.setup import import_functions, prepare_jax
 from mimo_jax.scenario.keys import GROUPS
 from mimo_jax.scenario.options import ON_REQUEST, SIMPLE_OPTIONS
 from mimo_jax.scenario.study import PRESETS
@@ -60,7 +60,7 @@ def format_duration(seconds: float) -> str:
 
 
 def _describe(schema: "Schema") -> str:
-    from mimo_jax.core.limits import core_count, in_words
+    from mimo_jax.core.limits import core_count, format_bytes
     from mimo_jax.engine.needs import estimate_needs
 
     scenario, options = schema.study
@@ -71,8 +71,8 @@ def _describe(schema: "Schema") -> str:
         f"{scenario.to_toml(trials=options.trials, seed=options.seed)}\n"
         f"# {points:,} points ({grid}), {points * len(options.trial_range):,} trials in all\n"
         f"# datasets: {', '.join(schema.names)}\n"
-        f"# memory: about {in_words(needs.memory)}\n"
-        f"# disk: {in_words(needs.disk)}\n"
+        f"# memory: about {format_bytes(needs.memory)}\n"
+        f"# disk: {format_bytes(needs.disk)}\n"
         f"# time: roughly {format_duration(needs.computing / cores)} on {cores} CPU core(s), "
         f"after up to {format_duration(needs.compiling / min(cores, 2))} of compiling the first time"
     )
@@ -87,7 +87,7 @@ def _device(scenario: str | None, arguments: argparse.Namespace) -> str:
 
 
 def execute(arguments: argparse.Namespace) -> None:
-    data = data_file(arguments)
+    data = find_data_file(arguments)
     prepare_jax(_device(arguments.scenario if data else arguments.source, arguments))
     from mimo_jax.core.errors import check_output
     from mimo_jax.engine.needs import check_needs
@@ -96,11 +96,11 @@ def execute(arguments: argparse.Namespace) -> None:
     from mimo_jax.engine.study import read_study
     from mimo_jax.store.files import check_results_name
 
-    given = [*with_solvers(arguments.given), ("out", Path(arguments.out))]
+    given = [*import_functions(arguments.given), ("out", Path(arguments.out))]
     given += [(name, getattr(arguments, name)) for name in _SWITCHES]
     with contextlib.ExitStack() as files:
         if data:
-            study, earlier = files.enter_context(study_of_file(data, arguments, given))
+            study, earlier = files.enter_context(open_file_study(data, arguments, given))
         else:
             study, earlier = read_study(arguments.source, given)
         if not arguments.dry_run:

@@ -25,7 +25,7 @@ def prepare_jax(device: str) -> None:
     import jax
 
     from mimo_jax.backend import cache
-    from mimo_jax.backend.devices import devices_for
+    from mimo_jax.backend.devices import find_devices
 
     def configure(name: str, value: Any) -> None:
         os.environ[name.upper()] = str(value)
@@ -42,7 +42,7 @@ def prepare_jax(device: str) -> None:
         return
     cache.prune(folder)
     configure("jax_compilation_cache_dir", str(folder))
-    if device != "gpu" and devices_for(device)[0].platform == "cpu":
+    if device != "gpu" and find_devices(device)[0].platform == "cpu":
         jax.config.update("jax_compilation_cache_dir", None)  # our own store loads faster, so only workers use JAX's
 
 
@@ -62,7 +62,7 @@ def _import_function(name: str, role: str) -> Any:
     return found
 
 
-def with_solvers(given: list[tuple[str, Any]]) -> list[tuple[str, Any]]:
+def import_functions(given: list[tuple[str, Any]]) -> list[tuple[str, Any]]:
     """Return the flags with each `module:function` of --solver and its like imported. No file can ask for an import."""
 
     def import_each(text: str, role: str) -> Any:

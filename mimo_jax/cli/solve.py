@@ -12,7 +12,7 @@ import numpy as np
 
 from mimo_jax.cli.arguments import Parser, add_keys
 from mimo_jax.cli.file_flags import add_fields, add_reading, parse_file_flags
-from mimo_jax.cli.setup import prepare_jax, with_solvers
+from mimo_jax.cli.setup import import_functions, prepare_jax
 from mimo_jax.core.errors import InputError, check_output
 from mimo_jax.core.status import Status, tally
 from mimo_jax.files.request import ARRAYS, CHOICES, NUMBERS
@@ -87,10 +87,10 @@ def execute(arguments: argparse.Namespace) -> None:
     prepare_jax(SIMPLE_OPTIONS["device"].parse(arguments.device))
     from mimo_jax.sources.file.api import open_problems
     from mimo_jax.store.allocation_export import Allocations, choose_writer
-    from mimo_jax.store.files import drafted
+    from mimo_jax.store.files import write_atomically
 
     path, out = arguments.file.expanduser(), arguments.out and arguments.out.expanduser()
-    request = parse_file_flags(arguments, dict(with_solvers(arguments.given)))
+    request = parse_file_flags(arguments, dict(import_functions(arguments.given)))
     if out:
         check_output(out, arguments.force, inputs=[path])
     if (arguments.by_cell or arguments.save) and (not out or out.suffix.lower() == ".csv"):
@@ -114,7 +114,7 @@ def execute(arguments: argparse.Namespace) -> None:
         source.describe(allocations)
         counts = _review_statuses(allocations, points)
         if write:
-            with drafted(out) as draft:
+            with write_atomically(out) as draft:
                 write(allocations, draft)
                 check_output(out, arguments.force, inputs=[path])  # it may have appeared in the meantime
         else:

@@ -3,8 +3,8 @@
 import argparse
 from typing import Any
 
-from mimo_jax.cli.arguments import Parser, assignments
-from mimo_jax.cli.reading import add_results, results_at
+from mimo_jax.cli.arguments import Parser, parse_assignments
+from mimo_jax.cli.reading import add_results, open_selected_results
 
 _STYLES = {
     "csv": "Every variable, one row a point, in SI units.",
@@ -40,7 +40,7 @@ def add_trial_choice(parser: Parser) -> None:
 
 def parse_trial_choice(arguments: argparse.Namespace) -> dict[str, Any]:
     """Return the arguments of `summarize` and `plot` that the flags of `add_trial_choice` give."""
-    against = assignments(arguments.against, "--against") or None
+    against = parse_assignments(arguments.against, "--against") or None
     return {"against": against, "over": arguments.over, "among": arguments.among}
 
 
@@ -66,6 +66,6 @@ def execute(arguments: argparse.Namespace) -> None:
     from mimo_jax.analysis.tables import as_table
 
     best = {"best": arguments.best, "best_of": arguments.best_of.replace("-", "_")}
-    with results_at(arguments.results, arguments.at) as results:
+    with open_selected_results(arguments.results, arguments.at) as results:
         summary = summarize(results, **parse_trial_choice(arguments), **best)
     print(as_table(summary, arguments.style, columns=arguments.columns, all_rows=arguments.all_rows))

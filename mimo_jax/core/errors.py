@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from mimo_jax.core.wording import option
+from mimo_jax.core.wording import spell_option
 
 
 class InputError(ValueError):
@@ -40,18 +40,18 @@ def is_slip(typed: str, name: str) -> bool:
     return bool(difflib.get_close_matches(typed.lower(), [name.lower()], cutoff=0.85))
 
 
-def unknown(kind: str, name: object, valid: Iterable[str]) -> InputError:
+def make_unknown_error(kind: str, name: object, valid: Iterable[str]) -> InputError:
     """Return the error for a name that is not in `valid`. It suggests a close one, and lists a short set of choices."""
     names = list(valid)
     by_lower_case = {str(candidate).lower(): candidate for candidate in names}
     meant = difflib.get_close_matches(str(name).lower(), by_lower_case, n=1, cutoff=0.8)
     message = f"unknown {kind} {name!r}" + (f"; did you mean {by_lower_case[meant[0]]!r}?" if meant else ".")
     if names and (not meant or len(names) <= 12):
-        message += f" Choose from {listing(names)}."
+        message += f" Choose from {format_names(names)}."
     return InputError(message)
 
 
-def listing(names: Sequence[str], most: int = 100) -> str:
+def format_names(names: Sequence[str], most: int = 100) -> str:
     """Return the first `most` names with commas between them, and how many more there are."""
     return ", ".join(names[:most]) + (f" and {len(names) - most:,} more" if len(names) > most else "")
 
@@ -74,7 +74,7 @@ def check_output(path: Path, force: bool, inputs: Iterable[Path] = ()) -> None:
     if path.exists() and not path.is_file():
         raise InputError(f"the output {path} is not an ordinary file")
     if os.path.lexists(path) and not force:
-        raise InputError(f"{path} already exists; choose another name or overwrite it with {option('force')}")
+        raise InputError(f"{path} already exists; choose another name or overwrite it with {spell_option('force')}")
     if not path.parent.is_dir():
         raise InputError(f"cannot write {path}: there is no folder {path.parent}")
     try:

@@ -32,7 +32,7 @@ def inside_solver(name: str) -> contextlib.AbstractContextManager:
     return inside_function(f"the solver {name}")
 
 
-def failure_of(error: BaseException) -> str | None:
+def describe_failure(error: BaseException) -> str | None:
     """Return which function of the user's raised `error` or its cause, and where, or None if none did."""
     notes = [note for link in (error, error.__cause__) for note in getattr(link, "__notes__", ())]
     for note in reversed(notes):

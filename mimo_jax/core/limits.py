@@ -13,7 +13,7 @@ PROGRAM_BYTES = 600 * 2**20
 """The memory of Python, JAX and the compiler at work."""
 
 
-def in_words(size: float) -> str:
+def format_bytes(size: float) -> str:
     """Return a count of bytes with a binary prefix, as in 1.5 GiB."""
     for unit in ("bytes", "KiB", "MiB", "GiB", "TiB"):
         if size < 1024:
@@ -53,7 +53,9 @@ def core_count() -> int:
 def check_memory(needed: int, advice: str) -> None:
     """Refuse work that needs more bytes than the process may use, and give the advice."""
     if needed > (limit := memory_limit()):
-        raise InputError(f"this needs about {in_words(needed)} of memory, but there is {in_words(limit)}; {advice}")
+        raise InputError(
+            f"this needs about {format_bytes(needed)} of memory, but there is {format_bytes(limit)}; {advice}"
+        )
 
 
 @functools.cache

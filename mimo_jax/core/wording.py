@@ -9,7 +9,7 @@ _in_command = False
 
 
 @contextlib.contextmanager
-def naming_flags() -> Iterator[None]:
+def name_flags() -> Iterator[None]:
     """Have the messages of this block name options as the command's flags."""
     global _in_command
     before, _in_command = _in_command, True
@@ -19,15 +19,15 @@ def naming_flags() -> Iterator[None]:
         _in_command = before
 
 
-def either(command: str, python: str) -> str:
+def choose_wording(command: str, python: str) -> str:
     """Return the advice that suits the way in which mimo-jax was called."""
     return command if _in_command else python
 
 
-def option(name: str, value: Any = None) -> str:
+def spell_option(name: str, value: Any = None) -> str:
     """Return an option as the user would type it: `--per-user false` or `per_user=False`. A switch has no value."""
     flag = "--" + name.replace("_", "-")
     if value is None:
-        return either(flag, f"{name}=True")
+        return choose_wording(flag, f"{name}=True")
     typed = str(value).lower() if isinstance(value, bool) else value
-    return either(f"{flag} {typed}", f'{name}="{value}"' if isinstance(value, str) else f"{name}={value}")
+    return choose_wording(f"{flag} {typed}", f'{name}="{value}"' if isinstance(value, str) else f"{name}={value}")

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from mimo_jax.backend.context import to_numpy
-from mimo_jax.backend.devices import device_for, hardware_of
+from mimo_jax.backend.devices import choose_device, describe_hardware
 from mimo_jax.core.errors import InputError
 from mimo_jax.core.limits import check_memory
 from mimo_jax.engine.chunk import run_in_parts
@@ -22,14 +22,14 @@ from mimo_jax.engine.progress import Progress
 from mimo_jax.engine.run import run
 from mimo_jax.engine.sizing import Sizer
 from mimo_jax.engine.study import read_study
-from mimo_jax.engine.workers import one_blas_thread
+from mimo_jax.engine.workers import limit_blas_threads
 from mimo_jax.problem.types import Problem
 from mimo_jax.scenario.custom import Custom
 from mimo_jax.scenario.keys import SOLVER_KEYS
 from mimo_jax.scenario.scenario import Scenario
 from mimo_jax.scenario.study import Study
 from mimo_jax.scenario.task import Task
-from mimo_jax.sources.arrays import as_trials
+from mimo_jax.sources.arrays import wrap_trials
 from mimo_jax.sources.channels import Channels
 from mimo_jax.sources.registry import find_source
 from mimo_jax.store.reading import load
@@ -42,8 +42,8 @@ _HELD_BYTES = 2**28
 
 
 def _read_arguments(source: Any, settings: dict[str, Any]) -> tuple[Study, Path | None]:
-    given = [(name, as_trials(x) if name in ("channel", "schemes") else x) for name, x in settings.items()]
-    return read_study(as_trials(source) if isinstance(source, Problem | Channels) else source, given)
+    given = [(name, wrap_trials(x) if name in ("channel", "schemes") else x) for name, x in settings.items()]
+    return read_study(wrap_trials(source) if isinstance(source, Problem | Channels) else source, given)
 
 
 def sweep(
@@ -139,13 +139,13 @@ def draw(source: str | os.PathLike | None = None, **settings: Any) -> Problem:
     """
     study, earlier = _read_arguments(source, settings)
     scenario, options = _reduce_to_point(study, earlier is None)
-    point, trials, device = scenario.point(()), options.trial_range, device_for(options.device)
-    sizer = Sizer([point], (), hardware_of([device]))
+    point, trials, device = scenario.point(()), options.trial_range, choose_device(options.device)
+    sizer = Sizer([point], (), describe_hardware([device]))
     size = sizer.choose(len(trials))
     check_memory(sizer.count_bytes(size) + len(trials) * sizer.problem_bytes, "draw fewer trials at a time")
 
     parts, seconds = [], len(trials) * sizer.estimate_seconds()
-    with one_blas_thread():
+    with limit_blas_threads():
         for first in range(0, len(trials), size.trials):
             some = trials[first : first + size.trials]
             task = Task((((), point),), some, size[:2], options.seed, "float64", (), size.stations, job_seconds=seconds)

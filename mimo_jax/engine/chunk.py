@@ -9,17 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from mimo_jax.allocation.custom import UserFunction
-from mimo_jax.allocation.evaluation import compute_rates, guaranteed_rate
-from mimo_jax.allocation.options import Options, options_of
+from mimo_jax.allocation.evaluation import compute_rates, compute_worst_rate
+from mimo_jax.allocation.options import Options, make_options
 from mimo_jax.allocation.padding import Grid
 from mimo_jax.allocation.pipeline import solve_rows
 from mimo_jax.backend.context import choose_tuning, to_numpy
-from mimo_jax.backend.memory import within_memory
+from mimo_jax.backend.memory import run_within_memory
 from mimo_jax.backend.tiers import Tier, order_kernels, run_in_tier
 from mimo_jax.backend.xla_cpu import Effort
 from mimo_jax.core.errors import InputError
 from mimo_jax.core.status import TRACE_LENGTH
-from mimo_jax.engine.digests import digests_of
+from mimo_jax.engine.digests import compute_task_digests
 from mimo_jax.engine.jobs import SHORT_JOB_SECONDS, identify_work
 from mimo_jax.engine.problems import make_problems
 from mimo_jax.engine.sizing import count_gains
@@ -29,7 +29,7 @@ from mimo_jax.functions.calling import UnlikePoints
 from mimo_jax.problem.types import Problem, Solution
 from mimo_jax.scenario.custom import is_function
 from mimo_jax.scenario.task import Task, enlarge
-from mimo_jax.store.schema import Block, sizes_at
+from mimo_jax.store.schema import Block, size_point
 from mimo_jax.store.variables import VARIABLES
 
 Result = TypeVar("Result")
@@ -63,7 +63,7 @@ def compute_datasets(task: Task) -> tuple[dict[str, np.ndarray], np.ndarray]:
     """Return the task's datasets by rows, and [cell, user]: each user's place among the receivers, or -1."""
     point = task.point
     room = task.room and Grid(point.cells, task.room.users, task.room.access_points if point.is_cell_free else 0)
-    options = options_of(point)._replace(trace="efficiency_trace" in task.names, room=room)
+    options = make_options(point)._replace(trace="efficiency_trace" in task.names, room=room)
     if isinstance(options.solver, UserFunction):
         options = options._replace(solver=dataclasses.replace(options.solver, task=task))
     problem, true, datasets = make_problems(task, _choose_extras(task, options))
@@ -80,11 +80,11 @@ def compute_datasets(task: Task) -> tuple[dict[str, np.ndarray], np.ndarray]:
     if "worst_rate" in task.names:
         # Without a ball, as under the hardening bound, the design rate is also the worst.
         already_worst = problem.uncertainty_set is None or problem.uncertainty_set.exact
-        found["worst_rate"] = solution.rate if already_worst else guaranteed_rate(problem, solution.power)
+        found["worst_rate"] = solution.rate if already_worst else compute_worst_rate(problem, found["power"])
     if options.trace:
         once = solution.energy_efficiency[:, None]
         found["efficiency_trace"] = jnp.repeat(once, TRACE_LENGTH, 1) if trace is None else trace
-    found |= digests_of(task, problem, found)
+    found |= compute_task_digests(task, problem, found)
     found |= {"gain": problem.gain, "self_interference": problem.self_interference, "beta": problem.beta} | datasets
     outputs = to_numpy({name: found.get(name) for name in task.names})
     if is_function(point.solver):
@@ -96,7 +96,7 @@ def _arrange(name: str, values: np.ndarray | None, task: Task, grid: np.ndarray)
     """Return a dataset's rows as [point, trial, ...]. What a point lacks, as a cellular one does clusters, is blank."""
     if name == UNANSWERED:
         return np.asarray(values).reshape(task.shape)
-    variable, sizes = VARIABLES[name], sizes_at(task.point)
+    variable, sizes = VARIABLES[name], size_point(task.point)
     shape = tuple(sizes[dim] for dim in variable.dims)
     if values is None:
         return np.full((*task.shape, *(1 for _ in shape)), variable.blank)
@@ -121,7 +121,7 @@ def run_in_parts(work: Callable[[Task], Result], task: Task, device: Any) -> lis
         return run_in_tier(lambda: work(part), device, (work, kind, part.shape), tier)
 
     kind = identify_work(enlarge(task.point, task.room), task.names), task.precision, task.names
-    return within_memory(run, task, device, kind)
+    return run_within_memory(run, task, device, kind)
 
 
 def _compute_blocks(task: Task) -> list[Block]:

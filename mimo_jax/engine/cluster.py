@@ -10,7 +10,7 @@ from typing import Any
 
 from mimo_jax.backend.cache import source_digest
 from mimo_jax.backend.chunks import THREADS_A_CARD
-from mimo_jax.backend.devices import Hardware, confine_to_device, devices_for, hardware_of
+from mimo_jax.backend.devices import Hardware, confine_to_device, describe_hardware, find_devices
 from mimo_jax.core.errors import InputError
 from mimo_jax.core.version import __version__
 from mimo_jax.engine.chunk import compute
@@ -39,20 +39,20 @@ def code_version() -> str:
 def _find_worker_device(choice: str, version: str) -> Any:
     if version != code_version():
         raise InputError(f"a Dask worker has mimo-jax {code_version()}, but this run uses {version}; {_REINSTALL}")
-    return devices_for(choice)[0]
+    return find_devices(choice)[0]
 
 
 def _describe_remotely(choice: str, version: str) -> Hardware:
-    return hardware_of([_find_worker_device(choice, version)])
+    return describe_hardware([_find_worker_device(choice, version)])
 
 
 def _compute_remotely(task: Task, choice: str, version: str) -> list[Block]:
     return compute(task, _find_worker_device(choice, version))
 
 
-def worker_options(devices: Sequence[Any], count: int) -> list[dict[str, Any]]:
+def configure_workers(devices: Sequence[Any], count: int) -> list[dict[str, Any]]:
     """Return the settings of each local worker. With GPUs, each sees one card and no other."""
-    threads = THREADS_A_CARD if hardware_of(devices).gpu else 1
+    threads = THREADS_A_CARD if describe_hardware(devices).gpu else 1
     return [
         {"nthreads": threads, "env": confine_to_device(device)}
         for device in itertools.islice(itertools.cycle(devices), count)
@@ -72,7 +72,7 @@ def _start_local_cluster(choice: str, count: int) -> Any:
     shared = private | {"silence_logs": logging.CRITICAL, "memory_limit": 0, "dashboard_address": None}
     workers = {
         place: {"cls": distributed.Nanny, "options": shared | own}
-        for place, own in enumerate(worker_options(devices_for(choice), count))
+        for place, own in enumerate(configure_workers(find_devices(choice), count))
     }
     scheduler = private | {"port": 0, "dashboard": False, "dashboard_address": "127.0.0.1:0"}
     return distributed.SpecCluster(
@@ -92,7 +92,7 @@ def _describe_cluster(client: Any, choice: str) -> Hardware:
 
 
 @contextlib.contextmanager
-def cluster_workers(options: RunOptions, count: int) -> Iterator[Workers]:
+def start_cluster_workers(options: RunOptions, count: int) -> Iterator[Workers]:
     """Yield the workers of `options.scheduler`. A local cluster is started with `count` of them."""
     try:
         import dask

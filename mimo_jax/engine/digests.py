@@ -10,7 +10,7 @@ from mimo_jax.backend.context import on_gpu, to_numpy
 from mimo_jax.backend.kernel import kernel
 from mimo_jax.problem.types import Problem
 from mimo_jax.scenario.task import Task
-from mimo_jax.store.digest import ALL_DIGESTS, AT_BUDGET, digest
+from mimo_jax.store.digest import ALL_DIGESTS, AT_BUDGET, compute_digests
 
 
 def _digest_batch(
@@ -35,13 +35,13 @@ def _digest_batch(
     )
     reached = (load >= AT_BUDGET * problem.max_power)[:, :budgets]
     at_budget = xp.where(xp.isnan(sum_rate), xp.nan, reached.mean(1, dtype=float))
-    return digest(data, asked, sum_rate.dtype.name) | {"at_budget_share": at_budget}
+    return compute_digests(data, asked, sum_rate.dtype.name) | {"at_budget_share": at_budget}
 
 
 _digest_on_device = kernel("budgets")(_digest_batch)
 
 
-def digests_of(task: Task, problem: Problem, found: Mapping[str, Any]) -> dict[str, Array]:
+def compute_task_digests(task: Task, problem: Problem, found: Mapping[str, Any]) -> dict[str, Array]:
     """Return the digests of a task that stores any, from its padded problems and what was `found` for them."""
     if not set(task.names) & set(ALL_DIGESTS) - {"consumed_power"}:  # a solution holds that one
         return {}
@@ -58,4 +58,5 @@ def digests_of(task: Task, problem: Problem, found: Mapping[str, Any]) -> dict[s
     if on_gpu():
         return _digest_on_device(*arrays, budgets)
     with np.errstate(all="ignore"):  # in NumPy, which need not compile for each size
-        return _digest_batch(*to_numpy(arrays), budgets)
+        arrays = to_numpy(arrays)
+        return _digest_batch(*arrays, budgets)

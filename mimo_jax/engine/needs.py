@@ -4,10 +4,10 @@ import shutil
 from typing import NamedTuple
 
 from mimo_jax.backend.chunks import THREADS_A_CARD
-from mimo_jax.backend.devices import Hardware, devices_for, hardware_of
+from mimo_jax.backend.devices import Hardware, describe_hardware, find_devices
 from mimo_jax.core.errors import InputError
-from mimo_jax.core.limits import PROGRAM_BYTES, check_memory, core_count, in_words, memory_limit
-from mimo_jax.core.wording import option
+from mimo_jax.core.limits import PROGRAM_BYTES, check_memory, core_count, format_bytes, memory_limit
+from mimo_jax.core.wording import spell_option
 from mimo_jax.engine.jobs import COMPILE_SECONDS, plan_jobs
 from mimo_jax.engine.workers import TASKS_A_THREAD
 from mimo_jax.store.schema import Schema
@@ -29,8 +29,8 @@ class Needs(NamedTuple):
 def estimate_needs(schema: Schema, to_file: bool) -> Needs:
     scenario, options = schema.study
     remote = options.scheduler not in (None, "local")
-    devices = devices_for("cpu" if remote else options.device)
-    hardware, on_host = Hardware() if remote else hardware_of(devices), devices[0].platform == "cpu"
+    devices = find_devices("cpu" if remote else options.device)
+    hardware, on_host = Hardware() if remote else describe_hardware(devices), devices[0].platform == "cpu"
     meaningful = ((index, point) for index, point in scenario.points() if index not in scenario.meaningless)
     chunk = rows = 0
     jobs = plan_jobs(meaningful, options.trials, schema.names, hardware)
@@ -59,14 +59,14 @@ def check_needs(schema: Schema) -> Needs:
     in_results = options.out is None and schema.total_bytes > needs.memory / 2
     check_memory(needs.memory, "write to a file with out=" if in_results else "use fewer users, antennas or starts")
     if options.scheduler in (None, "local"):
-        card = devices_for(options.device)[0]
-        if card.platform != "cpu" and needs.chunk > hardware_of([card]).memory:
+        card = find_devices(options.device)[0]
+        if card.platform != "cpu" and needs.chunk > describe_hardware([card]).memory:
             raise InputError(
-                f"one trial needs about {in_words(needs.chunk)} of memory, more than {card.device_kind} has"
+                f"one trial needs about {format_bytes(needs.chunk)} of memory, more than {card.device_kind} has"
             )
     if options.out is not None and needs.disk > (free := shutil.disk_usage(options.out.parent).free):
         raise InputError(
-            f"this run needs {in_words(needs.disk)} of disk, but {options.out.parent} has {in_words(free)}; try "
-            f"{option('per_user', False)}, or fewer trials"
+            f"this run needs {format_bytes(needs.disk)} of disk, but {options.out.parent} has {format_bytes(free)}; try "
+            f"{spell_option('per_user', False)}, or fewer trials"
         )
     return needs

@@ -28,11 +28,14 @@ def plan_tasks(schema: Schema, coverage: Coverage, hardware: Hardware) -> Iterat
         points.sort(key=lambda pair: source.identify_beams(pair[1]))  # neighbours that agree share their beams
         # On a CPU, shards and resumed runs keep the shapes of the whole run, and so its kernels.
         size = group.sizer.choose(max(map(len, gaps)) if hardware.gpu else options.trials)
-        run = options.seed, options.precision, schema.names, size.stations, tuple(scenario.axes), scenario.varying
+        blank = Task((), range(0), size[:2], options.seed, options.precision, schema.names, size.stations)
+        blank = blank._replace(
+            axes=tuple(scenario.axes), varying=scenario.varying, room=group.room, job_seconds=job.seconds
+        )
         for gap in gaps:
             for first, place in itertools.product(range(0, len(gap), size.trials), range(0, len(points), size.points)):
-                some = tuple(points[place : place + size.points]), gap[first : first + size.trials]
-                yield source.load(Task(*some, size[:2], *run, room=group.room, job_seconds=job.seconds))
+                some = tuple(points[place : place + size.points])
+                yield source.load(blank._replace(points=some, trials=gap[first : first + size.trials]))
 
     def open_queues(job: Job) -> Iterator[Iterator[Task]]:
         for group in job.groups:

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from mimo_jax.allocation.options import options_of
+from mimo_jax.allocation.options import make_options
 from mimo_jax.core.errors import InputError, warn
 from mimo_jax.scenario.custom import Custom, require_value
 from mimo_jax.scenario.key import Stage
@@ -13,7 +13,7 @@ from mimo_jax.scenario.settings import Setting
 from mimo_jax.scenario.study import Study
 from mimo_jax.sources.by_point import stores_vectors
 from mimo_jax.sources.registry import find_source
-from mimo_jax.store.variables import VARIABLES, sizes_of
+from mimo_jax.store.variables import VARIABLES, size_dimensions
 
 
 def prepare_study(study: Study) -> Study:
@@ -32,7 +32,7 @@ def _check_names(study: Study) -> None:
     customs = [(name, x) for name in CUSTOM_KEYS for x in scenario.values(name) if isinstance(x, Custom)]
     for name, value in customs:
         require_value(value, name)
-    taken = {*VARIABLES, *sizes_of(1, 1), "trial"} - {"channel"}
+    taken = {*VARIABLES, *size_dimensions(1, 1), "trial"} - {"channel"}
     if clashes := sorted(taken & set(scenario.parameters)):
         raise InputError(f"the parameter {clashes[0]} has the name of a dataset or a dimension of results; rename it")
     if "channel" in scenario.axes and "channel" in options.save:
@@ -94,7 +94,7 @@ def _check_points(study: Study) -> None:
     scenario, options = study
     points = [point for index, point in scenario.points() if index not in scenario.meaningless]
     for point in {tuple(map(point.get, SOLVER_KEYS)): point for point in points}.values():
-        options_of(point)
+        make_options(point)
     if "position" in options.save and scenario.has_own_channel:
         raise InputError("save = position needs a built-in channel, which places its users")
     for point in points if options.save else ():

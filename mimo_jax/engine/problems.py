@@ -7,12 +7,12 @@ import numpy as np
 
 from mimo_jax.core.errors import InputError
 from mimo_jax.functions.answers import Fault, PointView
-from mimo_jax.functions.calling import Call, over_trials
+from mimo_jax.functions.calling import Call, call_on_trials
 from mimo_jax.phy.gains import UNKNOWN_TRUTH, Truth
 from mimo_jax.problem.types import Problem, replace_unchecked
 from mimo_jax.scenario.custom import Custom
 from mimo_jax.scenario.task import Task
-from mimo_jax.sources.channels import single_problem, value_faults
+from mimo_jax.sources.channels import find_value_faults, require_single_problem
 from mimo_jax.sources.registry import find_source
 
 
@@ -30,12 +30,12 @@ def _transform(task: Task, transform: Custom, problem: Problem) -> Problem:
     """Return what the user's transform makes of each of the task's problems."""
 
     def invoke(row: Problem, _: Any, point: PointView) -> Problem:
-        found = single_problem(transform.value(row, point))
+        found = require_single_problem(transform.value(row, point))
         if found.gain.shape != row.gain.shape:
             raise Fault(f"must keep the {len(row.gain)} users, but returned a gain of shape {found.gain.shape}")
         return jax.tree.map(lambda x: x.astype(row.gain.dtype) if x.dtype.kind == "f" else x, found)
 
-    return over_trials(Call("transform", invoke, value_faults), task, problem)[0]
+    return call_on_trials(Call("transform", invoke, find_value_faults), task, problem)[0]
 
 
 def _add_margin(task: Task, problem: Problem) -> Problem:

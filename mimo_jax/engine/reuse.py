@@ -11,7 +11,7 @@ from mimo_jax.scenario.keys import SOLVER_KEYS
 from mimo_jax.scenario.parameters import SCHEME
 from mimo_jax.scenario.point import Point
 from mimo_jax.store.coverage import Coverage
-from mimo_jax.store.digest import ALL_DIGESTS, with_digests
+from mimo_jax.store.digest import ALL_DIGESTS, add_digests
 from mimo_jax.store.provenance import ChangeGuard
 from mimo_jax.store.reading import ResultsFile
 from mimo_jax.store.schema import Block, Schema
@@ -59,11 +59,11 @@ def _complete_block(block: Block, schema: Schema, point: Point) -> Block:
     count = len(block.trials)
     data = {"floor_scale": np.ones(count)} | block.data
     if not data.keys() >= set(schema.names):
-        data = with_digests(data | {"trial": np.array(block.trials)}, point, schema.study.options.precision)
+        data = add_digests(data | {"trial": np.array(block.trials)}, point, schema.study.options.precision)
     return block._replace(data={name: data[name] for name in schema.names})
 
 
-def earlier_blocks(path: Path, schema: Schema, coverage: Coverage, say: Callable[[str], None]) -> Iterator[Block]:
+def read_earlier_blocks(path: Path, schema: Schema, coverage: Coverage, say: Callable[[str], None]) -> Iterator[Block]:
     """Yield the blocks of the file `path` that the new sweep lacks. Points are matched by their keys' values."""
     scenario, options = schema.study
     with contextlib.closing(ResultsFile(path)) as file:

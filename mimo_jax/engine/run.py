@@ -8,28 +8,28 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from mimo_jax.backend.devices import devices_for
+from mimo_jax.backend.devices import find_devices
 from mimo_jax.channel.random import DRAW_VERSION
 from mimo_jax.core.errors import InputError, check_output, warn
 from mimo_jax.core.status import Status, tally
 from mimo_jax.core.version import __version__
-from mimo_jax.engine.cluster import cluster_workers
+from mimo_jax.engine.cluster import start_cluster_workers
 from mimo_jax.engine.needs import check_needs
 from mimo_jax.engine.plan import plan_tasks
 from mimo_jax.engine.preparation import prepare_study
 from mimo_jax.engine.progress import Progress
-from mimo_jax.engine.reuse import earlier_blocks
+from mimo_jax.engine.reuse import read_earlier_blocks
 from mimo_jax.engine.unanswered import Unanswered
 from mimo_jax.engine.until import Rounds
-from mimo_jax.engine.workers import collect_results, local_workers
+from mimo_jax.engine.workers import collect_results, start_local_workers
 from mimo_jax.scenario.scenario import Scenario
 from mimo_jax.scenario.study import Study
 from mimo_jax.sources.registry import find_source
-from mimo_jax.store.coverage import Coverage, invalid_blocks
+from mimo_jax.store.coverage import Coverage, make_invalid_blocks
 from mimo_jax.store.files import check_results_name
-from mimo_jax.store.fingerprint import own_changes_ignored
+from mimo_jax.store.fingerprint import ignore_own_changes
 from mimo_jax.store.journal import Journal
-from mimo_jax.store.provenance import fingerprinted, present_provenance
+from mimo_jax.store.provenance import list_fingerprinted_functions, record_provenance
 from mimo_jax.store.schema import EQUIVALENT, Block, Schema, has_equivalent_vectors
 from mimo_jax.store.sinks import MemorySink
 from mimo_jax.store.variables import PROBLEM_UNITS
@@ -41,7 +41,7 @@ def plan_schema(study: Study) -> Schema:
     options = study.options
     if not options.trial_range:
         raise InputError(f"this shard would be empty: there are more shards than the {options.trials} trials")
-    device = f"dask ({options.device})" if options.scheduler else devices_for(options.device)[0].platform
+    device = f"dask ({options.device})" if options.scheduler else find_devices(options.device)[0].platform
     study = prepare_study(study)
     scenario, problem = study.scenario, {}
     if "gain" in options.save and not scenario.changes_problem:
@@ -51,7 +51,7 @@ def plan_schema(study: Study) -> Schema:
         warn(f"fading = iid draws no vectors, so {EQUIVALENT}")
     versions = {"draw_version": DRAW_VERSION, "mimo_jax_version": __version__, "jax_version": jax.__version__}
     has_truth = any(find_source(point).knows_truth(point) for _, point in scenario.points())
-    return Schema(study, versions | present_provenance(scenario) | {"device": device}, problem, has_truth)
+    return Schema(study, versions | record_provenance(scenario) | {"device": device}, problem, has_truth)
 
 
 @dataclasses.dataclass
@@ -86,8 +86,10 @@ def _compute_lacking(schema: Schema, count: int, collector: _Collector, total: i
     (scenario, options), coverage = schema.study, collector.coverage
     if count < (options.workers or 0) and options.scheduler in (None, "local"):
         progress.say(f"The memory and devices here serve {count} of the {options.workers} workers.")
-    starting = cluster_workers(options, count) if options.scheduler else local_workers(options.device, count)
-    with own_changes_ignored(fingerprinted(schema.provenance, scenario)), starting as workers:
+    starting = (
+        start_cluster_workers(options, count) if options.scheduler else start_local_workers(options.device, count)
+    )
+    with ignore_own_changes(list_fingerprinted_functions(schema.provenance, scenario)), starting as workers:
         progress.say(f"Computing {coverage.lacking:,} trials in {options.precision} on {workers.description}.")
         results = collect_results(plan_tasks(schema, coverage, workers.hardware), workers)
         with progress.bar(total - coverage.lacking, total) as advance, contextlib.closing(results):
@@ -123,13 +125,15 @@ def run(study: Study, earlier: Path | None, progress: Progress, held_bytes: int 
         collector = _Collector(Coverage(schema.study), memory, (rounds, unanswered))
         total = collector.coverage.lacking
         collector.add_each(before)
-        collector.add_each(invalid_blocks(schema))
+        collector.add_each(make_invalid_blocks(schema))
         with contextlib.closing(Journal(options.out, schema)) if options.out else contextlib.nullcontext() as journal:
             if journal:
                 collector.writer = journal.writer
                 if (count := collector.add_each(journal.recovered(options.force))) and not number:
                     progress.say(f"Resumed: {count:,} of {total:,} trials were already done.")
-            reused = earlier_blocks(earlier, schema, collector.coverage, progress.say) if earlier and not number else ()
+            reused = (
+                read_earlier_blocks(earlier, schema, collector.coverage, progress.say) if earlier and not number else ()
+            )
             if count := collector.add_each(reused):
                 progress.say(f"Reused {count:,} of {total:,} trials from {earlier}.")
             # Tasks are shaped for the whole study, so that every round uses the same kernels.

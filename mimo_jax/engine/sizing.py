@@ -5,8 +5,8 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from mimo_jax.allocation.options import bytes_a_problem, core_seconds_a_problem, options_of
-from mimo_jax.backend.devices import Hardware, batch_capacity, padded_size, power_of_two_below, rows_in_memory
+from mimo_jax.allocation.options import estimate_problem_bytes, estimate_problem_seconds, make_options
+from mimo_jax.backend.devices import Hardware, batch_capacity, pad_batch_size, power_of_two_below, rows_in_memory
 from mimo_jax.scenario.point import Point
 from mimo_jax.scenario.task import Room, Task, enlarge
 from mimo_jax.sources.by_point import count_vector_bytes, stores_vectors
@@ -28,7 +28,7 @@ class TaskSize(NamedTuple):
     stations: int = 1
 
 
-def _even_share(total: int, most: int) -> int:
+def _divide_evenly(total: int, most: int) -> int:
     """Return the size of the fewest equal parts of `total` that each hold at most `most`."""
     return -(-total // -(-total // max(most, 1)))
 
@@ -49,17 +49,17 @@ class Sizer:
         """Roughly the size of a problem that keeps all that is known of its channels."""
         keeps_errors = point.bound == "quantile" or "worst_rate" in datasets
         self._is_exact = (keeps_errors or point.bound == "exact") and point.link == "downlink"
-        self.row_bytes = bytes_a_problem(users, options_of(point).starts, self._is_exact, self._cost.limits)
+        self.row_bytes = estimate_problem_bytes(users, make_options(point).starts, self._is_exact, self._cost.limits)
         """Roughly the memory that solving one problem and holding its datasets takes."""
         if keeps_errors:
-            self.row_bytes += options_of(point).starts * self._cost.kept_bytes
+            self.row_bytes += make_options(point).starts * self._cost.kept_bytes
         if stores_vectors(datasets):
             self.row_bytes += 4 * count_vector_bytes(point)
 
     def estimate_seconds(self) -> float:
         """Return roughly how long one CPU core takes to draw and solve one trial of one point, in tuned code."""
         point = self._point
-        solving = core_seconds_a_problem(point.cells * point.users, options_of(point), self._is_exact)
+        solving = estimate_problem_seconds(point.cells * point.users, make_options(point), self._is_exact)
         return self._cost.core_seconds / self._sharing + solving
 
     def choose(self, trials: int) -> TaskSize:
@@ -72,12 +72,14 @@ class Sizer:
     def _choose_for_cpu(self, total: int) -> TaskSize:
         """Sizes are powers of four, as padding costs a CPU little and each new shape costs it seconds."""
         in_time = power_of_two_below(_CPU_SECONDS / self._cost.core_seconds)
-        sharing = padded_size(self._count, _MOST_SHARING, smallest=1)
+        sharing = pad_batch_size(self._count, _MOST_SHARING, smallest=1)
         rows = min(batch_capacity(self._hardware, self.row_bytes), in_time * min(self._sharing, sharing))
         at_once = batch_capacity(self._hardware, self._cost.draw_bytes) if self._cost.holds_all_draws else rows
         at_once = min(at_once, in_time)
-        trials = min(padded_size(total, power_of_two_below(max(rows // sharing, min(rows, 16))), smallest=16), at_once)
-        points = padded_size(self._count, rows // trials, smallest=1)
+        trials = min(
+            pad_batch_size(total, power_of_two_below(max(rows // sharing, min(rows, 16))), smallest=16), at_once
+        )
+        points = pad_batch_size(self._count, rows // trials, smallest=1)
         # Small tasks all have 64 rows, so that they share the solver's kernels.
         return TaskSize(points, max(trials, min(power_of_two_below(rows), 64, at_once) // points))
 
@@ -95,15 +97,15 @@ class Sizer:
             rows = min(rows, count * total // hardware.devices)
         # Long runs of trials keep the host's writes large.
         most_trials = max(rows // min(count, max(_MOST_SHARING // sharing, 1) * sharing), 1)
-        trials = _even_share(total, most_trials)
+        trials = _divide_evenly(total, most_trials)
         if trials == total and hardware.devices == 1:
             # Rounded up to four binary digits, by under an eighth, so that similar runs share their kernels.
             unit = 1 << max(total.bit_length() - 4, 0)
             trials = min(-(-total // unit) * unit, most_trials)
         most_points = rows // trials
         if most_points < sharing:
-            return TaskSize(_even_share(count, most_points), trials, stations)
-        points = sharing * _even_share(-(-count // sharing), most_points // sharing)
+            return TaskSize(_divide_evenly(count, most_points), trials, stations)
+        points = sharing * _divide_evenly(-(-count // sharing), most_points // sharing)
         return TaskSize(min(points, count), trials, stations)
 
     def count_bytes(self, size: TaskSize) -> int:

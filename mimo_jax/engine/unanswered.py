@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mimo_jax.allocation.options import checked_options
+from mimo_jax.allocation.options import parse_options
 from mimo_jax.allocation.pipeline import solve_rows
 from mimo_jax.core.errors import warn
 from mimo_jax.core.status import Status
@@ -20,7 +20,7 @@ def find_unanswered(problem: Problem, solution: Solution, wanted: np.ndarray) ->
     unusable = (np.asarray(solution.status) == Status.INVALID) & wanted
     if not unusable.any():
         return unusable
-    status = np.asarray(solve_rows(problem, unusable, checked_options(objective="min-power"))[0].status)
+    status = np.asarray(solve_rows(problem, unusable, parse_options(objective="min-power"))[0].status)
     return unusable & (status != Status.INVALID) & (status != Status.INFEASIBLE)
 
 

@@ -11,8 +11,8 @@ import numpy as np
 import threadpoolctl
 
 from mimo_jax.backend.chunks import THREADS_A_CARD
-from mimo_jax.backend.devices import Hardware, devices_for, hardware_of
-from mimo_jax.core.function_errors import failure_of
+from mimo_jax.backend.devices import Hardware, describe_hardware, find_devices
+from mimo_jax.core.function_errors import describe_failure
 from mimo_jax.engine.chunk import compute
 from mimo_jax.scenario.task import Task
 from mimo_jax.store.schema import Block
@@ -32,7 +32,7 @@ class Workers(NamedTuple):
     description: str
 
 
-def one_blas_thread() -> Any:
+def limit_blas_threads() -> Any:
     """Our own threads already fill the cores; on top of them, those of LAPACK only get in the way."""
     import scipy.linalg  # noqa: F401  (loads the library that JAX calls, so that it can be limited)
 
@@ -48,10 +48,10 @@ def _keep_freed_memory() -> None:
 
 
 @contextlib.contextmanager
-def local_workers(choice: str, count: int) -> Iterator[Workers]:
+def start_local_workers(choice: str, count: int) -> Iterator[Workers]:
     """Threads for `count` cores or cards of the chosen kind."""
-    devices = devices_for(choice)[:count]
-    hardware, platform = hardware_of(devices), devices[0].platform
+    devices = find_devices(choice)[:count]
+    hardware, platform = describe_hardware(devices), devices[0].platform
     threads = count * (THREADS_A_CARD if hardware.gpu else 1)
     free: queue.SimpleQueue = queue.SimpleQueue()
     for device in itertools.islice(itertools.cycle(devices), threads):
@@ -74,10 +74,10 @@ def local_workers(choice: str, count: int) -> Iterator[Workers]:
     _keep_freed_memory()
     pool = ThreadPoolExecutor(threads, "mimo-jax")
     try:
-        with one_blas_thread():
+        with limit_blas_threads():
             yield Workers(lambda task: pool.submit(run, task), lambda: threads, hardware, f"{where}, {count} worker(s)")
     except Exception as error:
-        if failure_of(error):  # or a late chunk could change the function's state after its run has ended
+        if describe_failure(error):  # or a late chunk could change the function's state after its run has ended
             pool.shutdown(cancel_futures=True)
         raise
     finally:

@@ -4,7 +4,7 @@ import itertools
 import re
 from typing import NamedTuple
 
-from mimo_jax.core.errors import InputError, unknown
+from mimo_jax.core.errors import InputError, make_unknown_error
 from mimo_jax.files.formats.stored import Stored
 
 GAIN_AXES = ("receiver", "stream")
@@ -91,7 +91,7 @@ def parse_axes(text: str) -> Names:
         raise InputError("cell-free channels have the axes draw, ap, user and antenna, but no bs or cell")
     for name in names:
         if name not in known:
-            raise unknown("axis", name, known)
+            raise make_unknown_error("axis", name, known)
         if name != "trial" and names.count(name) > 1:
             raise InputError(f"--axes names {name} twice")
     kinds = set(names) - {"trial"}

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mimo_jax.core.errors import InputError, unknown
+from mimo_jax.core.errors import InputError, make_unknown_error
 from mimo_jax.files.axes import Names, parse_axes
 from mimo_jax.files.units import get_si_unit
 from mimo_jax.scenario.keys import FIELD_KEYS, KEYS, SOLVER_KEYS
@@ -107,11 +107,11 @@ def parse_request(
     known = (*NUMBERS, *ARRAYS, *CHOICES)
     for name in given:
         if name not in known:
-            raise unknown("field", name, known)
+            raise make_unknown_error("field", name, known)
     if callable(given.get("precoder")):
         raise InputError("only a sweep takes a precoder of your own; here, give the beams that it makes as beams")
     if values not in (None, *VALUES):
-        raise unknown("kind of values", values, VALUES)
+        raise make_unknown_error("kind of values", values, VALUES)
     if first_cell not in (None, 0, 1):
         raise InputError(f"first_cell must be 0 or 1, not {first_cell!r}")
     fields = {name: value for name, value in given.items() if name not in CHOICES}

@@ -6,10 +6,10 @@ from collections.abc import Collection, Iterable, Iterator
 
 import numpy as np
 
-from mimo_jax.core.errors import InputError, is_slip, listing, unknown
+from mimo_jax.core.errors import InputError, format_names, is_slip, make_unknown_error
 from mimo_jax.files.axes import Names, is_axis_name
 from mimo_jax.files.formats.stored import Contents, Stored
-from mimo_jax.scenario.key import squeezed
+from mimo_jax.scenario.key import squeeze
 
 _PARTS = [
     (r"(?i)(.*?)[_./]?real(?:_?part)?", r"(?i)(.*?)[_./]?imag(?:inary)?(?:_?part)?"),
@@ -40,7 +40,7 @@ _USUAL_NAMES = {
 
 def simplify_name(name: str) -> str:
     """Return a variable's name without its struct or group, in the form in which names are compared."""
-    return squeezed(re.split(r"[./]", name)[-1])
+    return squeeze(re.split(r"[./]", name)[-1])
 
 
 def spell_flag(name: str) -> str:
@@ -112,7 +112,7 @@ class Variables:
             # The coordinates of an axis called cell are no list of the users' cells.
             if candidate in self._labels and is_axis_name(name):
                 return False
-            return candidate == name or simplify_name(candidate) == squeezed(name)
+            return candidate == name or simplify_name(candidate) == squeeze(name)
 
         def applies(array: Stored) -> bool:
             if beside is None or not array.owner:
@@ -127,7 +127,9 @@ class Variables:
         if beside and len(found) > 1:
             found = [array for array in found if _lies_with(array.name, beside)] or found
         if len(found) > 1:
-            raise InputError(f"the file has several variables for {name}: {listing([array.name for array in found])}")
+            raise InputError(
+                f"the file has several variables for {name}: {format_names([array.name for array in found])}"
+            )
         if not found and (useless := next(filter(matches, self._unusable), None)):
             raise InputError(f"{useless} is {self._unusable[useless]}")
         return found[0] if found else None
@@ -138,7 +140,7 @@ class Variables:
         if array := self._arrays.get(name) or self.find(name):
             return array
         if name.count(",") != 1:
-            raise unknown("variable", text, self._arrays)
+            raise make_unknown_error("variable", text, self._arrays)
         real, imaginary = map(self.require, name.split(","))
         if not _are_parts(real, imaginary):
             raise InputError(f"{real.name} and {imaginary.name} must be real and of one shape to be an array's parts")
@@ -147,7 +149,7 @@ class Variables:
     def find_main(self, axes: Names | None, fields: Iterable[str], taken: Collection[Stored]) -> Stored:
         """Return the gains or the estimates, among the arrays that are neither one of `fields` nor `taken`."""
         named = [array for name in ("gain", "estimate") if (array := self.find(name, beside=""))]
-        others = {squeezed(name) for name in fields} - {"channel"}
+        others = {squeeze(name) for name in fields} - {"channel"}
         gone = {part for array in (*self._arrays.values(), *taken) for part in array.parts}
         gone |= {array.name for array in taken} | self._labels
         gone |= {name for name, array in self._arrays.items() if array.owner}
@@ -170,7 +172,7 @@ class Variables:
         if not candidates:
             reasons = "".join(f"; {name} is {what}" for name, what in list(self._unusable.items())[:20])
             raise InputError(f"the file holds no array of gains or channels{reasons}")
-        choices = listing([f"{array.name} {array.shape}" for array in candidates])
+        choices = format_names([f"{array.name} {array.shape}" for array in candidates])
         message = f"the file holds several arrays; pick one with --variable: {choices}"
         if any(itertools.starmap(_are_parts, itertools.pairwise(candidates))):
             message += ". For real and imaginary parts, give --variable REAL,IMAGINARY"
@@ -187,8 +189,8 @@ class Variables:
 def guess_field(name: str, fields: Iterable[str]) -> str | None:
     """Return the field that a variable of this name is likely to hold."""
     word = re.sub(r"(?<=.)(db[mw]?|[kmg]?hz|[km]?bps|watts?|lin|linear)$", "", simplify_name(name))
-    for field in sorted(fields, key=lambda field: squeezed(field) != word):
-        plain = squeezed(field)
+    for field in sorted(fields, key=lambda field: squeeze(field) != word):
+        plain = squeeze(field)
         usual = _USUAL_NAMES.get(field, "").split()
         if word in usual or word.removesuffix("w") in usual or is_slip(word, plain):
             return field

@@ -48,7 +48,7 @@ class PointView(Mapping):
         return repr(dict(self._values))
 
 
-def keywords_of(function: Callable, offered: tuple[str, ...], positional: int = 1) -> list[str]:
+def list_keywords(function: Callable, offered: tuple[str, ...], positional: int = 1) -> list[str]:
     """Return those of `offered` that the function names after its first arguments, and has no value of its own for."""
     try:
         parameters = list(inspect.signature(function).parameters.values())[positional:]
@@ -63,7 +63,7 @@ def keywords_of(function: Callable, offered: tuple[str, ...], positional: int = 
     ]
 
 
-def as_numbers(value: Any, kinds: str) -> Any:
+def to_numbers(value: Any, kinds: str) -> Any:
     """Return `value` as an array, JAX's if it was, or None unless it holds numbers of these NumPy kinds."""
     try:
         array = value if isinstance(value, jax.Array) else (jnp if is_traced(value) else np).asarray(value)
@@ -72,15 +72,15 @@ def as_numbers(value: Any, kinds: str) -> Any:
     return array if array.dtype.kind in kinds else None
 
 
-def shown(value: Any, real: bool = False) -> str:
+def describe_value(value: Any, real: bool = False) -> str:
     """Return what a function gave, in a few words. `real` says that it should not have been complex."""
-    array = as_numbers(value, "biufc")
+    array = to_numbers(value, "biufc")
     if array is None or not array.ndim:
         return " ".join(f"{value!r:.40}".split())
     return f"complex numbers of shape {array.shape}" if real and array.dtype.kind == "c" else f"shape {array.shape}"
 
 
-def grid_of(problem: Problem) -> np.ndarray:
+def arrange_by_cell(problem: Problem) -> np.ndarray:
     """Return [cell, user]: each user's place among the receivers, or -1 past the last user of a small cell."""
     labels = np.array(problem.cell or (0,) * problem.gain.shape[-1])
     members = [np.flatnonzero(labels == label) for label in np.unique(labels)]
@@ -91,6 +91,6 @@ def grid_of(problem: Problem) -> np.ndarray:
 
 
 def find_grid(problem: Problem, cells: int, users: int) -> np.ndarray:
-    """Return [cell, user] of these sizes as `grid_of` does: by the problem's cells, or else row by row."""
-    grid = grid_of(problem)
+    """Return [cell, user] of these sizes as `arrange_by_cell` does: by the problem's cells, or else row by row."""
+    grid = arrange_by_cell(problem)
     return grid if grid.shape == (cells, users) else np.arange(cells * users).reshape(cells, users)

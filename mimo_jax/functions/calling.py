@@ -61,7 +61,7 @@ class UnlikePoints(Exception):
     """The points of a task gave problems of different structure, so they must be computed apart."""
 
 
-def random_keys(seed: int, role: str, trials: np.ndarray) -> np.ndarray:
+def derive_keys(seed: int, role: str, trials: np.ndarray) -> np.ndarray:
     """Return [trial, 2]: each trial's JAX key, which depends only on the seed, the trial and the function's role."""
     words = np.random.SeedSequence(seed, spawn_key=(_ROLES.index(role),)).generate_state(2, np.uint32)
     key: Any = (words[:1], words[1:])
@@ -89,7 +89,7 @@ def _refuse(call: Call, task: Task, row: int, fault: object) -> InputError:
 def call_once(call: Call, task: Task, row: int, argument: Any, view: PointView) -> Any:
     """Return the function's answer for one row, called with plain values."""
     point, trial = task.locate(row)
-    key = random_keys(task.seed, call.role, np.array([trial]))[0]
+    key = derive_keys(task.seed, call.role, np.array([trial]))[0]
     try:
         with fix_generator(), inside_function(call.describe(point), describe_place(task.axes, point, trial)):
             return call.invoke(argument, key, view)
@@ -185,7 +185,7 @@ def _map_over_task(
 def _call_compiled(call: Call, trace: Trace, task: Task, arguments: Any, by_point: bool = False) -> Any:
     """Return the answers in one batch, or in a list with one batch for each point."""
     assert trace.program is not None
-    keys = random_keys(task.seed, call.role, task.trials.start + np.arange(task.shape[1]))
+    keys = derive_keys(task.seed, call.role, task.trials.start + np.arange(task.shape[1]))
     values = [np.resize([float(point[name]) for _, point in task.points], task.shape[0]) for name in trace.traced]
     traced = _Traced(trace.program.code or trace.program, call.role, trace.program, call.faults)
     with fix_generator():
@@ -215,8 +215,8 @@ def _call_plainly(call: Call, task: Task, arguments: Any, view: PointView) -> An
 
 
 def _are_alike(first: Any, second: Any) -> bool:
-    (ours, our_tree), (theirs, their_tree) = jax.tree.flatten(first), jax.tree.flatten(second)
-    return our_tree == their_tree and all(a.shape == b.shape for a, b in zip(ours, theirs, strict=True))
+    ours, theirs = ((jax.tree.structure(x), [leaf.shape for leaf in jax.tree.leaves(x)]) for x in (first, second))
+    return ours == theirs
 
 
 @kernel("precision")
@@ -236,7 +236,7 @@ def join_points(parts: list, points: int, precision: str | None = None) -> Any:
     return _concatenate(parts + parts[:1] * (points - len(parts)), precision)
 
 
-def over_trials(call: Call, task: Task, arguments: Any = None) -> tuple[Any, set[str]]:
+def call_on_trials(call: Call, task: Task, arguments: Any = None) -> tuple[Any, set[str]]:
     """Return the function's answer for each row of the task, and the names that it read of the point.
 
     `arguments` is a pytree with one row for each row of the task's padded shape. Rows of padding hold no answer.
@@ -249,7 +249,7 @@ def over_trials(call: Call, task: Task, arguments: Any = None) -> tuple[Any, set
         return _call_plainly(call, task, arguments, view), set(view.read)
     arguments, trials = to_numpy(arguments), task.shape[1]
     found = [
-        over_trials(call, part, jax.tree.map(lambda x, i=place * trials: x[i : i + trials], arguments))
+        call_on_trials(call, part, jax.tree.map(lambda x, i=place * trials: x[i : i + trials], arguments))
         for place, part in enumerate(task.by_point())
     ]
     return join_points([answer for answer, _ in found], task.shape[0]), set().union(*(read for _, read in found))
@@ -263,10 +263,10 @@ class Draws:
         self._ready: dict[tuple, Any] = {}
 
     def draw(self, part: Task) -> tuple[Any, set[str]]:
-        """Return what `over_trials` does for `part`, which is one point of the task."""
+        """Return what `call_on_trials` does for `part`, which is one point of the task."""
         trace = _find_trace(self._call, part, None)
         if not (trace.program and trace.traced):
-            return over_trials(self._call, part)
+            return call_on_trials(self._call, part)
         read = [*trace.static, *trace.traced]
         if (values := tuple(map(part.point.get, read))) not in self._ready:
             alike = (pair for pair in self._task.points if trace.holds_for(pair[1]))

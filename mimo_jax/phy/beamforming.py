@@ -112,7 +112,7 @@ MULTICELL = {"m-mmse"}
 """The precoders that also need the station's CSI of other cells' users."""
 
 
-def beams_of(precoder: str, csi: LocalCSI) -> Beams:
+def make_unit_beams(precoder: str, csi: LocalCSI) -> Beams:
     """Compute a precoder's beams and scale each to length 1, so that a stream's power is its transmit power.
 
     Args:
@@ -168,7 +168,7 @@ def make_network_beams(
             matrix of size 1 × 1 stands for that multiple of the identity.
     """
     if precoder not in MULTICELL:
-        return beams_of(precoder, LocalCSI(jnp.einsum("...bbkm->...bmk", estimate), regularization))
+        return make_unit_beams(precoder, LocalCSI(jnp.einsum("...bbkm->...bmk", estimate), regularization))
     if error_covariance is not None:
         links = error_covariance.shape[:-4] + estimate.shape[-3:-1] + error_covariance.shape[-2:]
         error_covariance = jnp.broadcast_to(error_covariance, links).sum((-4, -3))

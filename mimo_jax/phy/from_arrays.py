@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Complex
 from mimo_jax.backend.context import eagerly, is_traced, to_numpy, tracing
 from mimo_jax.backend.kernel import kernel
 from mimo_jax.core.choices import InterferenceName, LinkName
-from mimo_jax.core.errors import InputError, ModelWarning, refuse_where, unknown
+from mimo_jax.core.errors import InputError, ModelWarning, make_unknown_error, refuse_where
 from mimo_jax.core.outage import LARGEST_OUTAGE
 from mimo_jax.phy.beamforming import PRECODERS, make_network_beams, normalize_columns
 from mimo_jax.phy.channels import Channels, read_channels
@@ -25,7 +25,7 @@ from mimo_jax.phy.gaussian_errors import (
 )
 from mimo_jax.phy.given_arrays import align_axes, read_array
 from mimo_jax.phy.rounding import Rounding
-from mimo_jax.phy.uncertainty import BOUNDS, InterferenceSet, bound_on, by_receiver, root, squared
+from mimo_jax.phy.uncertainty import BOUNDS, InterferenceSet, by_receiver, resolve_bound, root, squared
 
 _DEFAULT_OUTAGE = 0.01
 _Beams = Complex[Array, "*batch bs antenna beam"]
@@ -38,7 +38,7 @@ class Design(NamedTuple):
     beams: Any = None
     regularization: Any = None
     error_covariance: Any = None
-    """This and `error_variance` are for `designed_beams`. Elsewhere they are part of the `Channels`."""
+    """This and `error_variance` are for `design_beams`. Elsewhere they are part of the `Channels`."""
     link: str = "downlink"
     noise: Any = None
     max_power: Any = None
@@ -80,7 +80,7 @@ def _read_design(design: Design, shape: tuple[int, ...], has_draws: bool) -> tup
     cells, users, antennas = shape[-3:]
     batch, draw_axis = (shape[:-5], (1,)) if has_draws else (shape[:-4], ())
     if design.link not in get_args(LinkName):
-        raise unknown("link", design.link, get_args(LinkName))
+        raise make_unknown_error("link", design.link, get_args(LinkName))
     if design.beams is not None:
         if design.precoder is not None:
             raise InputError("give either precoder or beams, not both")
@@ -90,7 +90,7 @@ def _read_design(design: Design, shape: tuple[int, ...], has_draws: bool) -> tup
         return "", _PrecoderInputs(align_axes("beams", beams, shape[:-4] + shape[-3:], "bs, user, antenna"))
     precoder = design.precoder or "mr"
     if precoder not in PRECODERS:
-        raise unknown("precoder", precoder, PRECODERS)
+        raise make_unknown_error("precoder", precoder, PRECODERS)
     if precoder == "zf" and antennas < users:
         raise InputError(f"precoder zf needs at least as many antennas ({antennas}) as users ({users})")
     if precoder in ("mr", "zf"):
@@ -191,7 +191,7 @@ def _harden_gains(channels: Channels, arrays: _PrecoderInputs, precoder: str, st
 def _run(function: Callable[..., _Result], *arrays: Any, **choices: Any) -> tuple[ChannelGains, Rounding | None]:
     """Call a kernel. On concrete arrays, also refuse an overflow and warn of the stations that have no beams."""
     if choices["streams"].name not in get_args(InterferenceName):
-        raise unknown("interference", choices["streams"].name, get_args(InterferenceName))
+        raise make_unknown_error("interference", choices["streams"].name, get_args(InterferenceName))
     if is_traced(arrays):
         with tracing():
             return function(*arrays, **choices)[:2]
@@ -233,14 +233,14 @@ def compute_instantaneous_gains(
         InputError: If a name is unknown, a shape does not fit or a number is not finite.
     """
     if bound not in ("auto", *BOUNDS):
-        raise unknown("bound", bound, ("auto", *BOUNDS))
+        raise make_unknown_error("bound", bound, ("auto", *BOUNDS))
     if type(channels.error_bound) in (int, float) and channels.error_bound == 0:
         channels = dataclasses.replace(channels, error_bound=None)
     channels = read_channels(dataclasses.replace(channels, estimate=channels.vectors), has_draws=False)
     precoder, arrays = _read_design(design, channels.estimate.shape, has_draws=False)
     if bound == "auto":
         bound = "quantile" if channels.error_covariance is not None and channels.error_bound is None else "triangle"
-    bound = bound_on(design.link, bound)
+    bound = resolve_bound(design.link, bound)
     outage, streams = _read_outage(outage, bound, channels), InterferenceSet(interference, link=design.link)
     gains, rounding = _run(_bound_gains, channels, outage, arrays, precoder=precoder, bound=bound, streams=streams)
     if outage is not None and bound != "none" and channels.error_covariance.shape[-1] > 1 and not is_traced(gains):
@@ -270,7 +270,7 @@ def _make_beams_by_user(channels: Channels, arrays: _PrecoderInputs, precoder: s
     return _make_beams(channels.estimate, channels.error_covariance, arrays, precoder).mT
 
 
-def designed_beams(estimate: np.ndarray, design: Design) -> np.ndarray:
+def design_beams(estimate: np.ndarray, design: Design) -> np.ndarray:
     """Return the unit-length beams or combiners, [..., bs, user, antenna], that `Problem.from_channels` uses."""
     given = Channels(estimate, error_covariance=design.error_covariance, error_variance=design.error_variance)
     channels = read_channels(given, has_draws=False)

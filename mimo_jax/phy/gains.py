@@ -14,9 +14,9 @@ from mimo_jax.phy.uncertainty import (
     GainMatrix,
     InterferenceSet,
     UncertaintySet,
-    bounded_gain,
+    assemble_gain,
     by_receiver,
-    gain_matrix,
+    compute_bounded_gain,
     squared,
 )
 
@@ -119,8 +119,8 @@ def apply_bound(csi: Observation, streams: InterferenceSet, bound: str, radius_s
     truth = UNKNOWN_TRUTH
     if csi.error is not None:
         true = squared(csi.estimated + csi.error)
-        truth = Truth(gain_matrix(true, true, streams.every_stream()))
-    return ChannelGains(bounded_gain(balls), 0.0, balls, truth)
+        truth = Truth(assemble_gain(true, true, streams.every_stream()))
+    return ChannelGains(compute_bounded_gain(balls), 0.0, balls, truth)
 
 
 def apply_hardening(csi: HardeningMoments, streams: InterferenceSet) -> ChannelGains:
@@ -134,7 +134,7 @@ def apply_hardening(csi: HardeningMoments, streams: InterferenceSet) -> ChannelG
     def harden(moments: Moments, streams: InterferenceSet) -> tuple[GainMatrix, Array]:
         own = squared(moments.mean)
         variance = jnp.diagonal(by_receiver(moments.mean_square - own), axis1=-2, axis2=-1)
-        return gain_matrix(own, moments.mean_square, streams), jnp.maximum(variance, 0)
+        return assemble_gain(own, moments.mean_square, streams), jnp.maximum(variance, 0)
 
     truth = UNKNOWN_TRUTH if csi.true is None else Truth(*harden(csi.true, streams.every_stream()))
     return ChannelGains(*harden(csi.design, streams), None, truth)

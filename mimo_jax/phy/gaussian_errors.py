@@ -123,7 +123,7 @@ def compute_beam_variance(
     return jnp.where((beams != 0).any(-2)[..., None, None, :] & ~(variance < 0), variance, 0)
 
 
-def tail_mean_gains(
+def bound_tail_means(
     amplitude: Float[Array, "*links"], deviation: Float[Array, "*links"], level: Float[Array, "*#links"]
 ) -> tuple[Float[Array, "*links"], Float[Array, "*links"]]:
     """Bound the mean of a gain |x + e|² over its lowest and over its highest share ε, for e ~ CN(0, σ²).
@@ -142,6 +142,6 @@ def tail_mean_gains(
     return jnp.maximum(jnp.maximum(amplitude - radius, 0) ** 2, deviation**2 * level / 2), (amplitude + radius) ** 2
 
 
-def working_bytes(cells: int, users: int, link: str) -> int:
+def estimate_block_bytes(cells: int, users: int, link: str) -> int:
     """Return roughly what the full blocks of one problem take, with the few copies that a quantile needs."""
     return 64 * (users if link == "downlink" else cells) * (cells * users) ** 2

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
 
-from mimo_jax.phy.gaussian_errors import ErrorCovariance, compute_beam_variance, design_outage, tail_mean_gains
+from mimo_jax.phy.gaussian_errors import ErrorCovariance, bound_tail_means, compute_beam_variance, design_outage
 
 LinkGains = Float[Array, "*batch bs cell user beam"]
 GainMatrix = Float[Array, "*batch receiver stream"]
@@ -135,7 +135,7 @@ def root(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
 
 
 # (|wᴴĥ|², r) → (own gain, interfering gain). `exact` starts from the triangle bound. So does `quantile`, with the radii
-# that `bounded_gain` gives it.
+# that `compute_bounded_gain` gives it.
 BOUNDS: dict[str, Callable[[Array, Array], tuple[Array, Array]]] = {
     "none": _none,
     "paper": _paper,
@@ -145,7 +145,7 @@ BOUNDS: dict[str, Callable[[Array, Array], tuple[Array, Array]]] = {
 }
 
 
-def bound_on(link: str, bound: str) -> str:
+def resolve_bound(link: str, bound: str) -> str:
     """Return the bound by which `bound` is computed on this link.
 
     On the uplink each stream reaches a combiner through a channel of its own, with an error of its own. All gains can
@@ -164,7 +164,7 @@ def by_receiver(links: LinkGains, link: str = "downlink") -> GainMatrix:
     return ordered.reshape(*batch, cells * users, cells * users)
 
 
-def gain_matrix(own: LinkGains, interfering: LinkGains, interference: InterferenceSet) -> GainMatrix:
+def assemble_gain(own: LinkGains, interfering: LinkGains, interference: InterferenceSet) -> GainMatrix:
     """Assemble the gain matrix of a power allocation problem.
 
     Args:
@@ -180,14 +180,14 @@ def gain_matrix(own: LinkGains, interfering: LinkGains, interference: Interferen
     return jnp.where(np.eye(cells * users, dtype=bool), by_receiver(own, interference.link), cross)
 
 
-def bounded_gain(balls: UncertaintySet) -> GainMatrix:
+def compute_bounded_gain(balls: UncertaintySet) -> GainMatrix:
     """Return the gain matrix that the set's bound gives: `BOUNDS` applied to each link's |wᴴĥ|² and radius."""
     if balls.bound == "quantile":
         assert balls.error_covariance is not None
         assert balls.outage is not None
         deviation = root(compute_beam_variance(balls.error_covariance, balls.beams, balls.link))
         level = design_outage(balls.outage)[..., None, None, None, None]
-        own, interfering = tail_mean_gains(root(squared(balls.projection)), deviation, level)
+        own, interfering = bound_tail_means(root(squared(balls.projection)), deviation, level)
     else:
         own, interfering = BOUNDS[balls.bound](squared(balls.projection), balls.radius[..., None])
-    return balls.select_users(gain_matrix(own, interfering, balls.interference))
+    return balls.select_users(assemble_gain(own, interfering, balls.interference))

@@ -10,12 +10,12 @@ import numpy as np
 import xarray as xr
 
 from mimo_jax.analysis.units import describe_key, display_values, format_value
-from mimo_jax.core.errors import InputError, listing, warn
-from mimo_jax.core.wording import either, option
+from mimo_jax.core.errors import InputError, format_names, warn
+from mimo_jax.core.wording import choose_wording, spell_option
 from mimo_jax.plotting.request import PlotRequest
 from mimo_jax.plotting.style import DASHES
 from mimo_jax.plotting.text import check_mathematics, escape_text, name_column
-from mimo_jax.scenario.key import squeezed
+from mimo_jax.scenario.key import squeeze
 from mimo_jax.scenario.keys import KEYS, SYMBOLS
 from mimo_jax.store.points import Points
 
@@ -34,15 +34,17 @@ def find_swept_key(points: Points, spelling: Any) -> str | None:
     """Return the dimension that this spells, in any case or by its symbol, if there is one."""
     if spelling in points.axes:
         return spelling
-    names = {squeezed(symbol): name for symbol, name in SYMBOLS.items()} | {squeezed(n): n for n in points.axes}
-    name = names.get(squeezed(spelling))
+    names = {squeeze(symbol): name for symbol, name in SYMBOLS.items()} | {squeeze(n): n for n in points.axes}
+    name = names.get(squeeze(spelling))
     return name if name in points.axes else None
 
 
 def require_swept_key(points: Points, spelling: str, role: str) -> str:
     if name := find_swept_key(points, spelling):
         return name
-    raise InputError(f"{spelling} is not swept, so it cannot be {role} (swept: {listing([*points.axes]) or 'none'})")
+    raise InputError(
+        f"{spelling} is not swept, so it cannot be {role} (swept: {format_names([*points.axes]) or 'none'})"
+    )
 
 
 def is_numeric(coordinate: xr.DataArray) -> bool:
@@ -151,7 +153,9 @@ class Panel(NamedTuple):
 def _thin(items: list, most: int, what: str) -> list:
     if len(items) <= most:
         return items
-    warn(f"showing {most} of {len(items)} {what}, evenly spread; choose points with {either('--at KEY=VALUE', '.sel')}")
+    warn(
+        f"showing {most} of {len(items)} {what}, evenly spread; choose points with {choose_wording('--at KEY=VALUE', '.sel')}"
+    )
     return [items[place] for place in np.linspace(0, len(items) - 1, most).round().astype(int)]
 
 
@@ -228,6 +232,6 @@ def list_panels(split: list[str], choices: Mapping[str, list[int]], request: Plo
     if len(request.ax) != len(panels):
         raise InputError(
             f"the figure has {len(panels)} panel(s), but ax holds {len(request.ax)} axes; "
-            f"give one for each value of {listing(split) or option('panel', 'KEY')}"
+            f"give one for each value of {format_names(split) or spell_option('panel', 'KEY')}"
         )
     return panels

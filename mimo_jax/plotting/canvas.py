@@ -17,7 +17,7 @@ from matplotlib.text import Text
 from mimo_jax.plotting.request import PlotRequest
 from mimo_jax.plotting.style import COLUMN_INCHES, is_set_by_user
 from mimo_jax.plotting.text import check_mathematics
-from mimo_jax.store.files import drafted
+from mimo_jax.store.files import write_atomically
 
 BAND = "_interval"
 """The label of a translucent band."""
@@ -212,5 +212,5 @@ def finish(figure: Figure, panels: list[Axes], request: PlotRequest, caption: st
 
 def save_figure(figure: Figure, path: Path) -> None:
     """Write the figure in the format that the suffix names, so that the file appears whole or not at all."""
-    with drafted(path) as draft:
+    with write_atomically(path) as draft:
         _render(figure, draft, format=path.suffix.lower()[1:])

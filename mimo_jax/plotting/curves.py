@@ -6,8 +6,8 @@ import xarray as xr
 from mimo_jax.analysis.quantities import QUANTITIES
 from mimo_jax.analysis.request import SIZE_KEYS
 from mimo_jax.analysis.units import describe_key, display_values
-from mimo_jax.core.errors import InputError, listing
-from mimo_jax.core.wording import option
+from mimo_jax.core.errors import InputError, format_names
+from mimo_jax.core.wording import spell_option
 from mimo_jax.plotting.arrangement import (
     Line,
     Wording,
@@ -92,9 +92,9 @@ def _choose_along(points: Points, request: PlotRequest, dims: list[str], x: str 
         free = [name for name in free if is_numeric(points.results[name]) and len(points.axes[name]) > 1]
     elif not free:
         raise InputError(
-            f"a curve needs a swept key for its x axis, and there is none left beside {listing([*points.axes])}"
+            f"a curve needs a swept key for its x axis, and there is none left beside {format_names([*points.axes])}"
             if points.axes
-            else f"a curve needs a swept key, and these results have none; try {option('kind', 'cdf')}"
+            else f"a curve needs a swept key, and these results have none; try {spell_option('kind', 'cdf')}"
         )
     return next(iter(rank_keys(points.results, free)), None)
 

@@ -12,7 +12,7 @@ from mimo_jax.core.csv_cells import escape_cell
 from mimo_jax.plotting.chart import Chart, Series
 from mimo_jax.plotting.scales import Scale
 from mimo_jax.plotting.text import name_column
-from mimo_jax.store.files import drafted
+from mimo_jax.store.files import write_atomically
 
 DataColumns = list[tuple[str, Sequence[Any] | np.ndarray]]
 
@@ -60,5 +60,5 @@ def write_columns(columns: DataColumns, path: Path) -> None:
         numbered = itertools.chain([name], (f"{name}_{number}" for number in itertools.count(2)))
         headings.append(next(heading for heading in numbered if heading not in headings))
     rows = itertools.zip_longest(*(values for _, values in columns), fillvalue=np.nan)
-    with drafted(path) as draft, draft.open("w", encoding="utf-8", newline="") as file:
+    with write_atomically(path) as draft, draft.open("w", encoding="utf-8", newline="") as file:
         csv.writer(file, lineterminator="\n").writerows([headings, *(map(_format_cell, row) for row in rows)])

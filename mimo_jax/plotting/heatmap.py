@@ -14,7 +14,7 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
 from mimo_jax.analysis.units import display_values
-from mimo_jax.core.errors import InputError, listing
+from mimo_jax.core.errors import InputError, format_names
 from mimo_jax.plotting import canvas, marks
 from mimo_jax.plotting.arrangement import Wording, find_swept_key, is_numeric, list_panels, require_swept_key
 from mimo_jax.plotting.chart import NO_FEASIBLE, count_trials_in_words
@@ -39,7 +39,7 @@ def _choose_keys(points: Points, request: PlotRequest, dims: list[str], y: str |
     free = rank_keys(points.results, [name for name in dims if name not in (*chosen, request.panel)])
     keys = [key or (free.pop(0) if free else "") for key in chosen]
     if keys[0] == keys[1] or not set(keys) <= set(dims) - {request.panel}:
-        raise InputError(f"a heatmap needs two swept keys, one for each axis (swept: {listing(dims) or 'none'})")
+        raise InputError(f"a heatmap needs two swept keys, one for each axis (swept: {format_names(dims) or 'none'})")
     return keys
 
 

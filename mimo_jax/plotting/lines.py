@@ -19,7 +19,7 @@ from mimo_jax.plotting.arrangement import VERSION, Line
 from mimo_jax.plotting.chart import Chart, Series, count_trials_in_words
 from mimo_jax.plotting.legend import Entries, add_legend, read_entries
 from mimo_jax.plotting.request import PlotRequest
-from mimo_jax.plotting.style import get_background, line_style
+from mimo_jax.plotting.style import choose_line_style, get_background
 from mimo_jax.plotting.text import escape_text
 
 _STRIP_HEIGHT = 0.27
@@ -29,7 +29,7 @@ _GUIDE_LOOK: dict[str, Any] = {"color": "0.72", "linewidth": 1.8, "zorder": 1.8}
 
 def _choose_look(line: Line, chart: Chart, first_hue: int) -> dict[str, Any]:
     """Return the look of a line. A delivered value has filled markers."""
-    look = line_style(first_hue + line.hue, line.dash)
+    look = choose_line_style(first_hue + line.hue, line.dash)
     look["markerfacecolor"] = look["color"] if line.delivered else look["markerfacecolor"]
     return look if chart.joined else look | {"linestyle": "none"}
 

@@ -9,7 +9,7 @@ from matplotlib.patches import Circle, RegularPolygon
 
 from mimo_jax.core.errors import InputError
 from mimo_jax.core.status import counts_as_feasible
-from mimo_jax.core.wording import either
+from mimo_jax.core.wording import choose_wording
 from mimo_jax.plotting import canvas, cell_free_plot
 from mimo_jax.plotting.arrangement import Wording
 from mimo_jax.plotting.export import DataColumns
@@ -17,7 +17,7 @@ from mimo_jax.plotting.legend import add_legend
 from mimo_jax.plotting.request import PlotRequest
 from mimo_jax.plotting.scales import make_scale
 from mimo_jax.plotting.trial_values import require
-from mimo_jax.scenario.layouts import layout_of
+from mimo_jax.scenario.layouts import build_layout
 from mimo_jax.scenario.point import Point
 from mimo_jax.store.points import Points
 
@@ -28,7 +28,7 @@ _SHOWN_DB = 40
 
 def _draw_cells(axes: Axes, point: Point) -> bool:
     """Draw the cells and their base stations, and return whether the cells are shaded by their pilot groups."""
-    layout = layout_of(point.layout, point.cells, point.wrap_around, point.pilot_reuse)
+    layout = build_layout(point.layout, point.cells, point.wrap_around, point.pilot_reuse)
     stations = layout.stations * point.site_distance
     for station, group in zip(stations, layout.group, strict=True):
         shade = str(1 - 0.25 * group / max(layout.group.max(), 2))
@@ -72,7 +72,7 @@ def draw_network(points: Points, request: PlotRequest) -> tuple[Figure, DataColu
     data = points.read(index, slice(trial, trial + 1), ("position", "power"))
     position, power = data["position"][0].reshape(-1, 2), data["power"].ravel()
     if np.isnan(position).any() or outcome["status"][trial] < 0:
-        how = either("--at KEY=VALUE", ".sel")
+        how = choose_wording("--at KEY=VALUE", ".sel")
         raise InputError(f"there is no drop to show at {label or 'this point'}; choose another with {how}")
 
     width, height = np.ptp(position, axis=0) + 1

@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 
 from mimo_jax.analysis.quantities import Over
 from mimo_jax.core.choices import PlotKind
-from mimo_jax.core.errors import InputError, check_output, unknown
+from mimo_jax.core.errors import InputError, check_output, make_unknown_error
 from mimo_jax.plotting.arrangement import require_swept_key
 from mimo_jax.plotting.canvas import save_figure
 from mimo_jax.plotting.chart import Chart
@@ -92,7 +92,7 @@ def _check_request(kind: PlotKind, request: PlotRequest) -> None:
         if name not in f"{_EVERY_KIND} {KINDS[kind].takes}".split():
             raise InputError(f"a {kind} plot has no {name} to choose")
     if request.style not in STYLES:
-        raise unknown("style", request.style, STYLES)
+        raise make_unknown_error("style", request.style, STYLES)
     if request.percent and not request.against:
         raise InputError("percent is for a difference, so it needs against")
     if request.size and request.ax:
@@ -225,7 +225,7 @@ def plot(
     if kind is None:
         kind = "curve" if points.axes or x else "cdf"
     if not isinstance(kind, str) or kind not in KINDS:
-        raise unknown("kind of plot", kind, KINDS)
+        raise make_unknown_error("kind of plot", kind, KINDS)
     given = {field.name: arguments[field.name] for field in dataclasses.fields(PlotRequest)}
     given |= {name: _parse_pair(name, given[name], name != "size") for name in ("size", "xlim", "ylim")} | {
         "ax": _parse_axes(ax)

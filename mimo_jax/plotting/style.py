@@ -63,7 +63,7 @@ def choose_settings(style: str, own_figure: bool) -> dict[Any, Any]:
     return found | {"text.usetex": tex}
 
 
-def line_style(hue: int, dash: int | None = None) -> dict[str, Any]:
+def choose_line_style(hue: int, dash: int | None = None) -> dict[str, Any]:
     """Return a line's look. Hues differ in colour and marker, and in their dashes unless another key has those."""
     look = {
         "color": _COLOURS[hue % len(_COLOURS)],

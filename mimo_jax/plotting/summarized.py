@@ -16,8 +16,8 @@ from mimo_jax.analysis.quantities import (
 from mimo_jax.analysis.request import Keys, SummaryRequest, parse_request
 from mimo_jax.analysis.statistics import FEW_TRIALS
 from mimo_jax.analysis.summary import summarize_points
-from mimo_jax.core.errors import InputError, unknown
-from mimo_jax.core.wording import option
+from mimo_jax.core.errors import InputError, make_unknown_error
+from mimo_jax.core.wording import spell_option
 from mimo_jax.plotting.arrangement import VERSION, Places
 from mimo_jax.plotting.chart import describe_trials
 from mimo_jax.plotting.request import PlotRequest
@@ -96,14 +96,16 @@ class FigureSummary:
 
     def _explain_lack(self, name: str, summary: xr.Dataset) -> InputError:
         if _COMPARISON.search(name) and not self._request.against:
-            return InputError(f"{name} needs a scheme to compare with: give {option('against', 'KEY=VALUE')}")
+            return InputError(f"{name} needs a scheme to compare with: give {spell_option('against', 'KEY=VALUE')}")
         if strip_comparison(name) in QUANTITIES:
-            remedy = f"; run again with {option('save', 'worst_rate')}" if re.match("worst|breakable", name) else ""
+            remedy = (
+                f"; run again with {spell_option('save', 'worst_rate')}" if re.match("worst|breakable", name) else ""
+            )
             return InputError(f"these results do not give {name}{remedy}")
         if name.startswith("best_") and self._find_best_key(name) is None:
             return InputError(f"{name} needs {name.removeprefix('best_')} to be swept")
         names = [str(other) for other in summary.data_vars if not str(other).endswith(_NOT_PLOTTED)]
-        return unknown("variable to plot", name, [other for other in names if not _COMPARISON.search(other)])
+        return make_unknown_error("variable to plot", name, [other for other in names if not _COMPARISON.search(other)])
 
     def name_comparison(self, name: str) -> str:
         """Return the name of the variable's difference from the scheme of `against`, or its own if there is none."""

@@ -8,8 +8,8 @@ import numpy as np
 
 from mimo_jax.analysis.quantities import QUANTITIES, choose_quantity
 from mimo_jax.analysis.samples import Sampler
-from mimo_jax.core.errors import InputError, unknown
-from mimo_jax.core.wording import option
+from mimo_jax.core.errors import InputError, make_unknown_error
+from mimo_jax.core.wording import spell_option
 from mimo_jax.plotting.request import PlotRequest
 from mimo_jax.plotting.summarized import parse_trial_request, respell
 from mimo_jax.scenario.point import Point
@@ -86,7 +86,7 @@ def require(points: Points, name: str) -> None:
     if name == "true_rate" and name not in points.results and "rate" in points.results:
         raise InputError("this plot needs true_rate, but these results know no true channel; plot the rate")
     if name not in points.results:
-        remedy = option("per_user", True) if name in PER_USER else option("save", name)
+        remedy = spell_option("per_user", True) if name in PER_USER else spell_option("save", name)
         raise InputError(f"this plot needs {name}, which these results lack; run again with {remedy}")
 
 
@@ -105,7 +105,7 @@ def parse_cdf_variable(points: Points, given: str) -> CdfVariable:
         return known
     if name not in results.data_vars:
         held = [str(other) for other, values in results.data_vars.items() if "trial" in values.dims]
-        raise unknown("variable for a CDF", given, dict.fromkeys([*ours, *held]))
+        raise make_unknown_error("variable for a CDF", given, dict.fromkeys([*ours, *held]))
     values = results[name]
     if "trial" not in values.dims or values.dtype.kind not in "biuf":
         raise InputError(f"{name} has no distribution: it must hold real numbers, and have the dimension trial")

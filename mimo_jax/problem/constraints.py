@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from mimo_jax.backend.ops import contract_in_loop
 from mimo_jax.backend.trees import Batch, map_batch
 from mimo_jax.problem.arrays import ConstraintMask, PerConstraint, PerUser
-from mimo_jax.problem.types import Problem, is_exact, stations_of
+from mimo_jax.problem.types import Problem, is_exact, list_stations
 
 
 class PowerConstraints(Protocol):
@@ -135,7 +135,7 @@ class Dense:
         limit, matrix = jnp.asarray(problem.max_power)[..., None], jnp.asarray(problem.constraint_matrix)
         unit = jax.lax.stop_gradient(_ratio(limit, matrix, jnp.inf).min(1))
         if is_exact(problem):  # the worst error of a link is found for one unit of all its station's streams
-            stations = Partition(stations_of(problem))
+            stations = Partition(list_stations(problem))
             largest = jnp.where(stations.matrix()[..., 0], unit[:, None], 0).max(2)[:, np.array(stations.group)]
             unit = jnp.where(unit > 0, largest, 0)
         return unit

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mimo_jax.backend.chunks import extremes
+from mimo_jax.backend.chunks import find_extremes
 from mimo_jax.backend.context import eagerly, is_traced
 from mimo_jax.backend.devices import is_on_card
 from mimo_jax.core.errors import InputError, refuse_where
@@ -44,7 +44,7 @@ def is_unchanged(new: Any, old: Any) -> bool:
     if new is old or is_traced(new, old):
         return new is old
     try:
-        new = np.asarray(real_array("gain", new))
+        new = np.asarray(to_real_array("gain", new))
         return np.array_equal(new, np.broadcast_to(old, new.shape), equal_nan=True)
     except ValueError:
         return False
@@ -63,7 +63,7 @@ def broadcast_tree(tree: Any, own_axes: int, batch: tuple[int, ...]) -> Any:
     return jax.tree.map(lambda x: broadcast(x, batch + x.shape[own_axes:]), tree)
 
 
-def real_array(name: str, value: Any, traced: bool = False) -> Any:
+def to_real_array(name: str, value: Any, traced: bool = False) -> Any:
     """Return `value` as real numbers: JAX's under tracing, as they are on a GPU, and otherwise NumPy's in float64."""
     stays = is_on_card(value) and not traced
     try:
@@ -83,7 +83,7 @@ def read_labels(cell: Any, users: int) -> tuple[int, ...]:
         return tuple(range(users))
     if is_traced(cell):
         raise InputError("cell fixes array shapes, so it cannot be traced: pass a list or a NumPy array")
-    labels = np.asarray(real_array("cell", cell))
+    labels = np.asarray(to_real_array("cell", cell))
     if labels.shape != (users,):
         raise InputError(f"cell must list one label for each of the {users} users, not shape {labels.shape}")
     if not np.all(np.isfinite(labels) & (labels == np.round(labels)) & (labels >= 0)):
@@ -97,7 +97,7 @@ def read_constraint_matrix(given: Any, cell: Any, users: int, traced: bool) -> A
         raise InputError(
             "give either cell or constraint_matrix, not both: the matrix states all limits (use cell=None)"
         )
-    matrix = real_array("constraint_matrix", given, traced)
+    matrix = to_real_array("constraint_matrix", given, traced)
     if matrix.ndim < 2 or matrix.shape[-1] != users or not matrix.shape[-2]:
         raise InputError(
             f"constraint_matrix must have shape [..., constraint, stream] with {users} streams, not {matrix.shape}"
@@ -111,13 +111,13 @@ def check_constraint_matrix(matrix: Any) -> None:
     """Refuse a negative entry, and a stream that no row limits."""
     if not matrix.size:
         return
-    least, largest = extremes(matrix)
+    least, largest = find_extremes(matrix)
     if not (least >= 0 and largest < np.inf):
         matrix = np.asarray(matrix)
         refuse_where(~((matrix >= 0) & (matrix < np.inf)), "constraint_matrix", matrix, "finite and at least 0")
     with eagerly():
         tightest = matrix.max(-2)
-    if extremes(tightest)[0] == 0:
+    if find_extremes(tightest)[0] == 0:
         *trial, stream = np.argwhere(np.asarray(tightest) == 0)[0].tolist()
         raise InputError(
             f"no row of constraint_matrix{trial or ''} limits stream {stream}: every column needs an entry above 0"

@@ -41,7 +41,7 @@ from mimo_jax.problem.fields import (
     is_unchanged,
     read_constraint_matrix,
     read_labels,
-    real_array,
+    to_real_array,
     widen_batch,
 )
 from mimo_jax.problem.solution import Solution
@@ -189,13 +189,13 @@ class Problem(Batched):
                 raise InputError("true_self_interference needs true_gain")
             truth = Truth(truth.gain, true_self_interference)
         traced = is_traced(given, beta, constraint_matrix, uncertainty_set, clusters, truth)
-        values = {name: real_array(name, given[name], traced) for name in AXES}
+        values = {name: to_real_array(name, given[name], traced) for name in AXES}
         shape = values["gain"].shape
         if len(shape) < 2 or shape[-1] != shape[-2] or shape[-1] == 0:
             raise InputError(f"gain must have shape [..., receiver, stream] with equal sizes, not {shape}")
         labels = read_labels(cell, shape[-1]) if constraint_matrix is None else None
         vars(self).update(cell=labels, beta=None, constraint_matrix=None, uncertainty_set=uncertainty_set)
-        if labels and is_exact(self) and tuple(np.unique(labels, return_inverse=True)[1]) != stations_of(self):
+        if labels and is_exact(self) and tuple(np.unique(labels, return_inverse=True)[1]) != list_stations(self):
             under = _UNDER_BOUND.format("exact")
             raise InputError(f"cell cannot be replaced {under}, and each station has its own users and budget")
         sizes = {"receiver": shape[-1], "stream": shape[-1], "cell": len(set(labels or ()))}
@@ -204,11 +204,14 @@ class Problem(Batched):
             values["constraint_matrix"] = matrix = read_constraint_matrix(constraint_matrix, cell, shape[-1], traced)
             tails |= {"constraint_matrix": matrix.shape[-2:], "max_power": matrix.shape[-2:-1]}
         if beta is not None:
-            values["beta"] = real_array("beta", beta, traced)
+            values["beta"] = to_real_array("beta", beta, traced)
             tails["beta"] = infer_beta_axes(values["beta"].shape, sizes["cell"], shape[-1])
         for name, value in zip(Truth._fields, truth or UNKNOWN_TRUTH, strict=True):
             if value is not None:
-                values[f"true_{name}"], tails[f"true_{name}"] = real_array(f"true_{name}", value, traced), tails[name]
+                values[f"true_{name}"], tails[f"true_{name}"] = (
+                    to_real_array(f"true_{name}", value, traced),
+                    tails[name],
+                )
         batch: tuple[int, ...] = ()
         for name, value in values.items():
             axes = ("constraint",) if name == "max_power" and not labels else (AXES | OPTIONAL_AXES)[name]
@@ -391,7 +394,7 @@ class Problem(Batched):
         return _invalidate_unresolved(cls(**arguments, truth=UNKNOWN_TRUTH), rounding)
 
 
-def cell_by_cell(cells: int, users: int) -> tuple[int, ...]:
+def label_equal_cells(cells: int, users: int) -> tuple[int, ...]:
     """Return the labels of equal cells whose users are consecutive."""
     return tuple(user // users for user in range(cells * users))
 
@@ -431,7 +434,7 @@ def _invalidate_unresolved(problem: Problem, rounding: Rounding | None) -> Probl
 
 def _label_cells(shape: tuple[int, ...], link: str, fields: Mapping[str, Any]) -> tuple[int, ...] | None:
     """Return the cell labels for channels of this shape. Users on the uplink, and a constraint matrix, need none."""
-    return cell_by_cell(*shape[-3:-1]) if link == "downlink" and fields.get("constraint_matrix") is None else None
+    return label_equal_cells(*shape[-3:-1]) if link == "downlink" and fields.get("constraint_matrix") is None else None
 
 
 def _select_link_budget(fields: Mapping[str, Any]) -> dict[str, Any]:
@@ -440,10 +443,10 @@ def _select_link_budget(fields: Mapping[str, Any]) -> dict[str, Any]:
     return {"noise": fields.get("noise"), "max_power": None if has_matrix else fields.get("max_power")}
 
 
-def stations_of(problem: Problem) -> tuple[int, ...]:
+def list_stations(problem: Problem) -> tuple[int, ...]:
     """Return each user's station in a problem that knows its channels, whatever its `cell` says of budgets."""
     assert problem.uncertainty_set is not None
-    stations, place = cell_by_cell(*problem.uncertainty_set.radius.shape[-2:]), problem.uncertainty_set.place
+    stations, place = label_equal_cells(*problem.uncertainty_set.radius.shape[-2:]), problem.uncertainty_set.place
     return stations if place is None else tuple(stations[user] for user in place)
 
 
@@ -464,7 +467,7 @@ def replace_unchecked(problem: Problem, **fields: Any) -> Problem:
     )
 
 
-def flattened(problem: Problem) -> tuple[Problem, Callable[[Any], Any]]:
+def flatten_batch(problem: Problem) -> tuple[Problem, Callable[[Any], Any]]:
     """Return the problem with one batch axis, and the function that gives results the batch shape back."""
     batch = problem.batch_shape
     flat = jax.tree.map(lambda x: x.reshape(math.prod(batch), *x.shape[len(batch) :]), problem)

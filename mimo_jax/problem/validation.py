@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from mimo_jax.backend.chunks import extremes
+from mimo_jax.backend.chunks import find_extremes
 from mimo_jax.backend.context import eagerly
 from mimo_jax.backend.trees import rows_where
 from mimo_jax.core.errors import InputError, refuse_where
-from mimo_jax.phy.uncertainty import BOUNDS, bounded_gain, by_receiver, squared
+from mimo_jax.phy.uncertainty import BOUNDS, by_receiver, compute_bounded_gain, squared
 from mimo_jax.problem.fields import AXES
 from mimo_jax.problem.types import Problem, replace_unchecked
 
@@ -32,7 +32,7 @@ RULES = dict.fromkeys(AXES, AT_LEAST_ZERO) | {
 def _check_field(name: str, values: Any) -> None:
     holds, rule = RULES[name.removeprefix("true_")]
     # Every rule is an interval, so the extremes decide it without a pass that allocates.
-    if values.size and not all(map(holds, extremes(values))):
+    if values.size and not all(map(holds, find_extremes(values))):
         values = np.asarray(values)
         if not any(values.strides):
             values = np.asarray(values.flat[0])
@@ -74,7 +74,7 @@ def check_values(problem: Problem, needs_circuit_power: bool) -> bool:
     for name in ("true_gain", "true_self_interference"):
         if defined and getattr(problem, name) is not None:
             _check_field(name, getattr(problem, name))
-    if needs_circuit_power and problem.circuit_power.size and extremes(problem.circuit_power)[0] == 0:
+    if needs_circuit_power and problem.circuit_power.size and find_extremes(problem.circuit_power)[0] == 0:
         raise InputError(
             "circuit_power must be above 0 for the efficiency objective: without it the best power tends to 0"
         )
@@ -90,10 +90,10 @@ def _follows_from_balls(problem: Problem) -> Bool[Array, " batch"]:
     # A beam of length 0, such as an absent user's, meets no error, so its gains may be 0 whatever the radii are.
     lacks_beam = jnp.broadcast_to((balls.beams == 0).all(-2)[..., None, None, :], balls.projection.shape)
     is_silent = (gain == 0) & balls.select_users(by_receiver(lacks_beam, balls.link))
-    return ((jnp.abs(gain - bounded_gain(balls)) <= allowance) | is_silent).all((1, 2))
+    return ((jnp.abs(gain - compute_bounded_gain(balls)) <= allowance) | is_silent).all((1, 2))
 
 
-def sanitized(problem: Problem, needs_circuit_power: bool) -> tuple[Problem, Bool[Array, " batch"]]:
+def sanitize(problem: Problem, needs_circuit_power: bool) -> tuple[Problem, Bool[Array, " batch"]]:
     """Return the problem with its invalid rows made harmless, derivatives included, and the mask of valid rows."""
     rows = len(problem.gain)
     checks = [RULES[name][0](getattr(problem, name)) for name in AXES]

@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 from mimo_jax.core.errors import InputError
-from mimo_jax.core.wording import either
+from mimo_jax.core.wording import choose_wording
 
 CUSTOM, GIVEN = "custom:", "given:"
 
@@ -92,10 +92,10 @@ def require_value(value: Any, key: str) -> None:
     if not isinstance(value, Custom) or value.value is not None:
         return
     if value.is_given:
-        how = either("as in mimo-jax run FILE --scenario RESULTS.h5", "as channel=problem")
+        how = choose_wording("as in mimo-jax run FILE --scenario RESULTS.h5", "as channel=problem")
         raise InputError(f"these trials came from {value.name}; give it again, {how}")
-    how = either(f"--{key} module:function", f"{key}=function")
-    anywhere = either("--function module:function", "functions=[function]")
+    how = choose_wording(f"--{key} module:function", f"{key}=function")
+    anywhere = choose_wording("--function module:function", "functions=[function]")
     raise InputError(
         f"{key} {value} is someone's own function; give it again, as {how}, or under its name with {anywhere}"
     )

@@ -12,11 +12,11 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
 
-from mimo_jax.core.errors import InputError, unknown
+from mimo_jax.core.errors import InputError, make_unknown_error
 from mimo_jax.scenario.custom import GIVEN, Custom, is_label, make_storable
 from mimo_jax.scenario.each import Each, is_each, parse_each
 from mimo_jax.scenario.given import GivenTrials
-from mimo_jax.scenario.parsing.quantities import in_si, split, tidy
+from mimo_jax.scenario.parsing.quantities import convert_to_si, split, tidy
 
 if TYPE_CHECKING:
     from mimo_jax.scenario.point import Point
@@ -25,7 +25,7 @@ _TRUTH = dict.fromkeys(("true", "yes", "on", "1"), True) | dict.fromkeys(("false
 
 
 @functools.lru_cache(1024)
-def squeezed(word: str) -> str:
+def squeeze(word: str) -> str:
     """Return the word in lower case, without dashes, underscores and spaces."""
     return re.sub(r"[-_\s]", "", tidy(word).lower())
 
@@ -107,16 +107,16 @@ class Key:
         if isinstance(value, np.generic) or getattr(value, "shape", None) == ():
             value = value.item()
         if self.kind is bool:
-            word = squeezed(str(value))
+            word = squeeze(str(value))
             if word not in _TRUTH:
                 raise InputError(f"{self.name} must be true or false, not {value!r}")
             return _TRUTH[word]
         if isinstance(value, str):
             for choice in (value,) if value in self.choices else self.choices:
-                if squeezed(choice) == squeezed(value):
+                if squeeze(choice) == squeeze(value):
                     return choice
         if self.kind is str:
-            raise unknown(self.name, value, self.choices)
+            raise make_unknown_error(self.name, value, self.choices)
         if not is_each(value):
             return self._parse_number(value)
         if not self.each:
@@ -149,7 +149,7 @@ class Key:
     def _parse_number(self, value: Any) -> float:
         if isinstance(value, str):
             try:
-                value = in_si(*split(value, self.unit))
+                value = convert_to_si(*split(value, self.unit))
             except InputError as error:
                 raise InputError(f"{self.name}: {error}") from None
         if isinstance(value, bool) or not isinstance(value, numbers.Real | Decimal):

@@ -55,13 +55,13 @@ LAYOUTS: dict[str, Callable[[int, int], Layout]] = {"line": _line, "grid": _grid
 
 
 @functools.cache
-def layout_of(name: str, cells: int, wrap_around: bool, pilot_reuse: int) -> Layout:
+def build_layout(name: str, cells: int, wrap_around: bool, pilot_reuse: int) -> Layout:
     layout = LAYOUTS[name](cells, pilot_reuse)
     return layout if wrap_around else layout._replace(copies=layout.copies[:1])
 
 
 @functools.cache
 def neighbours_share_pilots(name: str, cells: int, wrap_around: bool, pilot_reuse: int) -> bool:
-    stations, copies, _, group = layout_of(name, cells, wrap_around, pilot_reuse)
+    stations, copies, _, group = build_layout(name, cells, wrap_around, pilot_reuse)
     distance = np.linalg.norm(stations[:, None, None] - stations[:, None] + copies, axis=-1)
     return bool((np.isclose(distance, 1).any(-1) & (group[:, None] == group)).any())

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any, get_args
 
 from mimo_jax.core.choices import DeviceName
-from mimo_jax.core.errors import InputError, unknown
-from mimo_jax.scenario.key import Key, squeezed
+from mimo_jax.core.errors import InputError, make_unknown_error
+from mimo_jax.scenario.key import Key, squeeze
 
 ON_REQUEST = ("worst_rate", "gain", "beta", "efficiency_trace", "position", "channel", "beams")
 
@@ -82,11 +82,11 @@ def _save(given: Any) -> tuple[str, ...]:
     if not isinstance(given, str | list | tuple | set):
         raise InputError(f"save must name datasets among {', '.join(ON_REQUEST)}, not {given!r}")
     words = ",".join([given] if isinstance(given, str) else map(str, given)).replace(",", " ").split()
-    known = {squeezed(name): name for name in ON_REQUEST}
+    known = {squeeze(name): name for name in ON_REQUEST}
     for word in words:
-        if squeezed(word) not in known:
-            raise unknown("dataset to save", word, ON_REQUEST)
-    return tuple(name for spelling, name in known.items() if spelling in map(squeezed, words))
+        if squeeze(word) not in known:
+            raise make_unknown_error("dataset to save", word, ON_REQUEST)
+    return tuple(name for spelling, name in known.items() if spelling in map(squeeze, words))
 
 
 def _shard(given: Any) -> tuple[int, int]:

@@ -10,9 +10,9 @@ import numpy as np
 from mimo_jax.core.errors import InputError
 from mimo_jax.scenario.custom import make_storable
 from mimo_jax.scenario.each import Each, is_each
-from mimo_jax.scenario.key import Key, squeezed
+from mimo_jax.scenario.key import Key, squeeze
 from mimo_jax.scenario.keys import ALL_KEYS
-from mimo_jax.scenario.parsing.ranges import MOST_VALUES, expand, items_of
+from mimo_jax.scenario.parsing.ranges import MOST_VALUES, expand, split_list
 
 SCHEME = "scheme"
 """The dimension that the schemes form."""
@@ -34,7 +34,7 @@ def check_parameter_name(name: Any, taken: tuple[str, ...]) -> None:
     if not isinstance(name, str) or not re.fullmatch(r"[^\W\d]\w*", name):
         raise InputError(f"a parameter's name must be letters, digits and underscores, not {name!r:.60}")
     for known in (*ALL_KEYS, SCHEME, *taken):
-        if squeezed(known) == squeezed(name):
+        if squeeze(known) == squeeze(name):
             raise InputError(
                 f"the parameter {name} has the name of the setting {known}; set that itself, or rename the parameter"
             )
@@ -73,7 +73,7 @@ def parse_parameter_text(text: str) -> Any:
     """Return what a flag says of a parameter: a number, a word or a truth value, or a list or a range of them."""
     if is_each(text):
         return text
-    words, is_list = items_of(text)
+    words, is_list = split_list(text)
     values: list[Any] = words
     if all(word.lower() in ("true", "false") for word in words):
         values = [word.lower() == "true" for word in words]

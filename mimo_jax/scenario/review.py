@@ -9,7 +9,7 @@ import numpy as np
 from mimo_jax.core.errors import InputError, warn
 from mimo_jax.scenario.custom import is_function
 from mimo_jax.scenario.keys import KEYS, SOLVER_KEYS
-from mimo_jax.scenario.layouts import layout_of, neighbours_share_pilots
+from mimo_jax.scenario.layouts import build_layout, neighbours_share_pilots
 from mimo_jax.scenario.point import Point
 from mimo_jax.scenario.scenario import Scenario
 
@@ -56,7 +56,7 @@ def _warn_if_unread(name: str, points: list[Point]) -> None:
 
 def _measure_longest_link(point: Point) -> float:
     """Return the largest horizontal distance from a station to a user, in metres."""
-    stations, copies, sides, _ = layout_of(point.layout, point.cells, point.wrap_around, 1)
+    stations, copies, sides, _ = build_layout(point.layout, point.cells, point.wrap_around, 1)
     if point.wrap_around:
         apart = np.linalg.norm(stations[:, None] - stations[0] + copies, axis=-1).min(1).max()
     else:

@@ -10,9 +10,9 @@ from mimo_jax.core.errors import InputError, warn
 from mimo_jax.scenario.custom import Custom, is_label, make_storable, number_namesakes
 from mimo_jax.scenario.each import is_each, split_items
 from mimo_jax.scenario.key import Key
-from mimo_jax.scenario.keys import ALL_KEYS, CUSTOM_KEYS, EXTRA_KEYS, canonical
+from mimo_jax.scenario.keys import ALL_KEYS, CUSTOM_KEYS, EXTRA_KEYS, canonicalize
 from mimo_jax.scenario.parameters import SCHEME, check_parameter_name, parse_parameter_values
-from mimo_jax.scenario.parsing.ranges import MOST_VALUES, expand, items_of
+from mimo_jax.scenario.parsing.ranges import MOST_VALUES, expand, split_list
 
 
 class Setting(NamedTuple):
@@ -71,7 +71,7 @@ def _split_text(key: Key, text: str) -> tuple[list, bool, bool]:
         words = split_items(text)
         return words, len(words) > 1 or text.startswith("["), False
     try:
-        words, is_list = items_of(text)
+        words, is_list = split_list(text)
         if key.kind in (str, bool) or any(word.lower() in key.choices for word in words):
             return words, is_list, False
         return expand(text, key.unit, whole=key.kind is int)
@@ -98,7 +98,7 @@ def _parse_scheme(given: Any, parameters: Collection[str]) -> dict[str, Any]:
         given = {"solver": given}
     settings = {}
     for spelling, value in given.items():
-        name = spelling if spelling in parameters else canonical(str(spelling), (*EXTRA_KEYS, *parameters))
+        name = spelling if spelling in parameters else canonicalize(str(spelling), (*EXTRA_KEYS, *parameters))
         if name in settings:
             raise InputError(f"{name} is given twice")
         if name in parameters:

@@ -7,7 +7,7 @@ from mimo_jax.scenario.keys import KEYS
 from mimo_jax.scenario.parsing.quantities import tidy
 
 
-def held_name(text: str, held: Sequence[str]) -> str | None:
+def find_held_name(text: str, held: Sequence[str]) -> str | None:
     """The name in `held` that is `text`, or else the only one that differs from it by look-alikes and outer spaces."""
     if text in held:
         return text
@@ -15,7 +15,7 @@ def held_name(text: str, held: Sequence[str]) -> str | None:
     return alike[0] if len(alike) == 1 else None
 
 
-def names_in(text: str, held: Sequence[str], key: Key = KEYS["solver"]) -> list[str]:
+def split_names(text: str, held: Sequence[str], key: Key = KEYS["solver"]) -> list[str]:
     """The names of a comma-separated list. A comma belongs to a name wherever that gives one of `held`."""
     if text in held:
         return [text]
@@ -23,7 +23,7 @@ def names_in(text: str, held: Sequence[str], key: Key = KEYS["solver"]) -> list[
     names: list[str] = []
     while pieces:
         for count in range(len(pieces), 0, -1):
-            if name := held_name(",".join(pieces[:count]).lstrip(), held):
+            if name := find_held_name(",".join(pieces[:count]).lstrip(), held):
                 break
         if name or pieces[0].strip() or not names:
             names.append(name or key.parse(pieces[0].strip()))

@@ -8,11 +8,11 @@ from importlib import resources
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from mimo_jax.core.errors import InputError, unknown
-from mimo_jax.core.wording import either
+from mimo_jax.core.errors import InputError, make_unknown_error
+from mimo_jax.core.wording import choose_wording
 from mimo_jax.scenario.each import each
-from mimo_jax.scenario.key import squeezed
-from mimo_jax.scenario.keys import ALL_KEYS, EXTRA_KEYS, KEYS, canonical
+from mimo_jax.scenario.key import squeeze
+from mimo_jax.scenario.keys import ALL_KEYS, EXTRA_KEYS, KEYS, canonicalize
 from mimo_jax.scenario.options import COMMAND_ONLY, OPTION_NAMES, RunOptions, parse_option
 from mimo_jax.scenario.parameters import SCHEME
 from mimo_jax.scenario.parsing.text import decode_text
@@ -59,20 +59,20 @@ def _list_functions(given: Any) -> list:
 def _canonicalize(given: Iterable[tuple[str, Any]], others: tuple[str, ...]) -> dict[str, Any]:
     named: dict[str, Any] = {}
     for spelling, value in given:
-        name = canonical(spelling, others)
+        name = canonicalize(spelling, others)
         if name in named:
             raise InputError(f"{name} is given twice" + (f" (once as {spelling})" if spelling != name else ""))
         named[name] = value
     return named
 
 
-def preset_named(name: Any) -> str | None:
-    return next((known for known in PRESETS if isinstance(name, str) and squeezed(known) == squeezed(name)), None)
+def match_preset(name: Any) -> str | None:
+    return next((known for known in PRESETS if isinstance(name, str) and squeeze(known) == squeeze(name)), None)
 
 
 def preset(name: Any) -> Study:
-    if not (known := preset_named(name)):
-        raise unknown("preset", name, PRESETS)
+    if not (known := match_preset(name)):
+        raise make_unknown_error("preset", name, PRESETS)
     text = resources.files("mimo_jax.scenario").joinpath(f"presets/{known}.toml").read_text("utf-8")
     return Study().overridden(tomllib.loads(text).items(), by_user=False)
 
@@ -117,7 +117,7 @@ def from_toml(text: str) -> Study:
     named = _canonicalize(table.items(), (*_OTHER_NAMES, "preset"))
     for name in (*COMMAND_ONLY, "functions"):
         if name in named:
-            how = either(f"--{name.replace('_', '-')}", f"the argument {name}")
+            how = choose_wording(f"--{name.replace('_', '-')}", f"the argument {name}")
             raise InputError(f"{name} cannot be set in a file; give it as {how}")
     base = preset(named.pop("preset")) if "preset" in named else Study()
     # A file with every key is a stored scenario: nobody chose the keys that its model ignores.

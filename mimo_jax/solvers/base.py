@@ -18,7 +18,7 @@ from mimo_jax.problem.kkt import PrimalDual
 from mimo_jax.problem.normalized import NormalizedProblem, normalize, power_unit
 from mimo_jax.problem.objectives import Objective, Utility
 from mimo_jax.problem.types import Problem, Solution
-from mimo_jax.problem.validation import sanitized
+from mimo_jax.problem.validation import sanitize
 
 _STOPPING_TOL = {"float64": 9e-7, "float32": 1e-4}
 """Inside what `SOLVED` promises, so that rounding cannot carry an answer out of it."""
@@ -186,7 +186,7 @@ class Heuristic(Solver):
 @kernel("objective", "heuristic")
 def _apply_heuristic(problem: Problem, objective: Objective, heuristic: Heuristic) -> Batch[PerUser]:
     """Return the heuristic's powers in W, with NaN for the problems that hold bad values."""
-    clean, valid = sanitized(problem, heuristic.optimizes and objective.pays_for_power)
+    clean, valid = sanitize(problem, heuristic.optimizes and objective.pays_for_power)
     power = map_batch(heuristic.power, normalize(clean, objective)) * power_unit(clean)
     return jnp.where(valid[:, None], power, jnp.nan)
 

@@ -10,13 +10,13 @@ import numpy as np
 
 from mimo_jax.backend.kernel import kernel
 from mimo_jax.core.errors import InputError
-from mimo_jax.functions.answers import Fault, grid_of
+from mimo_jax.functions.answers import Fault, arrange_by_cell
 from mimo_jax.phy.channels import Channels
-from mimo_jax.phy.uncertainty import bound_on, bounded_gain
-from mimo_jax.problem.types import Problem, flattened, replace_unchecked
+from mimo_jax.phy.uncertainty import compute_bounded_gain, resolve_bound
+from mimo_jax.problem.types import Problem, flatten_batch, replace_unchecked
 from mimo_jax.problem.validation import check_values
 from mimo_jax.scenario.given import GivenProblems, GivenTrials
-from mimo_jax.sources.channels import fit_channels, value_faults
+from mimo_jax.sources.channels import find_value_faults, fit_channels
 from mimo_jax.sources.traits import list_keys, read_traits
 
 
@@ -25,7 +25,7 @@ def _apply_bound(problem: Problem, bound: str, interference: str) -> Problem:
     old = problem.uncertainty_set
     assert old is not None
     balls = dataclasses.replace(old, bound=bound, interference=old.interference._replace(name=interference))
-    return replace_unchecked(problem, gain=bounded_gain(balls), uncertainty_set=balls)
+    return replace_unchecked(problem, gain=compute_bounded_gain(balls), uncertainty_set=balls)
 
 
 class _Rows(NamedTuple):
@@ -37,7 +37,7 @@ class _Rows(NamedTuple):
         if not settings:
             return GivenProblems(self.batch)
         balls = self.batch.uncertainty_set
-        bound = bound_on(balls.link, settings.get("bound", balls.bound))
+        bound = resolve_bound(balls.link, settings.get("bound", balls.bound))
         if bound == "quantile" and balls.bound != "quantile":
             raise InputError("bound = quantile needs a problem that was made with that bound, and so knows its outage")
         return GivenProblems(_apply_bound(self.batch, bound, settings.get("interference", balls.interference.name)))
@@ -60,11 +60,11 @@ class ArrayTrials(GivenTrials):
         check_values(problem, needs_circuit_power=False)
         self.name, (self.cells, self.users), self.total_users = (
             "problem",
-            grid_of(problem).shape,
+            arrange_by_cell(problem).shape,
             problem.gain.shape[-1],
         )
         self.keys = frozenset(() if problem.uncertainty_set is None else ("bound", "interference"))
-        return flattened(problem)[0]
+        return flatten_batch(problem)[0]
 
     def _take_channels(self, channels: Channels) -> Channels:
         shape = np.shape(channels.vectors)
@@ -77,7 +77,7 @@ class ArrayTrials(GivenTrials):
             found = fit_channels(channels, sizes | {"rate_model": self.rate_model}, shape[:1])
         except Fault as fault:
             raise InputError(f"the Channels {fault}") from None
-        if broken := next((text for text, broken in value_faults(found).items() if broken), None):
+        if broken := next((text for text, broken in find_value_faults(found).items() if broken), None):
             raise InputError(f"the Channels {broken}")
         return found
 
@@ -97,10 +97,10 @@ class ArrayTrials(GivenTrials):
         return _Rows(jax.tree.map(lambda x: x[trials.start : trials.stop], self._batch))
 
 
-def as_trials(given: Any) -> Any:
+def wrap_trials(given: Any) -> Any:
     """Return a `Problem` or `Channels`, also in a list or in schemes, as given trials. Anything else stays as it is."""
     if isinstance(given, Problem | Channels):
         return ArrayTrials(given)
     if isinstance(given, Mapping):
-        return {name: as_trials(value) for name, value in given.items()}
-    return list(map(as_trials, given)) if type(given) in (list, tuple) else given
+        return {name: wrap_trials(value) for name, value in given.items()}
+    return list(map(wrap_trials, given)) if type(given) in (list, tuple) else given

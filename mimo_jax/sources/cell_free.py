@@ -20,16 +20,16 @@ class CellFreeSource(TrialSource):
         return Cost(size, seconds, limits=point.access_points, holds_all_draws=False)
 
     def identify_model(self, point: Point, datasets: tuple[str, ...]) -> Hashable:
-        return config.model_of(point)
+        return config.make_model(point)
 
     def list_paddable(self, point: Point, datasets: tuple[str, ...]) -> tuple[str, ...]:
         return "users", "antennas", "access_points"
 
     def identify_drops(self, point: Point) -> Hashable:
-        return config.geometry_of(point), point.users, point.antennas, point.access_points
+        return config.make_geometry(point), point.users, point.antennas, point.access_points
 
     def identify_beams(self, point: Point) -> tuple:
-        return config.radio_of(simplify(point))
+        return config.make_radio(simplify(point))
 
     def compute_fields(self, point: Point) -> dict[str, float]:
-        return power_model.budget_of(simplify(point))
+        return power_model.compute_budget(simplify(point))

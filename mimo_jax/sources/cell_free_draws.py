@@ -9,11 +9,11 @@ from jaxtyping import Array
 from mimo_jax.backend.context import eagerly, on_gpu, to_numpy
 from mimo_jax.backend.kernel import kernel
 from mimo_jax.backend.xla_cpu import Effort
-from mimo_jax.channel.cell_free.config import Geometry, Model, Radio, Sizes, geometry_of, model_of, radio_of
+from mimo_jax.channel.cell_free.config import Geometry, Model, Radio, Sizes, make_geometry, make_model, make_radio
 from mimo_jax.channel.cell_free.drop import Drop, draw_drop
 from mimo_jax.channel.cell_free.fading import draw_gains
-from mimo_jax.channel.cell_free.power_model import budget_of
-from mimo_jax.channel.random import Stream, key_of
+from mimo_jax.channel.cell_free.power_model import compute_budget
+from mimo_jax.channel.random import Stream, derive_key
 from mimo_jax.phy.cell_free.clusters import Clusters
 from mimo_jax.phy.cell_free.gains import LinkGains
 from mimo_jax.phy.cell_free.vectors import DRAWS_AT_ONCE
@@ -26,7 +26,7 @@ from mimo_jax.scenario.task import Task
 
 def estimate_bytes(point: Point, gpu: bool = False) -> int:
     """Return roughly the most memory that drawing one trial needs. It does not depend on `realizations`."""
-    aps, antennas, users = model_of(point)[:3]
+    aps, antennas, users = make_model(point)[:3]
     links = aps * users
     held = 200 * links * antennas * (antennas + DRAWS_AT_ONCE) + 64 * users**2 * (aps + DRAWS_AT_ONCE)
     if not gpu:
@@ -37,7 +37,7 @@ def estimate_bytes(point: Point, gpu: bool = False) -> int:
 
 def estimate_seconds(point: Point) -> float:
     """Return roughly how long one CPU core takes to draw a trial."""
-    aps, antennas, users, pilots = model_of(point)[:4]
+    aps, antennas, users, pilots = make_model(point)[:4]
     draws = 1 if point.precoder == "mr" else 2 * point.realizations  # half of them are held out
     operations: float = aps * antennas * users * (users + antennas + 100)
     if point.processing == "centralized" and point.precoder != "mr":
@@ -75,13 +75,13 @@ def _cut_padding(drop: Drop, gains: LinkGains, truth: Truth, point: Point) -> tu
 def _draw_trials(task: Task, radio: Radio) -> tuple[Drop, LinkGains, Truth]:
     """Draw the task's trials. A CPU takes them one by one, as each has clusters of its own to loop over."""
     point = task.point
-    model, geometry = model_of(point), jax.tree.map(np.float64, geometry_of(point))
+    model, geometry = make_model(point), jax.tree.map(np.float64, make_geometry(point))
     radio = jax.tree.map(np.float64, radio)._replace(realizations=np.int32(radio.realizations))
     if task.room is not None:
         sizes = Sizes(np.int32(point.access_points), np.int32(point.antennas), np.int32(point.users))
         model = model._replace(**task.room._asdict())
         geometry, radio = geometry._replace(sizes=sizes), radio._replace(sizes=sizes)
-    trials, key = (task.trials.start + np.arange(task.shape[1])).astype(np.uint32), key_of(task.seed)
+    trials, key = (task.trials.start + np.arange(task.shape[1])).astype(np.uint32), derive_key(task.seed)
     with eagerly(gains=model.access_points * model.users**2):
         if on_gpu():
             drop, gains, truth = to_numpy(_draw(key, trials, geometry, radio, model))
@@ -97,11 +97,11 @@ def draw_task(task: Task, extras: set[str]) -> tuple[Problem, dict[str, Any]]:
     The problems know their `beta` and their clusters if `extras` has `beta`.
     """
     points, (along, across) = [point for _, point in task.points], task.shape
-    drawn = {radio: _draw_trials(task, radio) for radio in dict.fromkeys(map(radio_of, points))}
+    drawn = {radio: _draw_trials(task, radio) for radio in dict.fromkeys(map(make_radio, points))}
     drops, gains, truth = jax.tree.map(
-        lambda x: x.reshape(-1, *x.shape[2:]), _stack([drawn[radio_of(point)] for point in points], along)
+        lambda x: x.reshape(-1, *x.shape[2:]), _stack([drawn[make_radio(point)] for point in points], along)
     )
-    numbers = _stack([(budget_of(point), radio_of(point).exponent) for point in points], along)
+    numbers = _stack([(compute_budget(point), make_radio(point).exponent) for point in points], along)
     budgets, exponent = jax.tree.map(lambda x: np.repeat(x.astype(float), across), numbers)
     network = {name: getattr(drops, name).astype(float) for name in ("position", "ap_position", "serves", "pilot")}
     beta = clusters = None

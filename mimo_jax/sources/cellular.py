@@ -50,7 +50,7 @@ class CellularSource(TrialSource):
         return [(part, shared.find(part)[0]) for part in task.by_point()]
 
     def estimate_cost(self, point: Point, datasets: tuple[str, ...], gpu: bool) -> Cost:
-        model, is_iid = config.model_of(simplify(point)), point.fading == "iid"
+        model, is_iid = config.make_model(simplify(point)), point.fading == "iid"
         projected = Cost(
             cost.estimate_bytes(model),
             cost.estimate_seconds(model),
@@ -73,7 +73,7 @@ class CellularSource(TrialSource):
 
     def identify_model(self, point: Point, datasets: tuple[str, ...]) -> Hashable:
         antennas = point.antennas if _draws_vectors(point, datasets) else None
-        return config.model_of(simplify(point)), point.precoder, antennas
+        return config.make_model(simplify(point)), point.precoder, antennas
 
     def list_paddable(self, point: Point, datasets: tuple[str, ...]) -> tuple[str, ...]:
         if _draws_vectors(point, datasets) or point.limits_antennas:
@@ -81,10 +81,10 @@ class CellularSource(TrialSource):
         return ("users",) if point.fading == "iid" else ("users", "antennas")
 
     def identify_drops(self, point: Point) -> Hashable:
-        return config.geometry_of(point), None if point.fading == "iid" else point.antennas
+        return config.make_geometry(point), None if point.fading == "iid" else point.antennas
 
     def identify_beams(self, point: Point) -> tuple:
-        return config.radio_of(simplify(point))
+        return config.make_radio(simplify(point))
 
     def compute_fields(self, point: Point) -> dict[str, float]:
-        return power_model.budget_of(simplify(point))
+        return power_model.compute_budget(simplify(point))

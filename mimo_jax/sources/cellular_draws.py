@@ -13,26 +13,26 @@ from jaxtyping import Array
 from mimo_jax.backend.context import on_gpu, to_numpy
 from mimo_jax.backend.devices import power_of_two_below
 from mimo_jax.backend.kernel import kernel
-from mimo_jax.backend.loops import map_grouped, map_large, row_of
+from mimo_jax.backend.loops import map_grouped, map_large, take_row
 from mimo_jax.backend.xla_cpu import Effort
 from mimo_jax.channel.cellular.config import (
     Geometry,
     Model,
     Radio,
-    geometry_of,
     is_float32_enough,
-    model_of,
-    radio_of,
+    make_geometry,
+    make_model,
+    make_radio,
 )
 from mimo_jax.channel.cellular.cost import estimate_bytes
 from mimo_jax.channel.cellular.limits import build_limits
 from mimo_jax.channel.cellular.observation import to_precision
-from mimo_jax.channel.cellular.power_model import budget_of
+from mimo_jax.channel.cellular.power_model import compute_budget
 from mimo_jax.channel.cellular.trial import compute_gains, compute_radius_scale, draw_csi, draw_shared
-from mimo_jax.channel.random import Stream, key_of
+from mimo_jax.channel.random import Stream, derive_key
 from mimo_jax.phy.gains import Truth
 from mimo_jax.problem.fields import AXES
-from mimo_jax.problem.types import Problem, assemble_unchecked, cell_by_cell
+from mimo_jax.problem.types import Problem, assemble_unchecked, label_equal_cells
 from mimo_jax.scenario.point import Point
 from mimo_jax.scenario.task import Task
 
@@ -73,18 +73,18 @@ def _draw_trials(
 
     @jax.jit
     def draw_run_csi(run: Any) -> Any:
-        draw_one = functools.partial(draw_trial_csi, row_of(numbers.radios, run))
+        draw_one = functools.partial(draw_trial_csi, take_row(numbers.radios, run))
         # Correlation matrices are large.
         return map_large(draw_one, shared, numbers.trials) if model.antennas else jax.vmap(draw_one)(shared)
 
     @jax.jit
     def make_problems(csi: Any, point: Any) -> Drawn:
-        uncertainty, outage, antennas = row_of((numbers.uncertainties, numbers.outages, numbers.antennas), point)
+        uncertainty, outage, antennas = take_row((numbers.uncertainties, numbers.outages, numbers.antennas), point)
         radius_scale = compute_radius_scale(model, uncertainty, outage, model.count_users(geometry), antennas)
 
         def one_trial(csi: Any, drop: Any) -> Drawn:
             gains = compute_gains(model, csi, radius_scale, outage, scales_error=not model.sends_pilots)
-            budget, antenna_limit = row_of((numbers.budgets, numbers.antenna_limits), point)
+            budget, antenna_limit = take_row((numbers.budgets, numbers.antenna_limits), point)
             problem = Problem(
                 gain=gains.gain,
                 truth=gains.truth,
@@ -142,7 +142,9 @@ def _collect_numbers(task: Task) -> _Numbers:
         return jax.tree.map(lambda *values: np.array(values, float), *entries, *entries[:1] * (size - len(entries)))
 
     points, along = [point for _, point in task.points], task.shape[0]
-    radios, lengths = zip(*((radio, len(list(run))) for radio, run in itertools.groupby(points, radio_of)), strict=True)
+    radios, lengths = zip(
+        *((radio, len(list(run))) for radio, run in itertools.groupby(points, make_radio)), strict=True
+    )
     # A GPU computes its padding, so it gets room for no more runs than a full task of this kind has.
     room = max(len(radios), -(-along // max(lengths))) if on_gpu() else along
     limited = points[0].limits_antennas
@@ -152,7 +154,7 @@ def _collect_numbers(task: Task) -> _Numbers:
         uncertainties=stack([point.uncertainty for point in points], along),
         antennas=stack([point.antennas for point in points], along),
         outages=stack([point.outage for point in points], along),
-        budgets=stack([budget_of(point) for point in points], along),
+        budgets=stack([compute_budget(point) for point in points], along),
         antenna_limits=stack([point.max_antenna_power for point in points], along) if limited else None,
         trials=np.int32(len(task.trials)),
     )
@@ -175,7 +177,7 @@ def _cut_padding(drawn: Drawn, point: Point) -> Drawn:
     if point.link == "uplink":
         fields |= {"max_power": cut(problem.max_power, 1), "cell": tuple(range(cells * users))}
     else:
-        fields |= {"max_power": problem.max_power, "cell": cell_by_cell(cells, users)}
+        fields |= {"max_power": problem.max_power, "cell": label_equal_cells(cells, users)}
     if problem.beta is not None:
         fields["beta"] = problem.beta[..., :users]
     if (balls := problem.uncertainty_set) is not None:
@@ -199,7 +201,7 @@ def draw_task(task: Task, extras: set[str]) -> Drawn:
     """
     point = task.point
     trials = (task.trials.start + np.arange(task.shape[1])).astype(np.uint32)
-    model, geometry = model_of(point), jax.tree.map(np.float64, geometry_of(point))
+    model, geometry = make_model(point), jax.tree.map(np.float64, make_geometry(point))
     # A CPU is no faster in float32.
     may_round = on_gpu() and all(is_float32_enough(each) for _, each in task.points)
     model = model._replace(precision=task.precision if may_round else "float64", stations_at_once=task.stations)
@@ -209,7 +211,7 @@ def draw_task(task: Task, extras: set[str]) -> Drawn:
         antennas = task.room.antennas if model.antennas else 0
         model = model._replace(users=task.room.users, antennas=antennas, is_padded=True)
     drawn = _draw(
-        key_of(task.seed),
+        derive_key(task.seed),
         trials,
         geometry,
         _collect_numbers(task),

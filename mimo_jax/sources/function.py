@@ -10,7 +10,7 @@ import numpy as np
 
 from mimo_jax.backend.context import eagerly
 from mimo_jax.core.errors import InputError, warn
-from mimo_jax.functions.answers import PointView, grid_of
+from mimo_jax.functions.answers import PointView, arrange_by_cell
 from mimo_jax.functions.calling import POINTS_AT_ONCE, Call, Draws, call_once, fix_generator
 from mimo_jax.functions.tracing import trace_if_pure
 from mimo_jax.phy.channels import Channels
@@ -22,7 +22,7 @@ from mimo_jax.scenario.study import Study
 from mimo_jax.scenario.task import Task
 from mimo_jax.sources.base import Findings
 from mimo_jax.sources.by_point import count_vector_bytes, stores_vectors
-from mimo_jax.sources.channels import fit_trial, value_faults
+from mimo_jax.sources.channels import find_value_faults, fit_trial
 from mimo_jax.sources.own import Fetch, OwnSource
 from mimo_jax.sources.traits import list_keys, read_traits
 
@@ -33,7 +33,7 @@ PEAK_ARRAY_COPIES = 4 + POINTS_AT_ONCE
 def _infer_sizes(found: Any) -> dict[str, int]:
     """Return the sizes of one draw, or none if it is no draw. The sweep then says what is wrong with it."""
     if isinstance(found, Problem) and not found.batch_shape:
-        grid = grid_of(found)
+        grid = arrange_by_cell(found)
         return {"cells": len(grid), "users": grid.shape[1], "total_users": int((grid >= 0).sum())}
     if not isinstance(found, Channels):
         return {}
@@ -84,7 +84,9 @@ class FunctionSource(OwnSource):
         def invoke(_: None, key: Any, point: PointView) -> Channels | Problem:
             return fit_trial(channel.value(key, point), point.unread)
 
-        draws = Draws(Call("channel", invoke, value_faults, fixed=("cells", "users", "antennas", "rate_model")), task)
+        draws = Draws(
+            Call("channel", invoke, find_value_faults, fixed=("cells", "users", "antennas", "rate_model")), task
+        )
 
         def fetch(part: Task) -> tuple[Channels | GivenProblems, set[str]]:
             found, read = draws.draw(part)

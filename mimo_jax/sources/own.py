@@ -77,7 +77,7 @@ class OwnSource(TrialSource):
 
     def identify_model(self, point: Point, datasets: tuple[str, ...]) -> Hashable:
         stated = point.stated - {*SOLVER_KEYS, *CUSTOM_KEYS} | point.stated & {"precoder"}
-        return config.model_of(simplify(point)), point.channel, point.precoder, point.antennas, stated
+        return config.make_model(simplify(point)), point.channel, point.precoder, point.antennas, stated
 
     def identify_beams(self, point: Point) -> tuple:
-        return tuple(str(point.get(name)) for name in point.traits.reads), config.radio_of(simplify(point))
+        return tuple(str(point.get(name)) for name in point.traits.reads), config.make_radio(simplify(point))

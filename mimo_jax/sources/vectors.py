@@ -18,20 +18,20 @@ from mimo_jax.channel.cellular.config import (
     Radio,
     compute_noise_power,
     find_reference_power,
-    geometry_of,
-    model_of,
-    radio_of,
+    make_geometry,
+    make_model,
+    make_radio,
 )
 from mimo_jax.channel.cellular.drop import draw_drop
 from mimo_jax.channel.cellular.gaussian import project_errors
 from mimo_jax.channel.cellular.limits import build_limits
 from mimo_jax.channel.cellular.observation import compute_unit_radius, find_counted_draws, plan_batches
-from mimo_jax.channel.cellular.power_model import budget_of
+from mimo_jax.channel.cellular.power_model import compute_budget
 from mimo_jax.channel.cellular.trial import compute_gains, compute_radius_scale, draw_vectors
-from mimo_jax.channel.random import Purpose, Stream, key_of
+from mimo_jax.channel.random import Purpose, Stream, derive_key
 from mimo_jax.core.errors import InputError
-from mimo_jax.functions.answers import Fault, PointView, as_numbers, keywords_of, shown
-from mimo_jax.functions.calling import Call, over_trials
+from mimo_jax.functions.answers import Fault, PointView, describe_value, list_keywords, to_numbers
+from mimo_jax.functions.calling import Call, call_on_trials
 from mimo_jax.phy.beamforming import make_network_beams, normalize_columns
 from mimo_jax.phy.channels import Channels
 from mimo_jax.phy.estimation import WhiteEstimator, sum_on_pilots
@@ -89,7 +89,7 @@ def call_precoder(task: Task, estimate: Any) -> tuple[Any, set[str]]:
     The estimates are [trial, ..., bs, cell, user, antenna], and the beams [trial, ..., bs, user, antenna].
     """
     function = task.point["precoder"].value
-    wanted = keywords_of(function, ("others", "point", "key"))
+    wanted = list_keywords(function, ("others", "point", "key"))
 
     def invoke(vectors: Any, key: Any, point: PointView) -> Any:
         cells, users, antennas = vectors.shape[-3:]
@@ -101,8 +101,10 @@ def call_precoder(task: Task, estimate: Any) -> tuple[Any, set[str]]:
         def call_for_station(links: Any, key: Any) -> Any:
             offered = {"others": links[1:].reshape(-1, antennas), "point": point, "key": key}
             found = function(links[0], **{name: offered[name] for name in wanted})
-            if (beams := as_numbers(found, "biufc")) is None or beams.shape != (users, antennas):
-                raise Fault(f"must return beams of shape [user, antenna] = {(users, antennas)}, not {shown(found)}")
+            if (beams := to_numbers(found, "biufc")) is None or beams.shape != (users, antennas):
+                raise Fault(
+                    f"must return beams of shape [user, antenna] = {(users, antennas)}, not {describe_value(found)}"
+                )
             return beams.astype(complex)
 
         keys = jax.random.split(key, len(flat)) if "key" in wanted else np.zeros(len(flat))
@@ -118,7 +120,7 @@ def call_precoder(task: Task, estimate: Any) -> tuple[Any, set[str]]:
         return {"returned NaN or an infinity": ~beams.__array_namespace__().isfinite(beams).all()}
 
     fixed = ("cells", "users", "antennas")
-    return over_trials(Call("precoder", invoke, find_faults, lambda x: x[..., 0, :, :], fixed), task, estimate)
+    return call_on_trials(Call("precoder", invoke, find_faults, lambda x: x[..., 0, :, :], fixed), task, estimate)
 
 
 def bind_precoder(task: Task, read: set[str]) -> Callable[[Any], np.ndarray]:
@@ -177,7 +179,7 @@ def _complete_estimates(task: Task, channels: Channels, model: Model) -> tuple[C
                 f"estimator = {model.estimator} decides the errors, so it takes no error_variance or error_covariance"
             )
         noise = np.float64(_compute_noise(point) / (point.pilot_power * point.pilot_length))
-        found = _send_pilots(key_of(task.seed), _number_trials(task), channels, noise, model)
+        found = _send_pilots(derive_key(task.seed), _number_trials(task), channels, noise, model)
         return *found, {*_NOISE_KEYS, "pilot_power"}
     if channels.estimate is None and model.estimator == "paper":
         raise InputError(f"estimator = paper cannot estimate the channels of {source}; use perfect, mmse or ls")
@@ -258,7 +260,7 @@ def observe_channels(task: Task, channels: Channels, keep: bool, balls: bool) ->
         What the beams see, and the names of the keys and parameters that it depends on.
     """
     point = task.point
-    model = model_of(simplify(point))._replace(layout="line", wrap_around=False)  # pilot groups take turns
+    model = make_model(simplify(point))._replace(layout="line", wrap_around=False)  # pilot groups take turns
     channels, known, read = _complete_estimates(task, channels, model)
     scale, size_key = _choose_scale(point, channels)
     model, given, ridge = model._replace(uncertainty_scale=scale), None, point.regularization
@@ -320,11 +322,11 @@ def _add_draws(drawn: Any, given: Any, counted: Any, means: Moments | None, mode
 def observe_built_in(task: Task, keep: bool, balls: bool) -> tuple[Observed, set[str]]:
     """Do as `observe_channels` does for the built-in channels, whose vectors are those behind `draw_task`."""
     point = task.point
-    model, read = model_of(simplify(point)), set()
-    geometry, radio = jax.tree.map(np.float64, (geometry_of(simplify(point)), radio_of(simplify(point))))
+    model, read = make_model(simplify(point)), set()
+    geometry, radio = jax.tree.map(np.float64, (make_geometry(simplify(point)), make_radio(simplify(point))))
 
     def draw_batch(batch: int) -> tuple:
-        arguments = key_of(task.seed), _number_trials(task), np.int32(batch), geometry, radio, model, point.antennas
+        arguments = derive_key(task.seed), _number_trials(task), np.int32(batch), geometry, radio, model, point.antennas
         drop, drawn = _draw(*arguments)
         if not isinstance(point.precoder, Custom):
             return drop, drawn, None
@@ -370,7 +372,7 @@ def make_problems(point: Point, observed: Observed, extras: set[str]) -> Problem
     """Return the point's problems. `extras` may ask them to keep their `beta` and their `balls`."""
     numbers = {name: point[name] for name in ("outage", "antennas", "max_antenna_power")}
     numbers["size"] = point[observed.size_key] if observed.size_key else 1.0
-    numbers, budget = jax.tree.map(np.float64, (numbers, budget_of(simplify(point))))
+    numbers, budget = jax.tree.map(np.float64, (numbers, compute_budget(simplify(point))))
     csi, beta = observed.csi, observed.beta if "beta" in extras else None
     if isinstance(csi, Observation) and csi.error is None and csi.error_covariance is None and not numbers["size"]:
         csi = csi._replace(error=jnp.zeros_like(csi.estimated))  # estimates without an error are true

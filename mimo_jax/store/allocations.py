@@ -18,7 +18,7 @@ from mimo_jax.scenario.study import Study, from_toml
 from mimo_jax.store.files import open_hdf5
 from mimo_jax.store.migration import migrate_scenario
 from mimo_jax.store.schema import Schema
-from mimo_jax.store.variables import VARIABLES, sizes_of
+from mimo_jax.store.variables import VARIABLES, size_dimensions
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -70,7 +70,7 @@ def _build_dataset(arrays: Mapping[str, np.ndarray], grid: tuple[int, int], attr
     in_dbm = attributes.pop("in_dbm", "").split()
     settings = from_toml(attributes["scenario"]).scenario.settings
     scenario = Scenario({name: setting._replace(in_dbm=name in in_dbm) for name, setting in settings.items()})
-    pooled, sizes = arrays["status"].shape[len(scenario.shape) :], sizes_of(*grid)
+    pooled, sizes = arrays["status"].shape[len(scenario.shape) :], size_dimensions(*grid)
     if sum(size > 1 for size in pooled) > 1:
         warn(
             f"the batch has the shape {pooled}, and its {math.prod(pooled):,} problems all count as independent trials "
@@ -96,7 +96,7 @@ def _spell_scenario(name: str, grid: tuple[int, int], keys: Mapping[str, Any]) -
     return tomli_w.dumps({"channel": f"given:{name}", "cells": grid[0], "users": grid[1]} | dict(keys))
 
 
-def as_results(results: Any) -> Any:
+def convert_solution(results: Any) -> Any:
     """Return a `Solution` as the results of a sweep of one point and one cell, and anything else as it is."""
     if not hasattr(results, "batch_shape") or not all(hasattr(results, name) for name in _ALWAYS):
         return results

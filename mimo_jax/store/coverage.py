@@ -32,7 +32,7 @@ class Coverage:
         return sum(len(gap) for gaps in self.gaps.values() for gap in gaps)
 
 
-def invalid_blocks(schema: Schema) -> Iterator[Block]:
+def make_invalid_blocks(schema: Schema) -> Iterator[Block]:
     """Yield blank trials, with the status `INVALID`, for the points that have no meaning."""
     scenario, options = schema.study
     step = math.ceil(BLOCK_BYTES / schema.bytes_a_trial)

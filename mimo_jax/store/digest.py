@@ -47,7 +47,7 @@ DELIVERED_DIGESTS = (
 )
 """The digests that are made from `true_rate`, and so do not exist where the true channel is unknown."""
 DIGEST_KEYS = ("min_rate", "weight", "max_power", "traffic_power", "amplifier_efficiency")
-"""The keys from which `with_digests` takes a point's problem."""
+"""The keys from which `add_digests` takes a point's problem."""
 STRATA = 8
 """`rate_sample` keeps this many rates of each trial. It is a dimension of results files, so it must not change."""
 AT_BUDGET = 0.999
@@ -68,7 +68,7 @@ def _keys_tell_problem(scenario: Scenario) -> bool:
     return all(itertools.starmap(_has_cell_budgets, networks)) and not scenario.changes_problem
 
 
-def stored_digests(study: Study) -> set[str]:
+def select_stored_digests(study: Study) -> set[str]:
     """Return the digests that a study's results hold as datasets."""
     scenario, options = study
     if options.per_user and _keys_tell_problem(scenario):
@@ -125,7 +125,7 @@ def _compute_efficiency(sum_rate: Any, data: Mapping[str, Any], traffic_power: A
     return sum_rate / sum_rate.__array_namespace__().where(sum_rate == 0, 1, consumed)
 
 
-def digest(data: Mapping[str, Any], point: Mapping[str, Any], precision: str) -> dict[str, Any]:
+def compute_digests(data: Mapping[str, Any], point: Mapping[str, Any], precision: str) -> dict[str, Any]:
     """Reduce per-user datasets to the totals and shares that summaries need.
 
     A rate counts as too low only if it misses by more than twice the solver's tolerance, so that a QoS constraint that
@@ -193,7 +193,7 @@ def _derive_consumed_power(data: Mapping[str, np.ndarray], point: Mapping[str, A
     return np.where(silent, circuit_power + varying, consumed)
 
 
-def with_digests(data: Mapping[str, np.ndarray], point: Mapping[str, Any], precision: str) -> dict[str, np.ndarray]:
+def add_digests(data: Mapping[str, np.ndarray], point: Mapping[str, Any], precision: str) -> dict[str, np.ndarray]:
     """Return stored datasets, with every digest that they lack and that they and the point's keys determine.
 
     Args:
@@ -215,4 +215,6 @@ def with_digests(data: Mapping[str, np.ndarray], point: Mapping[str, Any], preci
         if name in keys:
             keys[name] = np.expand_dims(keys[name], axes)
     known = dict(data) | {"consumed_power": prefer_stored("consumed_power", _derive_consumed_power(data, keys))}
-    return known | {name: prefer_stored(name, values) for name, values in digest(known, keys, precision).items()}
+    return known | {
+        name: prefer_stored(name, values) for name, values in compute_digests(known, keys, precision).items()
+    }

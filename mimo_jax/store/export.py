@@ -13,10 +13,10 @@ import numpy as np
 import xarray as xr
 
 from mimo_jax.core.csv_cells import escape_cell
-from mimo_jax.core.errors import InputError, listing, unknown, warn
-from mimo_jax.core.limits import check_memory, in_words
+from mimo_jax.core.errors import InputError, format_names, make_unknown_error, warn
+from mimo_jax.core.limits import check_memory, format_bytes
 from mimo_jax.core.status import Status
-from mimo_jax.store.files import LARGEST_MAT_BYTES, drafted
+from mimo_jax.store.files import LARGEST_MAT_BYTES, write_atomically
 from mimo_jax.store.mat_file import make_identifiers, write_mat
 from mimo_jax.store.points import Points
 from mimo_jax.store.schema import PENDING
@@ -61,7 +61,7 @@ def _write_mat(results: xr.Dataset, datasets: Sequence[str], path: Path) -> None
     names = [*_list_axes(results), *datasets]
     for name in names:
         if (size := results[name].size * max(results[name].dtype.itemsize, 8)) >= LARGEST_MAT_BYTES:
-            raise InputError(f"{name} takes {in_words(size)}, but a .mat variable holds under 2 GiB; {_FEWER}")
+            raise InputError(f"{name} takes {format_bytes(size)}, but a .mat variable holds under 2 GiB; {_FEWER}")
     _check_fits(results, names)
     spelled = make_identifiers(names, _DESCRIPTIONS)
     for name in filter(lambda name: spelled[name] != name, names):
@@ -158,10 +158,10 @@ def export(results: xr.Dataset, path: Path, datasets: Sequence[str] = ()) -> Non
     held = list(map(str, results.data_vars))
     for name in datasets:
         if name not in held:
-            raise unknown("dataset", name, held)
+            raise make_unknown_error("dataset", name, held)
     if not datasets and path.suffix.lower() == ".csv":
         datasets = [name for name in held if _list_inner_dims(results, name) in ((), _PER_USER)]
         if others := [name for name in held if name not in datasets]:
-            warn(f"the table has a row for each user, so it leaves out {listing(others)}; see --datasets")
-    with drafted(path) as draft:
+            warn(f"the table has a row for each user, so it leaves out {format_names(others)}; see --datasets")
+    with write_atomically(path) as draft:
         _WRITERS[path.suffix.lower()](results, list(dict.fromkeys(datasets)) or held, draft)

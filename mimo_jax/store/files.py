@@ -70,7 +70,7 @@ def publish(draft: Path, path: Path) -> None:
 
 
 @contextlib.contextmanager
-def drafted(path: Path) -> Iterator[Path]:
+def write_atomically(path: Path) -> Iterator[Path]:
     """Yield a path to write to, which becomes `path` if the block ends well and vanishes if not."""
     draft = path.with_name(f".{path.name[:100]}.{uuid.uuid4().hex[:8]}.draft")
     try:

@@ -213,7 +213,7 @@ def fingerprint(value: Any) -> str:
 
 
 @contextlib.contextmanager
-def own_changes_ignored(functions: Iterable[tuple[Callable, str]]) -> Iterator[None]:
+def ignore_own_changes(functions: Iterable[tuple[Callable, str]]) -> Iterator[None]:
     """Let functions keep the given fingerprints through what they change in this block, such as a counter."""
     try:
         yield

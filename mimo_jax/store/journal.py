@@ -13,14 +13,14 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from mimo_jax.core.errors import InputError, check_output, warn
-from mimo_jax.core.wording import option
-from mimo_jax.store.coverage import Coverage, invalid_blocks
+from mimo_jax.core.wording import spell_option
+from mimo_jax.store.coverage import Coverage, make_invalid_blocks
 from mimo_jax.store.files import publish
 from mimo_jax.store.lock import lock
 from mimo_jax.store.migration import FORMAT_VERSION
 from mimo_jax.store.parts import Part, find_parts, read_part, write_part
 from mimo_jax.store.provenance import MODEL_VERSION, ChangeGuard, find_changes
-from mimo_jax.store.reading import open_results, parts_folder, rebuild_schema
+from mimo_jax.store.reading import locate_parts, open_results, rebuild_schema
 from mimo_jax.store.schema import Block, Schema
 from mimo_jax.store.sinks import FileSink
 from mimo_jax.store.writer import Writer
@@ -64,7 +64,7 @@ class Journal:
     """Holds the output's lock, and keeps blocks safe until the results file is whole."""
 
     def __init__(self, out: Path, schema: Schema) -> None:
-        self.out, self.folder, self._run = out, parts_folder(out), _describe_run(schema)
+        self.out, self.folder, self._run = out, locate_parts(out), _describe_run(schema)
         self._study = schema.study
         # A name of its own, so that without a lock no run can publish another's half-written draft.
         self._draft = self.folder / f"results-{uuid.uuid4().hex[:8]}.draft"
@@ -81,7 +81,7 @@ class Journal:
             self._sink = stack.enter_context(contextlib.closing(FileSink(self._draft, schema)))
             record = functools.partial(write_part, self._run, self._draft, self._sink.placements)
             self.writer = stack.enter_context(contextlib.closing(Writer(self._sink, record)))
-            for block in invalid_blocks(schema):  # every attempt makes these anew, so they are not recorded
+            for block in make_invalid_blocks(schema):  # every attempt makes these anew, so they are not recorded
                 self._sink.put(block)
             self._closing = stack.pop_all()
 
@@ -102,7 +102,7 @@ class Journal:
     def recovered(self, force: bool) -> Iterator[Block]:
         """Yield the blocks that earlier attempts finished, for the caller to add. Damaged ones are left out."""
         scenario, options = self._study
-        remedy, allow = f"Recompute its trials with {option('force')}", options.allow_changed_solver
+        remedy, allow = f"Recompute its trials with {spell_option('force')}", options.allow_changed_solver
         guard = ChangeGuard(self.folder, self._run["attributes"], remedy, allow, recompute=force)
         damaged, superseded = 0, []
         for path in find_parts(self.folder):
@@ -115,7 +115,7 @@ class Journal:
             elif part and not force:
                 raise InputError(
                     f"{self.folder} holds unfinished work of another scenario, seed or precision; "
-                    f"repeat that run to finish it, choose another output, or discard it with {option('force')}"
+                    f"repeat that run to finish it, choose another output, or discard it with {spell_option('force')}"
                 )
             if part is None or part.is_damaged:
                 damaged += 1
@@ -160,7 +160,7 @@ def _write_saved_trials(folder: Path, run: dict[str, Any], path: Path) -> int:
     coverage = Coverage(schema.study)
     with contextlib.closing(FileSink(path, schema)) as sink:
         sink.mark_all_pending()
-        for block in invalid_blocks(schema):
+        for block in make_invalid_blocks(schema):
             sink.put(coverage.take(block)[0])
         for part in (part for part in _read_parts(folder) if _is_same_run(part.run, run)):
             for block in part.read_blocks():
@@ -174,7 +174,7 @@ def _write_saved_trials(folder: Path, run: dict[str, Any], path: Path) -> int:
 @contextlib.contextmanager
 def open_run(path: Path) -> Iterator["xr.Dataset"]:
     """Open the results at `path`, or what its unfinished run has so far, with the status `PENDING` for the rest."""
-    folder = parts_folder(path)
+    folder = locate_parts(path)
     if path.exists() or not folder.is_dir():
         if find_parts(folder):
             warn(f"these are the earlier results; a run that will replace {path} is unfinished")

@@ -8,7 +8,7 @@ from typing import Any
 
 from mimo_jax.core.errors import InputError, check_output, warn
 from mimo_jax.scenario.keys import ALL_KEYS
-from mimo_jax.store.files import check_results_name, drafted
+from mimo_jax.store.files import check_results_name, write_atomically
 from mimo_jax.store.migration import is_same_fingerprint, warn_if_outdated
 from mimo_jax.store.provenance import (
     ALLOW,
@@ -111,7 +111,7 @@ def merge(paths: list[Path], out: Path, force: bool, allow_changed_solver: bool 
     schema = _join_schemas(_check_shards(paths), allow_changed_solver)
     scenario, options = schema.study
     warn_if_outdated(schema.provenance, (point for _, point in scenario.points()), out)
-    with drafted(out) as draft, contextlib.closing(FileSink(draft, schema)) as sink:
+    with write_atomically(out) as draft, contextlib.closing(FileSink(draft, schema)) as sink:
         for path in paths:
             with contextlib.closing(ResultsFile(path)) as shard:
                 absent = [name for name in schema.names if name not in shard.schema.names]

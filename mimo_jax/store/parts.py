@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mimo_jax.scenario.scenario import Index
-from mimo_jax.store.files import drafted
+from mimo_jax.store.files import write_atomically
 from mimo_jax.store.schema import Block
 from mimo_jax.store.sinks import Placement
 
@@ -47,7 +47,7 @@ def write_part(run: dict[str, Any], draft: Path, placements: dict[str, Placement
     """Record beside the draft that these of its blocks have reached the disk."""
     path = draft.with_name(f"{time.time_ns():020d}-{uuid.uuid4().hex[:8]}.part")
     index = {"run": run, "draft": draft.name, "placements": placements, "blocks": entries}
-    with drafted(path) as unfinished, zipfile.ZipFile(unfinished, "w") as archive:
+    with write_atomically(path) as unfinished, zipfile.ZipFile(unfinished, "w") as archive:
         archive.writestr("index", json.dumps(index))
 
 

@@ -8,17 +8,17 @@ from typing import Any, NoReturn
 import numpy as np
 import xarray as xr
 
-from mimo_jax.core.errors import InputError, unknown
+from mimo_jax.core.errors import InputError, make_unknown_error
 from mimo_jax.scenario.key import Key
-from mimo_jax.scenario.keys import FIELD_KEYS, KEYS, canonical
+from mimo_jax.scenario.keys import FIELD_KEYS, KEYS, canonicalize
 from mimo_jax.scenario.parameters import SCHEME
 from mimo_jax.scenario.point import Point
 from mimo_jax.scenario.scenario import Index
-from mimo_jax.scenario.solver_names import held_name
+from mimo_jax.scenario.solver_names import find_held_name
 from mimo_jax.scenario.study import from_toml
-from mimo_jax.store.allocations import as_results
+from mimo_jax.store.allocations import convert_solution
 from mimo_jax.store.migration import migrate_results, warn_if_outdated
-from mimo_jax.store.variables import VARIABLES, sizes_of
+from mimo_jax.store.variables import VARIABLES, size_dimensions
 
 Box = tuple[range, ...]
 """The points that lie in one range of places on each swept key."""
@@ -70,7 +70,7 @@ class Points:
     """
 
     def __init__(self, results: Any, piece_values: int = _PIECE_VALUES) -> None:
-        results = as_results(results)
+        results = convert_solution(results)
         if not isinstance(results, xr.Dataset):
             raise InputError(f"expected the dataset that sweep or load returns, not {type(results).__name__}")
         for name in ("status", "energy_efficiency", "sum_rate"):
@@ -115,15 +115,15 @@ class Points:
 
     def dimension(self, spelling: str) -> str:
         """Return the key, the parameter or `scheme` that `spelling` names."""
-        return spelling if spelling in self._names else canonical(spelling, self._names[len(KEYS) :])
+        return spelling if spelling in self._names else canonicalize(spelling, self._names[len(KEYS) :])
 
     def place(self, name: str, given: Any) -> int:
         """Return where a dimension holds the value `given`, which may be spelled in any way that its key reads."""
         held = self.axes[name]
-        value = held_name(given, [x for x in held if isinstance(x, str)]) if isinstance(given, str) else None
+        value = find_held_name(given, [x for x in held if isinstance(x, str)]) if isinstance(given, str) else None
         value = self.key(name).parse(given) if value is None else value
         if value not in held:
-            raise unknown(f"swept value of {name}", value, map(str, held))
+            raise make_unknown_error(f"swept value of {name}", value, map(str, held))
         return held.index(value)
 
     def resolve(self, index: Index) -> Point:
@@ -189,7 +189,7 @@ class Points:
                 variable = self.results.variables[name]
                 self._loaded[name] = variable.compute() if variable.nbytes <= _SMALL_BYTES else variable
             inner = VARIABLES[name].dims
-            sizes = sizes_of(point["cells"], point["users"], stations, point.get("antennas")) if inner else {}
+            sizes = size_dimensions(point["cells"], point["users"], stations, point.get("antennas")) if inner else {}
             where = places | {"trial": trials} | {dim: slice(sizes[dim]) for dim in inner}
             data[name] = self._loaded[name].isel(where).load().transpose(*kept, "trial", *inner).values
         return data

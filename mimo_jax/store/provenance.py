@@ -55,7 +55,7 @@ def find_entries(scenario: Scenario) -> dict[str, Custom]:
     return {_name_entry(key, x): x for key in CUSTOM_KEYS for x in scenario.values(key) if isinstance(x, Custom)}
 
 
-def present_provenance(scenario: Scenario) -> dict[str, Any]:
+def record_provenance(scenario: Scenario) -> dict[str, Any]:
     """Return the attributes that describe the model and the user's functions of a run that starts now."""
     fingerprints = {
         entry: custom.value.fingerprint() if custom.is_given else fingerprint(custom.value)
@@ -65,7 +65,7 @@ def present_provenance(scenario: Scenario) -> dict[str, Any]:
     return {"model_version": MODEL_VERSION} | format_fingerprints(fingerprints)
 
 
-def fingerprinted(attributes: Attributes, scenario: Scenario) -> list[tuple[Callable, str]]:
+def list_fingerprinted_functions(attributes: Attributes, scenario: Scenario) -> list[tuple[Callable, str]]:
     """Return each of the user's functions in the scenario, with its fingerprint in `attributes`."""
     known = read_fingerprints(attributes)
     return [

@@ -19,7 +19,7 @@ from mimo_jax.store.digest import ALL_DIGESTS
 from mimo_jax.store.files import open_hdf5, open_unlocked_if_need_be
 from mimo_jax.store.migration import FORMAT_VERSION, may_lack_digests, migrate_attributes, warn_if_outdated
 from mimo_jax.store.provenance import format_fingerprints, read_fingerprints
-from mimo_jax.store.schema import BLOCK_BYTES, Block, Schema, sizes_at
+from mimo_jax.store.schema import BLOCK_BYTES, Block, Schema, size_point
 from mimo_jax.store.variables import PROBLEM_PREFIX, VARIABLES, select_variables
 
 if TYPE_CHECKING:
@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 _PROVENANCE = ("draw_version", "mimo_jax_version", "jax_version", "model_version", "device")
 
 
-def parts_folder(path: Path) -> Path:
+def locate_parts(path: Path) -> Path:
     """Return where the run aimed at `path` keeps its finished work until it is whole."""
     return path.with_name(path.name + ".parts")
 
@@ -60,7 +60,7 @@ class ResultsFile:
     def __init__(self, path: Path) -> None:
         self.path = path
         if not path.is_file():
-            if parts_folder(path).is_dir():
+            if locate_parts(path).is_dir():
                 raise InputError(f"{path} is unfinished: repeat its run to finish it, or see `mimo-jax summary`")
             raise InputError(f"{path} is a folder, not a results file" if path.is_dir() else f"{path} does not exist")
         try:
@@ -109,7 +109,7 @@ class ResultsFile:
         """Yield those of `trials` that the file holds of one point, in blocks of bounded size."""
         scenario, options = self.schema.study
         point, held = scenario.point(index), options.trial_range
-        sizes = sizes_at(point)
+        sizes = size_point(point)
         step = max(BLOCK_BYTES // self.schema.bytes_a_trial, 1)
         stop = min(trials.stop, held.stop)
         for first in range(max(trials.start, held.start), stop, step):

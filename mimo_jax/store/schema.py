@@ -12,7 +12,7 @@ from mimo_jax.scenario.point import Point
 from mimo_jax.scenario.scenario import Index
 from mimo_jax.scenario.study import Study
 from mimo_jax.store.migration import FORMAT_VERSION
-from mimo_jax.store.variables import VARIABLES, select_variables, sizes_of
+from mimo_jax.store.variables import VARIABLES, select_variables, size_dimensions
 
 PENDING = -1
 """The status of a trial that an unfinished run has yet to compute. No finished file holds it."""
@@ -33,9 +33,9 @@ def _count_network(point: Point) -> tuple[int, int, int, int]:
     return point.cells, point.users, point.stations, point.antennas
 
 
-def sizes_at(point: Point) -> dict[str, int]:
+def size_point(point: Point) -> dict[str, int]:
     """Return the sizes of a trial's dimensions at one point."""
-    return sizes_of(*_count_network(point))
+    return size_dimensions(*_count_network(point))
 
 
 class Block(NamedTuple):
@@ -82,7 +82,7 @@ class Schema:
         """The size of each dimension: the largest that any point needs."""
         scenario, options = self.study
         extents = [_count_network(point) for _, point in scenario.points()]
-        inner = sizes_of(*map(max, zip(*extents, strict=True)))
+        inner = size_dimensions(*map(max, zip(*extents, strict=True)))
         used = {dim for name in self.names for dim in VARIABLES[name].dims}
         swept = dict(zip(scenario.axes, scenario.shape, strict=True))
         return swept | {"trial": len(options.trial_range)} | {dim: n for dim, n in inner.items() if dim in used}

@@ -9,7 +9,7 @@ import numpy as np
 from mimo_jax.core.status import TRACE_LENGTH, Status
 from mimo_jax.scenario.custom import Custom
 from mimo_jax.scenario.study import Study
-from mimo_jax.store.digest import DELIVERED_DIGESTS, DIGEST_UNITS, STRATA, stored_digests
+from mimo_jax.store.digest import DELIVERED_DIGESTS, DIGEST_UNITS, STRATA, select_stored_digests
 
 Rule = Callable[[str, Study], bool]
 """Takes a dataset's name and a study, and tells whether the study stores that dataset even if `save` omits it."""
@@ -47,7 +47,7 @@ def _on_request(name: str, study: Study) -> bool:
 
 
 def _as_digest(name: str, study: Study) -> bool:
-    return name in stored_digests(study)
+    return name in select_stored_digests(study)
 
 
 def _if_own_objective(name: str, study: Study) -> bool:
@@ -150,7 +150,7 @@ def make_blanks(names: Iterable[str], trials: int) -> dict[str, np.ndarray]:
     return {name: np.full((trials, *(1 for _ in x.dims)), x.blank, x.dtype) for name, x in variables.items()}
 
 
-def sizes_of(cells: int, users: int, stations: int | None = None, antennas: int | None = None) -> dict[str, Any]:
+def size_dimensions(cells: int, users: int, stations: int | None = None, antennas: int | None = None) -> dict[str, Any]:
     """Return the size of each dimension that follows `trial`, for a network of `cells` cells of `users` users."""
     return {
         "bs": stations or cells,

@@ -8,7 +8,7 @@ import pytest
 
 import mimo_jax as mj
 from mimo_jax.allocation.evaluation import compute_rates
-from mimo_jax.allocation.options import checked_options
+from mimo_jax.allocation.options import parse_options
 from mimo_jax.allocation.padding import Grid, pad
 from mimo_jax.allocation.pipeline import solve_rows
 from mimo_jax.backend.context import eagerly
@@ -25,7 +25,7 @@ LIMITS = {
 
 def assert_padding_changes_nothing(problem, **choices):
     rows, cells = len(problem.gain), 2
-    options = checked_options(**choices)
+    options = parse_options(**choices)
     with eagerly(gains=10**6):
         assert pad(problem, Grid(cells, 5, 4)).problem.noise.shape == (rows, 10)
         plain, padded = (

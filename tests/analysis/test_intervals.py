@@ -8,7 +8,7 @@ import mimo_jax as mj
 from mimo_jax.analysis.paired import PairedMeans, PairedPercentiles, PairedShares
 from mimo_jax.analysis.percentile import Percentile, SortedRates
 from mimo_jax.analysis.statistics import Mean, Share
-from mimo_jax.store.digest import cut_strata, digest
+from mimo_jax.store.digest import compute_digests, cut_strata
 from tests.analysis.made_up import (
     make_results,
 )
@@ -79,7 +79,9 @@ def test_the_percentile_is_covered(correlation, trials):
 
 def test_the_percentile_is_covered_from_a_sample_of_each_trials_users():
     data = {"true_rate": np.exp(normal_users(200, 0.5)).reshape(-1, 1, USERS), "sum_rate": np.ones(RUNS * 200)}
-    sample = digest(data | {"trial": np.arange(RUNS * 200)}, {}, "float64")["rate_sample"].reshape(RUNS, 200, -1)
+    sample = compute_digests(data | {"trial": np.arange(RUNS * 200)}, {}, "float64")["rate_sample"].reshape(
+        RUNS, 200, -1
+    )
     estimate = feed(Percentile(), SortedRates(sample, cut_strata(USERS)[1])).estimate()
     assert LEAST < measure_coverage(estimate, np.exp(stats.norm.ppf(0.05))) < 0.98
 

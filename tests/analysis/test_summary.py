@@ -9,7 +9,7 @@ from scipy import stats
 
 import mimo_jax as mj
 from mimo_jax.analysis.quantities import QUANTITIES, Quantity
-from mimo_jax.store.digest import digest
+from mimo_jax.store.digest import compute_digests
 from tests.analysis.made_up import (
     FIXTURE,
     make_efficiencies,
@@ -85,7 +85,9 @@ def test_the_draws_are_still_those_of_their_version():
 def test_shares_count_every_trial_that_has_powers(per_user):
     results = make_every_status()
     if not per_user:
-        stored = digest({n: x.values for n, x in results.items()}, {"min_rate": 14e3, "max_power": 1}, "float64")
+        stored = compute_digests(
+            {n: x.values for n, x in results.items()}, {"min_rate": 14e3, "max_power": 1}, "float64"
+        )
         results = results.drop_dims("user").assign({name: ("trial", x) for name, x in stored.items()})
     summary = mj.summarize(results)
     assert (summary.trials, summary.trials_with_powers, summary.feasible_trials) == (7, 4, 1)

@@ -76,7 +76,7 @@ for device in ("auto", "cpu", third):
 def test_local_dask_workers_get_a_card_each(monkeypatch):
     cards = [types.SimpleNamespace(platform="gpu", local_hardware_id=n, memory_stats=dict) for n in range(3)]
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "5,GPU-a1,2")
-    workers = cluster.worker_options(cards, 3)
+    workers = cluster.configure_workers(cards, 3)
     assert [worker["env"]["CUDA_VISIBLE_DEVICES"] for worker in workers] == ["5", "GPU-a1", "2"]
     assert all(worker["env"]["XLA_PYTHON_CLIENT_PREALLOCATE"] == "false" for worker in workers)
 
@@ -157,7 +157,7 @@ def test_kernels_in_memory_are_bounded(monkeypatch):
 
 def test_the_cache_on_disk_is_bounded_and_keeps_what_was_used_last(tmp_path, monkeypatch):
     monkeypatch.setattr(cache, "MOST_BYTES", 350_000)
-    store = cache.store_in(tmp_path)
+    store = cache.open_store(tmp_path)
     for age, call in enumerate("abc"):
         store.put(call, bytes(90_000))
         os.utime(max(tmp_path.iterdir(), key=os.path.getmtime), (age, age))

@@ -146,7 +146,7 @@ def test_every_kernel_lowers_for_cuda_with_no_callback_and_none_of_the_cpus_tric
             chunk.compute(task, jax.devices()[0])
     stages = """_draw check_feasibility recheck_feasibility relax solve_from_starts warm_start
         solve_with_model solve_smoothed with_fallback is_behind back_to_incumbent restore_feasibility verify
-        apply_heuristic guaranteed_rate _digest"""
+        apply_heuristic compute_worst_rate _digest"""
     assert set(stages.split()) <= lowered.keys()
     for name, texts in lowered.items():
         for text, branches in texts:
@@ -196,9 +196,9 @@ def test_derivatives_keep_full_precision_in_their_products(gpu_backend):
 def test_arrays_on_a_card_are_solved_there_and_results_are_numpy(gpu_backend, monkeypatch):
     problem = uneven(100)
     gain = jnp.asarray(problem.gain)
-    on_card, sent, padded = replaced(problem, gain=gain, noise=1e-2), [], chunks._padded
+    on_card, sent, padded = replaced(problem, gain=gain, noise=1e-2), [], chunks._pad_rows
     assert isinstance(on_card.gain, jax.Array) and on_card.noise.dtype == np.float64
-    monkeypatch.setattr(chunks, "_padded", lambda x, *rest: sent.append(x) or padded(x, *rest))
+    monkeypatch.setattr(chunks, "_pad_rows", lambda x, *rest: sent.append(x) or padded(x, *rest))
     solution = mj.solve(on_card)
     assert [x.shape for x in sent if isinstance(x, jax.Array)] == [(100, 6, 6)]
     assert type(solution.power) is np.ndarray and solution.power.dtype == np.float64

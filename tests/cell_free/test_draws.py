@@ -10,8 +10,8 @@ from mimo_jax.backend.context import eagerly
 from mimo_jax.channel.cell_free.config import Geometry, Model, Radio
 from mimo_jax.channel.cell_free.correlation import compute_first_row
 from mimo_jax.channel.cell_free.drop import build_drop, draw_drop
-from mimo_jax.channel.cell_free.fading import draw_fading, draw_gains, statistics_of
-from mimo_jax.channel.random import Stream, key_of
+from mimo_jax.channel.cell_free.fading import compute_statistics, draw_fading, draw_gains
+from mimo_jax.channel.random import Stream, derive_key
 from tests.cell_free import oracle
 from tests.marks import slow_cases
 
@@ -27,7 +27,7 @@ def compiled(function, *arguments):
 
 
 def stream(trial=0):
-    return Stream(key_of(1), np.uint32(trial))
+    return Stream(derive_key(1), np.uint32(trial))
 
 
 def book_drops(reference, name):
@@ -54,7 +54,7 @@ def test_gains_pilots_and_clusters_are_the_books(reference, name):
 def test_correlation_and_error_covariance_are_the_books(reference):
     data, places, model, geometry, radio = book_drops(reference, "small")
     found = compiled(
-        lambda *place: statistics_of(model, radio, build_drop(model, geometry, *place)), *(x[0] for x in places)
+        lambda *place: compute_statistics(model, radio, build_drop(model, geometry, *place)), *(x[0] for x in places)
     )
     basis = (np.eye(2) + 1j * np.eye(2)[::-1]) / np.sqrt(2)
     for name in ("correlation", "error_covariance"):
@@ -94,7 +94,7 @@ def drawn_vectors(model, batches):
 
     def draw(s):
         drop, radio = draw_drop(s, model, GEOMETRY), RADIO._replace(realizations=10 * batches)
-        statistics = statistics_of(model, radio, drop)
+        statistics = compute_statistics(model, radio, drop)
         return drop, statistics, jax.lax.map(draw_fading(s, model, radio, drop, statistics).batch, np.arange(batches))
 
     drop, statistics, vectors = compiled(draw, stream())
@@ -167,7 +167,7 @@ def test_new_fading_in_the_books_drops_gives_its_rates(reference, name, processi
     model = model._replace(link="uplink", processing=processing)
 
     def draw(place):
-        return draw_gains(Stream(key_of(1), place[0]), model, radio, build_drop(model, geometry, *place[1:]))[0]
+        return draw_gains(Stream(derive_key(1), place[0]), model, radio, build_drop(model, geometry, *place[1:]))[0]
 
     gains = compiled(lambda *places: jax.lax.map(draw, places), np.arange(30, dtype=np.uint32), *places)
     ours = [0.975 * oracle.spectral_efficiency(*pair, np.full(10, 100)) for pair in zip(*gains[:2], strict=True)]

@@ -10,10 +10,10 @@ from scipy import stats
 
 import mimo_jax as mj
 from mimo_jax.backend.context import eagerly, to_numpy
-from mimo_jax.channel.cellular.power_model import budget_of
+from mimo_jax.channel.cellular.power_model import compute_budget
 from mimo_jax.channel.real_basis import build_correlation
 from mimo_jax.phy.estimation import compute_error_covariance
-from mimo_jax.scenario.layouts import layout_of
+from mimo_jax.scenario.layouts import build_layout
 from mimo_jax.scenario.study import Study, preset
 from mimo_jax.scenario.task import Task
 from mimo_jax.sources.cellular_draws import draw_task
@@ -113,7 +113,7 @@ def test_users_are_uniform_and_gains_follow_the_path_loss(layout, cells, wrap):
     keys = {"layout": layout, "cells": cells, "wrap_around": wrap, "users": 2, "min_distance": 200}
     keys |= {"association": "nearest", "reference_gain_db": 0, "path_loss_exponent": 4}
     _, (problem, position) = drawn(1024, **keys)
-    stations, copies, *_ = layout_of(layout, cells, wrap, 1)
+    stations, copies, *_ = build_layout(layout, cells, wrap, 1)
     # The same cells by rejection: nearest to the middle of a lattice of stations.
     points = np.random.default_rng(0).uniform(-600, 600, (40_000, 2)) @ [1, 1j]
     neighbours = 1000 * np.exp(2j * np.pi * np.arange(12) / {"grid": 4, "hex": 6, "line": 1}[layout])
@@ -131,7 +131,7 @@ def test_users_are_uniform_and_gains_follow_the_path_loss(layout, cells, wrap):
 )
 def test_wrapped_cells_are_all_alike_and_neighbours_differ_in_pilots(layout, cells, reuses):
     for reuse in reuses:
-        stations, copies, sides, group = layout_of(layout, cells, True, reuse)
+        stations, copies, sides, group = build_layout(layout, cells, True, reuse)
         distance = np.linalg.norm(stations[:, None, None] - stations[:, None] + copies, axis=-1)
         np.testing.assert_allclose(np.ptp(np.sort(distance.min(-1)), axis=0), 0, atol=1e-12)
         assert (np.isclose(distance, 1).sum((1, 2)) == sides).all() and len(set(group)) == reuse
@@ -160,7 +160,7 @@ def test_a_correlation_of_rank_one_still_has_a_factor():
 def test_the_power_model_by_hand():
     point = preset("textbook").overridden({"antennas": 20, "precoder": "zf"}.items()).scenario.point(())
     multiplications = (190 + 4 / 3) * 200 + 10 * (200 + 400) + (6000 + 200) / 2 + 330
-    budget = budget_of(point)
+    budget = compute_budget(point)
     assert budget["circuit_power"] == pytest.approx(
         16 * (10.2 + 8 + 2 + 6e7 * multiplications / (200 * 75e9)) + 160 * 0.1 / 0.4 * 10 / 200
     )

@@ -8,7 +8,7 @@ from scipy import stats
 from mimo_jax.backend import ops
 from mimo_jax.backend.context import eagerly
 from mimo_jax.backend.threefry import threefry
-from mimo_jax.channel.random import Purpose, Stream, key_of
+from mimo_jax.channel.random import Purpose, Stream, derive_key
 
 
 def test_threefry_is_jaxs_own():
@@ -31,7 +31,7 @@ def test_elementary_functions_keep_their_digits():
 def test_normals_are_normal_and_streams_independent():
     with eagerly():
         streams = [
-            Stream(key_of(seed), np.uint32(trial), part)
+            Stream(derive_key(seed), np.uint32(trial), part)
             for seed, trial, part in [(0, 0, 0), (0, 1, 0), (0, 0, 1), (2**32, 0, 0)]
         ]
         draws = np.array(
@@ -45,6 +45,6 @@ def test_normals_are_normal_and_streams_independent():
 def test_gamma_variates_follow_their_law(order):
     with eagerly():
         orders = jnp.append(jnp.full(100_000, float(order)), jnp.array([0.0, -3.0]))
-        drawn = np.asarray(Stream(key_of(1), np.uint32(0)).gamma(Purpose.LENGTHS, orders))
+        drawn = np.asarray(Stream(derive_key(1), np.uint32(0)).gamma(Purpose.LENGTHS, orders))
     assert stats.kstest(drawn[:-2], stats.gamma(order).cdf).pvalue > 1e-3
     assert not drawn[-2:].any()

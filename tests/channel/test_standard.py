@@ -11,7 +11,7 @@ import mimo_jax as mj
 from mimo_jax.backend.context import eagerly, to_numpy
 from mimo_jax.channel.cellular import config, tr38901
 from mimo_jax.channel.cellular.drop import draw_drop
-from mimo_jax.channel.random import Stream, key_of
+from mimo_jax.channel.random import Stream, derive_key
 from mimo_jax.scenario.review import review_scenario
 from mimo_jax.scenario.study import Study
 from tests import oracle
@@ -26,9 +26,9 @@ def point_of(**keys):
 
 def drops(trials, **keys):
     point = point_of(**keys)
-    model, geometry = config.model_of(point), config.geometry_of(point)
+    model, geometry = config.make_model(point), config.make_geometry(point)
     with eagerly():
-        draw = jax.jit(jax.vmap(lambda trial: draw_drop(Stream(key_of(0), trial), model, geometry)))
+        draw = jax.jit(jax.vmap(lambda trial: draw_drop(Stream(derive_key(0), trial), model, geometry)))
         return to_numpy(draw(np.arange(trials, dtype=np.uint32)))
 
 
@@ -50,7 +50,7 @@ def plain_loss(name, d, f, height=1.5):
 )
 def test_path_losses_have_the_reports_values(name, listed):
     def loss(distance, **keys):
-        site = config.geometry_of(point_of(path_loss=name, **keys)).site
+        site = config.make_geometry(point_of(path_loss=name, **keys)).site
         with eagerly():
             return to_numpy(tr38901.compute_path_loss_db(tr38901.ENVIRONMENTS[name], site, np.array(distance, float)))
 

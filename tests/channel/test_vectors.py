@@ -8,7 +8,7 @@ import pytest
 from mimo_jax.backend.context import eagerly, to_numpy
 from mimo_jax.channel.cellular import config, laws, trial
 from mimo_jax.channel.cellular.observation import plan_batches
-from mimo_jax.channel.random import Stream, key_of
+from mimo_jax.channel.random import Stream, derive_key
 from tests.channel.test_draws import SMALL
 from tests.channel.test_standard import point_of
 
@@ -17,11 +17,11 @@ HARDENING = {"rate_model": "hardening", "realizations": 27, "precoder": "rzf", "
 
 def drawn(trials, **keys):
     point = point_of(**SMALL, **keys, max_antenna_power=1)
-    model, radio = config.model_of(point), config.radio_of(point)
+    model, radio = config.make_model(point), config.make_radio(point)
 
     def one(number, radio):
-        stream = Stream(key_of(0), number)
-        drop, fading = trial.draw_shared(stream, model, config.geometry_of(point))
+        stream = Stream(derive_key(0), number)
+        drop, fading = trial.draw_shared(stream, model, config.make_geometry(point))
         batches = np.arange(plan_batches(model)[0])
         vectors = jax.lax.map(lambda i: trial.draw_vectors(model, radio, drop, stream, keys["antennas"], i), batches)
         kept = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[: model.realizations or 1], vectors)

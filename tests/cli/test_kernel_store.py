@@ -10,7 +10,7 @@ import pytest
 import xarray as xr
 
 import mimo_jax as mj
-from mimo_jax.allocation.options import checked_options
+from mimo_jax.allocation.options import parse_options
 from mimo_jax.backend import cache
 from mimo_jax.backend.patches import OUTSIDE_KERNELS
 from tests.cases import uneven
@@ -73,7 +73,7 @@ def test_a_changed_constant_or_an_added_model_hides_the_stored_kernels(tmp_path,
     from mimo_jax.phy.beamforming import PRECODERS
     from mimo_jax.problem import kkt
 
-    store = cache.store_in(tmp_path)
+    store = cache.open_store(tmp_path)
     store.put("call", b"code")
     with monkeypatch.context() as patch:
         patch.setitem(kkt.TOLERANCE, "float64", 1e-3)
@@ -145,7 +145,7 @@ def test_a_sticky_parent_a_link_of_ones_own_and_a_loose_umask_are_fine(tmp_path,
 
 
 def test_another_users_kernel_is_not_loaded(tmp_path):
-    store = cache.store_in(tmp_path)
+    store = cache.open_store(tmp_path)
     store.put("call", b"code")
     assert store.get("call") == b"code"
     give_away(next(tmp_path.iterdir()))
@@ -195,9 +195,9 @@ def test_a_kernel_does_not_outlive_what_made_it(tmp_path, monkeypatch, change):
     (source.parents[1] / "__init__.py").touch()
     source.write_text("1")
     monkeypatch.setattr(cache, "SOURCE", source.parents[1])
-    before = cache.store_in(tmp_path)
+    before = cache.open_store(tmp_path)
     before.put("call", b"code")
-    assert cache.store_in(tmp_path).get("call") == b"code" and before.get("other call") is None
+    assert cache.open_store(tmp_path).get("call") == b"code" and before.get("other call") is None
     if change == "source":
         source.write_text("2")
         before.put("late call", b"mixed code")
@@ -206,11 +206,11 @@ def test_a_kernel_does_not_outlive_what_made_it(tmp_path, monkeypatch, change):
         monkeypatch.setattr(cache.metadata, "version", lambda _: "99")
     else:
         monkeypatch.setenv("XLA_FLAGS", "--xla_cpu_enable_fast_math")
-    assert cache.store_in(tmp_path).get("call") is None
+    assert cache.open_store(tmp_path).get("call") is None
 
 
 def test_a_folder_that_cannot_be_written_is_no_error(tmp_path):
-    store = cache.store_in(tmp_path / "gone")
+    store = cache.open_store(tmp_path / "gone")
     store.put("call", b"code")
     assert store.get("call") is None
 
@@ -219,7 +219,7 @@ def test_a_call_that_holds_code_of_the_user_is_not_stored():
     def utility(sinr):
         return sinr
 
-    ours = (checked_options(), jax.tree.structure(uneven()), np.dtype(float), float)
+    ours = (parse_options(), jax.tree.structure(uneven()), np.dtype(float), float)
     assert cache.can_store(ours)
     for theirs in (utility, uneven, functools.partial(uneven, 3), lambda: 0):
         assert not cache.can_store((*ours, theirs))

@@ -10,7 +10,7 @@ import xarray as xr
 
 import mimo_jax as mj
 from mimo_jax.engine import chunk
-from mimo_jax.functions.calling import random_keys
+from mimo_jax.functions.calling import derive_keys
 
 SMALL = {"cells": 2, "users": 2, "antennas": 4, "trials": 6, "solver": "equal", "progress": False}
 LINKS = (2, 2, 2)
@@ -73,7 +73,7 @@ def test_a_channel_function_is_drawn_from_one_key_at_every_point_and_traced_once
         at = results.sel(k_factor=k_factor, max_power=2)
         with jax.enable_x64(True):
             drawn = [
-                rician(key, {"k_factor": k_factor, "antennas": 4}) for key in random_keys(0, "channel", np.arange(6))
+                rician(key, {"k_factor": k_factor, "antennas": 4}) for key in derive_keys(0, "channel", np.arange(6))
             ]
         estimate, channel = (np.stack([getattr(x, name) for x in drawn]) for name in ("estimate", "channel"))
         np.testing.assert_allclose(at.channel, channel, rtol=1e-12)
@@ -92,7 +92,7 @@ def test_numpy_functions_give_their_own_sizes_and_take_our_uncertainty():
         channel=in_numpy, precoder=["zf", lambda h: np.linalg.pinv(h).conj().T], uncertainty=[0, 0.01], **keys
     )
     exact = results.sel(uncertainty=0, precoder="zf")
-    np.testing.assert_allclose(exact.channel[3], in_numpy(random_keys(0, "channel", np.array([3]))[0], {}).estimate)
+    np.testing.assert_allclose(exact.channel[3], in_numpy(derive_keys(0, "channel", np.array([3]))[0], {}).estimate)
     assert exact.gain[:, 0, 1].max() < 1e-20
     np.testing.assert_allclose(*results.gain, atol=1e-12)
     strength = (abs(exact.channel[:, 0, 0, 0]) ** 2).sum("antenna")
@@ -161,7 +161,10 @@ def test_a_transform_may_change_the_limits_from_point_to_point():
         pytest.param(
             {"fading": "rician", "estimator": "mmse", "link": "uplink", "pilot_power": 0.1}, marks=pytest.mark.slow
         ),
-        pytest.param({"rate_model": "hardening", "estimator": "mmse", "realizations": 30}, marks=pytest.mark.slow),
+        pytest.param(
+            {"rate_model": "hardening", "fading": "rician", "estimator": "mmse", "realizations": 30},
+            marks=pytest.mark.slow,
+        ),
         pytest.param({"max_antenna_power": 0.2}, marks=pytest.mark.slow),
     ],
 )
@@ -250,7 +253,7 @@ def test_keys_replace_the_fields_of_a_functions_problem_unless_it_reads_them():
 
 
 def spoiled_at_trial_4(key, point):
-    is_bad = (key == random_keys(0, "channel", np.array([4]))[0]).all() & (point["k_factor"] == 3)
+    is_bad = (key == derive_keys(0, "channel", np.array([4]))[0]).all() & (point["k_factor"] == 3)
     return mj.Channels(rician(key, point).estimate * jnp.where(is_bad, jnp.nan, 1))
 
 

@@ -8,7 +8,7 @@ import pytest
 
 import mimo_jax as mj
 from benchmarks.search import read_families
-from mimo_jax.allocation.options import checked_options
+from mimo_jax.allocation.options import parse_options
 from mimo_jax.backend.context import eagerly
 from mimo_jax.problem.kkt import PrimalDual
 from mimo_jax.problem.objectives import EnergyEfficiency
@@ -53,8 +53,8 @@ def test_every_surplus_meets_the_targets_and_has_the_value_of_its_powers():
 
 
 def test_what_auto_means_for_each_objective_and_solver():
-    chosen = [checked_options(objective="alpha-fair", fairness=alpha) for alpha in (0, 0.5, 1, 2)]
-    chosen += [checked_options(solver=solver) for solver in ("subgradient", "wmmse")]
+    chosen = [parse_options(objective="alpha-fair", fairness=alpha) for alpha in (0, 0.5, 1, 2)]
+    chosen += [parse_options(solver=solver) for solver in ("subgradient", "wmmse")]
     expected = [(1, True), (16, False), (1, False), (1, False), (2, False), (1, False)]
     assert [(x.starts, x.local_search) for x in chosen] == expected
 

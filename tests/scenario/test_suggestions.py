@@ -1,7 +1,7 @@
 import pytest
 
-from mimo_jax.core.errors import InputError, unknown
-from mimo_jax.scenario.keys import KEYS, canonical
+from mimo_jax.core.errors import InputError, make_unknown_error
+from mimo_jax.scenario.keys import KEYS, canonicalize
 
 
 @pytest.mark.parametrize(
@@ -18,7 +18,7 @@ from mimo_jax.scenario.keys import KEYS, canonical
 )
 def test_a_slip_gets_a_suggestion(typed, meant):
     with pytest.raises(InputError, match=f"did you mean '{meant}'"):
-        canonical(typed)
+        canonicalize(typed)
 
 
 @pytest.mark.parametrize(
@@ -30,4 +30,6 @@ def test_a_slip_gets_a_suggestion(typed, meant):
     ],
 )
 def test_another_word_gets_the_choices(typed, choices):
-    assert str(unknown("word", typed, choices)) == f"unknown word {typed!r}. Choose from {', '.join(choices)}."
+    assert (
+        str(make_unknown_error("word", typed, choices)) == f"unknown word {typed!r}. Choose from {', '.join(choices)}."
+    )

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import mimo_jax as mj
-from mimo_jax.allocation.options import checked_options
+from mimo_jax.allocation.options import parse_options
 from mimo_jax.allocation.registry import SOLVERS
 from mimo_jax.channel.cellular.laws import LAWS
 from mimo_jax.core import choices
@@ -70,7 +70,7 @@ def reported_value(problem, objective, solution):
 def test_a_solver_keeps_its_contract(objective, bound, solver, backend):
     problem = pinned.problem_under(bound, **({"error_variance": 0.003, "outage": 0.05} if bound == "quantile" else {}))
     solution = solve_once(problem, objective, solver)
-    chosen = checked_options(objective=objective, solver=solver).solver
+    chosen = parse_options(objective=objective, solver=solver).solver
     is_heuristic = isinstance(chosen, Heuristic) or not chosen.optimizes
     for index in range(8):
         one, found = row(problem, index), row(solution, index)

@@ -5,7 +5,7 @@ import sys
 
 import pytest
 
-from mimo_jax.store.fingerprint import fingerprint, own_changes_ignored
+from mimo_jax.store.fingerprint import fingerprint, ignore_own_changes
 
 # Each solver holds one `@@`, which stands for 1 in one version and for 2 in the other.
 SOLVERS = {
@@ -139,7 +139,7 @@ def test_what_a_solver_changes_itself_makes_no_new_version():
         state["calls"] += 1
 
     before = fingerprint(solver)
-    with own_changes_ignored([(solver, before)]):
+    with ignore_own_changes([(solver, before)]):
         solver(None)
     assert fingerprint(solver) == before
     state["scale"] = 2

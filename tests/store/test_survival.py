@@ -16,7 +16,7 @@ import pytest
 import xarray as xr
 
 import mimo_jax as mj
-from mimo_jax.engine.cluster import cluster_workers
+from mimo_jax.engine.cluster import start_cluster_workers
 from mimo_jax.scenario.options import RunOptions
 from mimo_jax.store import writer
 from mimo_jax.store.journal import Journal
@@ -256,7 +256,7 @@ def test_a_local_cluster_takes_no_client_without_its_certificate():
 
     from distributed import Client
 
-    with cluster_workers(RunOptions(scheduler="local", device="cpu"), 1) as workers:
+    with start_cluster_workers(RunOptions(scheduler="local", device="cpu"), 1) as workers:
         address = workers.description.split()[-1]
         host, port = address.removeprefix("tls://").split(":")
         assert host == "127.0.0.1"

@@ -68,7 +68,7 @@ class Radio(NamedTuple):
     sizes: Sizes | None = None
 
 
-def model_of(point: Point) -> Model:
+def make_model(point: Point) -> Model:
     """Return the point's static choices."""
     return Model(
         access_points=point.access_points,
@@ -84,7 +84,7 @@ def model_of(point: Point) -> Model:
     )
 
 
-def geometry_of(point: Point) -> Geometry:
+def make_geometry(point: Point) -> Geometry:
     """Return the numbers that the point's drops depend on."""
     return Geometry(
         area_side=point.area_side,
@@ -97,7 +97,7 @@ def geometry_of(point: Point) -> Geometry:
     )
 
 
-def radio_of(point: Point) -> Radio:
+def make_radio(point: Point) -> Radio:
     """Return the numbers that the point's gains depend on, given its drops."""
     chosen = point.shares_streams and point.fractional_exponent != "auto"
     return Radio(

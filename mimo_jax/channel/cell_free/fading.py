@@ -35,7 +35,7 @@ class Statistics(NamedTuple):
     """C."""
 
 
-def statistics_of(model: Model, radio: Radio, drop: Drop) -> Statistics:
+def compute_statistics(model: Model, radio: Radio, drop: Drop) -> Statistics:
     """Return R, and what the estimator makes of it (eq. 4.4 to 4.9), as `phy.estimation` describes."""
     eye = jnp.eye(model.antennas)
     shape = present = mask_padding(radio.sizes, eye, antennas=0)
@@ -118,7 +118,7 @@ def draw_gains(stream: Stream, model: Model, radio: Radio, drop: Drop) -> tuple[
 
     Under `mr` both are exact. Otherwise the second come from as many draws again, which the design has not seen.
     """
-    statistics = statistics_of(model, radio, drop)
+    statistics = compute_statistics(model, radio, drop)
     link_power = distributed_powers(drop.beta, drop.serves, jnp.ones(model.access_points), radio.exponent)
     snr = mask_padding(radio.sizes, jnp.full(model.users, radio.snr), users=0)
     network = Network(drop.serves, snr, statistics.error_covariance + 0j, link_power)

@@ -4,7 +4,7 @@ from mimo_jax.channel.cellular.power_model import compute_link_budget
 from mimo_jax.scenario.point import Point
 
 
-def budget_of(point: Point) -> dict[str, float]:
+def compute_budget(point: Point) -> dict[str, float]:
     """Return `compute_link_budget` for a cell-free network.
 
     With L APs of N antennas and K users, the circuits and the fronthaul links draw

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 
 from mimo_jax.channel.cellular.tr38901 import ENVIRONMENTS, MEAN_K_FACTOR_DB, Site, estimate_largest_gain_db
-from mimo_jax.phy.uncertainty import InterferenceSet, bound_on
+from mimo_jax.phy.uncertainty import InterferenceSet, resolve_bound
 from mimo_jax.scenario.each import find_largest
-from mimo_jax.scenario.layouts import Layout, layout_of
+from mimo_jax.scenario.layouts import Layout, build_layout
 from mimo_jax.scenario.point import ESTIMATED, Point
 
 _FLOAT32_SNR_DB = 90
@@ -75,7 +75,7 @@ class Model(NamedTuple):
     @property
     def sites(self) -> Layout:
         """Where the stations stand, and which cells share pilots."""
-        return layout_of(self.layout, self.cells, self.wrap_around, self.pilot_reuse)
+        return build_layout(self.layout, self.cells, self.wrap_around, self.pilot_reuse)
 
     @property
     def streams(self) -> InterferenceSet:
@@ -135,7 +135,7 @@ def find_reference_power(point: Point) -> float:
     return find_largest(point.user_max_power) if point.link == "uplink" else point.pilot_power
 
 
-def model_of(point: Point) -> Model:
+def make_model(point: Point) -> Model:
     """Return the point's static choices. Those that it does not read are fixed, so that more points share a kernel."""
     assert isinstance(point.precoder, str)
     is_hardened = point.rate_model == "hardening"
@@ -153,7 +153,7 @@ def model_of(point: Point) -> Model:
         precoder=point.precoder,
         interference=point.interference,
         uncertainty_scale="large-scale" if is_hardened else point.uncertainty_scale,
-        bound="none" if is_hardened else bound_on(point.link, point.bound),
+        bound="none" if is_hardened else resolve_bound(point.link, point.bound),
         link=point.link,
         realizations=point.realizations if is_hardened else 0,
         antennas=0 if point.fading == "iid" else point.antennas,
@@ -178,7 +178,7 @@ def is_float32_enough(point: Point) -> bool:
     return gain_db + 10 * math.log10(power * point.antennas / compute_noise_power(point)) <= _FLOAT32_SNR_DB
 
 
-def geometry_of(point: Point) -> Geometry:
+def make_geometry(point: Point) -> Geometry:
     """Return the numbers that the point's drops depend on."""
     draws_k_factors = point.is_3gpp and point.k_factor_db == "auto"
     return Geometry(
@@ -195,7 +195,7 @@ def geometry_of(point: Point) -> Geometry:
     )
 
 
-def radio_of(point: Point) -> Radio:
+def make_radio(point: Point) -> Radio:
     """Return the numbers that the point's estimates and beams depend on."""
     k_factor_db = MEAN_K_FACTOR_DB if isinstance(point.k_factor_db, str) else point.k_factor_db
     noise = compute_noise_power(point)

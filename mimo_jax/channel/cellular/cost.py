@@ -11,7 +11,7 @@ from mimo_jax.channel.cellular.drop import Drop, LineOfSight
 from mimo_jax.channel.cellular.independent import has_closed_form
 from mimo_jax.channel.cellular.laws import LAWS
 from mimo_jax.channel.cellular.observation import MOST_DRAWS_AT_ONCE
-from mimo_jax.phy.gaussian_errors import working_bytes
+from mimo_jax.phy.gaussian_errors import estimate_block_bytes
 
 
 @functools.cache
@@ -57,7 +57,7 @@ def estimate_covariance_bytes(model: Model) -> int:
     """Return the memory of one trial's error covariances: under `quantile`, of the few copies that solving holds."""
     if not model.sends_pilots or model.realizations:
         return 0
-    working = working_bytes(model.cells, model.users, model.link)
+    working = estimate_block_bytes(model.cells, model.users, model.link)
     if model.bound == "quantile":
         return working
     return working // 4 if model.fading != "iid" and _is_correlated(model) else 0

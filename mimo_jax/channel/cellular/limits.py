@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from mimo_jax.channel.cellular.config import Model
-from mimo_jax.problem.types import cell_by_cell
+from mimo_jax.problem.types import label_equal_cells
 
 
 def build_limits(
@@ -31,7 +31,7 @@ def build_limits(
     if model.link == "uplink":
         return {"cell": None, "max_power": max_power}
     if antenna_share is None or max_antenna_power is None:
-        return {"cell": cell_by_cell(cells, users), "max_power": max_power}
+        return {"cell": label_equal_cells(cells, users), "max_power": max_power}
     own_cell = np.eye(cells)
     by_antenna = (antenna_share[:, :, None] * own_cell[:, None, :, None]).reshape(-1, cells * users)
     return {

@@ -10,7 +10,7 @@ from jaxtyping import Array, Complex, Float, Inexact
 
 from mimo_jax.channel.cellular.config import Model
 from mimo_jax.channel.cellular.drop import Drop
-from mimo_jax.phy.beamforming import LocalCSI, beams_of
+from mimo_jax.phy.beamforming import LocalCSI, make_unit_beams
 from mimo_jax.phy.gains import HardeningMoments, Moments
 
 MOST_DRAWS_AT_ONCE = 25
@@ -68,7 +68,7 @@ def to_precision(x: Inexact[Array, "*shape"], precision: str) -> Inexact[Array, 
 def make_beams(model: Model, csi: LocalCSI) -> Complex[Array, "*batch antenna beam"]:
     """Return the precoder's beams. Those that solve a linear system do so in float64, as gains can be decades apart."""
     own = csi.own if model.precoder == "mr" else to_float64(csi.own)
-    return beams_of(model.precoder, csi._replace(own=own)).astype(csi.own.dtype)
+    return make_unit_beams(model.precoder, csi._replace(own=own)).astype(csi.own.dtype)
 
 
 def map_stations(station: Callable[..., Any], model: Model, drop: Drop, *per_station: Any) -> Any:

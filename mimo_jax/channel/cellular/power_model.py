@@ -59,7 +59,7 @@ def compute_link_budget(point: Point, circuit_power: float) -> dict[str, float]:
     }
 
 
-def budget_of(point: Point) -> dict[str, float]:
+def compute_budget(point: Point) -> dict[str, float]:
     """Return `compute_link_budget` for a cellular network.
 
     Each station's circuits draw fixed_power + M·antenna_power + K·user_power (Sadeghi Vilni, arXiv:1804.04267, eq. 4),

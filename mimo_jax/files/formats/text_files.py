@@ -6,7 +6,7 @@ from pathlib import Path
 
 import webencodings
 
-from mimo_jax.core.errors import InputError, listing
+from mimo_jax.core.errors import InputError, format_names
 from mimo_jax.core.limits import check_memory
 from mimo_jax.files.formats.stored import Contents, from_array
 from mimo_jax.files.formats.text_cells import clean_text, is_number, split_rows
@@ -71,4 +71,4 @@ def read_text(contents: Contents, path: Path, stack: contextlib.ExitStack) -> No
     units = "dB" if table.in_decibels else ""
     contents.add("gain", from_array("", table.values)._replace(dims=table.dims, units=units))
     if table.left_out:
-        contents.notes.append(f"Left out, as no part of the matrix: {listing(table.left_out, 12)}.")
+        contents.notes.append(f"Left out, as no part of the matrix: {format_names(table.left_out, 12)}.")

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mimo_jax.core.errors import InputError, listing
+from mimo_jax.core.errors import InputError, format_names
 from mimo_jax.files.formats.text_cells import Row, is_error, is_number, parse_numbers
 
 LONG_FORM = "it lists one link a line (a long or sparse form); save the full matrix, with one row a receiver"
@@ -191,7 +191,7 @@ def _refuse_other_orders(down: list[str], across: list[str]) -> None:
     shuffled = columns != sorted(columns) and _is_counting(list(map(str, sorted(columns))))
     if permuted or (shuffled and down and not rows and down == sorted(down)):
         raise InputError(
-            f"its rows ({listing(down, 3)}) and columns ({listing(across, 3)}) list the users in different orders; "
+            f"its rows ({format_names(down, 3)}) and columns ({format_names(across, 3)}) list the users in different orders; "
             "sort both alike"
         )
 

@@ -13,7 +13,7 @@ from mimo_jax.backend.context import eagerly, is_traced, on_gpu, to_numpy, traci
 from mimo_jax.backend.kernel import kernel
 from mimo_jax.backend.xla_cpu import Effort
 from mimo_jax.core.choices import CellFreePrecoderName, LinkName, ProcessingName
-from mimo_jax.core.errors import InputError, refuse_where, unknown
+from mimo_jax.core.errors import InputError, make_unknown_error, refuse_where
 from mimo_jax.phy.cell_free.clusters import Clusters
 from mimo_jax.phy.cell_free.fractional import DISTRIBUTED_EXPONENT, distributed_powers
 from mimo_jax.phy.cell_free.gains import LinkGains, compute_link_gains
@@ -137,7 +137,7 @@ def _read_exponent(given: Any, batch: tuple[int, ...]) -> Any:
 def _read_drops(estimate: Any, channel: Any, serves: Any, design: Design, fields: Mapping[str, Any]) -> _Drop:
     for name, choices in (("link", LinkName), ("processing", ProcessingName), ("precoder", CellFreePrecoderName)):
         if getattr(design, name) not in get_args(choices):
-            raise unknown(name, getattr(design, name), get_args(choices))
+            raise make_unknown_error(name, getattr(design, name), get_args(choices))
     if decided := [name for name in _DECIDED if name in fields]:
         raise InputError(
             f"{decided[0]} follows from a cell-free network's channels and clusters, so it cannot be given"

@@ -56,7 +56,7 @@ class Quantile:
     is_affine: ClassVar[bool] = False
 
     surrogate: Gains
-    """Those of `tail_mean_gains`, which takes each gain in its own tail."""
+    """Those of `bound_tail_means`, which takes each gain in its own tail."""
     mean: Gains
     """The gains' means. A user falls under their SINR far more often than `outage`."""
     law: Gaussian

@@ -1,7 +1,7 @@
 """Every scenario key. Each is declared once, with its type, default, unit, range and rules, in one module here."""
 
-from mimo_jax.core.errors import unknown
-from mimo_jax.scenario.key import Stage, squeezed
+from mimo_jax.core.errors import make_unknown_error
+from mimo_jax.scenario.key import Stage, squeeze
 from mimo_jax.scenario.keys.allocation import Allocation
 from mimo_jax.scenario.keys.csi import CSI
 from mimo_jax.scenario.keys.network import Network, Propagation
@@ -24,10 +24,10 @@ CUSTOM_KEYS = tuple(name for name, key in KEYS.items() if key.accepts)
 SYMBOLS = {"M": "antennas", "K": "users", "L": "cells", "a": "uncertainty"}
 
 
-def canonical(name: str, others: tuple[str, ...] = ()) -> str:
+def canonicalize(name: str, others: tuple[str, ...] = ()) -> str:
     """Return the key, or the name among `others`, that `name` spells in any case or with dashes."""
     symbols = {symbol.lower(): key for symbol, key in SYMBOLS.items()}
-    spellings = {squeezed(known): known for known in (*KEYS, *others)} | symbols
-    if squeezed(name) not in spellings:
-        raise unknown("key", name.replace("-", "_"), (*KEYS, *others))
-    return spellings[squeezed(name)]
+    spellings = {squeeze(known): known for known in (*KEYS, *others)} | symbols
+    if squeeze(name) not in spellings:
+        raise make_unknown_error("key", name.replace("-", "_"), (*KEYS, *others))
+    return spellings[squeeze(name)]

@@ -23,7 +23,8 @@ class Group:
 
 def key(default: Any, help: str, unit: str = "1", **details: Any) -> Any:
     """Declare a key. `details` are further fields of `Key`."""
-    return Key("", default, help, unit, **{"stage": None} | details)
+    details.setdefault("stage", None)  # the group's
+    return Key("", default, help, unit, **details)
 
 
 def count(default: Any, most: int, help: str, **details: Any) -> Any:

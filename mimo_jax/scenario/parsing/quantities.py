@@ -106,7 +106,7 @@ def split(text: str, kind: str) -> tuple[Decimal, Unit | None]:
     return number, unit
 
 
-def in_si(number: Decimal, unit: Unit | None) -> Decimal:
+def convert_to_si(number: Decimal, unit: Unit | None) -> Decimal:
     if unit is None:
         return number
     if not unit.decibels:

@@ -5,7 +5,7 @@ from decimal import Decimal
 from typing import NamedTuple
 
 from mimo_jax.core.errors import InputError
-from mimo_jax.scenario.parsing.quantities import Unit, in_si, split, tidy
+from mimo_jax.scenario.parsing.quantities import Unit, convert_to_si, split, tidy
 
 MOST_VALUES = 100_000
 # 0,01 and 1,024; a lone 0,5; a lone 1,5 W
@@ -19,7 +19,7 @@ class Expansion(NamedTuple):
     in_decibels: bool
 
 
-def items_of(text: str) -> tuple[list[str], bool]:
+def split_list(text: str) -> tuple[list[str], bool]:
     """The comma-separated items of `text`, and whether it was written as a list."""
     text = tidy(text)
     bracketed = text[:1] == "[" and text[-1:] == "]"
@@ -32,7 +32,7 @@ def items_of(text: str) -> tuple[list[str], bool]:
     return items, is_list
 
 
-def _stepped(start: Decimal, step: Decimal, stop: Decimal, text: str) -> list[Decimal]:
+def _expand_steps(start: Decimal, step: Decimal, stop: Decimal, text: str) -> list[Decimal]:
     if not all(x.is_finite() for x in (start, step, stop)) or step == 0:
         raise InputError(f"the range {text!r} needs finite ends and a step that is not 0")
     span = stop - start
@@ -49,14 +49,14 @@ def _stepped(start: Decimal, step: Decimal, stop: Decimal, text: str) -> list[De
     return [start + count * step for count in range(int(span / step) + 1)]
 
 
-def _in_one_unit(parts: list[tuple[Decimal, Unit | None]], text: str) -> tuple[list[Decimal], Unit | None]:
+def _unify_units(parts: list[tuple[Decimal, Unit | None]], text: str) -> tuple[list[Decimal], Unit | None]:
     """The numbers of a range on the scale that it steps in."""
     units = {unit for _, unit in parts}
     if len(units) == 1:
         return [number for number, _ in parts], units.pop()
     if any(unit and unit.decibels for unit in units):
         raise InputError(f"the range {text!r} mixes decibels with other units")
-    return [in_si(*part) for part in parts], None
+    return [convert_to_si(*part) for part in parts], None
 
 
 def _parse(words: list[str], kind: str, text: str) -> list[tuple[Decimal, Unit | None]]:
@@ -73,7 +73,7 @@ def _parse(words: list[str], kind: str, text: str) -> list[tuple[Decimal, Unit |
 
 def expand(text: str, kind: str, whole: bool = False) -> Expansion:
     """The numbers that `text` stands for. `whole` says that they count things, so no comma is a decimal one."""
-    items, is_list = items_of(text)
+    items, is_list = split_list(text)
     suspect = _DECIMAL_COMMA.search(tidy(text))
     if suspect and (not whole or ",0" in suspect[0]) and not _is_plain_pair(items, kind):
         raise InputError(
@@ -88,14 +88,16 @@ def expand(text: str, kind: str, whole: bool = False) -> Expansion:
     values: list[Decimal] = []
     for place, entry in enumerate(entries):
         if len(entry) == 1:
-            values.append(in_si(*entry[0]))
+            values.append(convert_to_si(*entry[0]))
         elif len(entry) in (2, 3):
-            (start, *step, stop), unit = _in_one_unit(entry, text)
-            values += [in_si(x, unit) for x in _stepped(start, step[0] if step else Decimal(1), stop, text)]
+            (start, *step, stop), unit = _unify_units(entry, text)
+            values += [
+                convert_to_si(x, unit) for x in _expand_steps(start, step[0] if step else Decimal(1), stop, text)
+            ]
         elif entry:
             raise InputError(f"{text!r} has too many colons; a range is start:step:end")
         else:
-            values += _continued(entries[max(place - 2, 0) : place] + entries[place + 1 : place + 2], text)
+            values += _expand_ellipsis(entries[max(place - 2, 0) : place] + entries[place + 1 : place + 2], text)
         if len(values) > MOST_VALUES:
             raise InputError(f"{text!r:.80} has more than {MOST_VALUES:,} values")
     decibels = all(unit and unit.decibels for entry in entries for _, unit in entry)
@@ -113,14 +115,14 @@ def _is_plain_pair(items: list[str], kind: str) -> bool:
     )
 
 
-def _continued(around: list[list], text: str) -> list[Decimal]:
+def _expand_ellipsis(around: list[list], text: str) -> list[Decimal]:
     """The values that `...` stands for between a first, a second and a last."""
     if [len(entry) for entry in around] != [1, 1, 1]:
         raise InputError(f"in {text!r}, ... needs two values before it and one after, as in 20,30,...,200")
-    (first, second, last), unit = _in_one_unit([entry[0] for entry in around], text)
+    (first, second, last), unit = _unify_units([entry[0] for entry in around], text)
     if not (first.is_finite() and second.is_finite()):
         raise InputError(f"the range {text!r} needs finite ends and a step that is not 0")
-    values = _stepped(first, second - first, last, text)
+    values = _expand_steps(first, second - first, last, text)
     if values[-1] != last or len(values) < 2:
         raise InputError(f"the steps of {text!r} do not land on its last value")
-    return [in_si(value, unit) for value in values[2:-1]]
+    return [convert_to_si(value, unit) for value in values[2:-1]]

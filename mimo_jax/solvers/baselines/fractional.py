@@ -12,7 +12,7 @@ from mimo_jax.backend.kernel import kernel
 from mimo_jax.core.errors import InputError
 from mimo_jax.phy.cell_free import fractional
 from mimo_jax.problem.constraints import Partition
-from mimo_jax.problem.types import Problem, cell_by_cell
+from mimo_jax.problem.types import Problem, label_equal_cells
 from mimo_jax.solvers.base import Allocation, ProblemBatch, Solver
 
 
@@ -31,7 +31,7 @@ def _check_large_scale(problem: Problem) -> None:
         )
     elif problem.cell:
         partition = Partition.from_labels(problem.cell)
-        if partition.count < cells * users and partition.group != cell_by_cell(cells, users):
+        if partition.count < cells * users and partition.group != label_equal_cells(cells, users):
             raise InputError("solver = fractional needs the users cell by cell, in the order that beta has them")
 
 

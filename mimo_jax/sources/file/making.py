@@ -93,5 +93,5 @@ class ProblemMaker(NamedTuple):
             return trials
         given = fields | choices
         design = from_arrays.Design(**{name: given[name] for name in from_arrays.Design._fields if name in given})
-        beams = from_arrays.designed_beams(estimate, design)
+        beams = from_arrays.design_beams(estimate, design)
         return trials._replace(estimate=estimate, channel=fields.get("channel"), beams=beams)

@@ -3,8 +3,8 @@
 import math
 from collections.abc import Iterator, Mapping
 
-from mimo_jax.core.errors import listing
-from mimo_jax.core.wording import either
+from mimo_jax.core.errors import format_names
+from mimo_jax.core.wording import choose_wording
 from mimo_jax.files.aligned import Aligned
 from mimo_jax.files.axes import Names
 from mimo_jax.files.request import FileRequest
@@ -71,9 +71,9 @@ def describe_lists(request: FileRequest, parts: Mapping[str, Aligned] | None = N
             part = (parts or {}).get(name) or (parts or {}).get("user_max_power")
             usual_axis = "cell" if name == "max_power" else "receiver"
             axis = part.names[0] if part else usual_axis
-            how = either("To sweep a list, give it to `mimo-jax run`.", "To sweep a list, give it to sweep.")
+            how = choose_wording("To sweep a list, give it to `mimo-jax run`.", "To sweep a list, give it to sweep.")
             each = words.get(axis, axis)
-            yield f"{either(spell_flag(name), name)} lists {values.size} values, taken as one for each {each}. {how}"
+            yield f"{choose_wording(spell_flag(name), name)} lists {values.size} values, taken as one for each {each}. {how}"
 
 
 def _describe_unused(selection: Selection) -> Iterator[str]:
@@ -88,7 +88,7 @@ def _describe_unused(selection: Selection) -> Iterator[str]:
         else:
             others.append(name)
     if alike or others:
-        yield f"Not used: {listing(alike + others)}."
+        yield f"Not used: {format_names(alike + others)}."
 
 
 def _spell_array(array: Aligned, names: Names, cell_free: bool) -> str:

@@ -8,14 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import tomli_w
 
-from mimo_jax.channel.cell_free.config import radio_of
+from mimo_jax.channel.cell_free.config import make_radio
 from mimo_jax.core.errors import InputError
 from mimo_jax.core.limits import PROGRAM_BYTES, check_memory
 from mimo_jax.files.request import FileRequest
 from mimo_jax.files.variables import spell_flag
 from mimo_jax.files.watch import FileWatch
 from mimo_jax.phy.cell_free.clusters import Clusters
-from mimo_jax.problem.types import AXES, UNKNOWN_TRUTH, Problem, cell_by_cell
+from mimo_jax.problem.types import AXES, UNKNOWN_TRUTH, Problem, label_equal_cells
 from mimo_jax.scenario.custom import ChannelTraits
 from mimo_jax.scenario.given import GivenProblems, GivenTrials
 from mimo_jax.scenario.keys import KEYS, SOLVER_KEYS
@@ -43,9 +43,9 @@ def _build_problem(point: Point, arrays: dict[str, Any]) -> Problem:
     uplink = point.link == "uplink"  # where each user has a budget of its own
     arrays["truth"] = UNKNOWN_TRUTH
     if not point.is_cell_free:
-        return Problem(cell=None if uplink else cell_by_cell(point.cells, point.users), **arrays)
+        return Problem(cell=None if uplink else label_equal_cells(point.cells, point.users), **arrays)
     if serves is not None:
-        exponent: Any = np.full(serves.shape[:-3], radio_of(point).exponent) if point.shares_streams else None
+        exponent: Any = np.full(serves.shape[:-3], make_radio(point).exponent) if point.shares_streams else None
         arrays["clusters"] = Clusters(serves[..., 0, :], exponent)
     # A trial that could not be drawn has no gains, and its limits need only be well formed.
     return Problem(constraint_matrix=None if uplink else np.nan_to_num(matrix, nan=1), **arrays)
@@ -73,7 +73,7 @@ class _PointTrials(GivenTrials):
         self._sweep, self._index, self._point = sweep, index, point
         self.name, self.count = sweep.watch.path.name, sweep.batch[-1]
         self.cells, self.users = point.cells, point.users
-        self.rows = list(cell_by_cell(self.cells, self.users))
+        self.rows = list(label_equal_cells(self.cells, self.users))
         self.trial_bytes = 64 * len(self.rows) ** 2
 
     def fingerprint(self) -> str:
@@ -104,7 +104,7 @@ class SavedSweep:
         cells, users = (max(scenario.values(name)) for name in ("cells", "users"))
         self.batch = (*scenario.shape, len(options.trial_range))
         self.batch_names = (*scenario.axes, "trial")
-        self.cell = list(cell_by_cell(cells, users))
+        self.cell = list(label_equal_cells(cells, users))
         self.notes = [
             f"Gains of a sweep: {math.prod(self.batch):,} problems, {cells} cells, {cells * users} users.",
             *describe_lists(request),

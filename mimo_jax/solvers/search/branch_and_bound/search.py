@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from mimo_jax.backend.context import current_driver
 from mimo_jax.backend.drivers import Cost, Workload
-from mimo_jax.backend.loops import row_of
+from mimo_jax.backend.loops import take_row
 from mimo_jax.backend.trees import lanes_last, rows_first, tree_where
 from mimo_jax.solvers.search.branch_and_bound.boxes import Boxes, Network, halve, make_feasible, shrink, whole_space
 from mimo_jax.solvers.search.branch_and_bound.power_relaxation import relax_in_power
@@ -103,7 +103,7 @@ def begin(goals: Any, power: Float[Array, "row user"], layout: Sizes) -> Search:
     power, value = jax.vmap(make_feasible)(goals.network, jnp.nan_to_num(power)[..., None])
     value = jnp.maximum(value[:, 0], 0)
     results = Result(power, value, jnp.full_like(value, jnp.inf), jnp.zeros(len(value), jnp.int32))
-    box = rows_first(whole_space(row_of(goals.network, 0), power[0]))
+    box = rows_first(whole_space(take_row(goals.network, 0), power[0]))
     queues = jax.tree.map(lambda x: jnp.zeros((layout.slots, 2 * layout.capacity, *x.shape[1:]), x.dtype), box)
     trees = jax.tree.map(lambda x: jnp.broadcast_to(x, (layout.slots, *x.shape)), _bare_trees(layout, value.dtype))
     return Search(jnp.arange(layout.slots, dtype=jnp.int32), trees, queues, results)
@@ -144,7 +144,7 @@ def _step(
     is_split = is_open[parents] & (2 * jnp.arange(1, splits + 1) <= goal.max_boxes - result.boxes)
 
     lane, twice = jnp.arange(2 * splits), jnp.tile(parents, 2)
-    boxes = halve(lanes_last(row_of(queues, offset + twice)), lane < splits, tree == 1)
+    boxes = halve(lanes_last(take_row(queues, offset + twice)), lane < splits, tree == 1)
     is_new = jnp.where(is_root, lane == 0, jnp.tile(is_split, 2))
     boxes = tree_where(is_new & ~is_root, boxes, whole_space(goal.network, result.power))
     boxes, found = _bound(goal, boxes, tree == 1, result.value * (1 + goal.gap))
@@ -193,7 +193,7 @@ def advance(goals: Any, pending: Bool[Array, " row"], search: Search, steps: Any
     def step(state: tuple[Array, Search]) -> tuple[Array, Search]:
         taken, (turn, trees, queues, results) = state
         is_busy, row = turn < count, order[jnp.minimum(turn, rows - 1)]
-        found, trees, queues, is_done = in_slots(row_of(goals, row), row_of(results, row), trees, queues)
+        found, trees, queues, is_done = in_slots(take_row(goals, row), take_row(results, row), trees, queues)
         results = jax.tree.map(lambda x, new: x.at[jnp.where(is_busy, row, rows)].set(new, mode="drop"), results, found)
         is_free = is_done & is_busy
         turn = jnp.where(is_free, turn.max() + jnp.cumsum(is_free, dtype=jnp.int32), turn)
