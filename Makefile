@@ -23,10 +23,10 @@ paper: $(READY)
 	for figure in convergence rate_cdf antennas; do $(BIN)/python experiments/$$figure.py || exit 1; done
 
 test: $(READY)-dev
-	$(BIN)/pytest -n 2 --dist loadfile -m "not slow"
+	$(BIN)/pytest -n 2 --dist worksteal -m "not slow"
 
 test-all: $(READY)-dev
-	$(BIN)/pytest -n 2 --dist loadfile
+	$(BIN)/pytest -n 2 --dist worksteal
 
 check: $(READY)-dev
 	$(BIN)/ruff check .
@@ -54,7 +54,7 @@ test-oldest:
 
 # With PYTHON if that has what mimo-jax needs, so that it takes your JAX for CUDA and needs no network.
 gpu-check:
-	@python=$(PYTHON); $$python -c "import jax, jaxtyping, optax, h5netcdf, xarray, matplotlib, platformdirs, psutil, tomli_w, threadpoolctl" \
+	@python=$(PYTHON); $$python -c "import mimo_jax.bench.runner, filelock, h5netcdf, loky, matplotlib, optax, tqdm, xarray" \
 		2>/dev/null || { $(MAKE) --no-print-directory $(READY) && python=$(BIN)/python; } \
 		&& $$python -m mimo_jax bench --full -o out/gpu-check
 

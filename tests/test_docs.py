@@ -95,7 +95,8 @@ def build_site(folder, page):
     (folder / "CHANGELOG.md").write_text("# Changes\n")
     (folder / "docs" / "page.md").write_text(f"# A heading\n\n{page}\n")
     (folder / "mkdocs.yml").write_text(
-        f"INHERIT: {ROOT / 'mkdocs.yml'}\nhooks: [{ROOT / 'docs' / 'site_hooks.py'}]\nnav: [index.md, page.md, changelog.md]\n"
+        f"INHERIT: {ROOT / 'mkdocs.yml'}\nhooks: [{ROOT / 'docs' / 'site_hooks.py'}]\n"
+        "nav: [index.md, page.md, changelog.md]\n"
         f"plugins: [{{mkdocstrings: {{handlers: {{python: {{paths: [{ROOT}]}}}}}}}}]\n"
     )
     return subprocess.run([sys.executable, "-m", "mkdocs", "build"], cwd=folder, capture_output=True, text=True)

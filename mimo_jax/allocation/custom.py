@@ -40,7 +40,8 @@ def _read_power(given: Any, grid: np.ndarray) -> Any:
     power, users = to_numbers(given, "biuf"), int((grid >= 0).sum())
     if power is None or power.shape not in ((users,), grid.shape):
         raise Fault(
-            f"must return {users} real powers, one a user, or [cell, user] = {grid.shape}, not {describe_value(given, True)}"
+            f"must return {users} real powers, one a user, or [cell, user] = {grid.shape}, "
+            f"not {describe_value(given, True)}"
         )
     # Sorting puts the -1 of small cells first.
     return (power.reshape(-1)[np.argsort(grid, None)[-users:]] if power.ndim == 2 else power).astype(float)

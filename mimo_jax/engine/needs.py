@@ -66,7 +66,7 @@ def check_needs(schema: Schema) -> Needs:
             )
     if options.out is not None and needs.disk > (free := shutil.disk_usage(options.out.parent).free):
         raise InputError(
-            f"this run needs {format_bytes(needs.disk)} of disk, but {options.out.parent} has {format_bytes(free)}; try "
-            f"{spell_option('per_user', False)}, or fewer trials"
+            f"this run needs {format_bytes(needs.disk)} of disk, but {options.out.parent} has {format_bytes(free)}; "
+            f"try {spell_option('per_user', False)}, or fewer trials"
         )
     return needs

@@ -154,7 +154,8 @@ def _thin(items: list, most: int, what: str) -> list:
     if len(items) <= most:
         return items
     warn(
-        f"showing {most} of {len(items)} {what}, evenly spread; choose points with {choose_wording('--at KEY=VALUE', '.sel')}"
+        f"showing {most} of {len(items)} {what}, evenly spread; "
+        f"choose points with {choose_wording('--at KEY=VALUE', '.sel')}"
     )
     return [items[place] for place in np.linspace(0, len(items) - 1, most).round().astype(int)]
 

@@ -191,7 +191,8 @@ def _refuse_other_orders(down: list[str], across: list[str]) -> None:
     shuffled = columns != sorted(columns) and _is_counting(list(map(str, sorted(columns))))
     if permuted or (shuffled and down and not rows and down == sorted(down)):
         raise InputError(
-            f"its rows ({format_names(down, 3)}) and columns ({format_names(across, 3)}) list the users in different orders; "
+            f"its rows ({format_names(down, 3)}) and columns ({format_names(across, 3)}) "
+            "list the users in different orders; "
             "sort both alike"
         )
 

@@ -73,7 +73,8 @@ def describe_lists(request: FileRequest, parts: Mapping[str, Aligned] | None = N
             axis = part.names[0] if part else usual_axis
             how = choose_wording("To sweep a list, give it to `mimo-jax run`.", "To sweep a list, give it to sweep.")
             each = words.get(axis, axis)
-            yield f"{choose_wording(spell_flag(name), name)} lists {values.size} values, taken as one for each {each}. {how}"
+            typed = choose_wording(spell_flag(name), name)
+            yield f"{typed} lists {values.size} values, taken as one for each {each}. {how}"
 
 
 def _describe_unused(selection: Selection) -> Iterator[str]:
