@@ -25,8 +25,8 @@ from mimo_jax.cli import main
 from mimo_jax.cli import setup
 setup.prepare_jax("cpu")
 from mimo_jax.backend import kernel
-jitted = kernel.jitted
-kernel.jitted = lambda function, *rest: print(function.__name__) or jitted(function, *rest)
+jitted = kernel.jit_with_effort
+kernel.jit_with_effort = lambda function, *rest: print(function.__name__) or jitted(function, *rest)
 main.program()
 """
 
@@ -36,8 +36,8 @@ import sys
 import mimo_jax as mj
 from mimo_jax.backend import kernel
 from mimo_jax.solvers.baselines.equal_power import EqualPower
-jitted = kernel.jitted
-kernel.jitted = lambda function, *rest: print(function.__name__) or jitted(function, *rest)
+jitted = kernel.jit_with_effort
+kernel.jit_with_effort = lambda function, *rest: print(function.__name__) or jitted(function, *rest)
 exec(sys.argv[1])
 print(mj.solve(mj.Problem(gain=[[1, 0.1], [0.2, 2]], noise=0.01, max_power=1), solver="equal").power[0])
 """
