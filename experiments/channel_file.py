@@ -41,7 +41,7 @@ def study(folder: Path, trials: int = 500, max_power: str = "0:5:40dBm") -> xr.D
     results = mj.sweep(
         problem, objective="sum-rate", schemes=schemes, max_power=max_power, out=folder / "channel_file.h5", force=True
     )
-    mj.plot(results, folder / "channel_file.png", y="sum_rate", ylabel="Sum rate (bit/s/Hz)")
+    mj.plot(results, folder / "channel_file.png", y="sum_rate", ylabel="Sum rate of one hertz")
     return results
 
 

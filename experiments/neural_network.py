@@ -66,7 +66,7 @@ def study(folder: Path, steps: int = 4000, trials: int = 2000, max_power: str = 
     unseen = problems(jax.random.key(1), trials, 1, MIN_RATE)
     schemes = {"Solver": {"starts": 8}, "Network": trained(steps), "Full power": {"solver": "equal"}}
     results = mj.sweep(unseen, schemes=schemes, max_power=max_power, out=folder / "neural_network.h5", force=True)
-    mj.plot(results, folder / "neural_network.png", y="energy_efficiency_all", ylabel="Efficiency (bit/J/Hz)")
+    mj.plot(results, folder / "neural_network.png", y="energy_efficiency_all", ylabel="Efficiency of one hertz")
     return results
 
 

@@ -17,7 +17,7 @@ for row, (preset, keys) in zip(grid, ROWS.items(), strict=True):
     summary = mj.summarize(results, **common)
     for axes, (name, label) in zip(row, COLUMNS.items(), strict=True):
         look = {"xlabel": "Budget of a cell", "ylabel": label, "legend": axes is grid[1, 0], "style": "ieee"}
-        mj.plot(results, ax=axes, y=name, **common, **look)
+        mj.plot(results, ax=axes, y=name, feasible=False, **common, **look)
         if name != "transmit_power":
             axes.set_ylim(0, 1.1 * axes.get_ylim()[1])
     served = float((summary.common_trials / summary.trials).min())

@@ -99,23 +99,19 @@ class Kernel:
         slot = _find_slot(call)
         with slot.lock:
             if slot.executable is None:
-                store = cache.current_store() if device and cache.can_store(call) else None
-                slot.executable, slot.results = _prepare(
-                    store, call, jit_with_effort(function, effort), arrays if device else None
-                )
+                if device:
+                    slot.executable, slot.results = _prepare(call, function, effort, arrays)
+                else:  # JAX compiles it when it is called
+                    slot.executable = make_ready(jit_with_effort(function, effort))
         if device and (rehearsal := current_rehearsal()) is not None:
             rehearsal.kernels.append(slot.executable)
             return jax.tree.map(lambda x: np.broadcast_to(np.zeros((), x.dtype), x.shape), slot.results)
         return slot.executable.result()(*arrays)
 
 
-def _prepare(store: cache.Store | None, call: tuple, function: Any, arrays: list | None) -> tuple[Future, Any]:
-    """Return the call's executable and the shapes of its results. It is from the store, or is compiled and put there.
-
-    Without `arrays` the jitted function itself is returned, and JAX compiles it when it is called.
-    """
-    if arrays is None:
-        return make_ready(function), None
+def _prepare(call: tuple, function: Any, effort: Effort, arrays: list) -> tuple[Future, Any]:
+    """Return the call's executable and the shapes of its results. It is from the store, or compiled and put there."""
+    store = cache.current_store() if cache.can_store(call) else None
     if store and (content := store.get(call)):
         with contextlib.suppress(jax.errors.JaxRuntimeError):  # code that this XLA cannot load is compiled anew
             executable = unpack(content, default_device())
@@ -125,7 +121,7 @@ def _prepare(store: cache.Store | None, call: tuple, function: Any, arrays: list
         if store and (content := pack(executable)):
             store.put(call, content)
 
-    return compiler.start(lambda: function.lower(*arrays), keep)
+    return compiler.start(lambda: jit_with_effort(function, effort).lower(*arrays), keep)
 
 
 def kernel(*static: str, effort: MostEffort = Effort.FAST_COMPILE) -> Callable[[Function], Function]:

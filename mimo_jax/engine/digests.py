@@ -54,9 +54,9 @@ def compute_task_digests(task: Task, problem: Problem, found: Mapping[str, Any])
     point = task.point
     # The antennas' limits follow the cells' budgets, and do not count among them.
     budgets = point.cells if point.limits_antennas else None
-    arrays = problem, per_user, per_trial, np.repeat(margins, trials).astype(task.precision)
+    margin = np.repeat(margins, trials).astype(task.precision)
     if on_gpu():
-        return _digest_on_device(*arrays, budgets)
+        return _digest_on_device(problem, per_user, per_trial, margin, budgets)
+    problem, per_user, per_trial = to_numpy((problem, per_user, per_trial))
     with np.errstate(all="ignore"):  # in NumPy, which need not compile for each size
-        arrays = to_numpy(arrays)
-        return _digest_batch(*arrays, budgets)
+        return _digest_batch(problem, per_user, per_trial, margin, budgets)
