@@ -38,11 +38,11 @@ _MOST_HOST_BYTES, _MOST_SECONDS = 8 * 10**9, 1200
 
 # case → (preset, keys, the kernels to compile)
 CASES = {
-    "paper": ("paper", {}, ("_draw", "check_feasibility", "solve_from_starts", "with_fallback", "verify")),
-    "algorithm-1": ("paper", {"solver": "subgradient"}, ("solve_from_starts",)),
-    "float32": ("paper", {"precision": "float32"}, ("_draw", "solve_from_starts")),
-    "robust": ("robust", {}, ("_draw", "recheck_feasibility", "solve_with_model", "solve_smoothed", "with_fallback")),
-    "textbook": ("textbook", {"antennas": 100, "precoder": "m-mmse"}, ("_draw", "solve_from_starts")),
+    "paper": ("paper", {}, ("_draw", "check_feasibility", "solve_from", "run_fallback", "verify")),
+    "algorithm-1": ("paper", {"solver": "subgradient"}, ("solve_from",)),
+    "float32": ("paper", {"precision": "float32"}, ("_draw", "solve_from")),
+    "robust": ("robust", {}, ("_draw", "recheck_feasibility", "solve_with_model", "solve_smoothed", "run_fallback")),
+    "textbook": ("textbook", {"antennas": 100, "precoder": "m-mmse"}, ("_draw", "solve_from")),
 }
 _ITERATIONS_A_STEP = {"algorithm-1": 32, "textbook": 16}
 _ROW = "{:12} {:19} {:>8} {:>9} {:>10} {:>7} {:>6} {:>6} {:>13} {:>13}"
@@ -71,7 +71,7 @@ def print_kernel(case: str, function: Any, arrays: list, rows: int, estimate: in
     compiled = jax.jit(function).lower(*shapes).compile({"xla_gpu_autotune_level": "0"})
     found, memory, name = profile(compiled.as_text()), compiled.memory_analysis(), function.__name__
     held = memory.temp_size_in_bytes + memory.argument_size_in_bytes + memory.output_size_in_bytes
-    iterations = {"solve_from_starts": _ITERATIONS_A_STEP.get(case, 24), "with_fallback": 1}.get(name)
+    iterations = {"solve_from": _ITERATIONS_A_STEP.get(case, 24), "run_fallback": 1}.get(name)
     each = f"{found.turn.launches / iterations:.1f}" if iterations else ""
     numbers = (f"{rows:,}", found.whole.launches, each, found.turn.waits, found.waiting_loops, found.conditionals)
     print(_ROW.format(case, name.strip("_"), *numbers, f"{held // rows:,}", f"{estimate // rows:,}"), flush=True)

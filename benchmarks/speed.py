@@ -38,7 +38,7 @@ def solver() -> None:
             peers["CVXPY"] = (Sca(rows[0]).solve, rows, 16)
         solvers = ("fixed-point",) if kind == "large" else ("fixed-point", "subgradient")
         found: dict[str, list] = {name: [] for name in peers}
-        ours = {name: functools.partial(mj.solve, problem, solver=name) for name in solvers}
+        ours = {name: functools.partial(mj.solve, problem, solver=name, starts=1) for name in solvers}
         times = in_turns(
             *ours.values(), *(functools.partial(_peer, *peers[name], found[name]) for name in peers), rounds=5
         )

@@ -42,5 +42,5 @@ def _report(what: str, call: Callable[[], object]) -> None:
 
 def stages() -> None:
     for kind in KINDS:
-        _report(f"a {kind} problem", functools.partial(mj.solve, problems(kind)))
+        _report(f"a {kind} problem", functools.partial(mj.solve, problems(kind), starts=1))
     _report("a trial of the paper sweep, in memory", functools.partial(sweep, "paper"))

@@ -1,3 +1,4 @@
+import gc
 import getpass
 import importlib
 import os
@@ -18,10 +19,28 @@ settings.load_profile("seeded")
 _STORE = Path(tempfile.gettempdir(), f"mimo-jax-tests-{getpass.getuser()}")
 os.environ.setdefault("MIMO_JAX_CACHE", str(_STORE))
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # or the first process would take most of a GPU
+# Under a test's own jit, compiling takes far longer than running. Our kernels set their own level.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
 os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
 
 # After those settings, as this imports JAX, and before any of the packages that it checks.
 jaxtyping.install_import_hook(importlib.import_module("tests.shapes").PACKAGES, "tests.shapes.checker")
+
+
+@pytest.fixture(autouse=True)
+def check_shapes(request, monkeypatch):
+    is_repeat = request.node.get_closest_marker("slow") and request.path.name != "test_shapes.py"
+    monkeypatch.setattr("tests.shapes.IS_ON", not is_repeat)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def free_traces():
+    """JAX keeps every trace, which would grow to gigabytes and slow the garbage collector."""
+    yield
+    import jax
+
+    jax.clear_caches()
+    gc.collect()
 
 
 @pytest.fixture(scope="session")

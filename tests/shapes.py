@@ -15,6 +15,8 @@ import jaxtyping
 from mimo_jax.backend.trees import BATCH_FIRST
 
 PACKAGES = [f"mimo_jax.{name}" for name in ("numerics", "phy", "problem", "solvers", "allocation", "channel")]
+IS_ON = True
+"""The slow tests switch the checks off: they mostly repeat the others' calls, and checking slows tracing."""
 
 
 @functools.cache
@@ -62,6 +64,8 @@ def checker(function):
 
     @functools.wraps(function)
     def checked(*arguments, **keywords):
+        if not IS_ON:
+            return function(*arguments, **keywords)
         for name, value in signature.bind(*arguments, **keywords).arguments.items():
             check(value, signature.parameters[name].annotation, name)
         result = function(*arguments, **keywords)

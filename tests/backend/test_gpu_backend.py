@@ -144,9 +144,9 @@ def test_every_kernel_lowers_for_cuda_with_no_callback_and_none_of_the_cpus_tric
     ):
         for task in tasks(name, Hardware(True), **keys, trials=2):
             chunk.compute(task, jax.devices()[0])
-    stages = """_draw check_feasibility recheck_feasibility relax solve_from_starts warm_start
-        solve_with_model solve_smoothed with_fallback is_behind back_to_incumbent restore_feasibility verify
-        apply_heuristic compute_worst_rate _digest"""
+    stages = """_draw check_feasibility recheck_feasibility relax solve_from warm_start
+        solve_with_model solve_smoothed run_fallback is_behind return_to_incumbent restore_feasibility verify
+        apply_heuristic compute_worst_rate _digest_batch"""
     assert set(stages.split()) <= lowered.keys()
     for name, texts in lowered.items():
         for text, branches in texts:
@@ -178,7 +178,7 @@ def test_a_block_of_iterations_waits_for_the_host_once(solver, gpu_backend, monk
 
     monkeypatch.setattr(Kernel, "run", on_shapes)
     chunk.compute(tasks("paper", Hardware(True), solver=solver, trials=100)[0], jax.devices()[0])
-    assert depths["solve_from_starts"] == [0] * 4
+    assert depths["solve_from"] == [0] * 4
     assert depths["_draw"] == depths["verify"] == []
 
 

@@ -82,7 +82,7 @@ def test_the_paper_sweep_compiles_each_kernel_once():
         "import mimo_jax; mimo_jax.sweep('paper')", JAX_LOG_COMPILES="1", MIMO_JAX_CACHE="off"
     ).stderr
     counts = collections.Counter(re.findall(r"Compiling jit\((\w+)\)", log))
-    assert {"_draw", "solve_from_starts"} <= counts.keys() and set(counts.values()) == {1}
+    assert {"_draw", "solve_from"} <= counts.keys() and set(counts.values()) == {1}
 
 
 @pytest.mark.slow

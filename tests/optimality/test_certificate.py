@@ -200,7 +200,7 @@ def test_the_published_optima_lie_under_the_bound(reference, objective, links):
 
 @slow
 def test_a_sweep_stores_the_bound():
-    results = mj.sweep(cells=2, users=2, certify=0.01, solver=["auto", "wmmse"], trials=8, progress=False)
+    results = mj.sweep(cells=2, users=2, certify=0.01, solver=["auto", "wmmse"], starts=1, trials=8, progress=False)
     ours, baseline = (results.sel(solver=name) for name in ("auto", "wmmse"))
     feasible = ours.status.values == mj.Status.SOLVED
     ratio = (ours.upper_bound / ours.energy_efficiency).values[feasible]
