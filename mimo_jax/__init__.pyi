@@ -11,11 +11,11 @@ from .core.errors import ModelWarning as ModelWarning
 from .core.status import Status as Status
 from .engine.api import draw as draw
 from .engine.api import sweep as sweep
+from .phy.channels import Channels as Channels
 from .plotting.plots import plot as plot
+from .problem.solution import Solution as Solution
 from .problem.types import Problem as Problem
-from .problem.types import Solution as Solution
 from .scenario.each import each as each
-from .sources.channels import Channels as Channels
 from .sources.file.api import read as read
 from .store.reading import load as load
 

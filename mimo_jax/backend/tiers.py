@@ -13,7 +13,14 @@ from concurrent.futures import Future
 from typing import Any, NamedTuple, TypeVar
 
 from mimo_jax.backend.compiler import compiler
-from mimo_jax.backend.context import current_effort, current_rehearsal, default_device, eagerly, rehearse
+from mimo_jax.backend.context import (
+    current_effort,
+    current_rehearsal,
+    default_device,
+    eagerly,
+    rehearse,
+    uses_gpu_backend,
+)
 from mimo_jax.backend.xla_cpu import Effort
 
 Result = TypeVar("Result")
@@ -68,13 +75,13 @@ def _rehearse_once(work: Callable[[], Any], device: Any, effort: Effort, tier: T
 
 def order_kernels(work: Callable[[], Any], kind: Hashable) -> None:
     """Have the kernels of `work` compiled side by side, inside a job that cannot be rehearsed as a whole."""
-    if (device := default_device()).platform == "cpu":
+    if (device := default_device()).platform == "cpu" and not uses_gpu_backend("cpu"):
         _rehearse_once(work, device, current_effort(), Tier(current_effort()), _recall(kind, device))
 
 
 def run_in_tier(work: Callable[[], Result], device: Any, kind: Hashable, tier: Tier) -> Result:
     """Return `work()`, computed eagerly on the device. Jobs of one `kind` call the same kernels."""
-    if device.platform != "cpu" or current_rehearsal() is not None:
+    if device.platform != "cpu" or uses_gpu_backend("cpu") or current_rehearsal() is not None:
         with eagerly(device, effort=tier.effort):
             return work()
     history, effort = _recall(kind, device), tier.effort

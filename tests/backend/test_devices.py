@@ -127,7 +127,7 @@ def test_solve_halves_its_chunks_and_remembers(cramped):
     sizes = cramped(api, "solve_rows", lambda problem, *_: len(problem.gain), 64)
     for _ in range(2):
         np.testing.assert_allclose(mj.solve(problem, starts=1).power, expected, rtol=1e-9)
-    assert sizes == [256, 128] + [64] * 8
+    assert sizes == [256, 128] + [64] * 9  # the first of these is the rehearsal
 
 
 def test_draw_halves_down_to_a_few_stations_and_then_says_so(cramped, gpu_backend):
@@ -142,6 +142,7 @@ def test_draw_halves_down_to_a_few_stations_and_then_says_so(cramped, gpu_backen
 
 
 def test_kernels_in_memory_are_bounded(monkeypatch):
+    monkeypatch.setenv("MIMO_JAX_CACHE", "off")
     monkeypatch.setattr(kernel, "MOST_KERNELS", 3)
     traced = []
     double = kernel.kernel()(lambda x: traced.append(len(x)) or 2 * x)

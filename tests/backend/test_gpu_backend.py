@@ -30,7 +30,7 @@ from tests.marks import slow_cases
     [
         ("paper", {"trials": 8, "min_rate": [14e3, 25e4], "per_user": False}),
         ("robust", {"antennas": 100, "trials": 64}),
-        ("textbook", {"antennas": 20, "trials": 2, "realizations": 10, "max_power": [0.5, 1]}),
+        ("textbook", {"antennas": 20, "trials": 2, "realizations": 20, "max_power": [0.5, 1]}),
         ("cell-free", {"access_points": 9, "users": 4, "pilots": 2, "trials": 2, "realizations": 20}),
         ("outage", {"outage": 0.01, "users": 2, "trials": 16}),
     ],
@@ -146,7 +146,7 @@ def test_every_kernel_lowers_for_cuda_with_no_callback_and_none_of_the_cpus_tric
             chunk.compute(task, jax.devices()[0])
     stages = """_draw check_feasibility recheck_feasibility relax solve_from warm_start
         solve_with_model solve_smoothed run_fallback is_behind return_to_incumbent restore_feasibility verify
-        apply_heuristic compute_worst_rate _digest_batch"""
+        _apply_heuristic compute_worst_rate _digest_batch"""
     assert set(stages.split()) <= lowered.keys()
     for name, texts in lowered.items():
         for text, branches in texts:

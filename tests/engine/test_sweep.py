@@ -93,7 +93,7 @@ from mimo_jax.engine import chunk
 used, draw = set(), chunk.make_problems
 def spy(*arguments):
     drawn = draw(*arguments)
-    used.update(drawn.design.gain.devices())
+    used.update(getattr(drawn.design.gain, "devices", set)())  # a rehearsal's arrays are on none
     return drawn
 chunk.make_problems = spy
 results = mj.sweep(solver="equal", site_distance="1000:100:1500", trials=16)
