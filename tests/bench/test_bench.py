@@ -45,7 +45,7 @@ def test_the_full_check_reaches_every_preset_solver_bound_and_precision():
     assert {name for name, _ in agreement.SWEEPS.values()} == set(PRESETS)
     for key in ("solver", "bound", "objective", "precoder"):
         reached = {value for scenario in scenarios for value in scenario.values(key)}
-        assert reached == set(KEYS[key].choices) - {"fixed-point"}  # which is what auto means
+        assert reached == set(KEYS[key].choices) - {"auto" if key == "bound" else "fixed-point"}  # as auto resolves
     assert len({(step.case, step.precision) for step in steps.comparisons(GPU, True)}) == 2 * (len(scenarios) + 1)
 
 

@@ -33,7 +33,7 @@ def test_it_stops_when_every_interval_is_narrow_with_the_trials_of_a_plain_run(c
 
 
 def test_failures_widen_the_interval_that_it_waits_for():
-    results = mj.sweep(until="8%", **KEYS | {"antennas": [20, 100]})
+    results = mj.sweep(until="8%", **KEYS | {"antennas": 100, "min_rate": [4e5, 1e5]})
     assert 0.2 < mj.summarize(results).feasible_share[0] < 0.9 and 0.06 < half_widths(results).max() <= 0.08
 
 
