@@ -57,7 +57,7 @@ def limits() -> None:
         drops = mj.draw("cell-free", trials=_DROPS, realizations=20, **keys)
         batch = drops[np.arange(_BATCH) % _DROPS]
         for objective in ("sum-rate", "max-min"):
-            ours = functools.partial(mj.solve, batch, objective)
+            ours = functools.partial(mj.solve, batch, objective, starts=1)
             theirs = functools.partial(_each_by_slsqp, list(drops), objective)
             each = in_turns(ours, theirs, rounds=3) / [_BATCH, _DROPS]
             found = ours()
@@ -73,8 +73,8 @@ def admission() -> None:
     for min_rate in (250e3, 500e3):
         hard = dataclasses.replace(drawn, min_rate=min_rate)
         hard = hard[np.resize(np.flatnonzero(mj.solve(hard).status == mj.Status.INFEASIBLE), _BATCH)]
-        admit = functools.partial(mj.solve, hard, when_infeasible="admit")
-        times, found = in_turns(admit, functools.partial(mj.solve, easy), rounds=3), admit()
+        admit = functools.partial(mj.solve, hard, when_infeasible="admit", starts=1)
+        times, found = in_turns(admit, functools.partial(mj.solve, easy, starts=1), rounds=3), admit()
         detail = f"{found.admitted.mean():.0%} admitted, {(found.status == mj.Status.PARTIAL).mean():.1%} PARTIAL"
         report(
             f"70 users at {min_rate / 1e3:.0f} kbit/s: against a feasible trial", f"{times[0] / times[1]:.1f}×", detail

@@ -80,13 +80,14 @@ def whole_sweep() -> None:
 
 def exact() -> None:
     cases = {
-        "a = 0.01": {},
-        "a = 0.03": {"uncertainty": 0.03},
-        "a = 0.3": {"uncertainty": 0.3},
-        "robust preset, M = 100": {"source": "robust", "antennas": 100},
+        **{f"a = {a}": {"source": "paper", "interference": "all", "uncertainty": a} for a in (0.01, 0.03, 0.3)},
+        "robust preset, M = 100": {"source": "robust"},
     }
     for name, keys in cases.items():
-        runs = [functools.partial(sweep, **keys, bound=bound, trials=2048) for bound in ("triangle", "exact")]
+        runs = [
+            functools.partial(sweep, **keys, antennas=100, starts=1, bound=bound, trials=2048)
+            for bound in ("triangle", "exact")
+        ]
         loose, tight = in_turns(*runs, rounds=2)
         a, b = (run() for run in runs)
         gain, solved = (
