@@ -7,7 +7,7 @@ import numpy as np
 import mimo_jax as mj
 from benchmarks.harness import in_turns, report
 
-sweep = functools.partial(mj.sweep, "robust", antennas=100, progress=False)
+sweep = functools.partial(mj.sweep, "robust", antennas=100, starts=1, progress=False)
 
 
 def quantile(trials: int = 1024) -> None:

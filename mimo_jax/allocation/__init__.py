@@ -1,1 +1,1 @@
-"""The allocation problem and its solvers. Pure JAX."""
+"""Putting solvers to work on a batch of problems: `solve`, `evaluate` and `explain`, and their derivatives."""

@@ -1,1 +1,1 @@
-"""All that knows XLA or a device. The mathematics above it is written once, for both back ends."""
+"""Kernels, drivers and devices: all that knows XLA. The mathematics above it is written once, for both back ends."""

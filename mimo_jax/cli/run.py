@@ -74,7 +74,7 @@ def _describe(schema: "Schema") -> str:
         f"# memory: about {format_bytes(needs.memory)}\n"
         f"# disk: {format_bytes(needs.disk)}\n"
         f"# time: roughly {format_duration(needs.computing / cores)} on {cores} CPU core(s), "
-        f"after up to {format_duration(needs.compiling / min(cores, 2))} of compiling the first time"
+        f"after about {format_duration(needs.compiling / min(cores, 2))} of compiling the first time"
     )
 
 

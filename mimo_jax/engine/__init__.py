@@ -1,1 +1,1 @@
-"""Cutting a sweep into chunks and running them."""
+"""Cutting a sweep into jobs and tasks, and running them. It holds no physics."""

@@ -19,7 +19,7 @@ from mimo_jax.sources.registry import find_source
 
 SHORT_JOB_SECONDS = 0.5
 """A job that takes less than this in tuned code ends sooner in code that is not tuned, compiling included."""
-COMPILE_SECONDS = 10
+COMPILE_SECONDS = 16
 """One core takes about this long to trace and compile a job's tuned kernels."""
 _CORES_A_CARD = 50
 """The plan takes a GPU to be as fast as this many cores."""
