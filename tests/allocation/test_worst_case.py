@@ -107,7 +107,8 @@ def test_exact_verdicts_relaxing_and_baselines_agree_with_max_min():
     ],
 )
 def test_exact_never_loses_to_triangle(keys, gain):
-    triangle, exact = (mj.draw(bound=bound, trials=256, **keys) for bound in ("triangle", "exact"))
+    setting = keys if "source" in keys else {"source": "paper", "interference": "all", "antennas": 100, **keys}
+    triangle, exact = (mj.draw(bound=bound, trials=256, **setting) for bound in ("triangle", "exact"))
     loose, tight = solve_once(triangle), solve_once(exact)
     feasible = loose.status == mj.Status.SOLVED
     ratio = (tight.energy_efficiency / loose.energy_efficiency)[feasible]
