@@ -9,8 +9,9 @@ import warnings
 from collections.abc import Mapping
 from typing import Any
 
-import jax.numpy as jnp
+import numpy as np
 from _common import FOLDER, show, sweep
+from scipy.special import lambertw
 
 import mimo_jax as mj
 
@@ -45,17 +46,14 @@ def charge_published_power(problem: mj.Problem, point: Mapping[str, Any]) -> mj.
     return dataclasses.replace(problem, circuit_power=circuits, bandwidth=BANDWIDTH * (1 - 2 * users / BLOCK))
 
 
-def find_best_common_rate(problem: mj.Problem) -> jnp.ndarray:
+def find_best_common_rate(problem: mj.Problem) -> np.ndarray:
     """Give every user the SINR z that maximises ln(1 + z)/(a·z + c), where a·z is the amplifiers' power.
 
-    With x = ln(1 + z), the optimum has (x − 1)·eˣ = c/a − 1, which Newton's method solves from above.
+    With x = ln(1 + z), the optimum has (x − 1)·eˣ = c/a − 1, so x = 1 + W((c/a − 1)/e) with Lambert's W.
     """
-    inverse = problem.noise / jnp.diagonal(problem.gain)
+    inverse = problem.noise / np.diagonal(problem.gain)
     ratio = problem.circuit_power * problem.amplifier_efficiency / inverse.sum()
-    x = 1 + jnp.log1p(ratio)
-    for _ in range(12):
-        x -= (x - 1 - (ratio - 1) * jnp.exp(-x)) / x
-    return jnp.expm1(x) * inverse
+    return np.expm1(1 + lambertw((ratio - 1) / np.e).real) * inverse
 
 
 warnings.filterwarnings("ignore", ".*have no meaning")  # zero-forcing needs M ≥ K

@@ -95,6 +95,6 @@ def run_in_tier(work: Callable[[], Result], device: Any, kind: Hashable, tier: T
     if is_timed and compiler.begun == begun:
         # The first clock also counts other programs' work, and the second that of our other threads.
         history.quick_seconds += min(time.perf_counter() - wall, time.process_time() - processor)
-        if history.quick_seconds > tier.patience:
+        if history.quick_seconds >= tier.patience:
             _rehearse_once(work, device, Effort.FAST_COMPILE, tier, history)
     return result

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
+from mimo_jax.backend.context import on_gpu
 from mimo_jax.backend.loops import needs_work, while_in_blocks
 from mimo_jax.backend.ops import log1p
 from mimo_jax.backend.trees import tree_where
@@ -74,8 +75,11 @@ def choose_starting_power(
     index = jnp.maximum(jnp.cumsum(is_counted, 0, dtype=jnp.int32) - 1, 0)
     users = index[-1] + 1
     is_even = (problem.sinr_target > 0).any(0) | (not one_user)
-    is_read = starts > 1 or needs_work(~is_even)
-    strength = jnp.where(is_counted, jax.lax.cond(is_read, lambda: solve_alone(problem)[1], lambda: problem.weight), -1)
+    if starts > 1 or on_gpu():  # a GPU would wait for the host at a branch
+        earned = solve_alone(problem)[1]
+    else:
+        earned = jax.lax.cond(needs_work(~is_even), lambda: solve_alone(problem)[1], lambda: problem.weight)
+    strength = jnp.where(is_counted, earned, -1)
     even = 1 - 0.01 * index.astype(dtype) / users.astype(dtype)  # the tilt breaks ties between equal users
     if starts == 1:
         share = jnp.where(is_even, even, jnp.where(places == jnp.argmax(strength, axis=0), 1, _NEGLECTED))
