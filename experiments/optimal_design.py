@@ -57,7 +57,7 @@ def find_best_common_rate(problem: mj.Problem) -> np.ndarray:
 
 
 warnings.filterwarnings("ignore", ".*have no meaning")  # zero-forcing needs M ≥ K
-grid = {"users": "4:4:148", "antennas": "5:5:220"}
+grid = {"users": "8:8:144", "antennas": "5:5:220"}
 functions = {"transform": charge_published_power, "solver": find_best_common_rate}
 results = sweep("optimal_design", **NETWORK, **grid, **functions, trials=32, per_user=False)
 mj.plot(results, FOLDER / "optimal_design.png", kind="heatmap", x="antennas", style="ieee", feasible=False)
