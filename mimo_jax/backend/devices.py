@@ -97,11 +97,6 @@ def choose_device(choice: Any, arrays: Any = ()) -> Any:
     return next((device for device in (*on_cards, default_device()) if device in devices), devices[0])
 
 
-def use_device(choice: str) -> contextlib.AbstractContextManager:
-    """Return a context in which calls that name no device compute on this one."""
-    return jax.default_device(choose_device(choice))
-
-
 def confine_to_device(card: Any) -> dict[str, str]:
     """Return the variables that confine a new process to this device, and let it take memory only as it needs it."""
     if card.platform == "cpu":

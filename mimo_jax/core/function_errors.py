@@ -27,11 +27,6 @@ def inside_function(description: str, place: str = "") -> Iterator[None]:
         raise failure from error
 
 
-def inside_solver(name: str) -> contextlib.AbstractContextManager:
-    """Return `inside_function` for the user's solver of this name."""
-    return inside_function(f"the solver {name}")
-
-
 def describe_failure(error: BaseException) -> str | None:
     """Return which function of the user's raised `error` or its cause, and where, or None if none did."""
     notes = [note for link in (error, error.__cause__) for note in getattr(link, "__notes__", ())]

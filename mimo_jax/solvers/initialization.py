@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Int
 
 from mimo_jax.backend.context import on_gpu
-from mimo_jax.backend.loops import needs_work, while_in_blocks
+from mimo_jax.backend.loops import while_in_blocks
 from mimo_jax.backend.ops import log1p
 from mimo_jax.backend.trees import tree_where
 from mimo_jax.problem.arrays import PerUser, ProblemMask
@@ -78,7 +78,7 @@ def choose_starting_power(
     if starts > 1 or on_gpu():  # a GPU would wait for the host at a branch
         earned = solve_alone(problem)[1]
     else:
-        earned = jax.lax.cond(needs_work(~is_even), lambda: solve_alone(problem)[1], lambda: problem.weight)
+        earned = jax.lax.cond((~is_even).any(), lambda: solve_alone(problem)[1], lambda: problem.weight)
     strength = jnp.where(is_counted, earned, -1)
     even = 1 - 0.01 * index.astype(dtype) / users.astype(dtype)  # the tilt breaks ties between equal users
     if starts == 1:
