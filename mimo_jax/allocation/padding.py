@@ -54,7 +54,7 @@ class Padding(NamedTuple):
     def cut_solution(self, solution: Solution) -> Any:
         if self.place is None:
             return solution
-        per_user = {name: self.cut(x) for name, x in vars(solution).items() if x.ndim == 2}
+        per_user = {name: self.cut(x) for name, x in vars(solution).items() if getattr(x, "ndim", 0) == 2}
         return dataclasses.replace(solution, **per_user)
 
 
@@ -104,6 +104,8 @@ def pad(problem: Problem, grid: Grid | None) -> Padding:
     """
     channels = None if is_affine(problem) else problem.uncertainty_set
     problem = replace_unchecked(problem, beta=None, clusters=None, truth=None, uncertainty_set=channels)
+    if problem.directions is not None:
+        return Padding(problem)
     users = problem.noise.shape[1]
     group = np.array(Partition.of(problem).group if problem.cell else ())
     has_own_budgets = len(set(group)) == users and not (grid and grid.cells == users)

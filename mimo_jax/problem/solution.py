@@ -54,6 +54,12 @@ class Solution(Batched):
     """[..., receiver]: false for the users whom `when_infeasible="admit"` left out, and where there are no powers."""
     upper_bound: Float[Array, "..."] = _unknown()
     """With `certify`, a proved bound on the global optimum, in the units of `objective_value`. Otherwise NaN."""
+    ap_power: Float[Array, "... _ap receiver"] | None = None
+    """[..., ap, user], in W: what each access point sends each user. None unless it is a distributed downlink."""
+    beams: Any = None
+    """[..., bs, user, antenna]: the beams of length 1. None unless `precoder = optimal` chose them."""
+    directions: Any = dataclasses.field(default=None, repr=False)
+    """The state of `Problem.directions` to which the powers belong, if the problem has any."""
 
     @property
     def batch_shape(self) -> tuple[int, ...]:

@@ -29,6 +29,7 @@ from mimo_jax.phy.gains import UNKNOWN_TRUTH, Truth
 from mimo_jax.phy.rounding import Rounding, is_resolved
 from mimo_jax.phy.uncertainty import UncertaintySet
 from mimo_jax.problem.batches import Batched
+from mimo_jax.problem.directions.base import Directions
 from mimo_jax.problem.fields import (
     AXES,
     OPTIONAL_AXES,
@@ -48,7 +49,7 @@ from mimo_jax.problem.solution import Solution
 
 __all__ = ["AXES", "UNKNOWN_TRUTH", "Array", "ArrayLike", "Problem", "Solution", "check_constraint_matrix"]
 
-_CHILDREN = (*AXES, "beta", "uncertainty_set", "constraint_matrix", "clusters", "truth")
+_CHILDREN = (*AXES, "beta", "uncertainty_set", "constraint_matrix", "clusters", "truth", "directions")
 _UNDER_BOUND = "under bound = {}, where rates follow from the channels themselves"
 
 
@@ -74,10 +75,12 @@ class Fields(_SharedFields):
 
 
 class _Original(NamedTuple):
-    """The gains with which a problem was made, by which `dataclasses.replace` is seen to have changed them."""
+    """The fields with which a problem was made, by which `dataclasses.replace` is seen to have changed them."""
 
     gain: Any
     self_interference: Any
+    constraint_matrix: Any
+    cell: Any
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, init=False)
@@ -152,6 +155,8 @@ class Problem(Batched):
     clusters: Clusters | None = dataclasses.field(repr=False)
     truth: Truth | None = dataclasses.field(repr=False)
     """The gains of the true channels, or `UNKNOWN_TRUTH`. It is None if `gain` is itself true."""
+    directions: Directions | None = dataclasses.field(repr=False)
+    """What is optimised together with the powers, if anything. `gain` is then that of the directions' start."""
     _original: _Original | None = dataclasses.field(repr=False)
 
     def __init__(
@@ -177,18 +182,22 @@ class Problem(Batched):
         uncertainty_set: UncertaintySet | None = None,
         clusters: Clusters | None = None,
         truth: Truth | None = None,
+        directions: Directions | None = None,
         _original: _Original | None = None,
     ) -> None:
         given = {name: value for name, value in locals().items() if name in AXES}
         if _original is not None:
             uncertainty_set, truth = _drop_outdated(_original, gain, self_interference, uncertainty_set, truth)
+            directions = _keep_directions(
+                directions, _original, _Original(gain, self_interference, constraint_matrix, cell)
+            )
         if true_gain is not ...:
             truth = None if true_gain is None else (truth or UNKNOWN_TRUTH)._replace(gain=true_gain)
         if true_self_interference is not None:
             if truth is None or truth.gain is None:
                 raise InputError("true_self_interference needs true_gain")
             truth = Truth(truth.gain, true_self_interference)
-        traced = is_traced(given, beta, constraint_matrix, uncertainty_set, clusters, truth)
+        traced = is_traced(given, beta, constraint_matrix, uncertainty_set, clusters, truth, directions)
         values = {name: to_real_array(name, given[name], traced) for name in AXES}
         shape = values["gain"].shape
         if len(shape) < 2 or shape[-1] != shape[-2] or shape[-1] == 0:
@@ -219,8 +228,10 @@ class Problem(Batched):
         values = {name: broadcast(value, batch + tails[name]) for name, value in values.items()}
         if truth is not None:
             truth = Truth(values.pop("true_gain", None), values.pop("true_self_interference", None))
-        original = _Original(values["gain"], values["self_interference"])
-        vars(self).update(values, truth=truth, clusters=None, _original=original)
+        original = _Original(values["gain"], values["self_interference"], values.get("constraint_matrix"), labels)
+        vars(self).update(values, truth=truth, clusters=None, directions=None, _original=original)
+        if directions is not None:
+            vars(self).update(directions=broadcast_tree(directions, len(directions.batch_shape), batch))
         if uncertainty_set is not None:
             vars(self).update(uncertainty_set=broadcast_tree(uncertainty_set, uncertainty_set.radius.ndim - 3, batch))
         if clusters is not None:
@@ -251,7 +262,7 @@ class Problem(Batched):
         if self.truth.gain is None:
             return None
         known = {name: value for name, value in self.truth._asdict().items() if value is not None}
-        return replace_unchecked(self, **known, uncertainty_set=None, truth=None)
+        return replace_unchecked(self, **known, uncertainty_set=None, truth=None, directions=None)
 
     @property
     def serves(self) -> Array | None:
@@ -416,6 +427,29 @@ def _drop_outdated(
     return balls, truth
 
 
+def _keep_directions(directions: Directions | None, original: _Original, given: _Original) -> Directions | None:
+    """Return the directions if they still describe a problem whose fields may have been replaced."""
+    if directions is None:
+        return None
+    changed = [
+        name
+        for name, new, old in zip(_Original._fields, given, original, strict=True)
+        if new is not old and (new is None or old is None or not is_unchanged(new, old))
+    ]
+    if changed and changed[0] != "gain" and directions.is_free:
+        raise InputError(
+            f"{changed[0]} cannot be replaced in a problem whose beams or shares are optimised, as it follows from "
+            "them; make the problem with power_control = per-stream, or with another precoder than optimal"
+        )
+    return None if changed else directions
+
+
+def fix_directions(problem: Problem, state: Any) -> Problem:
+    """Return the ordinary problem that a flat batch becomes when its directions are held at this state."""
+    assert problem.directions is not None
+    return replace_unchecked(problem, **problem.directions.freeze(state), directions=None)
+
+
 def _invalidate_unresolved(problem: Problem, rounding: Rounding | None) -> Problem:
     """Return the problem with NaN, which makes it `INVALID`, in the trials whose rates rounding could have moved."""
     if rounding is None:
@@ -482,7 +516,7 @@ def _unflatten(cell: Any, children: Any) -> Problem:
     # JAX rebuilds pytrees around placeholders, so nothing may be checked here.
     problem = object.__new__(Problem)
     vars(problem).update(zip(_CHILDREN, children, strict=True), cell=cell)
-    vars(problem).update(_original=_Original(problem.gain, problem.self_interference))
+    vars(problem).update(_original=_Original(problem.gain, problem.self_interference, problem.constraint_matrix, cell))
     return problem
 
 

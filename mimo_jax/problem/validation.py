@@ -97,7 +97,7 @@ def sanitize(problem: Problem, needs_circuit_power: bool) -> tuple[Problem, Bool
     """Return the problem with its invalid rows made harmless, derivatives included, and the mask of valid rows."""
     rows = len(problem.gain)
     checks = [RULES[name][0](getattr(problem, name)) for name in AXES]
-    checks += [jnp.isfinite(leaf) for leaf in jax.tree.leaves(problem.uncertainty_set)]
+    checks += [jnp.isfinite(leaf) for leaf in jax.tree.leaves((problem.uncertainty_set, problem.directions))]
     if problem.uncertainty_set is not None:
         checks.append(_follows_from_balls(problem))
     if (matrix := problem.constraint_matrix) is not None:
