@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mimo_jax.allocation.restart import make_warm_iterate, restart_solver
-from mimo_jax.allocation.strategies import Search, choose_best_start
+from mimo_jax.allocation.strategies import Search
 from mimo_jax.backend.context import is_traced, to_numpy
 from mimo_jax.backend.kernel import kernel
 from mimo_jax.backend.trees import Batch, map_batch
@@ -148,19 +148,14 @@ def _make_restart(
     return Search(map_batch(make_start, problem, power, answer), pending)
 
 
-_choose_best_start = kernel("starts")(choose_best_start)
-
-
 def certify_answer(
     problem: Batch[NormalizedProblem],
     answer: Any,
-    starts: int,
     feasible: ProblemMask,
     solver: IterativeSolver,
     asked: Certification,
 ) -> tuple[Any, PerProblem]:
-    """Return each feasible problem's best `Iterate`, given one for each start, and a bound on its objective."""
-    answer = _choose_best_start(problem, answer, starts) if starts > 1 else answer
+    """Return each feasible problem's best `Iterate`, given the solver's, and a bound on its objective."""
     found = branch_and_bound(problem, answer.power, feasible, asked)
     power = found.power[..., 0]
     answer = restart_solver(problem, answer, _make_restart(problem, answer, power, feasible), solver)

@@ -100,13 +100,16 @@ def build_solution(
 ) -> Solution:
     """Return the `Solution` for these powers, with NaN where not `shown`. `report` holds its status and the like.
 
-    The consumed power is data_share·Σp/amplifier_efficiency + circuit_power + traffic_power·(sum rate).
+    The consumed power is data_share·Σp/amplifier_efficiency + circuit_power + traffic_power·(sum rate), plus
+    what the fronthaul takes for each user's rate.
     """
     sinr = jnp.where(shown[:, None], sinr, 1)  # a logarithm of 0, though never shown, would spoil all derivatives
     rate = convert_to_rate(problem, sinr)
     sum_rate = (problem.weight * rate).sum(1)
     amplifiers = problem.data_share * power.sum(1) / problem.amplifier_efficiency
     consumed = amplifiers + problem.circuit_power + problem.traffic_power * sum_rate
+    if problem.ap_costs is not None:
+        consumed += (problem.ap_costs.energy_per_bit * rate).sum(1)
     values = {"power": power, "rate": rate, "sum_rate": sum_rate}
     values["energy_efficiency"] = sum_rate / jnp.where(consumed > 0, consumed, 1)
     has_direct_gain = (jnp.diagonal(problem.gain, axis1=1, axis2=2) > 0) & (power_unit(problem) > 0)

@@ -103,7 +103,8 @@ def pad(problem: Problem, grid: Grid | None) -> Padding:
     A problem stays as it is under a transformation, if it does not fit, or if its users are not listed cell by cell.
     """
     channels = None if is_affine(problem) else problem.uncertainty_set
-    problem = replace_unchecked(problem, beta=None, clusters=None, truth=None, uncertainty_set=channels)
+    costs = problem.ap_costs and problem.ap_costs.merge()
+    problem = replace_unchecked(problem, beta=None, clusters=None, truth=None, uncertainty_set=channels, ap_costs=costs)
     if problem.directions is not None:
         return Padding(problem)
     users = problem.noise.shape[1]
@@ -130,6 +131,7 @@ def pad(problem: Problem, grid: Grid | None) -> Padding:
     }
     fields["gain"] = _spread(_spread(problem.gain, place, size, 0), place, size, 0, axis=2)
     fields["uncertainty_set"] = channels and _pad_channels(channels, seats)
+    fields["ap_costs"] = costs and costs._replace(traffic_power=_spread(costs.traffic_power, place, size, 0, axis=2))
     # An absent user is limited as the real one before it is, and so adds no unit of power that was not there.
     model = np.searchsorted(place, np.arange(size), "right") - 1
     if has_cells:

@@ -10,12 +10,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from mimo_jax.allocation import strategies
 from mimo_jax.allocation.admission import choose_admitted_users
 from mimo_jax.allocation.certificate import attach_upper_bound, certify_answer
 from mimo_jax.allocation.evaluation import build_solution, compute_sinr_at_state, evaluate_allocation, meets_constraints
+from mimo_jax.allocation.fronthaul import Charged, charge_fronthaul
 from mimo_jax.allocation.infeasibility import Feasibility, Repair, check_feasibility, recheck_feasibility, relax
 from mimo_jax.allocation.options import Options
 from mimo_jax.allocation.padding import Padding, pad
@@ -31,7 +33,7 @@ from mimo_jax.problem import kkt
 from mimo_jax.problem.interference.registry import is_affine
 from mimo_jax.problem.normalized import NormalizedProblem, efficiency_unit, power_unit
 from mimo_jax.problem.objectives import Objective, Utility
-from mimo_jax.problem.types import Problem, replace_unchecked
+from mimo_jax.problem.types import Problem, Solution, replace_unchecked
 from mimo_jax.problem.validation import mask_invalid
 from mimo_jax.solvers.base import Allocation, Iterate, IterativeSolver
 
@@ -110,11 +112,27 @@ def _optimize(problem: Problem, wanted: Any, options: Options, solver: Iterative
         found = solve_and_search(fixed, *masks, solver, options.trace)
     else:
         found = strategies.solve_from_starts(fixed, *masks, solver, options.starts, options.trace)
-    if not options.certify:
+    charges = problem.ap_costs is not None and objective.pays_for_power
+    if not (options.certify or charges):
         return verify(problem, normalized, feasibility, found, repair, solver, options.starts)
-    found, bound = certify_answer(fixed, found, options.starts, feasibility.feasible, solver, options.certify)
-    solution, trace = verify(problem, normalized, feasibility, found, repair, solver, 1)
-    return Allocation(attach_upper_bound(problem, solution, bound, objective), trace)
+
+    def finish(normalized: Any, found: Any) -> Allocation:
+        return verify(problem, normalized, feasibility, found, repair, solver, 1)
+
+    def charge(best: Charged) -> Charged:
+        return charge_fronthaul(problem, normalized, best, solver, lambda *x: finish(*x).solution) if charges else best
+
+    found = _choose_best_start(fixed, found, options.starts) if options.starts > 1 else found
+    best = charge(Charged(normalized, found, np.ones(len(wanted), problem.gain.dtype)))
+    if not options.certify:
+        return finish(best.problem, best.answer)
+    fixed, scale = without_derivatives((best.problem, best.scale))
+    found, bound = certify_answer(fixed, best.answer, feasibility.feasible, solver, options.certify)
+    solution, trace = finish(*charge(best._replace(answer=found))[:2])
+    return Allocation(attach_upper_bound(problem, solution, bound / scale, objective), trace)
+
+
+_choose_best_start = kernel("starts")(strategies.choose_best_start)
 
 
 def _postprocess(solver: IterativeSolver, problem: NormalizedProblem, iterate: Iterate, least_power: Array) -> Iterate:
@@ -144,10 +162,13 @@ def _complete_trace(trace: Any, efficiency: Any) -> Array:
     return jnp.where(jnp.isnan(trace) | jnp.isnan(final), final, trace).at[:, -1:].set(final)
 
 
-def _denormalize_trace(problem: Problem, trace: Array) -> Array:
-    """Return a normalised efficiency trace in bit/J, with the traffic power counted."""
-    trace = trace * efficiency_unit(problem)[:, None]
-    return trace / (1 + problem.traffic_power[:, None] * trace)
+def _denormalize_trace(problem: Problem, trace: Array, solution: Solution) -> Array:
+    """Return a normalised efficiency trace in bit/J, with the traffic power counted, and the answer's fronthaul."""
+    trace, traffic = trace * efficiency_unit(problem)[:, None], problem.traffic_power
+    if problem.ap_costs is not None:
+        fronthaul = (problem.ap_costs.energy_per_bit * solution.rate).sum(1)
+        traffic += fronthaul / jnp.where(solution.sum_rate > 0, solution.sum_rate, 1)
+    return trace / (1 + traffic[:, None] * trace)
 
 
 @kernel("solver", "starts")
@@ -189,4 +210,5 @@ def verify(
     solution = build_solution(problem, normalized.objective, power, sinr, shown, admitted, **report)
     if answer.trace is None:
         return Allocation(solution)
-    return Allocation(solution, _complete_trace(_denormalize_trace(problem, answer.trace), solution.energy_efficiency))
+    trace = _denormalize_trace(problem, answer.trace, solution)
+    return Allocation(solution, _complete_trace(trace, solution.energy_efficiency))

@@ -26,6 +26,7 @@ SWEEPS: dict[str, tuple[str, dict[str, Any]]] = {
     "outage preset": ("outage", {"outage": 0.01, "trials": 64}),
     "textbook preset": ("textbook", {"antennas": 20, "trials": 4}),
     "cell-free preset": ("cell-free", {"realizations": 20, "trials": 2}),
+    "ngo-2017 preset": ("ngo-2017", {"access_points": 20, "users": 8, "pilots": 4, "trials": 4}),
     "paper preset": ("paper", {"trials": 64, "per_user": False}),
     "every solver": ("paper", _ONE_POINT | {"solver": ["subgradient", *_BASELINES], "min_rate": 0}),
     "search and certificate": (

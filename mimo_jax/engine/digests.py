@@ -27,6 +27,8 @@ def _digest_batch(
         "weight": problem.weight[:, None],
         "traffic_power": problem.traffic_power,
     }
+    if problem.ap_costs is not None:
+        asked["energy_per_bit"] = problem.ap_costs.energy_per_bit[:, None]
     xp, matrix = power.__array_namespace__(), problem.constraint_matrix
     load = (
         power @ np.equal.outer(problem.cell, np.unique(problem.cell))

@@ -28,6 +28,7 @@ from mimo_jax.phy.channels import Channels
 from mimo_jax.phy.gains import UNKNOWN_TRUTH, Truth
 from mimo_jax.phy.rounding import Rounding, is_resolved
 from mimo_jax.phy.uncertainty import UncertaintySet
+from mimo_jax.problem.access_points import AccessPointCosts, add_access_point_costs
 from mimo_jax.problem.batches import Batched
 from mimo_jax.problem.directions.base import Directions
 from mimo_jax.problem.fields import (
@@ -49,7 +50,7 @@ from mimo_jax.problem.solution import Solution
 
 __all__ = ["AXES", "UNKNOWN_TRUTH", "Array", "ArrayLike", "Problem", "Solution", "check_constraint_matrix"]
 
-_CHILDREN = (*AXES, "beta", "uncertainty_set", "constraint_matrix", "clusters", "truth", "directions")
+_CHILDREN = (*AXES, "beta", "uncertainty_set", "constraint_matrix", "clusters", "truth", "directions", "ap_costs")
 _UNDER_BOUND = "under bound = {}, where rates follow from the channels themselves"
 
 
@@ -94,7 +95,8 @@ class Problem(Batched):
 
     Each rate must reach `min_rate` (the QoS constraints), and each cell's powers may sum to at most `max_power`. With a
     `constraint_matrix` A in place of cells, the limits are A·p ≤ `max_power`. The network consumes
-    data_share · Σp / amplifier_efficiency + circuit_power + traffic_power · (sum rate).
+    data_share · Σp / amplifier_efficiency + circuit_power + traffic_power · (sum rate). In a cell-free network, the
+    fronthaul of each access point also takes energy for the rates of the users that it serves.
 
     Every argument may be a number, a list or an array, and is broadcast to the batch shape, which is written `...`.
     Shapes are checked here, and values when the problem is solved. A problem is a JAX pytree, and is
@@ -153,6 +155,8 @@ class Problem(Batched):
     """[..., bs, cell, user]: large-scale gains, for a user's solver to read. No rate depends on them."""
     uncertainty_set: UncertaintySet | None = dataclasses.field(repr=False)
     clusters: Clusters | None = dataclasses.field(repr=False)
+    ap_costs: AccessPointCosts | None = dataclasses.field(repr=False)
+    """In a cell-free network, what each access point's circuits and fronthaul take."""
     truth: Truth | None = dataclasses.field(repr=False)
     """The gains of the true channels, or `UNKNOWN_TRUTH`. It is None if `gain` is itself true."""
     directions: Directions | None = dataclasses.field(repr=False)
@@ -181,6 +185,7 @@ class Problem(Batched):
         constraint_matrix: ArrayLike | None = None,
         uncertainty_set: UncertaintySet | None = None,
         clusters: Clusters | None = None,
+        ap_costs: AccessPointCosts | None = None,
         truth: Truth | None = None,
         directions: Directions | None = None,
         _original: _Original | None = None,
@@ -197,7 +202,7 @@ class Problem(Batched):
             if truth is None or truth.gain is None:
                 raise InputError("true_self_interference needs true_gain")
             truth = Truth(truth.gain, true_self_interference)
-        traced = is_traced(given, beta, constraint_matrix, uncertainty_set, clusters, truth, directions)
+        traced = is_traced(given, beta, constraint_matrix, uncertainty_set, clusters, truth, directions, ap_costs)
         values = {name: to_real_array(name, given[name], traced) for name in AXES}
         shape = values["gain"].shape
         if len(shape) < 2 or shape[-1] != shape[-2] or shape[-1] == 0:
@@ -221,7 +226,7 @@ class Problem(Batched):
                     to_real_array(f"true_{name}", value, traced),
                     tails[name],
                 )
-        batch: tuple[int, ...] = ()
+        batch: tuple[int, ...] = () if ap_costs is None else ap_costs.circuit_power.shape[:-1]
         for name, value in values.items():
             axes = ("constraint",) if name == "max_power" and not labels else (AXES | OPTIONAL_AXES)[name]
             batch = widen_batch(batch, name, value.shape, axes, tails[name])
@@ -229,13 +234,15 @@ class Problem(Batched):
         if truth is not None:
             truth = Truth(values.pop("true_gain", None), values.pop("true_self_interference", None))
         original = _Original(values["gain"], values["self_interference"], values.get("constraint_matrix"), labels)
-        vars(self).update(values, truth=truth, clusters=None, directions=None, _original=original)
+        vars(self).update(values, truth=truth, clusters=None, directions=None, ap_costs=None, _original=original)
         if directions is not None:
             vars(self).update(directions=broadcast_tree(directions, len(directions.batch_shape), batch))
         if uncertainty_set is not None:
             vars(self).update(uncertainty_set=broadcast_tree(uncertainty_set, uncertainty_set.radius.ndim - 3, batch))
         if clusters is not None:
             vars(self).update(clusters=broadcast_tree(clusters, clusters.serves.ndim - 2, batch))
+        if ap_costs is not None:
+            vars(self).update(ap_costs=broadcast_tree(ap_costs, ap_costs.circuit_power.ndim - 1, batch))
 
     @property
     def true_gain(self) -> Array | None:
@@ -378,6 +385,9 @@ class Problem(Batched):
         regularization: ArrayLike | None = None,
         error_covariance: ArrayLike | None = None,
         fractional_exponent: float | Literal["auto"] = "auto",
+        ap_circuit_power: ArrayLike | None = None,
+        ap_traffic_power: ArrayLike | None = None,
+        sleep_power: ArrayLike | None = None,
         **fields: Unpack[_SharedFields],
     ) -> "Problem":
         """Return the use-and-then-forget problem of a cell-free network, with its means taken over the given draws.
@@ -397,11 +407,16 @@ class Problem(Batched):
                 [..., user]. On the uplink it is `noise`/`max_power` by default, and `mr` on the downlink needs none.
             error_covariance: [..., ap, user, antenna, antenna], for `p-mmse` and `m-mmse`. By default 0.
             fractional_exponent: on a distributed downlink, the υ that shares each stream among its access points.
+            ap_circuit_power: [..., ap], in W: of each access point and its fronthaul. They add to `circuit_power`.
+            ap_traffic_power: [..., ap], in J/bit: what an access point takes for each bit of the users that it serves.
+            sleep_power: [..., ap], in W: what an access point takes in place of those two while it sleeps.
             **fields: `noise`, `max_power` and any other argument of `Problem` that channels do not decide. `beta` is
                 [..., ap, user] here, and by default the mean of |channel|² over the draws and the antennas.
         """
         design = cell_free.Design(link, processing, precoder, regularization, error_covariance, fractional_exponent)
         arguments, rounding = cell_free.compute_fields(estimate, channel, serves, design, fields)
+        costs = ap_circuit_power, ap_traffic_power, sleep_power
+        arguments = add_access_point_costs(arguments, arguments["clusters"].serves, *costs)
         return _invalidate_unresolved(cls(**arguments, truth=UNKNOWN_TRUTH), rounding)
 
 

@@ -98,6 +98,7 @@ def sanitize(problem: Problem, needs_circuit_power: bool) -> tuple[Problem, Bool
     rows = len(problem.gain)
     checks = [RULES[name][0](getattr(problem, name)) for name in AXES]
     checks += [jnp.isfinite(leaf) for leaf in jax.tree.leaves((problem.uncertainty_set, problem.directions))]
+    checks += [AT_LEAST_ZERO[0](leaf) for leaf in problem.ap_costs or ()]
     if problem.uncertainty_set is not None:
         checks.append(_follows_from_balls(problem))
     if (matrix := problem.constraint_matrix) is not None:

@@ -100,7 +100,7 @@ _CELL_FREE_VALUES: dict[str, tuple[tuple[Any, ...], str]] = {
     "bound": (("none",), "its rates already pay for the estimation error, so it takes no error ball"),
     "interference": (("all",), "the other sets are defined by cells"),
     "fading": (("iid", "local-scattering"), "its channels have no line of sight"),
-    "path_loss": (("power-law",), "the 3GPP laws are for cellular sites"),
+    "path_loss": (("power-law", "three-slope"), "the 3GPP laws are for cellular sites"),
     "flops_per_watt": ((math.inf,), "that key counts the operations of a cellular station"),
 }
 
@@ -151,6 +151,8 @@ def _check_layout(point: Point) -> Iterator[str]:
         yield (
             "association = strongest cannot hold with shadowing_db = 0 where cell_radius exceeds half of site_distance"
         )
+    if point.path_loss == "three-slope":
+        yield f"path_loss = three-slope needs layout = cell-free, not {layout}"
     if point.is_3gpp and near < _NEAREST_3GPP:
         yield f"path_loss = {point.path_loss} holds from {_NEAREST_3GPP} m on, not at min_distance = {near:g} m"
 

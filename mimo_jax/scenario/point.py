@@ -120,11 +120,15 @@ class Point(Network, Propagation, CSI, Power, Allocation, OwnFunctions, OwnChann
         return self.pilots if self.is_cell_free else self.pilot_reuse * self.users
 
     @property
+    def data_share(self) -> float:
+        """duplex_share·(1 − τ/T): this link's share of what τ pilots leave of a coherence block of T samples."""
+        pilot_share = 0 if math.isinf(self.coherence_block) else self.pilot_length / self.coherence_block
+        return self.duplex_share * (1 - pilot_share)
+
+    @property
     def data_bandwidth(self) -> float:
-        """B(1 − τ/T) in Hz: what τ pilots in a coherence block of T samples leave of the bandwidth B."""
-        if math.isinf(self.coherence_block):
-            return self.bandwidth
-        return self.bandwidth * (1 - self.pilot_length / self.coherence_block)
+        """The part of the bandwidth that carries this link's data, in Hz."""
+        return self.bandwidth * self.data_share
 
     @property
     def has_outage(self) -> bool:

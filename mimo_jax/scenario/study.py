@@ -19,7 +19,7 @@ from mimo_jax.scenario.parsing.text import decode_text
 from mimo_jax.scenario.scenario import Scenario
 from mimo_jax.scenario.settings import Setting, bind_functions, parse_parameters, parse_schemes, parse_setting
 
-PRESETS = ("paper", "robust", "textbook", "cell-free", "outage")
+PRESETS = ("paper", "robust", "textbook", "cell-free", "ngo-2017", "outage")
 MOST_FILE_BYTES = 2**22
 _SECTIONS = ("parameters", "schemes")
 _OTHER_NAMES = (*OPTION_NAMES, *EXTRA_KEYS, *_SECTIONS, "functions")

@@ -12,12 +12,13 @@ from mimo_jax.backend.xla_cpu import Effort
 from mimo_jax.channel.cell_free.config import Geometry, Model, Radio, Sizes, make_geometry, make_model, make_radio
 from mimo_jax.channel.cell_free.drop import Drop, draw_drop
 from mimo_jax.channel.cell_free.fading import draw_gains
-from mimo_jax.channel.cell_free.power_model import compute_budget
+from mimo_jax.channel.cell_free.power_model import compute_ap_costs, compute_budget
 from mimo_jax.channel.random import Stream, derive_key
 from mimo_jax.phy.cell_free.clusters import Clusters
 from mimo_jax.phy.cell_free.gains import LinkGains
 from mimo_jax.phy.cell_free.vectors import DRAWS_AT_ONCE
 from mimo_jax.phy.gains import Truth
+from mimo_jax.problem.access_points import read_access_point_costs
 from mimo_jax.problem.fields import AXES
 from mimo_jax.problem.types import Problem
 from mimo_jax.scenario.point import Point
@@ -41,7 +42,8 @@ def estimate_seconds(point: Point) -> float:
     draws = 1 if point.precoder == "mr" else 2 * point.realizations  # half of them are held out
     operations: float = aps * antennas * users * (users + antennas + 100)
     if point.processing == "centralized" and point.precoder != "mr":
-        operations += aps * min(pilots, users) * antennas * users * (users + antennas) / 2 + users**4 / 4
+        served = users if point.clusters == "all" else min(pilots, users)
+        operations += aps * served * antennas * users * (users + antennas) / 2 + users**4 / 4
     return 1e-4 + 5e-10 * operations * draws
 
 
@@ -101,8 +103,8 @@ def draw_task(task: Task, extras: set[str]) -> tuple[Problem, dict[str, Any]]:
     drops, gains, truth = jax.tree.map(
         lambda x: x.reshape(-1, *x.shape[2:]), _stack([drawn[make_radio(point)] for point in points], along)
     )
-    numbers = _stack([(compute_budget(point), make_radio(point).exponent) for point in points], along)
-    budgets, exponent = jax.tree.map(lambda x: np.repeat(x.astype(float), across), numbers)
+    numbers = _stack([(compute_budget(x), compute_ap_costs(x), make_radio(x).exponent) for x in points], along)
+    budgets, each_ap, exponent = jax.tree.map(lambda x: np.repeat(x.astype(float), across), numbers)
     network = {name: getattr(drops, name).astype(float) for name in ("position", "ap_position", "serves", "pilot")}
     beta = clusters = None
     if "beta" in extras:
@@ -113,5 +115,6 @@ def draw_task(task: Task, extras: set[str]) -> tuple[Problem, dict[str, Any]]:
         # A drop that could not be computed has NaN gains, which make it INVALID. Its limits need only be well formed.
         gains = gains._replace(constraint_matrix=np.where(shares.max(1, keepdims=True) > 0, shares, 1))
     budgets = {name: values[:, None] if AXES[name] else values for name, values in budgets.items()}
-    problem = Problem(**gains._asdict(), **budgets, truth=truth, beta=beta, clusters=clusters)
+    costs = read_access_point_costs(network["serves"], *(values[:, None] for values in each_ap))
+    problem = Problem(**gains._asdict(), **budgets, truth=truth, beta=beta, clusters=clusters, ap_costs=costs)
     return jax.tree.map(lambda x: x.astype(task.precision), problem), network

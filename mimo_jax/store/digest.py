@@ -72,8 +72,9 @@ def select_stored_digests(study: Study) -> set[str]:
     """Return the digests that a study's results hold as datasets."""
     scenario, options = study
     if options.per_user and _keys_tell_problem(scenario):
-        # With a finite coherence block, what a trial without any rate consumes does not follow from `DIGEST_KEYS`.
-        return {"consumed_power"} if any(map(math.isfinite, scenario.values("coherence_block"))) else set()
+        # Where data has only part of the time, what a trial without a rate consumes does not follow from `DIGEST_KEYS`.
+        has_pilots = any(map(math.isfinite, scenario.values("coherence_block")))
+        return {"consumed_power"} if has_pilots or min(scenario.values("duplex_share")) < 1 else set()
     names = set(ALL_DIGESTS)
     if "worst_rate" not in options.save:
         names -= {"breakable_share", "worst_energy_efficiency"}
@@ -119,9 +120,11 @@ def _digest_true_rates(rate: Any, point: Mapping[str, Any], threshold: float) ->
     return found
 
 
-def _compute_efficiency(sum_rate: Any, data: Mapping[str, Any], traffic_power: Any) -> Any:
-    """Return R/(P + traffic_power·(R − R₀)) for the sum rate R, where the design consumes P at its sum rate R₀."""
-    consumed = data["consumed_power"] + traffic_power * (sum_rate - data["sum_rate"])
+def _compute_efficiency(sum_rate: Any, rate: Any, data: Mapping[str, Any], point: Mapping[str, Any]) -> Any:
+    """Return the efficiency at other rates than the design's, which changes only the energy for the traffic."""
+    consumed = data["consumed_power"] + point["traffic_power"] * (sum_rate - data["sum_rate"])
+    if "energy_per_bit" in point:
+        consumed += (point["energy_per_bit"] * (rate - data["rate"])).sum(_USERS)
     return sum_rate / sum_rate.__array_namespace__().where(sum_rate == 0, 1, consumed)
 
 
@@ -135,7 +138,7 @@ def compute_digests(data: Mapping[str, Any], point: Mapping[str, Any], precision
         data: `sum_rate` and any of `consumed_power` and `trial` (its number), [..., trial], and any of `power`, `rate`,
             `true_rate` and `worst_rate`, [..., trial, cell, user], as NumPy or JAX arrays.
         point: Any of `min_rate`, `weight`, `max_power` (of a cell) and `traffic_power`, in SI units, as numbers or as
-            arrays that broadcast. What needs a missing one is left out.
+            arrays that broadcast. What needs a missing one is left out. `energy_per_bit` is each user's fronthaul.
         precision: That of the solver, which sets the tolerance.
 
     Returns:
@@ -160,7 +163,7 @@ def compute_digests(data: Mapping[str, Any], point: Mapping[str, Any], precision
         if rate is not None and "weight" in point:
             total = found[f"{kind}_sum_rate"] = (point["weight"] * rate).sum(_USERS)
             if "consumed_power" in data and "traffic_power" in point:
-                found[f"{kind}_energy_efficiency"] = _compute_efficiency(total, data, point["traffic_power"])
+                found[f"{kind}_energy_efficiency"] = _compute_efficiency(total, rate, data, point)
 
     # A comparison with NaN is false, so a share would otherwise read 0 where nothing is known.
     no_powers = xp.isnan(data["sum_rate"])

@@ -108,6 +108,11 @@ def may_lack_digests(attributes: Mapping[str, Any]) -> bool:
     return attributes["model_version"] <= _LAST_MODEL_OF_FORMAT_1
 
 
+def charges_each_link(attributes: Mapping[str, Any]) -> bool:
+    """Whether the fronthaul was charged link by link. Before, `traffic_power` held it for a cluster of mean size."""
+    return attributes["model_version"] > _LAST_MODEL_OF_FORMAT_1
+
+
 def is_same_fingerprint(first: str, second: str) -> bool:
     """Whether two fingerprints agree. In format 1, what follows the dash differs between versions of Python."""
     return first.partition("-")[0] == second.partition("-")[0]

@@ -17,7 +17,13 @@ from mimo_jax.scenario.study import Study, from_toml
 from mimo_jax.store.allocations import is_allocation, open_allocation
 from mimo_jax.store.digest import ALL_DIGESTS
 from mimo_jax.store.files import open_hdf5, open_unlocked_if_need_be
-from mimo_jax.store.migration import FORMAT_VERSION, may_lack_digests, migrate_attributes, warn_if_outdated
+from mimo_jax.store.migration import (
+    FORMAT_VERSION,
+    charges_each_link,
+    may_lack_digests,
+    migrate_attributes,
+    warn_if_outdated,
+)
 from mimo_jax.store.provenance import format_fingerprints, read_fingerprints
 from mimo_jax.store.schema import BLOCK_BYTES, Block, Schema, size_point
 from mimo_jax.store.variables import PROBLEM_PREFIX, VARIABLES, select_variables
@@ -101,6 +107,8 @@ class ResultsFile:
         needed = set(select_variables(schema.study, schema.has_truth))
         if may_lack_digests(schema.provenance):
             needed -= set(ALL_DIGESTS)
+        if not charges_each_link(schema.provenance):  # an uplink's gains then came without its clusters
+            needed.discard("serves")
         for name in sorted(needed | set(schema.names)):
             if name not in self._file or self._file[name].shape != schema.shape(name):
                 raise InputError(f"{self.path} is not a whole results file: its {name} does not match its scenario")

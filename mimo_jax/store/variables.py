@@ -76,8 +76,7 @@ def _if_cell_free_downlink_gains(name: str, study: Study) -> bool:
 
 
 def _if_clusters_matter(name: str, study: Study) -> bool:
-    has_links = "cell-free" in study.scenario.values("layout") and bool({"position", "beta"} & {*study.options.save})
-    return has_links or _if_cell_free_downlink_gains(name, study)
+    return "cell-free" in study.scenario.values("layout") and bool({"position", "beta", "gain"} & {*study.options.save})
 
 
 def _declare_digest(name: str) -> Variable:

@@ -22,6 +22,8 @@ class Model(NamedTuple):
     link: str
     processing: str
     precoder: str
+    path_loss: str = "power-law"
+    clusters: str = "user-centric"
 
 
 class Sizes(NamedTuple):
@@ -81,6 +83,8 @@ def make_model(point: Point) -> Model:
         link=point.link,
         processing=point.processing,
         precoder=str(point.precoder),
+        path_loss=point.path_loss,
+        clusters=point.clusters,
     )
 
 

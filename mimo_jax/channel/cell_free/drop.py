@@ -12,6 +12,8 @@ from mimo_jax.channel.random import Purpose, Stream
 from mimo_jax.phy.cell_free.clusters import PerLink, Serves
 
 _Pilots = Int[Array, " user"]
+_NEAR, _FAR = 10.0, 50.0
+"""Where the slope of the three-slope path loss changes, in metres."""
 
 
 class Drop(NamedTuple):
@@ -50,6 +52,16 @@ def form_clusters(beta: PerLink, pilot: _Pilots) -> Serves:
     return (strongest_on_pilot == jnp.arange(len(pilot))) | (jnp.arange(len(beta))[:, None] == beta.argmax(0))
 
 
+def compute_three_slope_db(distance: PerLink) -> PerLink:
+    """Return the median gain in dB at a horizontal distance in metres, for APs 15 m high at 1.9 GHz.
+
+    With d in km it is −140.7 − 35·log10 d beyond 50 m, falls as 20·log10 d from 10 to 50 m, and is constant under 10 m
+    (Ngo, Ashikhmin, Yang, Larsson and Marzetta, "Cell-Free Massive MIMO Versus Small Cells", 2017).
+    """
+    far, near = (jnp.log10(jnp.maximum(distance, least) / 1000) for least in (_FAR, _NEAR))
+    return -140.7 - 15 * far - 20 * near
+
+
 def build_drop(
     model: Model,
     geometry: Geometry,
@@ -65,6 +77,7 @@ def build_drop(
 
     The shadowing s is Gaussian, and independent between APs. At one AP, that of two users a distance δ apart has the
     covariance shadowing_db² · 2^(−δ/decorrelation_distance) (eq. 5.43). With wrap-around the square is a torus.
+    The three-slope law takes the place of the first two terms, and has shadowing only beyond 50 m.
     """
 
     def measure_offsets(origin: Array) -> Array:
@@ -79,12 +92,17 @@ def build_drop(
     )
     offset = measure_offsets(ap_position)
     distance = jnp.sqrt((offset**2).sum(-1) + geometry.access_point_height**2)
-    path_db = 10 * geometry.path_loss_exponent * jnp.log10(geometry.reference_distance / distance)
-    beta = 10 ** ((geometry.reference_gain_db + path_db + shadowing_db) / 10)
-    beta = mask_padding(geometry.sizes, beta, access_points=0, users=1)
+    if model.path_loss == "three-slope":
+        horizontal = jnp.linalg.norm(offset, axis=-1)
+        gain_db = compute_three_slope_db(horizontal) + jnp.where(horizontal > _FAR, shadowing_db, 0)
+    else:
+        path_db = 10 * geometry.path_loss_exponent * jnp.log10(geometry.reference_distance / distance)
+        gain_db = geometry.reference_gain_db + path_db + shadowing_db
+    beta = mask_padding(geometry.sizes, 10 ** (gain_db / 10), access_points=0, users=1)
     angles = jnp.arctan2(offset[..., 1], offset[..., 0]), jnp.arcsin(geometry.access_point_height / distance)
     pilot = assign_pilots(beta, model.pilots)
-    serves = mask_padding(geometry.sizes, form_clusters(beta, pilot), access_points=0, users=1)
+    serves = jnp.ones(beta.shape, bool) if model.clusters == "all" else form_clusters(beta, pilot)
+    serves = mask_padding(geometry.sizes, serves, access_points=0, users=1)
     return Drop(ap_position, position, beta, *angles, pilot, serves)
 
 

@@ -4,18 +4,15 @@ from mimo_jax.channel.cellular.power_model import compute_link_budget
 from mimo_jax.scenario.point import Point
 
 
-def compute_budget(point: Point) -> dict[str, float]:
-    """Return `compute_link_budget` for a cell-free network.
+def compute_ap_costs(point: Point) -> tuple[float, float, float]:
+    """Return what one AP takes: in W while it is awake, in J for each bit that it carries, and in W while it sleeps.
 
-    With L APs of N antennas and K users, the circuits and the fronthaul links draw
-
-        L·(fixed_power + N·antenna_power + fronthaul_power) + K·user_power
-
-    A user's data also crosses the fronthaul of each AP in its cluster. An AP serves one user on each pilot in use, so
-    a cluster has L·min(pilots, K)/K APs on average, apart from the few masters that this rule alone would leave out.
+    With N antennas, its circuits and its fronthaul link draw fixed_power + N·antenna_power + fronthaul_power.
     """
-    aps, users = point.access_points, point.users
-    each_ap = point.fixed_power + point.antennas * point.antenna_power + point.fronthaul_power
-    cluster = max(aps * min(point.pilots, users) / users, 1)
-    budget = compute_link_budget(point, aps * each_ap + users * point.user_power)
-    return budget | {"traffic_power": point.traffic_power + cluster * point.fronthaul_traffic_power}
+    circuits = point.fixed_power + point.antennas * point.antenna_power + point.fronthaul_power
+    return circuits, point.fronthaul_traffic_power, 0.0
+
+
+def compute_budget(point: Point) -> dict[str, float]:
+    """Return `compute_link_budget` for a cell-free network, whose circuits are those of all APs and users."""
+    return compute_link_budget(point, point.access_points * compute_ap_costs(point)[0] + point.users * point.user_power)

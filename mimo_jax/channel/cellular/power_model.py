@@ -41,8 +41,8 @@ def _compute_processing_power(point: Point) -> float:
 def compute_link_budget(point: Point, circuit_power: float) -> dict[str, float]:
     """Return the fields of a point's `Problem` that do not depend on the channels: powers in W, rates in bit/s.
 
-    Of every T samples, τ carry the users' pilots and the rest carry data, and each draws power for its share. The
-    pilots' energy does not depend on the data powers, so it is added to the network's `circuit_power`.
+    Of every T samples, τ carry the users' pilots and `duplex_share` of the rest this link's data, and each draws power
+    for its share. The pilots' energy does not depend on the data powers, so it is added to `circuit_power`.
     """
     pilot_share = point.pilot_length / point.coherence_block
     pilots = pilot_share * point.cells * point.users * point.pilot_power / point.amplifier_efficiency
@@ -55,7 +55,7 @@ def compute_link_budget(point: Point, circuit_power: float) -> dict[str, float]:
         "snr_gap": point.snr_gap,
         "amplifier_efficiency": point.amplifier_efficiency,
         "traffic_power": point.traffic_power,
-        "data_share": 1 - pilot_share,
+        "data_share": point.data_share,
     }
 
 

@@ -143,3 +143,9 @@ class CSI(Group, title="Channel state information", stage=Stage.VECTORS):
     coherence_block: float = unlimited(
         "Samples in a coherence block. Pilots and data each take their share of its time and energy.", low=1
     )
+    duplex_share: float = key(
+        1.0,
+        "Share of the data samples that this link gets. It scales the rates and the amplifiers' energy.",
+        high=1,
+        ends="(]",
+    )

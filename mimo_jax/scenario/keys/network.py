@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 CELL_FREE = Needs(lambda p: p.is_cell_free, "layout = cell-free")
 _CELLULAR = Needs(lambda p: not p.is_cell_free, "a cellular layout")
 _3GPP = Needs(lambda p: p.is_3gpp, "path_loss = 3gpp-uma or 3gpp-umi")
-_POWER_LAW = Needs(lambda p: not p.is_3gpp, "path_loss = power-law")
+_POWER_LAW = Needs(lambda p: p.path_loss == "power-law", "path_loss = power-law")
 
 
 class Network(Group, title="Network"):
@@ -52,7 +52,18 @@ class Network(Group, title="Network"):
     )
     area_side: float = positive(1000.0, "Side of the square that holds the network (cell-free).", "m", needs=CELL_FREE)
     access_point_height: float = positive(
-        10.0, "Height of the access points above the users (cell-free).", "m", needs=CELL_FREE
+        10.0,
+        "Height of the access points above the users (cell-free).",
+        "m",
+        needs=Needs(
+            lambda p: p.is_cell_free and (p.path_loss == "power-law" or p.fading == "local-scattering"),
+            "layout = cell-free, with path_loss = power-law or fading = local-scattering",
+        ),
+    )
+    clusters: str = choice(
+        "user-centric all",
+        "Whether an access point serves its strongest user on each pilot, or every user (cell-free).",
+        needs=CELL_FREE,
     )
     processing: ProcessingName = choice(
         ProcessingName,
@@ -78,7 +89,8 @@ def _has_line_of_sight(point: "Point") -> bool:
 class Propagation(Group, title="Propagation"):
     path_loss: PathLossName = choice(
         PathLossName,
-        "A power of the distance, or the large-scale laws of 3GPP TR 38.901 for urban macro or micro cells.",
+        "A power of the distance, the large-scale laws of 3GPP TR 38.901 for urban macro or micro cells, or the "
+        "three slopes of Ngo et al., 2017 (cell-free).",
     )
     carrier_frequency: float = key(
         3.5e9, "Carrier frequency (3GPP).", "Hz", low=0.5e9, high=100e9, ends="[]", needs=_3GPP
@@ -106,7 +118,12 @@ class Propagation(Group, title="Propagation"):
         3.76, "Power of the distance by which gains fall.", high=10, ends="[]", needs=_POWER_LAW
     )
     shadowing_db: float = key(
-        8.0, "Standard deviation of the log-normal shadowing.", "dB", high=50, ends="[]", needs=_POWER_LAW
+        8.0,
+        "Standard deviation of the log-normal shadowing.",
+        "dB",
+        high=50,
+        ends="[]",
+        needs=Needs(lambda p: not p.is_3gpp, "path_loss = power-law or three-slope"),
     )
     decorrelation_distance: float = key(
         9.0,

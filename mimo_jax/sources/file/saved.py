@@ -9,12 +9,14 @@ import numpy as np
 import tomli_w
 
 from mimo_jax.channel.cell_free.config import make_radio
+from mimo_jax.channel.cell_free.power_model import compute_ap_costs
 from mimo_jax.core.errors import InputError
 from mimo_jax.core.limits import PROGRAM_BYTES, check_memory
 from mimo_jax.files.request import FileRequest
 from mimo_jax.files.variables import spell_flag
 from mimo_jax.files.watch import FileWatch
 from mimo_jax.phy.cell_free.clusters import Clusters
+from mimo_jax.problem.access_points import read_access_point_costs
 from mimo_jax.problem.types import AXES, UNKNOWN_TRUTH, Problem, label_equal_cells
 from mimo_jax.scenario.custom import ChannelTraits
 from mimo_jax.scenario.given import GivenProblems, GivenTrials
@@ -23,7 +25,7 @@ from mimo_jax.scenario.point import Point
 from mimo_jax.scenario.scenario import Index, Scenario, to_label
 from mimo_jax.sources.file.notes import describe_lists
 from mimo_jax.store.allocation_export import Allocations
-from mimo_jax.store.migration import warn_if_outdated
+from mimo_jax.store.migration import charges_each_link, warn_if_outdated
 from mimo_jax.store.reading import ResultsFile
 
 _ARRAYS = ("gain", "self_interference", "beta", "constraint_matrix", "serves")
@@ -37,8 +39,11 @@ def _describe_lacking(scenario: Scenario) -> str | None:
     return "each antenna's share of the streams" if limited else None
 
 
-def _build_problem(point: Point, arrays: dict[str, Any]) -> Problem:
-    """Return the problems of a point's fields and datasets. A sweep saves its design's gains, and not the true ones."""
+def _build_problem(point: Point, arrays: dict[str, Any], each_ap: Any) -> Problem:
+    """Return the problems of a point's fields and datasets. A sweep saves its design's gains, and not the true ones.
+
+    `each_ap` holds the costs of an access point, or is None where the saved `traffic_power` includes the fronthaul.
+    """
     matrix, serves = arrays.pop("constraint_matrix", None), arrays.pop("serves", None)
     uplink = point.link == "uplink"  # where each user has a budget of its own
     arrays["truth"] = UNKNOWN_TRUTH
@@ -47,6 +52,8 @@ def _build_problem(point: Point, arrays: dict[str, Any]) -> Problem:
     if serves is not None:
         exponent: Any = np.full(serves.shape[:-3], make_radio(point).exponent) if point.shares_streams else None
         arrays["clusters"] = Clusters(serves[..., 0, :], exponent)
+        if each_ap is not None:
+            arrays["ap_costs"] = read_access_point_costs(np.nan_to_num(serves[..., 0, :]), *each_ap)
     # A trial that could not be drawn has no gains, and its limits need only be well formed.
     return Problem(constraint_matrix=None if uplink else np.nan_to_num(matrix, nan=1), **arrays)
 
@@ -102,6 +109,7 @@ class SavedSweep:
         self._scenario, self._first = scenario, options.trial_range.start
         self._names = tuple(name for name in _ARRAYS if name in file.schema.names)
         cells, users = (max(scenario.values(name)) for name in ("cells", "users"))
+        self._charges_links = charges_each_link(file.schema.provenance)
         self.batch = (*scenario.shape, len(options.trial_range))
         self.batch_names = (*scenario.axes, "trial")
         self.cell = list(label_equal_cells(cells, users))
@@ -143,7 +151,8 @@ class SavedSweep:
         numbers = range(self._first + trials.start, self._first + trials.stop)
         blocks = list(self._file.blocks(index, self._names, numbers))
         arrays = {name: np.concatenate([block.data[name] for block in blocks]) for name in self._names}
-        return _build_problem(point, arrays | self._collect_fields(index, point))
+        each_ap = compute_ap_costs(point) if self._charges_links else None
+        return _build_problem(point, arrays | self._collect_fields(index, point), each_ap)
 
     def list_points(self) -> list[tuple[GivenTrials, dict[str, Any]] | None]:
         """Return each point's trials and the keys of its solver, or None for a point that has no meaning."""
@@ -183,4 +192,5 @@ class SavedSweep:
             values = np.array([fields[name] for fields in each])
             missing = (1,) * (2 + len(AXES[name]) - values.ndim)
             arrays[name] = values.reshape(*scenario.shape, *missing, *values.shape[1:])
-        return _build_problem(points[0][1], arrays)
+        costs = np.transpose([compute_ap_costs(point) for _, point in points]).reshape(-1, *scenario.shape, 1, 1)
+        return _build_problem(points[0][1], arrays, costs if self._charges_links else None)
