@@ -16,6 +16,7 @@ from mimo_jax.core.errors import InputError, ModelWarning, make_unknown_error, r
 from mimo_jax.core.outage import LARGEST_OUTAGE
 from mimo_jax.phy.beamforming import PRECODERS, make_network_beams, normalize_columns
 from mimo_jax.phy.channels import Channels, read_channels
+from mimo_jax.phy.convention import check_beams, convert_channels
 from mimo_jax.phy.gains import ChannelGains, HardeningMoments, apply_bound, apply_hardening, average_draws, observe
 from mimo_jax.phy.gaussian_errors import (
     check_covariance,
@@ -44,6 +45,7 @@ class Design(NamedTuple):
     max_power: Any = None
     """With `noise`, each as [..., user]: what the uplink's combiners are made for if `regularization` is None."""
     error_variance: Any = None
+    convention: str | None = None
 
 
 class _PrecoderInputs(NamedTuple):
@@ -237,7 +239,9 @@ def compute_instantaneous_gains(
     if type(channels.error_bound) in (int, float) and channels.error_bound == 0:
         channels = dataclasses.replace(channels, error_bound=None)
     channels = read_channels(dataclasses.replace(channels, estimate=channels.vectors), has_draws=False)
+    channels = convert_channels(channels, design.convention)
     precoder, arrays = _read_design(design, channels.estimate.shape, has_draws=False)
+    check_beams(channels.estimate, arrays.beams, design.convention)
     if bound == "auto":
         bound = "quantile" if channels.error_covariance is not None and channels.error_bound is None else "triangle"
     bound = resolve_bound(design.link, bound)
@@ -259,8 +263,9 @@ def compute_hardening_gains(
     """
     if channels.estimate is None or channels.channel is None:
         raise InputError("the hardening bound needs both the estimates and the true channels")
-    channels = read_channels(channels, has_draws=True)
+    channels = convert_channels(read_channels(channels, has_draws=True), design.convention)
     precoder, arrays = _read_design(design, channels.estimate.shape, has_draws=True)
+    check_beams(channels.estimate, arrays.beams, design.convention)
     streams = InterferenceSet(interference, link=design.link)
     return _run(_harden_gains, channels, arrays, precoder=precoder, streams=streams)
 
