@@ -21,6 +21,9 @@ def execute(arguments: argparse.Namespace) -> None:
     from mimo_jax.store.merge import merge
 
     schema = merge(arguments.shards, arguments.out, arguments.force, arguments.allow_changed_solver)
+    if schema is None:
+        print(f"Nothing to do: {arguments.out} already holds these results.", file=sys.stderr)
+        return
     trials = schema.study.options.trials
     print(
         f"Wrote {arguments.out}: {len(arguments.shards)} shard(s), {trials:,} trials a point.",

@@ -28,8 +28,10 @@ from mimo_jax.sources.registry import find_source
 from mimo_jax.store.coverage import Coverage, make_invalid_blocks
 from mimo_jax.store.files import check_results_name
 from mimo_jax.store.fingerprint import ignore_own_changes
+from mimo_jax.store.finished import holds_results
 from mimo_jax.store.journal import Journal
 from mimo_jax.store.provenance import list_fingerprinted_functions, record_provenance
+from mimo_jax.store.reading import ResultsFile, is_results
 from mimo_jax.store.schema import EQUIVALENT, Block, Schema, has_equivalent_vectors
 from mimo_jax.store.sinks import MemorySink
 from mimo_jax.store.variables import PROBLEM_UNITS
@@ -110,13 +112,37 @@ def _check_sources(scenario: Scenario, journal: Journal | None) -> None:
         raise
 
 
+def _holds_study(path: Path, whole: Schema) -> bool:
+    """Return whether the results file is what a run of this study would write."""
+    scenario, options = whole.study
+    if isinstance(options.until, str | None):
+        return holds_results(path, whole)
+    rounds = Rounds(whole, path, lambda _: None)
+    if not holds_results(path, next(iter(rounds))):
+        return False
+    with contextlib.closing(ResultsFile(path)) as file:
+        for index, _ in scenario.points():
+            for block in file.blocks(index, ("status", "energy_efficiency"), options.trial_range):
+                rounds.observe(block)
+    return rounds.is_last()
+
+
 def run(study: Study, earlier: Path | None, progress: Progress, held_bytes: int = 0) -> MemorySink | None:
-    """Compute the study into its output file. Without one, or if they fit in `held_bytes`, return the results."""
+    """Compute the study into its output file. Without one, or if they fit in `held_bytes`, return the results.
+
+    An output that already holds these very results is left as it is.
+    """
     options = study.options
-    if options.out is not None:
+    may_be_done = options.out is not None and not options.force and is_results(options.out)
+    if options.out is not None and not may_be_done:
         check_output(options.out, options.force)
         check_results_name(options.out)
     whole, memory = plan_schema(study), None
+    if options.out is not None and may_be_done:
+        if _holds_study(options.out, whole):
+            progress.say(f"Nothing to do: {options.out} already holds these results.")
+            return None
+        check_output(options.out, options.force)
     rounds, unanswered = Rounds(whole, earlier, progress.say), Unanswered(whole.study.scenario)
     for number, schema in enumerate(rounds):
         needs = check_needs(schema)

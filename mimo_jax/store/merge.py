@@ -9,6 +9,7 @@ from typing import Any
 from mimo_jax.core.errors import InputError, check_output, warn
 from mimo_jax.scenario.keys import ALL_KEYS
 from mimo_jax.store.files import check_results_name, write_atomically
+from mimo_jax.store.finished import holds_results
 from mimo_jax.store.migration import is_same_fingerprint, warn_if_outdated
 from mimo_jax.store.provenance import (
     ALLOW,
@@ -18,7 +19,7 @@ from mimo_jax.store.provenance import (
     format_fingerprints,
     read_fingerprints,
 )
-from mimo_jax.store.reading import ResultsFile
+from mimo_jax.store.reading import ResultsFile, is_results
 from mimo_jax.store.schema import Schema
 from mimo_jax.store.sinks import FileSink
 from mimo_jax.store.variables import VARIABLES, make_blanks
@@ -104,11 +105,14 @@ def _join_schemas(schemas: dict[Path, Schema], allow_change: bool) -> Schema:
     )
 
 
-def merge(paths: list[Path], out: Path, force: bool, allow_changed_solver: bool = False) -> Schema:
-    """Write the trials of all the shards at `paths` to `out`, and return its schema."""
-    check_output(out, force, inputs=paths)
+def merge(paths: list[Path], out: Path, force: bool, allow_changed_solver: bool = False) -> Schema | None:
+    """Write the trials of all the shards at `paths` to `out`. Return its schema, or None if it already held them."""
+    check_output(out, force or is_results(out), inputs=paths)
     check_results_name(out)
     schema = _join_schemas(_check_shards(paths), allow_changed_solver)
+    if not force and holds_results(out, schema):
+        return None
+    check_output(out, force)
     scenario, options = schema.study
     warn_if_outdated(schema.provenance, (point for _, point in scenario.points()), out)
     with write_atomically(out) as draft, contextlib.closing(FileSink(draft, schema)) as sink:
