@@ -4,8 +4,10 @@ import contextlib
 import functools
 import itertools
 import logging
+import math
 import time
 from collections.abc import Iterator, Sequence
+from concurrent.futures import CancelledError
 from typing import Any
 
 from mimo_jax.backend.cache import source_digest
@@ -20,6 +22,8 @@ from mimo_jax.scenario.task import Task
 from mimo_jax.store.schema import Block
 
 _CONNECT_SECONDS = 10
+_PATIENCE_SECONDS = 30
+"""A silent scheduler is given this long to answer, and a cluster this long to replace its last worker."""
 # By default Dask has its workers hand back freed memory at once, and every chunk then faults it in again.
 DASK_SETTINGS = {
     "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,
@@ -91,6 +95,35 @@ def _describe_cluster(client: Any, choice: str) -> Hardware:
     return Hardware(all(each.gpu for each in found), min(each.memory for each in found), len(found))
 
 
+class _Watch:
+    """Counts a cluster's threads, and raises a `ConnectionError` when its scheduler or all its workers are lost."""
+
+    def __init__(self, client: Any) -> None:
+        self._client, self.address = client, client.scheduler.address
+        self._threads, self._asked_at, self._had_workers_at = 0, -math.inf, math.inf
+
+    def make_lost_error(self) -> ConnectionError:
+        return ConnectionError(f"the connection to the Dask scheduler at {self.address} was lost")
+
+    def count_threads(self) -> int:
+        """Return how many tasks to keep under way. A cluster that has had no worker yet may be waiting in a queue."""
+        if self._client.status != "running":
+            raise self.make_lost_error()
+        if (now := time.monotonic()) - self._asked_at >= 1:
+            try:
+                self._threads = sum(self._client.nthreads(callback_timeout=_PATIENCE_SECONDS).values())
+            except OSError:
+                raise self.make_lost_error() from None
+            self._asked_at = now
+            if self._threads:
+                self._had_workers_at = now
+            elif now - self._had_workers_at > _PATIENCE_SECONDS:
+                raise ConnectionError(
+                    f"the Dask cluster at {self.address} lost its last worker, and none came in {_PATIENCE_SECONDS} s"
+                )
+        return max(self._threads, 1)
+
+
 @contextlib.contextmanager
 def start_cluster_workers(options: RunOptions, count: int) -> Iterator[Workers]:
     """Yield the workers of `options.scheduler`. A local cluster is started with `count` of them."""
@@ -108,6 +141,10 @@ def start_cluster_workers(options: RunOptions, count: int) -> Iterator[Workers]:
             stack.enter_context(dask.config.set(DASK_SETTINGS | _NO_WEB_PAGES))
             client = stack.enter_context(_start_local_cluster(choice, count))
         if not isinstance(client, distributed.Client):
+            # Closing a client whose scheduler is lost logs a long traceback.
+            log, keep = logging.getLogger("distributed.client"), lambda record: not record.exc_info
+            log.addFilter(keep)
+            stack.callback(log.removeFilter, keep)
             try:
                 client = stack.enter_context(distributed.Client(client, timeout=_CONNECT_SECONDS, set_as_default=False))
             except (OSError, ValueError, TypeError) as error:
@@ -119,6 +156,13 @@ def start_cluster_workers(options: RunOptions, count: int) -> Iterator[Workers]:
             # Bound in a partial, so that Dask does not search the task for keys of its own.
             return client.submit(functools.partial(_compute_remotely, task, choice, code_version()), pure=False)
 
-        width = functools.lru_cache(1)(lambda _: max(sum(client.nthreads().values()), 1))
-        where = f"the Dask cluster at {client.scheduler.address}"
-        yield Workers(submit, lambda: width(int(time.monotonic())), _describe_cluster(client, choice), where)
+        watch = _Watch(client)
+        try:
+            where = f"the Dask cluster at {watch.address}" + ("" if client.nthreads() else ", once it has a worker")
+            yield Workers(submit, watch.count_threads, _describe_cluster(client, choice), where)
+        except distributed.KilledWorker:
+            raise ConnectionError("one chunk ended every Dask worker that tried it, as lack of memory does") from None
+        except Exception as error:
+            if client.status != "running" or isinstance(error, CancelledError | distributed.comm.CommClosedError):
+                raise watch.make_lost_error() from None
+            raise
