@@ -99,14 +99,19 @@ def _choose_unit(summary: xr.Dataset, name: str) -> tuple[float, str]:
 
 
 def _format_estimates(values: np.ndarray, ends: Sequence[np.ndarray], symmetric: bool, digits: int) -> list[str]:
-    """Write values with their intervals, all with the same decimals unless one would then show under two digits."""
+    """Write values with their intervals, all with the same decimals unless one would then show under two digits.
+
+    An interval that would need more than one further digit is left out, and an end that is not known is `?`.
+    """
     shared = _count_decimals(np.abs(values[np.isfinite(values)]).max(initial=0), digits)
     cells = []
     for value, *interval in zip(values, *ends, strict=True):
         decimals = max(shared, _count_decimals(value, 2))
         cell = "-" if math.isnan(value) else _format_number(value, decimals)
-        if interval and not np.isnan(interval).any() and interval[1] - interval[0] > 1e-9 * abs(value):
-            half = (interval[1] - interval[0]) / 2
+        half = (interval[1] - interval[0]) / 2 if interval else math.nan
+        if math.isnan(half) and not np.isnan(interval).all():
+            cell += " [{}, {}]".format(*("?" if math.isnan(end) else _format_number(end, decimals) for end in interval))
+        elif half > 0 and _count_decimals(half, 1) <= max(decimals, _count_decimals(value, digits)) + 1:
             decimals = max(decimals, _count_decimals(half, 1))
             low, high = (_format_number(end, decimals) for end in interval)
             spread = f"± {_format_number(half, decimals)}" if symmetric else f"[{low}, {high}]"

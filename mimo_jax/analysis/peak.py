@@ -18,6 +18,10 @@ GROUPS_IN_ALL = 2**22
 """At most this many groups are held, over all points."""
 _RESAMPLES = 1000
 """This leaves 25 resamples beyond each end of the 95% interval."""
+_CLIFF_SHARE = 0.95
+"""A point lies beside a cliff if its neighbour's feasible share is under this part of its own."""
+_RISE_BESIDE_A_CLIFF = 1.005
+"""There, a parabola that rises to more than this many times the highest point follows the cliff and not the curve."""
 
 
 class Peak(NamedTuple):
@@ -102,14 +106,16 @@ def _fit_parabolas(grid: np.ndarray, curves: np.ndarray) -> tuple[np.ndarray, np
     return np.where(inside, np.exp(x) if logarithmic else x, grid[top]), np.where(inside, height, curves.max(1))
 
 
-def find_peak(grid: np.ndarray, groups: TrialGroups) -> Peak:
+def find_peak(grid: np.ndarray, groups: TrialGroups, feasible: np.ndarray) -> Peak:
     """Estimate the value of a key at which the mean is highest, with a 95% percentile bootstrap interval.
 
     A peak at an end of the grid has no interval, as it may lie anywhere beyond. Under three points it is always there.
+    Beside a cliff in the feasible share it is the highest point itself, and its interval reaches the neighbours.
 
     Args:
         grid: The key's swept values, in any order.
         groups: The trials at each of them, [point, group].
+        feasible: The feasible share at each of them.
     """
     order = np.argsort(grid)
     order = order[np.isfinite(groups.means + grid)[order]]
@@ -118,9 +124,16 @@ def find_peak(grid: np.ndarray, groups: TrialGroups) -> Peak:
     if not curve.any():
         return Peak()
     (best,), (height,) = _fit_parabolas(grid, curve[None])
-    at_edge = curve.argmax() in (0, len(curve) - 1)
+    top = curve.argmax()
+    at_edge, shares = top in (0, len(curve) - 1), feasible[order][max(top - 1, 0) : top + 2]
+    is_beside_cliff = height > _RISE_BESIDE_A_CLIFF * curve[top] and shares.min() < _CLIFF_SHARE * shares.max()
+    if is_beside_cliff:
+        best, height = grid[top], curve[top]
     if at_edge or (resampled := _resample(groups)) is None:
         return Peak(best, at_edge=at_edge, value=height)
+    if is_beside_cliff:
+        first, last = np.quantile(resampled.argmax(1), [0.025, 0.975], method="nearest")
+        return Peak(best, grid[max(first - 1, 0)], grid[min(last + 1, len(grid) - 1)], at_edge, height)
     low, high = np.quantile(_fit_parabolas(grid, resampled)[0], [0.025, 0.975])
     return Peak(best, low, high, at_edge, height)
 

@@ -78,7 +78,7 @@ class Percentile:
         """Return the percentile, as `numpy.quantile` defines it, with Woodruff's (1952) interval.
 
         That takes the interval for the share of users under the percentile, and reads off the rates at its two ends.
-        The lower end is 0 where the trials are too few to have shown a rate under the true percentile.
+        There is no lower end where the trials are too few to have shown a rate under the true percentile.
         """
         order = np.argsort(self._values)
         sums = np.cumsum(np.take_along_axis(self._steps, order, -1), -1)
@@ -95,6 +95,6 @@ class Percentile:
         variance = (means.imag - means.real**2) * self.count / (self.count - 1)
         size = effective_size(means.real, np.where(variance > 1e-12, variance, 0), self.count)
         low, high = map(find_quantile, clopper_pearson(LEVEL, size))
-        low = np.where((1 - LEVEL) ** size < TAIL, low, 0)
+        low = np.where((1 - LEVEL) ** size < TAIL, low, np.nan)
         has_interval = (self.count > 1) & ~np.isnan(value)
         return Estimate(value, np.where(has_interval, low, np.nan), np.where(has_interval, high, np.nan))

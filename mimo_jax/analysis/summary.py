@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import re
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
@@ -26,6 +27,13 @@ _DIFFERENCES = ("_difference", "_difference_percent")
 _ALWAYS = ("feasible_share", "invalid_share", "energy_efficiency")
 """Every summary has these quantities."""
 _NEEDED_KEYS = {"cells", "users", "min_rate", "weight", "max_power", "bandwidth", "traffic_power", "certify"}
+
+
+def names_variable(name: str, keys: Iterable[str]) -> bool:
+    """Return whether a summary of a sweep over these keys may have a variable of this name."""
+    stems = [*QUANTITIES, *COUNTS, "few_trials", "joint_best", *(f"(joint_)?best_{key}" for key in keys)]
+    endings = "(_difference(_percent)?)?(_low|_high|_value|_at_edge)?"
+    return bool(re.fullmatch(f"(paired_)?({'|'.join(stems)}|trials_done){endings}", name))
 
 
 def _name_paired_count(trials: str, over: Over | None) -> str:
@@ -110,9 +118,14 @@ class _Reduction:
         found = self.peaks.setdefault(keys, np.empty(shape))[to_slices(tuple(slab[axis] for axis in others))]
         grid = np.array(list(itertools.product(*(points.axes[name] for name in keys))), float)
         by_curve = [totals.transpose(*others, *axes, -1) for totals in groups]
+        feasible = (self.counts["feasible_trials"] / np.maximum(self.counts["trials"], 1))[to_slices(slab)]
+        feasible = feasible.transpose(*others, *axes)
         for curve in np.ndindex(found.shape[:-2]):
             trials = TrialGroups(*(totals[curve].reshape(len(grid), -1) for totals in by_curve))
-            found[curve] = find_best_point(grid, trials) if len(keys) > 1 else [find_peak(grid[:, 0], trials)]
+            if len(keys) > 1:
+                found[curve] = find_best_point(grid, trials)
+            else:
+                found[curve] = [find_peak(grid[:, 0], trials, feasible[curve])]
 
 
 def _label_peaks(points: Points, keys: tuple[str, ...], peaks: np.ndarray, curve: str) -> dict[str, Any]:

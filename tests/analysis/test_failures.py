@@ -111,3 +111,11 @@ def test_the_printed_tables_count_failures_as_0(results):
     np.testing.assert_allclose(read(main, "design EE (bit/J)"), efficiency.ravel(), atol=5e-4)
     np.testing.assert_allclose(read(main, "design EE if feasible (bit/J)"), survivors.ravel(), atol=5e-4)
     np.testing.assert_allclose(read(differences, "design EE (bit/J)"), (efficiency - efficiency[1]).ravel(), atol=5e-4)
+
+
+def test_the_peak_does_not_rise_above_the_best_point_beside_a_cliff():
+    rate = np.array([90, 89, 88, 85, 80])[:, None, None] * np.ones((5, 40, 2))
+    status = np.where(np.arange(40) < np.array([[0], [12], [40], [40], [40]]), 0, 1)
+    summary = mj.summarize(make_results(rate, status, axes={"antennas": ANTENNAS.tolist()}))
+    assert summary.best_antennas_value == pytest.approx(2 * 88 / 10.2)
+    assert [summary[f"best_antennas{end}"] for end in ("_low", "", "_high")] == [20, 40, 80]

@@ -36,7 +36,7 @@ def sort_rates(values):
 
 
 def measure_coverage(estimate, truth):
-    return np.mean((estimate.low <= truth) & (truth <= estimate.high))
+    return np.mean(~(truth < estimate.low) & (truth <= estimate.high))  # a percentile may have no lower end
 
 
 @pytest.mark.parametrize("hits", [0, 1, 17, 40])
