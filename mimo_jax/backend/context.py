@@ -36,6 +36,19 @@ class _ThreadState(threading.local):
 
 
 _thread = _ThreadState()
+_computing_process: int | None = None
+"""The id of the process that has started JAX's threads."""
+
+
+def _refuse_after_fork() -> None:
+    """Raise an error in a forked copy of a process that has computed. It lacks JAX's threads, and would hang."""
+    global _computing_process
+    _computing_process = _computing_process or os.getpid()
+    if _computing_process != os.getpid():
+        raise RuntimeError(
+            "this process was forked after its parent had computed with JAX, which cannot run in such a copy; "
+            'start your workers with multiprocessing.get_context("spawn")'
+        )
 
 
 def is_traced(*trees: Any) -> bool:
@@ -98,6 +111,7 @@ def rehearse(meets_every_stage: bool) -> Iterator[Rehearsal]:
 @contextlib.contextmanager
 def _our_settings(effort: Effort, driver: Driver) -> Iterator[None]:
     """What our functions need whether they run eagerly or are traced."""
+    _refuse_after_fork()
     before = _thread.effort, _thread.driver
     _thread.effort, _thread.driver = effort, driver
     try:

@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from mimo_jax.store.files import write_atomically
+
 Row = dict[str, Any]
 
 
@@ -98,4 +100,5 @@ def save_figure(report: dict[str, Any], path: Path) -> None:
     if rows:
         figure.legend(loc="outside lower center", ncols=2)
     figure.suptitle(_describe_machine(report), fontsize="medium", parse_math=False)
-    figure.savefig(path, dpi=150)
+    with write_atomically(path) as draft:
+        figure.savefig(draft, format=path.suffix[1:], dpi=150)

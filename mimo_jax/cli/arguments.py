@@ -1,11 +1,12 @@
 """Flags that are generated from the scenario keys, and read as people type them."""
 
 import argparse
+import difflib
 import re
 from collections.abc import Iterable, Sequence
 from typing import Any, NoReturn
 
-from mimo_jax.core.errors import InputError, make_unknown_error
+from mimo_jax.core.errors import InputError
 from mimo_jax.scenario.key import Key, squeeze
 from mimo_jax.scenario.keys import SYMBOLS
 from mimo_jax.scenario.parameters import parse_parameter_text
@@ -44,7 +45,8 @@ class Parser(argparse.ArgumentParser):
             flag, equals, value = word.partition("=")
             if re.match(r"--.|-[MKLa]$", flag):
                 if squeeze(flag) not in spellings:
-                    raise make_unknown_error("flag", flag, flags)
+                    meant = difflib.get_close_matches(flag.lower(), flags, n=1, cutoff=0.7)
+                    self.error(f"unknown flag {flag!r}" + "".join(f"; did you mean {x!r}?" for x in meant))
                 tidy.append(spellings[squeeze(flag)] + equals + value)
             elif re.match(r"-[\d.]|-inf", word) and tidy and tidy[-1] in flags:
                 tidy[-1] += f"={word}"

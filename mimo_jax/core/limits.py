@@ -34,9 +34,12 @@ def _find_memory_limit_files(root: Path) -> Iterator[Path]:
 def memory_limit(root: Path = Path("/")) -> int:
     """Return the bytes that the process may use. `root` is the folder that holds `proc` and `sys`.
 
-    psutil knows only the machine's memory, while Slurm and containers set their limits through control groups.
+    Slurm and containers set their limits through control groups, and other batch systems as `ulimit` does.
     """
     limits = [psutil.virtual_memory().total]
+    if psutil.LINUX:
+        set_limits = (psutil.Process().rlimit(kind)[0] for kind in (psutil.RLIMIT_AS, psutil.RLIMIT_DATA))
+        limits += [limit for limit in set_limits if limit != psutil.RLIM_INFINITY]
     for path in _find_memory_limit_files(root):
         with contextlib.suppress(OSError, ValueError):  # a group without a limit has no file, or one that says "max"
             limits.append(int(path.read_text()))

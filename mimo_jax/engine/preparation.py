@@ -35,6 +35,11 @@ def _check_names(study: Study) -> None:
     taken = {*VARIABLES, *size_dimensions(1, 1), "trial"} - {"channel"}
     if clashes := sorted(taken & set(scenario.parameters)):
         raise InputError(f"the parameter {clashes[0]} has the name of a dataset or a dimension of results; rename it")
+    for name in (name for name in scenario.parameters if name in scenario.axes):
+        from mimo_jax.analysis.summary import names_variable  # slow to import, and other runs do without it
+
+        if names_variable(name, scenario.axes):
+            raise InputError(f"the parameter {name} has the name of a variable of the summary; rename it")
     if "channel" in scenario.axes and "channel" in options.save:
         raise InputError("save = channel cannot go with a swept channel, as both have one name; make them schemes")
     if scenario.parameters and not customs:

@@ -1,7 +1,8 @@
 """Writing MATLAB's version 5 files, as laid out in MathWorks' "MAT-File Format".
 
 `scipy.io.savemat` stores text as UTF-8, which Octave 7 cuts short if it is not ASCII: the schemes "α=1" and "α=2" both
-load as "α=". MATLAB and Octave read UTF-16 whole.
+load as "α=". MATLAB and Octave read UTF-16 whole. SciPy cannot read its surrogate pairs, so text that would need one is
+stored as UTF-32.
 """
 
 import itertools
@@ -14,7 +15,7 @@ from typing import Any
 import numpy as np
 
 _HEADER = b"MATLAB 5.0 MAT-file, written by mimo-jax".ljust(116) + bytes(8) + b"\x00\x01IM"
-_INT8, _INT32, _UINT32, _DOUBLE, _INT64, _MATRIX, _UTF16 = 1, 5, 6, 9, 12, 14, 17
+_INT8, _INT32, _UINT32, _DOUBLE, _INT64, _MATRIX, _UTF16, _UTF32 = 1, 5, 6, 9, 12, 14, 17, 18
 _CELL_CLASS, _STRUCT_CLASS, _CHAR_CLASS, _DOUBLE_CLASS, _INT64_CLASS = 1, 2, 4, 6, 14
 _COMPLEX_FLAG = 0x800
 _LONGEST_NAME = 63
@@ -49,8 +50,8 @@ def _pack_contents(value: Any) -> tuple[int, tuple[int, ...], list[bytes]]:
         fields = _pack_element(_INT32, struct.pack("<i", _LONGEST_NAME + 1)) + _pack_element(_INT8, *names)
         return _STRUCT_CLASS, (1, 1), fields + [part for item in value.values() for part in _pack_matrix("", item)]
     if isinstance(value, str):
-        text = value.encode("utf-16-le", "replace")
-        return _CHAR_CLASS, (1 if text else 0, len(text) // 2), _pack_element(_UTF16, text)
+        kind, encoding = (_UTF32, "utf-32-le") if max(value, default="") > "\uffff" else (_UTF16, "utf-16-le")
+        return _CHAR_CLASS, (1 if value else 0, len(value)), _pack_element(kind, value.encode(encoding, "replace"))
     if isinstance(value, int) and 2**53 < abs(value) < 2**63:  # a seed that no double holds
         return _INT64_CLASS, (1, 1), _pack_element(_INT64, struct.pack("<q", value))
     items = value.tolist() if isinstance(value, np.ndarray) and value.dtype.kind == "U" else value
