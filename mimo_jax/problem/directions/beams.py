@@ -118,6 +118,18 @@ class BeamSpace:
         fields = {"span": span, "radius": radius, "outage": outage, "self_interference": problem.self_interference}
         return cls(**fields, load=load, streams=balls.interference, bound=balls.bound, **choices)
 
+    def pose(self) -> dict[str, Any]:
+        """Return the fields of the `Problem` that has these directions, for any batch axes.
+
+        A starting beam whose signal an error can cancel gives way to maximum ratio, or its user would count as absent.
+        """
+        own, beams = jnp.einsum("...bbkm->...bkm", self.span.estimate), self.span.beams.mT
+        taken = jnp.einsum("...bbk->...bk", self.radius) * (self.bound not in ("none", "quantile"))
+        is_lost = (squared(dot(beams, own)) <= taken**2) & (squared(own).sum(-1) > taken**2)
+        beams = jnp.where(is_lost[..., None], normalize(own), beams)
+        space = dataclasses.replace(self, span=self.span._replace(beams=beams.mT))
+        return space.freeze(BeamState(beams, None)) | {"directions": space}
+
     @property
     def link(self) -> str:
         return self.streams.link
