@@ -91,6 +91,14 @@ def read_labels(cell: Any, users: int) -> tuple[int, ...]:
     return tuple(int(label) for label in labels)
 
 
+def list_limit_rows(problem: Any) -> Any:
+    """Return the matrix A of a `Problem`'s limits A·p ≤ `max_power`, also where its cells state them."""
+    if problem.cell is None:
+        return problem.constraint_matrix
+    rows = (np.unique(problem.cell)[:, None] == np.array(problem.cell)).astype(problem.gain.dtype)
+    return np.broadcast_to(rows, problem.batch_shape + rows.shape)
+
+
 def read_constraint_matrix(given: Any, cell: Any, users: int, traced: bool) -> Any:
     """Return the matrix A of the limits A·p ≤ b as an array, or refuse it."""
     if cell is not None:

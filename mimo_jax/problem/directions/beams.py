@@ -38,7 +38,7 @@ from mimo_jax.problem.directions.beam_errors import (
     normalize,
     select_own,
 )
-from mimo_jax.problem.fields import broadcast_tree
+from mimo_jax.problem.fields import broadcast_tree, list_limit_rows
 
 _LARGEST_FADE = 0.8
 """Of an estimate's length. Under `quantile` some signal is left however large the errors are."""
@@ -109,11 +109,9 @@ class BeamSpace:
             **choices: `has_errors`, `limits_antennas` and `knows_antennas`.
         """
         batch, (cells, _, _, antennas) = problem.batch_shape, span.estimate.shape[-4:]
-        if problem.cell is not None:
-            load = (np.unique(problem.cell)[:, None] == np.array(problem.cell)).astype(problem.gain.dtype)
-            load = np.broadcast_to(load, batch + load.shape)
-        else:
-            load = problem.constraint_matrix[..., : -cells * antennas if choices.get("limits_antennas") else None, :]
+        load = list_limit_rows(problem)[..., : -cells * antennas if choices.get("limits_antennas") else None, :]
+        if span.error is None and problem.true_gain is not None:  # estimates without an error are true
+            span = span._replace(error=0 * span.estimate)
         span, radius, outage = broadcast_tree((span, balls.radius, balls.outage), balls.radius.ndim - 3, batch)
         fields = {"span": span, "radius": radius, "outage": outage, "self_interference": problem.self_interference}
         return cls(**fields, load=load, streams=balls.interference, bound=balls.bound, **choices)
