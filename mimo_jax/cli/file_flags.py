@@ -5,14 +5,15 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from mimo_jax.cli.arguments import Given
-from mimo_jax.files.request import NUMBERS, VALUES, FileRequest, parse_request
+from mimo_jax.files.request import CONVENTIONS, NUMBERS, VALUES, FileRequest, parse_request
 from mimo_jax.files.variables import spell_flag
 from mimo_jax.scenario.keys import ALL_KEYS
 
-READING = ("variable", "axes", "db", "values", "first_cell")
+READING = ("variable", "axes", "db", "values", "first_cell", "convention")
 """The flags that are no fields, in the order in which `parse_request` takes them."""
 _HELPS = {
-    "cell": "Each user's cell: for gains (default: a cell each), and for channels without a cell axis.",
+    "cell": "Each user's cell: for gains (default: a cell each), and for channels without a cell axis, "
+    "where it may be strongest.",
     "self_interference": "Gain by which a stream disturbs its own user.",
     "data_share": "Share of the time in which the powers are sent.",
     "snr_gap": "Factor on the SINR.",
@@ -31,12 +32,19 @@ def add_reading(group: Any) -> None:
         "--axes",
         metavar="NAME,...",
         help="Its axes in the file's order: trial, receiver, stream for gains; trial, draw, bs, cell, user, antenna "
-        "for channels; trial, draw, ap, user, antenna for cell-free channels. Those of length 1 may be left out.",
+        "for channels; trial, draw, ap, user, antenna for cell-free channels. Those of length 1 may be left out. "
+        "Channels may also have user_antenna, symbol, subcarrier, snapshot and complex. sionna, deepmimo and quadriga "
+        "stand for the axes of those generators.",
     )
     group.add_argument("--db", action="store_true", help="The gains are in dB.")
-    group.add_argument("--values", choices=VALUES, help="Whether the numbers are gains or path losses.")
+    group.add_argument("--values", choices=VALUES, help="Whether the numbers are gains, path losses or amplitudes.")
     group.add_argument(
         "--first-cell", type=int, choices=(0, 1), help="The first station's number in --cell, if some serve no user."
+    )
+    group.add_argument(
+        "--convention",
+        choices=CONVENTIONS,
+        help="Whether a user receives wᴴh, or channels and beams are written y = Hx, as a generator's are by default.",
     )
 
 
@@ -47,7 +55,9 @@ def add_fields(group: Any, names: Iterable[str]) -> None:
             text = _HELPS.get(name) or ALL_KEYS[name].help.replace("`", "")
             group.add_argument(spell_flag(name), action=Given, metavar="X", help=text)
         else:
-            group.add_argument(spell_flag(name), action=Given, metavar="NAME", help=f"The variable that holds {name}.")
+            group.add_argument(
+                spell_flag(name), action=Given, metavar="NAME", help=f"The variable or the file with {name}."
+            )
 
 
 def parse_file_flags(arguments: argparse.Namespace, given: Mapping[str, Any]) -> FileRequest:

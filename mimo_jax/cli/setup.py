@@ -8,6 +8,7 @@ from typing import Any
 
 from mimo_jax.core.errors import InputError
 from mimo_jax.core.function_errors import inside_function
+from mimo_jax.files.request import split_file_name
 from mimo_jax.scenario.custom import is_label
 from mimo_jax.scenario.keys import CUSTOM_KEYS, KEYS
 
@@ -65,9 +66,12 @@ def _import_function(name: str, role: str) -> Any:
 def import_functions(given: list[tuple[str, Any]]) -> list[tuple[str, Any]]:
     """Return the flags with each `module:function` of --solver and its like imported. No file can ask for an import."""
 
+    def names_function(text: str) -> bool:
+        return ":" in text and not is_label(text) and not split_file_name(text)
+
     def import_each(text: str, role: str) -> Any:
         names = [name.strip() for name in text.strip("[] ").split(",")]
-        values = [_import_function(name, role) if ":" in name and not is_label(name) else name for name in names]
+        values = [_import_function(name, role) if names_function(name) else name for name in names]
         return values if len(names) > 1 or text.startswith("[") else values[0]
 
     roles = {name: name for name in CUSTOM_KEYS} | {"functions": "function"}

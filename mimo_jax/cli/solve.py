@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from mimo_jax.cli.arguments import Parser, add_keys
+from mimo_jax.cli.arguments import Given, Parser, add_keys
 from mimo_jax.cli.file_flags import add_fields, add_reading, parse_file_flags
 from mimo_jax.cli.setup import import_functions, prepare_jax
 from mimo_jax.core.errors import InputError, check_output
@@ -25,6 +25,11 @@ if TYPE_CHECKING:
 
 _ALWAYS_SAVED = ("floor_scale", "objective_value", "sinr")
 """The fields of a `Solution` that a sweep stores only on request."""
+_DRAWING = {
+    "users": "Draw this many users for each cell in each trial.",
+    "trials": "How many groups to draw (default 1000). Without --users, how many of the file's first trials to take.",
+    "seed": "The same seed draws the same groups (default 0).",
+}
 
 
 def configure(parser: Parser) -> None:
@@ -39,9 +44,13 @@ def configure(parser: Parser) -> None:
         "--device", default="auto", metavar="X", help="auto, cpu or gpu; auto takes a GPU if there is one."
     )
     add_reading(parser)
+    group = parser.add_argument_group("Groups from a pool of users")
+    for name, text in _DRAWING.items():
+        group.add_argument(f"--{name}", action=Given, metavar="N", help=text)
     group = parser.add_argument_group(
         "The problem",
-        "Each takes numbers or a variable's name, and overrides the file. The noise and a budget are required, and for "
+        "Each takes numbers, a variable's name or another file, as in w.npy or beams.mat:W, and"
+        " overrides the file. The noise and a budget are required, and for "
         "the efficiency the circuit power. Without a bandwidth, rates are in bit/s/Hz.",
     )
     add_fields(group, (*NUMBERS, *ARRAYS))

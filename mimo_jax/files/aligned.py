@@ -1,5 +1,6 @@
 """Lining up a file's arrays with the axes of its main one, and reading them in our order."""
 
+import contextlib
 import itertools
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -7,11 +8,15 @@ from typing import NamedTuple
 import numpy as np
 
 from mimo_jax.core.errors import InputError
-from mimo_jax.files.axes import MainAxes, Names, translate_axis
+from mimo_jax.files.axes import MainAxes, Names, refuse_padding, translate_axis
 from mimo_jax.files.formats.stored import Stored, report_damage
 
 Check = Callable[[np.ndarray], tuple[np.ndarray, str]]
 """A function that marks the bad entries of an array, and says what they must be."""
+
+
+def check_finite(values: np.ndarray) -> tuple[np.ndarray, str]:
+    return ~np.isfinite(values), "finite"
 
 
 class Aligned(NamedTuple):
@@ -21,6 +26,7 @@ class Aligned(NamedTuple):
     names: Names
     """The name of each stored axis. It is empty for an axis of length 1 that stands for nothing."""
     wanted: Names
+    """It leaves out an axis `complex`, whose two parts are joined."""
 
     def read(self, rows: slice, check: Check) -> np.ndarray:
         """Return a range of the first trial axis, checked, with length 1 for each wanted axis that it lacks."""
@@ -37,6 +43,10 @@ class Aligned(NamedTuple):
             raise InputError(f"{stored.name}{index or ''}{theirs} is {shown}, but it must be {rule}")
         present = [name for name in self.names if name]
         values = values.reshape([size for size, name in zip(values.shape, self.names, strict=True) if name])
+        if "complex" in present:
+            real, imaginary = np.moveaxis(values, present.index("complex"), 0)
+            values = real + 1j * imaginary
+            present.remove("complex")
         values = values.transpose([present.index(name) for name in self.wanted if name in present])
         return values[(*(slice(None) if name in present else None for name in self.wanted), ...)]
 
@@ -109,6 +119,17 @@ def align_constraint_matrix(array: Stored, layout: MainAxes) -> tuple[Aligned, i
     raise InputError(
         f"{array.name} has shape {array.shape}, which does not fit {expected}constraint, stream ({layout.users})"
     )
+
+
+def align_vectors(array: Stored, layout: MainAxes, tail: Names) -> Aligned:
+    """Line up a complex companion. If the main array has its parts on an axis, a real one may have that axis too."""
+    aligned = None
+    if "complex" in layout.sizes and not array.is_complex:
+        with contextlib.suppress(InputError):
+            aligned = align_companion(array, layout, (*tail, "complex"))._replace(wanted=layout.batch + tail)
+    aligned = aligned or align_companion(array, layout, tail)
+    refuse_padding(array, aligned.names)
+    return aligned
 
 
 def align_companion(array: Stored, layout: MainAxes, *tails: Names) -> Aligned:

@@ -1,16 +1,20 @@
 """Telling which axis is which in a file's main array, the one that holds its gains or its channel estimates."""
 
 import itertools
+import math
 import re
 from typing import NamedTuple
 
 from mimo_jax.core.errors import InputError, make_unknown_error
 from mimo_jax.files.formats.stored import Stored
+from mimo_jax.files.generators import GENERATORS
 
 GAIN_AXES = ("receiver", "stream")
 CHANNEL_AXES = ("bs", "cell", "user", "antenna")
 FLAT_AXES = ("bs", "user", "antenna")
 _NAMES = ("trial", "draw", *GAIN_AXES, *CHANNEL_AXES)
+_WITHIN_DROP = ("symbol", "subcarrier", "snapshot")
+"""These are trial axes too, along which each user keeps its station."""
 _TRIALS = "trial drop sample batch snapshot setup"
 # What files call the axes, for gains and for channels.
 _SYNONYMS = {
@@ -44,6 +48,8 @@ class MainAxes(NamedTuple):
     """Our name for each axis that the file names."""
     flat: bool
     """Whether the channels' user axis runs over the whole network."""
+    within_drop: dict[str, str]
+    """The trial axes that the user calls `symbol`, `subcarrier` or `snapshot`, each with that name."""
 
     @property
     def batch(self) -> Names:
@@ -59,6 +65,8 @@ class MainAxes(NamedTuple):
         if not self.channels:
             return GAIN_AXES
         axes = FLAT_AXES if self.flat else CHANNEL_AXES
+        if self.sizes.get("user_antenna", 1) > 1:
+            axes = (*axes[:-1], "user_antenna", "antenna")
         return ("draw", *axes) if "draw" in self.sizes else axes
 
     @property
@@ -82,28 +90,60 @@ def translate_axis(dim: str, channels: bool) -> str:
     return ""
 
 
+def names_channels(axes: Names | None) -> bool:
+    """Return whether the axes that a user has named are those of channel vectors."""
+    return not {"antenna", *GENERATORS}.isdisjoint(axes or ())
+
+
 def parse_axes(text: str) -> Names:
     """Return the names of axes that `text` lists. `ap` stands for `bs` in a cell-free network."""
-    known = (*_NAMES, "ap")
-    names = re.sub(r"access[-_ ]?point", "ap", text.lower()).replace(",", " ").split()
+    known = (*_NAMES, "ap", "user_antenna", "complex", *_WITHIN_DROP, *GENERATORS)
+    text = re.sub(r"access[-_ ]?point", "ap", text.lower()).replace("user-antenna", "user_antenna")
+    names = re.sub("[,+]", " ", text).split()
     names = [name[:-1] if name[:-1] in known and name.endswith("s") else name for name in names]
     if "ap" in names and {"bs", "cell"} & set(names):
         raise InputError("cell-free channels have the axes draw, ap, user and antenna, but no bs or cell")
     for name in names:
         if name not in known:
             raise make_unknown_error("axis", name, known)
-        if name != "trial" and names.count(name) > 1:
-            raise InputError(f"--axes names {name} twice")
-    kinds = set(names) - {"trial"}
-    if kinds != set(GAIN_AXES) and ("antenna" not in kinds or kinds & set(GAIN_AXES)):
+    kinds = set(names) - {"trial", "complex", *_WITHIN_DROP}
+    if len(kinds & GENERATORS.keys()) > 1:
+        raise InputError(f"--axes can name only one of {', '.join(GENERATORS)}")
+    if kinds != set(GAIN_AXES) and (not names_channels(tuple(names)) or kinds & set(GAIN_AXES)):
         raise InputError("--axes must name receiver and stream (gains), or antenna with bs, cell and user (channels)")
+    _refuse_repeats(tuple(names))
     return tuple(names)
+
+
+def find_joined(text: str) -> int | None:
+    """Return the place of the axis that shares one of a table's with the next, as in `trial,receiver+stream`."""
+    if "+" not in text:
+        return None
+    if text.count("+") > 1 or parse_axes(text) not in (("trial", *GAIN_AXES), ("trial", *GAIN_AXES[::-1])):
+        raise InputError("a + in --axes is for a table of gains, as in trial,receiver+stream or trial+receiver,stream")
+    return len(text.partition("+")[0].replace(",", " ").split()) - 1
+
+
+def _refuse_repeats(names: Names) -> None:
+    for name in names:
+        if name not in ("", "trial") and names.count(name) > 1:
+            raise InputError(f"--axes names {name} twice")
 
 
 def _number_trial_axes(names: Names) -> Names:
     """Return the names with each further trial axis told apart by its number."""
     counts = itertools.count(1)
+    names = tuple("trial" if name in _WITHIN_DROP else name for name in names)
     return tuple(f"trial {n}" if name == "trial" and (n := next(counts)) > 1 else name for name in names)
+
+
+def refuse_padding(array: Stored, names: Names = ()) -> None:
+    """Refuse a cell array whose elements differ in shape, unless only their counts of antennas do."""
+    if not all(names and "antenna" in names[axis] for axis in array.padded):
+        raise InputError(
+            f"{array.name} is {array.unequal}; for cells of unequal size, join their users along one axis and give "
+            "--cell. Only axes that --axes calls antenna or user_antenna may differ"
+        )
 
 
 def _translate_dims(array: Stored, channels: bool) -> Names | None:
@@ -134,6 +174,10 @@ def _describe_ambiguity(array: Stored, channels: bool) -> InputError:
         examples = "--axes trial,bs,cell,user,antenna or --axes antenna,user,cell,bs,trial"
         if len(array.shape) < 4 or array.outer:
             examples = "--axes bs,user,antenna or --axes antenna,user,bs, with --cell"
+        elif len(array.shape) == 7 or array.shape[-4] != array.shape[-3]:
+            examples += f", or name their generator: {', '.join(GENERATORS)}"
+        if len(array.shape) == 2 and array.shape[0] == array.shape[1]:
+            examples = "--axes receiver,stream for links between single antennas, or --axes user,antenna for a station"
     if array.outer:
         examples += f"; the indices of {array.indexing.replace('#', ':')} come first"
     elif any(array.dims):
@@ -166,6 +210,8 @@ def _guess_axes(array: Stored, channels: bool, named: bool) -> Names:
         message = f"{array.name} has shape {shape}, but gains must be square: one row and one column a user."
         if rank == 2 and shape[0] % shape[1] == 0:
             message += " For matrices stacked one under another, give --axes trial,receiver,stream."
+        elif rank == 2 and math.isqrt(shape[1]) ** 2 == shape[1]:
+            message += " For one flattened matrix in each row, give --axes trial,receiver,stream."
         if array.is_complex:
             message += " For channel vectors, name the axes with --axes."
         raise InputError(message)
@@ -230,12 +276,23 @@ def identify_axes(array: Stored, axes: Names | None, channels: bool, named: bool
     """
     if 0 in array.shape:
         raise InputError(f"{array.name} is empty: it has shape {array.shape}")
-    order = _number_trial_axes(axes or _translate_dims(array, channels) or _guess_axes(array, channels, named))
+    if not axes:
+        refuse_padding(array)
+    _refuse_repeats(axes or ())
+    typed = axes or _translate_dims(array, channels) or _guess_axes(array, channels, named)
+    order = _number_trial_axes(typed)
+    within_drop = {name: word for name, word in zip(order, typed, strict=True) if word in _WITHIN_DROP}
     _refuse_indices_last(array, order)
     names, order = _place_names(array, order), tuple(filter(None, order))
     _refuse_contradiction(array, names, channels)
     sizes = dict.fromkeys((*(CHANNEL_AXES if channels else GAIN_AXES), *order), 1)
     sizes |= {name: size for name, size in zip(names, array.shape, strict=True) if name}
+    refuse_padding(array, names)
+    if "complex" in sizes and (sizes["complex"] != 2 or array.is_complex):
+        kind = "is complex already" if array.is_complex else f"has shape {array.shape}"
+        raise InputError(
+            f"the axis complex holds a real and an imaginary part, so its length is 2, but {array.name} {kind}"
+        )
     flat = channels and "cell" not in order and (sizes["bs"] > 1 or with_cell)
     a, b = ("bs", "cell") if channels else GAIN_AXES
     if sizes[a] != sizes[b] and not flat:
@@ -244,4 +301,4 @@ def identify_axes(array: Stored, axes: Names | None, channels: bool, named: bool
             f"({sizes[b]}) must be equally long"
         )
     by_dim = {dim: name for dim, name in zip(array.dims, names, strict=False) if dim and name}
-    return MainAxes(order, sizes, names, by_dim, flat)
+    return MainAxes(order, sizes, names, by_dim, flat, within_drop)

@@ -15,21 +15,41 @@ _RELATIVE_NOISE = 1e-6
 """Gains over the noise may exceed 1, but they come with a noise near 1. A noise under this is in watts."""
 
 
-def are_clearly_weaker(serving: np.ndarray, others: np.ndarray) -> bool:
-    """Return whether the serving links are weaker than the others by more than chance explains.
+def _compare_ranks(serving: np.ndarray, others: np.ndarray) -> tuple[float, float]:
+    """Return by how many standard deviations the serving links rank under the others, and the most that they could.
 
-    The test is Mann and Whitney's rank-sum test. Of the n·m pairs of a serving link and another, the count in which the
-    other is weaker has by chance the mean nm/2 and the variance nm(n + m + 1)/12. Where there are too few values for
-    it, a wide gap between the two sets decides.
+    This is Mann and Whitney's rank-sum test. Of the n·m pairs of a serving link and another, the count in which the
+    other is weaker has by chance the mean nm/2 and the variance nm(n + m + 1)/12.
     """
-    serving, others = serving[:MOST_COMPARED], np.sort(others[:MOST_COMPARED])
-    if not others.size or not serving.any() or not np.median(serving) < 0.8 * np.median(others):
-        return False
+    others = np.sort(others)
     below = sum(np.searchsorted(others, serving, side).sum() for side in ("left", "right")) / 2
     pairs = serving.size * others.size
     spread = np.sqrt(pairs * (serving.size + others.size + 1) / 12)
+    return (pairs / 2 - below) / spread, pairs / 2 / spread
+
+
+def stand_apart(serving: np.ndarray, others: np.ndarray) -> bool:
+    """Return whether the serving links are stronger or weaker than the others: beyond chance, or else all of them."""
+    score, most = _compare_ranks(serving, others)
+    return abs(score) >= min(_SIGNIFICANT, most)
+
+
+def are_clearly_weaker(serving: np.ndarray, others: np.ndarray) -> bool:
+    """Return whether the serving links are weaker than the others by more than chance explains.
+
+    Where there are too few values for a test of their ranks, a wide gap between the two sets decides.
+    """
+    serving, others = serving[:MOST_COMPARED], others[:MOST_COMPARED]
+    if not others.size or not serving.any() or not np.median(serving) < 0.8 * np.median(others):
+        return False
     gap = 10 if serving.size < 4 else 2
-    return bool(pairs / 2 - below > _SIGNIFICANT * spread or serving.max() * gap < others[0])
+    return bool(_compare_ranks(serving, others)[0] > _SIGNIFICANT or serving.max() * gap < others.min())
+
+
+def are_amplitudes(values: np.ndarray) -> bool:
+    """Return whether most of these complex numbers have a phase, as against powers with rounding errors or a slip."""
+    values = values[values != 0]
+    return 2 * np.count_nonzero(np.abs(values.imag) > 1e-6 * np.abs(values)) >= max(values.size, 1)
 
 
 def are_like_losses(serving: np.ndarray, others: np.ndarray, noise: float, in_decibels: bool) -> bool:

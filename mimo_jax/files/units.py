@@ -43,6 +43,14 @@ def is_per_hertz(unit: str) -> bool:
     return bool(re.fullmatch(r"(?:bits?/s(?:ec)?|b/s|bps)/hz", unit.lower().replace(" ", "")))
 
 
+def split_density(text: str) -> tuple[str, bool]:
+    """Return a noise or its unit without any `/Hz`, and whether that made it the power in one hertz."""
+    power = re.sub(r"(?i)(?<=[mw])\s*/\s*hz", "", text)
+    if power != text and len(re.findall(r"(?i)dbm|w", text)) != len(re.findall(r"(?i)/\s*hz", text)):
+        raise InputError(f"noise: {text!r} mixes powers with powers in one hertz")
+    return power, power != text
+
+
 def is_decibels(unit: str) -> bool:
     return unit.lower() in ("db", "decibel", "decibels")
 
@@ -71,6 +79,8 @@ def _parse_unit(field: str, array: Stored) -> Unit | None:
     unit, kind = find_unit(array), get_si_unit(field)
     if not unit or field == "cell" or (field == "min_rate" and is_per_hertz(unit)):
         return None
+    if field == "noise":
+        unit = split_density(unit)[0]
     if field in _RATIOS and is_decibels(unit):
         return Unit("1", decibels=True)
     try:

@@ -7,7 +7,8 @@ from collections.abc import Collection, Iterable, Iterator
 import numpy as np
 
 from mimo_jax.core.errors import InputError, format_names, is_slip, make_unknown_error
-from mimo_jax.files.axes import Names, is_axis_name
+from mimo_jax.files.axes import Names, is_axis_name, names_channels
+from mimo_jax.files.formats.containers import stack_arrays
 from mimo_jax.files.formats.stored import Contents, Stored
 from mimo_jax.scenario.key import squeeze
 
@@ -135,16 +136,28 @@ class Variables:
         return found[0] if found else None
 
     def require(self, text: str) -> Stored:
-        """Return the variable that the user names, as in `H`, `data{bs}.channel`, or `A,B` for the two parts of one."""
+        """Return the variable that the user names, as in `H`, `data{bs}.channel`, or `A,B`.
+
+        Two real arrays are the parts of a complex one. Complex arrays, one for each station, make a list.
+        """
         name = text if text in self._arrays else re.sub(r"[{(][^\d{}()]*[})]", "", text).strip().lstrip("/")
         if array := self._arrays.get(name) or self.find(name):
             return array
-        if name.count(",") != 1:
+        if "," not in name:
             raise make_unknown_error("variable", text, self._arrays)
-        real, imaginary = map(self.require, name.split(","))
+        arrays = list(map(self.require, name.split(",")))
+        if len(arrays) > 2 or all(array.is_complex for array in arrays):
+            stack = stack_arrays((len(arrays),), arrays, f"[{name}][#]")
+            return stack._replace(name=name, parts=tuple(array.name for array in arrays))
+        real, imaginary = arrays
         if not _are_parts(real, imaginary):
             raise InputError(f"{real.name} and {imaginary.name} must be real and of one shape to be an array's parts")
         return _join_parts(name, real, imaginary)
+
+    def list_arrays(self) -> list[Stored]:
+        """Return each array once, without attributes, labels and the parts of complex ones."""
+        parts = {part for array in self._arrays.values() for part in array.parts} | self._labels
+        return _drop_aliases(array for name, array in self._arrays.items() if name not in parts and not array.owner)
 
     def find_main(self, axes: Names | None, fields: Iterable[str], taken: Collection[Stored]) -> Stored:
         """Return the gains or the estimates, among the arrays that are neither one of `fields` nor `taken`."""
@@ -162,8 +175,9 @@ class Variables:
             if simplify_name(name) not in others and name not in gone and array.origin not in origins - {None}
         )
         candidates = named or [array for array in arrays if sum(size > 1 for size in array.shape) > 1]
-        if not named and axes and "antenna" in axes and sum(array.is_complex for array in candidates) == 1:
-            candidates = [array for array in candidates if array.is_complex]
+        if not named and names_channels(axes):
+            candidates = [array for array in candidates if array.is_complex] or candidates
+        candidates = [array for array in candidates if not array.padded] or candidates
         # A number left over is not the gains of a file whose matrices cannot be read.
         if not candidates and not any(re.search("element|link|unreadable", what) for what in self._unusable.values()):
             candidates = arrays
@@ -176,6 +190,8 @@ class Variables:
         message = f"the file holds several arrays; pick one with --variable: {choices}"
         if any(itertools.starmap(_are_parts, itertools.pairwise(candidates))):
             message += ". For real and imaginary parts, give --variable REAL,IMAGINARY"
+        elif all(array.is_complex for array in candidates):
+            message += ". For one array a station, list them all, as in --variable H1,H2"
         raise InputError(message)
 
     def list_unused(self, used: Collection[Stored]) -> list[str]:

@@ -15,6 +15,7 @@ from mimo_jax.backend.context import is_traced
 from mimo_jax.core.choices import (
     BoundName,
     CellFreePrecoderName,
+    ConventionName,
     InterferenceName,
     LinkName,
     PrecoderName,
@@ -297,6 +298,7 @@ class Problem(Batched):
         error_variance: ArrayLike | None = None,
         outage: ArrayLike | None = None,
         link: LinkName = "downlink",
+        convention: ConventionName | None = None,
         **fields: Unpack[Fields],
     ) -> "Problem":
         """Return the problem for channel estimates ĥ, whose errors Δ are Gaussian or lie in balls ‖Δ‖² ≤ r².
@@ -325,10 +327,14 @@ class Problem(Batched):
             outage: [...], for Gaussian errors: the probability with which a user may miss its rate. By default 0.01.
             link: on the `uplink` the beams are combiners, a station receives wᴴ(ĥ + Δ) from each user, and `max_power`
                 is each user's, as [..., stream].
+            convention: `Hx` says that the channels and beams are written y = Hx, with no conjugate, so that h is the
+                conjugate of what is given. Unless this or `wHh` is stated, beams that fit far better so are refused.
             **fields: `noise`, `max_power` and any other argument of `Problem` but `gain` and `cell`.
         """
         channels = Channels(estimate, channel, error_bound, None, error_covariance, error_variance)
-        design = from_arrays.Design(precoder, beams, regularization, link=link, **_select_link_budget(fields))
+        design = from_arrays.Design(
+            precoder, beams, regularization, link=link, convention=convention, **_select_link_budget(fields)
+        )
         gains, rounding = from_arrays.compute_instantaneous_gains(channels, design, bound, interference, outage)
         cell = _label_cells(np.shape(estimate), link, fields)
         problem = cls(gain=gains.gain, uncertainty_set=gains.uncertainty_set, truth=gains.truth, cell=cell, **fields)
@@ -346,6 +352,7 @@ class Problem(Batched):
         regularization: ArrayLike | None = None,
         error_covariance: ArrayLike | None = None,
         link: LinkName = "downlink",
+        convention: ConventionName | None = None,
         **fields: Unpack[_SharedFields],
     ) -> "Problem":
         """Return the problem of the hardening bound, with its means taken over the given fading draws.
@@ -363,11 +370,14 @@ class Problem(Batched):
             regularization: as for `from_channels`.
             error_covariance: as for `from_channels`, with no draw axis.
             link: as for `from_channels`. On the uplink this is the use-and-then-forget bound.
+            convention: as for `from_channels`.
             **fields: `noise`, `max_power` and any other argument of `Problem` but `gain`, `cell` and
                 `self_interference`.
         """
         channels = Channels(estimate, channel, error_covariance=error_covariance)
-        design = from_arrays.Design(precoder, beams, regularization, link=link, **_select_link_budget(fields))
+        design = from_arrays.Design(
+            precoder, beams, regularization, link=link, convention=convention, **_select_link_budget(fields)
+        )
         gains, rounding = from_arrays.compute_hardening_gains(channels, design, interference)
         cell = _label_cells(np.shape(estimate), link, fields)
         return _invalidate_unresolved(cls(**gains._asdict(), cell=cell, **fields), rounding)

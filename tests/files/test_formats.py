@@ -90,9 +90,10 @@ def test_netcdf_units_packing_and_missing_values(engine):
     data.gain[1, 0] = np.nan
     data.to_netcdf("hole.nc", engine=engine, encoding=packed)
     assert "gain[1, 0] is marked as missing" in refusal("hole.nc", "")
+    data.gain[1, 0] = data.gain[0, 1]
     data.noise.attrs["units"] = "dBm/Hz"
     data.to_netcdf("density.nc", engine=engine)
-    assert "noise is in 'dBm/Hz'" in refusal("density.nc", "")
+    assert_allclose(read("density.nc", "").problem.noise, 1e-12 * 2e7)
 
 
 DEFAULT_FILLS = {

@@ -61,7 +61,7 @@ def test_what_is_plain_is_read(text, expected):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("4.0 + 1.0i  0.1 + 0.2i\n0.3 - 1.0i  5.0 + 0.0i", "gain[0, 0] is 4+1j, but it must be real"),
+        ("4.0 + 1.0i  0.1 + 0.0i\n0.3 - 0.0i  5.0 + 0.0i", "gain[0, 0] is 4+1j, but it must be real"),
         ("4,0.1+1i\n0.3,5", "gain[0, 1] is 0.1+1j"),
         (" (4.0e+00+0.0e+00j)  (1.0e-01-2.0e+00j)\n (3.0e-01+0.0e+00j)  (5.0e+00+0.0e+00j)", "gain[0, 1] is 0.1-2j"),
         ("4.0 + j1.0  0.1 + j0.2\n0.3 + j1.0  5.0 + j0.0", "line 1 has '+'"),

@@ -1,6 +1,5 @@
 """Structs, cell arrays and struct arrays as plain arrays: each index becomes a leading axis."""
 
-import math
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -27,26 +26,50 @@ def build_struct_array(shape: tuple[int, ...], fields: dict[str, list[Node]]) ->
     return items[0] if len(items) == 1 else Elements(shape, items, "()")
 
 
-def _stack(outer: tuple[int, ...], arrays: list[Stored], indexing: str) -> Stored:
-    """Return equally shaped arrays, listed column by column, as one whose first axes have the shape `outer`."""
-    first, is_complex = arrays[0], any(array.is_complex for array in arrays)
-    inner = () if math.prod(first.shape) == 1 and not first.outer else first.shape
+def _describe_difference(arrays: list[Stored]) -> str:
+    """Return how the arrays differ in shape, or nothing if they do not."""
+    odd = next((place for place, array in enumerate(arrays) if array.shape != arrays[0].shape), 0)
+    if not odd:
+        return next((array.unequal for array in arrays if array.unequal), "")
+    return f"of shape {arrays[0].shape} in element 1 but {arrays[odd].shape} in element {odd + 1}"
+
+
+def stack_arrays(outer: tuple[int, ...], arrays: list[Stored], indexing: str) -> Stored:
+    """Return arrays, listed column by column, as one whose first axes have the shape `outer`.
+
+    Zeros fill up those that are smaller than others, and an array with fewer axes lacks the last ones.
+    """
+    is_complex, rank = any(array.is_complex for array in arrays), max(len(array.shape) for array in arrays)
+    shapes = np.array([array.shape + (1,) * (rank - len(array.shape)) for array in arrays], int)
+    inner = () if (shapes == 1).all() and not arrays[0].outer else tuple(shapes.max(0).tolist())
+    padded = set(np.flatnonzero(np.ptp(shapes, axis=0)).tolist()).union(*(array.padded for array in arrays))
     places = np.arange(len(arrays)).reshape(outer, order="F")
 
     def read(where: tuple) -> np.ndarray:
-        chosen, inside = places[where[: len(outer)]], where[len(outer) :]
-        values = np.empty(chosen.shape + np.broadcast_to(0, inner)[inside].shape, complex if is_complex else float)
+        chosen, inside = places[where[: len(outer)]], where[len(outer) :] or (slice(None),) * rank
+        shape = np.broadcast_to(0, shapes.max(0))[inside].shape
+        values = np.zeros(chosen.shape + shape, complex if is_complex else float)
         for index, place in np.ndenumerate(chosen):
-            part = arrays[place].read(inside or (slice(None),) * len(first.shape))
-            values[index] = part.reshape(values.shape[len(outer) :])
-        return values
+            part = arrays[place].read(inside[: len(arrays[place].shape)])
+            part = part.reshape(part.shape + (1,) * (rank - part.ndim))
+            values[*index, *map(slice, part.shape)] = part
+        return values if inner else values.reshape(chosen.shape)
 
-    held = sum(array.held for array in arrays)
-    return Stored("", outer + inner, is_complex, read, matlab=True, held=held, indexing=indexing)
+    return Stored(
+        "",
+        outer + inner,
+        is_complex,
+        read,
+        matlab=arrays[0].matlab,
+        held=sum(array.held for array in arrays),
+        indexing=indexing,
+        padded=frozenset(len(outer) + axis for axis in padded),
+        unequal=_describe_difference(arrays),
+    )
 
 
 def _join_elements(node: Elements) -> dict[str, Stored | str]:
-    """Return one array for each field that all the elements have in one shape, and say why the others give none."""
+    """Return one array for each field that all the elements have, and say why the others give none."""
     members = [_list_members(item) for item in node.items]
     outer = tuple(size for size in node.shape if size != 1) or (1,)
     index = node.brackets[0] + ", ".join("#" * len(outer)) + node.brackets[1]
@@ -57,13 +80,9 @@ def _join_elements(node: Elements) -> dict[str, Stored | str]:
         if len(arrays) < len(found):
             place, what = next((place, item) for place, item in enumerate(found, 1) if isinstance(item, str))
             joined[path] = f"unusable in element {place}, which is {what}" if arrays else what
-        elif odd := next((place for place, array in enumerate(arrays) if array.shape != arrays[0].shape), 0):
-            joined[path] = (
-                f"of shape {arrays[0].shape} in element 1 but {arrays[odd].shape} in element {odd + 1}; "
-                "for cells of unequal size, join their users along one axis and give --cell"
-            )
         else:
-            joined[path] = _stack(outer, arrays, index + (arrays[0].indexing or path))
+            array = stack_arrays(outer, arrays, index + (arrays[0].indexing or path))
+            joined[path] = array._replace(is_row=node.shape == (1, len(arrays)))
     return joined
 
 

@@ -56,6 +56,12 @@ class Stored(NamedTuple):
     """The group or the variable whose attribute it is."""
     marks_missing: bool = False
     """Whether a NaN stands for a value that the file marks as missing."""
+    is_row: bool = False
+    """Whether it is the contents of a cell array with a single row."""
+    padded: frozenset[int] = frozenset()
+    """The axes along which the elements of a cell array differ in length. Zeros fill up the shorter ones."""
+    unequal: str = ""
+    """How those elements differ, in words."""
 
     @property
     def outer(self) -> int:

@@ -49,19 +49,25 @@ class ProblemMaker(NamedTuple):
     draws: bool
     cell_free: bool
     min_rate_per_hertz: bool
+    noise_per_hertz: bool
+    convention: str | None
+    """`wHh` if the user has stated a convention, as the vectors have been put into that one."""
     with_vectors: bool
     """Whether the trials come with their estimates, channels and beams, to be saved."""
 
     @classmethod
     def from_selection(cls, selection: Selection, with_vectors: bool) -> "ProblemMaker":
-        kind = selection.draws, selection.cell_free, selection.min_rate_per_hertz
-        return cls(selection.layout.channels, selection.cell, selection.flat, *kind, with_vectors)
+        kind = selection.draws, selection.cell_free, selection.min_rate_per_hertz, selection.noise_per_hertz
+        convention = selection.request.convention and "wHh"
+        return cls(selection.layout.channels, selection.cell, selection.flat, *kind, convention, with_vectors)
 
     def make_trials(self, main: np.ndarray, fields: Mapping[str, Any], choices: dict[str, Any]) -> GivenProblems:
         """Return the problems for the gains or the estimates `main`. Fields that `choices` do not read are ignored."""
         fields, is_uplink = dict(fields), choices.get("link") == "uplink"
         if self.min_rate_per_hertz and "bandwidth" in fields:
             fields["min_rate"] = fields["min_rate"] * np.asarray(fields["bandwidth"])[..., None]
+        if self.noise_per_hertz:
+            fields["noise"] = fields["noise"] * np.asarray(fields["bandwidth"])[..., None]
         if not self.channels:
             return GivenProblems(
                 Problem(gain=main, cell=None if "constraint_matrix" in fields else self.cell, **fields)
@@ -84,6 +90,8 @@ class ProblemMaker(NamedTuple):
             fields, choices = fields | {"beams": choices["precoder"](estimate)}, _omit(choices, "precoder")
         elif "precoder" in choices:
             fields = _omit(fields, "beams")
+        if "beams" in fields:
+            choices = choices | {"convention": self.convention}
         if "channel" in fields:
             fields = fields | {"channel": np.broadcast_to(fields["channel"], estimate.shape)}
         if self.draws:

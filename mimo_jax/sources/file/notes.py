@@ -1,6 +1,5 @@
 """Telling the user how a file was understood, before anything is solved."""
 
-import math
 from collections.abc import Iterator, Mapping
 
 from mimo_jax.core.errors import format_names
@@ -18,16 +17,17 @@ def describe_selection(selection: Selection) -> Iterator[str]:
     sizes, parts = selection.layout.sizes, selection.parts
     request, limit = selection.request, "constraint" if selection.has_matrix else "cell"
     limits = (sizes["bs"], "access point") if selection.cell_free else (sizes[limit], limit)
-    counts = [(math.prod(selection.batch), "problem"), limits, (len(selection.cell), "user")]
+    counts = [(selection.count, "problem"), limits, (len(selection.cell), "user")]
     counts += [(sizes[name], name) for name in ("antenna", "draw") if name in sizes]
     if selection.layout.channels:
         kind = "Cell-free channels" if selection.cell_free else "Channels"
     else:
-        kind = (request.values or "gains").capitalize() + (" in dB" if selection.in_decibels else "")
+        kind = ("amplitudes" if selection.are_amplitudes else request.values or "gains").capitalize()
+        kind += " in dB" if selection.in_decibels else ""
     counted = ", ".join(f"1 {word}" if count == 1 else f"{count:,} {word}s" for count, word in counts)
-    yield f"{kind} from {_spell_array(selection.main, selection.layout.order, selection.cell_free)}: {counted}."
+    yield f"{kind} from {_spell_array(selection.main, selection.layout.order, selection)}: {counted}."
     in_file = [
-        _spell_array(part, part.names, selection.cell_free)
+        _spell_array(part, part.names, selection)
         + (f" in {unit}" if (unit := find_unit(part.stored)) else "")
         + (f" as {name}" if name in request.variables else "")
         for name, part in parts.items()
@@ -37,6 +37,7 @@ def describe_selection(selection: Selection) -> Iterator[str]:
         in_file.append(selection.cells_from.name + (" as cell" if "cell" in request.variables else ""))
     if in_file:
         yield f"Also from the file: {', '.join(in_file)}."
+    yield from _describe_users(selection)
     yield from describe_lists(request, parts)
     yield from selection.contents.notes
     yield from _describe_unused(selection)
@@ -61,6 +62,36 @@ def describe_selection(selection: Selection) -> Iterator[str]:
         yield "Error ball: it holds the Gaussian errors with the probability 1 − outage."
     else:
         yield "Error ball: none, as neither error_bound nor --uncertainty is given."
+
+
+def _describe_users(selection: Selection) -> Iterator[str]:
+    """Yield how the file's numbers become the links of users with one stream each."""
+    request, sizes = selection.request, selection.layout.sizes
+    if selection.are_amplitudes:
+        advice = "" if request.axes or request.values else " For one station's channels, give --axes user,antenna."
+        yield f"Each entry is a link between single antennas, so the gains are |H|².{advice}"
+    if request.strongest:
+        yield "Each user is served by its strongest station."
+    if selection.flat and selection.flat.varies:
+        yield "That differs from trial to trial, so the users keep the file's order, and all have the label 0."
+    if groups := selection.groups:
+        yield (
+            f"Each trial draws {groups.users} users for each cell from the pool of {sizes['user']:,}, with the seed "
+            f"{groups.seed}." + (f" It leaves out {groups.left_out:,} with no channel." if groups.left_out else "")
+        )
+    if "user_antenna" in selection.layout.inner:
+        yield f"Each user has {sizes['user_antenna']} antennas, and one stream along its link's strongest direction."
+    if selection.main.stored.padded:
+        yield "The counts of antennas differ, so zeros fill up the smaller arrays."
+    if "subcarrier" in selection.layout.within_drop.values():
+        yield "Each subcarrier is a trial, so the budget, the noise and the bandwidth are those of the whole band."
+    if request.generator == "deepmimo":
+        yield (
+            "DeepMIMO divides its power by the total count of subcarriers, 512 by default. Unless you have undone "
+            "that, give the noise divided by that count too."
+        )
+    if selection.convention == "Hx" and "beams" in selection.parts:
+        yield "The beams are taken as made for y = Hx, with no conjugate."
 
 
 def describe_lists(request: FileRequest, parts: Mapping[str, Aligned] | None = None) -> Iterator[str]:
@@ -92,9 +123,9 @@ def _describe_unused(selection: Selection) -> Iterator[str]:
         yield f"Not used: {format_names(alike + others)}."
 
 
-def _spell_array(array: Aligned, names: Names, cell_free: bool) -> str:
+def _spell_array(array: Aligned, names: Names, selection: Selection) -> str:
     """Return the variable's name with our names for its axes."""
-    other = {"bs": "ap"} if cell_free else {}
+    other = selection.layout.within_drop | ({"bs": "ap"} if selection.cell_free else {})
     if "constraint" in array.wanted:
         other["receiver"] = "stream"
     names = tuple(other.get(name, name) for name in names)
@@ -102,4 +133,6 @@ def _spell_array(array: Aligned, names: Names, cell_free: bool) -> str:
     text = f"{stored.name}[{axes}]" if axes else stored.name
     if stored.outer:
         text = stored.spell_entry(other.get(name, name) or 1 for name in array.names)
-    return text + (f" = {stored.parts[0]} + i·{stored.parts[1]}" if stored.parts else "")
+    return text + (
+        f" = {stored.parts[0]} + i·{stored.parts[1]}" if stored.parts and not stored.indexing.startswith("[") else ""
+    )

@@ -130,6 +130,9 @@ class SavedSweep:
             raise InputError(f"{name}: {text!r} is not a number, and a sweep's results have no variables to name")
         misfits = [name for name in (*request.numbers, *request.choices) if name not in (*fields, *SOLVER_KEYS)]
         misfits += [*request.reading_flags, *request.variables]
+        misfits += [name for name in ("trials", "seed") if getattr(request, name) is not None]
+        if request.noise_per_hertz:
+            raise InputError(f"the bandwidth in {path} may be less than its whole band, so give the noise as a power")
         if request.variable not in (None, "gain"):
             misfits.append("variable")
         for name in misfits:

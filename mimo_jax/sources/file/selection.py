@@ -5,11 +5,14 @@ import math
 import numpy as np
 
 from mimo_jax.core.errors import InputError
-from mimo_jax.files.aligned import Aligned, Check, align_companion, align_constraint_matrix, align_main
-from mimo_jax.files.axes import Names, identify_axes, translate_axis
+from mimo_jax.files.aligned import Aligned, Check, align_companion, align_constraint_matrix, align_main, align_vectors
+from mimo_jax.files.axes import Names, identify_axes, names_channels, refuse_padding, translate_axis
 from mimo_jax.files.formats.stored import Contents, Stored, from_array, report_damage
+from mimo_jax.files.generators import expand_generator
+from mimo_jax.files.plausibility import MOST_COMPARED, are_amplitudes
 from mimo_jax.files.request import CHANNEL_CHOICES, FileRequest
-from mimo_jax.files.units import convert_to_si, find_unit, is_in_decibels, is_per_hertz
+from mimo_jax.files.stacks import unstack
+from mimo_jax.files.units import convert_to_si, find_unit, is_in_decibels, is_per_hertz, split_density
 from mimo_jax.files.variables import Variables, guess_field, simplify_name, spell_flag
 from mimo_jax.problem.types import AXES
 from mimo_jax.problem.validation import Rule
@@ -17,6 +20,7 @@ from mimo_jax.scenario.checks import MOST_USERS
 from mimo_jax.scenario.keys import KEYS
 from mimo_jax.scenario.options import SIMPLE_OPTIONS
 from mimo_jax.sources.file.flat_users import FlatUsers, find_stations
+from mimo_jax.sources.file.users import Groups, measure_links
 
 BALL_FIELDS = ("error_bound", "uncertainty")
 """Each of these gives the CSI errors a ball."""
@@ -35,15 +39,18 @@ FOR_CHANNELS = (
 )
 COMPANIONS = (*(name for name in AXES if name != "gain"), "cell", "constraint_matrix", *FOR_CHANNELS)
 """The fields that a file may hold beside its main array."""
+VECTORS = ("channel", "beams", "error_covariance")
+"""The fields that are complex."""
 _WHOLE: Rule = (lambda x: (x >= 0) & (x < 2.0**53) & (x == np.round(x)), "a whole number, at least 0")
 
 
-def _check_counts(name: str, trials: int, users: int, antennas: int) -> None:
-    """Refuse a variable that exceeds the limits of a sweep."""
+def _check_counts(name: str, trials: int, users: int, antennas: int, may_draw: bool = False) -> None:
+    """Refuse a variable that exceeds the limits of a sweep. `may_draw` says that its users could be a pool."""
     limits = {"users": (users, MOST_USERS), "antennas": (antennas, KEYS["antennas"].high)}
     for what, (count, most) in (limits | {"trials": (trials, SIMPLE_OPTIONS["trials"].high - 1)}).items():
         if count > most:
-            raise InputError(f"{name} has {count:,} {what}, over the limit of {most:,.0f} {what}")
+            advice = "; draw groups from them, as with --users 8" if may_draw and what == "users" else ""
+            raise InputError(f"{name} has {count:,} {what}, over the limit of {most:,.0f} {what}{advice}")
 
 
 def make_real_check(rule: Rule, advice: str = "") -> Check:
@@ -51,22 +58,11 @@ def make_real_check(rule: Rule, advice: str = "") -> Check:
 
     def check(values: np.ndarray) -> tuple[np.ndarray, str]:
         if values.dtype.kind == "c" and (values.imag != 0).any():
-            for_gains = "; for channel vectors, name the axes with --axes" if advice else ""
+            for_gains = "; for the gains |H|² of single antennas, give --values amplitudes" if advice else ""
             return values.imag != 0, f"real, not complex{for_gains}"
         return ~rule[0](values.real), rule[1] + (advice if (values.real < 0).any() else "")
 
     return check
-
-
-def _unstack(array: Stored, axes: Names) -> Stored:
-    """Return the square matrices that a text file holds one under another."""
-    rows, columns = array.shape
-    if axes[0] != "trial" or rows % columns:
-        raise InputError(
-            f"gain has shape {array.shape}; a text file holds square matrices one under another, trial first"
-        )
-    stack = from_array(array.name, array.read((slice(None),)).reshape(-1, columns, columns))
-    return stack._replace(units=array.units, dims=("", *array.dims) if array.dims else ())
 
 
 def _holds_channels(array: Stored) -> bool:
@@ -79,22 +75,28 @@ def _holds_channels(array: Stored) -> bool:
 
 
 class Selection:
-    """The arrays that make up a file's problems, with their axes. Of their values, only the users' cells are read."""
+    """The arrays that make up a file's problems, with their axes. Of their values, only the users' cells are kept."""
 
-    def __init__(self, contents: Contents, request: FileRequest) -> None:
+    def __init__(self, contents: Contents, request: FileRequest, groups: int = 0) -> None:
         self.request, self.contents, self._variables = request, contents, Variables(contents)
         given = {name: self._require_variable(name, text) for name, text in request.variables.items()}
         main = self._find_main(given)
-        channels = "antenna" in request.axes if request.axes else _holds_channels(main)
-        asks_cell_free = request.cell_free or request.gives("serves")
+        channels = names_channels(request.axes) if request.axes else _holds_channels(main)
+        asks_cell_free, axes = request.cell_free or request.gives("serves"), request.axes
+        if axes and request.generator:
+            axes = expand_generator(main, axes, set(request.list_values("link")), request.gives("cell"))
         named = simplify_name(main.name) in ("estimate", "channel")
-        layout = identify_axes(main, request.axes, channels, named, request.gives("cell") or asks_cell_free)
+        is_flat = bool(request.gives("cell") or asks_cell_free or request.generator or request.users)
+        layout = identify_axes(main, axes, channels, named, is_flat)
         self.layout, self.draws = layout, "draw" in layout.sizes
         self.cell_free = layout.flat and (asks_cell_free or self._has_only_clusters(main))
         self.batch = tuple(layout.sizes[name] for name in layout.batch)
-        _check_counts(main.name, math.prod(self.batch), layout.users, layout.sizes.get("antenna", 1))
+        users = 1 if request.users and layout.flat else layout.users
+        _check_counts(main.name, math.prod(self.batch), users, layout.sizes.get("antenna", 1), layout.flat)
         self.in_decibels = not channels and is_in_decibels(main, request.db, bool(request.values))
         self.main = align_main(convert_to_si("estimate", main) if channels else main, layout)
+        self.are_amplitudes = not channels and self._holds_amplitudes()
+        self.convention = request.convention or ("Hx" if request.generator else "wHh")
         self.bounds, self.reads_law = self._review_errors()
         self._refuse_misfits()
         self._refuse_other_orders()
@@ -102,10 +104,18 @@ class Selection:
         given |= {name: from_array(spell_flag(name), value) for name, value in request.numbers.items()}
         found = self._find_fields(given)
         self.unused = self._variables.list_unused([main, *found.values()])
+        for name in found.keys() - set(VECTORS):
+            refuse_padding(found[name])
         self.cells_from = found.pop("cell", None)
         self.has_matrix = "constraint_matrix" in found
         self.cell, self.flat = self._read_cells(self.cells_from)
-        self.layout = layout._replace(sizes=layout.sizes | {"cell": len(set(self.cell))})
+        self.groups: Groups | None = None
+        self.drops = np.zeros((), int)
+        """The row of `flat.station` that each trial takes, broadcast to the trial axes."""
+        self._choose_users()
+        cells = len(self.flat.active) if self.flat else len(set(self.cell))
+        self.layout = layout._replace(sizes=layout.sizes | {"cell": cells})
+        self.count = self._count_trials(groups)
         self.parts: dict[str, Aligned] = {}
         if matrix := found.pop("constraint_matrix", None):
             self.parts["constraint_matrix"], self.layout.sizes["constraint"] = align_constraint_matrix(
@@ -113,12 +123,15 @@ class Selection:
             )
         self.parts |= {name: self._align(name, convert_to_si(name, array)) for name, array in found.items()}
         self.min_rate_per_hertz = "min_rate" in self.parts and is_per_hertz(find_unit(self.parts["min_rate"].stored))
+        self.noise_per_hertz = request.noise_per_hertz or (
+            "noise" in self.parts and split_density(find_unit(self.parts["noise"].stored))[1]
+        )
         self._refuse_missing()
 
     @property
     def keys_applied(self) -> set[str]:
         """The keys of a sweep that are needed to make the problems. The engine sets the others afterwards."""
-        keys = {"bandwidth"} if self.min_rate_per_hertz else set()
+        keys = {"bandwidth"} if self.min_rate_per_hertz or self.noise_per_hertz else set()
         if self.layout.channels:
             keys |= {*CHANNEL_CHOICES, *_OF_ERRORS, "regularization", "user_max_power"}
         if self.cell_free:
@@ -164,15 +177,32 @@ class Selection:
             if variable
             else self._variables.find_main(axes, COMPANIONS, given.values())
         )
-        if self.contents.is_text and axes and len(axes) > len(main.shape) and "antenna" not in axes:
-            return _unstack(main, axes)
+        if not axes or names_channels(axes) or "complex" in axes or len(main.shape) != 2 or len(axes) != 3:
+            return main
+        if self.contents.is_text or (axes[0] == "trial" and main.shape[1] > 1):
+            return unstack(main, axes, self.request.joined, self.contents.notes)
         return main
+
+    def _holds_amplitudes(self) -> bool:
+        """Return whether a matrix of links holds H, whose gains are |H|². Complex numbers with phases say so."""
+        stored, values = self.main.stored, self.request.values
+        if values == "amplitudes" or "complex" in self.layout.sizes:
+            if self.in_decibels or values not in (None, "amplitudes"):
+                raise InputError(f"{stored.name} holds amplitudes, which are neither in dB nor powers")
+            return True
+        is_called_gain = simplify_name(stored.name) == "gain" and not self.contents.is_text
+        if not stored.is_complex or values or self.in_decibels or is_called_gain:
+            return False
+        rows = slice(max(MOST_COMPARED * math.prod(self.batch[:1]) // math.prod(stored.shape), 1))
+        return are_amplitudes(self.main.read(rows, lambda x: (np.isnan(x), "a number")))
 
     def _refuse_misfits(self) -> None:
         """Refuse the flags that would have no effect on this kind of file, or beside each other."""
         request, layout = self.request, self.layout
         asked = [*request.numbers, *request.variables, *request.choices, *request.swept, *request.reading_flags]
-        misfits = dict.fromkeys((*FOR_CHANNELS, *CHANNEL_CHOICES, "first_cell"), "gains")
+        misfits = dict.fromkeys((*FOR_CHANNELS, *CHANNEL_CHOICES, "first_cell", "convention"), "gains")
+        if request.strongest:
+            misfits["cell"] = "gains, which do not tell a user's strongest station"
         if self.cell_free:
             cellular = ("db", "values", "cell", "first_cell", "beams", "interference", "constraint_matrix")
             misfits = dict.fromkeys(cellular, "cell-free channels")
@@ -181,6 +211,8 @@ class Selection:
             misfits |= dict.fromkeys(("serves", "processing"), "cellular channels; cell-free ones have an axis ap")
             if not layout.flat:
                 misfits |= dict.fromkeys(("cell", "first_cell"), "channels with a cell axis")
+            elif request.strongest:
+                misfits["first_cell"] = "channels whose stations are chosen by their strength"
         if self.draws:
             ball = (*_OF_ERRORS, "bound", "self_interference")
             misfits |= dict.fromkeys(ball, "fading draws, whose hardening bound takes no error ball")
@@ -225,7 +257,7 @@ class Selection:
         unused = set(filter(request.gives, request.swept))
         if not layout.channels:
             unused |= set(FOR_CHANNELS)
-        elif not layout.flat:
+        elif not layout.flat or request.strongest:
             unused.add("cell")
         if self.cell_free:
             unused |= {"cell", "beams", "constraint_matrix"}
@@ -293,11 +325,14 @@ class Selection:
             return [0] * users, None
         if layout.channels and not layout.flat:
             return np.repeat(np.arange(layout.sizes["cell"]), layout.sizes["user"]).tolist(), None
+        if given is None and layout.flat and (layout.sizes["bs"] == 1 or self.request.strongest):
+            return [0] * users, FlatUsers([0] * users, np.zeros(users, int))
         if given is None and layout.flat:
             raise InputError(
                 f"{self.main.stored.name} has {layout.sizes['bs']} stations and no cell axis, so say which serves each "
                 f"of its {users} users: give --cell with one number a user, as in --cell 1,1,2,2, or with a variable's "
-                f"name{self._suggest_variable('cell')}. If the network is cell-free, call the axis ap"
+                f"name{self._suggest_variable('cell')}, or --cell strongest. If the network is cell-free, "
+                "call the axis ap"
             )
         if given is None:
             return list(range(users)), None
@@ -311,9 +346,62 @@ class Selection:
             return cell, None
         return cell, FlatUsers(cell, find_stations(cell, layout.sizes["bs"], self.request.first_cell))
 
+    def _choose_users(self) -> None:
+        """Serve each user from its strongest station, and make the users a pool, where the request says so."""
+        request, layout, name = self.request, self.layout, self.main.stored.name
+        largest = int(np.unique(self.cell, return_counts=True)[1].max())
+        may_keep_all = request.users == largest and not request.generator and not request.strongest
+        is_pool = request.users is not None and not may_keep_all
+        if is_pool and not layout.flat:
+            raise InputError(
+                f"users = {request.users}, but the trials of {name} have users = {largest}; groups are drawn only from "
+                "channels with one user axis for the whole network"
+            )
+        if not is_pool and not request.strongest:
+            return
+        strength = measure_links(self.main, layout)
+        if self.flat is None:  # a cell-free network is one cell
+            strength = strength.sum(-2, keepdims=True)
+        station = strength.argmax(-2)
+        if self.flat and not request.strongest:
+            station = np.broadcast_to(self.flat.station[0], station.shape)
+        given = self.flat.station[0].tolist() if self.flat and not request.strongest else []
+        labels = dict(zip(given, self.cell, strict=False))
+        if is_pool:
+            has_channel = np.take_along_axis(strength, station[..., None, :], -2)[..., 0, :] > 0
+            assert request.users is not None
+            self.groups = Groups(np.where(has_channel, station, -1), self.batch, request.users, request.seed or 0, name)
+            station = np.repeat(self.groups.active, request.users)
+            _check_counts("each group", 1, len(station), 1)
+        drops = station.reshape(-1, station.shape[-1])
+        if (drops == drops[0]).all():
+            drops = drops[:1]
+            self.cell = [labels.get(place, place) for place in drops[0].tolist()]
+        else:
+            self.drops = np.arange(len(drops)).reshape(station.shape[:-1])
+            for bound in self.bounds & {"exact", "quantile"}:
+                raise InputError(
+                    f"users change their station from trial to trial, which the bound {bound} cannot follow; "
+                    "give --bound triangle, or draw equal cells with --users"
+                )
+        self.flat = self.flat and FlatUsers(self.cell, drops)
+
+    def _count_trials(self, groups: int) -> int:
+        """Return how many trials are drawn, or else taken from the start of the file."""
+        request, held = self.request, math.prod(self.batch)
+        if self.groups:
+            return request.trials or groups or SIMPLE_OPTIONS["trials"].default
+        if (request.trials or 0) > held:
+            raise InputError(f"trials = {request.trials:,}, but {self.main.stored.name} holds only {held:,}")
+        return request.trials or held
+
     def _align(self, name: str, array: Stored) -> Aligned:
         """Line up a field's array with the main one. `tails` lists the axes that it may have after the trial's."""
-        inner, flat = self.layout.inner, self.layout.flat
+        layout, flat = self.layout, self.layout.flat
+        inner = tuple(axis for axis in layout.inner if axis != "user_antenna")
+        if self.request.generator and name != "channel":  # no generator makes these, so they have the trials first
+            layout = layout._replace(order=layout.batch + inner)
+            array = self._split_trials(array)
         link = tuple(axis for axis in inner if axis not in ("draw", "antenna"))
         link_or_user = [link, ("user",)] if flat else [link]
         tails: dict[str, list[Names]] = {
@@ -322,7 +410,7 @@ class Selection:
             "beta": [link],
             "serves": [link],
             "regularization": [("user",) if self.cell_free else ()],
-            "channel": [inner],
+            "channel": [layout.inner],
             "beams": [tuple(axis for axis in inner if axis != ("bs" if flat else "cell"))],
             "error_covariance": [(*link, "antenna", "antenna 2")],
             "max_power": [("cell",), ("bs",)] if flat else [("cell",)],
@@ -331,9 +419,24 @@ class Selection:
             tails["max_power"] = [("bs",)]
         if self.has_matrix:
             tails["max_power"] = [("constraint",)]
+        if name in VECTORS:
+            return align_vectors(array, layout, *tails[name])
         tail = ("receiver",) if name == "user_max_power" else AXES.get(name, ())
         by_cell = [("cell", "user")] if self.layout.channels and not flat and tail == ("receiver",) else []
-        return align_companion(array, self.layout, *tails.get(name, [tail, *by_cell]))
+        return align_companion(array, layout, *tails.get(name, [tail, *by_cell]))
+
+    def _split_trials(self, array: Stored) -> Stored:
+        """Return a field whose first axis runs over all of a generator's trials with that axis split as theirs are."""
+        count = math.prod(self.batch)
+        if (
+            array.shape[:1] != (count,)
+            or count in (*self.batch, 1)
+            or (count == self.layout.users and len(array.shape) < 3)
+        ):
+            return array
+        with report_damage(array.name):
+            values = array.read((slice(None),) * len(array.shape))
+        return from_array(array.name, values.reshape(self.batch + array.shape[1:]))._replace(units=array.units)
 
     def _suggest_variable(self, field: str) -> str:
         names = [name for name in self.unused if guess_field(name, COMPANIONS) == field]
@@ -362,6 +465,10 @@ class Selection:
             )
         unit = find_unit(self.parts["min_rate"].stored) if "min_rate" in self.parts else ""
         has_bandwidth = "bandwidth" in self.parts or self.request.gives("bandwidth")
+        if self.noise_per_hertz and not has_bandwidth:
+            raise InputError("a noise in one hertz needs a bandwidth: give --bandwidth, or the noise of the whole band")
+        if self.noise_per_hertz and "noise" in self.request.swept:
+            raise InputError("the file gives the noise in one hertz, so every scheme or none must set another noise")
         if (self.request.min_rate_has_unit or (unit and not self.min_rate_per_hertz)) and not has_bandwidth:
             raise InputError(
                 "a minimum rate with a unit needs a bandwidth: give --bandwidth, or the "

@@ -13,9 +13,8 @@ import numpy as np
 
 from mimo_jax.core.errors import InputError
 from mimo_jax.core.limits import PROGRAM_BYTES, check_memory
-from mimo_jax.files.formats.stored import Contents
 from mimo_jax.files.request import CHANNEL_CHOICES, FileRequest
-from mimo_jax.files.watch import FileWatch
+from mimo_jax.files.sources import Sources
 from mimo_jax.phy.from_arrays import warn_of_dependent_users
 from mimo_jax.problem.types import Problem
 from mimo_jax.scenario.custom import ChannelTraits
@@ -37,9 +36,10 @@ _REQUIRED = ("noise", "max_power")
 
 @contextlib.contextmanager
 def count_trials_as_in_file() -> Iterator[None]:
-    """Hide the warning of dependent users that counts from the start of a chunk. Ours counts as the file does."""
+    """Hide the warnings that each chunk would give. Ours count trials as the file does, and speak of beams once."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", r".* INVALID: estimate")
+        warnings.filterwarnings("ignore", "the beams are taken in the stated convention")
         yield
 
 
@@ -96,19 +96,23 @@ def _find_traits(selection: Selection) -> ChannelTraits:
 class FileTrials(GivenTrials):
     """The problems of a file, in its order. Of several trial axes, the last varies fastest."""
 
-    def __init__(self, watch: FileWatch, contents: Contents, request: FileRequest, with_vectors: bool = False) -> None:
-        self._watch = watch
-        self._selection = selection = Selection(contents, request)
+    def __init__(self, sources: Sources, request: FileRequest, with_vectors: bool = False, groups: int = 0) -> None:
+        """`groups` is a sweep's count of trials, which is how many groups to draw if the users are a pool."""
+        self.watches = sources.watches
+        self._selection = selection = Selection(sources.contents, request, groups)
         self._reader = FileReader(selection)
         self.notes = list(describe_selection(selection))
         self.batch, self.batch_names, self.cell = selection.batch, selection.layout.batch, selection.cell
+        self.batch_names = tuple(selection.layout.within_drop.get(name, name) for name in self.batch_names)
+        if request.generator or selection.groups or selection.count < math.prod(self.batch):
+            self.batch, self.batch_names = (selection.count,), ("trial",)
 
-        self.name, self.count, self.trial_bytes = watch.path.name, math.prod(self.batch), self._reader.trial_bytes
+        self.name, self.count, self.trial_bytes = sources.name, selection.count, self._reader.trial_bytes
         sizes = np.unique(self.cell, return_counts=True)[1]
         self.cells, self.users, self.total_users = len(sizes), int(sizes.max()), len(self.cell)
         self.antennas = selection.layout.sizes.get("antenna")
         budgets_tell_cells = not selection.has_matrix and "uplink" not in request.list_values("link")
-        if selection.flat and not selection.flat.fills_grid and not budgets_tell_cells:
+        if (flat := selection.flat) and (flat.varies or not (flat.fills_grid or budgets_tell_cells)):
             self.cells, self.users, self.antennas, with_vectors = 1, len(self.cell), None, False
         if selection.draws:
             self.rate_model = "hardening"
@@ -123,27 +127,27 @@ class FileTrials(GivenTrials):
         numbers = {name: values.tolist() for name, values in request.numbers.items()}
         main = selection.main.stored.name, selection.layout.order, selection.in_decibels, selection.cell
         fields = sorted(request.variables.items()), sorted(numbers.items()), request.first_cell, selection.cell_free
-        reading = self._watch.compute_hash(), main, fields, request.values == "losses"
-        return hashlib.sha256(repr(reading).encode()).hexdigest()[:32]
+        hashes = [watch.compute_hash() for watch in self.watches]
+        reading = hashes[0], main, fields, request.values == "losses"
+        others = {
+            "files": hashes[1:],
+            "groups": selection.groups and (selection.groups.users, selection.groups.seed),
+            "drops": (request.strongest or selection.groups) and (request.strongest, selection.layout.within_drop),
+            "amplitudes": selection.are_amplitudes,
+            "conjugated": selection.convention == "Hx",
+            "density": selection.noise_per_hertz,
+            "joined": request.joined,
+        }
+        others = {name: value for name, value in others.items() if value}
+        return hashlib.sha256(repr((*reading, *others.items())).encode()).hexdigest()[:32]
 
     def check_unchanged(self) -> None:
-        self._watch.check_contents()
+        for watch in self.watches:
+            watch.check_contents()
 
     def read(self, trials: range) -> _Arrays:
-        batch = self.batch
-        inner = math.prod(batch[1:])
-        rows = slice(trials.start // inner, -(-trials.stop // inner))
-        shape, skipped = (rows.stop - rows.start, *batch[1:]), trials.start % inner
-
-        def flatten(values: np.ndarray) -> np.ndarray:
-            tail = values.shape[len(batch) :]
-            if math.prod(values.shape[: len(batch)]) == 1:
-                return values.reshape(1, *tail)
-            return np.broadcast_to(values, shape + tail).reshape(-1, *tail)[skipped : skipped + len(trials)]
-
-        main, fields = self._reader.read(rows)
-        fields = {name: flatten(values) for name, values in fields.items()}
-        return _Arrays(self._maker, trials.start, flatten(main), fields, self._selection.request.choices)
+        main, fields, flat = self._reader.read(trials)
+        return _Arrays(self._maker._replace(flat=flat), trials.start, main, fields, self._selection.request.choices)
 
     def list_points(self) -> list[tuple["FileTrials", dict[str, Any]] | None]:
         """Return the trials and the keys of the one point that solves the file."""
@@ -157,6 +161,8 @@ class FileTrials(GivenTrials):
         """Return the fields that have one value for all users in all trials, such as the bandwidth."""
         parts, problem = self._selection.parts, self.read(range(1)).trials({}).problem
         varying = {name for name, part in parts.items() if any(axis.startswith("trial") for axis in part.names)}
+        if self._selection.groups:  # whose users differ from trial to trial
+            varying |= {name for name, part in parts.items() if "receiver" in part.names}
         if self._selection.min_rate_per_hertz and "bandwidth" in varying:
             varying.add("min_rate")
         fields = {
