@@ -76,8 +76,10 @@ def _pad_channels(channels: UncertaintySet, users: int) -> Any:
     if covariance is not None:
         beam_axes = (4, 5) if channels.link == "downlink" else (2,)
         covariance = _extend(covariance, users, 3, *(axis for axis in beam_axes if covariance.shape[axis] > 1))
+    distortion = channels.distortion
     return dataclasses.replace(
         channels,
+        distortion=distortion and distortion._replace(antenna_gain=_extend(distortion.antenna_gain, users, 3, 4)),
         projection=_extend(channels.projection, users, 3, 4),
         radius=_extend(channels.radius, users, 3),
         beams=_extend(channels.beams, users, 2, 3),

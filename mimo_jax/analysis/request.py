@@ -68,7 +68,7 @@ def _choose_schemes(points: Points, given: Keys, reference: dict[str, int]) -> t
 def _choose_searches(points: Points, best: Keys) -> list[tuple[str, ...]]:
     if best is None:
         sizes = tuple(name for name in SIZE_KEYS if len(points.axes.get(name, ())) > 1)
-        alone: list[tuple[str, ...]] = [(name,) for name in SIZE_KEYS[:2] if name in points.axes]
+        alone: list[tuple[str, ...]] = [(name,) for name in (*SIZE_KEYS[:2], "converter_bits") if name in points.axes]
         return [*alone, sizes[:2]] if len(sizes) > 1 else alone
     names = _parse_swept_keys(points, best, "find the best")
     if len(names) > 2:

@@ -48,6 +48,7 @@ class Purpose(IntEnum):
     DIRECTIONS_OUTSIDE = auto()
     ERRORS_OUTSIDE = auto()
     PILOT_NOISE_OUTSIDE = auto()
+    PILOT_DISTORTION = auto()
 
 
 def derive_key(seed: int) -> np.ndarray:

@@ -79,7 +79,7 @@ class WhiteEstimator(NamedTuple):
     contamination: Float[Array, "... cell user"]
     """Σβ of the other users on the same pilot."""
     pilot_noise: Any
-    """ν."""
+    """ν, or with impaired hardware the variance of the noise and the distortion."""
 
     @classmethod
     def build(cls, group: np.ndarray, variance: Array, pilot_noise: Any) -> "WhiteEstimator":
@@ -116,6 +116,11 @@ class WhiteEstimator(NamedTuple):
         errors = jnp.where(self.variance > 0, self.disturbance, 0) if estimator == "ls" else self.error_variance
         return errors.sum((-2, -1))[..., None, None]
 
+    @property
+    def error_covariance(self) -> Array:
+        """Each user's C under `mmse`, as the 1 × 1 multiple of the identity."""
+        return self.error_variance[..., None, None]
+
     def compute_largest_variance(self, beams: Array | None = None, users: Any = None) -> Array:
         """Return the MMSE error's variance, which is the same along every direction."""
         return self.error_variance
@@ -139,9 +144,15 @@ class CorrelatedEstimator(NamedTuple):
 
     @classmethod
     def build(cls, group: np.ndarray, correlation: Array, pilot_noise: Any) -> "CorrelatedEstimator":
-        """Return the estimator for channels of these correlation matrices."""
-        pilot_covariance = sum_on_pilots(group, correlation) + pilot_noise * np.eye(correlation.shape[-1])
-        return cls(group, correlation, factorize(pilot_covariance))
+        """Return the estimator for channels of these correlation matrices. The noise has a variance or a covariance."""
+        total = sum_on_pilots(group, correlation)
+        noise = pilot_noise if jnp.ndim(pilot_noise) else pilot_noise * np.eye(correlation.shape[-1])
+        return cls(group, correlation, factorize(total + noise))
+
+    @property
+    def error_covariance(self) -> Float[Array, "cell user antenna antenna"]:
+        """Each user's C under `mmse`."""
+        return compute_error_covariance(self.correlation, self.pilot_factor[self.group])
 
     def estimate(self, received: Array) -> Array:
         """Return every user's ĥ from the parts of the received pilots, [group, user, row, antenna]."""
@@ -169,8 +180,7 @@ class CorrelatedEstimator(NamedTuple):
 
     def compute_largest_variance(self, beams: _Beams, users: Any = None) -> Float[Array, "cell user"]:
         """Return the MMSE error's largest variance in the span of the beams, or of the first `users` of them."""
-        covariance = compute_error_covariance(self.correlation, self.pilot_factor[self.group])
-        beams = beams.astype(complex)
+        covariance, beams = self.error_covariance, beams.astype(complex)
         if users is not None:
             basis = qr(make_tall(beams))[0][: len(beams)] * (jnp.arange(beams.shape[1]) < users)
             beams, covariance = jnp.eye(beams.shape[1], dtype=complex), adjoint(basis) @ covariance @ basis

@@ -9,14 +9,16 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Inexact
 
+from mimo_jax.phy.antenna_gains import AntennaGains, bound_distortion, weigh_antennas
 from mimo_jax.phy.beamforming import express_in_span, project
+from mimo_jax.phy.hardware import Hardware, distort_gains
 from mimo_jax.phy.uncertainty import (
     GainMatrix,
     InterferenceSet,
     UncertaintySet,
     assemble_gain,
     by_receiver,
-    compute_bounded_gain,
+    compute_bounded_gains,
     squared,
 )
 
@@ -36,6 +38,8 @@ class Observation(NamedTuple):
     """|w[m]|², the share of a stream's power that antenna m sends. None unless the antennas have limits."""
     error_covariance: Inexact[Array, "... _receiver _user _row _column"] | None = None
     """The covariance of wᴴΔ where the error is Gaussian, in the blocks of `phy.gaussian_errors`."""
+    antenna_gains: AntennaGains | None = None
+    """None for ideal hardware."""
 
 
 class Moments(NamedTuple):
@@ -47,6 +51,8 @@ class Moments(NamedTuple):
     """E |wᴴh|²."""
     antenna_share: Float[Array, "... element beam"] | None = None
     """E |w[m]|². None unless the antennas have limits."""
+    antenna_gain: Float[Array, "... cell user beam"] | None = None
+    """E ‖w ⊙ h‖². None for ideal hardware."""
 
 
 class HardeningMoments(NamedTuple):
@@ -55,6 +61,7 @@ class HardeningMoments(NamedTuple):
     design: Moments
     true: Moments | None
     """The exact means, or those of draws that the design has not seen. None if there are neither."""
+    hardware: Hardware | None = None
 
     @property
     def antenna_share(self) -> Array | None:
@@ -97,10 +104,12 @@ def observe(
 def average_draws(
     beams: Complex[Array, "*batch draw bs antenna beam"],
     channel: Complex[Array, "*batch draw bs cell user antenna"],
+    is_impaired: bool = False,
 ) -> Moments:
-    """Return the sample means of wᴴh, |wᴴh|² and |w[m]|² over the fading draws."""
+    """Return the sample means of wᴴh, |wᴴh|² and |w[m]|² over the fading draws, and for impaired hardware ‖w ⊙ h‖²."""
     received = project(beams, channel)
-    return Moments(received.mean(-5), squared(received).mean(-5), squared(beams).mean(-4))
+    antenna_gain = weigh_antennas(beams, squared(channel)).mean(-5) if is_impaired else None
+    return Moments(received.mean(-5), squared(received).mean(-5), squared(beams).mean(-4), antenna_gain)
 
 
 def apply_bound(csi: Observation, streams: InterferenceSet, bound: str, radius_scale: Any, outage: Any) -> ChannelGains:
@@ -111,16 +120,21 @@ def apply_bound(csi: Observation, streams: InterferenceSet, bound: str, radius_s
         streams: The streams that the design counts as interference.
         bound: A key of `BOUNDS`.
         radius_scale: The factor on the unit radii.
-        outage: The probability with which a user may miss its rate, [...]. Only `quantile` reads it.
+        outage: The probability with which a user may miss its rate, [...]. Only `quantile` and the bound on
+            the distortion read it.
     """
-    outage = outage if bound == "quantile" else None
-    radius = radius_scale * csi.unit_radius
-    balls = UncertaintySet(csi.estimated, radius, csi.beams, streams, bound, csi.error_covariance, outage)
-    truth = UNKNOWN_TRUTH
+    radius, antennas = radius_scale * csi.unit_radius, csi.antenna_gains
+    distortion = None if antennas is None else bound_distortion(antennas, bound, radius, outage)
+    law = csi.error_covariance, outage if bound == "quantile" else None
+    balls = UncertaintySet(csi.estimated, radius, csi.beams, streams, bound, *law, distortion=distortion)
+    truth, every = UNKNOWN_TRUTH, streams.every_stream()
     if csi.error is not None:
         true = squared(csi.estimated + csi.error)
-        truth = Truth(assemble_gain(true, true, streams.every_stream()))
-    return ChannelGains(compute_bounded_gain(balls), 0.0, balls, truth)
+        truth = Truth(assemble_gain(true, true, every))
+        if antennas is not None:
+            antenna_gain = assemble_gain(antennas.true, antennas.true, every)
+            truth = Truth(*distort_gains(antennas.hardware, truth.gain, 0.0, antenna_gain))
+    return ChannelGains(*compute_bounded_gains(balls), balls, truth)
 
 
 def apply_hardening(csi: HardeningMoments, streams: InterferenceSet) -> ChannelGains:
@@ -134,7 +148,11 @@ def apply_hardening(csi: HardeningMoments, streams: InterferenceSet) -> ChannelG
     def harden(moments: Moments, streams: InterferenceSet) -> tuple[GainMatrix, Array]:
         own = squared(moments.mean)
         variance = jnp.diagonal(by_receiver(moments.mean_square - own), axis1=-2, axis2=-1)
-        return assemble_gain(own, moments.mean_square, streams), jnp.maximum(variance, 0)
+        gains = assemble_gain(own, moments.mean_square, streams), jnp.maximum(variance, 0)
+        if csi.hardware is None:
+            return gains
+        assert moments.antenna_gain is not None
+        return distort_gains(csi.hardware, *gains, assemble_gain(moments.antenna_gain, moments.antenna_gain, streams))
 
     truth = UNKNOWN_TRUTH if csi.true is None else Truth(*harden(csi.true, streams.every_stream()))
     return ChannelGains(*harden(csi.design, streams), None, truth)

@@ -18,6 +18,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
 
 from mimo_jax.phy.gaussian_errors import ErrorCovariance, bound_tail_means, compute_beam_variance, design_outage
+from mimo_jax.phy.hardware import Hardware, distort_gains
 
 LinkGains = Float[Array, "*batch bs cell user beam"]
 GainMatrix = Float[Array, "*batch receiver stream"]
@@ -56,6 +57,13 @@ class InterferenceSet(NamedTuple):
         }[self.name]
 
 
+class Distortion(NamedTuple):
+    """Impaired hardware, and the antenna gains ‖w ⊙ h‖² that a design allows for."""
+
+    hardware: Hardware
+    antenna_gain: LinkGains
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class UncertaintySet:
@@ -76,6 +84,8 @@ class UncertaintySet:
     """Under `quantile`, the probability with which a user may miss its design rate."""
     place: tuple[int, ...] | None = dataclasses.field(default=None, metadata={"static": True})
     """Each user's place on the grid of [cell, user], counted cell by cell, unless the users fill it in order."""
+    distortion: Distortion | None = None
+    """None for ideal hardware."""
 
     @property
     def grid_size(self) -> int:
@@ -180,8 +190,11 @@ def assemble_gain(own: LinkGains, interfering: LinkGains, interference: Interfer
     return jnp.where(np.eye(cells * users, dtype=bool), by_receiver(own, interference.link), cross)
 
 
-def compute_bounded_gain(balls: UncertaintySet) -> GainMatrix:
-    """Return the gain matrix that the set's bound gives: `BOUNDS` applied to each link's |wᴴĥ|² and radius."""
+def compute_bounded_gains(balls: UncertaintySet) -> tuple[GainMatrix, Float[Array, "*batch receiver"] | float]:
+    """Return the gain and the self-interference of the set's bound: `BOUNDS` applied to each link's |wᴴĥ|² and radius.
+
+    A user's own distortion counts at its least direct gain, as its SINR still rises with that gain.
+    """
     if balls.bound == "quantile":
         assert balls.error_covariance is not None
         assert balls.outage is not None
@@ -190,4 +203,13 @@ def compute_bounded_gain(balls: UncertaintySet) -> GainMatrix:
         own, interfering = bound_tail_means(root(squared(balls.projection)), deviation, level)
     else:
         own, interfering = BOUNDS[balls.bound](squared(balls.projection), balls.radius[..., None])
-    return balls.select_users(assemble_gain(own, interfering, balls.interference))
+    gain = balls.select_users(assemble_gain(own, interfering, balls.interference))
+    if balls.distortion is None:
+        return gain, 0.0
+    hardware, links = balls.distortion
+    return distort_gains(hardware, gain, 0.0, balls.select_users(assemble_gain(links, links, balls.interference)))
+
+
+def compute_bounded_gain(balls: UncertaintySet) -> GainMatrix:
+    """Return the gain matrix of `compute_bounded_gains`."""
+    return compute_bounded_gains(balls)[0]

@@ -77,7 +77,7 @@ def marks_peak(request: PlotRequest, y: str, keys: list[str], is_of_survivors: b
     if request.peak is not None:
         return request.peak
     is_efficiency = y in QUANTITIES and QUANTITIES[y].unit == "bit/J"
-    return is_efficiency and set(keys) <= set(SIZE_KEYS) and not is_of_survivors
+    return is_efficiency and set(keys) <= {*SIZE_KEYS, "converter_bits"} and not is_of_survivors
 
 
 def _choose_along(points: Points, request: PlotRequest, dims: list[str], x: str | None, traced: bool) -> str | None:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from mimo_jax.core.errors import InputError
+from mimo_jax.core.hardware import MOST_BITS, describe_uncovered
 from mimo_jax.core.outage import LARGEST_OUTAGE, LEAST_DRAWS
 from mimo_jax.scenario.custom import Custom, is_function
 from mimo_jax.scenario.each import Each, spread_over_limits, spread_over_users
@@ -33,7 +34,8 @@ def find_conflict(point: Point) -> str | None:
         rules = [_check_built_in, _check_cell_free, _check_estimator]
     else:
         rules = [_check_built_in, _check_layout, _check_vectors, _check_estimator]
-    found = itertools.chain.from_iterable(rule(point) for rule in [*rules, _check_bound, _check_power, _check_solver])
+    rules += [_check_bound, _check_hardware, _check_power, _check_solver]
+    found = itertools.chain.from_iterable(rule(point) for rule in rules)
     return next(found, None)
 
 
@@ -208,6 +210,19 @@ def _check_bound(point: Point) -> Iterator[str]:
         yield f"bound = quantile needs an outage of at most {LARGEST_OUTAGE}, not {point.outage:g}"
 
 
+def _check_hardware(point: Point) -> Iterator[str]:
+    if not point.is_impaired:
+        return
+    if math.isfinite(bits := point.converter_bits) and bits not in range(1, MOST_BITS + 1):
+        yield f"converter_bits must be a whole number from 1 to {MOST_BITS}, or inf, not {bits:g}"
+    if point.bound == "exact" and point.rate_model == "instantaneous":
+        yield describe_uncovered("bound = exact", "use triangle or quantile")
+    if point.averaging == "conditional":
+        yield describe_uncovered("averaging = conditional", "use sampled")
+    if point.is_cell_free:
+        yield describe_uncovered("layout = cell-free", "use a cellular layout")
+
+
 def _check_power(point: Point) -> Iterator[str]:
     if (users := point.cells * point.users) > MOST_USERS:
         yield f"cells × users is {users:,}, over the limit of {MOST_USERS:,} users"
@@ -224,5 +239,5 @@ def _check_power(point: Point) -> Iterator[str]:
     computes = math.isfinite(point.coherence_block) and math.isfinite(point.flops_per_watt)
     has_fronthaul = point.is_cell_free and point.fronthaul_power > 0
     circuits = point.fixed_power, point.antenna_power, point.user_power, point.circuit_power, computes, has_fronthaul
-    if point.objective == "efficiency" and not any(circuits):
+    if point.objective == "efficiency" and not (any(circuits) or point.converter_power):
         yield "objective = efficiency needs some circuit power, but fixed_power, antenna_power and user_power are 0"

@@ -4,10 +4,12 @@ import math
 from collections.abc import Collection, Iterator, Mapping
 from typing import Any, NoReturn
 
+from mimo_jax.core.hardware import compute_converter_power, compute_station_distortion
 from mimo_jax.scenario.custom import ChannelTraits, Custom
 from mimo_jax.scenario.keys import ALL_KEYS, CUSTOM_KEYS, RULED_KEYS
 from mimo_jax.scenario.keys.allocation import Allocation
 from mimo_jax.scenario.keys.csi import CSI
+from mimo_jax.scenario.keys.hardware import Transceivers
 from mimo_jax.scenario.keys.network import Network, Propagation
 from mimo_jax.scenario.keys.own import OwnChannels, OwnFunctions
 from mimo_jax.scenario.keys.power import Power
@@ -16,7 +18,7 @@ ESTIMATED = ("mmse", "ls")
 """The estimators whose error is that of real pilots. For the others it lies on the ball's surface."""
 
 
-class Point(Network, Propagation, CSI, Power, Allocation, OwnFunctions, OwnChannels, Mapping[str, Any]):
+class Point(Network, Propagation, CSI, Transceivers, Power, Allocation, OwnFunctions, OwnChannels, Mapping[str, Any]):
     """Every key as a typed attribute. As a mapping it also holds the user's parameters and the name of the `scheme`.
 
     Examples:
@@ -108,6 +110,21 @@ class Point(Network, Propagation, CSI, Power, Allocation, OwnFunctions, OwnChann
     @property
     def limits_antennas(self) -> bool:
         return math.isfinite(self.max_antenna_power)
+
+    @property
+    def is_impaired(self) -> bool:
+        """Whether the hardware distorts."""
+        return bool(self.station_evm or self.user_evm or math.isfinite(self.converter_bits))
+
+    @property
+    def station_distortion(self) -> float:
+        """The share of the power that a station turns into distortion, its converters' included."""
+        return compute_station_distortion(self.station_evm, self.converter_bits)
+
+    @property
+    def converter_power(self) -> float:
+        """What the converters of one antenna draw, in W."""
+        return compute_converter_power(self.converter_bits, self.converter_energy, self.bandwidth)
 
     @property
     def sends_pilots(self) -> bool:

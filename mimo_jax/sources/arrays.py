@@ -10,6 +10,7 @@ import numpy as np
 
 from mimo_jax.backend.kernel import kernel
 from mimo_jax.core.errors import InputError
+from mimo_jax.core.hardware import describe_uncovered
 from mimo_jax.functions.answers import Fault, arrange_by_cell
 from mimo_jax.phy.channels import Channels
 from mimo_jax.phy.uncertainty import compute_bounded_gain, resolve_bound
@@ -38,9 +39,14 @@ class _Rows(NamedTuple):
             return GivenProblems(self.batch)
         balls = self.batch.uncertainty_set
         bound = resolve_bound(balls.link, settings.get("bound", balls.bound))
+        interference = settings.get("interference", balls.interference.name)
+        if balls.distortion is not None:
+            if (bound, interference) != (balls.bound, balls.interference.name):
+                raise InputError(describe_uncovered("a new bound or interference for a Problem", "sweep its Channels"))
+            return GivenProblems(self.batch)
         if bound == "quantile" and balls.bound != "quantile":
             raise InputError("bound = quantile needs a problem that was made with that bound, and so knows its outage")
-        return GivenProblems(_apply_bound(self.batch, bound, settings.get("interference", balls.interference.name)))
+        return GivenProblems(_apply_bound(self.batch, bound, interference))
 
 
 class ArrayTrials(GivenTrials):

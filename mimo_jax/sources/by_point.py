@@ -51,6 +51,9 @@ def make_trials(task: Task, observed: vectors.Observed, extras: set[str]) -> Tri
     """Return the trials of a task of one point, from its channels as its beams see them."""
     point = task.point
     problem = vectors.make_problems(point, observed, extras)
+    if point.circuit_power is not None:  # the converters come on top of it
+        circuits = point.circuit_power + point.cells * point.antennas * point.converter_power
+        task = task._replace(points=((task.points[0][0], point.replace(circuit_power=circuits)),))
     problem = set_fields(task, problem, [name for name in FIELD_KEYS if name in EXTRA_KEYS and name in point])
     datasets = {"position": observed.position} if "position" in extras else {}
     datasets |= vectors.collect_vectors(point, observed.vectors)

@@ -24,9 +24,14 @@ _VECTOR_COPIES = 8
 """Drawing a trial's channel vectors holds about this many copies of them at once."""
 
 
+def _needs_vectors(point: Point) -> bool:
+    """Return whether the problems are made from whole vectors: for a user's precoder, or one draw's distortion."""
+    return isinstance(point.precoder, Custom) or (point.is_impaired and point.rate_model == "instantaneous")
+
+
 def _draws_vectors(point: Point, datasets: tuple[str, ...]) -> bool:
     """Return whether whole vectors are drawn. Otherwise independent fading draws only their inner products."""
-    return isinstance(point.precoder, Custom) or stores_vectors(datasets)
+    return _needs_vectors(point) or stores_vectors(datasets)
 
 
 class CellularSource(TrialSource):
@@ -34,7 +39,7 @@ class CellularSource(TrialSource):
         keep = stores_vectors(task.names)
         if not self.list_paddable(task.point, task.names):
             task = task._replace(room=None)
-        if isinstance(task.point.precoder, Custom):
+        if _needs_vectors(task.point):
             extras = add_needed_extras(task.point, extras)
             parts = [make_trials(*pair, extras) for pair in self._observe(task, keep, "balls" in extras)]
             return join_points(parts, task.shape[0], task.precision)
@@ -50,15 +55,15 @@ class CellularSource(TrialSource):
         return [(part, shared.find(part)[0]) for part in task.by_point()]
 
     def estimate_cost(self, point: Point, datasets: tuple[str, ...], gpu: bool) -> Cost:
-        model, is_iid = config.make_model(simplify(point)), point.fading == "iid"
+        model = config.make_model(simplify(point))
         projected = Cost(
             cost.estimate_bytes(model),
             cost.estimate_seconds(model),
             kept_bytes=cost.estimate_covariance_bytes(model),
             limits=point.cells * (point.antennas + 1) if point.limits_antennas else 0,
             numbers_a_gain=cost.count_draws(model) * max(model.antennas, 1),
-            holds_all_draws=is_iid,
-            stations=1 if is_iid else point.cells,
+            holds_all_draws=not model.antennas,
+            stations=point.cells if model.antennas else 1,
         )
         if not _draws_vectors(point, datasets):
             return projected
@@ -76,7 +81,7 @@ class CellularSource(TrialSource):
         return config.make_model(simplify(point)), point.precoder, antennas
 
     def list_paddable(self, point: Point, datasets: tuple[str, ...]) -> tuple[str, ...]:
-        if _draws_vectors(point, datasets) or point.limits_antennas:
+        if _draws_vectors(point, datasets) or point.limits_antennas or point.is_impaired:
             return ()
         return ("users",) if point.fading == "iid" else ("users", "antennas")
 

@@ -103,7 +103,7 @@ def _draw_trials(
 def count_trials_at_once(model: Model, shape: tuple[int, int]) -> int:
     """Return how many trials to draw at once. A CPU draws a lone point in pieces that stay in its cache."""
     points, trials = shape
-    if on_gpu() or points > 1 or model.fading != "iid":
+    if on_gpu() or points > 1 or model.antennas:
         return trials
     return math.gcd(trials, power_of_two_below(_PIECE_BYTES / estimate_bytes(model)))
 

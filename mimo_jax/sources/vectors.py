@@ -19,11 +19,12 @@ from mimo_jax.channel.cellular.config import (
     compute_noise_power,
     find_reference_power,
     make_geometry,
+    make_hardware,
     make_model,
     make_radio,
 )
 from mimo_jax.channel.cellular.drop import draw_drop
-from mimo_jax.channel.cellular.gaussian import project_errors
+from mimo_jax.channel.cellular.gaussian import find_fluctuation, project_errors
 from mimo_jax.channel.cellular.limits import build_limits
 from mimo_jax.channel.cellular.observation import compute_unit_radius, find_counted_draws, plan_batches
 from mimo_jax.channel.cellular.power_model import compute_budget
@@ -32,15 +33,18 @@ from mimo_jax.channel.random import Purpose, Stream, derive_key
 from mimo_jax.core.errors import InputError
 from mimo_jax.functions.answers import Fault, PointView, describe_value, list_keywords, to_numbers
 from mimo_jax.functions.calling import Call, call_on_trials
+from mimo_jax.phy.antenna_gains import compute_fluctuation, observe_antennas
 from mimo_jax.phy.beamforming import make_network_beams, normalize_columns
 from mimo_jax.phy.channels import Channels
 from mimo_jax.phy.estimation import WhiteEstimator, sum_on_pilots
 from mimo_jax.phy.gains import HardeningMoments, Moments, Observation, average_draws, observe
 from mimo_jax.phy.gaussian_errors import check_covariance, compute_largest_variance, project_independent_errors
+from mimo_jax.phy.hardware import Hardware, compute_pilot_noise, draw_pilot_disturbance
 from mimo_jax.phy.uncertainty import root, squared
 from mimo_jax.problem.types import Problem
 from mimo_jax.scenario.custom import Custom
 from mimo_jax.scenario.each import find_largest
+from mimo_jax.scenario.keys.hardware import DISTORTION_KEYS
 from mimo_jax.scenario.point import Point
 from mimo_jax.scenario.task import Task
 from mimo_jax.sources.fields import simplify
@@ -139,20 +143,46 @@ def _compute_noise(point: Point) -> float:
     return compute_noise_power(point) if point.noise is None else find_largest(point.noise)
 
 
+def _read_hardware(point: Point) -> Hardware | None:
+    return jax.tree.map(np.float64, make_hardware(point))
+
+
+def _follows_law(model: Model) -> bool:
+    """Return whether the design is for an outage probability, so that the law of the errors bounds the distortion."""
+    return model.bound == "quantile" or model.uncertainty_scale == "outage"
+
+
 def _number_trials(task: Task) -> np.ndarray:
     return (task.trials.start + np.arange(task.shape[1])).astype(np.uint32)
 
 
 @kernel("model", effort=Effort.FAST_CODE)
-def _send_pilots(key: Any, trials: Any, channels: Channels, noise: Any, model: Model) -> tuple[Channels, _Estimates]:
-    """Estimate the user's channels from pilots with the noise variance ν, knowing only each link's β."""
+def _send_pilots(
+    key: Any, trials: Any, channels: Channels, noise: Any, hardware: Hardware | None, model: Model
+) -> tuple[Channels, _Estimates]:
+    """Estimate the user's channels from pilots with the noise variance ν, knowing only each link's β.
+
+    Hardware distorts the pilots as it does those of the built-in channels.
+    """
+
+    def distort(stream: Stream, channel: Array, white: Array) -> Array:
+        assert hardware is not None
+        at_users = stream.normal(Purpose.PILOT_DISTORTION, (len(channel), 1, model.cells * model.users, model.pilots))
+        columns = (x.reshape(*x.shape[:2], -1, x.shape[-1]).mT for x in (channel, white))
+        return draw_pilot_disturbance(hardware, noise, model.pilots, *columns, at_users).mT.reshape(white.shape)
 
     def estimate_trial(trial: Array, channels: Channels) -> tuple[Channels, _Estimates]:
-        estimator = WhiteEstimator.build(model.sites.group, channels.beta, noise)
+        stream, variance = Stream(key, trial), noise
+        if hardware is not None:
+            variance = compute_pilot_noise(hardware, noise, model.pilots, channels.beta.sum((1, 2), keepdims=True))
+        estimator = WhiteEstimator.build(model.sites.group, channels.beta, variance)
         received = sum_on_pilots(estimator.group, channels.channel[..., None, :])
         # Numbered with the antennas first, so that each keeps its noise when more are added.
-        white = Stream(key, trial).normal(Purpose.PILOT_NOISE, (received.shape[-1], *received.shape[:-1]))
-        received += jnp.sqrt(noise) * jnp.moveaxis(white, 0, -1)
+        white = jnp.moveaxis(stream.normal(Purpose.PILOT_NOISE, (received.shape[-1], *received.shape[:-1])), 0, -1)
+        if hardware is not None and model.realizations:
+            received += distort(stream, channels.channel, white)
+        else:
+            received += jnp.sqrt(variance)[..., None, None] * white
         estimate, error = estimator.estimate(received)[..., 0, :], estimator.error_variance[..., None, None]
         known = _Estimates(estimate, error, estimator.project_errors(model.link))
         if model.estimator == "ls":
@@ -179,7 +209,7 @@ def _complete_estimates(task: Task, channels: Channels, model: Model) -> tuple[C
                 f"estimator = {model.estimator} decides the errors, so it takes no error_variance or error_covariance"
             )
         noise = np.float64(_compute_noise(point) / (point.pilot_power * point.pilot_length))
-        found = _send_pilots(derive_key(task.seed), _number_trials(task), channels, noise, model)
+        found = _send_pilots(derive_key(task.seed), _number_trials(task), channels, noise, _read_hardware(point), model)
         return *found, {*_NOISE_KEYS, "pilot_power"}
     if channels.estimate is None and model.estimator == "paper":
         raise InputError(f"estimator = paper cannot estimate the channels of {source}; use perfect, mmse or ls")
@@ -214,6 +244,7 @@ def _observe_channels(
     known: _Estimates,
     given: Any,
     ridge: Any,
+    hardware: Hardware | None,
     model: Model,
     keep: bool,
     balls: bool,
@@ -225,8 +256,9 @@ def _observe_channels(
         else:
             beams = normalize_columns(given.mT)
         if model.realizations:
-            moments = average_draws(beams, estimate if channel is None else channel)
-            return HardeningMoments(moments if model.limited_antennas else Moments(*moments[:2]), None), None
+            moments = average_draws(beams, estimate if channel is None else channel, model.is_impaired)
+            moments = moments if model.limited_antennas else moments._replace(antenna_share=None)
+            return HardeningMoments(moments, None, hardware), None
         if channels.error_bound is not None:
             radius = root(channels.error_bound)
         else:
@@ -242,6 +274,9 @@ def _observe_channels(
         if blocks is None and covariance is not None:
             blocks = project_independent_errors(beams, covariance, model.link)
         csi = csi._replace(antenna_share=squared(beams) if model.limited_antennas else None, error_covariance=blocks)
+        if hardware is not None:
+            fluctuation = compute_fluctuation(beams, estimate, covariance) if _follows_law(model) else None
+            csi = csi._replace(antenna_gains=observe_antennas(hardware, beams, estimate, error, fluctuation))
         return csi, StoredVectors(estimate, error, beams.mT) if keep else None
 
     return jax.vmap(observe_trial)(channels, known, given)
@@ -271,11 +306,13 @@ def observe_channels(task: Task, channels: Channels, keep: bool, balls: bool) ->
         read |= {*_NOISE_KEYS, "regularization", "pilot_power", "user_max_power"}
     if ridge is None:
         ridge = _compute_noise(point) / find_reference_power(point)
-    csi, vectors = _observe_channels(channels, known, given, np.float64(ridge), model, keep, balls)
+    csi, vectors = _observe_channels(
+        channels, known, given, np.float64(ridge), _read_hardware(point), model, keep, balls
+    )
     has_matrices = channels.error_covariance is not None and channels.error_covariance.shape[-1] > 1
     if has_matrices and isinstance(csi, Observation) and point.bound != "none":
         check_covariance(csi.error_covariance)
-    return Observed(csi, model, size_key, channels.beta, None, vectors), read
+    return Observed(csi, model, size_key, channels.beta, None, vectors), read | DISTORTION_KEYS
 
 
 @kernel("model", "antennas", effort=Effort.FAST_CODE)
@@ -296,11 +333,14 @@ def _observe_drawn(
         drop, drawn, given = trial
         estimate, error, _, beams, radius = (x[0] for x in drawn)
         beams, blocks = beams if given is None else normalize_columns(given[0].mT), None
-        if model.sends_pilots and given is not None:
+        if model.sends_pilots and (given is not None or model.is_impaired):
             blocks, variance = project_errors(model, radio, drop, beams)
             radius = root(variance) if model.uncertainty_scale == "outage" else radius
         share = squared(beams) if model.limited_antennas else None
         csi = observe(beams, estimate, error, radius, balls)._replace(antenna_share=share, error_covariance=blocks)
+        if radio.hardware is not None:
+            fluctuation = find_fluctuation(model, radio, drop, beams, estimate) if _follows_law(model) else None
+            csi = csi._replace(antenna_gains=observe_antennas(radio.hardware, beams, estimate, error, fluctuation))
         return csi, StoredVectors(estimate, error, beams.mT) if keep else None
 
     trials = drop, drawn, given
@@ -313,8 +353,9 @@ def _observe_drawn(
 def _add_draws(drawn: Any, given: Any, counted: Any, means: Moments | None, model: Model) -> Moments:
     """Return `means` with the share of one batch of draws added to it."""
     beams = normalize_columns(given.mT) * counted[:, None, None, None]
-    moments = average_draws(beams, drawn.estimate + drawn.error if model.sends_pilots else drawn.estimate)
-    moments = moments if model.limited_antennas else Moments(*moments[:2])
+    channel = drawn.estimate + drawn.error if model.sends_pilots else drawn.estimate
+    moments = average_draws(beams, channel, model.is_impaired)
+    moments = moments if model.limited_antennas else moments._replace(antenna_share=None)
     share = jax.tree.map(lambda mean: mean * (len(counted) / model.realizations), moments)
     return share if means is None else jax.tree.map(jnp.add, means, share)
 
@@ -345,7 +386,8 @@ def observe_built_in(task: Task, keep: bool, balls: bool) -> tuple[Observed, set
         drop, drawn, given = draw_batch(batch)
         counted, which = find_counted_draws(model, batch), batch // batches
         means[which] = _add_draws(drawn, given, counted, means[which], model)
-    return Observed(HardeningMoments(*means), model, None, drop.beta, drop.position), read
+    hardware = jax.tree.map(lambda share: np.full(task.shape[1], share), radio.hardware)
+    return Observed(HardeningMoments(means[0], means[1], hardware), model, None, drop.beta, drop.position), read
 
 
 @kernel("model", "balls", "scales_error")

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from mimo_jax.channel.cellular.tr38901 import ENVIRONMENTS, MEAN_K_FACTOR_DB, Site, estimate_largest_gain_db
+from mimo_jax.phy.hardware import Hardware
 from mimo_jax.phy.uncertainty import InterferenceSet, resolve_bound
 from mimo_jax.scenario.each import find_largest
 from mimo_jax.scenario.layouts import Layout, build_layout
@@ -55,6 +56,8 @@ class Model(NamedTuple):
     """How the hardening bound averages over the estimation errors."""
     is_padded: bool = False
     """Whether `users` and `antennas` are only the room for the true counts, which `Geometry` and `Radio` then hold."""
+    is_impaired: bool = False
+    """Whether the hardware distorts. `Radio` then says how much."""
 
     def count_users(self, numbers: "Geometry | Radio") -> Any:
         """Return the true number of users in a cell, which is traced in a padded model."""
@@ -71,6 +74,11 @@ class Model(NamedTuple):
     def mask_antennas(self, radio: "Radio", values: Any, axis: int = -1) -> Any:
         """Return the values with 0 for the antennas of padding along this axis."""
         return mask_tail(values, radio.antennas, axis) if self.is_padded else values
+
+    @property
+    def pilots(self) -> int:
+        """τ, the number of orthogonal pilots, in a model that is not padded."""
+        return self.pilot_reuse * self.users
 
     @property
     def sites(self) -> Layout:
@@ -118,6 +126,7 @@ class Radio(NamedTuple):
     """ξ of RZF and M-MMSE: σ² over the pilot power, or on the uplink over `user_max_power`."""
     k_factor: Any
     """The median Rician K-factor, as a ratio of powers."""
+    hardware: Hardware | None = None
 
 
 def compute_noise_power(point: Point) -> float:
@@ -135,10 +144,17 @@ def find_reference_power(point: Point) -> float:
     return find_largest(point.user_max_power) if point.link == "uplink" else point.pilot_power
 
 
+def make_hardware(point: Point) -> Hardware | None:
+    """Return the shares of the power that the stations and the users distort, or None if both are ideal."""
+    return Hardware(point.station_distortion, point.user_evm**2) if point.is_impaired else None
+
+
 def make_model(point: Point) -> Model:
     """Return the point's static choices. Those that it does not read are fixed, so that more points share a kernel."""
     assert isinstance(point.precoder, str)
     is_hardened = point.rate_model == "hardening"
+    # Distorted pilots depend on the channel at each antenna.
+    draws_antennas = point.fading != "iid" or (is_hardened and point.is_impaired)
     return Model(
         cells=point.cells,
         users=point.users,
@@ -156,9 +172,10 @@ def make_model(point: Point) -> Model:
         bound="none" if is_hardened else resolve_bound(point.link, point.bound),
         link=point.link,
         realizations=point.realizations if is_hardened else 0,
-        antennas=0 if point.fading == "iid" else point.antennas,
+        antennas=point.antennas if draws_antennas else 0,
         limited_antennas=point.antennas if point.limits_antennas else 0,
         averaging=point.averaging if is_hardened else "sampled",
+        is_impaired=point.is_impaired,
     )
 
 
@@ -206,4 +223,5 @@ def make_radio(point: Point) -> Radio:
         pilot_noise=noise / point.pilot_power / point.pilot_length,
         regularization=noise / find_reference_power(point),
         k_factor=10 ** (k_factor_db / 10),
+        hardware=make_hardware(point),
     )

@@ -24,9 +24,9 @@ def _is_correlated(model: Model) -> bool:
 
 
 def estimate_bytes(model: Model) -> int:
-    """Return roughly the most memory that one trial needs. Unless the fading is `iid`, that is for one station."""
+    """Return roughly the most memory that one trial needs. Where each antenna is drawn, that is for one station."""
     cells, users, antennas = model.cells, model.users, model.antennas
-    if model.fading == "iid":
+    if not antennas:
         span = cells * users if model.precoder == "m-mmse" else users
         return 100 * cells**2 * users * (span + 8) + 100 * cells * model.limited_antennas * span
     draws = min(model.realizations, MOST_DRAWS_AT_ONCE) or 1
@@ -44,7 +44,7 @@ def count_draws(model: Model) -> int:
 def estimate_seconds(model: Model) -> float:
     """Return roughly how long one CPU core takes for a trial."""
     draws, antennas = count_draws(model), model.antennas
-    if model.fading == "iid":
+    if not antennas:
         return 5e-10 * estimate_bytes(model) * draws
     entries = model.cells**2 * model.users * antennas
     if _is_correlated(model):  # each link has a factorisation, and products and random numbers for each draw

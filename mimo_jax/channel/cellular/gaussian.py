@@ -27,9 +27,11 @@ from mimo_jax.channel.cellular.observation import (
 )
 from mimo_jax.channel.random import Purpose, Stream
 from mimo_jax.channel.real_basis import build_correlation, from_antennas, to_antennas
-from mimo_jax.phy.beamforming import MULTICELL, LocalCSI, express_in_span, make_tall
+from mimo_jax.phy.antenna_gains import Fluctuation, compute_fluctuation, weigh_antennas
+from mimo_jax.phy.beamforming import MULTICELL, LocalCSI, adjoint, express_in_span, make_tall
 from mimo_jax.phy.estimation import CorrelatedEstimator, WhiteEstimator, factorize, sum_on_pilots
 from mimo_jax.phy.gains import HardeningMoments, Moments, Observation
+from mimo_jax.phy.hardware import compute_pilot_covariance, compute_pilot_noise, draw_pilot_disturbance
 from mimo_jax.phy.uncertainty import squared
 
 Parts = Float[Array, "_cell user part antenna"]
@@ -49,6 +51,8 @@ class _Station(NamedTuple):
     mean: Float[Array, "cell user 2 antenna"] | None
     error_moment: Inexact[Array, "antenna antenna"] | float
     """Σ E ΔΔᴴ over all users, as M-MMSE reckons with it."""
+    pilot_noise: Any
+    """The variance of all that disturbs a pilot but other channels, or under correlated fading its covariance."""
 
     @property
     def is_correlated(self) -> bool:
@@ -57,6 +61,10 @@ class _Station(NamedTuple):
     def to_antennas(self, columns: Array) -> Array:
         """Return vectors of the basis in which the station is drawn as vectors over its antennas."""
         return to_antennas(columns) if self.is_correlated else columns
+
+    def from_antennas(self, columns: Array) -> Array:
+        """Undo `to_antennas`."""
+        return from_antennas(columns) if self.is_correlated else columns
 
 
 class _Draws(NamedTuple):
@@ -101,13 +109,21 @@ def _prepare_station(model: Model, radio: Radio, drop: Drop) -> _Station:
     law, group = LAWS[model.fading](model, radio, drop), model.sites.group
     estimator: WhiteEstimator | CorrelatedEstimator
     mean = None if law.mean is None else model.mask_antennas(radio, law.mean)
+    noise = radio.pilot_noise
     if law.correlation is None:
-        estimator = WhiteEstimator.build(group, law.variance, radio.pilot_noise)
+        if radio.hardware is not None:  # the estimator takes the distortion of a line of sight to be white too
+            power = law.variance.sum() + (0 if mean is None else squared(mean).mean(-1).sum())
+            noise = compute_pilot_noise(radio.hardware, noise, model.pilots, power)
+        estimator = WhiteEstimator.build(group, law.variance, noise)
         factor = jnp.sqrt(law.variance)[..., None, None]
     else:
         antennas = model.count_antennas(radio) if model.is_padded else None
         matrices = build_correlation(law.variance[..., None] * law.correlation, 4, radio.antennas > 0, antennas)
-        estimator = CorrelatedEstimator.build(group, matrices, radio.pilot_noise)
+        if radio.hardware is not None:
+            power = 0 if mean is None else squared(mean).mean(-1).sum()
+            noise = compute_pilot_covariance(radio.hardware, noise, model.pilots, matrices.sum((0, 1)))
+            noise += compute_pilot_noise(radio.hardware, 0, model.pilots, power) * np.eye(model.antennas)
+        estimator = CorrelatedEstimator.build(group, matrices, noise)
         if model.is_padded:  # a diagonal of 1 gives the padding a factor
             matrices = jnp.where(np.eye(model.antennas, dtype=bool) & (matrices == 0), 1, matrices)
         factor = model.mask_users(radio, factorize(matrices), 1)
@@ -120,7 +136,7 @@ def _prepare_station(model: Model, radio: Radio, drop: Drop) -> _Station:
             error_moment *= np.eye(model.antennas)
         if model.estimator == "ls" and mean is not None:  # its error has a mean: the h̄ of the others on the pilot
             error_moment += sum_outer_products(_group_by_draw(sum_on_pilots(group, mean)[group] - mean))[0]
-    return _Station(drop.beta, estimator, factor, mean, error_moment)
+    return _Station(drop.beta, estimator, factor, mean, error_moment, noise)
 
 
 def _draw_white(
@@ -139,6 +155,27 @@ def _draw_white(
     return model.mask_antennas(radio, white)
 
 
+def _disturb_pilots(
+    model: Model, radio: Radio, station: _Station, channel: Parts, noise: Parts, stream: Stream
+) -> Parts:
+    """Return what is added to the pilots of these scattered channels, given white `noise`.
+
+    The hardening bound takes the distortion of each draw's own channels. One fading draw takes Gaussian distortion of
+    the same covariance, so that its estimation errors stay Gaussian.
+    """
+    if radio.hardware is None or not model.realizations:
+        if jnp.ndim(station.pilot_noise):
+            return noise @ factorize(station.pilot_noise).astype(model.precision).mT
+        return jnp.sqrt(station.pilot_noise).astype(model.precision) * noise
+    draws = channel.shape[2] // 2
+    if station.mean is not None:
+        channel += station.mean.astype(model.precision).repeat(draws, 2)
+    at_users = stream.normal(Purpose.PILOT_DISTORTION, (draws, model.cells * model.users, model.pilots))
+    vectors = station.to_antennas(_to_columns(channel)), _to_columns(noise), at_users
+    found = station.from_antennas(draw_pilot_disturbance(radio.hardware, radio.pilot_noise, model.pilots, *vectors))
+    return jnp.moveaxis(jnp.concatenate([found.real, found.imag]), -1, 0).reshape(noise.shape)
+
+
 def _draw_batch(model: Model, radio: Radio, station: _Station, bs: Array, stream: Stream, draws: int) -> _Draws:
     """Draw the channels of station `bs`, estimate them from pilots and build its beams.
 
@@ -149,7 +186,7 @@ def _draw_batch(model: Model, radio: Radio, station: _Station, bs: Array, stream
     channel = estimate = assumed = white @ factor.mT if station.is_correlated else white * factor
     if model.sends_pilots:
         noise = _draw_white(stream, Purpose.PILOT_NOISE, model, radio, station, model.pilot_reuse, draws)
-        received = sum_on_pilots(group, channel) + jnp.sqrt(radio.pilot_noise).astype(model.precision) * noise
+        received = sum_on_pilots(group, channel) + _disturb_pilots(model, radio, station, channel, noise, stream)
         estimate = station.estimator.estimate(received)
         assumed = model.mask_users(radio, received[group], 1) if model.estimator == "ls" else estimate
     if station.mean is not None:
@@ -209,11 +246,16 @@ def draw_moments(model: Model, radio: Radio, drop: Drop, stream: Stream) -> Hard
             beams = jnp.where(counted[:, None, None], drawn.beams, 0)
             received = to_float64(_project(beams, drawn.channel))  # the variance is a small difference of their sums
             share = squared(to_float64(station.to_antennas(beams))).sum(0) if model.limited_antennas else None
-            return Moments(received.sum(0), squared(received).sum(0), share)
+            antenna_gain = None
+            if model.is_impaired:
+                power = squared(station.to_antennas(_to_columns(drawn.channel))).mT
+                power = power.reshape(len(counted), model.cells, model.users, -1)
+                antenna_gain = to_float64(weigh_antennas(station.to_antennas(beams), power)).sum(0)
+            return Moments(received.sum(0), squared(received).sum(0), share, antenna_gain)
 
         return average_twice(sum_batch, model)
 
-    return split_moments(map_stations(average_station, model, drop), 1)
+    return split_moments(map_stations(average_station, model, drop), 1)._replace(hardware=radio.hardware)
 
 
 def draw_vectors(model: Model, radio: Radio, drop: Drop, stream: Stream, batch: Any) -> ChannelVectors:
@@ -241,7 +283,24 @@ def project_errors(
 
     def project_station(bs: Array, drop: Drop, beams: Array) -> tuple[Array, Array]:
         station = _prepare_station(model._replace(precoder="mr"), radio, drop)
-        beams = from_antennas(beams) if station.is_correlated else beams
+        beams = station.from_antennas(beams)
         return station.estimator.project_errors(model.link, beams), station.estimator.compute_largest_variance(beams)
 
     return map_stations(project_station, model, drop, beams)
+
+
+def find_fluctuation(
+    model: Model,
+    radio: Radio,
+    drop: Drop,
+    beams: Complex[Array, "bs element beam"],
+    estimate: Complex[Array, "bs cell user element"],
+) -> Fluctuation:
+    """Return how the estimation errors move the antenna gains of any beams."""
+
+    def find_at_station(bs: Array, drop: Drop, beams: Array, estimate: Array) -> Fluctuation:
+        station = _prepare_station(model._replace(precoder="mr"), radio, drop)
+        covariance = station.to_antennas(adjoint(station.to_antennas(station.estimator.error_covariance + 0j)))
+        return compute_fluctuation(beams, estimate, covariance)
+
+    return map_stations(find_at_station, model, drop, beams, estimate)

@@ -32,6 +32,7 @@ from mimo_jax.channel.random import Purpose, Stream
 from mimo_jax.phy.beamforming import MULTICELL, LocalCSI, adjoint, express_in_span
 from mimo_jax.phy.estimation import WhiteEstimator
 from mimo_jax.phy.gains import HardeningMoments, Moments, Observation
+from mimo_jax.phy.hardware import compute_pilot_noise
 from mimo_jax.phy.uncertainty import squared
 
 
@@ -163,7 +164,10 @@ class _Variances(NamedTuple):
 
 
 def _compute_variances(model: Model, radio: Radio, beta: PerLink) -> _Variances:
-    estimator = WhiteEstimator.build(model.sites.group, beta, radio.pilot_noise)
+    noise = radio.pilot_noise
+    if radio.hardware is not None:
+        noise = compute_pilot_noise(radio.hardware, noise, model.pilots, beta.sum((1, 2), keepdims=True))
+    estimator = WhiteEstimator.build(model.sites.group, beta, noise)
     if model.sends_pilots:
         estimate = beta * estimator.weight
     else:
@@ -239,12 +243,12 @@ def _draw_mmse_error(
     """Return MMSE errors. They are independent of the pilots, so those of a second, independent draw have their law."""
     in_group = (np.arange(model.pilot_reuse)[:, None] == _group_directions(model))[..., None]
     share = variances.estimator.weight.astype(model.precision).reshape(model.cells, -1)
+    noise_variance = variances.estimator.pilot_noise[..., 0] if model.is_impaired else radio.pilot_noise
 
     def error(channels: Array, noise: Array) -> Array:
         by_cell = channels.reshape(*channels.shape[:2], 1, -1, model.users)
         received = (
-            jnp.where(in_group, by_cell, 0).sum(3).reshape(noise.shape)
-            + _to_deviation(model, radio.pilot_noise) * noise
+            jnp.where(in_group, by_cell, 0).sum(3).reshape(noise.shape) + _to_deviation(model, noise_variance) * noise
         )
         return channels - share * _by_link(model, received)
 
@@ -287,7 +291,7 @@ def draw_observation(model: Model, radio: Radio, drop: Drop, fading: RandomNumbe
 
 def has_closed_form(model: Model) -> bool:
     """Return whether the hardening bound's means are computed exactly, with no fading draws."""
-    return model.fading == "iid" and model.precoder in ("mr", "zf")
+    return not model.antennas and model.precoder in ("mr", "zf")
 
 
 def _compute_mean_length(order: Array) -> Array:

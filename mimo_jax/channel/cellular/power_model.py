@@ -63,7 +63,8 @@ def compute_budget(point: Point) -> dict[str, float]:
     """Return `compute_link_budget` for a cellular network.
 
     Each station's circuits draw fixed_power + M·antenna_power + K·user_power (Sadeghi Vilni, arXiv:1804.04267, eq. 4),
-    plus the processing power. On the uplink the amplifiers are the users', and the rest stays.
+    plus the converters' and the processing power. On the uplink the amplifiers are the users', and the rest stays.
     """
-    station = point.fixed_power + point.antennas * point.antenna_power + point.users * point.user_power
+    antenna = point.antenna_power + point.converter_power
+    station = point.fixed_power + point.antennas * antenna + point.users * point.user_power
     return compute_link_budget(point, point.cells * (station + _compute_processing_power(point)))

@@ -16,7 +16,7 @@ from mimo_jax.channel.cellular.config import Geometry, Model, Radio
 from mimo_jax.channel.cellular.drop import Drop, draw_drop
 from mimo_jax.channel.cellular.observation import ChannelVectors
 from mimo_jax.channel.random import Stream
-from mimo_jax.phy.gains import ChannelGains, HardeningMoments, Observation, Truth, apply_bound, apply_hardening
+from mimo_jax.phy.gains import ChannelGains, HardeningMoments, Observation, apply_bound, apply_hardening
 from mimo_jax.phy.gaussian_errors import compute_outage_scale
 
 
@@ -36,7 +36,7 @@ def draw_csi(model: Model, radio: Radio, drop: Drop, fading: Any) -> Observation
     """
     if model.realizations and model.averaging == "conditional":
         return conditional.draw_moments(model, radio, drop, fading)
-    method = independent if model.fading == "iid" else gaussian
+    method = gaussian if model.antennas else independent
     return (method.draw_moments if model.realizations else method.draw_observation)(model, radio, drop, fading)
 
 
@@ -54,7 +54,7 @@ def draw_vectors(
         batch: Which batch of the hardening bound's draws. Instantaneous rates have one batch of one draw.
     """
     fading = dataclasses.replace(stream, precision=model.precision)
-    if model.fading == "iid":
+    if not model.antennas:
         return independent.draw_vectors(model, radio, drop, fading, antennas, batch)
     return gaussian.draw_vectors(model, radio, drop, fading, batch)
 
@@ -83,10 +83,12 @@ def compute_gains(
     radius_scale = radius_scale.astype(model.precision)
     if scales_error and csi.error is not None:
         csi = csi._replace(error=radius_scale * csi.error)
+        if csi.antenna_gains is not None:
+            csi = csi._replace(antenna_gains=csi.antenna_gains.scale_error(radius_scale))
     gains = apply_bound(csi, model.streams, model.bound, radius_scale, outage.astype(model.precision))
     if gains.truth.gain is None:
         return gains
     # A CPU is quicker to compute them a stream at a time, in the order in which they were drawn, and then turn them.
     turned = [x.T.reshape(model.cells, model.users, -1) for x in (gains.gain, gains.truth.gain)]
     gain, true_gain = fusion_barrier(radius_scale >= 0, lambda: [x.reshape(gains.gain.shape).T for x in turned])
-    return gains._replace(gain=gain, truth=Truth(true_gain))
+    return gains._replace(gain=gain, truth=gains.truth._replace(gain=true_gain))

@@ -20,8 +20,8 @@ from mimo_jax.backend.loops import repeat, while_in_blocks
 from mimo_jax.backend.ops import log
 from mimo_jax.backend.trees import Batch, map_batch
 from mimo_jax.phy.gaussian_errors import design_outage
-from mimo_jax.phy.uncertainty import root, squared
-from mimo_jax.problem.arrays import PerProblem, PerUser, UserMask
+from mimo_jax.phy.uncertainty import assemble_gain, root, squared
+from mimo_jax.problem.arrays import PerPair, PerProblem, PerUser, UserMask
 from mimo_jax.problem.constraints import constraint_kind
 from mimo_jax.problem.interference.amplitudes import Arrangement, compute_amplitudes
 from mimo_jax.problem.interference.base import Gains
@@ -65,6 +65,8 @@ class Quantile:
     score: PerProblem
     """Φ⁻¹(1 − the outage that is designed for)."""
     arrangement: Arrangement = dataclasses.field(metadata={"static": True})
+    distortion: PerPair | None = None
+    """The fixed gains of the other streams' distortion at the stations. None for ideal hardware."""
 
     def _signed(self, power: PerUser, ratio: PerUser) -> PerPlace:
         """Return the coefficients of Y: each interfering power, and −τ for the user's own stream."""
@@ -85,9 +87,10 @@ class Quantile:
         ratio = jnp.clip(_ratio(Gains(jnp.abs(state.gains.direct_gain), cross), power), least, most)
         s = jnp.exp(state.log_tilt) / ratio
         noise = s * (1 + self.self_interference * power)
+        if self.distortion is not None:
+            noise += s * (self.distortion * power[None]).sum(1)
         step = newton_step(self.law, self._signed(power, ratio) * s[:, None], noise, self.score)
-        diagonal = np.eye(len(power), dtype=bool)[..., None]
-        found = jnp.where(diagonal, self.self_interference, self.arrangement.as_matrix(step.gain))
+        found = _add_fixed_gains(self.arrangement.as_matrix(step.gain), self.self_interference, self.distortion)
         gains = Gains(
             jnp.ones_like(ratio), jnp.where(step.is_usable[:, None], found + inertia * (cross - found), cross)
         )
@@ -131,6 +134,12 @@ class Quantile:
         return self, state
 
 
+def _add_fixed_gains(random: PerPair, self_interference: PerUser, distortion: PerPair | None) -> PerPair:
+    """Return the interfering gains, from the part of them that the errors move."""
+    diagonal = np.eye(len(random), dtype=bool)[..., None]
+    return jnp.where(diagonal, self_interference, random if distortion is None else random + distortion)
+
+
 def _ratio(gains: Gains, power: PerUser) -> PerUser:
     """Return τ = I/g, the power that a unit of SINR takes."""
     return gains.interference(power) / gains.direct_gain
@@ -143,6 +152,11 @@ def build_quantile(problem: Problem, tail_means: Batch[Gains], has_direct_gain: 
     assert channels.outage is not None
     arrangement, diagonal = Arrangement.of(channels), np.eye(has_direct_gain.shape[1], dtype=bool)
     scale = root(constraint_kind(problem).power_unit(problem))[:, None] * jax.lax.rsqrt(problem.noise)[..., None]
+    distortion = None
+    if channels.distortion is not None:
+        (station, user), links = channels.distortion.hardware.cast_like(scale, 2), channels.distortion.antenna_gain
+        distortion = station * scale**2 * assemble_gain(jnp.zeros_like(links), links, channels.interference)
+        scale *= jnp.sqrt((1 - station) * jnp.where(diagonal, 1 - user, 1))
     scale *= jnp.where(diagonal, jnp.sqrt(problem.snr_gap)[:, None, None] * has_direct_gain[..., None], 1)
     mean, covariance = compute_amplitudes(channels, scale)
     is_own = arrangement.is_own()
@@ -155,14 +169,13 @@ def build_quantile(problem: Problem, tail_means: Batch[Gains], has_direct_gain: 
     law = Gaussian(mean.real, mean.imag, packed)
     self_interference = jnp.diagonal(tail_means.interference_gain, axis1=1, axis2=2)
 
-    def mean_gains(law: Gaussian, self_interference: PerUser) -> Gains:
+    def mean_gains(law: Gaussian, self_interference: PerUser, distortion: PerPair | None) -> Gains:
         gain = law.mean_square()
-        return Gains(gain[0, :, 0], jnp.where(diagonal[..., None], self_interference, arrangement.as_matrix(gain)))
+        return Gains(gain[0, :, 0], _add_fixed_gains(arrangement.as_matrix(gain), self_interference, distortion))
 
     score = -ndtri(design_outage(channels.outage))
-    return Quantile(
-        tail_means, map_batch(mean_gains, law, self_interference), law, self_interference, score, arrangement
-    )
+    means = map_batch(mean_gains, law, self_interference, distortion)
+    return Quantile(tail_means, means, law, self_interference, score, arrangement, distortion)
 
 
 @jax.custom_jvp

@@ -4,11 +4,14 @@ from mimo_jax.core.errors import make_unknown_error
 from mimo_jax.scenario.key import Stage, squeeze
 from mimo_jax.scenario.keys.allocation import Allocation
 from mimo_jax.scenario.keys.csi import CSI
+from mimo_jax.scenario.keys.hardware import Transceivers
 from mimo_jax.scenario.keys.network import Network, Propagation
 from mimo_jax.scenario.keys.own import OwnChannels, OwnFunctions
 from mimo_jax.scenario.keys.power import Power
 
-GROUPS = {group.title: group.declared for group in (Network, Propagation, CSI, Power, Allocation, OwnFunctions)}
+GROUPS = {
+    group.title: group.declared for group in (Network, Propagation, CSI, Transceivers, Power, Allocation, OwnFunctions)
+}
 KEYS = {key.name: key for group in GROUPS.values() for key in group}
 """The keys that have a value at every point."""
 EXTRA_KEYS = {key.name: key for key in OwnChannels.declared}

@@ -48,7 +48,7 @@ def _choose_uncertainty(point: "Point") -> float:
 def _choose_averaging(point: "Point") -> str:
     is_built_in = not (point.has_own_channel or point.is_cell_free or isinstance(point.precoder, Custom))
     applies = point.rate_model == "hardening" and point.fading == "local-scattering" and point.sends_pilots
-    return "conditional" if is_built_in and applies else "sampled"
+    return "conditional" if is_built_in and applies and not point.is_impaired else "sampled"
 
 
 def reads_pilot_power(point: "Point") -> bool:
@@ -135,8 +135,8 @@ class CSI(Group, title="Channel state information", stage=Stage.VECTORS):
     averaging: str = choice(
         "auto sampled conditional",
         "Whether the hardening bound draws every channel, or only the received pilots. `conditional` averages the "
-        "estimation errors exactly, and is faster and less noisy. It is for correlated fading in cells, and `auto` "
-        "takes it there.",
+        "estimation errors exactly, and is faster and less noisy. It is for correlated fading in cells with "
+        "ideal hardware, and `auto` takes it there.",
         stage=Stage.NETWORK,
         rule=_choose_averaging,
     )

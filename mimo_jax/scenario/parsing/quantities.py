@@ -37,6 +37,7 @@ _KINDS = {
     "bit/s": (("bit/s", "bits/s", "b/s", "bps", "bit/sec", "bits/sec"), "kKMGg"),
     "Hz": (("hz",), "kKMGg"),
     "m": (("m", "meter", "meters", "metre", "metres"), "kK"),
+    "J": (("j", "joule", "joules"), "muμnpf"),
     "J/bit": (("j/bit", "j/b"), "muμnpf"),
     "flop/s/W": (("flops/w", "flop/s/w", "flop/j"), "kKMGgT"),
 }
