@@ -29,6 +29,8 @@ _NEAR_BUDGET = 0.5
 """Under this share of every budget, one block cannot carry the powers far past one, so μ stays 0."""
 _LARGEST_POWER = 2
 """In budgets. Powers may overshoot, so that the step on μ sees an excess, but not run away."""
+_DEEPEST_WATER = 0.25
+"""In budgets. Water-filling moves a power by I/g times the price's relative error, so beyond 1 it would upset μ."""
 _GENTLE_SLOPE = 0.35
 """Just above the steepness s of proportional fairness, which converges fastest undamped."""
 
@@ -114,15 +116,17 @@ def block(problem: NormalizedProblem, point: Point, controls: Controls, iteratio
             lowest = jnp.maximum(controls.power_lower_bound, need * interference)
             power = larger(lowest, point.power)
             if utility.is_rate:  # weight·z/(1 + z), with one division
-                slope = weight * power / (power + interference * per_gain)
+                inverse = 1 / (power + interference * per_gain)
+                slope = weight * power * inverse
             else:
                 slope = jnp.where(controls.is_frozen, weight, problem.slopes(gains.direct_gain * power / interference))
             sensitivity = larger(slope, need * point.price * interference) / interference
             price = gains.interference_price(sensitivity) + power_penalty + constraints.price(point.power_multiplier)
-            # Water-filling, p = weight/b − I/g, takes the price to be blind to the stream's own power.
+            # Water-filling, p·b = α + (I/g)·(α/p − b), takes the price to be blind to the stream's own power.
             if utility.is_rate and model.is_affine:
-                filled = weight - price * interference * per_gain
-                slope = jnp.clip(filled, slope * least_ratio, slope * controls.max_step_ratio)
+                depth = smaller(_DEEPEST_WATER, interference * per_gain)
+                filled = slope + depth * (weight * inverse - price)
+                slope = smaller(slope * controls.max_step_ratio, larger(slope * least_ratio, filled))
             elif not utility.is_rate and (damping := _damping(utility)) < 1:
                 slope = jnp.where(controls.is_frozen, slope, slope**damping * (power * price) ** (1 - damping))
 
