@@ -1,3 +1,5 @@
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +12,7 @@ from mimo_jax.problem.objectives import EnergyEfficiency
 from mimo_jax.solvers.base import cold_start
 from mimo_jax.solvers.optimal import stations
 from mimo_jax.solvers.optimal.dual_subgradient import DualSubgradient, join_by_user
-from tests import oracle
+from tests import oracle, pinned
 from tests.cases import normalized, paper, solve_once, solved_share, uneven
 
 
@@ -28,7 +30,8 @@ def test_stations_run_apart_give_the_solvers_iterates():
         gains = problem.model.surrogate
         together = solver.init(problem, cold_start(problem, jnp.full((6, 3), 1e-3))).variables
         exchange = jax.jit(solver.exchange)
-        announce, respond = (jax.jit(f, static_argnames="dual_step") for f in (stations.announce, stations.respond))
+        announce = jax.jit(functools.partial(stations.announce, dual_step="log", tolerance=1e-6))
+        respond = jax.jit(stations.respond, static_argnames="dual_step")
         members, eta = [[0, 1, 2], [3], [4, 5]], jnp.array([0.5, 1.0, 0.0])
         cross = np.asarray(gains.interference_gain)
         # Each station is handed its own users' columns and nothing else, without the solver's padding.
@@ -51,7 +54,7 @@ def test_stations_run_apart_give_the_solvers_iterates():
             together, _ = exchange(problem, gains, together, eta, renew)
 
             air = np.einsum("ijl,jl->il", cross, np.concatenate([local.power for local in apart])) + 1
-            said = [announce(s, v, air[own], renew, "log") for s, v, own in zip(known, apart, members, strict=True)]
+            said = [announce(s, v, air[own], renew) for s, v, own in zip(known, apart, members, strict=True)]
             prices = np.concatenate([price for _, price, _ in said])
             sums = stations.Sums(*np.sum([terms for _, _, terms in said], axis=0))
             apart = [respond(s, v, prices, sums, eta, "log") for s, (v, _, _) in zip(known, said, strict=True)]
@@ -60,6 +63,15 @@ def test_stations_run_apart_give_the_solvers_iterates():
                 mine = np.concatenate([getattr(local, name) for local in apart])
                 np.testing.assert_allclose(mine, join_by_user(problem.constraints, getattr(together, name)), rtol=1e-11)
         assert np.abs(np.log(apart[0].power / 1e-3)).max() > 1
+
+
+@pytest.mark.parametrize(
+    ("bound", "tolerance"), [("triangle", 1e-9), pytest.param("exact", None, marks=pytest.mark.slow)]
+)
+def test_slack_minimum_rates_do_not_keep_it_from_a_tight_tolerance(bound, tolerance):
+    """Their multipliers rest at a floor. Were that above the tolerance, all 20,000 iterations would be spent."""
+    found = solve_once(pinned.problem_under(bound)[[2, 6]], solver="subgradient", tolerance=tolerance)
+    assert (found.kkt_residual <= (tolerance or 1e-6)).all() and (found.iterations < 3000).all()
 
 
 @pytest.mark.slow

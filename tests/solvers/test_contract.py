@@ -68,8 +68,6 @@ def reported_value(problem, objective, solution):
 
 @pytest.mark.parametrize(("objective", "bound", "solver", "backend"), CASES, indirect=["backend"])
 def test_a_solver_keeps_its_contract(objective, bound, solver, backend):
-    if (bound, solver, backend) == ("quantile", "subgradient", "gpu"):
-        pytest.xfail("known fault: the GPU back end, run on a CPU, does not finish this solve within minutes")
     problem = pinned.problem_under(bound, **({"error_variance": 0.003, "outage": 0.05} if bound == "quantile" else {}))
     solution = solve_once(problem, objective, solver)
     chosen = parse_options(objective=objective, solver=solver).solver

@@ -115,6 +115,10 @@ class DualSubgradient(IterativeSolver):
     def unsupported(self, objective: Objective) -> str | None:
         return None if isinstance(objective, Utility) and objective.is_rate else "it needs efficiency or sum-rate"
 
+    def sought_residual(self, problem: NormalizedProblem) -> float:
+        """Return the KKT residual at which to stop under this problem's interference model."""
+        return self.stopping_tol(problem.weight) * (1 if problem.model.is_affine else _UNSETTLED_MODEL_MARGIN)
+
     def exchange(
         self, problem: NormalizedProblem, gains: Gains, variables: Any, eta: PerProblem, renew_bound: Array
     ) -> tuple[Any, stations.Sums]:
@@ -130,7 +134,8 @@ class DualSubgradient(IterativeSolver):
         target, weight, cost = map(split, (problem.sinr_target, problem.weight, problem.power_cost))
         data = stations.Station(split(gains.direct_gain, 1), columns, target, weight, cost)
         feedback = split(gains.interference(problem.fusion_barrier(join(variables.power))), 1)
-        announce = jax.vmap(functools.partial(stations.announce, renew_bound=renew_bound, dual_step=self.dual_step))
+        rule = {"renew_bound": renew_bound, "dual_step": self.dual_step, "tolerance": self.sought_residual(problem)}
+        announce = jax.vmap(functools.partial(stations.announce, **rule))
         variables, prices, terms = announce(data, variables, feedback)
         prices, sums = problem.fusion_barrier(join(prices)), stations.Sums(*(term.sum(0) for term in terms))
         respond = functools.partial(stations.respond, prices=prices, sums=sums, eta=eta, dual_step=self.dual_step)
@@ -182,7 +187,7 @@ class DualSubgradient(IterativeSolver):
         point = kkt.PrimalDual(power, qos_multiplier, variables.power_multiplier)
         inner, residual = kkt.residual(problem, gains, point, state.eta), kkt.residual(problem, gains, point).kkt
 
-        tolerance = self.stopping_tol(power) * (1 if model.is_affine else _UNSETTLED_MODEL_MARGIN)
+        tolerance = self.sought_residual(problem)
         eta = stations.dinkelbach(sums, problem.circuit_power)
         inner_converged = (inner.kkt <= tolerance / 2) & (inner.complementarity_gap <= self.stopping_tol(power))
         inner_converged = jnp.where(is_ratio & (state.eta == 0), inner.kkt <= _FIRST_SUBPROBLEM_TOL, inner_converged)

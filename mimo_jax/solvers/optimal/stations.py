@@ -20,7 +20,9 @@ DualStep = Any
 """`log`, `additive`, or an optax transformation, which is given the gradient in the multipliers' logarithms."""
 
 _LEAST_QOS_MULTIPLIER = 1e-7
-"""Over α, and so under the tolerance. A multiplier that steps in its logarithm could not return from 0."""
+"""Over α. A multiplier that steps in its logarithm could not return from 0."""
+_SHARE_OF_TOLERANCE = 1 / 8
+"""That least multiplier shows in the KKT residual, so it must also stay well under the residual that is sought."""
 _LEAST_POWER_MULTIPLIER = 1e-30
 """Likewise. It is still a normal number in float32."""
 _LEAST_SLOPE = 1e-14
@@ -107,7 +109,9 @@ def _limited_log(ratio: Array, factor: float) -> Array:
     return factor * log(jnp.clip(ratio, 1 / limit, limit))
 
 
-def update_multipliers(station: Station, variables: Variables, sinr: Own, dual_step: DualStep) -> Variables:
+def update_multipliers(
+    station: Station, variables: Variables, sinr: Own, dual_step: DualStep, tolerance: float
+) -> Variables:
     """Return the variables after a subgradient step on λ and μ.
 
     Additive steps are eq. 27 and 28: each multiplier falls by the step times its constraint's slack, and stays at or
@@ -127,7 +131,8 @@ def update_multipliers(station: Station, variables: Variables, sinr: Own, dual_s
     steps, optimizer = jax.vmap(make_optimizer(dual_step).update, -1, -1)(slack, variables.optimizer, multipliers)
     qos_step, power_step = (step.astype(sinr.dtype) for step in steps)
     if steps_in_logarithm(dual_step):
-        least = _LEAST_QOS_MULTIPLIER * variables.slope * jnp.maximum(station.weight, _LEAST_QOS_MULTIPLIER)
+        least = min(_LEAST_QOS_MULTIPLIER, _SHARE_OF_TOLERANCE * tolerance)
+        least *= variables.slope * jnp.maximum(station.weight, _LEAST_QOS_MULTIPLIER)
         qos_multiplier = jnp.maximum(variables.qos_multiplier * jnp.exp(qos_step), least)
         power_multiplier = jnp.maximum(variables.power_multiplier * jnp.exp(power_step), _LEAST_POWER_MULTIPLIER)
     else:
@@ -148,7 +153,7 @@ def _marginal_utility(station: Station, variables: Variables, dual_step: DualSte
 
 
 def announce(
-    station: Station, variables: Variables, interference: Own, renew_bound: Array, dual_step: DualStep
+    station: Station, variables: Variables, interference: Own, renew_bound: Array, dual_step: DualStep, tolerance: float
 ) -> tuple[Variables, Own, Sums]:
     """Renew the SCA bound if that is due, and step the multipliers, from the interference that its users measure.
 
@@ -158,7 +163,7 @@ def announce(
     # The paper renews the bound at feasible points, so a user still under its target takes the target's.
     renewed = sca_bound(jnp.maximum(sinr, station.sinr_target))[0]
     slope = jnp.where(renew_bound, jnp.maximum(renewed, _LEAST_SLOPE), variables.slope)
-    variables = update_multipliers(station, variables._replace(slope=slope), sinr, dual_step)
+    variables = update_multipliers(station, variables._replace(slope=slope), sinr, dual_step, tolerance)
     sums = Sums(
         rate=(station.weight * log1p(sinr)).sum(0),
         transmit_power=(station.power_cost * variables.power).sum(0),
