@@ -31,6 +31,15 @@ class Column(NamedTuple):
     cells: list[str]
     words: bool = False
     """Whether the cells are text, which may be a user's own, and not numbers."""
+    rank: int = 0
+    """Where a table is too wide, the columns of the lowest rank stay. Those of rank 0 always do."""
+
+
+def break_heading(heading: str) -> tuple[str, str]:
+    """Break a heading into the two lines that make it narrowest."""
+    words = heading.split(" ")
+    cuts = ((" ".join(words[:cut]), " ".join(words[cut:])) for cut in range(len(words)))
+    return min(cuts, key=lambda lines: max(map(len, lines)))
 
 
 def parse_columns(summary: xr.Dataset, given: str | Iterable[str]) -> list[str]:

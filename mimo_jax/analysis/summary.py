@@ -249,4 +249,5 @@ def summarize(
     summary = summarize_points(points, request)
     if request.searches and request.best_of not in summary:
         raise InputError(f"these results do not give {best_of}, so its peak cannot be found")
-    return summary
+    is_asked = best is not None or best_of != "energy_efficiency_all"
+    return summary.assign_attrs(best_was_asked=1) if is_asked else summary

@@ -1,7 +1,7 @@
 """Which tables a summary is shown as, and which columns and rows each has."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -78,6 +78,19 @@ def _choose_main_columns(summary: xr.Dataset) -> dict[str, str]:
     return columns | shares
 
 
+def _rank_main_columns(summary: xr.Dataset, names: Iterable[str]) -> dict[str, int]:
+    """Rank the variables by how much a reader needs them. First is the efficiency by which the points are compared."""
+    first = "true_energy_efficiency" if compares_bounds(summary) else "energy_efficiency"
+    order = [*_choose_shown(summary, first), *(["feasible_share"] if has_failures(summary) else [])]
+    if compares_bounds(summary):
+        order += _choose_shown(summary, "below_floor_share", "energy_efficiency")
+    order += ["unconverged_share", "solve_seconds", "iterations"]
+    order += _choose_shown(summary, "true_energy_efficiency", "true_sum_rate", "sum_rate", "transmit_power")
+    # A count of trials means nothing without the columns after it.
+    order += sorted(names, key=lambda name: "trials" in name)
+    return {name: order.index(name) for name in order}
+
+
 def _annotate_row(is_few: bool, trials: int, invalid: float, feasible: float) -> str:
     if not trials:
         return "not computed yet"
@@ -92,12 +105,17 @@ def _annotate_row(is_few: bool, trials: int, invalid: float, feasible: float) ->
 
 
 def _lay_out_points(
-    summary: xr.Dataset, caption: str, headings: Mapping[str, str], with_interval: Sequence[str]
+    summary: xr.Dataset,
+    caption: str,
+    headings: Mapping[str, str],
+    with_interval: Sequence[str],
+    ranks: Mapping[str, int] | None = None,
 ) -> Table:
     """Return a table with a row for each point, and a column for each variable in `headings`."""
     columns = make_key_columns(summary, list_swept_keys(summary))
     for name, heading in headings.items():
-        columns.append(make_value_column(summary, name, summary["trials"], name in with_interval, heading))
+        column = make_value_column(summary, name, summary["trials"], name in with_interval, heading)
+        columns.append(column._replace(rank=(ranks or {}).get(name, 0)))
     few = np.any([rests_on_few(summary, name).values.ravel() for name in headings], 0)
     facts = (summary[name].values.ravel() for name in ("trials", "invalid_share", "feasible_share"))
     return Table(caption, columns, [_annotate_row(*row) for row in zip(few, *facts, strict=True)])
@@ -118,11 +136,14 @@ def _lay_out_differences(summary: xr.Dataset) -> Table:
     shown = _choose_shown(summary, *names)
     first = f"{next(iter(shown))}_difference"
     columns = make_key_columns(summary, list_swept_keys(summary))
-    columns.append(make_value_column(summary, summary[first].attrs["count"], like, heading="paired"))
+    columns.append(make_value_column(summary, summary[first].attrs["count"], like, heading="paired")._replace(rank=9))
     if not compares_bounds(summary):
-        columns.append(make_value_column(summary, first, like, True, QUANTITIES["energy_efficiency"].heading))
-    for name, heading in (shown | _choose_other_efficiency(summary)).items():
-        columns.append(make_value_column(summary, f"{name}_difference_percent", like, True, heading))
+        heading = QUANTITIES["energy_efficiency"].heading
+        columns.append(make_value_column(summary, first, like, True, heading)._replace(rank=1))
+    ranks = _rank_main_columns(summary, headings := shown | _choose_other_efficiency(summary))
+    for name, heading in headings.items():
+        column = make_value_column(summary, f"{name}_difference_percent", like, True, heading)
+        columns.append(column._replace(rank=ranks[name]))
     notes = ["few trials" if is_few else "" for is_few in rests_on_few(summary, first).values.ravel()]
     return Table(f"Paired differences from {format_value(summary.attrs['against'])}:", columns, notes)
 
@@ -139,7 +160,7 @@ def _lay_out_peaks(summary: xr.Dataset, names: list[str]) -> Table:
     like, height = summary[names[0]], "joint_best_value" if len(names) > 1 else f"{names[0]}_value"
     curve = QUANTITIES[like.attrs["curve"]]
     columns = [make_value_column(summary, name, like, True) for name in names]
-    columns.append(make_value_column(summary, height, like, False, "peak"))
+    columns.append(make_value_column(summary, height, like, False, "peak")._replace(rank=1))
     edges = np.any([summary[f"{name}_at_edge"].values.ravel() for name in names], 0)
     remarks = ["no feasible trial", "at the edge of the grid: the peak may lie beyond it"]
     notes = np.select([np.isnan(like.values.ravel()), edges], remarks, "").tolist()
@@ -166,15 +187,16 @@ def _describe_hidden_points(summary: xr.Dataset, shown: int) -> str:
 
 
 def lay_out_tables(summary: xr.Dataset, columns: Sequence[str] | None, all_rows: bool) -> list[Table]:
-    """Return one table of `columns` if they are given, and else those of the points, differences and peaks."""
+    """Return the tables of the points, differences and peaks, or that of `columns` and any peak that was asked for."""
     over = summary.attrs.get("over", "feasible")
+    peaks = [_lay_out_peaks(summary, names) for names in _group_peaks(summary)]
     if columns:
         is_over_all = all(summary[name].attrs.get("count") in ("trials", "paired_trials_done") for name in columns)
         caption = _write_caption(summary, "zero" if is_over_all else over)
         if any("_difference" in name for name in columns):
             caption += f" Differences are from {format_value(summary.attrs['against'])}."
-        return [_lay_out_points(summary, caption, dict.fromkeys(columns, ""), columns)]
-    peaks = [_lay_out_peaks(summary, names) for names in _group_peaks(summary)]
+        main = _lay_out_points(summary, caption, dict.fromkeys(columns, ""), columns)
+        return [main, *peaks] if summary.attrs.get("best_was_asked") else [main]
     is_compared, shown, footer = "against" in summary.attrs, summary, ""
     if not all_rows and summary["trials"].size > _ROWS_ON_A_SCREEN:
         rows = _ROWS_ON_A_SCREEN - 4 if peaks else _ROWS_ON_A_SCREEN
@@ -183,7 +205,9 @@ def lay_out_tables(summary: xr.Dataset, columns: Sequence[str] | None, all_rows:
         peaks = [_thin_rows(table, _ROWS_ON_A_SCREEN // 3) for table in peaks]
     caption = _write_caption(summary, "zero" if summary.attrs.get("failures_as_zero") else over)
     efficiencies = _choose_shown(shown, "energy_efficiency", "true_energy_efficiency", "worst_energy_efficiency")
-    main = _lay_out_points(shown, caption, _choose_main_columns(shown), list(efficiencies))._replace(footer=footer)
+    headings = _choose_main_columns(shown)
+    main = _lay_out_points(shown, caption, headings, list(efficiencies), _rank_main_columns(shown, headings))
+    main = main._replace(footer=footer)
     return [main, _lay_out_differences(shown), *peaks] if is_compared else [main, *peaks]
 
 

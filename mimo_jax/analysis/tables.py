@@ -7,10 +7,11 @@ from typing import Any, Literal
 import xarray as xr
 from tabulate import tabulate
 
-from mimo_jax.analysis.columns import Column, parse_columns
+from mimo_jax.analysis.columns import Column, break_heading, parse_columns
+from mimo_jax.analysis.latex import format_latex
 from mimo_jax.analysis.records import format_csv, format_json
 from mimo_jax.analysis.table_layout import Table, lay_out_tables
-from mimo_jax.analysis.units import append_unit, escape_latex
+from mimo_jax.analysis.units import append_unit
 from mimo_jax.core.errors import InputError, make_unknown_error
 
 Style = Literal["text", "markdown", "latex", "csv", "json"]
@@ -25,18 +26,11 @@ def _tabulate(columns: Sequence[Sequence[str]], form: str, are_words: Sequence[b
     return tabulate(rows, tablefmt=form, colalign=sides, disable_numparse=True, **options).split("\n")
 
 
-def _break_heading(heading: str) -> tuple[str, str]:
-    """Break a heading into the two lines that make it narrowest."""
-    words = heading.split(" ")
-    cuts = ((" ".join(words[:cut]), " ".join(words[cut:])) for cut in range(len(words)))
-    return min(cuts, key=lambda lines: max(map(len, lines)))
-
-
 def _format_text(table: Table) -> str:
     at_right = [False] * len(table.columns)
     rows = _tabulate([[c.heading, c.unit, *c.cells] for c in table.columns], "plain", at_right)
     if len(rows[0]) > _SCREEN_WIDTH:
-        rows = _tabulate([[*_break_heading(c.heading), c.unit, *c.cells] for c in table.columns], "plain", at_right)
+        rows = _tabulate([[*break_heading(c.heading), c.unit, *c.cells] for c in table.columns], "plain", at_right)
     notes = [""] * (len(rows) - len(table.notes)) + table.notes
     lines = [f"{row}  {note}".rstrip() for row, note in zip(rows, notes, strict=True)]
     return "\n".join(filter(None, [table.caption, *lines, table.footer]))
@@ -58,30 +52,7 @@ def _format_markdown(table: Table) -> str:
     return "\n".join([_escape_markdown(table.caption), "", *rows])
 
 
-def _typeset_number(cell: str) -> str:
-    if cell == "-":
-        return "--"
-    cell = re.sub(r"e([-+]\d+)", lambda match: rf"\times 10^{{{int(match[1])}}}", cell)
-    return "$" + cell.replace("±", r"\pm").replace(" [", r"\ [").replace("inf", r"\infty") + "$"
-
-
-def _typeset_column(column: Column) -> list[str]:
-    """Return a column's cells in LaTeX, after two lines of heading and one of unit."""
-    heading = column.heading.replace("_", " ")
-    head = [*_break_heading(heading[:1].upper() + heading[1:]), f"({column.unit})" if column.unit else ""]
-    return [*map(escape_latex, head), *map(escape_latex if column.words else _typeset_number, column.cells)]
-
-
-def _format_latex(table: Table) -> str:
-    """Return a `tabular` with the rules of the package booktabs, for the author to put in a `table` with a caption."""
-    columns = _append_notes(table)
-    # tabulate's own booktabs form would escape the mathematics, and has but one row of headings.
-    begin, _, *rows, _, end = _tabulate(list(map(_typeset_column, columns)), "latex_raw", [c.words for c in columns])
-    head = [row for row in rows[:3] if row.strip("& \\")]
-    return "\n".join([f"% {table.caption}", begin, r"\toprule", *head, r"\midrule", *rows[3:], r"\bottomrule", end])
-
-
-_FOR_PEOPLE = {"text": _format_text, "markdown": _format_markdown, "latex": _format_latex}
+_FOR_PEOPLE = {"text": _format_text, "markdown": _format_markdown, "latex": format_latex}
 _FOR_PROGRAMS = {"csv": format_csv, "json": format_json}
 
 
@@ -94,8 +65,8 @@ def as_table(
         summary: From `summarize`, whole or after `.sel`.
         style: `text`, `markdown` and `latex` (which needs the package booktabs) are for people, with prefixed units and
             four digits. `csv` and `json` hold every variable in SI units and with all digits.
-        columns: The variables to show after the swept keys, in place of the usual ones. For people, each comes with its
-            95% interval.
+        columns: The variables to show after the swept keys, in place of the usual ones, of which `latex` shows as
+            many as fit a journal's column. For people, each comes with its 95% interval.
         all_rows: Whether plain text shows every point of a large sweep. The other styles, and `columns`, always do.
 
     Returns:

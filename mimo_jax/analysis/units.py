@@ -1,6 +1,7 @@
 """Numbers and labels for people to read."""
 
 import math
+import unicodedata
 from typing import Any
 
 import numpy as np
@@ -21,10 +22,15 @@ _IN_LATEX = {character: f"\\{character}" for character in "&%$#_{}"} | {
     "[": "{[}",
     "*": "{*}",
     "µ": r"$\mu$",
-    "α": r"$\alpha$",
-    "τ": r"$\tau$",
-    "υ": r"$\upsilon$",
+    "≤": r"$\leq$",
+    "≥": r"$\geq$",
+    "−": "$-$",
 }
+_GREEK = """
+    alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau upsilon phi chi psi omega
+    Gamma Delta Theta Lambda Xi Pi Sigma Phi Psi Omega
+"""
+_IN_LATEX |= {x: f"$\\{name}$" for x, name in zip("αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΦΨΩ", _GREEK.split(), strict=True)}
 
 
 def choose_prefix(values: Any, unit: str) -> tuple[float, str]:
@@ -86,4 +92,6 @@ def format_value(value: Any) -> str:
 
 def escape_latex(text: str) -> str:
     """Return the LaTeX that prints these very characters. An empty group keeps `--` from becoming a dash."""
-    return "".join(_IN_LATEX.get(character, character) for character in text).replace("--", "-{}-")
+    # pdfLaTeX knows none of Unicode's mathematical letters.
+    plain = (unicodedata.normalize("NFKC", character) if character > "\uffff" else character for character in text)
+    return "".join(_IN_LATEX.get(character, character) for character in plain).replace("--", "-{}-")

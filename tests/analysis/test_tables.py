@@ -3,6 +3,8 @@
 import csv
 import io
 import re
+import shutil
+import subprocess
 
 import numpy as np
 import pytest
@@ -111,3 +113,45 @@ def test_the_command_takes_columns_and_styles(command):
     ):
         status, _, errors = command("summary", FIXTURE, "--markdown", "--columns", column)
         assert status == 2 and message in errors
+
+
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs TeX")
+def test_every_default_table_compiles_and_fits_a_journals_column(tmp_path):
+    long_name = "Weighted minimum mean square error with many random restarts"
+    sweeps = [
+        {"antennas": [20, 100, 1000], "uncertainty": [0, 0.005], "bound": ["none", "triangle"]},
+        {"solver": ["auto", "custom:inverse_path_loss"], "max_power": [0.001, 10]},
+        {"solver": [*NAMES, "custom:𝛼-fair, β ≥ 1"]},
+        {"solver": ["auto", f"custom:{long_name}"]},
+        {},
+    ]
+    tables = []
+    for axes, trials in ((axes, trials) for axes in sweeps for trials in (20, 40)):
+        status = np.arange(trials) % 7 == 0 if trials == 40 else 0
+        against = {key: values[0] for key, values in list(axes.items())[-1:]}
+        tables += as_table(summary_over(axes, status, trials, against=against), "latex").split("\n\n")
+    boxes = "".join(f"\\sbox0{{{table}}}\\typeout{{width \\the\\wd0}}\\usebox0\n\n" for table in tables)
+    (tmp_path / "t.tex").write_text(
+        f"\\documentclass{{article}}\\usepackage{{booktabs}}\\begin{{document}}{boxes}\\end{{document}}", "utf-8"
+    )
+    done = subprocess.run(["pdflatex", "-interaction=nonstopmode", "t.tex"], cwd=tmp_path, capture_output=True)
+    widths = list(map(float, re.findall(rb"width ([\d.]+)pt", done.stdout)))
+    assert done.returncode == 0 and len(widths) == len(tables) and max(widths) <= 252, done.stdout
+    assert all("EE" in table or "Best" in table for table in tables) and "Delivered" in tables[0]
+
+
+def test_a_tiny_interval_adds_no_digits():
+    summary = mj.summarize(make_efficiencies(90150.0329 + 1e-3 * np.sin(np.arange(40))))
+    assert "$90.15$" in as_table(summary, "latex") and "90.150" not in as_table(summary)
+
+
+def test_a_percentile_of_few_drops_has_no_lower_end():
+    rate = np.repeat(np.linspace(16e3, 30e3, 20)[:, None], 2, 1)
+    summary = mj.summarize(make_results(rate))
+    assert np.isnan(summary.rate_5th_percentile_low)
+    assert re.search(r"16\.70 \[\?, \d\d\.\d\d\]", as_table(summary, columns="rate_5th_percentile"))
+
+
+def test_columns_keep_the_peak_that_was_asked_for(command):
+    assert "The peak" in command("summary", FIXTURE, "--columns", "sum_rate", "--best", "antennas")[1]
+    assert "The peak" not in command("summary", FIXTURE, "--columns", "sum_rate")[1]
