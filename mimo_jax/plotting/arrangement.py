@@ -14,7 +14,7 @@ from mimo_jax.core.errors import InputError, format_names, warn
 from mimo_jax.core.wording import choose_wording, spell_option
 from mimo_jax.plotting.request import PlotRequest
 from mimo_jax.plotting.style import DASHES
-from mimo_jax.plotting.text import check_mathematics, escape_text, name_column
+from mimo_jax.plotting.text import check_mathematics, escape_text, italicize, name_column
 from mimo_jax.scenario.key import squeeze
 from mimo_jax.scenario.keys import KEYS, SYMBOLS
 from mimo_jax.store.points import Points
@@ -63,12 +63,30 @@ def _is_choice(word: str) -> bool:
     return any(word in (key.name, *key.choices) for key in KEYS.values())
 
 
+def _split_symbol(name: str) -> tuple[str, str]:
+    """Return a key's name in words, and its symbol if it has one."""
+    words, _, symbol = describe_key(name).partition(", ")
+    return words, symbol
+
+
+def _name_bounds(bounds: list[str]) -> dict[str, str]:
+    """Return a journal's words for the values of `bound`, where designs with a bound are set against one without."""
+    if "none" not in bounds or len(bounds) < 2:
+        return {}
+    robust = {f"bound={name}": "Robust" if len(bounds) == 2 else f"Robust ({name})" for name in bounds}
+    return robust | {"bound=none": "Non-robust"}
+
+
 def _name_key(name: str, style: str) -> str:
     """Return what stands before a value in a legend. A journal's readers get words in the place of a key's name."""
     symbols = {key: symbol for symbol, key in SYMBOLS.items()}
     if name in (VERSION, "scheme"):
         return ""
-    return symbols.get(name) or (describe_key(name).split(", ")[0] if style == "ieee" and "_" in name else name)
+    if style != "ieee":
+        return escape_text(symbols.get(name, name))
+    if symbol := _split_symbol(name)[1]:
+        return italicize(symbol)
+    return escape_text(describe_key(name) if "_" in name else name)
 
 
 class Wording:
@@ -94,9 +112,20 @@ class Wording:
         text = self._values[name][0][place]
         return self._labels.get(f"{name}={text}", self._labels.get(text))
 
+    def _choose_value_label(self, name: str, place: int) -> str | None:
+        """Return the caller's word for a value, or else that of the style."""
+        is_ours = self._style == "ieee" and name == "bound" and name not in self._labels
+        ours = _name_bounds(self._values[name][0]) if is_ours else {}
+        return self._get_value_label(name, place) or ours.get(f"{name}={self._values[name][0][place]}")
+
+    def find_value(self, name: str, text: str) -> int | None:
+        """Return the place of a key's value, if it has that one."""
+        return self._values[name][0].index(text) if text in self._values[name][0] else None
+
     def get_label(self, name: str) -> str | None:
-        """Return the caller's word for a key, if any."""
-        return self._labels.get(name)
+        """Return the caller's word for a key, or for a journal ours with its symbol in italics, or None."""
+        words, symbol = _split_symbol(name)
+        return self._labels.get(name, f"{words}, {italicize(symbol)}" if symbol and self._style == "ieee" else None)
 
     def name_value(self, name: str, place: int) -> str:
         """Return the word for one value of a key, as plain text."""
@@ -104,17 +133,15 @@ class Wording:
 
     def make_tick(self, name: str, place: int) -> str:
         """Return the word for one value of a key, for a tick of an axis."""
-        label = self._get_value_label(name, place)
+        label = self._choose_value_label(name, place)
         return check_mathematics(label) if label else escape_text(self.name_value(name, place), _NAME_WIDTH // 2)
 
     def _describe_value(self, name: str, place: int) -> str:
-        if label := self._get_value_label(name, place):
+        if label := self._choose_value_label(name, place):
             return check_mathematics(label)
         texts, unit = self._values[name]
         value = escape_text(f"{texts[place]} {unit}".rstrip(), _NAME_WIDTH)
-        word = (
-            check_mathematics(self._labels[name]) if name in self._labels else escape_text(_name_key(name, self._style))
-        )
+        word = check_mathematics(self._labels[name]) if name in self._labels else _name_key(name, self._style)
         return f"{word} = {value}" if word else value
 
     def describe(self, places: Places) -> str:
@@ -172,6 +199,9 @@ def _assign_roles(sizes: dict[str, int], request: PlotRequest, dashed: bool) -> 
         if name not in sizes or chosen.count(name) > 1:
             raise InputError(f"{name} can have only one place in a figure: an axis, the hue, the dash or the panels")
     free = [name for name, size in sizes.items() if size > 1 and name not in (*chosen, VERSION)]
+    if request.style == "ieee" and dashed and "bound" in free and not dashes and len(free) + len(hues) > 1:
+        free.remove("bound")  # a journal's column has room for one panel
+        dashes.append("bound")
     spare_dash = not dashes and VERSION not in sizes
     can_split = request.ax is None or (len(request.ax) > 1 and not split)
     spare_roles = sum([not hues, spare_dash])
@@ -188,6 +218,14 @@ def _assign_roles(sizes: dict[str, int], request: PlotRequest, dashed: bool) -> 
         free.remove(dashes[0])
     hues, dashes = (hues + free, dashes) if dashed else (hues + free + dashes, [])
     return split, hues, [*dashes, VERSION] if VERSION in sizes else dashes
+
+
+def _choose_versions(patterns: list[Places], colours: int, wording: Wording) -> list[Places]:
+    """Keep what each bound delivers and, if there is room, what the robust ones promise. The other promises nothing."""
+    none = wording.find_value("bound", "none")
+    delivered = sorted((places for places in patterns if places[VERSION]), key=lambda places: places["bound"] == none)
+    promised = [places for places in patterns if not places[VERSION] and places["bound"] != none]
+    return promised + delivered if colours * len(promised + delivered) <= _MOST_LINES else delivered
 
 
 def arrange(
@@ -207,7 +245,10 @@ def arrange(
     # The only scheme that is left beside the reference needs no role, but it does need its name.
     hues += [name for name in skipped or () if name in sizes and name not in (*split, *hues, *dashes)]
     colours = _thin(_combine(hues, choices), _MOST_LINES, "lines")
-    patterns = _thin(_combine(dashes, choices), len(DASHES), "dashes")
+    patterns = _combine(dashes, choices)
+    if dashes == ["bound", VERSION] and not (request.dash or request.delivered):
+        patterns = _choose_versions(patterns, len(colours), wording)
+    patterns = _thin(patterns, len(DASHES), "dashes")
     prefix = [] if request.label is None else [check_mathematics(request.label)]
 
     def make_line(panel: Places, hue: int, dash: int) -> Line:

@@ -76,6 +76,8 @@ class Chart:
     """Whether the points of a line are joined, and not drawn as dots alone."""
     has_strips: bool = False
     """Whether a strip above each panel shows the feasible shares. Otherwise the legend states them."""
+    least_feasible: float | None = None
+    """If it is given, the legend states this one share in the place of each line's."""
     whole_x: bool = False
     """Whether the x axis counts something, so that its ticks must be whole numbers."""
     logx: bool = False

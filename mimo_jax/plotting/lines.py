@@ -97,7 +97,8 @@ def _draw_panel(
         bars = request.style == "ieee" or not chart.joined or series.x_interval is not None
         look = _choose_look(series.line, chart, first_hue)
         _draw_series(axes, chart, series, x, y, look, bars)
-        if strip is not None and not series.line.delivered:
+        is_repeat = series.line.delivered and any(x.line.places == series.line.places | {VERSION: 0} for x in lines)
+        if strip is not None and not is_repeat:
             _draw_share(strip, series, x, look)
         found.add(chart, series, x, y)
     if not any(np.isfinite(series.x + series.y).any() for series in lines):
@@ -128,7 +129,7 @@ def _remark_on(alike: list[Series], chart: Chart, is_counted: bool) -> str:
     elif not any(np.isfinite(series.x + series.y).any() for series in alike):
         remarks.append("no points")
     shares = np.ravel([series.feasible for series in alike if series.feasible is not None and not chart.has_strips])
-    if np.isfinite(shares).any():
+    if np.isfinite(shares).any() and chart.least_feasible is None:
         ends = (format_percent(share).removesuffix(".0") for share in (np.nanmin(shares), np.nanmax(shares)))
         remarks.append(f"{' to '.join(dict.fromkeys(ends))}% feasible")
     return escape_text(", ".join(remarks))
@@ -149,6 +150,9 @@ def _explain_lines(chart: Chart, first_hue: int, is_counted: bool) -> Entries:
             look |= {"color": "0.45", "marker": "o" if VERSION in line.places else "none"}
             look["markerfacecolor"] = "0.45" if line.delivered else get_background()
         entries.append((Line2D([], [], **look), line.dash_label))
+    if chart.least_feasible is not None:
+        share = format_percent(np.floor(1000 * chart.least_feasible) / 1000).removesuffix(".0")
+        entries.append((Line2D([], [], linestyle="none"), escape_text(f"≥ {share}% feasible")))
     return entries
 
 

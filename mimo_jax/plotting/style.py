@@ -36,6 +36,7 @@ _IEEE_LINES: dict[Any, Any] = {
     "ytick.major.width": 0.6,
     "legend.labelspacing": 0.25,
     "legend.columnspacing": 1,
+    "legend.handlelength": 3.2,
     "legend.handletextpad": 0.5,
     "legend.fancybox": False,
     "savefig.dpi": 600,

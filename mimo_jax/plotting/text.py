@@ -37,3 +37,11 @@ def name_column(*parts: str) -> str:
     """Return a name that pgfplots, MATLAB and a spreadsheet all read as one plain word."""
     words = "_".join(parts).replace("µ", "u").replace("%", "percent").replace("/", "_per_")
     return re.sub(r"[^A-Za-z0-9.-]+", "_", words).strip("_-.")
+
+
+def italicize(symbol: str) -> str:
+    """Return the text that Matplotlib draws as this symbol of ours, such as M or r², in italics."""
+    if matplotlib.rcParams["text.usetex"] and not symbol[0].isascii():
+        return escape_latex(symbol)
+    can_typeset = matplotlib.rcParams["text.usetex"] or matplotlib.rcParams["text.parse_math"]
+    return f"${symbol.replace('²', '^2')}$" if can_typeset else symbol

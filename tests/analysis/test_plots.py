@@ -67,6 +67,7 @@ def test_every_kind_fits_a_journals_column(tmp_path, old, kind):
     assert b"/MediaBox [ 0 0 252 " in content and not figure.get_suptitle() and read_columns(tmp_path / "data.csv")
     texts = [text for text in figure.findobj(Text) if text.get_text() and text not in figure.axes[0].texts]
     assert {text.get_fontsize() for text in texts if not hasattr(text, "xy")} == {8}
+    figure.draw_without_rendering()  # text has other widths in a PDF
     assert figure.bbox_inches.padded(0.01).count_contains(figure.get_tightbbox().get_points()) == 2
     styles = [(line.get_linestyle(), line.get_marker()) for line in figure.axes[0].lines]
     assert len(set(styles)) == len(styles)
