@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, Literal
 
@@ -11,6 +12,13 @@ import numpy as np
 
 from mimo_jax.allocation.certificate import ROWS_A_CHUNK, Progress
 from mimo_jax.allocation.evaluation import compute_worst_rate, evaluate_allocation
+from mimo_jax.allocation.given_directions import (
+    call_on_batch,
+    is_ap_power,
+    read_ap_power,
+    settle_directions,
+    show_directions,
+)
 from mimo_jax.allocation.options import Options, estimate_problem_bytes, parse_options
 from mimo_jax.allocation.outage import compute_outage_probability
 from mimo_jax.allocation.pipeline import solve_rows
@@ -23,6 +31,7 @@ from mimo_jax.core.choices import DeviceName, DualStepName, InfeasibilityName, O
 from mimo_jax.core.errors import InputError, refuse_where
 from mimo_jax.core.hardware import describe_uncovered
 from mimo_jax.phy.gaussian_errors import check_covariance, estimate_block_bytes
+from mimo_jax.problem.directions.links import takes_ap_power
 from mimo_jax.problem.interference.registry import is_affine
 from mimo_jax.problem.objectives import Objective
 from mimo_jax.problem.types import (
@@ -125,8 +134,9 @@ def solve(
 
 def evaluate(
     problem: Problem,
-    power: ArrayLike,
+    power: ArrayLike | Solution | None = None,
     *,
+    ap_power: ArrayLike | None = None,
     objective: ObjectiveName | Objective | Callable[[Array, Array], ArrayLike] = "efficiency",
     fairness: float = 2.0,
     device: DeviceName | jax.Device = "auto",
@@ -136,13 +146,20 @@ def evaluate(
     Args:
         problem: the batch.
         power: [..., receiver], in W, broadcast against the problem. A row that is all NaN, as `solve` gives where it
-            has no answer, is `INVALID`.
+            has no answer, is `INVALID`. A `Solution` stands for its powers with its own beams or shares. On a
+            distributed downlink, bare powers are sent with the fixed shares of `constraint_matrix`.
+        ap_power: [..., ap, user], in W, in place of `power` on a distributed downlink. `power` is read so too, if
+            it has that shape after the problem's batch axes.
         objective: what `objective_value` is to hold.
         fairness: the exponent α of `alpha-fair`.
         device: as for `solve`.
     """
     options = parse_options(objective=objective, fairness=fairness, solver="equal")
-    return _apply(_evaluate_rows, *_check_with_power(problem, power), options, device)
+    if (power is None) == (ap_power is None):
+        raise InputError("evaluate needs either power or ap_power")
+    problem, held, power, state = _settle(problem, power, ap_power)
+    solution = _apply(_evaluate_rows, held, power, options, device)
+    return solution if state is None else call_on_batch(show_directions, problem, solution, state)
 
 
 def _refuse_distortion(function: str, problem: Problem) -> None:
@@ -150,16 +167,16 @@ def _refuse_distortion(function: str, problem: Problem) -> None:
         raise InputError(describe_uncovered(function, "evaluate the powers on problem.on_true_channels()"))
 
 
-def worst_rate(problem: Problem, power: ArrayLike, *, device: DeviceName | jax.Device = "auto") -> Array:
+def worst_rate(problem: Problem, power: ArrayLike | Solution, *, device: DeviceName | jax.Device = "auto") -> Array:
     """Return each user's least rate over all CSI errors in the balls, as [..., receiver] in bit/s.
 
     Args:
         problem: one that knows its channels, whatever bound it was designed with: from `Problem.from_channels`, or
             from `draw` with instantaneous rates.
-        power: [..., receiver], in W.
+        power: [..., receiver], in W, or a `Solution`, as for `evaluate`.
         device: as for `solve`.
     """
-    problem, power = _check_with_power(problem, power)
+    _, problem, power, _ = _settle(problem, power)
     if problem.uncertainty_set is None:
         raise InputError(
             "worst_rate needs a problem that knows its channels and their error balls: "
@@ -170,7 +187,7 @@ def worst_rate(problem: Problem, power: ArrayLike, *, device: DeviceName | jax.D
 
 
 def outage_probability(
-    problem: Problem, power: ArrayLike, rate: ArrayLike, *, device: DeviceName | jax.Device = "auto"
+    problem: Problem, power: ArrayLike | Solution, rate: ArrayLike, *, device: DeviceName | jax.Device = "auto"
 ) -> Array:
     """Return each user's probability that its rate on the true channel is under `rate`, as [..., receiver].
 
@@ -184,7 +201,7 @@ def outage_probability(
         rate: [..., receiver], in bit/s. NaN gives NaN. It is broadcast against the powers and the problem.
         device: as for `solve`.
     """
-    problem, power = _check_with_power(problem, power)
+    _, problem, power, _ = _settle(problem, power)
     if problem.uncertainty_set is None or problem.uncertainty_set.error_covariance is None:
         raise InputError(
             "outage_probability needs the law of the errors: a problem drawn with estimator = mmse or ls and "
@@ -247,6 +264,29 @@ def _check_with_power(problem: Problem, power: Any) -> tuple[Problem, Any]:
     return widened, power
 
 
+def _settle(problem: Problem, power: Any, ap_power: Any = None) -> tuple[Problem, Problem, Any, Any]:
+    """Return the broadcast problem, the ordinary one in which to judge the powers, those, and their directions."""
+    problem, state = _recheck_shapes(problem), None
+    if isinstance(power, Solution):
+        if problem.directions is not None and power.batch_shape != problem.batch_shape:
+            raise InputError(f"the solution has the batch shape {power.batch_shape}, the problem {problem.batch_shape}")
+        ap_power = power.ap_power if takes_ap_power(problem.directions) else None
+        power, state = power.power, power.directions
+        if problem.directions is None and state is not None:
+            raise InputError("the solution has beams or shares of its own, but this problem has fixed gains")
+    elif ap_power is None and is_ap_power(problem, power):
+        ap_power = power
+    elif getattr(problem.directions, "needs_solution", False):
+        raise InputError("the beams of precoder = optimal belong to the powers, so give the Solution in their place")
+    if ap_power is None:
+        problem, power = _check_with_power(problem, power)
+    else:
+        problem, power = read_ap_power(_check_with_power(problem, 0)[0], ap_power)
+    if problem.directions is None:
+        return problem, problem, power, None
+    return problem, *call_on_batch(settle_directions, problem, power, state)
+
+
 def _call_on_all_rows(function: Callable, problem: Problem, power: Any, options: Options) -> Any:
     return function(problem, power, jnp.ones(len(problem.gain), bool), options)
 
@@ -272,13 +312,15 @@ def _apply(function: Callable, problem: Problem, power: Any, options: Options, d
         flat = replace_unchecked(
             flat, **unread, truth=None, uncertainty_set=flat.uncertainty_set if uses_balls else None
         )
-    kind = (function, users, rows, uses_balls, options if built_in else None)
+    kind = (function, users, rows, jax.tree.structure(flat.directions), uses_balls, options if built_in else None)
     size = estimate_problem_bytes(users, options.starts, uses_balls, rows)
     if flat.uncertainty_set is not None and (
         function is _compute_outage_rows or flat.uncertainty_set.bound == "quantile"
     ):
         cells, users_a_cell = flat.uncertainty_set.radius.shape[-2:]
         size += options.starts * estimate_block_bytes(cells, users_a_cell, flat.uncertainty_set.link)
+    # The iteration over directions holds a few copies of what they are made from, and of their last few states.
+    size += 12 * sum(8 * math.prod(x.shape[1:]) for x in jax.tree.leaves(flat.directions))
     job = Job(kind, size, users**2, thread_safe=built_in)
     if options.certify:  # worth the fastest code, however few the problems
         job = job._replace(row_gains=options.certify.max_boxes * users**2, most_rows=ROWS_A_CHUNK)

@@ -74,6 +74,11 @@ def check_certifiable(problem: Problem, objective: Objective) -> None:
         name = getattr(objective, "name", type(objective).__name__)
         raise InputError(f"certify serves efficiency and sum-rate, not the objective {name}")
     require_fixed_gains(problem, "certify")
+    if problem.directions is not None and problem.directions.is_free:
+        raise InputError(
+            "certify bounds the powers for fixed beams and shares, so it needs power_control = per-stream with "
+            "distributed processing, and another precoder than optimal"
+        )
 
 
 def _choose_sizes(problem: Batch[NormalizedProblem]) -> search.Sizes:

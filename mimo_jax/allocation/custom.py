@@ -22,6 +22,7 @@ from mimo_jax.functions.answers import (
     to_numbers,
 )
 from mimo_jax.functions.calling import Call, call_on_trials
+from mimo_jax.problem.directions.links import takes_ap_power
 from mimo_jax.problem.types import Problem
 from mimo_jax.scenario.custom import Custom
 from mimo_jax.scenario.point import Point
@@ -36,24 +37,28 @@ class Answer(NamedTuple):
     """[`TRACE_LENGTH`]: the efficiency after each iteration, and then NaN."""
 
 
-def _read_power(given: Any, grid: np.ndarray) -> Any:
+def _read_power(given: Any, grid: np.ndarray, problem: Problem) -> Any:
     power, users = to_numbers(given, "biuf"), int((grid >= 0).sum())
+    links = (len(problem.max_power), users) if takes_ap_power(problem.directions) else None
+    if power is not None and power.shape == links:
+        return power.astype(float)
     if power is None or power.shape not in ((users,), grid.shape):
-        raise Fault(
-            f"must return {users} real powers, one a user, or [cell, user] = {grid.shape}, "
-            f"not {describe_value(given, True)}"
-        )
+        table = f"[ap, user] = {links}" if links else f"[cell, user] = {grid.shape}"
+        raise Fault(f"must return {users} real powers, one a user, or {table}, not {describe_value(given, True)}")
     # Sorting puts the -1 of small cells first.
     return (power.reshape(-1)[np.argsort(grid, None)[-users:]] if power.ndim == 2 else power).astype(float)
 
 
-def _read_answer(found: Any, grid: np.ndarray) -> Answer:
+def _read_answer(found: Any, grid: np.ndarray, problem: Problem) -> Answer:
     """Read a solver's powers, alone or with a report: a pair with a mapping, a mapping, or an object with `power`."""
     if isinstance(found, tuple) and len(found) == 2 and isinstance(found[1], Mapping):
         found = {"power": found[0], **found[1]}
     elif hasattr(found, "power") and not callable(found.power):
-        found = {name: getattr(found, name) for name in Answer._fields if getattr(found, name, None) is not None}
-    report = found if isinstance(found, Mapping) else {"power": found}
+        names = (*Answer._fields, "ap_power")
+        found = {name: getattr(found, name) for name in names if getattr(found, name, None) is not None}
+    report = dict(found) if isinstance(found, Mapping) else {"power": found}
+    if "ap_power" in report and takes_ap_power(problem.directions):
+        report["power"] = report.pop("ap_power")
     if "power" not in report or not set(report) <= set(Answer._fields):
         raise Fault(f"may report only power, iterations and trace, and must report power, not {list(report)!r:.60}")
     iterations, trace = to_numbers(report.get("iterations", 0), "iuf"), to_numbers(report.get("trace", []), "iuf")
@@ -66,7 +71,10 @@ def _read_answer(found: Any, grid: np.ndarray) -> Answer:
     xp, kept = trace.__array_namespace__(), trace[:TRACE_LENGTH].astype(float)
     padded = xp.concatenate([kept, xp.full(TRACE_LENGTH - len(kept), xp.nan)])
     count = iterations.astype(np.int32) if "iterations" in report else np.int32(len(trace))
-    return Answer(_read_power(report["power"], grid), count, padded)
+    power = _read_power(report["power"], grid, problem)
+    if takes_ap_power(problem.directions) and power.ndim == 1:  # one shape for all trials, whichever each one gives
+        power = problem.constraint_matrix * power
+    return Answer(power, count, padded)
 
 
 def _derive_key(problem: Problem) -> Any:
@@ -95,14 +103,17 @@ class UserFunction(Solver):
 
         def invoke(row: Problem, key: Any, point: PointView) -> Answer:
             offered = {"key": key if task or "key" not in wanted else _derive_key(row), "point": point}
-            return _read_answer(self.function(row, **{name: offered[name] for name in wanted}), grid)
+            return _read_answer(self.function(row, **{name: offered[name] for name in wanted}), grid, row)
 
+        gives_links = takes_ap_power(problem.directions)
         is_named = task is not None and isinstance(task.point.solver, Custom) and callable(task.point.solver.value)
         call = Call(
             "solver",
             invoke,
             faults=lambda _: {},
-            blank=lambda row: Answer(row.noise, np.int32(0), np.empty(TRACE_LENGTH)),
+            blank=lambda row: Answer(
+                row.constraint_matrix if gives_links else row.noise, np.int32(0), np.empty(TRACE_LENGTH)
+            ),
             # NumPy code could trace too, and would then reuse one random draw for all rows.
             invites_tracing=lambda answer: isinstance(answer.power, jax.Array),
             function=None if is_named else Custom.wrap(self.function),

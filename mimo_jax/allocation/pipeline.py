@@ -13,11 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from mimo_jax.allocation import strategies
+from mimo_jax.allocation import steering, strategies
 from mimo_jax.allocation.admission import choose_admitted_users
 from mimo_jax.allocation.certificate import attach_upper_bound, certify_answer
 from mimo_jax.allocation.evaluation import build_solution, compute_sinr_at_state, evaluate_allocation, meets_constraints
 from mimo_jax.allocation.fronthaul import Charged, charge_fronthaul
+from mimo_jax.allocation.given_directions import settle_directions, show_directions
 from mimo_jax.allocation.infeasibility import Feasibility, Repair, check_feasibility, recheck_feasibility, relax
 from mimo_jax.allocation.options import Options
 from mimo_jax.allocation.padding import Padding, pad
@@ -60,6 +61,10 @@ class _Batch:
         return _Batch(problem, self.wanted, Options(objective, self.options.solver))
 
     def evaluate(self, power: Any, iterations: Any = None, trace: Any = None, kkt_residual: Any = None) -> Allocation:
+        if self.problem.directions is not None:
+            held, power, state = settle_directions(self.problem, power)
+            found = dataclasses.replace(self, problem=held).evaluate(power, iterations, trace, kkt_residual)
+            return found._replace(solution=show_directions(self.problem, found.solution, state))
         padding = self._pad(not is_traced(power))
         solution = evaluate_allocation(padding.problem, padding.spread(power), self.objective, kkt_residual)
         solution = padding.cut_solution(solution)
@@ -73,6 +78,11 @@ class _Batch:
         return Allocation(solution, _complete_trace(trace, solution.energy_efficiency) if has_trace else None)
 
     def optimize(self, solver: IterativeSolver) -> Allocation:
+        if _steers(self.problem, solver, self.objective):
+            return _optimize_with_directions(self.problem, self.wanted, self.options, solver)
+        if self.problem.directions is not None:
+            found = dataclasses.replace(self, problem=replace_unchecked(self.problem, directions=None)).optimize(solver)
+            return found._replace(solution=show_directions(self.problem, found.solution, None))
         # Branch and bound, and the search for users to admit, take their steps by the count of all users.
         searches = self.options.certify or self.options.when_infeasible == "admit"
         padding = self._pad(solver.ignores_padding and is_built_in(solver) and not searches)
@@ -84,34 +94,91 @@ class _Batch:
         return pad(self.problem, self.options.room) if is_allowed else Padding(self.problem)
 
 
+def _steers(problem: Problem, solver: IterativeSolver, objective: Objective) -> bool:
+    """Return whether the directions are optimised. A method that is itself under study gets no such aid."""
+    is_free = problem.directions is not None and problem.directions.is_free
+    return is_free and type(solver) is type(choose_fastest_solver(objective))
+
+
+def _decide(problem: Problem, wanted: Any, options: Options, admitted: Any = None) -> tuple[Any, Any, Any]:
+    """Return the normalised problem, and its feasibility under its own model and under the surrogate."""
+    normalized, surrogate = check_feasibility(problem, wanted, options.objective, options.checked, admitted)
+    if normalized.model.is_affine or not maybe_any(surrogate.infeasible):
+        return normalized, surrogate, surrogate
+    return normalized, recheck_feasibility(without_derivatives(normalized), surrogate), surrogate
+
+
+def _optimize_with_directions(problem: Problem, wanted: Any, options: Options, solver: IterativeSolver) -> Allocation:
+    """Find feasible directions and their best powers, move both from there, and verify the result."""
+    objective, repair = options.objective, None
+    problem, state, valid = steering.prepare(problem, wanted, objective)
+    held, options = steering.hold(problem, state), options._replace(checked=True)
+    decided = _decide(held, valid, options)
+    is_lacking = is_infeasible = decided[1].infeasible
+    if maybe_any(is_lacking):
+        state, is_lacking, is_infeasible = steering.find_feasible_directions(problem, state, is_lacking)
+        if options.when_infeasible == "relax" and maybe_any(is_lacking):
+            state = steering.find_edge_directions(problem, state, is_lacking)
+            relaxed, repair = relax(steering.hold(problem, state), is_lacking)
+            problem = replace_unchecked(problem, min_rate=relaxed.min_rate)
+        elif options.when_infeasible == "admit" and maybe_any(is_lacking):
+            admitted = choose_admitted_users(*without_derivatives((decided[0], problem.weight)), is_lacking)
+            state, admitted = steering.admit_more(problem, state, admitted, is_lacking)
+            repair = Repair(is_lacking, admitted=admitted)
+        held = steering.hold(problem, state)
+        decided = _decide(held, valid, options, repair and repair.admitted)
+    incumbent = _solve(held, decided, repair, options, solver).solution
+    pending = decided[1].feasible | (decided[1].infeasible & ~is_infeasible & (not is_affine(held)))
+    admitted = repair and repair.admitted
+    found = steering.optimize_directions(problem, state, incumbent, admitted, pending, objective, solver)
+    decided = _decide(found.problem, valid, options, admitted)
+    if is_affine(held):
+        options = options._replace(starts=1, local_search=False)
+    solution, trace = _solve(found.problem, decided, repair, options, solver, found.answer)
+    is_undecided = ~is_infeasible & is_affine(held)
+    solution = steering.conclude(
+        problem, (solution, found.state), (incumbent, state), found.answer, is_undecided, objective
+    )
+    return Allocation(solution, None if trace is None else _complete_trace(trace, solution.energy_efficiency))
+
+
 def _optimize(problem: Problem, wanted: Any, options: Options, solver: IterativeSolver) -> Allocation:
-    """Decide feasibility, repair if asked, run the solver, certify if asked, and verify."""
-    objective = options.objective
-
-    def decide(problem: Problem, admitted: Any = None) -> tuple[Any, Any, Any]:
-        """The normalised problem, and its feasibility under its own model and under the surrogate."""
-        normalized, surrogate = check_feasibility(problem, wanted, objective, options.checked, admitted)
-        if normalized.model.is_affine or not maybe_any(surrogate.infeasible):
-            return normalized, surrogate, surrogate
-        return normalized, recheck_feasibility(without_derivatives(normalized), surrogate), surrogate
-
+    """Decide feasibility, repair if asked, and solve."""
     balls = None if is_affine(problem) else problem.uncertainty_set
     problem = replace_unchecked(problem, beta=None, clusters=None, truth=None, uncertainty_set=balls)
-    (normalized, feasibility, surrogate), repair = decide(problem), None
-    if options.when_infeasible == "relax" and maybe_any(feasibility.infeasible):
-        problem, repair = relax(problem, feasibility.infeasible)
-        normalized, feasibility, surrogate = decide(problem)
-    elif options.when_infeasible == "admit" and maybe_any(feasibility.infeasible):
-        fixed, weight = without_derivatives((normalized, problem.weight))
-        admitted = choose_admitted_users(fixed, weight, feasibility.infeasible)
-        repair = Repair(feasibility.infeasible, admitted=admitted)
-        normalized, feasibility, surrogate = decide(problem, admitted)
-    masks = feasibility.feasible, surrogate.feasible
-    fixed = without_derivatives(normalized)
+    decided, repair = _decide(problem, wanted, options), None
+    infeasible = decided[1].infeasible
+    if options.when_infeasible == "relax" and maybe_any(infeasible):
+        problem, repair = relax(problem, infeasible)
+        decided = _decide(problem, wanted, options)
+    elif options.when_infeasible == "admit" and maybe_any(infeasible):
+        admitted = choose_admitted_users(*without_derivatives((decided[0], problem.weight)), infeasible)
+        repair = Repair(infeasible, admitted=admitted)
+        decided = _decide(problem, wanted, options, admitted)
+    return _solve(problem, decided, repair, options, solver)
+
+
+def _search(
+    problem: Batch[NormalizedProblem], masks: tuple[Any, Any], options: Options, solver: IterativeSolver
+) -> Batch[Iterate]:
     if options.local_search:
-        found = solve_and_search(fixed, *masks, solver, options.trace)
+        return solve_and_search(problem, *masks, solver, options.trace)
+    return strategies.solve_from_starts(problem, *masks, solver, options.starts, options.trace)
+
+
+def _solve(
+    problem: Problem, decided: tuple, repair: Any, options: Options, solver: IterativeSolver, known: Any = None
+) -> Allocation:
+    """Run the solver, certify if asked, and verify. Where a `known` iterate has converged, it is the answer."""
+    (normalized, feasibility, surrogate), objective = decided, options.objective
+    fixed = without_derivatives(normalized)
+    if known is None or not normalized.model.is_affine:
+        found = _search(fixed, (feasibility.feasible, surrogate.feasible), options, solver)
     else:
-        found = strategies.solve_from_starts(fixed, *masks, solver, options.starts, options.trace)
+        found = known if options.trace else known._replace(trace=None)
+        feasibility, pending = steering.accept_known(feasibility, known)
+        if maybe_any(pending):
+            found = steering.choose_known(found, _search(fixed, (pending, pending), options, solver), pending)
     charges = problem.ap_costs is not None and objective.pays_for_power
     if not (options.certify or charges):
         return verify(problem, normalized, feasibility, found, repair, solver, options.starts)
@@ -123,7 +190,7 @@ def _optimize(problem: Problem, wanted: Any, options: Options, solver: Iterative
         return charge_fronthaul(problem, normalized, best, solver, lambda *x: finish(*x).solution) if charges else best
 
     found = _choose_best_start(fixed, found, options.starts) if options.starts > 1 else found
-    best = charge(Charged(normalized, found, np.ones(len(wanted), problem.gain.dtype)))
+    best = charge(Charged(normalized, found, np.ones(len(problem.gain), problem.gain.dtype)))
     if not options.certify:
         return finish(best.problem, best.answer)
     fixed, scale = without_derivatives((best.problem, best.scale))

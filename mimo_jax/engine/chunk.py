@@ -10,6 +10,7 @@ import numpy as np
 
 from mimo_jax.allocation.custom import UserFunction
 from mimo_jax.allocation.evaluation import compute_rates, compute_worst_rate
+from mimo_jax.allocation.given_directions import settle_directions
 from mimo_jax.allocation.options import Options, make_options
 from mimo_jax.allocation.padding import Grid
 from mimo_jax.allocation.pipeline import solve_rows
@@ -75,6 +76,11 @@ def compute_datasets(task: Task) -> tuple[dict[str, np.ndarray], np.ndarray]:
     solution, trace = solve_rows(problem, task.wanted, options)
 
     found = {field.name: getattr(solution, field.name) for field in dataclasses.fields(Solution)}
+    if problem.directions is not None:
+        problem = settle_directions(problem, solution.power, solution.directions)[0]
+        true = true and problem.on_true_channels()
+        if "constraint_matrix" in datasets:
+            datasets["constraint_matrix"] = problem.constraint_matrix
     if true is not None:
         found["true_rate"] = compute_rates(true, solution.power, room)
     if "worst_rate" in task.names:

@@ -58,7 +58,7 @@ def update_history(history: History, step: Any, residual: Vector, change: Any, v
     return History(residual, *jax.tree.map(replace_oldest, history[1:], (history.residual - residual, change)))
 
 
-def extrapolate(history: History) -> Any:
+def extrapolate(history: History, ridge: float = _RIDGE, reach: float = _LARGEST_COEFFICIENTS) -> Any:
     """Return ΔG·c, the move from g(x) that would cancel most of the residual if g were linear.
 
     The method finds any fixed point, including a saddle point that the plain iteration is leaving. As a safeguard, the
@@ -67,10 +67,10 @@ def extrapolate(history: History) -> Any:
     residual, diffs, _ = history
     gram = contract(diffs[:, None], diffs[None], 2)
     eye = jnp.eye(len(diffs), dtype=gram.dtype)[..., None]
-    ridged = gram + eye * (_RIDGE * gram + jnp.finfo(gram.dtype).tiny ** 0.5)
+    ridged = gram + eye * (ridge * gram + jnp.finfo(gram.dtype).tiny ** 0.5)
     mixing = eliminate(ridged, contract(diffs, residual[None], 1)[:, None])[:, 0]
     along_residual = (mixing * contract(jax.tree.leaves(history.iterate_diffs)[0], residual[None], 1)).sum(0)
     forward = mixing.sum(0) > -_LARGEST_BACKWARD_STEP
     forward &= along_residual >= -_LARGEST_BACKWARD_STEP * contract(residual, residual, 0)
-    mixing = jnp.where(forward, mixing, 0) / jnp.maximum(jnp.abs(mixing).sum(0) / _LARGEST_COEFFICIENTS, 1)
+    mixing = jnp.where(forward, mixing, 0) / jnp.maximum(jnp.abs(mixing).sum(0) / reach, 1)
     return jax.tree.map(lambda x: (x * mixing.reshape(len(x), *[1] * (x.ndim - 2), -1)).sum(0), history.iterate_diffs)

@@ -18,12 +18,14 @@ from mimo_jax.core.choices import (
     ConventionName,
     InterferenceName,
     LinkName,
+    PowerControlName,
     PrecoderName,
     ProcessingName,
 )
 from mimo_jax.core.errors import InputError
 from mimo_jax.phy import from_arrays
 from mimo_jax.phy.cell_free import from_arrays as cell_free
+from mimo_jax.phy.cell_free import large_scale
 from mimo_jax.phy.cell_free.clusters import Clusters
 from mimo_jax.phy.channels import Channels
 from mimo_jax.phy.gains import UNKNOWN_TRUTH, Truth
@@ -32,6 +34,7 @@ from mimo_jax.phy.uncertainty import UncertaintySet
 from mimo_jax.problem.access_points import AccessPointCosts, add_access_point_costs
 from mimo_jax.problem.batches import Batched
 from mimo_jax.problem.directions.base import Directions
+from mimo_jax.problem.directions.links import Links, add_links
 from mimo_jax.problem.fields import (
     AXES,
     OPTIONAL_AXES,
@@ -270,7 +273,8 @@ class Problem(Batched):
         if self.truth.gain is None:
             return None
         known = {name: value for name, value in self.truth._asdict().items() if value is not None}
-        return replace_unchecked(self, **known, uncertainty_set=None, truth=None, directions=None)
+        directions = self.directions.on_true_channels() if isinstance(self.directions, Links) else None
+        return replace_unchecked(self, **known, uncertainty_set=None, truth=None, directions=directions)
 
     @property
     def serves(self) -> Array | None:
@@ -395,6 +399,7 @@ class Problem(Batched):
         regularization: ArrayLike | None = None,
         error_covariance: ArrayLike | None = None,
         fractional_exponent: float | Literal["auto"] = "auto",
+        power_control: PowerControlName | None = None,
         ap_circuit_power: ArrayLike | None = None,
         ap_traffic_power: ArrayLike | None = None,
         sleep_power: ArrayLike | None = None,
@@ -417,6 +422,8 @@ class Problem(Batched):
                 [..., user]. On the uplink it is `noise`/`max_power` by default, and `mr` on the downlink needs none.
             error_covariance: [..., ap, user, antenna, antenna], for `p-mmse` and `m-mmse`. By default 0.
             fractional_exponent: on a distributed downlink, the υ that shares each stream among its access points.
+            power_control: for `distributed`. Under `per-link`, its default, `solve` optimises those shares too, and
+                on the uplink the decoding weights follow the powers. `per-stream` keeps both fixed.
             ap_circuit_power: [..., ap], in W: of each access point and its fronthaul. They add to `circuit_power`.
             ap_traffic_power: [..., ap], in J/bit: what an access point takes for each bit of the users that it serves.
             sleep_power: [..., ap], in W: what an access point takes in place of those two while it sleeps.
@@ -427,7 +434,63 @@ class Problem(Batched):
         arguments, rounding = cell_free.compute_fields(estimate, channel, serves, design, fields)
         costs = ap_circuit_power, ap_traffic_power, sleep_power
         arguments = add_access_point_costs(arguments, arguments["clusters"].serves, *costs)
+        arguments = add_links(arguments, arguments["clusters"].serves, link, power_control)
         return _invalidate_unresolved(cls(**arguments, truth=UNKNOWN_TRUTH), rounding)
+
+    @classmethod
+    def from_large_scale(
+        cls,
+        beta: ArrayLike,
+        pilot: ArrayLike | None = None,
+        *,
+        pilots: ArrayLike | None = None,
+        antennas: ArrayLike = 1,
+        pilot_power: ArrayLike,
+        serves: ArrayLike | None = None,
+        fractional_exponent: float | Literal["auto"] = "auto",
+        power_control: PowerControlName = "per-link",
+        ap_circuit_power: ArrayLike | None = None,
+        ap_traffic_power: ArrayLike | None = None,
+        sleep_power: ArrayLike | None = None,
+        **fields: Unpack[_SharedFields],
+    ) -> "Problem":
+        """Return the downlink of a cell-free network under conjugate beamforming, in closed form.
+
+        The antennas fade independently, and the estimates are MMSE ones. With β over the noise, N antennas, τ pilots
+        of power q, and c_lk² the power that access point l sends user k,
+
+            γ_lk = τq·β_lk²/(τq·Σ β_li + 1),     b_lk = √(N·γ_lk)
+            SINR_k = (Σ_l b_lk c_lk)²/(Σ_l β_lk Σ_j c_lj² + Σ_j (Σ_l b_lk c_lj)² + 1)
+
+        where i runs over the users on k's pilot, and j in the last sum over the others there (Ngo, Ashikhmin, Yang,
+        Larsson and Marzetta, "Cell-free massive MIMO versus small cells", 2017).
+
+        Args:
+            beta: [..., ap, user]: the large-scale gains, as ratios of powers.
+            pilot: [..., user]: the number of each user's pilot. By default each has its own.
+            pilots: τ, the length of the pilots. By default the number that is in use. Their share of the time is not
+                taken off `bandwidth`.
+            antennas: of each access point.
+            pilot_power: q, in W.
+            serves: as for `from_cell_free`. By default every access point serves every user.
+            fractional_exponent: as for `from_cell_free`.
+            power_control: as for `from_cell_free`.
+            ap_circuit_power: as for `from_cell_free`.
+            ap_traffic_power: as for `from_cell_free`.
+            sleep_power: as for `from_cell_free`.
+            **fields: `noise`, each access point's `max_power` as [..., ap], and any other argument of `Problem` that
+                channels do not decide.
+
+        Examples:
+            >>> problem = Problem.from_large_scale([[4, 1], [1, 2], [1, 1]], pilot_power=1, noise=1, max_power=1)
+            >>> problem.constraint_matrix.shape
+            (3, 2)
+        """
+        training = large_scale.Training(pilot, pilots, antennas, pilot_power)
+        arguments = large_scale.compute_fields(beta, training, serves, fractional_exponent, fields)
+        serves = arguments["clusters"].serves
+        arguments = add_access_point_costs(arguments, serves, ap_circuit_power, ap_traffic_power, sleep_power)
+        return cls(**add_links(arguments, serves, "downlink", power_control))
 
 
 def label_equal_cells(cells: int, users: int) -> tuple[int, ...]:

@@ -32,7 +32,7 @@ def utility_at(problem: NormalizedProblem, power: PerUser) -> PerProblem:
     return problem.objective.at(*_arguments(problem, power))
 
 
-def _log_slopes(problem: NormalizedProblem, power: PerUser) -> tuple[PerUser, PerUser]:
+def compute_log_slopes(problem: NormalizedProblem, power: PerUser) -> tuple[PerUser, PerUser]:
     """Return ∂f/∂ln z and ∂f/∂ln p, each with the other argument fixed."""
     assert isinstance(problem.objective, UserUtility)
     arguments = _arguments(problem, power)
@@ -52,7 +52,7 @@ class Gradient(NamedTuple):
 
 def gradient(problem: NormalizedProblem, point: PrimalDual) -> Gradient:
     gains, power = problem.model.surrogate, jnp.where(is_served(problem), point.power, 0)
-    (by_sinr, by_power), interference = _log_slopes(problem, power), gains.interference(power)
+    (by_sinr, by_power), interference = compute_log_slopes(problem, power), gains.interference(power)
     charge = power * problem.constraints.price(point.power_multiplier)
     marginal, magnitude = by_sinr + point.qos_multiplier, jnp.abs(by_sinr) + point.qos_multiplier
     return Gradient(
@@ -82,7 +82,7 @@ class Scales(NamedTuple):
 def scales(problem: NormalizedProblem, point: PrimalDual, second: PerPair) -> Scales:
     index, tiny = jnp.arange(len(point.power)), jnp.finfo(point.power.dtype).tiny ** 0.5
     size, curvature = gradient(problem, point).size, jnp.abs(second[index, index])
-    own = sum(map(jnp.abs, _log_slopes(problem, point.power))) + jnp.maximum(curvature - size, 0)
+    own = sum(map(jnp.abs, compute_log_slopes(problem, point.power))) + jnp.maximum(curvature - size, 0)
     return Scales(jnp.maximum(size, curvature) + tiny, jnp.mean(own, axis=0) + tiny)
 
 

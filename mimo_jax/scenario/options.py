@@ -10,7 +10,7 @@ from mimo_jax.core.choices import DeviceName
 from mimo_jax.core.errors import InputError, make_unknown_error
 from mimo_jax.scenario.key import Key, squeeze
 
-ON_REQUEST = ("worst_rate", "gain", "beta", "efficiency_trace", "position", "channel", "beams")
+ON_REQUEST = ("worst_rate", "gain", "beta", "efficiency_trace", "position", "channel", "beams", "ap_power")
 
 SIMPLE_OPTIONS = {
     key.name: key

@@ -20,7 +20,7 @@ class CellFreeSource(TrialSource):
         return Cost(size, seconds, limits=point.access_points, holds_all_draws=False)
 
     def identify_model(self, point: Point, datasets: tuple[str, ...]) -> Hashable:
-        return config.make_model(point)
+        return config.make_model(point), point.power_control
 
     def list_paddable(self, point: Point, datasets: tuple[str, ...]) -> tuple[str, ...]:
         return "users", "antennas", "access_points"

@@ -15,10 +15,11 @@ from mimo_jax.channel.cell_free.fading import draw_gains
 from mimo_jax.channel.cell_free.power_model import compute_ap_costs, compute_budget
 from mimo_jax.channel.random import Stream, derive_key
 from mimo_jax.phy.cell_free.clusters import Clusters
-from mimo_jax.phy.cell_free.gains import LinkGains
+from mimo_jax.phy.cell_free.gains import LinkGains, Weighting
 from mimo_jax.phy.cell_free.vectors import DRAWS_AT_ONCE
 from mimo_jax.phy.gains import Truth
 from mimo_jax.problem.access_points import read_access_point_costs
+from mimo_jax.problem.directions.links import add_links
 from mimo_jax.problem.fields import AXES
 from mimo_jax.problem.types import Problem
 from mimo_jax.scenario.point import Point
@@ -30,6 +31,8 @@ def estimate_bytes(point: Point, gpu: bool = False) -> int:
     aps, antennas, users = make_model(point)[:3]
     links = aps * users
     held = 200 * links * antennas * (antennas + DRAWS_AT_ONCE) + 64 * users**2 * (aps + DRAWS_AT_ONCE)
+    if point.processing == "distributed" and not make_model(point).is_conjugate:
+        held += 4 * 48 * links * users  # the moments and the held-out ones stay with the problem, in a few copies
     if not gpu:
         return held
     # A GPU treats all users, or all APs, at once.
@@ -59,6 +62,10 @@ def _draw(key: Any, trial: Any, geometry: Geometry, radio: Radio, model: Model) 
     return jax.vmap(draw_trial)(trial) if trial.ndim else draw_trial(trial)
 
 
+def to_precision(x: Any, precision: str) -> Any:
+    return x.astype(np.result_type(precision, np.complex64) if x.dtype.kind == "c" else precision, copy=False)
+
+
 def _stack(entries: list, size: int) -> Any:
     """Stack the entries along a new first axis, with copies of the first as padding."""
     return jax.tree.map(lambda *values: np.stack(values), *entries, *entries[:1] * (size - len(entries)))
@@ -70,7 +77,10 @@ def _cut_padding(drop: Drop, gains: LinkGains, truth: Truth, point: Point) -> tu
     links = {name: getattr(drop, name)[:, aps, users] for name in ("beta", "azimuth", "elevation", "serves")}
     drop = Drop(drop.ap_position[:, aps], drop.position[:, users], pilot=drop.pilot[:, users], **links)
     shares = None if gains.constraint_matrix is None else gains.constraint_matrix[:, aps, users]
-    gains = LinkGains(gains.gain[:, users, users], gains.self_interference[:, users], shares)
+    if (weighting := gains.weighting) is not None:
+        moments, held_out = (each and each.cut(aps, users) for each in (weighting.moments, weighting.held_out))
+        weighting = Weighting(moments, weighting.weights[:, aps, users], held_out)
+    gains = LinkGains(gains.gain[:, users, users], gains.self_interference[:, users], shares, weighting)
     return drop, gains, Truth(truth.gain[:, users, users], truth.self_interference[:, users])
 
 
@@ -116,5 +126,6 @@ def draw_task(task: Task, extras: set[str]) -> tuple[Problem, dict[str, Any]]:
         gains = gains._replace(constraint_matrix=np.where(shares.max(1, keepdims=True) > 0, shares, 1))
     budgets = {name: values[:, None] if AXES[name] else values for name, values in budgets.items()}
     costs = read_access_point_costs(network["serves"], *(values[:, None] for values in each_ap))
-    problem = Problem(**gains._asdict(), **budgets, truth=truth, beta=beta, clusters=clusters, ap_costs=costs)
-    return jax.tree.map(lambda x: x.astype(task.precision), problem), network
+    fields = add_links(gains._asdict(), network["serves"], points[0].link, gains.weighting and points[0].power_control)
+    problem = Problem(**fields, **budgets, truth=truth, beta=beta, clusters=clusters, ap_costs=costs)
+    return jax.tree.map(lambda x: to_precision(x, task.precision), problem), network

@@ -75,6 +75,11 @@ def _if_cell_free_downlink_gains(name: str, study: Study) -> bool:
     return "cell-free" in scenario.values("layout") and "downlink" in scenario.values("link") and "gain" in options.save
 
 
+def _if_power_per_link(name: str, study: Study) -> bool:
+    wanted = {"layout": "cell-free", "processing": "distributed", "link": "downlink", "power_control": "per-link"}
+    return study.options.per_user and all(value in study.scenario.values(key) for key, value in wanted.items())
+
+
 def _if_clusters_matter(name: str, study: Study) -> bool:
     return "cell-free" in study.scenario.values("layout") and bool({"position", "beta", "gain"} & {*study.options.save})
 
@@ -98,6 +103,7 @@ VARIABLES = {
     "upper_bound": Variable("bit/J or bit/s", _if_certified),
     "admitted": Variable("1", _if_infeasible_trials("admit"), _USERS, "|u1"),
     "power": Variable("W", _if_per_user, _USERS),
+    "ap_power": Variable("W", _if_power_per_link, ("bs", "user")),
     "rate": Variable("bit/s", _if_per_user, _USERS),
     "true_rate": Variable("bit/s", _if_per_user, _USERS, needs_truth=True),
     "worst_rate": Variable("bit/s", _on_request, _USERS),

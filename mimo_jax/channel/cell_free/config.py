@@ -25,6 +25,11 @@ class Model(NamedTuple):
     path_loss: str = "power-law"
     clusters: str = "user-centric"
 
+    @property
+    def is_conjugate(self) -> bool:
+        """Whether the moments follow from the large-scale gains alone, as `ConjugateMoments`."""
+        return (self.link, self.processing, self.precoder, self.fading) == ("downlink", "distributed", "mr", "iid")
+
 
 class Sizes(NamedTuple):
     """The true sizes of a network that is padded to those of its `Model`."""

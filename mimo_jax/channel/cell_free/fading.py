@@ -13,9 +13,9 @@ from mimo_jax.channel.cell_free.drop import Drop
 from mimo_jax.channel.random import Purpose, Stream
 from mimo_jax.channel.real_basis import build_correlation
 from mimo_jax.phy.cell_free.clusters import PerLink
-from mimo_jax.phy.cell_free.distributed import LocalMoments
 from mimo_jax.phy.cell_free.fractional import distributed_powers
-from mimo_jax.phy.cell_free.gains import LinkGains, compute_held_out_gains, compute_mr_gains
+from mimo_jax.phy.cell_free.gains import LinkGains, compute_held_out_gains, compute_mr_gains, weigh_links
+from mimo_jax.phy.cell_free.moments import ConjugateMoments, LocalMoments, compute_conjugate_moments
 from mimo_jax.phy.cell_free.statistics import Fading, Network, Scheme, replace_zeros
 from mimo_jax.phy.cell_free.vectors import DRAWS_AT_ONCE, Vectors
 from mimo_jax.phy.estimation import compute_mmse_filter
@@ -110,7 +110,14 @@ def compute_mr_moments(model: Model, drop: Drop, statistics: Statistics) -> tupl
     power = jnp.trace(covariance, axis1=2, axis2=3) * drop.serves
     scale = (drop.serves / replace_zeros(power))[..., None]
     mean = jnp.einsum("lkmn,limn->lki", matrix, correlation) * holds * jnp.sqrt(scale)
-    return LocalMoments(mean + 0j, jnp.einsum("lkmn,limn->lki", covariance, correlation) * scale), power
+    return LocalMoments(mean, jnp.einsum("lkmn,limn->lki", covariance, correlation) * scale), power
+
+
+def _compute_closed_form(model: Model, radio: Radio, drop: Drop) -> ConjugateMoments:
+    """Return `compute_mr_moments` for independent fading, where an LS estimate points as the MMSE one does."""
+    is_perfect, antennas = model.estimator == "perfect", jnp.asarray((radio.sizes or model).antennas, float)
+    pilot = None if is_perfect or model.pilots >= model.users else drop.pilot
+    return compute_conjugate_moments(drop.beta, pilot, antennas, jnp.where(is_perfect, 0, radio.pilot_noise))
 
 
 def draw_gains(stream: Stream, model: Model, radio: Radio, drop: Drop) -> tuple[LinkGains, Truth]:
@@ -123,9 +130,14 @@ def draw_gains(stream: Stream, model: Model, radio: Radio, drop: Drop) -> tuple[
     snr = mask_padding(radio.sizes, jnp.full(model.users, radio.snr), users=0)
     network = Network(drop.serves, snr, statistics.error_covariance + 0j, link_power)
     scheme = Scheme(model.link, model.processing, model.precoder, skips_unserved=not on_gpu())
-    if model.precoder == "mr":
+    if model.is_conjugate:
+        moments = _compute_closed_form(model, radio, drop)
+        design = true = weigh_links(moments, jnp.sqrt(link_power), drop.serves, model.link)
+    elif model.precoder == "mr":
         design = true = compute_mr_gains(scheme, network, *compute_mr_moments(model, drop, statistics))
     else:
         fading = draw_fading(stream, model, radio, drop, statistics)
         design, true = compute_held_out_gains(scheme, network, fading)
+    if design.weighting is not None and true.weighting is not None:
+        design = design._replace(weighting=design.weighting._replace(held_out=true.weighting.moments))
     return design, Truth(true.gain, true.self_interference)

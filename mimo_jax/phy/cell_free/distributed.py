@@ -9,25 +9,17 @@ without the C_il. `mr` is v_kl = ĥ_kl (5.32). A user's beam is these vectors, e
 for the drop.
 """
 
-from typing import NamedTuple
-
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Complex
 
 from mimo_jax.backend.context import on_gpu
 from mimo_jax.phy.beamforming import adjoint
-from mimo_jax.phy.cell_free.clusters import PerLink, find_neighbours
-from mimo_jax.phy.cell_free.statistics import BeamGains, Fading, Network, Scheme, replace_zeros, solve_hermitian
+from mimo_jax.phy.cell_free.clusters import find_neighbours
+from mimo_jax.phy.cell_free.moments import LocalMoments, Weights
+from mimo_jax.phy.cell_free.statistics import Fading, Network, Scheme, replace_zeros, solve_hermitian
 from mimo_jax.phy.cell_free.vectors import Vectors, to_complex
 from mimo_jax.phy.uncertainty import root, squared
-
-
-class LocalMoments(NamedTuple):
-    """The moments of w_klᴴh_il at [l, k, i], for w_kl = v_kl/√(E‖v_kl‖²). They are 0 unless AP l serves user k."""
-
-    mean: Complex[Array, "ap user user"]
-    variance: Float[Array, "ap user user"]
 
 
 def sample_local_moments(scheme: Scheme, network: Network, fading: Fading) -> LocalMoments:
@@ -77,21 +69,9 @@ def compute_decoding_weights(precoder: str, network: Network, moments: LocalMome
     return (jax.vmap(weigh_for_user)(everyone) if on_gpu() else jax.lax.map(weigh_for_user, everyone)).T
 
 
-def combine_beams(moments: LocalMoments, weights: Complex[Array, "ap user"], serves: PerLink) -> BeamGains:
-    """Return the gains of the weighted beams, in which the APs' means add as amplitudes (Theorem 5.4)."""
-    total = squared(weights).sum(0)
-    weights = weights / jnp.sqrt(replace_zeros(total))
-    coherent = squared(jnp.einsum("lk,lki->ki", weights.conj(), moments.mean))
-    signal, share = jnp.diagonal(coherent), squared(weights)
-    spread = jnp.where(jnp.eye(len(signal), dtype=bool), 0, coherent) + jnp.einsum(
-        "lk,lki->ki", share, moments.variance
-    )
-    return BeamGains(signal, spread, jnp.where(total == 0, serves / serves.sum(0), share))
-
-
-def choose_weights(scheme: Scheme, network: Network, moments: LocalMoments) -> Complex[Array, "ap user"]:
+def choose_weights(scheme: Scheme, network: Network, moments: LocalMoments) -> Weights:
     """Return the weights of the APs' beams: those of LSFD on the uplink, and √`link_power` on the downlink."""
     if scheme.link == "uplink":
         return compute_decoding_weights(scheme.precoder, network, moments)
     assert network.link_power is not None
-    return root(network.link_power) + 0j
+    return root(network.link_power)

@@ -82,13 +82,13 @@ def _read_vectors(estimate: Any, channel: Any) -> tuple[Any, Any]:
     return estimate, channel
 
 
-def _read_full(name: str, value: Any, shape: tuple[int, ...], axes: str, kind: type = float) -> Any:
+def read_full(name: str, value: Any, shape: tuple[int, ...], axes: str, kind: type = float) -> Any:
     array = align_axes(name, read_array(name, value, kind), shape, axes)
     return (jnp if is_traced(array) else np).broadcast_to(array, shape)
 
 
-def _read_serves(given: Any, links: tuple[int, ...]) -> Any:
-    serves = _read_full("serves", given, links, "ap, user")
+def read_serves(given: Any, links: tuple[int, ...]) -> Any:
+    serves = read_full("serves", given, links, "ap, user")
     if not is_traced(serves):
         refuse_where((serves != 0) & (serves != 1), "serves", serves, "0 or 1")
         if len(alone := np.argwhere(~serves.any(-2))):
@@ -106,10 +106,10 @@ def _compute_snr(design: Design, fields: Mapping[str, Any], shape: tuple[int, ..
             )
         return np.ones(shape)
     name, power = ("regularization", 1) if design.regularization is not None else ("noise", fields["max_power"])
-    noise = _read_full(name, fields.get(name, design.regularization), shape, "user")
+    noise = read_full(name, fields.get(name, design.regularization), shape, "user")
     if not is_traced(noise):
         refuse_where(noise == 0, name, noise, "above 0")
-    return _read_full("max_power", power, shape, "user") / noise
+    return read_full("max_power", power, shape, "user") / noise
 
 
 def _read_error_covariance(given: Any, shape: tuple[int, ...]) -> Any:
@@ -122,10 +122,10 @@ def _read_error_covariance(given: Any, shape: tuple[int, ...]) -> Any:
         skew = abs(covariance - covariance.conj().swapaxes(-1, -2)).max((-2, -1))
         if len(bad := np.argwhere((skew > rounding) | (np.linalg.eigvalsh(covariance)[..., 0] < -rounding))):
             raise InputError(f"error_covariance{bad[0].tolist() or ''} must be Hermitian and positive semidefinite")
-    return _read_full("error_covariance", covariance, shape, axes, complex)
+    return read_full("error_covariance", covariance, shape, axes, complex)
 
 
-def _read_exponent(given: Any, batch: tuple[int, ...]) -> Any:
+def read_exponent(given: Any, batch: tuple[int, ...]) -> Any:
     given = DISTRIBUTED_EXPONENT if isinstance(given, str) and given == "auto" else given
     if is_traced(given):
         return jnp.broadcast_to(given, batch)
@@ -134,30 +134,35 @@ def _read_exponent(given: Any, batch: tuple[int, ...]) -> Any:
     return np.full(batch, float(given))
 
 
-def _read_drops(estimate: Any, channel: Any, serves: Any, design: Design, fields: Mapping[str, Any]) -> _Drop:
-    for name, choices in (("link", LinkName), ("processing", ProcessingName), ("precoder", CellFreePrecoderName)):
-        if getattr(design, name) not in get_args(choices):
-            raise make_unknown_error(name, getattr(design, name), get_args(choices))
+def check_fields(fields: Mapping[str, Any]) -> None:
+    """Refuse the arguments of `Problem` that the network decides, and the lack of those that it needs."""
     if decided := [name for name in _DECIDED if name in fields]:
         raise InputError(
             f"{decided[0]} follows from a cell-free network's channels and clusters, so it cannot be given"
         )
     if lacking := [name for name in ("noise", "max_power") if name not in fields]:
         raise InputError(f"a cell-free problem needs {' and '.join(lacking)}")
+
+
+def _read_drops(estimate: Any, channel: Any, serves: Any, design: Design, fields: Mapping[str, Any]) -> _Drop:
+    for name, choices in (("link", LinkName), ("processing", ProcessingName), ("precoder", CellFreePrecoderName)):
+        if getattr(design, name) not in get_args(choices):
+            raise make_unknown_error(name, getattr(design, name), get_args(choices))
+    check_fields(fields)
     estimate, channel = _read_vectors(estimate, channel)
     batch, (aps, users, antennas) = estimate.shape[:-4], estimate.shape[-3:]
     links, beta = (*batch, aps, users), fields.get("beta")
     drop = _Drop(
         estimate,
         channel,
-        _read_serves(serves, links),
+        read_serves(serves, links),
         _compute_snr(design, fields, (*batch, users)),
         _read_error_covariance(design.error_covariance, (*links, antennas, antennas)),
-        squared(channel).mean((-4, -1)) if beta is None else _read_full("beta", beta, links, "ap, user"),
+        squared(channel).mean((-4, -1)) if beta is None else read_full("beta", beta, links, "ap, user"),
     )
     if (design.link, design.processing) == ("downlink", "distributed"):
-        max_power = _read_full("max_power", fields["max_power"], (*batch, aps), "ap")
-        return drop._replace(max_power=max_power, exponent=_read_exponent(design.fractional_exponent, batch))
+        max_power = read_full("max_power", fields["max_power"], (*batch, aps), "ap")
+        return drop._replace(max_power=max_power, exponent=read_exponent(design.fractional_exponent, batch))
     if not (isinstance(design.fractional_exponent, str) and design.fractional_exponent == "auto"):
         raise InputError("fractional_exponent shapes only a distributed downlink; for the others, give it to solve")
     return drop
@@ -198,7 +203,7 @@ def _estimate_rounding(drops: _Drop, precoder: str) -> Rounding:
 def compute_fields(
     estimate: Any, channel: Any, serves: Any, design: Design, fields: Mapping[str, Any]
 ) -> tuple[dict[str, Any], Rounding | None]:
-    """Return all the arguments of the `Problem`, and the gains' rounding errors if they are in single precision.
+    """Return the arguments of the `Problem` and its `weighting`, and the rounding errors of single precision.
 
     Raises:
         InputError: If a name is unknown, a shape does not fit or a value cannot be used.

@@ -1,15 +1,27 @@
 """One drop's power control problem, for either link and either kind of processing."""
 
-from typing import NamedTuple
+import functools
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from mimo_jax.phy.cell_free.centralized import sample_centralized_gains
-from mimo_jax.phy.cell_free.clusters import PerLink
-from mimo_jax.phy.cell_free.distributed import LocalMoments, choose_weights, combine_beams, sample_local_moments
+from mimo_jax.phy.cell_free.clusters import PerLink, Serves
+from mimo_jax.phy.cell_free.distributed import choose_weights, sample_local_moments
+from mimo_jax.phy.cell_free.moments import LocalMoments, Moments, Weights, combine_beams, scale_to_unit
 from mimo_jax.phy.cell_free.statistics import BeamGains, Fading, Network, Scheme
+
+
+class Weighting(NamedTuple):
+    """What distributed processing keeps of a drop, so that its APs can be weighted in other ways."""
+
+    moments: Moments
+    weights: Any
+    """[..., ap, user], of length 1 for each user."""
+    held_out: Moments | None = None
+    """The moments by which the weights are judged."""
 
 
 class LinkGains(NamedTuple):
@@ -19,9 +31,10 @@ class LinkGains(NamedTuple):
     self_interference: Float[Array, "*batch user"]
     constraint_matrix: Float[Array, "*batch ap user"] | None
     """On the downlink, the share of each stream's power that each AP sends. None on the uplink."""
+    weighting: Weighting | None = None
 
 
-def _orient(beam_gains: BeamGains, link: str) -> LinkGains:
+def orient(beam_gains: BeamGains, link: str) -> LinkGains:
     """Return the use-and-then-forget gains. Beams have E‖w‖² = 1, so the noise is the same on both links.
 
     A combiner belongs to a receiver, which is a row of `gain`, and a precoder to a stream, which is a column.
@@ -33,12 +46,18 @@ def _orient(beam_gains: BeamGains, link: str) -> LinkGains:
     return LinkGains(gain.T, jnp.diagonal(spread), share)
 
 
+def weigh_links(moments: Moments, weights: Weights, serves: Serves, link: str) -> LinkGains:
+    """Return the gains of the APs' beams under these weights, which may have any length."""
+    weights = scale_to_unit(weights)
+    return orient(combine_beams(moments, weights, serves), link)._replace(weighting=Weighting(moments, weights))
+
+
 def compute_link_gains(scheme: Scheme, network: Network, fading: Fading) -> LinkGains:
     """Return the gains with their means taken over the fading draws."""
     if scheme.processing == "centralized":
-        return _orient(sample_centralized_gains(scheme, network, fading), scheme.link)
+        return orient(sample_centralized_gains(scheme, network, fading), scheme.link)
     moments = sample_local_moments(scheme, network, fading)
-    return _orient(combine_beams(moments, choose_weights(scheme, network, moments), network.serves), scheme.link)
+    return weigh_links(moments, choose_weights(scheme, network, moments), network.serves, scheme.link)
 
 
 def compute_held_out_gains(scheme: Scheme, network: Network, fading: Fading) -> tuple[LinkGains, LinkGains]:
@@ -50,13 +69,16 @@ def compute_held_out_gains(scheme: Scheme, network: Network, fading: Fading) -> 
 
     both = jax.lax.map(sample_from, jnp.arange(2) * fading.batches)
     design, true = (jax.tree.map(lambda x, i=i: x[i], both) for i in range(2))
-    if scheme.processing == "distributed":
-        weights = choose_weights(scheme, network, design)
-        design, true = (combine_beams(moments, weights, network.serves) for moments in (design, true))
-    return _orient(design, scheme.link), _orient(true, scheme.link)
+    if scheme.processing == "centralized":
+        return orient(design, scheme.link), orient(true, scheme.link)
+    weigh = functools.partial(
+        weigh_links, weights=choose_weights(scheme, network, design), serves=network.serves, link=scheme.link
+    )
+    return weigh(design), weigh(true)
 
 
 def compute_mr_gains(scheme: Scheme, network: Network, moments: LocalMoments, power: PerLink) -> LinkGains:
     """Return maximum ratio's gains from its local moments and E‖ĥ‖², by which a centralized beam weighs its APs."""
-    weights = jnp.sqrt(power) + 0j if scheme.processing == "centralized" else choose_weights(scheme, network, moments)
-    return _orient(combine_beams(moments, weights, network.serves), scheme.link)
+    if scheme.processing == "centralized":
+        return weigh_links(moments, jnp.sqrt(power), network.serves, scheme.link)._replace(weighting=None)
+    return weigh_links(moments, choose_weights(scheme, network, moments), network.serves, scheme.link)

@@ -3,7 +3,7 @@
 import math
 from typing import TYPE_CHECKING, Literal
 
-from mimo_jax.core.choices import FadingName, LinkName, PathLossName, ProcessingName
+from mimo_jax.core.choices import FadingName, LinkName, PathLossName, PowerControlName, ProcessingName
 from mimo_jax.scenario.key import Needs, Stage
 from mimo_jax.scenario.keys.declaring import Group, automatic, choice, count, decibels, key, positive
 
@@ -69,6 +69,14 @@ class Network(Group, title="Network"):
         ProcessingName,
         "Whether beams are made from a whole cluster's estimates, or by each access point alone (cell-free).",
         needs=CELL_FREE,
+    )
+    power_control: PowerControlName = choice(
+        PowerControlName,
+        "`per-link` optimises a power for each access point and user, and on the uplink lets the decoding weights "
+        "follow the powers. `per-stream` keeps each stream's shares, and the weights, fixed.",
+        needs=Needs(
+            lambda p: p.is_cell_free and p.processing == "distributed", "processing = distributed", "processing"
+        ),
     )
 
 
