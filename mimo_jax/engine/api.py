@@ -140,7 +140,8 @@ def draw(source: str | os.PathLike | None = None, **settings: Any) -> Problem:
     study, earlier = _read_arguments(source, settings)
     scenario, options = _reduce_to_point(study, earlier is None)
     point, trials, device = scenario.point(()), options.trial_range, choose_device(options.device)
-    sizer = Sizer([point], (), describe_hardware([device]))
+    names = ("beams",) if point.optimizes_beams and not point.has_own_channel else ()  # so that `solve` can show them
+    sizer = Sizer([point], names, describe_hardware([device]))
     size = sizer.choose(len(trials))
     check_memory(sizer.count_bytes(size) + len(trials) * sizer.problem_bytes, "draw fewer trials at a time")
 
@@ -148,6 +149,8 @@ def draw(source: str | os.PathLike | None = None, **settings: Any) -> Problem:
     with limit_blas_threads():
         for first in range(0, len(trials), size.trials):
             some = trials[first : first + size.trials]
-            task = Task((((), point),), some, size[:2], options.seed, "float64", (), size.stations, job_seconds=seconds)
+            task = Task(
+                (((), point),), some, size[:2], options.seed, "float64", names, size.stations, job_seconds=seconds
+            )
             parts += run_in_parts(_draw_problems, find_source(point).load(task), device)
     return dataclasses.replace(jax.tree.map(lambda *xs: np.concatenate(xs), *parts))

@@ -88,6 +88,11 @@ class FileRequest(NamedTuple):
         given |= {"cell": self.strongest, "convention": self.convention, "users": self.users}
         return [name for name, value in given.items() if value]
 
+    @property
+    def may_use_m_mmse(self) -> bool:
+        """Whether some point has M-MMSE beams, or starts from them."""
+        return any(precoder in ("m-mmse", "optimal") for precoder in self.list_values("precoder"))
+
     def gives(self, name: str) -> bool:
         """Return whether the user sets the field at every point."""
         if name == "cell" and self.strongest:

@@ -132,6 +132,10 @@ class WhiteEstimator(NamedTuple):
         shared = self.variance.mT[..., None] * self.weight.mT[..., None, :] * find_copilot_cells(self.group)
         return (self.error_variance.mT[..., None] * np.eye(len(self.group)) - shared)[..., None, :, :, :]
 
+    def project_pilot_errors(self, basis: Array | None = None) -> Array:
+        """Return E Δ_s Δ_tᴴ on each pilot as the 1 × 1 multiple of the identity, [..., user, cell, cell, 1, 1]."""
+        return self.project_errors("uplink")[..., 0, :, :, :, None, None]
+
 
 class CorrelatedEstimator(NamedTuple):
     """One station's estimator for correlated antennas, in a basis where every R is real."""
@@ -186,11 +190,23 @@ class CorrelatedEstimator(NamedTuple):
             beams, covariance = jnp.eye(beams.shape[1], dtype=complex), adjoint(basis) @ covariance @ basis
         return compute_largest_variance(beams, covariance)
 
-    def project_errors(self, link: str, beams: _Beams) -> Complex[Array, "_receiver user _row _column"]:
-        """Return the covariance of the MMSE errors along the beams, in the blocks of `phy.gaussian_errors`."""
+    def _correlate(self, beams: _Beams) -> tuple[Array, Array]:
+        """Return R·W and L⁻¹R·W for each user, where LLᵀ = Ψ."""
         spread = self.correlation @ jnp.concatenate([beams.real, beams.imag], -1).astype(self.correlation.dtype)
         whitened = solve_triangular(self.pilot_factor[self.group], spread, lower=True)
         spread, whitened = (jax.lax.complex(*jnp.split(parts, 2, -1)) for parts in (spread, whitened))
+        return spread, whitened
+
+    def project_pilot_errors(self, basis: _Beams) -> Array:
+        """Return E Δ_s Δ_tᴴ on each pilot in this basis, as [user, cell, cell, axis, axis]."""
+        spread, whitened = (x.swapaxes(0, 1) for x in self._correlate(basis))
+        prior = (adjoint(basis) @ spread)[:, :, None] * np.eye(len(self.group))[..., None, None]
+        shared = adjoint(whitened)[:, :, None] @ whitened[:, None]
+        return prior - shared * (self.group[:, None] == self.group)[..., None, None]
+
+    def project_errors(self, link: str, beams: _Beams) -> Complex[Array, "_receiver user _row _column"]:
+        """Return the covariance of the MMSE errors along the beams, in the blocks of `phy.gaussian_errors`."""
+        spread, whitened = self._correlate(beams)
         if link == "downlink":
             return adjoint(beams) @ spread - adjoint(whitened) @ whitened
         prior = jnp.einsum("mj,ckmj->jkc", beams.conj(), spread)[..., None] * np.eye(len(self.group))

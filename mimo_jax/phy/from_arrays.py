@@ -14,6 +14,8 @@ from mimo_jax.backend.kernel import kernel
 from mimo_jax.core.choices import InterferenceName, LinkName
 from mimo_jax.core.errors import InputError, ModelWarning, make_unknown_error, refuse_where
 from mimo_jax.core.outage import LARGEST_OUTAGE
+from mimo_jax.phy.antenna_limits import compute_antenna_loads
+from mimo_jax.phy.beam_span import Span, find_basis, reduce_to_span
 from mimo_jax.phy.beamforming import PRECODERS, make_network_beams, normalize_columns
 from mimo_jax.phy.channels import Channels, read_channels
 from mimo_jax.phy.convention import check_beams, convert_channels
@@ -46,6 +48,7 @@ class Design(NamedTuple):
     """With `noise`, each as [..., user]: what the uplink's combiners are made for if `regularization` is None."""
     error_variance: Any = None
     convention: str | None = None
+    limits_antennas: bool = False
 
 
 class _PrecoderInputs(NamedTuple):
@@ -57,10 +60,21 @@ class _PrecoderInputs(NamedTuple):
     """[..., 1, cell, user, 1]: the weight of each user's estimate in an uplink combiner."""
 
 
+class BeamChoice(NamedTuple):
+    """What the beams leave to a problem's limits and to its solver."""
+
+    antenna_loads: Any = None
+    """The rows of the antennas' limits, if they have any."""
+    span: Span | None = None
+    """Where the beams are to be sought, under the precoder `optimal`."""
+    has_errors: bool | None = None
+
+
 class _Result(NamedTuple):
     gains: ChannelGains
     rounding: Rounding | None
     lacks_beams: Bool[Array, "... bs"]
+    choice: BeamChoice = BeamChoice()
 
 
 class DependentUsersWarning(ModelWarning):
@@ -77,6 +91,14 @@ def warn_of_dependent_users(places: list[str], count: int) -> None:
     warnings.warn(message, DependentUsersWarning, stacklevel=2)
 
 
+def _average_by_trial(name: str, value: Any, batch: tuple[int, ...]) -> Any:
+    """Return the mean of a field over its last axis, and over the batch axes that the channels do not have."""
+    array = read_array(name, value, float)
+    array = array.reshape((1,) * (len(batch) + 1 - array.ndim) + array.shape).mean(-1)
+    array = array.mean(tuple(range(array.ndim - len(batch))))
+    return array.mean(tuple(axis for axis, size in enumerate(batch) if array.shape[axis] != size), keepdims=True)
+
+
 def _read_design(design: Design, shape: tuple[int, ...], has_draws: bool) -> tuple[str, _PrecoderInputs]:
     """Return the precoder's name, which is empty for given beams, and its arrays for estimates of this shape."""
     cells, users, antennas = shape[-3:]
@@ -91,8 +113,12 @@ def _read_design(design: Design, shape: tuple[int, ...], has_draws: bool) -> tup
             raise InputError(f"beams must have shape [..., bs, user, antenna] = {shape[-3:]}, not {beams.shape}")
         return "", _PrecoderInputs(align_axes("beams", beams, shape[:-4] + shape[-3:], "bs, user, antenna"))
     precoder = design.precoder or "mr"
-    if precoder not in PRECODERS:
-        raise make_unknown_error("precoder", precoder, PRECODERS)
+    if precoder not in (names := (*PRECODERS, "optimal")):
+        raise make_unknown_error("precoder", precoder, names)
+    if precoder == "optimal" and has_draws:
+        raise InputError(
+            "precoder optimal chooses the beams of one fading draw, so it cannot serve the hardening bound; use m-mmse"
+        )
     if precoder == "zf" and antennas < users:
         raise InputError(f"precoder zf needs at least as many antennas ({antennas}) as users ({users})")
     if precoder in ("mr", "zf"):
@@ -100,7 +126,7 @@ def _read_design(design: Design, shape: tuple[int, ...], has_draws: bool) -> tup
     if design.regularization is not None:
         ridge = align_axes("regularization", read_array("regularization", design.regularization, float), batch, "")
         return precoder, _PrecoderInputs(regularization=ridge.reshape(*ridge.shape, *draw_axis, 1, 1, 1))
-    if design.link == "downlink" or design.noise is None or design.max_power is None:
+    if (design.link == "downlink" and precoder != "optimal") or design.noise is None or design.max_power is None:
         power = "pilot" if design.link == "downlink" else "users'"
         raise InputError(f"precoder {precoder} needs regularization: the noise power over the {power} power")
 
@@ -108,6 +134,11 @@ def _read_design(design: Design, shape: tuple[int, ...], has_draws: bool) -> tup
         array = align_axes(name, read_array(name, getattr(design, name), float), (*batch, cells * users), "user")
         return (array * np.ones(cells * users)).reshape(*array.shape[:-1], *draw_axis, cells, users)
 
+    if design.link == "downlink":  # the search for optimal beams starts from those for equal powers
+        noise, budget = (_average_by_trial(name, getattr(design, name), batch) for name in ("noise", "max_power"))
+        return precoder, _PrecoderInputs(
+            regularization=(users * noise / (budget + (budget == 0)))[..., None, None, None]
+        )
     # A station's combiners share one matrix, so they take the mean of its receivers' noise.
     noise = by_cell("noise").mean(-1)[..., None, None]
     return precoder, _PrecoderInputs(None, noise, by_cell("max_power")[..., None, :, :, None])
@@ -122,7 +153,7 @@ def _make_beams(estimate: Array, covariance: Array | None, arrays: _PrecoderInpu
     if power is not None:  # (Σ p(ĥĥᴴ + C) + σ²I)⁻¹ĥ points the same way as the unweighted form does for √p·ĥ and pC
         estimate = estimate * root(power)
         covariance = None if covariance is None else covariance * power[..., None]
-    return make_network_beams(precoder, estimate, ridge, covariance)
+    return make_network_beams("m-mmse" if precoder == "optimal" else precoder, estimate, ridge, covariance)
 
 
 def _estimate_rounding(squared_length: Array, precoder: str, link: str, variance_roundings: int) -> Rounding | None:
@@ -140,7 +171,7 @@ def _is_outage(outage: Any) -> Any:
     return (outage > 0) & (outage <= LARGEST_OUTAGE)
 
 
-@kernel("precoder", "bound", "streams")
+@kernel("precoder", "bound", "streams", "limits_antennas")
 def _bound_gains(
     channels: Channels,
     outage: Array | None,
@@ -148,6 +179,7 @@ def _bound_gains(
     precoder: str,
     bound: str,
     streams: InterferenceSet,
+    limits_antennas: bool,
 ) -> _Result:
     estimate, covariance = channels.estimate, channels.error_covariance
     beams = _make_beams(estimate, covariance, arrays, precoder)
@@ -155,13 +187,20 @@ def _bound_gains(
     if outage is not None:
         outage = jnp.broadcast_to(jnp.where(_is_outage(outage), outage, jnp.nan), estimate.shape[:-4])
     error = None if channels.channel is None else channels.channel - estimate
+    span = None
+    if precoder == "optimal":
+        basis = find_basis(estimate, beams, covariance is None or covariance.shape[-1] == 1, limits_antennas)
+        span = reduce_to_span(estimate, error, beams, covariance, basis)
     if channels.error_bound is not None:
         radius = jnp.where(channels.error_bound < 0, jnp.nan, root(channels.error_bound))
     elif covariance is not None:
         assert outage is not None
         cells, users, antennas = estimate.shape[-3:]
         scale = compute_outage_scale(outage, cells, users, antennas, streams.link, users)[..., None, None, None]
-        radius = scale * root(compute_largest_variance(beams[..., None, None, :, :], covariance))
+        if span is None:
+            radius = scale * root(compute_largest_variance(beams[..., None, None, :, :], covariance))
+        else:
+            radius = scale * root(span.compute_largest_variance())
     else:
         radius = jnp.zeros(())
     csi = observe(beams, estimate, error, jnp.broadcast_to(radius, estimate.shape[:-1]))
@@ -171,7 +210,9 @@ def _bound_gains(
         csi = csi._replace(error=jnp.zeros_like(csi.estimated))
     gains = apply_bound(csi, streams, bound, 1, outage)
     gains = gains._replace(gain=jnp.where(lacks_beams.any(-1)[..., None, None], jnp.nan, gains.gain))
-    return _Result(gains, _estimate_rounding(squared(estimate).sum(-1), precoder, streams.link, 0), lacks_beams)
+    rounding = _estimate_rounding(squared(estimate).sum(-1), precoder, streams.link, 0)
+    loads = compute_antenna_loads(squared(beams)) if limits_antennas else None
+    return _Result(gains, rounding, lacks_beams, BeamChoice(loads, span))
 
 
 @kernel("precoder", "streams")
@@ -190,15 +231,15 @@ def _harden_gains(channels: Channels, arrays: _PrecoderInputs, precoder: str, st
     return _Result(gains, rounding, lacks_beams)
 
 
-def _run(function: Callable[..., _Result], *arrays: Any, **choices: Any) -> tuple[ChannelGains, Rounding | None]:
+def _run(function: Callable[..., _Result], *arrays: Any, **choices: Any) -> _Result:
     """Call a kernel. On concrete arrays, also refuse an overflow and warn of the stations that have no beams."""
     if choices["streams"].name not in get_args(InterferenceName):
         raise make_unknown_error("interference", choices["streams"].name, get_args(InterferenceName))
     if is_traced(arrays):
         with tracing():
-            return function(*arrays, **choices)[:2]
+            return function(*arrays, **choices)
     with eagerly():
-        gains, _, lacks_beams = to_numpy(function(*arrays, **choices))
+        gains, _, lacks_beams, choice = to_numpy(function(*arrays, **choices))
     undefined = lacks_beams.any(-1) & (choices["precoder"] in ("zf", "rzf"))
     if not np.isfinite(gains.gain[~undefined]).all():
         raise InputError(f"precoder {choices['precoder'] or 'beams'} gives no finite gains: the numbers overflow")
@@ -206,7 +247,7 @@ def _run(function: Callable[..., _Result], *arrays: Any, **choices: Any) -> tupl
         trials = np.argwhere(undefined)[:5].tolist()
         places = [f"estimate{trial or ''} (station {np.argmax(lacks_beams[tuple(trial)])})" for trial in trials]
         warn_of_dependent_users(places, int(undefined.sum()))
-    return gains, None
+    return _Result(gains, None, lacks_beams, choice)
 
 
 def _read_outage(outage: Any, bound: str, channels: Channels) -> Any:
@@ -226,10 +267,10 @@ def _read_outage(outage: Any, bound: str, channels: Channels) -> Any:
     return align_axes("outage", outage, channels.estimate.shape[:-4], "")
 
 
-def compute_instantaneous_gains(
+def design_instantaneous(
     channels: Channels, design: Design, bound: str, interference: str, outage: Any
-) -> tuple[ChannelGains, Rounding | None]:
-    """Return the gains of `Problem.from_channels`, and their rounding errors if they are in single precision.
+) -> tuple[ChannelGains, Rounding | None, BeamChoice]:
+    """Return the gains of `Problem.from_channels`, their rounding errors in single precision, and what is left open.
 
     Raises:
         InputError: If a name is unknown, a shape does not fit or a number is not finite.
@@ -246,11 +287,20 @@ def compute_instantaneous_gains(
         bound = "quantile" if channels.error_covariance is not None and channels.error_bound is None else "triangle"
     bound = resolve_bound(design.link, bound)
     outage, streams = _read_outage(outage, bound, channels), InterferenceSet(interference, link=design.link)
-    gains, rounding = _run(_bound_gains, channels, outage, arrays, precoder=precoder, bound=bound, streams=streams)
+    choices = {"precoder": precoder, "bound": bound, "streams": streams, "limits_antennas": design.limits_antennas}
+    gains, rounding, _, choice = _run(_bound_gains, channels, outage, arrays, **choices)
     if outage is not None and bound != "none" and channels.error_covariance.shape[-1] > 1 and not is_traced(gains):
         assert gains.uncertainty_set is not None
         check_covariance(gains.uncertainty_set.error_covariance)
-    return gains, rounding
+        if choice.span is not None:
+            check_covariance(choice.span.covariance)
+    has_errors = channels.error_bound is not None or channels.error_covariance is not None
+    return gains, rounding, choice._replace(has_errors=has_errors)
+
+
+def compute_instantaneous_gains(*arguments: Any) -> tuple[ChannelGains, Rounding | None]:
+    """Return the gains of `design_instantaneous` and their rounding errors."""
+    return design_instantaneous(*arguments)[:2]
 
 
 def compute_hardening_gains(
@@ -267,7 +317,7 @@ def compute_hardening_gains(
     precoder, arrays = _read_design(design, channels.estimate.shape, has_draws=True)
     check_beams(channels.estimate, arrays.beams, design.convention)
     streams = InterferenceSet(interference, link=design.link)
-    return _run(_harden_gains, channels, arrays, precoder=precoder, streams=streams)
+    return _run(_harden_gains, channels, arrays, precoder=precoder, streams=streams)[:2]
 
 
 @kernel("precoder")

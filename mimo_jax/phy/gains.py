@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Inexact
 
 from mimo_jax.phy.antenna_gains import AntennaGains, bound_distortion, weigh_antennas
+from mimo_jax.phy.beam_span import Span
 from mimo_jax.phy.beamforming import express_in_span, project
 from mimo_jax.phy.hardware import Hardware, distort_gains
 from mimo_jax.phy.uncertainty import (
@@ -40,6 +41,8 @@ class Observation(NamedTuple):
     """The covariance of wᴴΔ where the error is Gaussian, in the blocks of `phy.gaussian_errors`."""
     antenna_gains: AntennaGains | None = None
     """None for ideal hardware."""
+    span: Span | None = None
+    """The channels themselves, where the solver is to choose the beams."""
 
 
 class Moments(NamedTuple):

@@ -199,6 +199,8 @@ def _check_estimator(point: Point) -> Iterator[str]:
 
 
 def _check_bound(point: Point) -> Iterator[str]:
+    if point.optimizes_beams and point.rate_model == "hardening":
+        yield "precoder = optimal is for one fading draw, so it cannot serve rate_model = hardening; use m-mmse"
     if point.rate_model == "hardening" and not point.has_own_channel and point.realizations < LEAST_DRAWS:
         yield f"realizations = {point.realizations} is too few for the hardening bound, which needs {LEAST_DRAWS}"
     if point.rate_model == "hardening" and point.bound != "none" and point.has_ball:
@@ -217,6 +219,8 @@ def _check_hardware(point: Point) -> Iterator[str]:
         yield f"converter_bits must be a whole number from 1 to {MOST_BITS}, or inf, not {bits:g}"
     if point.bound == "exact" and point.rate_model == "instantaneous":
         yield describe_uncovered("bound = exact", "use triangle or quantile")
+    if point.optimizes_beams:
+        yield describe_uncovered("precoder = optimal", "use m-mmse")
     if point.averaging == "conditional":
         yield describe_uncovered("averaging = conditional", "use sampled")
     if point.is_cell_free:

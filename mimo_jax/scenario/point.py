@@ -108,6 +108,10 @@ class Point(Network, Propagation, CSI, Transceivers, Power, Allocation, OwnFunct
         return self.path_loss.startswith("3gpp")
 
     @property
+    def optimizes_beams(self) -> bool:
+        return self.precoder == "optimal"
+
+    @property
     def limits_antennas(self) -> bool:
         return math.isfinite(self.max_antenna_power)
 

@@ -14,6 +14,7 @@ from mimo_jax.core.hardware import describe_uncovered
 from mimo_jax.functions.answers import Fault, arrange_by_cell
 from mimo_jax.phy.channels import Channels
 from mimo_jax.phy.uncertainty import compute_bounded_gain, resolve_bound
+from mimo_jax.problem.directions.beams import BeamSpace
 from mimo_jax.problem.types import Problem, flatten_batch, replace_unchecked
 from mimo_jax.problem.validation import check_values
 from mimo_jax.scenario.given import GivenProblems, GivenTrials
@@ -26,6 +27,9 @@ def _apply_bound(problem: Problem, bound: str, interference: str) -> Problem:
     old = problem.uncertainty_set
     assert old is not None
     balls = dataclasses.replace(old, bound=bound, interference=old.interference._replace(name=interference))
+    if isinstance(problem.directions, BeamSpace):
+        space = dataclasses.replace(problem.directions, bound=bound, streams=balls.interference)
+        return replace_unchecked(problem, **space.pose())
     return replace_unchecked(problem, gain=compute_bounded_gain(balls), uncertainty_set=balls)
 
 

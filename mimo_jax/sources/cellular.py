@@ -24,14 +24,19 @@ _VECTOR_COPIES = 8
 """Drawing a trial's channel vectors holds about this many copies of them at once."""
 
 
-def _needs_vectors(point: Point) -> bool:
-    """Return whether the problems are made from whole vectors: for a user's precoder, or one draw's distortion."""
+def _needs_vectors(point: Point, datasets: tuple[str, ...]) -> bool:
+    """Return whether the problems are made from whole vectors: for a user's precoder, or one draw's distortion.
+
+    Optimal beams need them if they are stored, or if the antennas differ by their limits or their fading.
+    """
+    if point.optimizes_beams:
+        return stores_vectors(datasets) or point.limits_antennas or point.fading != "iid"
     return isinstance(point.precoder, Custom) or (point.is_impaired and point.rate_model == "instantaneous")
 
 
 def _draws_vectors(point: Point, datasets: tuple[str, ...]) -> bool:
     """Return whether whole vectors are drawn. Otherwise independent fading draws only their inner products."""
-    return _needs_vectors(point) or stores_vectors(datasets)
+    return _needs_vectors(point, datasets) or stores_vectors(datasets)
 
 
 class CellularSource(TrialSource):
@@ -39,7 +44,7 @@ class CellularSource(TrialSource):
         keep = stores_vectors(task.names)
         if not self.list_paddable(task.point, task.names):
             task = task._replace(room=None)
-        if _needs_vectors(task.point):
+        if _needs_vectors(task.point, task.names):
             extras = add_needed_extras(task.point, extras)
             parts = [make_trials(*pair, extras) for pair in self._observe(task, keep, "balls" in extras)]
             return join_points(parts, task.shape[0], task.precision)
@@ -65,12 +70,17 @@ class CellularSource(TrialSource):
             holds_all_draws=not model.antennas,
             stations=point.cells if model.antennas else 1,
         )
+        if point.optimizes_beams:
+            kept_bytes, seconds = cost.estimate_beam_search(model, point.antennas * _draws_vectors(point, datasets))
+            projected = projected._replace(
+                kept_bytes=projected.kept_bytes + kept_bytes, core_seconds=projected.core_seconds + seconds
+            )
         if not _draws_vectors(point, datasets):
             return projected
         size, draws = count_vector_bytes(point), plan_batches(model)[1] if model.realizations else 1
         return projected._replace(
             draw_bytes=max(projected.draw_bytes, _VECTOR_COPIES * draws * size),
-            core_seconds=cost.estimate_seconds(model._replace(precoder="rzf")),  # it has no closed form
+            core_seconds=max(projected.core_seconds, cost.estimate_seconds(model._replace(precoder="rzf"))),
             numbers_a_gain=max(2 * model.realizations, 1) * point.antennas,
             holds_all_draws=True,
             stations=1,
@@ -81,7 +91,7 @@ class CellularSource(TrialSource):
         return config.make_model(simplify(point)), point.precoder, antennas
 
     def list_paddable(self, point: Point, datasets: tuple[str, ...]) -> tuple[str, ...]:
-        if _draws_vectors(point, datasets) or point.limits_antennas or point.is_impaired:
+        if _draws_vectors(point, datasets) or point.limits_antennas or point.is_impaired or point.optimizes_beams:
             return ()
         return ("users",) if point.fading == "iid" else ("users", "antennas")
 

@@ -35,6 +35,7 @@ from mimo_jax.problem.fields import AXES
 from mimo_jax.problem.types import Problem, assemble_unchecked, label_equal_cells
 from mimo_jax.scenario.point import Point
 from mimo_jax.scenario.task import Task
+from mimo_jax.sources.optimal_beams import free_beams
 
 _PIECE_BYTES = 2**22
 """A CPU draws about this much at once. From half of it to twice as much, the time is the same."""
@@ -93,6 +94,8 @@ def _draw_trials(
                 uncertainty_set=gains.uncertainty_set if "balls" in extras else None,
                 **budget | build_limits(model, csi.antenna_share, budget["max_power"], antenna_limit),
             )
+            error_scale = 1 if model.sends_pilots else radius_scale.astype(model.precision)
+            problem = free_beams(problem, csi, gains, model, error_scale, knows_antennas=False)
             return Drawn(problem, drop.position if "position" in extras else None)
 
         return jax.tree.map(lambda x: to_precision(x, precision), jax.vmap(one_trial)(csi, drops))

@@ -24,7 +24,7 @@ from mimo_jax.channel.cellular.config import (
     make_radio,
 )
 from mimo_jax.channel.cellular.drop import draw_drop
-from mimo_jax.channel.cellular.gaussian import find_fluctuation, project_errors
+from mimo_jax.channel.cellular.gaussian import find_fluctuation, project_errors, span_vectors
 from mimo_jax.channel.cellular.limits import build_limits
 from mimo_jax.channel.cellular.observation import compute_unit_radius, find_counted_draws, plan_batches
 from mimo_jax.channel.cellular.power_model import compute_budget
@@ -34,6 +34,7 @@ from mimo_jax.core.errors import InputError
 from mimo_jax.functions.answers import Fault, PointView, describe_value, list_keywords, to_numbers
 from mimo_jax.functions.calling import Call, call_on_trials
 from mimo_jax.phy.antenna_gains import compute_fluctuation, observe_antennas
+from mimo_jax.phy.beam_span import find_basis, reduce_to_span
 from mimo_jax.phy.beamforming import make_network_beams, normalize_columns
 from mimo_jax.phy.channels import Channels
 from mimo_jax.phy.estimation import WhiteEstimator, sum_on_pilots
@@ -48,6 +49,7 @@ from mimo_jax.scenario.keys.hardware import DISTORTION_KEYS
 from mimo_jax.scenario.point import Point
 from mimo_jax.scenario.task import Task
 from mimo_jax.sources.fields import simplify
+from mimo_jax.sources.optimal_beams import free_beams
 
 _NOISE_KEYS = frozenset(("noise", "bandwidth", "noise_density_dbm", "noise_figure_db"))
 
@@ -259,6 +261,13 @@ def _observe_channels(
             moments = average_draws(beams, estimate if channel is None else channel, model.is_impaired)
             moments = moments if model.limited_antennas else moments._replace(antenna_share=None)
             return HardeningMoments(moments, None, hardware), None
+        error, span = None if channel is None else channel - estimate, None
+        if model.optimizes_beams:
+            is_white = covariance is None or covariance.shape[-1] == 1
+            basis = find_basis(estimate, beams, is_white, bool(model.limited_antennas))
+            span = reduce_to_span(estimate, error, beams, covariance, basis)
+            if known.error_blocks is not None and model.link == "uplink":
+                span = span._replace(pilot_covariance=known.error_blocks[:, 0, ..., None, None])
         if channels.error_bound is not None:
             radius = root(channels.error_bound)
         else:
@@ -266,10 +275,11 @@ def _observe_channels(
                 model,
                 jnp.ones(estimate.shape[:-1]) if channels.beta is None else channels.beta,
                 lambda: squared(estimate).sum(-1),
-                lambda: compute_largest_variance(beams[:, None, None], covariance),
+                span.compute_largest_variance
+                if span
+                else lambda: compute_largest_variance(beams[:, None, None], covariance),
             )
-        error = None if channel is None else channel - estimate
-        csi = observe(beams, estimate, error, radius, balls)
+        csi = observe(beams, estimate, error, radius, balls)._replace(span=span)
         blocks = known.error_blocks
         if blocks is None and covariance is not None:
             blocks = project_independent_errors(beams, covariance, model.link)
@@ -302,7 +312,7 @@ def observe_channels(task: Task, channels: Channels, keep: bool, balls: bool) ->
     if isinstance(point.precoder, Custom):
         given, named = call_precoder(task, known.assumed)
         read |= named
-    elif point.precoder in ("rzf", "m-mmse"):
+    elif point.precoder in ("rzf", "m-mmse", "optimal"):
         read |= {*_NOISE_KEYS, "regularization", "pilot_power", "user_max_power"}
     if ridge is None:
         ridge = _compute_noise(point) / find_reference_power(point)
@@ -336,8 +346,13 @@ def _observe_drawn(
         if model.sends_pilots and (given is not None or model.is_impaired):
             blocks, variance = project_errors(model, radio, drop, beams)
             radius = root(variance) if model.uncertainty_scale == "outage" else radius
+        span = span_vectors(model, radio, drop, estimate, error, beams) if model.optimizes_beams else None
+        if span is not None and model.uncertainty_scale == "outage":
+            radius = root(span.compute_largest_variance())
+        blocks = blocks if span is None else span.project_errors(span.beams, model.link)
         share = squared(beams) if model.limited_antennas else None
-        csi = observe(beams, estimate, error, radius, balls)._replace(antenna_share=share, error_covariance=blocks)
+        csi = observe(beams, estimate, error, radius, balls)
+        csi = csi._replace(antenna_share=share, error_covariance=blocks, span=span)
         if radio.hardware is not None:
             fluctuation = find_fluctuation(model, radio, drop, beams, estimate) if _follows_law(model) else None
             csi = csi._replace(antenna_gains=observe_antennas(radio.hardware, beams, estimate, error, fluctuation))
@@ -398,9 +413,10 @@ def _make_problems(
 
     def make_problem(csi: Any, beta: Array | None) -> Problem:
         gains = compute_gains(model, csi, radius_scale, numbers["outage"], scales_error)
-        gains = gains if balls else gains._replace(uncertainty_set=None)
+        kept = gains if balls else gains._replace(uncertainty_set=None)
         limits = build_limits(model, csi.antenna_share, budget["max_power"], numbers["max_antenna_power"])
-        return Problem(**gains._asdict(), beta=beta, **budget | limits)
+        problem = Problem(**kept._asdict(), beta=beta, **budget | limits)
+        return free_beams(problem, csi, gains, model, radius_scale if scales_error else 1)
 
     return jax.vmap(make_problem)(csi, beta)
 

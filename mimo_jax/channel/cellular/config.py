@@ -56,6 +56,8 @@ class Model(NamedTuple):
     """How the hardening bound averages over the estimation errors."""
     is_padded: bool = False
     """Whether `users` and `antennas` are only the room for the true counts, which `Geometry` and `Radio` then hold."""
+    optimizes_beams: bool = False
+    """Whether the solver chooses the beams. `precoder` is then the one that it starts from."""
     is_impaired: bool = False
     """Whether the hardware distorts. `Radio` then says how much."""
 
@@ -166,7 +168,7 @@ def make_model(point: Point) -> Model:
         line_of_sight=point.line_of_sight,
         fading=point.fading,
         estimator=point.estimator,
-        precoder=point.precoder,
+        precoder="m-mmse" if point.optimizes_beams else point.precoder,
         interference=point.interference,
         uncertainty_scale="large-scale" if is_hardened else point.uncertainty_scale,
         bound="none" if is_hardened else resolve_bound(point.link, point.bound),
@@ -175,6 +177,7 @@ def make_model(point: Point) -> Model:
         antennas=point.antennas if draws_antennas else 0,
         limited_antennas=point.antennas if point.limits_antennas else 0,
         averaging=point.averaging if is_hardened else "sampled",
+        optimizes_beams=point.optimizes_beams,
         is_impaired=point.is_impaired,
     )
 

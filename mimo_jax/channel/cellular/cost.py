@@ -61,3 +61,17 @@ def estimate_covariance_bytes(model: Model) -> int:
     if model.bound == "quantile":
         return working
     return working // 4 if model.fading != "iid" and _is_correlated(model) else 0
+
+
+def estimate_beam_search(model: Model, antennas: int) -> tuple[int, float]:
+    """Return the bytes that a trial holds while its beams are optimised, and the seconds that one core takes for that.
+
+    `antennas` is 0 where whole vectors are not drawn.
+    """
+    links = model.cells * model.users
+    axes = model.limited_antennas or links + model.users
+    vectors = model.cells * axes * (antennas + 40 * links)  # the basis, and the acceleration's copies of the errors
+    matrices = links * axes * (axes + links)
+    if model.fading == "local-scattering" and model.sends_pilots:
+        matrices += 2 * model.cells * links * axes**2 * (1 + model.cells * (model.link == "uplink"))
+    return 32 * (vectors + matrices), 2e-8 * links**2 * min(axes, 2 * links) * axes

@@ -28,6 +28,7 @@ from mimo_jax.channel.cellular.observation import (
 from mimo_jax.channel.random import Purpose, Stream
 from mimo_jax.channel.real_basis import build_correlation, from_antennas, to_antennas
 from mimo_jax.phy.antenna_gains import Fluctuation, compute_fluctuation, weigh_antennas
+from mimo_jax.phy.beam_span import Span, find_basis, reduce_to_span
 from mimo_jax.phy.beamforming import MULTICELL, LocalCSI, adjoint, express_in_span, make_tall
 from mimo_jax.phy.estimation import CorrelatedEstimator, WhiteEstimator, factorize, sum_on_pilots
 from mimo_jax.phy.gains import HardeningMoments, Moments, Observation
@@ -287,6 +288,24 @@ def project_errors(
         return station.estimator.project_errors(model.link, beams), station.estimator.compute_largest_variance(beams)
 
     return map_stations(project_station, model, drop, beams)
+
+
+def span_vectors(model: Model, radio: Radio, drop: Drop, estimate: Array, error: Array, beams: Array) -> Span:
+    """Return one draw of `draw_vectors` and the law of its errors, in the space in which optimal beams are sought."""
+    spans_beams = model.fading == "iid" or not model.sends_pilots
+    basis = find_basis(estimate, beams, spans_beams, bool(model.limited_antennas))
+    span = reduce_to_span(estimate, error, beams, None, basis)
+    if not model.sends_pilots:
+        return span
+
+    def project_station(bs: Array, drop: Drop, axes: Array | None) -> tuple[Array, Array | None]:
+        station = _prepare_station(model._replace(precoder="mr"), radio, drop)
+        axes = station.from_antennas(jnp.eye(estimate.shape[-1], dtype=estimate.dtype) if axes is None else axes)
+        shared = station.estimator.project_pilot_errors(axes) if model.link == "uplink" else None
+        return station.estimator.project_errors("downlink", axes), shared
+
+    covariance, shared = map_stations(project_station, model, drop, basis)
+    return span._replace(covariance=covariance, pilot_covariance=shared)
 
 
 def find_fluctuation(

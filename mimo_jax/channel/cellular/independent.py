@@ -27,8 +27,10 @@ from mimo_jax.channel.cellular.observation import (
     plan_batches,
     split_moments,
     to_float64,
+    to_precision,
 )
 from mimo_jax.channel.random import Purpose, Stream
+from mimo_jax.phy.beam_span import Span
 from mimo_jax.phy.beamforming import MULTICELL, LocalCSI, adjoint, express_in_span
 from mimo_jax.phy.estimation import WhiteEstimator
 from mimo_jax.phy.gains import HardeningMoments, Moments, Observation
@@ -276,8 +278,10 @@ def draw_observation(model: Model, radio: Radio, drop: Drop, fading: RandomNumbe
         inside = fading.errors.map(lambda part: jnp.where(exists, part, 0)).squared_lengths()
         length = jnp.sqrt(inside + _draw_error_tails(model, radio, fading))
         error = _project(along, fading.errors).scale(radius.reshape(length.shape) / length)
+        errors = fading.errors.scale(radius.reshape(length.shape) / length)
     else:
-        error = _project(along, _draw_mmse_error(model, radio, variances, fading.errors, fading.pilot_noise))
+        errors = _draw_mmse_error(model, radio, variances, fading.errors, fading.pilot_noise)
+        error = _project(along, errors)
     estimated = _project(along, triangle).map(functools.partial(_by_link, model))
     estimated = estimated.scale(_to_deviation(model, variances.estimate))
     error_covariance = share = None
@@ -286,7 +290,15 @@ def draw_observation(model: Model, radio: Radio, drop: Drop, fading: RandomNumbe
     if fading.basis is not None:
         share = squared(fading.basis @ beams[:, : fading.basis.shape[-1]])
     projections = estimated.by_user(model.users), error.by_user(model.users)
-    return Observation(*projections, radius, express_in_span(beams), share, error_covariance)
+    csi = Observation(*projections, radius, express_in_span(beams), share, error_covariance)
+    if not model.optimizes_beams:
+        return csi
+    estimates = triangle.map(functools.partial(_by_link, model)).scale(_to_deviation(model, variances.estimate))
+    span = Span(estimates.by_user(model.users), errors.by_user(model.users), along)
+    if model.sends_pilots:
+        shared = variances.estimator.project_pilot_errors() if model.link == "uplink" else None
+        span = span._replace(covariance=variances.estimator.error_covariance, pilot_covariance=shared)
+    return csi._replace(span=jax.tree.map(lambda x: to_precision(x, model.precision), span))
 
 
 def has_closed_form(model: Model) -> bool:

@@ -19,6 +19,7 @@ _PRECODING: dict[str, _Multiplications] = {
     "rzf": lambda m, k, cells, tau: (3 * k**2 * m + 3 * k * m) / 2 + (k**3 - k) / 3,
     "m-mmse": lambda m, k, cells, tau: cells * k * (3 * m**2 + m) / 2 + m**3 / 3 + m * tau * (tau - k),
 }
+_PRECODING["optimal"] = _PRECODING["m-mmse"]  # like the powers, the beams are charged for no iterations
 
 
 def _compute_processing_power(point: Point) -> float:

@@ -116,6 +116,11 @@ class BeamSpace:
         fields = {"span": span, "radius": radius, "outage": outage, "self_interference": problem.self_interference}
         return cls(**fields, load=load, streams=balls.interference, bound=balls.bound, **choices)
 
+    def select_users(self, problem: Any) -> "BeamSpace":
+        """Return the space for a `Problem` that has left out the absent users, and has no antenna limits."""
+        fields = {"load": list_limit_rows(problem), "self_interference": problem.self_interference}
+        return dataclasses.replace(self, **fields, place=problem.uncertainty_set.place)
+
     def pose(self) -> dict[str, Any]:
         """Return the fields of the `Problem` that has these directions, for any batch axes.
 

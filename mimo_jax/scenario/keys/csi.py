@@ -3,7 +3,7 @@
 import math
 from typing import TYPE_CHECKING, Literal
 
-from mimo_jax.core.choices import BoundName, CellFreePrecoderName, InterferenceName, PrecoderName
+from mimo_jax.core.choices import BoundName, CellFreePrecoderName, InstantaneousPrecoderName, InterferenceName
 from mimo_jax.scenario.custom import Custom
 from mimo_jax.scenario.each import find_largest
 from mimo_jax.scenario.key import Needs, Stage
@@ -52,7 +52,7 @@ def _choose_averaging(point: "Point") -> str:
 
 
 def reads_pilot_power(point: "Point") -> bool:
-    regularizes = point.precoder in ("rzf", "m-mmse") and point.link == "downlink"
+    regularizes = point.precoder in ("rzf", "m-mmse", "optimal") and point.link == "downlink"
     return point.sends_pilots or regularizes or math.isfinite(point.coherence_block)
 
 
@@ -63,7 +63,7 @@ class CSI(Group, title="Channel state information", stage=Stage.VECTORS):
         "W",
         needs=Needs(
             reads_pilot_power,
-            "estimator = mmse or ls, a finite coherence_block, or precoder = rzf or m-mmse",
+            "estimator = mmse or ls, a finite coherence_block, or precoder = rzf, m-mmse or optimal",
             "estimator",
         ),
         rule=lambda p: find_largest(p.user_max_power),
@@ -87,8 +87,9 @@ class CSI(Group, title="Channel state information", stage=Stage.VECTORS):
         needs=CELL_FREE,
     )
     precoder: str | Custom = choice(
-        Literal[PrecoderName, CellFreePrecoderName],
-        "How beams are made from the estimates. `p-rzf` and `p-mmse` are for cell-free networks.",
+        Literal[InstantaneousPrecoderName, CellFreePrecoderName],
+        "How beams are made from the estimates. `p-rzf` and `p-mmse` are for cell-free networks. `optimal` "
+        "chooses the beams together with the powers, for instantaneous rates.",
         accepts=callable,
     )
     interference: InterferenceName = choice(InterferenceName, "Which streams the design counts as interference.")

@@ -11,7 +11,8 @@ import numpy as np
 
 from mimo_jax.core.errors import InputError
 from mimo_jax.phy.gains import Truth
-from mimo_jax.problem.types import AXES, UNKNOWN_TRUTH, Problem
+from mimo_jax.problem.directions.beams import BeamSpace
+from mimo_jax.problem.types import AXES, UNKNOWN_TRUTH, Problem, replace_unchecked
 
 
 def find_stations(cell: list[int], count: int, first: int | None) -> np.ndarray:
@@ -103,7 +104,9 @@ class FlatUsers:
         matrix, balls = padded.constraint_matrix, padded.uncertainty_set
         cell = None if uplink or matrix is not None or self.varies else tuple(self.cell)
         if self.fills_grid:
-            return dataclasses.replace(padded, cell=cell) if cell else padded
+            return replace_unchecked(padded, cell=cell) if cell else padded
+        if padded.directions is not None and self.varies:
+            raise InputError("precoder optimal needs each user in the same cell in every trial; use m-mmse")
 
         trial, place = np.arange(len(padded.gain))[:, None], self.place
 
@@ -128,4 +131,7 @@ class FlatUsers:
             fields["self_interference"] = fields["self_interference"] + 0 * fields["gain"][..., 0]  # NaN without beams
         elif balls is not None:
             fields["uncertainty_set"] = dataclasses.replace(balls, place=tuple(place[0].tolist()))
-        return Problem(cell=cell, **fields)
+        problem = Problem(cell=cell, **fields)
+        if isinstance(padded.directions, BeamSpace):
+            return replace_unchecked(problem, directions=padded.directions.select_users(problem))
+        return problem

@@ -65,7 +65,7 @@ class FileReader:
         users = math.prod(selection.flat.grid) if selection.flat else len(selection.cell)
         draws, count = sizes.get("draw", 1), math.prod(selection.batch)
         trial_bytes = 48 * draws * users**2 if selection.layout.channels else 16 * users**2
-        if "m-mmse" in selection.request.list_values("precoder") and not selection.cell_free:
+        if selection.request.may_use_m_mmse and not selection.cell_free:
             padded_links = users if selection.flat and "error_covariance" in selection.parts else 0
             trial_bytes += 16 * sizes["cell"] * sizes["antenna"] ** 2 * (draws + padded_links)
         # The fields of one struct are loaded together.

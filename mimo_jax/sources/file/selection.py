@@ -231,7 +231,7 @@ class Selection:
                 raise InputError(f"give either {spell_flag(first)} or {spell_flag(second)}, not both")
         if request.gives("user_max_power") and "uplink" not in request.list_values("link"):
             raise InputError("--user-max-power does not apply without --link uplink")
-        of_law = ["outage"] if "m-mmse" in request.list_values("precoder") else ["outage", "error_variance"]
+        of_law = ["outage"] if request.may_use_m_mmse else ["outage", "error_variance"]
         for name in filter(request.gives, of_law):
             if not self.reads_law:
                 raise InputError(
@@ -265,9 +265,9 @@ class Selection:
             unused.add("serves")
             if None not in precoders:
                 unused.add("beams")
-            if precoders.isdisjoint(("rzf", "m-mmse")):
+            if "rzf" not in precoders and not request.may_use_m_mmse:
                 unused.add("regularization")
-            if "m-mmse" not in precoders and not self.reads_law:
+            if not request.may_use_m_mmse and not self.reads_law:
                 unused |= set(LAW_FIELDS)
         if not self.reads_law:
             unused.add("outage")
