@@ -14,6 +14,7 @@ from mimo_jax.scenario.keys import SYMBOLS
 COLUMN_POINTS = 252
 """The width of a column of the IEEE's journals."""
 _USUAL_GAP, _TIGHT_GAP = 12, 5
+_BREAKS = re.compile(r"(?<=[\W_])(?=\w)")
 _WIDTHS = {
     **dict.fromkeys(string.ascii_uppercase + "-<>&", 7.8),
     **dict.fromkeys(string.digits + "agov/_", 5),
@@ -53,18 +54,17 @@ def _choose_columns(columns: list[Column], room: float) -> dict[int, Column]:
     return dict(sorted(kept.items()))
 
 
-def _specify_columns(columns: list[Column], room: float) -> str:
-    """Return the argument of `tabular`. A wide table gets narrow gaps, and then lines of words that break."""
-    sides, widths = ["l" if column.words else "r" for column in columns], list(map(_measure_width, columns))
+def _specify_columns(columns: list[Column], room: float) -> tuple[list[str], int]:
+    """Return each column's letter for `tabular`, and the gap. If narrow gaps do not suffice, the widest words break."""
+    letters, widths = ["l" if column.words else "r" for column in columns], list(map(_measure_width, columns))
     if sum(widths) + _USUAL_GAP * len(columns) <= room:
-        return "".join(sides)
+        return letters, _USUAL_GAP
     excess = sum(widths) + _TIGHT_GAP * (len(columns) - 1) - room
     widest = max(range(len(columns)), key=lambda place: columns[place].words * widths[place])
-    single_words = columns[widest]._replace(cells=" ".join(columns[widest].cells).split())
-    if excess > 0 and single_words.words and widths[widest] - excess >= _measure_width(single_words):
-        sides[widest] = f"p{{{int(widths[widest] - excess)}pt}}"
-    gap = min(_TIGHT_GAP + int(max(-excess, 0) / max(len(columns) - 1, 1)), _USUAL_GAP)
-    return "@{}" + rf"@{{\hspace{{{gap}pt}}}}".join(sides) + "@{}"
+    pieces = columns[widest]._replace(cells=_BREAKS.split(" ".join(columns[widest].cells)))
+    if excess > 0 and pieces.words and widths[widest] - excess >= _measure_width(pieces):
+        letters[widest] = f"p{{{int(widths[widest] - excess)}pt}}"
+    return letters, min(_TIGHT_GAP + int(max(-excess, 0) / len(columns)), _USUAL_GAP - 1)
 
 
 def _typeset_number(cell: str) -> str:
@@ -78,10 +78,13 @@ def _raise(letters: str) -> str:
     return rf"\textsuperscript{{{letters}}}"
 
 
-def _typeset_column(column: Column) -> list[str]:
+def _typeset_column(column: Column, letter: str) -> list[str]:
     head = list(map(escape_latex, _write_heading(column)))
     if column.heading in SYMBOLS.values():
         head[1] = f"${head[1]}$"
+    if letter.startswith("p"):
+        breakable = (r"\allowbreak{}".join(map(escape_latex, _BREAKS.split(cell))) for cell in column.cells)
+        return [*head, *(rf"\raggedright {cell}" for cell in breakable)]
     return [*head, *map(escape_latex if column.words else _typeset_number, column.cells)]
 
 
@@ -95,10 +98,11 @@ def format_latex(table: Table) -> str:
     room = COLUMN_POINTS - 4.5 * max(map(len, notes)) - _TIGHT_GAP * bool(marks)
     kept = _choose_columns(table.columns, room)
     columns = list(kept.values())
-    cells = list(map(_typeset_column, columns))
     sides = ["left" if column.words else "right" for column in columns]
     is_chosen = not any(column.rank for column in table.columns)  # by the author, who may have more room
-    specification = _specify_columns(columns, math.inf if is_chosen else room)
+    letters, gap = _specify_columns(columns, math.inf if is_chosen else room)
+    specification = "".join(letters) if gap == _USUAL_GAP else "@{}" + rf"@{{\hspace{{{gap}pt}}}}".join(letters) + "@{}"
+    cells = list(map(_typeset_column, columns, letters))
     if marks:
         cells.append([""] * 3 + [_raise("".join(marks[note] for note in row)) if row else "" for row in notes])
         sides.append("left")
