@@ -1,5 +1,7 @@
 """A variable of the summary against a swept key, or against another variable."""
 
+import itertools
+
 import numpy as np
 import xarray as xr
 
@@ -32,6 +34,10 @@ from mimo_jax.plotting.text import escape_text
 from mimo_jax.store.points import Points
 
 _MOST_MARKERS = 25
+_STAR_SIZE = 0.04
+"""As a share of a panel's width or height."""
+_NEARLY_ALL = 0.9
+"""Where no feasible share is lower, a journal's figure states the least, and spends no strip on them."""
 _NO_PEAK = "a peak is marked only on a mean or a share against a key whose values are numbers"
 
 
@@ -131,6 +137,16 @@ def _make_series(line: Line, along: str | None, up: xr.Dataset, across: xr.Datas
     return series
 
 
+def _remove_heaped_peaks(panels: list[list[Series]]) -> None:
+    """Mark no peak if two stars of a panel would touch."""
+    for lines in panels:
+        peaks = np.reshape([series.peak[[0, -1]] for series in lines if series.peak is not None], (-1, 2))
+        drawn = np.ma.masked_invalid(np.concatenate([np.stack([series.x, series.y], 1) for series in lines]))
+        if any((abs(a - b) <= _STAR_SIZE * np.ma.ptp(drawn, 0)).all() for a, b in itertools.combinations(peaks, 2)):
+            for series in itertools.chain(*panels):
+                series.peak = None
+
+
 def _read_tradeoff(
     points: Points, request: PlotRequest, summary: FigureSummary, x: str, y: str
 ) -> tuple[xr.Dataset, xr.Dataset, str | None]:
@@ -183,7 +199,12 @@ def chart_curves(points: Points, request: PlotRequest) -> Chart:
     series = [[_make_series(line, along, up, across) for line in panel.lines] for panel in panels]
     y_scale = make_variable_scale(y, up, request.ylabel, read_labels(request.ax, "y"))
     chart = Chart(x_scale, y_scale, panels, series, summary.write_caption(up), joined=is_joined)
-    chart.has_strips = shares is not None
+    if request.style == "ieee" and not request.ax:
+        if shares is not None and not request.feasible and (least := float(shares.to_array().min())) >= _NEARLY_ALL:
+            chart.least_feasible = least
+        if request.peak is None:
+            _remove_heaped_peaks(series)
+    chart.has_strips = shares is not None and chart.least_feasible is None
     chart.empty = NO_POWERS if up.attrs["count"].endswith("with_powers") else NO_FEASIBLE
     if across is not None:
         chart.shared = ""
