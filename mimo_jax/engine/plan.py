@@ -11,12 +11,19 @@ from mimo_jax.sources.registry import find_source
 from mimo_jax.store.coverage import Coverage
 from mimo_jax.store.schema import Schema
 
-_JOBS_AT_ONCE = 4
-"""The tasks of this many jobs take turns: so few that their kernels all stay in memory."""
+_KINDS_AT_ONCE = 4
+"""The tasks of this many pairs of a job and a user count take turns: so few that their kernels all stay in memory.
+
+Within a job too each user count can have kernels of its own, as a user's function sees no padding.
+"""
 
 
 def _take_turns(queues: Sequence[Iterator[Task]]) -> Iterator[Task]:
     return (task for turn in itertools.zip_longest(*queues) for task in turn if task)
+
+
+def _count_users(group: Group) -> int:
+    return group.points[0][1].users
 
 
 def plan_tasks(schema: Schema, coverage: Coverage, hardware: Hardware) -> Iterator[Task]:
@@ -37,14 +44,20 @@ def plan_tasks(schema: Schema, coverage: Coverage, hardware: Hardware) -> Iterat
                 some = tuple(points[place : place + size.points])
                 yield source.load(blank._replace(points=some, trials=gap[first : first + size.trials]))
 
-    def open_queues(job: Job) -> Iterator[Iterator[Task]]:
-        for group in job.groups:
+    def open_queues(job: Job, groups: list[Group]) -> Iterator[Iterator[Task]]:
+        for group in groups:
             alike: dict[tuple, Points] = defaultdict(list)
             for index, point in group.points:
                 alike[tuple(coverage.gaps[index])].append((index, point))
             yield from (cut(job, group, points, gaps) for gaps, points in alike.items())
 
     lacking = ((index, point) for index, point in scenario.points() if coverage.gaps[index])
-    jobs = plan_jobs(lacking, options.trials, schema.names, hardware)
-    for first in range(0, len(jobs), _JOBS_AT_ONCE):
-        yield from _take_turns([queue for job in jobs[first : first + _JOBS_AT_ONCE] for queue in open_queues(job)])
+    kinds = [
+        (job, list(groups))
+        for job in plan_jobs(lacking, options.trials, schema.names, hardware)
+        for _, groups in itertools.groupby(sorted(job.groups, key=_count_users), _count_users)
+    ]
+    for first in range(0, len(kinds), _KINDS_AT_ONCE):
+        yield from _take_turns(
+            [queue for kind in kinds[first : first + _KINDS_AT_ONCE] for queue in open_queues(*kind)]
+        )

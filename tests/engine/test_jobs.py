@@ -7,7 +7,10 @@ import mimo_jax as mj
 from mimo_jax.backend.compiler import compiler
 from mimo_jax.backend.devices import Hardware
 from mimo_jax.engine.jobs import plan_jobs
+from mimo_jax.engine.plan import plan_tasks
+from mimo_jax.engine.run import plan_schema
 from mimo_jax.scenario.study import Study
+from mimo_jax.store.coverage import Coverage
 
 
 def plan(trials, **keys):
@@ -22,6 +25,14 @@ def test_a_small_sweep_takes_one_room_and_a_long_one_pays_for_a_tight_fit():
     assert list_rooms(plan(64, users="2:1:11")) == [11]
     assert sorted(list_rooms(plan(10**8, users="2:1:11"))) == list(range(2, 12))
     assert 1 < len(plan(1000, users="1:1:150", cells=1, antennas=200)) < 30
+
+
+def test_a_user_count_is_finished_before_many_others_have_had_a_turn():
+    keys = {"users": "1:1:30", "cells": 1, "trials": 5000, "solver": lambda problem: problem.noise}
+    schema = plan_schema(Study().overridden(keys.items()))
+    counts = [task.point.users for task in plan_tasks(schema, Coverage(schema.study), Hardware())]
+    spans = [counts[counts.index(count) : len(counts) - counts[::-1].index(count)] for count in range(1, 31)]
+    assert len(counts) > 60 and max(len(set(span)) for span in spans) == 4
 
 
 def test_every_point_is_in_one_job_whose_room_holds_it():
