@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import functools
 import threading
+import time
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -14,6 +15,7 @@ import numpy as np
 from mimo_jax.backend.context import to_numpy
 from mimo_jax.backend.kernel import kernel
 from mimo_jax.backend.ops import fusion_barrier
+from mimo_jax.backend.stopwatch import leave_out, time_lap
 from mimo_jax.backend.threefry import threefry
 from mimo_jax.backend.xla_cpu import Effort
 from mimo_jax.core.errors import InputError
@@ -91,7 +93,11 @@ def call_once(call: Call, task: Task, row: int, argument: Any, view: PointView) 
     point, trial = task.locate(row)
     key = derive_keys(task.seed, call.role, np.array([trial]))[0]
     try:
-        with fix_generator(), inside_function(call.describe(point), describe_place(task.axes, point, trial)):
+        with (
+            fix_generator(),
+            inside_function(call.describe(point), describe_place(task.axes, point, trial)),
+            time_lap((task.points[row // task.shape[1]][0], trial)),
+        ):
             return call.invoke(argument, key, view)
     except Fault as fault:
         raise _refuse(call, task, row, fault) from None
@@ -135,7 +141,9 @@ def _copy_row(arguments: Any, row: int) -> Any:
 def _find_trace(call: Call, task: Task, arguments: Any) -> Trace:
     """Return the trace that holds for the task's first point, which is made if there is none yet."""
     (index, point), learnt = task.points[0], _recall(call, task, arguments)
+    begun = time.perf_counter()
     with learnt.lock:
+        leave_out(begun)  # another thread may have been tracing
         if found := next((trace for trace in learnt.traces if trace.holds_for(point)), None):
             return found
         if call.invites_tracing and not learnt.traces:
@@ -150,6 +158,7 @@ def _find_trace(call: Call, task: Task, arguments: Any) -> Trace:
         names = [name for name in task.varying if name not in call.fixed and is_number(point.get(name))]
         with fix_generator():
             trace = trace_function(call.invoke, point, _describe_row(arguments), names)
+        leave_out(begun)
         learnt.traces = [*learnt.traces[-_MOST_KEPT:], trace]
         return trace
 
