@@ -20,8 +20,8 @@ Weights = Inexact[Array, "ap user"]
 class LocalMoments(NamedTuple):
     """The moments of w_klᴴh_il at [l, k, i], for w_kl = v_kl/√(E‖v_kl‖²). They are 0 unless AP l serves user k."""
 
-    mean: Inexact[Array, "... ap user user"]
-    variance: Float[Array, "... ap user user"]
+    mean: Inexact[Array, "... _ap _beam _user"]
+    variance: Float[Array, "... _ap _beam _user"]
 
     @property
     def own_mean(self) -> Weights:
@@ -60,9 +60,9 @@ class ConjugateMoments(NamedTuple):
     cells", IEEE Trans. Wireless Commun., 2017.
     """
 
-    own_mean: Float[Array, "... ap user"]
-    beta: Float[Array, "... ap user"]
-    shares_pilot: Float[Array, "... user user"] | None
+    own_mean: Float[Array, "... _ap _user"]
+    beta: Float[Array, "... _ap _user"]
+    shares_pilot: Float[Array, "... _beam _user"] | None
     """1 for two different users on one pilot. It is None if there are known to be none."""
 
     def add_means(self, weights: Weights) -> Inexact[Array, "user user"]:
