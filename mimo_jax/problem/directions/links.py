@@ -22,10 +22,12 @@ from mimo_jax.phy.cell_free.moments import Moments, combine_beams, scale_to_unit
 from mimo_jax.phy.cell_free.statistics import replace_zeros
 from mimo_jax.phy.gains import Truth
 from mimo_jax.phy.uncertainty import root, squared
-from mimo_jax.problem.directions.base import Prices, Response
+from mimo_jax.problem.directions.base import Response
 
 _REVIVAL = 0.1
 """How much the step's curvature looks to the links that are off, which lets them come back on."""
+_LanePrices = Any
+"""`Prices` without their batch axis."""
 
 
 def _for_each_lane(method: Callable[..., Any]) -> Callable[..., Any]:
@@ -86,13 +88,13 @@ class Links:
         return self.fixed_weights
 
     @_for_each_lane
-    def respond(self, state: Array) -> Response:
+    def respond(self, state: Array) -> Any:
         signal, spread, share = combine_beams(self.moments, state, self.serves > 0)
         if self._sends:
             return Response(signal, spread.T, share)
         return Response(signal, spread, jnp.eye(len(signal), dtype=signal.dtype))
 
-    def _find_slope(self, state: Array, prices: Prices) -> _Slope:
+    def _find_slope(self, state: Array, prices: _LanePrices) -> _Slope:
         moments, own = self.moments, self.moments.own_mean
         if self._sends:
             sensitivity, floor = prices.sensitivity, prices.radiation + prices.limit[:, None]
@@ -107,7 +109,7 @@ class Links:
         return _Slope(weights, wanted, (wanted - product) * self.serves, diagonal, price, sensitivity)
 
     @_for_each_lane
-    def refine(self, state: Array, prices: Prices) -> Array:
+    def refine(self, state: Array, prices: _LanePrices) -> Array:
         """Take a projected gradient step, with a diagonal curvature that is at least A's, so it never does worse.
 
         For any w > 0, the diagonal (|A|·w)/w is such a curvature. With w = u the step is the multiplicative one of
@@ -124,14 +126,14 @@ class Links:
         return scale_to_unit(stepped * (signal / replace_zeros(root(squared(signal)))))
 
     @_for_each_lane
-    def headroom(self, state: Array, prices: Prices) -> Array:
+    def headroom(self, state: Array, prices: _LanePrices) -> Array:
         """A is at least D, so the quadratic can rise no more than it would under that curvature."""
         weights, _, gradient, diagonal, price, _ = self._find_slope(state, prices)
         step = jnp.maximum(gradient / diagonal, -weights) if self._sends else gradient / diagonal
         return 1 + (2 * (gradient.conj() * step).real - diagonal * squared(step)).sum(0) / replace_zeros(price)
 
     @_for_each_lane
-    def stiffness(self, state: Array, prices: Prices, price: Array) -> Array:
+    def stiffness(self, state: Array, prices: _LanePrices, price: Array) -> Array:
         if self._sends:
             return self.moments.price_variances(prices.sensitivity) + prices.radiation.max() + prices.limit[:, None]
         return 2 * price[None]  # a user's power falls as 1/price, and not as its square
