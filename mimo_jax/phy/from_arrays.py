@@ -267,7 +267,7 @@ def _read_outage(outage: Any, bound: str, channels: Channels) -> Any:
     return align_axes("outage", outage, channels.estimate.shape[:-4], "")
 
 
-def design_instantaneous(
+def compute_instantaneous_gains(
     channels: Channels, design: Design, bound: str, interference: str, outage: Any
 ) -> tuple[ChannelGains, Rounding | None, BeamChoice]:
     """Return the gains of `Problem.from_channels`, their rounding errors in single precision, and what is left open.
@@ -296,11 +296,6 @@ def design_instantaneous(
             check_covariance(choice.span.covariance)
     has_errors = channels.error_bound is not None or channels.error_covariance is not None
     return gains, rounding, choice._replace(has_errors=has_errors)
-
-
-def compute_instantaneous_gains(*arguments: Any) -> tuple[ChannelGains, Rounding | None]:
-    """Return the gains of `design_instantaneous` and their rounding errors."""
-    return design_instantaneous(*arguments)[:2]
 
 
 def compute_hardening_gains(

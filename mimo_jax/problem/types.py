@@ -16,6 +16,7 @@ from mimo_jax.core.choices import (
     BoundName,
     CellFreePrecoderName,
     ConventionName,
+    InstantaneousPrecoderName,
     InterferenceName,
     LinkName,
     PowerControlName,
@@ -33,8 +34,9 @@ from mimo_jax.phy.rounding import Rounding, is_resolved
 from mimo_jax.phy.uncertainty import UncertaintySet
 from mimo_jax.problem.access_points import AccessPointCosts, add_access_point_costs
 from mimo_jax.problem.batches import Batched
+from mimo_jax.problem.beam_fields import free_beams, limit_antennas
 from mimo_jax.problem.directions.base import Directions
-from mimo_jax.problem.directions.links import Links, add_links
+from mimo_jax.problem.directions.links import add_links
 from mimo_jax.problem.fields import (
     AXES,
     OPTIONAL_AXES,
@@ -273,7 +275,7 @@ class Problem(Batched):
         if self.truth.gain is None:
             return None
         known = {name: value for name, value in self.truth._asdict().items() if value is not None}
-        directions = self.directions.on_true_channels() if isinstance(self.directions, Links) else None
+        directions = self.directions and self.directions.on_true_channels()
         return replace_unchecked(self, **known, uncertainty_set=None, truth=None, directions=directions)
 
     @property
@@ -293,7 +295,7 @@ class Problem(Batched):
         error_bound: ArrayLike | None = None,
         *,
         channel: ArrayLike | None = None,
-        precoder: PrecoderName | None = None,
+        precoder: InstantaneousPrecoderName | None = None,
         beams: ArrayLike | None = None,
         bound: BoundName | Literal["auto"] = "auto",
         interference: InterferenceName = "all",
@@ -302,6 +304,7 @@ class Problem(Batched):
         error_variance: ArrayLike | None = None,
         outage: ArrayLike | None = None,
         link: LinkName = "downlink",
+        max_antenna_power: ArrayLike | None = None,
         convention: ConventionName | None = None,
         **fields: Unpack[Fields],
     ) -> "Problem":
@@ -318,7 +321,8 @@ class Problem(Batched):
             channel: the true channels, in the shape of `estimate`, which give `true_gain`. Without them the estimates
                 count as true if they have no error, and the truth is otherwise unknown.
             precoder: how beams are made from the estimates, by default `mr`. A trial whose users `zf` cannot
-                separate gets a warning, and will be `INVALID`.
+                separate gets a warning, and will be `INVALID`. Under `optimal`, `solve` chooses the beams together with
+                the powers, and `gain` is that of the M-MMSE beams from which it starts.
             beams: [..., bs, user, antenna], in place of a precoder. They are scaled to length 1.
             bound: `auto` is `quantile` for Gaussian errors without an `error_bound`, and otherwise `triangle`. `none`
                 ignores the errors, and `paper` is no guarantee.
@@ -331,6 +335,8 @@ class Problem(Batched):
             outage: [...], for Gaussian errors: the probability with which a user may miss its rate. By default 0.01.
             link: on the `uplink` the beams are combiners, a station receives wᴴ(ĥ + Δ) from each user, and `max_power`
                 is each user's, as [..., stream].
+            max_antenna_power: a limit in W on each antenna, broadcast to [..., bs, antenna]. In `max_power` and
+                `constraint_matrix` these follow the stations' budgets.
             convention: `Hx` says that the channels and beams are written y = Hx, with no conjugate, so that h is the
                 conjugate of what is given. Unless this or `wHh` is stated, beams that fit far better so are refused.
             **fields: `noise`, `max_power` and any other argument of `Problem` but `gain` and `cell`.
@@ -339,9 +345,14 @@ class Problem(Batched):
         design = from_arrays.Design(
             precoder, beams, regularization, link=link, convention=convention, **_select_link_budget(fields)
         )
-        gains, rounding = from_arrays.compute_instantaneous_gains(channels, design, bound, interference, outage)
+        design = design._replace(limits_antennas=max_antenna_power is not None)
+        gains, rounding, choice = from_arrays.compute_instantaneous_gains(channels, design, bound, interference, outage)
         cell = _label_cells(np.shape(estimate), link, fields)
         problem = cls(gain=gains.gain, uncertainty_set=gains.uncertainty_set, truth=gains.truth, cell=cell, **fields)
+        if max_antenna_power is not None:
+            problem = dataclasses.replace(problem, **limit_antennas(problem, choice, max_antenna_power))
+        if choice.span is not None:
+            problem = replace_unchecked(problem, **free_beams(problem, choice))
         return _invalidate_unresolved(problem, rounding)
 
     @classmethod

@@ -92,6 +92,9 @@ class Directions(Protocol):
     def batch_shape(self) -> tuple[int, ...]:
         """The sizes of the batch axes, with which all its arrays begin while a `Problem` holds it."""
 
+    def on_true_channels(self) -> Self | None:
+        """Return the directions that judge a state on the true channels, if those are known. Any batch axes do."""
+
     def freeze(self, state: Any) -> dict[str, Any]:
         """Return the fields of `Problem` that a state changes, in their full shapes, such as `gain` and `truth`."""
 

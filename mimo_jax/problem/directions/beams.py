@@ -25,8 +25,7 @@ from mimo_jax.phy.beam_span import Span
 from mimo_jax.phy.gains import apply_bound, observe
 from mimo_jax.phy.gaussian_errors import design_outage
 from mimo_jax.phy.uncertainty import InterferenceSet, UncertaintySet, by_receiver, root, squared
-from mimo_jax.problem.arrays import ConstraintMask, PerUser
-from mimo_jax.problem.directions.base import Prices, Response
+from mimo_jax.problem.directions.base import Response
 from mimo_jax.problem.directions.beam_errors import (
     Beams,
     CommonErrors,
@@ -42,6 +41,9 @@ from mimo_jax.problem.fields import broadcast_tree, list_limit_rows
 
 _LARGEST_FADE = 0.8
 """Of an estimate's length. Under `quantile` some signal is left however large the errors are."""
+
+_Prices = Any
+"""The `Prices` of one network, which have no batch axis."""
 
 
 class BeamState(NamedTuple):
@@ -76,7 +78,8 @@ def _static(default: Any = dataclasses.MISSING) -> Any:
 class BeamSpace:
     """The `Directions` of a cellular network with instantaneous rates. Its state is a `BeamState`."""
 
-    is_free: ClassVar[bool] = True
+    needs_solution: ClassVar[bool] = True
+    """Powers alone do not tell the beams, so only a `Solution` can be judged."""
     cost: ClassVar[Cost] = Cost.NEWTON
 
     span: Any
@@ -95,6 +98,7 @@ class BeamSpace:
     limits_antennas: bool = _static(False)
     knows_antennas: bool = _static(True)
     """False if only inner products were drawn, so that the beams cannot be shown."""
+    is_free: bool = _static(True)
     place: tuple[int, ...] | None = _static(None)
     """As for `UncertaintySet`."""
 
@@ -120,6 +124,14 @@ class BeamSpace:
         """Return the space for a `Problem` that has left out the absent users, and has no antenna limits."""
         fields = {"load": list_limit_rows(problem), "self_interference": problem.self_interference}
         return dataclasses.replace(self, **fields, place=problem.uncertainty_set.place)
+
+    def on_true_channels(self) -> "BeamSpace | None":
+        """Return the space in which given beams are judged on the true channels. No design may read those."""
+        if self.span.error is None:
+            return None
+        span = Span(self.span.estimate + self.span.error, None, self.span.beams, basis=self.span.basis)
+        choices: dict[str, Any] = {"streams": self.streams.every_stream(), "bound": "none", "is_free": False}
+        return dataclasses.replace(self, span=span, radius=0 * self.radius, outage=None, **choices)
 
     def pose(self) -> dict[str, Any]:
         """Return the fields of the `Problem` that has these directions, for any batch axes.
@@ -181,7 +193,7 @@ class BeamSpace:
         cells, users = self.radius.shape[1:]
         return self.streams.mask(cells, users).reshape(-1, cells, users).swapaxes(0, 1)
 
-    def _arrange_prices(self, prices: Prices) -> _Costs:
+    def _arrange_prices(self, prices: _Prices) -> _Costs:
         if self.link == "uplink":
             link, watt = prices.power, prices.noise + self.self_interference * prices.power
         else:
@@ -208,7 +220,7 @@ class BeamSpace:
         signal, gain = self._model_gains().compute_gains(beams, errors)
         return signal, (costs.weight * gain).sum(1) + (costs.watt * squared(beams)).sum(-1)
 
-    def _climb(self, state: BeamState, costs: _Costs, prices: Prices) -> BeamState:
+    def _climb(self, state: BeamState, costs: _Costs, prices: _Prices) -> BeamState:
         """Return the state with beams that keep some signal, and with errors that are a step worse for them."""
         model, beams = self._model_gains(), self._model_errors().rescue(state.beams)
         if isinstance(model, SeparateErrors):
@@ -237,7 +249,7 @@ class BeamSpace:
         return separate.rescue(normalize(beams - step))
 
     @_for_each_network
-    def within(self, is_open: ConstraintMask) -> "BeamSpace":
+    def within(self, is_open: Array) -> "BeamSpace":
         if not self.limits_antennas:
             return self
         span, on = self.span, is_open[len(self.load) :].reshape(len(self.radius), 1, 1, -1)
@@ -252,7 +264,7 @@ class BeamSpace:
         return BeamState(beams, self._model_gains().start(beams))
 
     @_for_each_network
-    def respond(self, state: BeamState) -> Response:
+    def respond(self, state: BeamState) -> Any:
         beams, (cells, users) = normalize(state.beams), self.radius.shape[1:]
         signal, gain = self._model_gains().compute_gains(beams, state.errors)
         cross = by_receiver(jnp.where(self._counts(), gain, 0).reshape(cells, cells, users, users), self.link)
@@ -265,13 +277,13 @@ class BeamSpace:
         return jnp.concatenate([self.load, self._from_grid(compute_antenna_loads(squared(beams).mT))], -2)
 
     @_for_each_network
-    def refine(self, state: BeamState, prices: Prices) -> BeamState:
+    def refine(self, state: BeamState, prices: _Prices) -> BeamState:
         costs = self._arrange_prices(prices)
         state = self._climb(state, costs, prices)
         return state._replace(beams=self._descend(state, costs))
 
     @_for_each_network
-    def headroom(self, state: BeamState, prices: Prices) -> Array:
+    def headroom(self, state: BeamState, prices: _Prices) -> Array:
         """Under `triangle` it is a dual bound. Without errors one step reaches the best beam, so that step tells.
 
         Under the other bounds the step only estimates it, and no status rests on that.
@@ -286,7 +298,7 @@ class BeamSpace:
         return self._from_grid(jnp.maximum(divide(best * price, signal), 1).ravel())
 
     @_for_each_network
-    def stiffness(self, state: BeamState, prices: Prices, price: PerUser) -> Array:
+    def stiffness(self, state: BeamState, prices: _Prices, price: Array) -> Array:
         """An antenna's amplitude falls as 1/(1 + Δμ·[A⁻¹]ₘₘ), by the formula of Sherman and Morrison."""
         if not self.limits_antennas:
             return price[None]
