@@ -1,10 +1,13 @@
 """Allocate power for your own gains or channels."""
 
 import argparse
+import contextlib
 import dataclasses
+import errno
 import math
 import sys
 import tempfile
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -49,9 +52,9 @@ def configure(parser: Parser) -> None:
         group.add_argument(f"--{name}", action=Given, metavar="N", help=text)
     group = parser.add_argument_group(
         "The problem",
-        "Each takes numbers, a variable's name or another file, as in w.npy or beams.mat:W, and"
-        " overrides the file. The noise and a budget are required, and for "
-        "the efficiency the circuit power. Without a bandwidth, rates are in bit/s/Hz.",
+        "Each takes numbers, a variable's name or another file, as in w.npy or beams.mat:W, and overrides the file. "
+        "The noise and a budget are required, and for the efficiency the circuit power. Without a bandwidth, rates "
+        "are in bit/s/Hz.",
     )
     add_fields(group, (*NUMBERS, *ARRAYS))
     add_keys(parser.add_argument_group("The solver and, for channels, the model"), (KEYS[name] for name in CHOICES))
@@ -59,6 +62,17 @@ def configure(parser: Parser) -> None:
 
 def _say(text: str) -> None:
     print(text, file=sys.stderr, flush=True)
+
+
+@contextlib.contextmanager
+def _name_output(out: Path | None) -> Iterator[None]:
+    """Say which file a full disk or a like error has kept from being written."""
+    try:
+        yield
+    except OSError as error:
+        if out is None or error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            raise
+        raise OSError(f"cannot write {out}: {error.strerror}") from None
 
 
 def _run_point(trials: "GivenTrials", keys: dict, path: Path, arguments: argparse.Namespace) -> "Run":
@@ -107,8 +121,11 @@ def execute(arguments: argparse.Namespace) -> None:
         raise InputError(f"{asked} needs an output that holds arrays: give -o with a .mat, .npz or .h5")
     with (
         open_problems(path, request) as source,
+        _name_output(out),
         tempfile.TemporaryDirectory(prefix=".mimo-jax-", dir=out and out.parent) as scratch,
     ):
+        if out:
+            check_output(out, arguments.force, inputs=[watch.path for watch in source.watches])
         largest = math.prod(source.batch) * len(source.cell) ** (2 if arguments.save else 1)
         write = choose_writer(out, largest) if out else None
         if arguments.by_cell and not {"cells", "users"}.isdisjoint(source.batch_names):
@@ -119,7 +136,9 @@ def execute(arguments: argparse.Namespace) -> None:
             _run_point(*point, Path(scratch, f"{number}.h5"), arguments) if point else None
             for number, point in enumerate(points)
         ]
-        allocations = Allocations(runs, source.batch, source.batch_names, source.cell, arguments.by_cell)
+        allocations = Allocations(
+            runs, source.batch, source.batch_names, source.cell, arguments.by_cell, find_origins=source.find_origins
+        )
         source.describe(allocations)
         counts = _review_statuses(allocations, points)
         if write:

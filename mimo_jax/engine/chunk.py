@@ -18,16 +18,16 @@ from mimo_jax.backend.context import choose_tuning, to_numpy
 from mimo_jax.backend.memory import run_within_memory
 from mimo_jax.backend.tiers import Tier, order_kernels, run_in_tier
 from mimo_jax.backend.xla_cpu import Effort
-from mimo_jax.core.errors import InputError
 from mimo_jax.core.status import TRACE_LENGTH
 from mimo_jax.engine.digests import compute_task_digests
 from mimo_jax.engine.jobs import SHORT_JOB_SECONDS, identify_work
+from mimo_jax.engine.lacking import refuse_lacking
 from mimo_jax.engine.problems import make_problems
 from mimo_jax.engine.sizing import count_gains
 from mimo_jax.engine.unanswered import UNANSWERED, find_unanswered
 from mimo_jax.functions.answers import find_grid
 from mimo_jax.functions.calling import UnlikePoints
-from mimo_jax.problem.types import Problem, Solution
+from mimo_jax.problem.types import Solution
 from mimo_jax.scenario.custom import is_function
 from mimo_jax.scenario.task import Task, enlarge
 from mimo_jax.store.schema import Block, size_point
@@ -37,17 +37,6 @@ Result = TypeVar("Result")
 
 _PATIENCE = 20
 """A short job orders tuned code after this many times its estimate, which is twice what it should take without."""
-
-
-def _check_problems(task: Task, problem: Problem, options: Options) -> None:
-    """Refuse what only a user's own problems can lack."""
-    if problem.beta is None and ("beta" in task.names or options.solver.needs_large_scale):
-        raise InputError("save = beta and solver = fractional need large-scale gains, but these trials have no beta")
-    needs_circuits = options.solver.optimizes and options.objective.pays_for_power
-    if needs_circuits and (np.asarray(problem.circuit_power)[task.wanted] == 0).any():
-        raise InputError(
-            f"circuit_power must be above 0 for objective = {task.point.objective}, or the best power tends to 0"
-        )
 
 
 def _choose_extras(task: Task, options: Options) -> set[str]:
@@ -69,7 +58,7 @@ def compute_datasets(task: Task) -> tuple[dict[str, np.ndarray], np.ndarray]:
         options = options._replace(solver=dataclasses.replace(options.solver, task=task))
     problem, true, datasets = make_problems(task, _choose_extras(task, options))
     if point.custom_values:
-        _check_problems(task, problem, options)
+        refuse_lacking(point, options, task.names, problem.beta, np.asarray(problem.circuit_power)[task.wanted])
         if options.solver.is_compiled:  # the task as a whole could not be rehearsed
             kind = options, jax.tree.structure(problem), problem.gain.shape
             order_kernels(lambda: solve_rows(problem, task.wanted, options), kind)

@@ -4,6 +4,7 @@ from typing import Any
 
 from mimo_jax.allocation.options import make_options
 from mimo_jax.core.errors import InputError, warn
+from mimo_jax.engine.lacking import preview_points
 from mimo_jax.scenario.custom import Custom, require_value
 from mimo_jax.scenario.key import Stage
 from mimo_jax.scenario.keys import ALL_KEYS, CUSTOM_KEYS, KEYS, SOLVER_KEYS
@@ -95,7 +96,7 @@ def _review_unread(scenario: Scenario, read: set[str]) -> None:
 
 
 def _check_points(study: Study) -> None:
-    """Refuse a solver that cannot take its objective, and datasets that some point does not have."""
+    """Refuse a solver that cannot take its objective, and settings or datasets that some point does not have."""
     scenario, options = study
     points = [point for index, point in scenario.points() if index not in scenario.meaningless]
     for point in {tuple(map(point.get, SOLVER_KEYS)): point for point in points}.values():
@@ -110,3 +111,4 @@ def _check_points(study: Study) -> None:
                 "save = channel and beams store one fading draw a trial, so they cannot go with "
                 "rate_model = hardening or layout = cell-free"
             )
+    preview_points(points, options.save)

@@ -41,8 +41,8 @@ class Aligned(NamedTuple):
             shown = "marked as missing" if stored.marks_missing and np.isnan(value) else f"{value:g}"
             theirs = f" (MATLAB's {stored.spell_entry(i + 1 for i in index)})" if stored.matlab else ""
             raise InputError(f"{stored.name}{index or ''}{theirs} is {shown}, but it must be {rule}")
-        present = [name for name in self.names if name]
-        values = values.reshape([size for size, name in zip(values.shape, self.names, strict=True) if name])
+        present = [name for name in self.names if name in (*self.wanted, "complex")]
+        values = values.reshape([size for size, name in zip(values.shape, self.names, strict=True) if name in present])
         if "complex" in present:
             real, imaginary = np.moveaxis(values, present.index("complex"), 0)
             values = real + 1j * imaginary

@@ -50,7 +50,7 @@ def open_sources(source: Path | Any, request: FileRequest) -> Iterator[Sources]:
                 continue
             try:
                 watches.append(FileWatch(Path(named[0]).expanduser()))
-                other = stack.enter_context(open_arrays(watches[-1]))
+                other = stack.enter_context(open_arrays(watches[-1], is_square=False))
                 array = _pick_array(other, field, named[1], named[0])
             except InputError as error:
                 raise InputError(f"{spell_flag(field)}: {error}") from None

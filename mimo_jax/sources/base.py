@@ -87,6 +87,10 @@ class TrialSource(abc.ABC):
         """Refuse a study that the source cannot serve, and return what it has learnt. `point` is its first."""
         return Findings()
 
+    def preview(self, point: Point) -> Problem | None:
+        """Return the first trial's problem if it is given, so that what a user has left out shows before a run."""
+        return None
+
     def load(self, task: Task) -> Task:
         """Return the task with all that a worker on another machine needs to draw it."""
         return task

@@ -1,10 +1,14 @@
 """Given trials, in arrays or in a file, as a source."""
 
+import warnings
+
 import jax
 import numpy as np
 
 from mimo_jax.core.errors import InputError
 from mimo_jax.phy.channels import Channels
+from mimo_jax.phy.from_arrays import DependentUsersWarning
+from mimo_jax.problem.types import Problem
 from mimo_jax.scenario.custom import Custom
 from mimo_jax.scenario.given import GivenProblems, GivenTrials
 from mimo_jax.scenario.point import Point
@@ -61,6 +65,13 @@ class GivenSource(OwnSource):
 
     def load(self, task: Task) -> Task:
         return task._replace(given=(task.trials, _find_trials(task.point).read(task.trials)))
+
+    def preview(self, point: Point) -> Problem | None:
+        settings = {name: point[name] for name in point.stated.intersection(point.traits.reads)}
+        settings = {name: value for name, value in settings.items() if not isinstance(value, Custom)}
+        with warnings.catch_warnings(action="ignore", category=DependentUsersWarning):  # the run itself tells of them
+            found = _find_trials(point).read(range(1)).trials(settings)
+        return None if isinstance(found, Channels) else found.problem
 
     def check_unchanged(self, point: Point) -> None:
         _find_trials(point).check_unchanged()

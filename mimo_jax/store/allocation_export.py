@@ -9,7 +9,6 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import h5py
 import numpy as np
 import tomli_w
 
@@ -19,6 +18,7 @@ from mimo_jax.core.status import Status
 from mimo_jax.store.allocations import DIGEST_GROUP, place_by_cell
 from mimo_jax.store.files import LARGEST_MAT_BYTES, open_hdf5
 from mimo_jax.store.migration import FORMAT_VERSION
+from mimo_jax.store.sinks import create_hdf5
 from mimo_jax.store.variables import VARIABLES
 
 FIELDS = (
@@ -40,6 +40,8 @@ FIELDS = (
     "self_interference",
 )
 """An output holds those of these that its runs have stored."""
+_ORIGINS = {"station": ("cell", "user"), "pool_user": ("cell", "user"), "pool_trial": ()}
+_OUTPUTS = VARIABLES | {name: VARIABLES["iterations"]._replace(dims=dims) for name, dims in _ORIGINS.items()}
 _VALUES_AT_ONCE = 2**20
 
 
@@ -67,6 +69,8 @@ class Allocations:
     digests: list[str] = dataclasses.field(init=False)
     """What a summary needs to know of each trial's problem. Only an HDF5 output holds these, and `attributes`."""
     attributes: dict[str, Any] = dataclasses.field(default_factory=dict)
+    find_origins: Callable[[range], dict[str, np.ndarray]] = lambda trials: {}
+    """Gives each user's `station` where that changes, and the `pool_user` and `pool_trial` of drawn groups."""
 
     def __post_init__(self) -> None:
         stored: set[str] = set()
@@ -74,6 +78,7 @@ class Allocations:
             with open_hdf5(run.path) as file:
                 stored |= set(file)
         self.fields = [name for name in FIELDS if name in stored]
+        self.fields += self.find_origins(range(1))
         self.digests = [name for name in VARIABLES if name in stored - set(FIELDS) and not VARIABLES[name].dims]
 
     def describe_file(self, name: str, constants: dict[str, float], has_channel: bool) -> None:
@@ -94,14 +99,14 @@ class Allocations:
 
     def get_shape(self, name: str) -> tuple[int, ...]:
         """Return the shape of one trial's values."""
-        dims = VARIABLES[name].dims
+        dims = _OUTPUTS[name].dims
         if dims != ("cell", "user"):
             return (len(self.cell),) * len(dims)
         return tuple(int(x.max()) + 1 for x in place_by_cell(self.cell)) if self.by_cell else (len(self.cell),)
 
     def _arrange(self, name: str, stored: np.ndarray, run: Run) -> np.ndarray:
         """Return some trials of a run's dataset in the output's shape."""
-        variable, users = VARIABLES[name], len(run.cell)
+        variable, users = _OUTPUTS[name], len(run.cell)
         values = np.full((len(stored), *self.get_shape(name)), variable.blank, variable.dtype)
         if variable.dims == ("cell", "user"):
             target = place_by_cell(self.cell) if self.by_cell else (slice(users),)
@@ -111,12 +116,19 @@ class Allocations:
             values[:, *present] = stored[:, *present]
         return values
 
+    def _place(self, name: str, values: np.ndarray) -> np.ndarray:
+        """Return origins in the output's shape. Their cells are equal and in order, or there is only one."""
+        return values.reshape(-1, *self.get_shape(name)).astype(_OUTPUTS[name].dtype)
+
     def read(self, name: str) -> Iterator[np.ndarray]:
         """Yield a dataset in pieces of bounded size, with one trial axis. Only `gain` is cut unlike the others."""
-        variable, count = VARIABLES[name], math.prod(self.batch) // len(self.runs)
+        variable, count = _OUTPUTS[name], math.prod(self.batch) // len(self.runs)
         step = max(_VALUES_AT_ONCE // len(self.cell) ** (2 if name == "gain" else 1), 1)
         for run in self.runs:
             for first in range(0, count, step):
+                if run and name in _ORIGINS:
+                    yield self._place(name, self.find_origins(range(first, min(first + step, count)))[name])
+                    continue
                 if run:
                     with open_hdf5(run.path) as file:
                         stored = file[name][first : first + step] if name in file else None
@@ -153,7 +165,7 @@ def _format_cell(name: str, value: float) -> str:
 
 def _write_hdf5(allocations: Allocations, path: Path) -> None:
     places = {name: name for name in allocations.fields} | {x: f"{DIGEST_GROUP}/{x}" for x in allocations.digests}
-    with h5py.File(path, "w", track_order=True, locking=False) as file:
+    with create_hdf5(path) as file:
         file.attrs.update(
             allocations.attributes | {"format_version": FORMAT_VERSION, "by_cell": int(allocations.by_cell)}
         )
@@ -161,9 +173,9 @@ def _write_hdf5(allocations: Allocations, path: Path) -> None:
         offsets = {}
         for name, place in places.items():
             shape = allocations.batch + allocations.get_shape(name)
-            dataset = file.create_dataset(place, shape, VARIABLES[name].dtype, fill_time="never")
+            dataset = file.create_dataset(place, shape, _OUTPUTS[name].dtype, fill_time="never")
             dataset[(0,) * len(shape)] = 0  # which gives it its place in the file
-            dataset.attrs["units"], offsets[name] = VARIABLES[name].units, dataset.id.get_offset()
+            dataset.attrs["units"], offsets[name] = _OUTPUTS[name].units, dataset.id.get_offset()
     # A piece need not be a block of several trial axes, so it goes straight to its place among the dataset's bytes.
     with path.open("rb+") as raw:
         for name, offset in offsets.items():
@@ -178,7 +190,7 @@ def _write_npz(allocations: Allocations, path: Path) -> None:
         for name in allocations.fields:
             shape = allocations.batch + allocations.get_shape(name)
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
-                header = {"descr": VARIABLES[name].dtype, "fortran_order": False, "shape": shape}
+                header = {"descr": _OUTPUTS[name].dtype, "fortran_order": False, "shape": shape}
                 np.lib.format.write_array_header_1_0(member, header)
                 member.writelines(piece.tobytes() for piece in allocations.read(name))
 

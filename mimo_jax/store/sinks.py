@@ -1,8 +1,10 @@
 """Where finished blocks go: a results file, or a dataset in memory."""
 
+import contextlib
 import math
 import os
 import threading
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -41,8 +43,7 @@ class FileSink:
 
     def __init__(self, path: Path, schema: Schema) -> None:
         self.schema = schema
-        with path.open("w+b", buffering=0) as raw:
-            offsets = _lay_out(_ErrorDeferringFile(raw), schema)
+        offsets = _lay_out(path, schema)
         outer = len(schema.dims("status"))
         self.placements = {
             name: Placement(offsets[name], VARIABLES[name].dtype, schema.shape(name)[outer:]) for name in schema.names
@@ -113,11 +114,23 @@ class _ErrorDeferringFile:
         return guarded
 
 
-def _lay_out(raw: _ErrorDeferringFile, schema: Schema) -> dict[str, int]:
+@contextlib.contextmanager
+def create_hdf5(path: Path) -> Iterator[h5py.File]:
+    """Create an HDF5 file. A write that fails raises a plain `OSError` once the file is closed."""
+    with (
+        path.open("w+b", buffering=0) as opened,
+        h5py.File(raw := _ErrorDeferringFile(opened), "w", track_order=True) as file,
+    ):
+        yield file
+    if raw.error:
+        raise raw.error
+
+
+def _lay_out(path: Path, schema: Schema) -> dict[str, int]:
     """Write everything but the trials. Return where each dataset's values start."""
     early = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
     early.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
-    with h5py.File(raw, "w", track_order=True) as file:
+    with create_hdf5(path) as file:
 
         def create(name: str, dims: tuple[str, ...], units: str, dtype: str, data: np.ndarray | None = None) -> None:
             shape = tuple(schema.sizes[dim] for dim in dims)
@@ -142,8 +155,6 @@ def _lay_out(raw: _ErrorDeferringFile, schema: Schema) -> dict[str, int]:
         for name, values in schema.problem.items():
             create(PROBLEM_PREFIX + name, tuple(schema.study.scenario.axes), PROBLEM_UNITS[name], "<f8", values)
         offsets = {name: file[name].id.get_offset() for name in ("trial", *schema.names)}
-    if raw.error:
-        raise raw.error
     return offsets
 
 

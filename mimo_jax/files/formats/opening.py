@@ -48,14 +48,14 @@ READERS: dict[str, Callable[[Contents, Path, contextlib.ExitStack], None]] = {
 
 
 @contextlib.contextmanager
-def open_arrays(watch: FileWatch) -> Iterator[Contents]:
+def open_arrays(watch: FileWatch, is_square: bool = True) -> Iterator[Contents]:
     """Open the watched file. Each of its arrays refuses to be read once the file has changed."""
     path, suffix = watch.path, watch.path.suffix.lower()
     if suffix not in READERS:
         raise InputError(f"cannot read {path}: its name must tell its format, and end in one of {', '.join(READERS)}")
     if not path.stat().st_size:
         raise InputError(f"{path} is empty")
-    contents = Contents({}, {}, {}, [], is_text=suffix in TEXT_SUFFIXES)
+    contents = Contents({}, {}, {}, [], is_text=suffix in TEXT_SUFFIXES, is_square=is_square)
     with contextlib.ExitStack() as stack:
         with report_damage(path):
             watch.guard(READERS[suffix], contents, path, stack)

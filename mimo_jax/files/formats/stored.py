@@ -87,6 +87,8 @@ class Contents(NamedTuple):
     notes: list[str]
     """What the reader has to tell the user."""
     is_text: bool = False
+    is_square: bool = True
+    """Whether a table should be square, so that one spare row or column that counts is taken for labels."""
 
     def add(self, name: str, item: Stored | str) -> None:
         """Enter an array, or the words that say what the variable is instead."""

@@ -1,6 +1,7 @@
 """The array in a text file, and what the file holds besides."""
 
 import contextlib
+import math
 import re
 from pathlib import Path
 
@@ -29,14 +30,14 @@ def _abbreviate(text: str) -> str:
     return text if len(text) <= 30 else f"{text[:30]}…"
 
 
-def parse_text(text: str, name: str) -> Table:
+def parse_text(text: str, name: str, is_square: bool = True) -> Table:
     """Return the numbers in `text`, and a list of all that is left out. `name` is what messages call the numbers."""
     lines = list(enumerate(text.split("\n"), 1))
     if re.match(r"%%MatrixMarket", text, re.IGNORECASE):
         raise InputError(f"Matrix Market: {LONG_FORM}")
     if re.search(r"^\s*\(\d+, ?\d+\)\s+(->\s+)?[-+.\d]", text, re.MULTILINE):
         raise InputError(LONG_FORM)
-    table = parse_brackets(lines, name) or parse_display(lines, name) or find_table(split_rows(lines), name)
+    table = parse_brackets(lines, name) or parse_display(lines, name) or find_table(split_rows(lines), name, is_square)
     rest = [(number, clean_text(line).strip('",;| \t')) for number, line in lines if number not in table.lines]
     for number, line in rest:
         if factor := _STATES_A_FACTOR.search(line):
@@ -56,8 +57,8 @@ def _refuse_too_wide(path: Path) -> None:
         start = file.read(_PEEK_BYTES)
     lines = webencodings.decode(start, "utf-8")[0].splitlines()[:20]  # the last character may be cut
     widths = sorted(sum(map(is_number, row.cells)) for row in split_rows(enumerate(lines, 1)))
-    # One number may be the row's label.
-    if widths and widths[-1] > MOST_USERS + 1:
+    # One number may be the row's label, and a row may hold a whole matrix.
+    if widths and widths[-1] > MOST_USERS + 1 and widths[-1] - math.isqrt(widths[-1]) ** 2 > 1:
         raise InputError(f"it has rows of {widths[-1]:,} numbers, over the limit of {MOST_USERS:,} users")
 
 
@@ -65,7 +66,7 @@ def read_text(contents: Contents, path: Path, stack: contextlib.ExitStack) -> No
     try:
         _refuse_too_wide(path)
         check_memory(_MEMORY_A_BYTE * path.stat().st_size, "save it as .npy or HDF5, which are read in parts")
-        table = parse_text(decode_text(path.read_bytes(), "it"), "gain")
+        table = parse_text(decode_text(path.read_bytes(), "it"), "gain", contents.is_square)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     units = "dB" if table.in_decibels else ""

@@ -204,7 +204,7 @@ def _name_axes(corner: str, down: list[str], across: list[str]) -> tuple[str, ..
     return dims if any(dims) and dims[0] != dims[1] else ()
 
 
-def find_table(grid: list[Row], name: str) -> Table:
+def find_table(grid: list[Row], name: str, is_square: bool = True) -> Table:
     """Return the matrix among the rows of a table. `name` is what messages call its numbers."""
     # Spreadsheets pad with empty rows and columns on any side.
     used = sorted({place for row in grid for place, cell in enumerate(row.cells) if cell})
@@ -216,7 +216,7 @@ def find_table(grid: list[Row], name: str) -> Table:
     body, header = rows[first : last + 1], rows[first - 1] if first else None
     width = max(len(row.cells) for row in body)
     numeric = sorted({place for row in body for place, cell in enumerate(row.cells) if is_number(cell)})
-    if numeric and len(body) == len(numeric) + 1 and _is_counting(_keep_cells(body[0], numeric).cells):
+    if is_square and numeric and len(body) == len(numeric) + 1 and _is_counting(_keep_cells(body[0], numeric).cells):
         header, body = body[0], body[1:]
     titles = _align_titles(header, width)
     indices = [0] if numbered else _find_index_columns(body, titles, numeric)
@@ -231,7 +231,7 @@ def find_table(grid: list[Row], name: str) -> Table:
         columns.pop()
     if len(body) > 1 and any(map(_TOTAL.fullmatch, body[-1].cells[: columns[0]])):
         body = body[:-1]
-    if not indices and len(body) + 1 == len(columns) and _is_counting(_get_column(body, columns[0])):
+    if is_square and not indices and len(body) + 1 == len(columns) and _is_counting(_get_column(body, columns[0])):
         columns.pop(0)
     values, in_decibels = parse_numbers([_keep_cells(row, columns) for row in body], name)
     whole_header = next((row for row in grid if titles and header and row.line == header.line), None)

@@ -200,7 +200,7 @@ class FileReader:
         arrays = {"estimate": numbers.main} | {name: x for name, x in numbers.fields.items() if name in VECTORS}
         arrays = {name: x.astype(complex, copy=False) for name, x in arrays.items()}
         if "user_antenna" in selection.layout.inner:
-            draws, count = (sizes["draw"],) * selection.draws, len(numbers.main)
+            draws, count = (sizes["draw"],) if selection.draws else (), len(numbers.main)
             shape = (count, *draws, sizes["bs"], len(selection.cell), sizes["user_antenna"], sizes["antenna"])
             serves = (
                 numbers.fields.get("serves", np.ones((1, 1, 1)))

@@ -95,6 +95,7 @@ class SavedSweep:
 
     def __init__(self, watch: FileWatch, file: ResultsFile, request: FileRequest) -> None:
         self.watch, self._file, self._numbers, self._choices = watch, file, request.numbers, request.choices
+        self.watches = [watch]
         scenario, options = file.schema.study
         if "gain" not in file.schema.names:
             raise InputError(f"{file.path} is a sweep's results without its gains; run it again with --save gain")
@@ -164,6 +165,9 @@ class SavedSweep:
             keys = _select_solver_keys(point.replace(**self._choices)) | self._choices
             points.append(None if index in self._scenario.meaningless else (_PointTrials(self, index, point), keys))
         return points
+
+    def find_origins(self, trials: range) -> dict[str, np.ndarray]:
+        return {}
 
     def describe(self, allocations: Allocations) -> None:
         """Record what makes the new allocations results of the same points."""

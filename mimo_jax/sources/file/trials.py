@@ -153,6 +153,16 @@ class FileTrials(GivenTrials):
         """Return the trials and the keys of the one point that solves the file."""
         return [(self, self._selection.request.choices)]
 
+    def find_origins(self, trials: range) -> dict[str, np.ndarray]:
+        """Return which of a pool's users and trials these trials drew, or else their stations if those change."""
+        selection = self._selection
+        if selection.groups:
+            return dict(zip(("pool_trial", "pool_user"), selection.groups.draw(trials), strict=True))
+        if selection.flat and selection.flat.varies:
+            drops = np.broadcast_to(selection.drops, selection.batch).flat[trials.start : trials.stop]
+            return {"station": selection.flat.station[drops]}
+        return {}
+
     def describe(self, allocations: Allocations) -> None:
         """Tell the allocations of this file what a summary needs to know of their problems."""
         allocations.describe_file(self.name, self._find_constants(), has_channel="channel" in self._selection.parts)
