@@ -44,13 +44,14 @@ def settle_directions(problem: Problem, power: Any, state: Any = None) -> tuple[
     """Return the ordinary problem in which to judge a flat batch's powers, the streams' powers, and the directions.
 
     Powers for each access point and user hold their own directions. Without any, receivers that are free take the
-    best for the powers, and senders keep their start.
+    best for the powers, unless they say otherwise, and senders keep their start.
     """
     directions = problem.directions
     assert directions is not None
+    keeps_start = getattr(directions, "keeps_start", False)
     if power.ndim == 3:
         state, power = split_ap_power(power)
-    elif state is None and directions.is_free and directions.link == "uplink":
+    elif state is None and directions.is_free and directions.link == "uplink" and not keeps_start:
         state = map_batch(_follow, directions, power, problem.noise)
     elif state is None:
         state = map_batch(lambda each: each.start(), directions)

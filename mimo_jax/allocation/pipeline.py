@@ -128,8 +128,7 @@ def _optimize_with_directions(problem: Problem, wanted: Any, options: Options, s
         held = steering.hold(problem, state)
         decided = _decide(held, valid, options, repair and repair.admitted)
     incumbent = _solve(held, decided, repair, options, solver).solution
-    pending = decided[1].feasible | (decided[1].infeasible & ~is_infeasible & (not is_affine(held)))
-    admitted = repair and repair.admitted
+    admitted, pending = repair and repair.admitted, decided[1].feasible
     found = steering.optimize_directions(problem, state, incumbent, admitted, pending, objective, solver)
     decided = _decide(found.problem, valid, options, admitted)
     if is_affine(held):

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from mimo_jax.allocation.given_directions import show_directions
-from mimo_jax.allocation.infeasibility import Feasibility
+from mimo_jax.allocation.infeasibility import Feasibility, check_feasibility, recheck_feasibility
 from mimo_jax.allocation.steering_sensitivity import optimal_state
 from mimo_jax.backend.kernel import kernel
 from mimo_jax.backend.trees import Batch, map_batch, rows_where
@@ -56,7 +56,14 @@ def find_feasible_directions(
     """Return directions that meet the pending problems' targets, where none were found, and where none exist."""
     steering, state = jax.lax.stop_gradient((pose(problem, MaxMin()), state))
     course, feasible, infeasible = reach_targets(steering, begin_at_equal_power(steering, state), pending)
-    return rows_where(feasible, course.point.state, state), pending & ~feasible, infeasible
+    if is_affine(problem):
+        return rows_where(feasible, course.point.state, state), pending & ~feasible, infeasible
+    # The gains of the search only stand in for the bound's, so it goes on to their edge and the bound then decides.
+    edge = jax.lax.stop_gradient(find_edge_directions(problem, state, pending & ~feasible))
+    state = rows_where(feasible, course.point.state, edge)
+    normalized, surrogate = check_feasibility(jax.lax.stop_gradient(hold(problem, state)), pending, MaxMin(), True)
+    infeasible = recheck_feasibility(normalized, surrogate).infeasible
+    return state, infeasible, infeasible
 
 
 @kernel()

@@ -68,8 +68,10 @@ def compute_datasets(task: Task) -> tuple[dict[str, np.ndarray], np.ndarray]:
     if problem.directions is not None:
         problem = settle_directions(problem, solution.power, solution.directions)[0]
         true = true and problem.on_true_channels()
-        if "constraint_matrix" in datasets:
-            datasets["constraint_matrix"] = problem.constraint_matrix
+        chosen = {"constraint_matrix": problem.constraint_matrix, "beams": solution.beams}
+        datasets = datasets | {
+            name: values for name, values in chosen.items() if values is not None and name in datasets
+        }
     if true is not None:
         found["true_rate"] = compute_rates(true, solution.power, room)
     if "worst_rate" in task.names:

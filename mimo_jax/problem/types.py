@@ -445,7 +445,7 @@ class Problem(Batched):
         arguments, rounding = cell_free.compute_fields(estimate, channel, serves, design, fields)
         costs = ap_circuit_power, ap_traffic_power, sleep_power
         arguments = add_access_point_costs(arguments, arguments["clusters"].serves, *costs)
-        arguments = add_links(arguments, arguments["clusters"].serves, link, power_control)
+        arguments = add_links(arguments, arguments["clusters"].serves, link, precoder, power_control)
         return _invalidate_unresolved(cls(**arguments, truth=UNKNOWN_TRUTH), rounding)
 
     @classmethod
@@ -501,7 +501,7 @@ class Problem(Batched):
         arguments = large_scale.compute_fields(beta, training, serves, fractional_exponent, fields)
         serves = arguments["clusters"].serves
         arguments = add_access_point_costs(arguments, serves, ap_circuit_power, ap_traffic_power, sleep_power)
-        return cls(**add_links(arguments, serves, "downlink", power_control))
+        return cls(**add_links(arguments, serves, "downlink", "mr", power_control))
 
 
 def label_equal_cells(cells: int, users: int) -> tuple[int, ...]:

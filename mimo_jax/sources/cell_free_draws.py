@@ -126,6 +126,7 @@ def draw_task(task: Task, extras: set[str]) -> tuple[Problem, dict[str, Any]]:
         gains = gains._replace(constraint_matrix=np.where(shares.max(1, keepdims=True) > 0, shares, 1))
     budgets = {name: values[:, None] if AXES[name] else values for name, values in budgets.items()}
     costs = read_access_point_costs(network["serves"], *(values[:, None] for values in each_ap))
-    fields = add_links(gains._asdict(), network["serves"], points[0].link, gains.weighting and points[0].power_control)
+    choices = points[0].link, str(points[0].precoder), gains.weighting and points[0].power_control
+    fields = add_links(gains._asdict(), network["serves"], *choices)
     problem = Problem(**fields, **budgets, truth=truth, beta=beta, clusters=clusters, ap_costs=costs)
     return jax.tree.map(lambda x: to_precision(x, task.precision), problem), network

@@ -65,6 +65,8 @@ class Links:
     """The moments by which the answer is judged, if they are known."""
     link: str = dataclasses.field(metadata={"static": True})
     is_free: bool = dataclasses.field(metadata={"static": True})
+    keeps_start: bool = dataclasses.field(default=False, metadata={"static": True})
+    """Whether powers that come without weights get the fixed ones. Scalable decoding is judged so in the literature."""
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -157,14 +159,17 @@ class Links:
         return dataclasses.replace(self, moments=self.held_out, held_out=None) if knows else None  # type: ignore[arg-type]
 
 
-def add_links(fields: Mapping[str, Any], serves: Any, link: str, power_control: str | None) -> dict[str, Any]:
+def add_links(
+    fields: Mapping[str, Any], serves: Any, link: str, precoder: str, power_control: str | None
+) -> dict[str, Any]:
     """Return the arguments of a cell-free `Problem`, with directions in the place of their `weighting`."""
     if power_control not in (None, *(names := get_args(PowerControlName))):
         raise make_unknown_error("power_control", power_control, names)
     arguments = dict(fields)
     if (weighting := arguments.pop("weighting")) is not None:
         moments, weights, held_out = weighting
-        arguments["directions"] = Links(moments, serves, weights, held_out, link, power_control != "per-stream")
+        choices = power_control != "per-stream", precoder != "m-mmse"
+        arguments["directions"] = Links(moments, serves, weights, held_out, link, *choices)
     elif power_control == "per-link":
         raise InputError("power_control = per-link needs processing = distributed, where each AP has its own beams")
     return arguments
