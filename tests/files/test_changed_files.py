@@ -47,6 +47,7 @@ def after_a_read(monkeypatch):
     """Give the function that arranges for something to happen once, right after the first trials have been read."""
     monkeypatch.setattr("mimo_jax.files.formats.numpy_files.WHOLE_BYTES", 0)
     monkeypatch.setattr("mimo_jax.sources.file.trials.CHUNK_BYTES", 1)
+    monkeypatch.setattr("mimo_jax.sources.given.GivenSource.preview", lambda *_: None)  # which reads before a run
     read, pending = FileTrials.read, []
 
     def read_then_change(self, trials):
