@@ -10,7 +10,7 @@ from benchmarks.harness import start
 # group → (module, cores)
 GROUPS = {
     **dict.fromkeys(("solver", "whole_sweep", "exact", "textbook"), ("speed", 1)),
-    **dict.fromkeys(("first_run", "second_process", "long_sweeps"), ("release", 2)),
+    **dict.fromkeys(("first_run", "second_process", "long_sweeps", "summary"), ("release", 2)),
     **dict.fromkeys(("certify_small", "certify_medium", "certify_large", "certify_paper"), ("optimum", 1)),
     **dict.fromkeys(("search_quality", "search_time"), ("search", 1)),
     "growth": ("scaling", 1),

@@ -133,3 +133,20 @@ def long_sweeps() -> None:
             call = f"mj.sweep({arguments}, progress=False)"
             ours, theirs = in_turns(*(functools.partial(ask, server, call) for server in servers), rounds=3) / trials
             report(f"warm: {name}", f"{theirs / ours:.2f}×", f"{ours * 1e6:,.1f} and {theirs * 1e6:,.1f} µs a trial")
+
+
+def summary() -> None:
+    """Both versions read one file of 20,000 points, which the release has written."""
+    keys = "--antennas 11:1:210 --uncertainty 0:0.0002:0.0198 --trials 16 --solver equal"
+    with _unpack_versions() as sources, tempfile.TemporaryDirectory() as folder:
+        results = f"{folder}/results.h5"
+        _run(sources[1], folder, "-m", "mimo_jax", "run", *keys.split(), "-o", results)
+
+        def show(source: Path) -> None:
+            _run(source, folder, "-m", "mimo_jax", "summary", results)
+            figure = f"{folder}/{sources.index(source)}.png"
+            _run(source, folder, "-m", "mimo_jax", "plot", results, "--kind", "heatmap", "-o", figure)
+
+        _run(_CHECKOUT, folder, "-c", "import matplotlib.font_manager")  # which lists the fonts on its first import
+        ours, theirs = in_turns(*(functools.partial(show, source) for source in sources), rounds=1, warm_up=False)
+    report("summary and a heatmap of 20,000 points", f"{theirs / ours:.2f}×", f"{ours:.1f} s and {theirs:.1f} s")
