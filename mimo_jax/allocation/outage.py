@@ -49,6 +49,7 @@ def compute_outage_probability(problem: Problem, power: Batch[PerUser], rate: Ba
     gain = squared(mean) + jnp.diagonal(covariance, axis1=3, axis2=4).real
     size = jax.lax.stop_gradient(constant + (jnp.abs(weight) * gain).sum((2, 3)))
     size = jnp.where(size > 0, size, 1)
-    found = probability_above_zero(QuadraticForm(mean, covariance, weight / size[..., None, None], constant / size))
+    forms = QuadraticForm(mean, covariance, weight / size[..., None, None], constant / size)
+    found = probability_above_zero(jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), forms)).reshape(rate.shape)
     found = jnp.where(rate > 0, found, 0)
     return jnp.where(valid, found if channels.place is None else found[:, np.array(channels.place)], jnp.nan)

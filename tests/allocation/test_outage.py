@@ -27,6 +27,8 @@ def test_inversion_agrees_with_quadrature_on_the_imaginary_axis():
     factor = oracle.normal(rng, 8, 2, 3, 2) * rng.uniform(0.1, 1, (8, 1, 1, 1))  # of rank two, so singular
     covariance, mean, weight = factor @ factor.mT.conj(), oracle.normal(rng, 8, 2, 3), rng.uniform(0, 1, (8, 2, 3))
     weight[:, 0, 0] = -np.geomspace(1, 100, 8)
+    # Cases in which the tridiagonal basis breaks off early: no mean, a silent stream, and equal eigenvalues.
+    mean[1], weight[2, :, 1], covariance[3], weight[3, 1] = 0, 0, np.eye(3), 0.5
     with eagerly():
         found = np.asarray(jax.jit(probability_above_zero)(QuadraticForm(mean, covariance, weight, np.full(8, 0.3))))
 
@@ -36,7 +38,7 @@ def test_inversion_agrees_with_quadrature_on_the_imaginary_axis():
         return (np.exp(1j * t * exponent) / np.linalg.det(matrix).prod()).imag / t
 
     for probability, *form in zip(found, mean, covariance, weight, strict=True):
-        integral = integrate.quad(integrand, 0, 300, tuple(form), limit=500, points=np.geomspace(1e-3, 100, 6))[0]
+        integral = integrate.quad(integrand, 0, 3000, tuple(form), limit=1500, points=np.geomspace(1e-3, 100, 6))[0]
         assert probability == pytest.approx(0.5 + integral / np.pi, rel=1e-5, abs=1e-7)
 
 
