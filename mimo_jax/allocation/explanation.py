@@ -2,10 +2,10 @@
 
 import dataclasses
 import math
+import operator
 from typing import Any, Literal, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from mimo_jax.allocation.infeasibility import check_feasibility, find_edge, recheck_feasibility
@@ -17,6 +17,7 @@ from mimo_jax.backend.devices import choose_device
 from mimo_jax.backend.kernel import kernel
 from mimo_jax.backend.trees import map_batch
 from mimo_jax.core.errors import InputError
+from mimo_jax.numerics.perron import find_spectral_radius
 from mimo_jax.problem.interference.registry import is_affine
 from mimo_jax.problem.normalized import NormalizedProblem
 from mimo_jax.problem.objectives import MaxMin
@@ -29,6 +30,10 @@ _UNLIMITED = 1e12
 _NOTABLE_SHARE = 0.1
 """A user binds if its target matters at least this much beside the one that matters most."""
 _MOST_LISTED = 12
+_LEAST_NOISE_SHARE = 1e-13
+"""Of a user's interference. Under it, rounding could make 1 − B singular."""
+_GAINS_AT_ONCE = 2**16
+"""NumPy's passes over so many stay in the cache."""
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -90,7 +95,8 @@ class _Edge(NamedTuple):
     """The highest of those rates, in nats per hertz."""
     power: Any
     usage: Any
-    limits: Any
+    fullest_limit: Any
+    """The row of A whose usage is highest."""
     direct_gain: Any
     interference_gain: Any
 
@@ -101,90 +107,103 @@ class _Measurements(NamedTuple):
     valid: Any
     feasible: Any
     has_direct_gain: Any
-    common: _Edge
-    """With equal rates."""
+    common_nats: Any
+    """At the edge of equal rates. It is found only where the minimum rates are not equal already."""
     scaled: _Edge
     """With rates in the proportions of the minimum rates."""
     unlimited: _Edge
-    """The same, with budgets so large that only interference matters."""
+    """The same, with budgets so large that only interference matters. A feasible problem may have only its gains."""
 
 
 def _describe_edge(problem: NormalizedProblem, found: Iterate) -> _Edge:
-    gains, limits = problem.model.linearize(found.model_state), problem.constraints.matrix()
-    usage = problem.constraints.usage(found.power)
-    limits = jnp.broadcast_to(limits, (len(usage), *found.power.shape))
-    return _Edge(common_rate(problem, gains, found.power), found.power, usage, limits, *gains)
+    gains, usage = problem.model.linearize(found.model_state), problem.constraints.usage(found.power)
+    limit = problem.constraints.price(jax.nn.one_hot(usage.argmax(0), len(usage), dtype=usage.dtype, axis=0))
+    return _Edge(common_rate(problem, gains, found.power), found.power, usage, limit, *gains)
 
 
 @kernel()
-def _measure_edge(problem: Any, rate: Any, valid: Any) -> Any:
-    return map_batch(_describe_edge, *find_edge(problem, rate, valid)[:2])
+def _measure_edge(problem: Any, rate: Any, pending: Any) -> Any:
+    return map_batch(_describe_edge, *find_edge(problem, rate, pending)[:2])
+
+
+def _has_one_rate(min_rate: Any) -> Any:
+    """Return whether some users have a minimum rate, and all of those have the same."""
+    highest = min_rate.max(1, keepdims=True)
+    return ((min_rate == highest) | (min_rate == 0)).all(1) & (highest[:, 0] > 0)
 
 
 def _measure(problem: Problem, wanted: Any) -> _Measurements:
     normalized, feasibility = check_feasibility(problem, wanted, MaxMin(), False)
     if not normalized.model.is_affine:
         feasibility = recheck_feasibility(normalized, feasibility)
-    unlimited = check_feasibility(
-        replace_unchecked(problem, max_power=problem.max_power * _UNLIMITED), wanted, MaxMin(), False
-    )[0]
     rate, valid = problem.min_rate, feasibility.valid
     equal = ((rate > 0) | ~(rate > 0).any(1, keepdims=True)).astype(rate.dtype)
-    edges = [_measure_edge(*each, valid) for each in ((normalized, equal), (normalized, rate), (unlimited, rate))]
-    return _Measurements(valid, feasibility.feasible, normalized.has_direct_gain, *edges)
+    common = _measure_edge(normalized, equal, wanted & ~_has_one_rate(rate))
+    scaled = _measure_edge(normalized, rate, valid)
+    boundless = replace_unchecked(problem, max_power=problem.max_power * _UNLIMITED)
+    unlimited = _measure_edge(
+        check_feasibility(boundless, wanted, MaxMin(), False)[0],
+        rate,
+        feasibility.infeasible if normalized.model.is_affine else valid,
+    )
+    return _Measurements(valid, feasibility.feasible, normalized.has_direct_gain, common.nats, scaled, unlimited)
 
 
-def _compute_spectral_radius(nats: np.ndarray, edge: _Edge) -> float:
-    """Return that of diag(t/g)·F, for the SINR targets t of these rates. Only entries on a cycle of users count."""
-    from scipy.sparse.csgraph import connected_components  # slow to import, and solving does not need it
-
-    disturbs = (nats[:, None] > 0) & (edge.interference_gain > 0)
-    group = connected_components(disturbs, connection="strong")[1]
+def _compute_coupling(nats: np.ndarray, edge: _Edge) -> np.ndarray:
+    """Return diag(t/g)·F, for the SINR targets t of these rates. A target may overflow."""
     with np.errstate(over="ignore", invalid="ignore"):
-        coupling = np.expm1(nats)[:, None] * (edge.interference_gain / edge.direct_gain[:, None])
-    coupling = np.where(disturbs & (group[:, None] == group), coupling, 0)
-    return float(np.abs(np.linalg.eigvals(coupling)).max()) if np.isfinite(coupling).all() else math.inf
+        coupling = np.expm1(nats)[..., None] * (edge.interference_gain / edge.direct_gain[..., None])
+    return np.where(coupling > 0, coupling, 0)
 
 
 def _share_blame(edge: _Edge) -> np.ndarray:
     """Return each user's part in d(usage)/d ln t of the fullest limit a: y·p, where y solves (1 − B)ᵀ·y = a.
 
-    At the edge, B + v·aᵀ has the spectral radius 1, with the eigenvectors p and y (Perron and Frobenius).
+    In the units of each user's own power, a row of B holds the shares of its interference, and sums to 1 less the
+    noise's share. The diagonal of 1 − B is made from that, as a difference would lose the noise where it is faint.
     """
-    need = edge.power / (edge.interference_gain @ edge.power + 1)
-    extended = need[:, None] * (edge.interference_gain + edge.limits[np.argmax(edge.usage)])
-    on = edge.power > 0
-    share = np.zeros(len(on))
-    if on.any():  # in the units of each user's own power, p is all ones, and small gains keep their digits
-        values, vectors = np.linalg.eig((extended[on][:, on] * edge.power[on] / edge.power[on, None]).T)
-        share[on] = np.abs(vectors[:, np.argmax(values.real)])
-    return share / max(share.sum(), np.finfo(float).tiny)
+    users = range(edge.power.shape[1])
+    heard = edge.interference_gain * edge.power[:, None]
+    interference = heard.sum(2, keepdims=True) + 1
+    heard[:, users, users] = 0
+    matrix = heard / -interference
+    matrix[:, users, users] = (heard.sum(2) * (1 + _LEAST_NOISE_SHARE) + 1) / interference[..., 0]
+    share = np.abs(np.linalg.solve(matrix.mT, (edge.fullest_limit * edge.power)[..., None])[..., 0])
+    return share / np.maximum(share.sum(1, keepdims=True), np.finfo(float).tiny)
 
 
-def _interpret(measured: _Measurements, min_rate: np.ndarray, bandwidth: float) -> Explanation:
-    """Return the explanation of one problem."""
-    _, feasible, has_direct_gain, common, scaled, unlimited = measured
-    unheard, nats = (min_rate > 0) & ~has_direct_gain, np.where(has_direct_gain, min_rate, 0) * math.log(2) / bandwidth
-    radius = _compute_spectral_radius(nats, unlimited)
-    cause: Any = "none" if feasible else "no-gain" if unheard.any() else "interference" if radius >= 1 else "budget"
-    share = unheard / unheard.sum() if cause == "no-gain" else _share_blame(unlimited if radius >= 1 else scaled)
-    binding = [
-        user for user in np.argsort(-share, kind="stable").tolist() if share[user] > _NOTABLE_SHARE * share.max()
-    ]
-    rate = float(common.nats) if np.isfinite(common.nats) else 0.0
-    return Explanation(
-        feasible=bool(feasible),
-        cause=cause,
-        users=() if feasible else tuple(binding),
-        constraints=tuple(np.flatnonzero(scaled.usage > 1 - 1e-6).tolist())
-        if cause in ("budget", "interference")
-        else (),
-        max_common_rate=rate * float(bandwidth) / math.log(2),
-        max_common_sinr=math.expm1(rate),
-        max_rate_scale=float(scaled.nats / nats.max()) if nats.any() else math.inf,
-        spectral_radius=radius,
-        user_share=share,
-    )
+def _list_first(order: np.ndarray, counts: np.ndarray) -> list[tuple[int, ...]]:
+    return [tuple(row[:count]) for row, count in zip(order.tolist(), counts.tolist(), strict=True)]
+
+
+def _interpret(measured: _Measurements, min_rate: np.ndarray, bandwidth: np.ndarray) -> list[Explanation]:
+    """Return the explanation of each problem of a batch."""
+    _, feasible, has_direct_gain, common_nats, scaled, unlimited = measured
+    unheard = (min_rate > 0) & ~has_direct_gain
+    nats = np.where(has_direct_gain, min_rate, 0) * math.log(2) / bandwidth[:, None]
+    radius = find_spectral_radius(_compute_coupling(nats, unlimited))
+    cause = np.select([feasible, unheard.any(1), radius >= 1], ["none", "no-gain", "interference"], "budget")
+
+    edge = _Edge(*(x.copy() for x in scaled))
+    for field, other in zip(edge, unlimited, strict=True):
+        field[cause == "interference"] = other[cause == "interference"]
+    evenly = unheard / np.maximum(unheard.sum(1, keepdims=True), 1)
+    share = np.where((cause == "no-gain")[:, None], evenly, _share_blame(edge))
+    binds = (share > _NOTABLE_SHARE * share.max(1, keepdims=True)) & ~feasible[:, None]
+    is_used_up = (scaled.usage > 1 - 1e-6) & np.isin(cause, ("budget", "interference"))[:, None]
+    rate = np.nan_to_num(np.where(_has_one_rate(min_rate), scaled.nats, common_nats), posinf=0)
+    fields = {
+        "feasible": feasible.tolist(),
+        "cause": cause.tolist(),
+        "users": _list_first(np.argsort(-share, kind="stable"), binds.sum(1)),
+        "constraints": _list_first(np.argsort(~is_used_up, kind="stable"), is_used_up.sum(1)),
+        "max_common_rate": (rate * bandwidth / math.log(2)).tolist(),
+        "max_common_sinr": np.expm1(rate).tolist(),
+        "max_rate_scale": np.divide(scaled.nats, nats.max(1), np.full(len(nats), np.inf), where=nats.any(1)).tolist(),
+        "spectral_radius": radius.tolist(),
+        "user_share": share,
+    }
+    return [Explanation(**dict(zip(fields, row, strict=True))) for row in zip(*fields.values(), strict=True)]
 
 
 def explain(problem: Problem) -> Any:
@@ -222,6 +241,8 @@ def explain(problem: Problem) -> Any:
     if not measured.valid.all():
         raise InputError(f"problem {np.argmin(measured.valid)} of the batch is INVALID, so there is nothing to explain")
     found = np.empty(len(flat.gain), object)
-    for row, rates in enumerate(zip(np.asarray(flat.min_rate), np.asarray(flat.bandwidth), strict=True)):
-        found[row] = _interpret(jax.tree.map(lambda x, row=row: x[row], measured), *rates)
+    batch, piece = (measured, np.asarray(flat.min_rate), np.asarray(flat.bandwidth)), -(-_GAINS_AT_ONCE // users**2)
+    for first in range(0, len(found), piece):
+        rows = slice(first, first + piece)
+        found[rows] = _interpret(*jax.tree.map(operator.itemgetter(rows), batch))
     return found.reshape(problem.batch_shape)[()]

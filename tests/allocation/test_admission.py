@@ -135,3 +135,18 @@ def test_explain_names_the_users():
     assert (pair.cause, sorted(pair.users)) == ("interference", [1, 3]) and pair.spectral_radius == pytest.approx(2.5)
     assert (weak.cause, weak.users, weak.constraints) == ("budget", (5,), (2,)) and "user 5" in str(weak)
     assert (unheard.cause, unheard.users) == ("no-gain", (2,)) and "is feasible" in str(fine)
+
+
+def test_a_users_share_is_the_slope_of_the_fullest_budget_in_its_target():
+    problem = uneven()
+    pairs = [(one, why) for one, why in zip(problem, mj.explain(problem), strict=True) if why.cause == "budget"]
+    assert pairs
+    for one, why in pairs:
+        target = np.expm1(one.min_rate * why.max_rate_scale * np.log(2) / one.bandwidth)
+
+        def used(target, one=one, why=why):
+            edge = replaced(one, min_rate=np.log2(1 + target) * one.bandwidth, max_power=1e6)
+            return oracle.membership(one)[why.constraints[0]] @ oracle.least_power(edge)
+
+        slopes = np.array([used(target * (1 + step)) - used(target * (1 - step)) for step in 1e-6 * np.eye(6)])
+        np.testing.assert_allclose(why.user_share, slopes / slopes.sum(), atol=1e-5)
