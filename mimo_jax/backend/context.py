@@ -13,7 +13,7 @@ import numpy as np
 
 from mimo_jax.backend.drivers import CompactingDriver, Driver, RefillDriver
 from mimo_jax.backend.xla_cpu import Effort
-from mimo_jax.core.errors import make_unknown_error
+from mimo_jax.core.errors import InputError, make_unknown_error
 
 FEW_GAINS = 256 * 16**2
 """A batch with no more gains than this ends before the fastest code would repay its slower compilation."""
@@ -55,9 +55,20 @@ def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
+def list_devices(platform: str | None = None) -> list[Any]:
+    """`jax.local_devices`, which only fails an assertion where none of the platforms that it may use is there."""
+    try:
+        return jax.local_devices(backend=platform)
+    except AssertionError:
+        raise InputError(
+            f"JAX finds no device among JAX_PLATFORMS={jax.config.values['jax_platforms']}. "
+            "Make an NVIDIA card visible, or unset that variable to compute on the CPU"
+        ) from None
+
+
 def default_device() -> Any:
     chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
-    return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str | None) else chosen
+    return list_devices(chosen)[0] if isinstance(chosen, str | None) else chosen
 
 
 def uses_gpu_backend(platform: str) -> bool:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, get_args
 
 import jax
 
-from mimo_jax.backend.context import default_device, uses_gpu_backend
+from mimo_jax.backend.context import default_device, list_devices, uses_gpu_backend
 from mimo_jax.core.choices import DeviceName
 from mimo_jax.core.errors import InputError, make_unknown_error, warn
 
@@ -42,7 +42,7 @@ def describe_hardware(devices: Sequence[Any]) -> Hardware:
 def _start_jax() -> str | None:
     """Start JAX's back ends, and return JAX's reason if a GPU's did not start. The CPU's is still usable then."""
     try:
-        jax.local_devices()
+        list_devices()
     except RuntimeError as error:
         return " ".join(str(error).split())
     return None

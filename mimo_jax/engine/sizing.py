@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from mimo_jax.allocation.options import estimate_problem_bytes, estimate_problem_seconds, make_options
 from mimo_jax.backend.devices import Hardware, batch_capacity, pad_batch_size, power_of_two_below, rows_in_memory
+from mimo_jax.problem.interference.error_search import estimate_search_bytes
 from mimo_jax.scenario.point import Point
 from mimo_jax.scenario.task import Room, Task, enlarge
 from mimo_jax.sources.by_point import count_vector_bytes, stores_vectors
@@ -53,6 +54,8 @@ class Sizer:
         """Roughly the memory that solving one problem and holding its datasets takes."""
         if keeps_errors:
             self.row_bytes += make_options(point).starts * self._cost.kept_bytes
+        if self._is_exact and hardware.gpu:
+            self.row_bytes += make_options(point).starts * estimate_search_bytes(point.cells, point.users)
         if stores_vectors(datasets):
             self.row_bytes += 4 * count_vector_bytes(point)
 

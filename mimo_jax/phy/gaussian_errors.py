@@ -20,6 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
 
+from mimo_jax.backend.eigen import find_largest_eigenvalue
 from mimo_jax.backend.ops import qr
 from mimo_jax.core.errors import InputError
 
@@ -69,7 +70,7 @@ def compute_largest_variance(
     if beams.shape[-2] > beams.shape[-1]:
         basis = qr(beams)[0]
         covariance = basis.mT.conj() @ covariance @ basis
-    return jnp.maximum(jnp.linalg.eigvalsh(covariance)[..., -1], 0)
+    return jnp.maximum(find_largest_eigenvalue(covariance), 0)
 
 
 def compute_outage_scale(

@@ -14,6 +14,7 @@ import mimo_jax as mj
 from mimo_jax.allocation import api
 from mimo_jax.backend import cache, kernel, memory
 from mimo_jax.backend.context import eagerly
+from mimo_jax.bench.targets import is_card_visible
 from mimo_jax.core import limits
 from mimo_jax.engine import api as engine_api
 from mimo_jax.engine import chunk, cluster, needs
@@ -55,6 +56,13 @@ def test_a_gpu_that_fails_to_start_is_reported_and_never_tried_for_the_cpu(tmp_p
     )
     assert done.returncode == status and "Traceback" not in done.stderr, done.stderr
     assert (tmp_path / "started").exists() == tries == (done.stderr.count("JAX says:") == 1)
+
+
+@pytest.mark.skipif(is_card_visible(), reason="needs a machine without a card")
+def test_asking_jax_for_a_card_that_is_not_there_gets_a_message(tmp_path):
+    environment = os.environ | {"JAX_PLATFORMS": "cuda"}
+    done = subprocess.run([sys.executable, "-m", "mimo_jax", *TINY], cwd=tmp_path, env=environment, capture_output=True)
+    assert done.returncode == 2 and b"JAX_PLATFORMS=cuda" in done.stderr and b"Traceback" not in done.stderr
 
 
 def test_solve_computes_where_its_arrays_lie_or_where_it_is_told():

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from mimo_jax.backend.drivers import Cost, Workload
+from mimo_jax.backend.eigen import eigh
 from mimo_jax.backend.loops import masked_map, while_in_blocks
 from mimo_jax.numerics.trust_region import solve_trust_region_subproblem
 from mimo_jax.problem.arrays import PerUser, UserMask
@@ -48,7 +49,7 @@ def _maximize_on_sphere(beams: Array, weights: Array, centre: Array, radius: Arr
 
     Links that broadcast against the same weights share one eigendecomposition.
     """
-    eigenvalues, vectors = jnp.linalg.eigh(_quadratic_term(beams, weights), symmetrize_input=False)
+    eigenvalues, vectors = eigh(_quadratic_term(beams, weights))
     eigenvalues = jnp.concatenate([eigenvalues, eigenvalues], -1)
     vectors = jnp.block([[vectors.real, -vectors.imag], [vectors.imag, vectors.real]])
     rotated = (jnp.moveaxis(vectors, -3, -1)[..., None, :] * beams[..., :, None, :, :]).sum(-4)
@@ -152,3 +153,11 @@ def worst_errors(balls: RealUncertaintySet, power: PerUser, near: Errors | None 
         links, balls.beams[home][:, None], balls.has_direct_gain, None if near is None else near[user, home][:, None]
     )
     return jnp.where((home[:, None] == np.arange(stations))[:, :, None, None], own, foreign)
+
+
+def estimate_search_bytes(cells: int, users_a_cell: int) -> int:
+    """Return roughly what one problem holds in the stages that search most: a few dozen matrices for each link.
+
+    A GPU takes a whole task through them at once, and a CPU only a few problems.
+    """
+    return 256 * users_a_cell * (cells * users_a_cell) ** 2

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from mimo_jax.backend.drivers import Cost
+from mimo_jax.backend.eigen import eigh
 from mimo_jax.backend.loops import while_in_blocks
 from mimo_jax.problem import user_kkt
 from mimo_jax.problem.arrays import PerPair, PerProblem, PerUser, ProblemMask
@@ -61,7 +62,8 @@ def _ascent_direction(matrix: PerPair, gradient: PerUser, size: PerUser) -> PerU
     """Solve |matrix|·x = gradient, after scaling each stream by the `size` of its terms or by its curvature."""
     index = jnp.arange(len(size))
     scale = 1 / jnp.sqrt(jnp.maximum(size, jnp.abs(matrix[index, index])))
-    values, vectors = jnp.linalg.eigh(jnp.nan_to_num(jnp.moveaxis(matrix * scale * scale[:, None], -1, 0)))
+    scaled = jnp.nan_to_num(jnp.moveaxis(matrix * scale * scale[:, None], -1, 0))
+    values, vectors = eigh((scaled + scaled.mT) / 2)
     along = jnp.einsum("lji,jl->li", vectors, gradient * scale)
     along /= jnp.maximum(jnp.abs(values), 4 * jnp.finfo(size.dtype).eps)
     return scale * jnp.einsum("lij,lj->il", vectors, along)
