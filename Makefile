@@ -53,10 +53,11 @@ test-oldest:
 	.venv-oldest/bin/pytest -n 2 $(TESTS)
 
 # With PYTHON if that has what mimo-jax needs, so that it takes your JAX for CUDA and needs no network.
+# It fails at once if that Python, or the environment that is made otherwise, cannot use a card that is there.
 gpu-check:
 	@python=$(PYTHON); $$python -c "import mimo_jax.bench.runner, filelock, h5netcdf, loky, matplotlib, optax, tqdm, xarray" \
 		2>/dev/null || { $(MAKE) --no-print-directory $(READY) && python=$(BIN)/python; } \
-		&& $$python -m mimo_jax bench --full -o out/gpu-check
+		&& $$python -m mimo_jax bench --full --seconds 560 -o out/gpu-check
 
 gpu-audit: .venv-audit/ready
 	.venv-audit/bin/python -m benchmarks.gpu_audit $(ONLY)

@@ -39,6 +39,7 @@ _MOST_HOST_BYTES, _MOST_SECONDS = 8 * 10**9, 1200
 # case → (preset, keys, the kernels to compile)
 CASES = {
     "paper": ("paper", {}, ("_draw", "check_feasibility", "solve_from", "run_fallback", "verify")),
+    "search": ("paper", {"starts": "auto"}, ("_search", "_return_strays", "_choose_best")),
     "algorithm-1": ("paper", {"solver": "subgradient"}, ("solve_from",)),
     "float32": ("paper", {"precision": "float32"}, ("_draw", "solve_from")),
     "robust": ("robust", {}, ("_draw", "recheck_feasibility", "solve_with_model", "solve_smoothed", "run_fallback")),

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from mimo_jax.allocation.api import solve
+from mimo_jax.bench.calls import CALLS
 from mimo_jax.bench.targets import CPU, Target
 from mimo_jax.core.status import Status, counts_as_feasible
 from mimo_jax.engine.api import sweep
@@ -64,7 +65,7 @@ class Comparison(NamedTuple):
     target: Target
 
     def result(self) -> dict[str, Any]:
-        found = self._gradients() if self.case == GRADIENTS else self._sweeps()
+        found = self._gradients() if self.case == GRADIENTS else self._calls() if self.case in CALLS else self._sweeps()
         return {"case": self.case, "device": self.target.label, "precision": self.precision} | found
 
     def _sweeps(self) -> dict[str, Any]:
@@ -74,6 +75,13 @@ class Comparison(NamedTuple):
                 return sweep(name, **keys, device=target.device, precision=precision, workers=1, progress=False)
 
         return compare(on(self.target, self.precision), on(CPU, "float64"), self.precision)
+
+    def _calls(self) -> dict[str, Any]:
+        def on(target: Target) -> np.ndarray:
+            with target.selected() as device, jax.default_device(device):
+                return np.asarray(CALLS[self.case](target.device))
+
+        return compare_rows(on(self.target), on(CPU), _MEDIAN_TOLERANCE[self.precision])
 
     def _gradients(self) -> dict[str, Any]:
         gain = np.random.default_rng(0).exponential(size=(64, 6, 6)) * (1 + 30 * np.eye(6))
@@ -86,13 +94,16 @@ class Comparison(NamedTuple):
         def on(target: Target, precision: str) -> np.ndarray:
             with target.selected() as device, jax.default_device(device), jax.enable_x64(precision == "float64"):
                 # A new function each time, as JAX would reuse the other back end's trace.
-                return np.asarray(jax.grad(jax.jit(lambda gain: total(gain)))(gain)).reshape(len(gain), -1)
+                return np.asarray(jax.grad(jax.jit(lambda gain: total(gain)))(gain))
 
-        found, expected = on(self.target, self.precision), on(CPU, "float64")
-        error, size = (np.linalg.norm(x, axis=1) for x in (found - expected, expected))
-        difference = float(np.median(error[size > 0] / size[size > 0]))
-        agrees = np.isfinite(found).all() and difference <= _GRADIENT_TOLERANCE[self.precision]
-        return {"median_difference": difference, "agrees": bool(agrees)}
+        return compare_rows(on(self.target, self.precision), on(CPU, "float64"), _GRADIENT_TOLERANCE[self.precision])
+
+
+def compare_rows(found: np.ndarray, expected: np.ndarray, tolerance: float) -> dict[str, Any]:
+    """How far the median trial of two arrays differs, and whether that is within `tolerance` and all are finite."""
+    error, size = (np.linalg.norm(x.reshape(len(x), -1), axis=1) for x in (found - expected, expected))
+    difference = float(np.median(error[size > 0] / size[size > 0]))
+    return {"median_difference": difference, "agrees": bool(np.isfinite(found).all() and difference <= tolerance)}
 
 
 def compare(results: Any, reference: Any, precision: str) -> dict[str, Any]:

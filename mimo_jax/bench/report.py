@@ -55,7 +55,7 @@ def as_table(report: dict[str, Any]) -> str:
         _describe_machine(report),
         ", ".join(f"{name} {version}" for name, version in report["versions"].items()),
         "The paper sweep and mj.solve use every core; the other rows use one. A GPU's rows use one card, and its",
-        "paper sweep all. The draw and the solvers work on the paper's system at M = 100 and a = 0.01.",
+        "paper sweep all. The draw and the solvers, from one start, work on the paper's system at M = 100, a = 0.01.",
         "",
         f"{'work':17} {'precision':9} {'batch':>9} {'device':>17} {'trials/s':>12} {'× CPU':>7} {'compile (s)':>12}",
         *(format_timing(row, report["timings"]) for row in report["timings"]),

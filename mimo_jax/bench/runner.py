@@ -1,7 +1,8 @@
 """Running the steps of a check against a deadline.
 
 Most of the time is compiling, so several processes compile and compare side by side. The timings then run one at a
-time. As every step runs apart, one that crashes or outlasts the deadline costs only its own result.
+time. The first few go through both phases ahead of everything else. As every step runs apart, one that crashes or
+outlasts the deadline costs only its own result.
 """
 
 import contextlib
@@ -19,10 +20,11 @@ from typing import Any
 
 import jax
 
-from mimo_jax.backend.devices import describe_hardware, find_devices
+from mimo_jax.backend.devices import describe_hardware
 from mimo_jax.bench import steps
+from mimo_jax.bench.agreement import Comparison
 from mimo_jax.bench.report import format_agreement, format_timing
-from mimo_jax.bench.targets import GPU, GPU_DRIVER_ON_CPU
+from mimo_jax.bench.targets import GPU, GPU_DRIVER_ON_CPU, find_gpus
 from mimo_jax.bench.timing import Timing
 from mimo_jax.core.limits import core_count, memory_limit
 from mimo_jax.core.version import __version__
@@ -32,6 +34,10 @@ _BYTES_A_PROCESS = 4 * 2**30
 """On the host and on the card."""
 _COMPILING_SHARE = 0.72
 """Of the time allowed. The rest is kept for the timings, unless a comparison still needs it."""
+
+_FIRST_SECONDS, _FIRST_SHARE = 170, 0.4
+"""The first timings get at most this long, and this share of the time allowed."""
+_MOST_FIRST_TIMINGS = 6
 
 
 class StepFailed(Exception):
@@ -105,10 +111,14 @@ def _tabulate_timing(step: Timing, seconds: float, first_call: float) -> dict[st
     return names | {"batch": step.batch} | settings | speed
 
 
+def _name_step(step: Comparison | Timing) -> str:
+    return ", ".join(str(getattr(part, "label", part)) for part in step if part)
+
+
 def check(full: bool, batches: Sequence[int] | None, seconds: float, say: Callable[[str], None]) -> dict[str, Any]:
     """Compare and time the targets within about `seconds`, saying each result as it comes. Returns the report."""
     begun = time.monotonic()
-    gpus = [device for device in find_devices("auto") if device.platform != "cpu"]
+    gpus = find_gpus()
     other = GPU if gpus else GPU_DRIVER_ON_CPU
     report: dict[str, Any] = {
         "hardware": {"cpu": _describe_processor(), "cores": core_count(), "gpus": [gpu.device_kind for gpu in gpus]},
@@ -117,35 +127,43 @@ def check(full: bool, batches: Sequence[int] | None, seconds: float, say: Callab
     comparisons, timings = steps.comparisons(other, full), steps.timings(other, full, batches)
     memory = min(memory_limit(), describe_hardware(gpus).memory) if gpus else memory_limit()
     processes = max(min(core_count(), _MOST_PROCESSES, memory // _BYTES_A_PROCESS), 1)
-    say(f"Comparing cpu with {other.label} in {len(comparisons)} cases, then {len(timings)} timings.")
+    say(f"Comparing cpu with {other.label} in {len(timings)} timings and {len(comparisons)} cases.")
 
     def tell(message: str) -> None:
         say(f"[{time.monotonic() - begun:3.0f} s] {message}")
 
-    def went_well(step: Any, outcome: Any) -> bool:
-        name = ", ".join(str(getattr(part, "label", part)) for part in step if part)
-        if isinstance(outcome, TimeoutError):
-            report["out_of_time"].append({"step": name, "is_comparison": step in comparisons})
-        elif isinstance(outcome, StepFailed):
-            report["failed"].append({"step": name, "error": str(outcome)})
-            tell(f"FAILED: {name}: {outcome}")
+    def went_well(step: Comparison | Timing, outcome: Any) -> bool:
+        if isinstance(outcome, StepFailed):
+            report["failed"].append({"step": _name_step(step), "error": str(outcome)})
+            tell(f"FAILED: {_name_step(step)}: {outcome}")
+            left.remove(step)
         return not isinstance(outcome, Exception)
 
-    everything, first_calls = [*comparisons, *timings], {}
-    calls: list[Callable[[], Any]] = [*(x.result for x in comparisons), *(x.first_call for x in timings)]
-    for_timings = (1 - _COMPILING_SHARE) * seconds
-    for place, outcome in outcomes(calls, processes, begun + seconds - for_timings, len(comparisons), for_timings):
-        if not went_well(everything[place], outcome):
-            continue
-        if place < len(comparisons):
-            report["agreement"].append(outcome)
-            tell(format_agreement(outcome))
-        else:
-            first_calls[step := timings[place - len(comparisons)]] = outcome
-            tell(f"compiled {step.work}, {step.precision}, {step.batch:,} trials on {step.target.label}")
-    compiled = [step for step in timings if step in first_calls]
-    for place, outcome in outcomes([step.best_time for step in compiled], 1, begun + seconds):
-        if went_well(compiled[place], outcome):
-            report["timings"].append(_tabulate_timing(compiled[place], outcome, first_calls[compiled[place]]))
-            tell(format_timing(report["timings"][-1], report["timings"]))
+    def run(comparisons: list[Comparison], timings: list[Timing], deadline: float) -> None:
+        everything: list[Any] = [*comparisons, *(step for step in timings if step not in first_calls)]
+        calls = [step.result if step in comparisons else step.first_call for step in everything]
+        for_timings = (1 - _COMPILING_SHARE) * (deadline - time.monotonic())
+        for place, outcome in outcomes(calls, processes, deadline - for_timings, len(comparisons), for_timings):
+            if not went_well(step := everything[place], outcome):
+                continue
+            if step in comparisons:
+                left.remove(step)
+                report["agreement"].append(outcome)
+                tell(format_agreement(outcome))
+            else:
+                first_calls[step] = outcome
+                tell(f"compiled {step.work}, {step.precision}, {step.batch:,} trials on {step.target.label}")
+        compiled = [step for step in timings if step in first_calls]
+        for place, outcome in outcomes([step.best_time for step in compiled], 1, deadline):
+            if went_well(step := compiled[place], outcome):
+                left.remove(step)
+                report["timings"].append(_tabulate_timing(step, outcome, first_calls[step]))
+                tell(format_timing(report["timings"][-1], report["timings"]))
+
+    left: list[Comparison | Timing] = [*comparisons, *timings]
+    first_calls: dict[Timing, float] = {}
+    pairs = max(min(processes, _MOST_FIRST_TIMINGS) // 2, 1)
+    run([], timings[: 2 * pairs], begun + min(_FIRST_SECONDS, _FIRST_SHARE * seconds))
+    run(comparisons, [step for step in timings if step in left], begun + seconds)
+    report["out_of_time"] = [{"step": _name_step(step), "is_comparison": step in comparisons} for step in left]
     return report | {"seconds": time.monotonic() - begun}

@@ -6,6 +6,7 @@ from mimo_jax.backend.devices import LARGEST_GPU_BATCH
 from mimo_jax.backend.drivers import CompactingDriver
 from mimo_jax.bench import agreement
 from mimo_jax.bench.agreement import Comparison
+from mimo_jax.bench.calls import CALLS
 from mimo_jax.bench.targets import CPU, GPU, Target
 from mimo_jax.bench.timing import Timing
 
@@ -21,7 +22,8 @@ _DRIVERS = (
 def comparisons(other: Target, full: bool) -> list[Comparison]:
     cases = [*agreement.SWEEPS, agreement.GRADIENTS] if full else ["paper preset"]
     on_other = [Comparison(case, precision, other) for precision in _PRECISIONS for case in cases]
-    return [*on_other, Comparison("paper preset", "float32", CPU)]
+    calls = [Comparison(case, "float64", other) for case in CALLS if full]  # called directly, they are all in float64
+    return [*on_other, *calls, Comparison("paper preset", "float32", CPU)]
 
 
 def timings(other: Target, full: bool, batches: Sequence[int] | None) -> list[Timing]:
@@ -33,14 +35,17 @@ def timings(other: Target, full: bool, batches: Sequence[int] | None) -> list[Ti
     def on_both(work: str, precision: str, trials: int, on_card: int = 0) -> list[Timing]:
         return [Timing(work, precision, CPU, trials), Timing(work, precision, other, real * on_card or trials)]
 
-    # Each size is compiled anew, so only the main solver in float64 gets them all.
-    found = [step for batch in batches for step in on_both("fixed-point", "float64", batch)]
-    found += [step for precision in _PRECISIONS for step in on_both("paper sweep", precision, points, 64 * points)]
+    found, largest = [], LARGEST_GPU_BATCH * 2
+    sweeps = [on_both("paper sweep", precision, points, 64 * points) for precision in _PRECISIONS]
     if full:
-        largest = LARGEST_GPU_BATCH * 2
-        found += on_both("mj.solve", "float64", batches[-1], largest)
+        found += on_both("mj.solve", "float64", batches[-1], largest) + sweeps.pop(0)
+        found += on_both("textbook drop", "float64", 1, 64)
+    # Each size is compiled anew, so only the main solver in float64 gets them all.
+    found += [step for batch in batches for step in on_both("fixed-point", "float64", batch)]
+    found += [step for pair in sweeps for step in pair]
+    if full:
         found += [Timing("mj.solve in place", "float64", other, largest if real else batches[-1])]
-        found += on_both("textbook drop", "float64", 1, 64) + on_both("robust trial", "float64", 256, 32768)
+        found += on_both("robust trial", "float64", 256, 32768)
     for work in ("fixed-point", "draw", "subgradient"):
         for precision in _PRECISIONS:
             if (work, precision) != ("fixed-point", "float64"):

@@ -73,7 +73,7 @@ class Timing(NamedTuple):
                 problem = draw("paper", **_POINT, trials=self.trials, device=self.target.device)
                 with eagerly(device):
                     problem = problem if self.work == "mj.solve" else jax.device_put(problem, device)
-                yield functools.partial(solve, problem, device=device)
+                yield functools.partial(solve, problem, starts=1, device=device)
             else:
                 point = preset("paper").overridden(_POINT.items()).scenario.point(())
                 task = Task((((), point),), range(self.trials), (1, self.trials), 0, self.precision, ())
