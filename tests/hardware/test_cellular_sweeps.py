@@ -11,7 +11,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:fading = iid draws no vectors")
 EVMS = {"station_evm": 0.3, "user_evm": 0.2}
 STATION, USER = 1 - 0.3**2, 1 - 0.2**2
 SMALL = {"cells": 2, "users": 2, "antennas": 8, "snr_gap": 1, "min_rate": 0, "site_distance": 600, "cell_radius": 300}
-QUIET = {"progress": False, "starts": 1}
+QUIET = {"progress": False}
 
 
 def compute_true_rates(results, link, noise, station=STATION, user=USER):
@@ -30,7 +30,7 @@ def noise():
 )
 def test_the_quantile_keeps_its_promise_on_distorted_true_rates(link, fading, precoder, noise):
     keys = {"link": link, "fading": fading, "precoder": precoder, "estimator": "mmse", "outage": 0.1}
-    results = mj.sweep(**SMALL, **EVMS, **keys, **QUIET, trials=1024, save="channel,beams,beta")
+    results = mj.sweep(**SMALL, **EVMS, **keys, **QUIET, starts=1, trials=1024, save="channel,beams,beta")
     assert (results.status == mj.Status.SOLVED).all()
     np.testing.assert_allclose(results.true_rate, compute_true_rates(results, link, noise), rtol=1e-8, atol=1e-6)
     served = results.rate > 1
@@ -46,7 +46,7 @@ def test_the_quantile_keeps_its_promise_on_distorted_true_rates(link, fading, pr
 
 
 def test_the_triangle_bound_holds_for_errors_on_the_ball(backend, noise):
-    results = mj.sweep(**SMALL, **EVMS, **QUIET, uncertainty=0.3, trials=64, save="channel,beams")
+    results = mj.sweep(**SMALL, **EVMS, **QUIET, starts=1, uncertainty=0.3, trials=64, save="channel,beams")
     np.testing.assert_allclose(results.true_rate, compute_true_rates(results, "downlink", noise), rtol=1e-8, atol=1e-6)
     assert (results.true_rate >= results.rate).all() and (results.rate > 0).any()
 
@@ -61,11 +61,11 @@ def test_hardware_that_is_nearly_ideal_meets_the_same_channels():
 @pytest.mark.parametrize(("link", "fading"), [("downlink", "local-scattering"), ("uplink", "iid")])
 def test_the_hardening_bound_is_that_of_pilots_sent_sample_by_sample(link, fading, noise):
     keys = {"link": link, "fading": fading, "estimator": "mmse", "rate_model": "hardening", "precoder": "zf"}
-    results = mj.sweep(**SMALL, **EVMS, **keys, solver="equal", realizations=20_000, trials=1, save="beta,position")
+    results = mj.sweep(**SMALL, **EVMS, **keys, **QUIET, solver="equal", realizations=20_000, trials=1, save="beta,position")
     beta, position = results.beta.values[0].reshape(2, 4) / noise, results.position.values[0].reshape(4, 2)
     correlation = beta[..., None, None] * np.eye(8)
     if fading != "iid":
-        offset = position - np.array([[[0, 0]], [[600, 0]]])
+        offset = position - np.array([[[0, 0]], [[0, 600]]])
         bearing, lag = np.arctan2(offset[..., 1], offset[..., 0])[..., None, None], np.pi * np.arange(8)
         lag = lag - lag[:, None]
         shape = np.exp(1j * lag * np.sin(bearing) - (np.radians(10) * lag * np.cos(bearing)) ** 2 / 2)
@@ -81,7 +81,7 @@ def test_the_hardening_bound_is_that_of_pilots_sent_sample_by_sample(link, fadin
 def test_converters_distort_and_draw_power_so_that_some_resolution_is_best(noise):
     bits = np.array([1, 2, 3, 4, 5, 6, 8, 12, 16])
     keys = {"converter_bits": bits, "converter_energy": "20 nJ", "station_evm": 0.1, "uncertainty": 0.3}
-    results = mj.sweep(**SMALL, **keys, **QUIET, trials=64, save="channel,beams")
+    results = mj.sweep(**SMALL, **keys, **QUIET, starts=1, trials=64, save="channel,beams")
     error = np.append([0.3634, 0.1175, 0.03454, 0.009497, 0.002499], np.pi * 3**0.5 / 2 / 4.0 ** bits[5:])
     for place, each in enumerate(bits):
         at = results.isel(converter_bits=place)
