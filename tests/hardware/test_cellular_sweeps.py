@@ -61,7 +61,9 @@ def test_hardware_that_is_nearly_ideal_meets_the_same_channels():
 @pytest.mark.parametrize(("link", "fading"), [("downlink", "local-scattering"), ("uplink", "iid")])
 def test_the_hardening_bound_is_that_of_pilots_sent_sample_by_sample(link, fading, noise):
     keys = {"link": link, "fading": fading, "estimator": "mmse", "rate_model": "hardening", "precoder": "zf"}
-    results = mj.sweep(**SMALL, **EVMS, **keys, **QUIET, solver="equal", realizations=20_000, trials=1, save="beta,position")
+    results = mj.sweep(
+        **SMALL, **EVMS, **keys, **QUIET, solver="equal", realizations=20_000, trials=1, save="beta,position"
+    )
     beta, position = results.beta.values[0].reshape(2, 4) / noise, results.position.values[0].reshape(4, 2)
     correlation = beta[..., None, None] * np.eye(8)
     if fading != "iid":
@@ -88,7 +90,9 @@ def test_converters_distort_and_draw_power_so_that_some_resolution_is_best(noise
         expected = compute_true_rates(at, "downlink", noise, 0.99 * (1 - error[place]), 1)
         np.testing.assert_allclose(at.true_rate, expected, rtol=1e-8, atol=1e-6)
         circuits = 2 * (20 + 8 * (0.1 + 2 * 20e-9 * 2**each * 180e3) + 2 * 0.01)
-        np.testing.assert_allclose(at.consumed_power - at.power.sum(("cell", "user")), circuits, rtol=1e-10)
+        np.testing.assert_allclose(
+            at.sum_rate / at.energy_efficiency - at.power.sum(("cell", "user")), circuits, rtol=1e-10
+        )
     summary = mj.summarize(results)
     highest = bits[summary.energy_efficiency_all.values.argmax()]
     assert 1 < highest < 8 and abs(float(summary.best_converter_bits) - highest) < 1

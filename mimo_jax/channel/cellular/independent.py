@@ -361,7 +361,7 @@ def draw_moments(model: Model, radio: Radio, drop: Drop, stream: Stream) -> Hard
     if has_closed_form(model):
         design = true = _compute_exact_moments(model, radio, drop.beta)
     else:
-        design, true = _sample_moments(model._replace(limited_antennas=0), radio, drop, stream)
+        design, true, _ = _sample_moments(model._replace(limited_antennas=0), radio, drop, stream)
     if antennas := model.limited_antennas:
         design = design._replace(antenna_share=jnp.full((model.cells, antennas, model.users), 1 / antennas))
     return HardeningMoments(design, true)
