@@ -37,6 +37,11 @@ class Answer(NamedTuple):
     """[`TRACE_LENGTH`]: the efficiency after each iteration, and then NaN."""
 
 
+def _order_by_receiver(power: Any, grid: np.ndarray) -> Any:
+    """Return [..., cell, user] as [..., receiver]. Sorting puts the -1 of small cells first."""
+    return power.reshape(*power.shape[:-2], -1)[..., np.argsort(grid, None)[-np.count_nonzero(grid >= 0) :]]
+
+
 def _read_power(given: Any, grid: np.ndarray, problem: Problem) -> Any:
     power, users = to_numbers(given, "biuf"), int((grid >= 0).sum())
     links = (len(problem.max_power), users) if takes_ap_power(problem.directions) else None
@@ -45,8 +50,7 @@ def _read_power(given: Any, grid: np.ndarray, problem: Problem) -> Any:
     if power is None or power.shape not in ((users,), grid.shape):
         table = f"[ap, user] = {links}" if links else f"[cell, user] = {grid.shape}"
         raise Fault(f"must return {users} real powers, one a user, or {table}, not {describe_value(given, True)}")
-    # Sorting puts the -1 of small cells first.
-    return (power.reshape(-1)[np.argsort(grid, None)[-users:]] if power.ndim == 2 else power).astype(float)
+    return (_order_by_receiver(power, grid) if power.ndim == 2 else power).astype(float)
 
 
 def _read_answer(found: Any, grid: np.ndarray, problem: Problem) -> Answer:
@@ -123,6 +127,22 @@ class UserFunction(Solver):
         trials = range(np.count_nonzero(batch.wanted))
         lone = Task((((), Point({})),), trials, (1, len(problem.gain)), 0, problem.gain.dtype.name, ())
         return batch.evaluate(*call_on_trials(call, task or lone, problem)[0])
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class GivenPowers(Solver):
+    """Powers that came with the beams, [problem, cell, user]. They are only rated."""
+
+    optimizes = False
+    is_compiled = False
+
+    power: Any = dataclasses.field(compare=False)
+
+    def allocate(self, batch: ProblemBatch) -> Allocation:
+        power, users = np.asarray(self.power), batch.problem.gain.shape[-1]
+        if arrange_by_cell(batch.problem).shape != power.shape[1:] and power[0].size != users:
+            raise InputError("a beamformer's powers need equal cells on the uplink, or under a constraint_matrix")
+        return batch.evaluate(_order_by_receiver(power, find_grid(batch.problem, *power.shape[1:])))
 
 
 def _call_under_trace(call: Call, problem: Problem) -> Answer:

@@ -64,9 +64,9 @@ def sweep(
             the key's own unit, and a string may give a unit or a range, as in `"20:10:30dBm"`. The run options
             `trials`, `until`, `seed`, `device`, `precision`, `workers`, `save`, `per_user`, `out`, `force`, `shard`,
             `scheduler` and `allow_changed_solver` go here too, and are not swept. The keys `solver`, `objective`,
-            `precoder`, `channel` and `transform` also take your own functions, and the first two take instances of
-            `Solver` and `Objective`. `parameters` maps further names to the values that your functions read, and
-            `schemes` maps names to a solver or to keys, as the dimension `scheme`.
+            `precoder`, `beamformer`, `channel` and `transform` also take your own functions, and the first two take
+            instances of `Solver` and `Objective`. `parameters` maps further names to the values that your functions
+            read, and `schemes` maps names to a solver or to keys, as the dimension `scheme`.
             `functions` lists the functions that a file calls `custom:NAME`.
 
     Returns:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mimo_jax.allocation.custom import UserFunction
+from mimo_jax.allocation.custom import GivenPowers, UserFunction
 from mimo_jax.allocation.evaluation import compute_rates, compute_worst_rate
 from mimo_jax.allocation.given_directions import settle_directions
 from mimo_jax.allocation.options import Options, make_options
@@ -18,6 +18,7 @@ from mimo_jax.backend.context import choose_tuning, to_numpy
 from mimo_jax.backend.memory import run_within_memory
 from mimo_jax.backend.tiers import Tier, order_kernels, run_in_tier
 from mimo_jax.backend.xla_cpu import Effort
+from mimo_jax.core.errors import InputError
 from mimo_jax.core.status import TRACE_LENGTH
 from mimo_jax.engine.digests import compute_task_digests
 from mimo_jax.engine.jobs import SHORT_JOB_SECONDS, identify_work
@@ -30,6 +31,7 @@ from mimo_jax.functions.calling import UnlikePoints
 from mimo_jax.problem.types import Solution
 from mimo_jax.scenario.custom import is_function
 from mimo_jax.scenario.task import Task, enlarge
+from mimo_jax.sources.beamformer import DESIGN_POWER
 from mimo_jax.store.schema import Block, size_point
 from mimo_jax.store.variables import VARIABLES
 
@@ -57,6 +59,13 @@ def compute_datasets(task: Task) -> tuple[dict[str, np.ndarray], np.ndarray]:
     if isinstance(options.solver, UserFunction):
         options = options._replace(solver=dataclasses.replace(options.solver, task=task))
     problem, true, datasets = make_problems(task, _choose_extras(task, options))
+    if DESIGN_POWER in datasets:
+        if point.solver != "auto":
+            raise InputError(
+                f"the beamformer {point['beamformer'].name} returns powers, so it cannot go with "
+                f"solver = {point.solver}; let it return its beams alone"
+            )
+        options = options._replace(solver=GivenPowers(power=datasets[DESIGN_POWER]))
     if point.custom_values:
         refuse_lacking(point, options, task.names, problem.beta, np.asarray(problem.circuit_power)[task.wanted])
         if options.solver.is_compiled:  # the task as a whole could not be rehearsed
@@ -84,7 +93,7 @@ def compute_datasets(task: Task) -> tuple[dict[str, np.ndarray], np.ndarray]:
     found |= compute_task_digests(task, problem, found)
     found |= {"gain": problem.gain, "self_interference": problem.self_interference, "beta": problem.beta} | datasets
     outputs = to_numpy({name: found.get(name) for name in task.names})
-    if is_function(point.solver):
+    if is_function(point.solver) or DESIGN_POWER in datasets:
         outputs[UNANSWERED] = find_unanswered(problem, solution, task.wanted)
     return outputs, find_grid(problem, point.cells, point.users)
 

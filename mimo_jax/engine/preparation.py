@@ -79,7 +79,10 @@ def _inspect_sources(study: Study) -> tuple[Study, set[str] | None]:
 def _review_unread(scenario: Scenario, read: set[str]) -> None:
     """Report a key that would change built-in channels, so that it does not seem to have changed the user's."""
     channels = scenario.values("channel")
-    has_readers = any(isinstance(x, Custom) for name in ("transform", "precoder") for x in scenario.values(name))
+    readers = ("transform", "precoder", "beamformer")
+    has_readers = any(isinstance(x, Custom) for name in readers for x in scenario.values(name))
+    if "precoder" not in read and any(isinstance(x, Custom) for x in scenario.values("beamformer")):
+        raise InputError(f"a beamformer needs channel vectors without beams, which {channels[0]} does not give")
     read = read | {name for name, key in ALL_KEYS.items() if key.stage >= Stage.PROBLEM}
     typed = {name for name, setting in scenario.settings.items() if setting.by_user} | set(scenario.varying)
     for name in sorted(typed & ALL_KEYS.keys() - read):

@@ -1,4 +1,4 @@
-"""The trials for which a user's solver gave no usable powers: finding them, and telling the user once."""
+"""The trials for which a user's solver or beamformer gave no usable powers: finding them, and telling the user once."""
 
 import numpy as np
 
@@ -8,6 +8,7 @@ from mimo_jax.core.errors import warn
 from mimo_jax.core.status import Status
 from mimo_jax.functions.calling import describe_place
 from mimo_jax.problem.types import Problem, Solution
+from mimo_jax.scenario.custom import is_function
 from mimo_jax.scenario.scenario import Index, Scenario
 from mimo_jax.store.schema import Block
 
@@ -33,7 +34,9 @@ class Unanswered:
 
     def observe(self, block: Block) -> None:
         if UNANSWERED in block.data and (rows := np.flatnonzero(block.data[UNANSWERED])).size:
-            solver = f"the solver {self._scenario.point(block.point)['solver'].name}"
+            point = self._scenario.point(block.point)
+            role = "solver" if is_function(point.solver) else "beamformer"
+            solver = f"the {role} {point[role].name}"
             first = block.point, block.trials[rows[0]]
             count, earlier = self._found.get(solver, (0, first))
             self._found[solver] = count + len(rows), min(earlier, first)

@@ -30,7 +30,7 @@ POINTS_AT_ONCE = 4
 """This many points share the random numbers of a user's channel, and their draws are held together."""
 _MOST_KEPT = 64
 """A process holds at most this many uses of functions, and this many traces of each."""
-_ROLES = ("solver", "objective", "precoder", "channel", "transform")
+_ROLES = ("solver", "objective", "precoder", "channel", "transform", "beamformer")
 """A role's place here seeds its random numbers, so new ones go last."""
 
 

@@ -15,6 +15,7 @@ KINDS = {
     "beta": float,
     "error_covariance": complex,
     "error_variance": float,
+    "beams": complex,
 }
 """The kind of number in each field. All must be finite, and the real ones at least 0."""
 
@@ -49,6 +50,8 @@ class Channels:
     """E ΔΔᴴ of independent Gaussian errors, [bs, cell, user, antenna, antenna]."""
     error_variance: Any = None
     """In place of a covariance, the errors' variance at each antenna, broadcast to [bs, cell, user]."""
+    beams: Any = None
+    """[bs, user, antenna], after any draw axis: your beams in place of the precoder's. They are scaled to length 1."""
 
     @property
     def vectors(self) -> Any:
@@ -85,6 +88,8 @@ def read_channels(given: Channels, has_draws: bool, check_values: bool = True) -
         check_draw_count(shape[-5])
     if "channel" in arrays and arrays["channel"].shape != shape:
         raise InputError(f"channel has shape {arrays['channel'].shape}, but estimate has {shape}")
+    if "beams" in arrays and arrays["beams"].shape != (wanted := shape[:-4] + shape[-3:]):
+        raise InputError(f"beams must have shape [..., bs, user, antenna] = {wanted}, not {arrays['beams'].shape}")
     links, matrix = shape[: -len(axes)] + shape[-4:-1], (shape[-1], shape[-1])
     for name in ("error_bound", "beta", "error_variance"):
         if name in arrays:

@@ -63,6 +63,10 @@ def _check_solver(point: Point) -> Iterator[str]:
 
 
 def _check_own_channel(point: Point) -> Iterator[str]:
+    if point.traits.has_beams and (isinstance(point.precoder, Custom) or point.optimizes_beams):
+        yield f"the channel {point.channel} brings its own beams, so it cannot go with {point.precoder}"
+    if point.traits.has_beams and point.sends_pilots:
+        yield f"beams need the estimate that they were made from, not a new one by estimator = {point.estimator}"
     if point.is_cell_free:
         yield "your own channel cannot go with layout = cell-free; let channel return a cell-free Problem"
     if point.averaging == "conditional":
@@ -85,7 +89,8 @@ def _check_built_in(point: Point) -> Iterator[str]:
             yield str(error)
     if isinstance(point.precoder, Custom):
         if point.is_cell_free:
-            yield "your own precoder cannot go with layout = cell-free; let channel return a cell-free Problem"
+            role = "beamformer" if isinstance(point.beamformer, Custom) else "precoder"
+            yield f"your own {role} cannot go with layout = cell-free; let channel return a cell-free Problem"
         if point.averaging == "conditional":
             yield "averaging = conditional draws no channels, so it needs a built-in precoder"
 

@@ -31,6 +31,7 @@ class ChannelTraits(NamedTuple):
     """Whether it gives the estimates too. If not, the key `estimator` makes them."""
     has_error_law: bool = False
     has_error_bound: bool = False
+    has_beams: bool = False
     bound: str | None = None
     """The bound under which its problems were made, if it gives problems."""
     has_truth: bool = True

@@ -17,6 +17,8 @@ class GivenProblems(NamedTuple):
     channel: Any = None
     beams: Any = None
     """[trial, bs, user, antenna]."""
+    power: Any = None
+    """[trial, cell, user]: the powers of a user's beamformer, if it has chosen them."""
 
 
 class Piece(Protocol):
@@ -25,8 +27,9 @@ class Piece(Protocol):
     def trials(self, settings: Mapping[str, Any]) -> GivenProblems:
         """Return the problems under `settings`, which are the stated ones of `GivenTrials.keys`.
 
-        A user's own `precoder` comes as a function from all the estimates, [trial, ..., bs, cell, user, antenna], to
-        their beams, [trial, ..., bs, user, antenna]. Several threads may call this at once.
+        A user's own `precoder` or `beamformer` comes as `precoder`: a function from all the estimates, [trial, ..., bs,
+        cell, user, antenna], and the other fields to the beams, [trial, ..., bs, user, antenna]. Several threads may
+        call this at once.
         """
 
 

@@ -34,9 +34,10 @@ def review_scenario(scenario: Scenario) -> None:
             warn(f"the scheme {scheme} sets {name}, so its results are the same at every swept value of {name}")
     points = [point for index, point in scenario.points() if index not in meaningless]
     # A user's function may read any key.
-    has_reader = any(is_function(x) for name in ("channel", "transform", "precoder") for x in scenario.values(name))
+    readers = ("channel", "transform", "precoder", "beamformer")
+    has_reader = any(is_function(x) for name in readers for x in scenario.values(name))
     for name, setting in scenario.settings.items():
-        if name in KEYS and setting.by_user and (name in SOLVER_KEYS or not has_reader):
+        if name in KEYS and setting.by_user and (name in (*SOLVER_KEYS, "precoder") or not has_reader):
             _warn_if_unread(name, points)
     for caveat in dict.fromkeys(itertools.chain.from_iterable(map(_list_caveats, points))):
         warn(caveat)

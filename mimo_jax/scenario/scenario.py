@@ -139,6 +139,8 @@ class Scenario:
             values |= {SCHEME: scheme.name} | of_scheme
         if values["layout"] == "cell-free" and len(self.values("layout")) > 1:
             values |= {"cells": 1, "pilot_reuse": 1}
+        if isinstance(values["beamformer"], Custom):  # all that holds for a user's precoder holds for it too
+            values["precoder"] = values["beamformer"]
         point = Point(values, self.stated.union(of_scheme)).resolve({*self.settings, *of_scheme})
         # Swept beside instantaneous rates, the hardening bound ignores the default ball, which they need.
         is_beside = point.rate_model == "hardening" and "rate_model" in self.varying

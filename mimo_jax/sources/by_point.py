@@ -8,6 +8,7 @@ from mimo_jax.scenario.point import Point
 from mimo_jax.scenario.task import Task
 from mimo_jax.sources import vectors
 from mimo_jax.sources.base import VECTORS, Trials
+from mimo_jax.sources.beamformer import DESIGN_POWER
 from mimo_jax.sources.fields import set_fields, spread_each
 
 
@@ -56,5 +57,7 @@ def make_trials(task: Task, observed: vectors.Observed, extras: set[str]) -> Tri
         task = task._replace(points=((task.points[0][0], point.replace(circuit_power=circuits)),))
     problem = set_fields(task, problem, [name for name in FIELD_KEYS if name in EXTRA_KEYS and name in point])
     datasets = {"position": observed.position} if "position" in extras else {}
+    if observed.power is not None:
+        datasets[DESIGN_POWER] = observed.power
     datasets |= vectors.collect_vectors(point, observed.vectors)
     return Trials(spread_each(task, problem), datasets)

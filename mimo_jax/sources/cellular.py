@@ -78,6 +78,8 @@ class CellularSource(TrialSource):
         if not _draws_vectors(point, datasets):
             return projected
         size, draws = count_vector_bytes(point), plan_batches(model)[1] if model.realizations else 1
+        if isinstance(point.beamformer, Custom) and point.fading == "local-scattering":  # it sees every covariance
+            draws = max(draws, point.antennas // 2)
         return projected._replace(
             draw_bytes=max(projected.draw_bytes, _VECTOR_COPIES * draws * size),
             core_seconds=max(projected.core_seconds, cost.estimate_seconds(model._replace(precoder="rzf"))),

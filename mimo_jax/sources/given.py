@@ -1,12 +1,15 @@
 """Given trials, in arrays or in a file, as a source."""
 
+import dataclasses
 import warnings
+from collections.abc import Mapping
+from typing import Any
 
 import jax
 import numpy as np
 
 from mimo_jax.core.errors import InputError
-from mimo_jax.phy.channels import Channels
+from mimo_jax.phy.channels import Channels, read_channels
 from mimo_jax.phy.from_arrays import DependentUsersWarning
 from mimo_jax.problem.types import Problem
 from mimo_jax.scenario.custom import Custom
@@ -36,21 +39,43 @@ def _complete_vectors(found: GivenProblems, point: Point) -> GivenProblems:
     return found._replace(channel=channel, beams=np.asarray(beams) / np.where(length > 0, length, 1))
 
 
+@dataclasses.dataclass
+class _OwnBeams:
+    """A user's precoder or beamformer as `Piece.trials` calls it. It keeps what that read, and any powers."""
+
+    task: Task
+    read: set[str]
+    power: Any = None
+
+    def __call__(self, estimate: Any, fields: Mapping[str, Any]) -> np.ndarray:
+        given = {name: fields.get(name) for name in ("beta", "error_bound", "error_covariance", "error_variance")}
+        known, links = Channels(np.asarray(estimate, complex)), (len(estimate), *estimate.shape[-4:-1])
+        if isinstance(self.task.point.beamformer, Custom):
+            known = read_channels(dataclasses.replace(known, **given), has_draws=estimate.ndim == 6)
+            per_link = {name: x for name, x in vars(known).items() if name in given and x is not None}
+            full = {name: np.broadcast_to(x, links + x.shape[4:]) for name, x in per_link.items()}
+            known = dataclasses.replace(known, **full)
+        (beams, self.power), names = vectors.call_own_design(self.task, known, knows_noise=False)
+        self.read.update(names)
+        return np.asarray(beams)
+
+
 def _fetch(task: Task) -> tuple[Channels | GivenProblems, set[str]]:
     """Return the task's rows of its piece, padded with copies of the first."""
     assert task.given is not None
     (held, piece), point = task.given, task.point
     read = set(point.traits.reads)
     settings = {name: point[name] for name in read & point.stated}
-    if isinstance(point.precoder, Custom):
-        settings["precoder"] = vectors.bind_precoder(task._replace(trials=held, shape=(1, len(held))), read)
-    found = piece.trials(settings)
+    own = _OwnBeams(task._replace(trials=held, shape=(1, len(held))), read)
+    found = piece.trials(settings | {"precoder": own} if isinstance(point.precoder, Custom) else settings)
     if isinstance(found, Channels):
         read = set()
     elif stores_vectors(task.names):
         found = _complete_vectors(found, point)
     else:
         found = found._replace(estimate=None, channel=None, beams=None)
+    if own.power is not None:
+        found = found._replace(power=own.power)  # type: ignore[union-attr]
     first, count = task.trials.start - held.start, task.shape[1]
     rows = slice(first, first + count) if len(task.trials) == count else first + np.arange(count) % len(task.trials)
     return jax.tree.map(lambda x: np.asarray(x)[rows], found), read

@@ -14,6 +14,7 @@ from mimo_jax.scenario.point import Point
 from mimo_jax.scenario.task import Task
 from mimo_jax.sources import vectors
 from mimo_jax.sources.base import VECTORS, Cost, Trials, TrialSource
+from mimo_jax.sources.beamformer import DESIGN_POWER
 from mimo_jax.sources.by_point import SharedResults, add_needed_extras, make_trials, stores_vectors
 from mimo_jax.sources.fields import set_fields, simplify
 
@@ -32,7 +33,8 @@ def _apply_keys(task: Task, found: GivenProblems, read: set[str], extras: set[st
         problem = replace_unchecked(problem, beta=None)
     if not ("balls" in extras or (balls is not None and balls.decides_rates)):
         problem = replace_unchecked(problem, uncertainty_set=None)
-    return Trials(problem, {name: x for name in VECTORS if (x := getattr(found, name)) is not None})
+    datasets = {name: getattr(found, name) for name in VECTORS} | {DESIGN_POWER: found.power}
+    return Trials(problem, {name: x for name, x in datasets.items() if x is not None})
 
 
 class OwnSource(TrialSource):

@@ -20,6 +20,7 @@ def read_traits(found: Channels | Problem) -> ChannelTraits:
         has_error_law=found.error_covariance is not None or found.error_variance is not None,
         has_truth=found.channel is not None,
         has_error_bound=found.error_bound is not None,
+        has_beams=found.beams is not None,
     )
 
 
@@ -28,4 +29,6 @@ def list_keys(traits: ChannelTraits) -> frozenset[str]:
     if not traits.has_vectors:
         return frozenset()
     unread = {"uncertainty", "uncertainty_scale", "error_bound"} if traits.has_error_bound else set()
+    if traits.has_beams:
+        unread |= {"precoder", "regularization"}
     return _VECTOR_KEYS - unread - ({"estimator"} if traits.has_estimate else set())

@@ -1,7 +1,6 @@
 """A point's problems from whole channel vectors: the user's own, or the built-in ones under the user's precoder."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -48,6 +47,7 @@ from mimo_jax.scenario.each import find_largest
 from mimo_jax.scenario.keys.hardware import DISTORTION_KEYS
 from mimo_jax.scenario.point import Point
 from mimo_jax.scenario.task import Task
+from mimo_jax.sources.beamformer import Design, call_beamformer
 from mimo_jax.sources.fields import simplify
 from mimo_jax.sources.optimal_beams import free_beams
 
@@ -76,6 +76,8 @@ class Observed(NamedTuple):
     position: Any = None
     vectors: StoredVectors | None = None
     """Only if they are to be stored."""
+    power: Any = None
+    """[trial, cell, user]: the powers of a user's beamformer, if it has chosen them."""
 
 
 class _Estimates(NamedTuple):
@@ -129,15 +131,12 @@ def call_precoder(task: Task, estimate: Any) -> tuple[Any, set[str]]:
     return call_on_trials(Call("precoder", invoke, find_faults, lambda x: x[..., 0, :, :], fixed), task, estimate)
 
 
-def bind_precoder(task: Task, read: set[str]) -> Callable[[Any], np.ndarray]:
-    """Return the user's precoder as a function from all estimates to all beams, which adds what it reads to `read`."""
-
-    def precoder(estimate: Any) -> np.ndarray:
-        beams, names = call_precoder(task, np.asarray(estimate, complex))
-        read.update(names)
-        return np.asarray(beams)
-
-    return precoder
+def call_own_design(task: Task, known: Channels, knows_noise: bool = True) -> tuple[Design, set[str]]:
+    """Return what the user's beamformer, or else their precoder, makes of the channels, and the names that it read."""
+    if isinstance(task.point.beamformer, Custom):
+        return call_beamformer(task, known, knows_noise)
+    beams, read = call_precoder(task, known.estimate)
+    return Design(beams), read
 
 
 def _compute_noise(point: Point) -> float:
@@ -292,6 +291,19 @@ def _observe_channels(
     return jax.vmap(observe_trial)(channels, known, given)
 
 
+def _show_channels(point: Point, channels: Channels, known: _Estimates, model: Model, size_key: str | None) -> Channels:
+    """Return what a beamformer may know of the user's channels. The errors are not those of received pilots."""
+    shown = Channels(known.assumed, beta=channels.beta)
+    if point.sends_pilots and point.estimator == "ls":
+        return shown
+    bound = channels.error_bound
+    if size_key and point[size_key] and not model.realizations:
+        beta = np.ones(channels.estimate.shape[:-1]) if channels.beta is None else channels.beta
+        unit = compute_unit_radius(model, beta, lambda: squared(channels.estimate).sum(-1), lambda: beta)
+        bound = point[size_key] * unit**2
+    return dataclasses.replace(shown, error_bound=bound, error_covariance=channels.error_covariance)
+
+
 def observe_channels(task: Task, channels: Channels, keep: bool, balls: bool) -> tuple[Observed, set[str]]:
     """Project the user's channels on the beams of the task's only point.
 
@@ -308,9 +320,12 @@ def observe_channels(task: Task, channels: Channels, keep: bool, balls: bool) ->
     model = make_model(simplify(point))._replace(layout="line", wrap_around=False)  # pilot groups take turns
     channels, known, read = _complete_estimates(task, channels, model)
     scale, size_key = _choose_scale(point, channels)
-    model, given, ridge = model._replace(uncertainty_scale=scale), None, point.regularization
+    model, given, power, ridge = model._replace(uncertainty_scale=scale), channels.beams, None, point.regularization
     if isinstance(point.precoder, Custom):
-        given, named = call_precoder(task, known.assumed)
+        shown = Channels(known.assumed)
+        if isinstance(point.beamformer, Custom):
+            shown, read = _show_channels(point, channels, known, model, size_key), read | {size_key or "beamformer"}
+        (given, power), named = call_own_design(task, shown)
         read |= named
     elif point.precoder in ("rzf", "m-mmse", "optimal"):
         read |= {*_NOISE_KEYS, "regularization", "pilot_power", "user_max_power"}
@@ -322,7 +337,7 @@ def observe_channels(task: Task, channels: Channels, keep: bool, balls: bool) ->
     has_matrices = channels.error_covariance is not None and channels.error_covariance.shape[-1] > 1
     if has_matrices and isinstance(csi, Observation) and point.bound != "none":
         check_covariance(csi.error_covariance)
-    return Observed(csi, model, size_key, channels.beta, None, vectors), read | DISTORTION_KEYS
+    return Observed(csi, model, size_key, channels.beta, None, vectors, power), read | DISTORTION_KEYS
 
 
 @kernel("model", "antennas", effort=Effort.FAST_CODE)
@@ -342,7 +357,7 @@ def _observe_drawn(
     def observe_trial(trial: tuple) -> tuple:
         drop, drawn, given = trial
         estimate, error, _, beams, radius = (x[0] for x in drawn)
-        beams, blocks = beams if given is None else normalize_columns(given[0].mT), None
+        beams, blocks = beams if given is None else normalize_columns(given.mT), None
         if model.sends_pilots and (given is not None or model.is_impaired):
             blocks, variance = project_errors(model, radio, drop, beams)
             radius = root(variance) if model.uncertainty_scale == "outage" else radius
@@ -375,6 +390,17 @@ def _add_draws(drawn: Any, given: Any, counted: Any, means: Moments | None, mode
     return share if means is None else jax.tree.map(jnp.add, means, share)
 
 
+@kernel("model", effort=Effort.FAST_CODE)
+def _show_drawn(drop: Any, drawn: Any, uncertainty: Any, radio: Radio, model: Model) -> Channels:
+    """Return what a beamformer may know of the built-in channels. `uncertainty` is None if no ball is stated."""
+    estimate, covariance = drawn.precoder_estimate, None
+    if model.estimator == "mmse":  # along the antennas themselves, the errors' projection is their covariance
+        antennas = jnp.tile(jnp.eye(estimate.shape[-1], dtype=complex), (model.cells, 1, 1))
+        covariance = jax.lax.map(lambda x: project_errors(model._replace(link="downlink"), radio, x, antennas)[0], drop)
+    bound = None if uncertainty is None else uncertainty * drawn.unit_radius[:, 0] ** 2
+    return Channels(estimate if model.realizations else estimate[:, 0], None, bound, drop.beta, covariance)
+
+
 def observe_built_in(task: Task, keep: bool, balls: bool) -> tuple[Observed, set[str]]:
     """Do as `observe_channels` does for the built-in channels, whose vectors are those behind `draw_task`."""
     point = task.point
@@ -385,20 +411,25 @@ def observe_built_in(task: Task, keep: bool, balls: bool) -> tuple[Observed, set
         arguments = derive_key(task.seed), _number_trials(task), np.int32(batch), geometry, radio, model, point.antennas
         drop, drawn = _draw(*arguments)
         if not isinstance(point.precoder, Custom):
-            return drop, drawn, None
+            return drop, drawn, Design(None)
+        shown = Channels(drawn.precoder_estimate if model.realizations else drawn.precoder_estimate[:, 0])
+        if isinstance(point.beamformer, Custom):
+            is_stated = point.uncertainty > 0 and point.uncertainty_scale != "outage" and point.estimator != "ls"
+            shown = _show_drawn(drop, drawn, np.float64(point.uncertainty) if is_stated else None, radio, model)
+            read.add("uncertainty")
         # Another seed for each batch of fading draws, so that a random precoder does not repeat itself.
-        given, named = call_precoder(task._replace(seed=task.seed + (batch << 64)), drawn.precoder_estimate)
+        given, named = call_own_design(task._replace(seed=task.seed + (batch << 64)), shown)
         read.update(named)
         return drop, drawn, given
 
     if not model.realizations:
-        drop, drawn, given = draw_batch(0)
+        drop, drawn, (given, power) = draw_batch(0)
         csi, vectors = _observe_drawn(drop, drawn, given, radio, model, keep, balls)
-        return Observed(csi, model, "uncertainty", drop.beta, drop.position, vectors), read
+        return Observed(csi, model, "uncertainty", drop.beta, drop.position, vectors, power), read
     batches = plan_batches(model)[0]
     means: list[Any] = [None, None]
     for batch in range(2 * batches):
-        drop, drawn, given = draw_batch(batch)
+        drop, drawn, (given, _) = draw_batch(batch)
         counted, which = find_counted_draws(model, batch), batch // batches
         means[which] = _add_draws(drawn, given, counted, means[which], model)
     hardware = jax.tree.map(lambda share: np.full(task.shape[1], share), radio.hardware)

@@ -91,6 +91,7 @@ class CSI(Group, title="Channel state information", stage=Stage.VECTORS):
         "How beams are made from the estimates. `p-rzf` and `p-mmse` are for cell-free networks. `optimal` "
         "chooses the beams together with the powers, for instantaneous rates.",
         accepts=callable,
+        needs=Needs(lambda p: not isinstance(p.beamformer, Custom), "no beamformer, which takes its place"),
     )
     interference: InterferenceName = choice(InterferenceName, "Which streams the design counts as interference.")
     bound: BoundName = choice(

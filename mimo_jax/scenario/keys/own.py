@@ -15,6 +15,11 @@ class OwnFunctions(Group, title="Your own functions", stage=Stage.ALLOCATION):
         "Your function that draws one trial, in place of the built-in models.",
         accepts=lambda x: callable(x) or isinstance(x, GivenTrials),
     )
+    beamformer: str | Custom = choice(
+        "none",
+        "Your function that designs all stations' beams in place of the precoder, and may also choose their powers.",
+        accepts=callable,
+    )
     transform: str | Custom = choice("none", "Your function that changes each trial's problem.", accepts=callable)
 
 

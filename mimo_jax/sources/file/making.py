@@ -87,7 +87,7 @@ class ProblemMaker(NamedTuple):
     def _make_on_grid(self, estimate: np.ndarray, fields: dict[str, Any], choices: dict[str, Any]) -> GivenProblems:
         """Return the problems for channels of the shape [trial, (draw,) bs, cell, user, antenna]."""
         if callable(choices.get("precoder")):
-            fields, choices = fields | {"beams": choices["precoder"](estimate)}, _omit(choices, "precoder")
+            fields, choices = fields | {"beams": choices["precoder"](estimate, fields)}, _omit(choices, "precoder")
         elif "precoder" in choices:
             fields = _omit(fields, "beams")
         if "beams" in fields:
