@@ -13,7 +13,9 @@ from mimo_jax.backend.context import eagerly, is_traced, to_numpy, tracing
 from mimo_jax.backend.kernel import kernel
 from mimo_jax.core.choices import InterferenceName, LinkName
 from mimo_jax.core.errors import InputError, ModelWarning, make_unknown_error, refuse_where
+from mimo_jax.core.hardware import describe_uncovered
 from mimo_jax.core.outage import LARGEST_OUTAGE
+from mimo_jax.phy.antenna_gains import compute_fluctuation, observe_antennas
 from mimo_jax.phy.antenna_limits import compute_antenna_loads
 from mimo_jax.phy.beam_span import Span, find_basis, reduce_to_span
 from mimo_jax.phy.beamforming import PRECODERS, make_network_beams, normalize_columns
@@ -27,6 +29,7 @@ from mimo_jax.phy.gaussian_errors import (
     project_independent_errors,
 )
 from mimo_jax.phy.given_arrays import align_axes, read_array
+from mimo_jax.phy.hardware import Hardware, read_hardware
 from mimo_jax.phy.rounding import Rounding
 from mimo_jax.phy.uncertainty import BOUNDS, InterferenceSet, by_receiver, resolve_bound, root, squared
 
@@ -49,6 +52,8 @@ class Design(NamedTuple):
     error_variance: Any = None
     convention: str | None = None
     limits_antennas: bool = False
+    station_evm: Any = 0.0
+    user_evm: Any = 0.0
 
 
 class _PrecoderInputs(NamedTuple):
@@ -176,6 +181,7 @@ def _bound_gains(
     channels: Channels,
     outage: Array | None,
     arrays: _PrecoderInputs,
+    hardware: Hardware | None,
     precoder: str,
     bound: str,
     streams: InterferenceSet,
@@ -208,6 +214,9 @@ def _bound_gains(
         csi = csi._replace(error_covariance=project_independent_errors(beams, covariance, streams.link))
     elif error is None and channels.error_bound is None:
         csi = csi._replace(error=jnp.zeros_like(csi.estimated))
+    if hardware is not None:
+        fluctuation = None if outage is None else compute_fluctuation(beams, estimate, covariance)
+        csi = csi._replace(antenna_gains=observe_antennas(hardware, beams, estimate, error, fluctuation))
     gains = apply_bound(csi, streams, bound, 1, outage)
     gains = gains._replace(gain=jnp.where(lacks_beams.any(-1)[..., None, None], jnp.nan, gains.gain))
     rounding = _estimate_rounding(squared(estimate).sum(-1), precoder, streams.link, 0)
@@ -216,12 +225,15 @@ def _bound_gains(
 
 
 @kernel("precoder", "streams")
-def _harden_gains(channels: Channels, arrays: _PrecoderInputs, precoder: str, streams: InterferenceSet) -> _Result:
+def _harden_gains(
+    channels: Channels, arrays: _PrecoderInputs, hardware: Hardware | None, precoder: str, streams: InterferenceSet
+) -> _Result:
     covariance = channels.error_covariance
     covariance = None if covariance is None else jnp.expand_dims(covariance, -6)
     beams = _make_beams(channels.estimate, covariance, arrays, precoder)
     lacks_beams, beams = jnp.isnan(beams).any((-4, -2, -1)), jnp.where(jnp.isnan(beams), 0, beams)
-    gains = apply_hardening(HardeningMoments(average_draws(beams, channels.channel), None), streams)
+    moments = average_draws(beams, channels.channel, hardware is not None)
+    gains = apply_hardening(HardeningMoments(moments, None, hardware), streams)
     undefined = lacks_beams.any(-1)[..., None]
     gains = gains._replace(
         gain=jnp.where(undefined[..., None], jnp.nan, gains.gain),
@@ -285,10 +297,15 @@ def compute_instantaneous_gains(
     check_beams(channels.estimate, arrays.beams, design.convention)
     if bound == "auto":
         bound = "quantile" if channels.error_covariance is not None and channels.error_bound is None else "triangle"
+    hardware = read_hardware(design.station_evm, design.user_evm, channels.estimate.shape[:-4])
+    if hardware is not None and bound == "exact":
+        raise InputError(describe_uncovered("bound = exact", "use triangle or quantile"))
+    if hardware is not None and precoder == "optimal":
+        raise InputError(describe_uncovered("precoder = optimal", "use m-mmse"))
     bound = resolve_bound(design.link, bound)
     outage, streams = _read_outage(outage, bound, channels), InterferenceSet(interference, link=design.link)
     choices = {"precoder": precoder, "bound": bound, "streams": streams, "limits_antennas": design.limits_antennas}
-    gains, rounding, _, choice = _run(_bound_gains, channels, outage, arrays, **choices)
+    gains, rounding, _, choice = _run(_bound_gains, channels, outage, arrays, hardware, **choices)
     if outage is not None and bound != "none" and channels.error_covariance.shape[-1] > 1 and not is_traced(gains):
         assert gains.uncertainty_set is not None
         check_covariance(gains.uncertainty_set.error_covariance)
@@ -312,7 +329,8 @@ def compute_hardening_gains(
     precoder, arrays = _read_design(design, channels.estimate.shape, has_draws=True)
     check_beams(channels.estimate, arrays.beams, design.convention)
     streams = InterferenceSet(interference, link=design.link)
-    return _run(_harden_gains, channels, arrays, precoder=precoder, streams=streams)[:2]
+    hardware = read_hardware(design.station_evm, design.user_evm, channels.estimate.shape[:-5])
+    return _run(_harden_gains, channels, arrays, hardware, precoder=precoder, streams=streams)[:2]
 
 
 @kernel("precoder")

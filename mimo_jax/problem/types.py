@@ -29,7 +29,7 @@ from mimo_jax.phy.cell_free import from_arrays as cell_free
 from mimo_jax.phy.cell_free import large_scale
 from mimo_jax.phy.cell_free.clusters import Clusters
 from mimo_jax.phy.channels import Channels
-from mimo_jax.phy.gains import UNKNOWN_TRUTH, Truth
+from mimo_jax.phy.gains import UNKNOWN_TRUTH, ChannelGains, Truth
 from mimo_jax.phy.rounding import Rounding, is_resolved
 from mimo_jax.phy.uncertainty import UncertaintySet
 from mimo_jax.problem.access_points import AccessPointCosts, add_access_point_costs
@@ -305,6 +305,8 @@ class Problem(Batched):
         outage: ArrayLike | None = None,
         link: LinkName = "downlink",
         max_antenna_power: ArrayLike | None = None,
+        station_evm: ArrayLike = 0.0,
+        user_evm: ArrayLike = 0.0,
         convention: ConventionName | None = None,
         **fields: Unpack[Fields],
     ) -> "Problem":
@@ -337,6 +339,9 @@ class Problem(Batched):
                 is each user's, as [..., stream].
             max_antenna_power: a limit in W on each antenna, broadcast to [..., bs, antenna]. In `max_power` and
                 `constraint_matrix` these follow the stations' budgets.
+            station_evm: [...]: the error vector magnitude of the stations' hardware. Its distortion enters the gains
+                and `self_interference`, and the true ones. What it did to the pilots is in the estimates already.
+            user_evm: [...]: the same of the users' hardware.
             convention: `Hx` says that the channels and beams are written y = Hx, with no conjugate, so that h is the
                 conjugate of what is given. Unless this or `wHh` is stated, beams that fit far better so are refused.
             **fields: `noise`, `max_power` and any other argument of `Problem` but `gain` and `cell`.
@@ -345,10 +350,13 @@ class Problem(Batched):
         design = from_arrays.Design(
             precoder, beams, regularization, link=link, convention=convention, **_select_link_budget(fields)
         )
-        design = design._replace(limits_antennas=max_antenna_power is not None)
+        design = design._replace(
+            limits_antennas=max_antenna_power is not None, station_evm=station_evm, user_evm=user_evm
+        )
         gains, rounding, choice = from_arrays.compute_instantaneous_gains(channels, design, bound, interference, outage)
         cell = _label_cells(np.shape(estimate), link, fields)
         problem = cls(gain=gains.gain, uncertainty_set=gains.uncertainty_set, truth=gains.truth, cell=cell, **fields)
+        problem = _add_distortion(problem, gains)
         if max_antenna_power is not None:
             problem = dataclasses.replace(problem, **limit_antennas(problem, choice, max_antenna_power))
         if choice.span is not None:
@@ -367,6 +375,8 @@ class Problem(Batched):
         regularization: ArrayLike | None = None,
         error_covariance: ArrayLike | None = None,
         link: LinkName = "downlink",
+        station_evm: ArrayLike = 0.0,
+        user_evm: ArrayLike = 0.0,
         convention: ConventionName | None = None,
         **fields: Unpack[_SharedFields],
     ) -> "Problem":
@@ -385,6 +395,8 @@ class Problem(Batched):
             regularization: as for `from_channels`.
             error_covariance: as for `from_channels`, with no draw axis.
             link: as for `from_channels`. On the uplink this is the use-and-then-forget bound.
+            station_evm: as for `from_channels`.
+            user_evm: as for `from_channels`.
             convention: as for `from_channels`.
             **fields: `noise`, `max_power` and any other argument of `Problem` but `gain`, `cell` and
                 `self_interference`.
@@ -393,6 +405,7 @@ class Problem(Batched):
         design = from_arrays.Design(
             precoder, beams, regularization, link=link, convention=convention, **_select_link_budget(fields)
         )
+        design = design._replace(station_evm=station_evm, user_evm=user_evm)
         gains, rounding = from_arrays.compute_hardening_gains(channels, design, interference)
         cell = _label_cells(np.shape(estimate), link, fields)
         return _invalidate_unresolved(cls(**gains._asdict(), cell=cell, **fields), rounding)
@@ -547,6 +560,16 @@ def fix_directions(problem: Problem, state: Any) -> Problem:
     """Return the ordinary problem that a flat batch becomes when its directions are held at this state."""
     assert problem.directions is not None
     return replace_unchecked(problem, **problem.directions.freeze(state), directions=None)
+
+
+def _add_distortion(problem: Problem, gains: ChannelGains) -> Problem:
+    """Return the problem with the self-interference of impaired hardware on top of the caller's own."""
+    if gains.uncertainty_set is None or gains.uncertainty_set.distortion is None:
+        return problem
+    given, truth = problem.self_interference, problem.truth
+    if truth is not None and truth.self_interference is not None:
+        truth = truth._replace(self_interference=given + truth.self_interference)
+    return replace_unchecked(problem, self_interference=given + gains.self_interference, truth=truth)
 
 
 def _invalidate_unresolved(problem: Problem, rounding: Rounding | None) -> Problem:
