@@ -130,6 +130,8 @@ def _our_settings(effort: Effort, driver: Driver) -> Iterator[None]:
             jax.default_matmul_precision("highest"),  # a GPU would otherwise multiply float32 with 10 bits
             jax.numpy_dtype_promotion("standard"),
             jax.numpy_rank_promotion("allow"),
+            jax.debug_nans(False),  # NaN marks what has no value. The caller's own use of one is still caught.
+            jax.debug_infs(False),
         ):
             yield
     finally:
@@ -157,8 +159,6 @@ def eagerly(
         jax.core.eval_context(),
         jax.enable_x64(True),
         jax.default_device(device),
-        jax.debug_nans(False),
-        jax.debug_infs(False),
         jax.disable_jit(False),
         jax.transfer_guard("allow"),
         _our_settings(effort if device.platform == "cpu" else Effort.UNTUNED, driver),
