@@ -8,14 +8,15 @@ from typing import Any, Literal, NamedTuple
 import jax
 import numpy as np
 
-from mimo_jax.allocation.infeasibility import check_feasibility, find_edge, recheck_feasibility
+from mimo_jax.allocation.infeasibility import check_feasibility, find_edge, recheck_feasibility, weigh_by_rates
 from mimo_jax.allocation.options import estimate_problem_bytes
 from mimo_jax.allocation.sensitivity import common_rate
+from mimo_jax.allocation.strategies import run_solver
 from mimo_jax.backend.chunks import Job, run_in_chunks
-from mimo_jax.backend.context import is_traced
+from mimo_jax.backend.context import is_traced, maybe_any
 from mimo_jax.backend.devices import choose_device
 from mimo_jax.backend.kernel import kernel
-from mimo_jax.backend.trees import map_batch
+from mimo_jax.backend.trees import map_batch, rows_where
 from mimo_jax.core.errors import InputError
 from mimo_jax.numerics.perron import find_spectral_radius
 from mimo_jax.problem.interference.registry import is_affine
@@ -24,6 +25,7 @@ from mimo_jax.problem.objectives import MaxMin
 from mimo_jax.problem.types import Problem, flatten_batch, replace_unchecked
 from mimo_jax.problem.validation import check_values
 from mimo_jax.solvers.base import Iterate
+from mimo_jax.solvers.optimal.proportional_rates import ProportionalRates, start_near_proportion
 
 _UNLIMITED = 1e12
 """With budgets this many times as large, the noise no longer matters."""
@@ -122,8 +124,24 @@ def _describe_edge(problem: NormalizedProblem, found: Iterate) -> _Edge:
 
 
 @kernel()
+def _try_newton(problem: Any, rate: Any, pending: Any) -> tuple[Any, Any]:
+    """Return the edges under fixed gains, and which of the pending ones are still to be found."""
+    problem = weigh_by_rates(problem, rate)[0]
+    found = run_solver(ProportionalRates(), problem, map_batch(start_near_proportion, problem), pending)
+    return map_batch(_describe_edge, problem, found), pending & ~found.converged
+
+
+@kernel()
+def _bisect(problem: Any, rate: Any, pending: Any, others: Any) -> Any:
+    edges = map_batch(_describe_edge, *find_edge(problem, rate, pending)[:2])
+    return edges if others is None else rows_where(pending, edges, others)
+
+
 def _measure_edge(problem: Any, rate: Any, pending: Any) -> Any:
-    return map_batch(_describe_edge, *find_edge(problem, rate, pending)[:2])
+    if not problem.model.is_affine:
+        return _bisect(problem, rate, pending, None)
+    edges, pending = _try_newton(problem, rate, pending)
+    return _bisect(problem, rate, pending, edges) if maybe_any(pending) else edges
 
 
 def _has_one_rate(min_rate: Any) -> Any:

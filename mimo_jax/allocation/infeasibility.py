@@ -69,20 +69,27 @@ def recheck_feasibility(problem: Batch[NormalizedProblem], surrogate: Batch[Feas
     return Feasibility(surrogate.valid, surrogate.feasible | admitted, surrogate.infeasible & ~admitted, power)
 
 
+def weigh_by_rates(
+    problem: Batch[NormalizedProblem], rate: Batch[PerUser]
+) -> tuple[Batch[NormalizedProblem], PerProblem]:
+    """Return the problem with no targets and weights in the proportions of `rate`, and the rate whose weight is 1.
+
+    The weights are not read from the SINR targets, which overflow long before the rates do.
+    """
+    rate = jnp.where(problem.has_direct_gain, rate, 0).astype(problem.weight.dtype)
+    largest = jax.lax.stop_gradient(jnp.where(rate.max(1) > 0, rate.max(1), 1))
+    return problem.replace(weight=rate / largest[:, None], sinr_target=jnp.zeros_like(rate)), largest
+
+
 def find_edge(
     problem: Batch[NormalizedProblem], rate: Batch[PerUser], pending: ProblemMask
 ) -> tuple[Batch[NormalizedProblem], Batch[Iterate], PerProblem]:
     """Raise the users' rates in the proportions of `rate` until they reach the edge of feasibility.
 
-    That is a max-min problem whose weights are those proportions. They are not read from the SINR targets, which
-    overflow long before the rates do.
-
     Returns:
-        That problem, its answer, and the entry of `rate` that has the weight 1.
+        That max-min problem, its answer, and the entry of `rate` that has the weight 1.
     """
-    rate = jnp.where(problem.has_direct_gain, rate, 0).astype(problem.weight.dtype)
-    largest = jax.lax.stop_gradient(jnp.where(rate.max(1) > 0, rate.max(1), 1))
-    problem = problem.replace(weight=rate / largest[:, None], sinr_target=jnp.zeros_like(rate))
+    problem, largest = weigh_by_rates(problem, rate)
     fixed = jax.lax.stop_gradient(problem)
     return problem, run_solver(Bisection(), fixed, full_power_start(fixed), pending), largest
 
