@@ -40,7 +40,10 @@ class Solution(Batched):
     floor_scale: Float[Array, "..."]
     """The factor on the minimum rates: 1 unless the problem was relaxed."""
     objective_value: Float[Array, "..."] = _unknown()
-    """The objective that was asked for, at these powers, in SI units. For `min-power` it is the total power."""
+    """The objective that was asked for, at these powers, in SI units. For `min-power` it is the total power.
+
+    With `sleep`, that of `min-power` is the consumed power.
+    """
     sinr: Float[Array, "... receiver"] = _unknown()
     """[..., receiver]: the design SINR, with `snr_gap` in it, so that rate = bandwidth · log2(1 + sinr)."""
     consumed_power: Float[Array, "..."] = _unknown()
@@ -56,6 +59,8 @@ class Solution(Batched):
     """With `certify`, a proved bound on the global optimum, in the units of `objective_value`. Otherwise NaN."""
     ap_power: Float[Array, "... _ap receiver"] | None = None
     """[..., ap, user], in W: what each access point sends each user. None unless it is a distributed downlink."""
+    awake: Bool[Array, "... _ap"] | None = None
+    """[..., ap]: with `sleep`, the access points that are awake. All are false where there are no powers."""
     beams: Any = None
     """[..., bs, user, antenna]: the beams of length 1. None unless `precoder = optimal` chose them."""
     directions: Any = dataclasses.field(default=None, repr=False)
