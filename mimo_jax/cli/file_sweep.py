@@ -98,7 +98,7 @@ def _list_drawing(study: Study) -> dict[str, Any]:
     scenario, options = study
     if "users" in scenario.varying:
         raise InputError("users cannot be swept over a file; run it once for each count")
-    if "users" not in scenario.stated:
+    if "users" not in scenario.settings or not scenario.settings["users"].by_user:  # results record theirs
         return {}
     return {"users": scenario.values("users")[0], "seed": options.seed}
 

@@ -15,8 +15,8 @@ from mimo_jax.core.errors import InputError, make_unknown_error, warn
 from mimo_jax.core.wording import spell_option
 from mimo_jax.phy.channels import Channels
 
-_MOST_USERS = 2048
-"""The verdict is plain long before this many users have been looked at."""
+_MOST_USERS, _MOST_TRIALS = 2048, 16
+"""The verdict is plain long before this many users, or trials of a sweep, have been looked at."""
 _ROUNDING = 1e-12
 _FAINT = 1e-6
 """Beams are compared under a noise of this share of ‖h‖²."""
@@ -78,6 +78,15 @@ def check_beams(estimate: Any, beams: Any, stated: str | None, assumed: str = "w
         f"the beams fit the channels far better conjugated, so they seem made for {forms[other]}; say so with "
         f"{spell_option('convention', other)}, or keep them as they are with {spell_option('convention', assumed)}"
     )
+
+
+def check_own_beams(estimate: Any, beams: Any, source: str) -> None:
+    """Refuse the beams of a user's function or `Channels`, which has no convention to state. Trials come first."""
+    if not is_traced(estimate, beams) and fits_better_conjugated(estimate[:_MOST_TRIALS], beams[:_MOST_TRIALS]):
+        raise InputError(
+            f"the beams of {source} fit the channels far better conjugated. A user receives wᴴh here, so conjugate "
+            "beams that are made for y = Hx, as pinv(H).T is"
+        )
 
 
 def convert_channels(channels: Channels, convention: str | None) -> Channels:

@@ -126,6 +126,11 @@ def test_deepmimo_with_stations_of_different_sizes():
     assert_gains(read("v5.mat", flags).problem, expected)
 
 
+def test_an_uplink_array_that_is_read_as_a_downlink_gets_a_warning():
+    with pytest.warns(mj.ModelWarning, match="check --link"):
+        mj.read(H.transpose(0, 3, 4, 1, 2, 5, 6), "sionna", cell=[0, 1], **BUDGET)
+
+
 def test_users_who_change_stations_move_between_the_budgets(command):
     homes = [[1, 0, 1, 1], [0, 0, 0, 0]]
     h = make_links(homes)
@@ -148,6 +153,7 @@ def test_users_who_change_stations_move_between_the_budgets(command):
     assert_allclose(solved["power"][[0, 6]], [[1, 2, 1, 1], [0.5] * 4])
     assert solved["station"][[0, 6]].tolist() == homes
     assert_allclose(mj.load("r.h5").rate.values.reshape(12, 4), solved["rate"], rtol=1e-9)
+    assert "Reused 12 of 12" in command("run", *words, "--scenario", "r.h5", "--max-power", "each:2,3")[2]
     status, _, message = command("run", *words, "--max-power", "1", "--bound", "exact", "--dry-run")
     assert status == 2 and "--bound triangle" in message
 

@@ -31,7 +31,7 @@ def describe_selection(selection: Selection) -> Iterator[str]:
         + (f" in {unit}" if (unit := find_unit(part.stored)) else "")
         + (f" as {name}" if name in request.variables else "")
         for name, part in parts.items()
-        if name not in selection.request.numbers
+        if part.stored.name not in map(spell_flag, request.numbers)
     ]
     if selection.cells_from and "cell" not in selection.request.numbers:
         in_file.append(selection.cells_from.name + (" as cell" if "cell" in request.variables else ""))

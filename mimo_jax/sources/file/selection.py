@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from mimo_jax.core.errors import InputError
+from mimo_jax.core.errors import InputError, warn
 from mimo_jax.files.aligned import Aligned, Check, align_companion, align_constraint_matrix, align_main, align_vectors
 from mimo_jax.files.axes import Names, identify_axes, names_channels, refuse_padding, translate_axis
 from mimo_jax.files.formats.stored import Contents, Stored, from_array, report_damage
@@ -218,6 +218,11 @@ class Selection:
             misfits |= dict.fromkeys(ball, "fading draws, whose hardening bound takes no error ball")
         for name in filter(asked.__contains__, misfits):
             raise InputError(f"{spell_flag(name)} does not apply: {self.main.stored.name} holds {misfits[name]}")
+        if request.seed is not None and not request.users:
+            raise InputError("--seed does not apply without --users, as no groups are drawn")
+        if request.generator and layout.sizes.get("user_antenna", 1) > layout.sizes["antenna"]:
+            advice = "check --link" if request.generator == "sionna" else "name the axes one by one"
+            warn(f"the users have more antennas than the stations; if the two are swapped, {advice}")
         if self.cell_free and not self.draws:
             raise InputError(
                 "the rates of a cell-free network are means over fading draws, so its channels need a draw axis, "
