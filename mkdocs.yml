@@ -38,6 +38,7 @@ nav:
       - python.md
       - infeasible.md
       - own-data.md
+      - generators.md
       - own-model.md
       - matlab.md
       - scaling.md

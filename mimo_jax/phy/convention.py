@@ -80,9 +80,10 @@ def check_beams(estimate: Any, beams: Any, stated: str | None, assumed: str = "w
     )
 
 
-def check_own_beams(estimate: Any, beams: Any, source: str) -> None:
-    """Refuse the beams of a user's function or `Channels`, which has no convention to state. Trials come first."""
-    if not is_traced(estimate, beams) and fits_better_conjugated(estimate[:_MOST_TRIALS], beams[:_MOST_TRIALS]):
+def check_own_beams(estimate: Any, beams: Any, source: str, trials: int) -> None:
+    """Refuse the beams of a user's function or `Channels`, judged by the first of their `trials`."""
+    first = slice(min(trials, _MOST_TRIALS))
+    if not is_traced(estimate, beams) and fits_better_conjugated(estimate[first], beams[first]):
         raise InputError(
             f"the beams of {source} fit the channels far better conjugated. A user receives wᴴh here, so conjugate "
             "beams that are made for y = Hx, as pinv(H).T is"

@@ -36,6 +36,7 @@ from mimo_jax.phy.antenna_gains import compute_fluctuation, observe_antennas
 from mimo_jax.phy.beam_span import find_basis, reduce_to_span
 from mimo_jax.phy.beamforming import make_network_beams, normalize_columns
 from mimo_jax.phy.channels import Channels
+from mimo_jax.phy.convention import check_own_beams
 from mimo_jax.phy.estimation import WhiteEstimator, sum_on_pilots
 from mimo_jax.phy.gains import HardeningMoments, Moments, Observation, average_draws, observe
 from mimo_jax.phy.gaussian_errors import check_covariance, compute_largest_variance, project_independent_errors
@@ -134,9 +135,12 @@ def call_precoder(task: Task, estimate: Any) -> tuple[Any, set[str]]:
 def call_own_design(task: Task, known: Channels, knows_noise: bool = True) -> tuple[Design, set[str]]:
     """Return what the user's beamformer, or else their precoder, makes of the channels, and the names that it read."""
     if isinstance(task.point.beamformer, Custom):
-        return call_beamformer(task, known, knows_noise)
-    beams, read = call_precoder(task, known.estimate)
-    return Design(beams), read
+        source, (design, read) = f"the beamformer {task.point.beamformer}", call_beamformer(task, known, knows_noise)
+    else:
+        beams, read = call_precoder(task, known.estimate)
+        source, design = f"the precoder {task.point.precoder}", Design(beams)
+    check_own_beams(known.estimate, design.beams, source, len(task.trials))
+    return design, read
 
 
 def _compute_noise(point: Point) -> float:
@@ -327,6 +331,8 @@ def observe_channels(task: Task, channels: Channels, keep: bool, balls: bool) ->
             shown, read = _show_channels(point, channels, known, model, size_key), read | {size_key or "beamformer"}
         (given, power), named = call_own_design(task, shown)
         read |= named
+    elif given is not None:
+        check_own_beams(known.assumed, given, f"the channel {point.channel}", len(task.trials))
     elif point.precoder in ("rzf", "m-mmse", "optimal"):
         read |= {*_NOISE_KEYS, "regularization", "pilot_power", "user_max_power"}
     if ridge is None:

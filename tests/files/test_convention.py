@@ -41,3 +41,18 @@ def test_from_channels_refuses_the_pseudo_inverse():
     h = gaussian(np.random.default_rng(0), 4, 8)
     with pytest.raises(mj.InputError, match=r'far better conjugated.*convention="Hx"'):
         mj.Problem.from_channels(h[None, None], beams=np.linalg.pinv(h).T[None], noise=1, max_power=1)
+
+
+def test_a_sweep_refuses_it_from_a_precoder_a_beamformer_and_channels():
+    h = gaussian(np.random.default_rng(0), 4, 1, 1, 4, 8)
+
+    def invert(estimate):
+        return np.linalg.pinv(np.asarray(estimate)).mT
+
+    def design(channels, point):
+        return invert(channels.estimate[0])
+
+    cases = [({}, {"precoder": invert}), ({}, {"beamformer": design}), ({"beams": invert(h[:, 0])}, {})]
+    for fields, keys in cases:
+        with pytest.raises(mj.InputError, match="far better conjugated"):
+            mj.sweep(mj.Channels(h, **fields), solver="equal", noise=1, **keys)
