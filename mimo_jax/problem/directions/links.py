@@ -35,7 +35,7 @@ def _for_each_lane(method: Callable[..., Any]) -> Callable[..., Any]:
     return functools.wraps(method)(lambda *arguments: jax.vmap(method, -1, -1)(*arguments))
 
 
-class _Slope(NamedTuple):
+class Slope(NamedTuple):
     """The quadratic 2·Re bᴴc − cᴴA c, whose maximum is the best direction, around c = u with b scaled to suit."""
 
     weights: Array
@@ -96,7 +96,8 @@ class Links:
             return Response(signal, spread.T, share)
         return Response(signal, spread, jnp.eye(len(signal), dtype=signal.dtype))
 
-    def _find_slope(self, state: Array, prices: _LanePrices) -> _Slope:
+    def find_slope(self, state: Array, prices: _LanePrices) -> Slope:
+        """Return the quadratic of one problem at these prices."""
         moments, own = self.moments, self.moments.own_mean
         if self._sends:
             sensitivity, floor = prices.sensitivity, prices.radiation + prices.limit[:, None]
@@ -108,7 +109,7 @@ class Links:
         product = diagonal * weights + (coupled.real if self._sends else coupled)
         price = (weights.conj() * product).real.sum(0)
         wanted = own * self.serves * (price / replace_zeros((weights.conj() * own).sum(0)))
-        return _Slope(weights, wanted, (wanted - product) * self.serves, diagonal, price, sensitivity)
+        return Slope(weights, wanted, (wanted - product) * self.serves, diagonal, price, sensitivity)
 
     @_for_each_lane
     def refine(self, state: Array, prices: _LanePrices) -> Array:
@@ -117,7 +118,7 @@ class Links:
         For any w > 0, the diagonal (|A|·w)/w is such a curvature. With w = u the step is the multiplicative one of
         D. Lee and H. Seung, u·b/(A·u), and if no user shares a pilot it is exact.
         """
-        weights, wanted, gradient, diagonal, _, sensitivity = self._find_slope(state, prices)
+        weights, wanted, gradient, diagonal, _, sensitivity = self.find_slope(state, prices)
         sizes = self.moments.drop_phases()
         around = root(squared(weights)) + _REVIVAL * scale_to_unit(root(squared(wanted / diagonal)))
         curvature = diagonal + sizes.price_means(sizes.add_means(around) * sensitivity) / replace_zeros(around)
@@ -130,7 +131,7 @@ class Links:
     @_for_each_lane
     def headroom(self, state: Array, prices: _LanePrices) -> Array:
         """A is at least D, so the quadratic can rise no more than it would under that curvature."""
-        weights, _, gradient, diagonal, price, _ = self._find_slope(state, prices)
+        weights, _, gradient, diagonal, price, _ = self.find_slope(state, prices)
         step = jnp.maximum(gradient / diagonal, -weights) if self._sends else gradient / diagonal
         return 1 + (2 * (gradient.conj() * step).real - diagonal * squared(step)).sum(0) / replace_zeros(price)
 

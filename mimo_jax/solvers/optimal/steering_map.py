@@ -35,6 +35,8 @@ _FASTEST_DECAY = 0.25
 """Of μ in one step. At a price of 0 the best direction may be a wild one, which this approaches with care."""
 _MAX_STEP_RATIO = 2
 """The largest factor by which water-filling changes α."""
+_LARGEST_RISE = 1.5
+"""Of the logarithm of a common scale, in one turn."""
 _USER_DAMPING = 0.4
 """The share of each update that is taken for a user's function, whose steepness is not known."""
 
@@ -126,16 +128,15 @@ def _climb(steering: Steering, problem: NormalizedProblem, point: Point, stiffne
     power, sensitivity, radiation, _ = repeat(_SWEEPS, sweep, (*point[:3], price))
     usage = problem.constraints.usage(power)
     multiplier = _step_multipliers(point, usage, stiffness)
-    multiplier = divide(multiplier, multiplier.sum(0))
-    # The stationarity conditions add up to Σy = Σ η·p + Σμ. Its first two sums go as 1/s and s with the powers' scale.
-    paid, spent = sensitivity.sum(0), (radiation * power).sum(0)
-    is_priced = multiplier.sum(0) > 0
-    wanted, fullness = jnp.sqrt(paid / spent), jnp.where(is_priced, (multiplier * usage).sum(0), usage.max(0))
-    binds = wanted * fullness > 1
-    scale = jnp.where(binds, 1 / fullness, wanted)
-    total = jnp.where(binds, jnp.maximum(paid / scale - spent * scale, 0), 0)
-    multiplier = jnp.where(is_priced, multiplier, usage == usage.max(0))
-    return Point(power * scale, sensitivity / scale, radiation, point.common_rate, multiplier * total, point.state)
+    # The stationarity conditions add up to Σy = Σ η·p + Σ μ·usage, whose sides go as 1/s and s with the powers' scale.
+    # As far as the limits carry that price, they set the scale instead, and the size of μ restores the balance.
+    charged = (multiplier * usage).sum(0)
+    spent = (radiation * power).sum(0) + charged
+    balance, share = jnp.log(sensitivity.sum(0) / spent), charged / spent
+    fullness = jnp.log(jnp.where(charged > 0, divide(charged, multiplier.sum(0)), 1))
+    rise = jnp.clip((1 - share) * balance / 2 - share * fullness, -_LARGEST_RISE, _LARGEST_RISE)
+    scale, multiplier = jnp.exp(rise), multiplier * jnp.exp(jnp.clip(balance - 2 * rise, -_LARGEST_RISE, _LARGEST_RISE))
+    return Point(power * scale, sensitivity / scale, radiation, point.common_rate, multiplier, point.state)
 
 
 def _sweep_targets(gains: Gains, need: PerUser, charge: PerUser, point: Point) -> tuple[PerUser, PerUser]:
