@@ -9,6 +9,7 @@ from mimo_jax.core.errors import InputError
 from mimo_jax.core.limits import PROGRAM_BYTES, check_memory, core_count, format_bytes, memory_limit
 from mimo_jax.core.wording import spell_option
 from mimo_jax.engine.jobs import COMPILE_SECONDS, plan_jobs
+from mimo_jax.engine.plan import Plan
 from mimo_jax.engine.workers import TASKS_A_THREAD
 from mimo_jax.store.schema import Schema
 
@@ -24,6 +25,8 @@ class Needs(NamedTuple):
     """Roughly the seconds that one CPU core takes for the trials."""
     compiling: float
     """The same for the kernels, if none of them is stored."""
+    plan: Plan
+    """The jobs that these are the needs of."""
 
 
 def estimate_needs(schema: Schema, to_file: bool) -> Needs:
@@ -49,7 +52,8 @@ def estimate_needs(schema: Schema, to_file: bool) -> Needs:
     workers = max(min(wanted, (memory_limit() - shared) // max(each, 1)), 1)
     computing = sum(job.seconds for job in jobs) * len(options.trial_range) / options.trials
     disk = schema.total_bytes if to_file else 0
-    return Needs(chunk, workers, shared + workers * each, disk, computing, len(jobs) * COMPILE_SECONDS)
+    plan = Plan(jobs, options.trials, hardware)
+    return Needs(chunk, workers, shared + workers * each, disk, computing, len(jobs) * COMPILE_SECONDS, plan)
 
 
 def check_needs(schema: Schema) -> Needs:

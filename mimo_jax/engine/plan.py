@@ -3,6 +3,7 @@
 import itertools
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 from mimo_jax.backend.devices import Hardware
 from mimo_jax.engine.jobs import Group, Job, Points, plan_jobs
@@ -18,6 +19,24 @@ Within a job too each user count can have kernels of its own, as a user's functi
 """
 
 
+class Plan(NamedTuple):
+    """The jobs for all points that have a meaning, and what they were planned for."""
+
+    jobs: list[Job]
+    trials: int
+    hardware: Hardware
+
+
+def _choose_jobs(schema: Schema, coverage: Coverage, hardware: Hardware, plan: Plan | None) -> list[Job]:
+    """Return the jobs of the points that lack trials. Every worker waits for this, so a plan that fits is kept."""
+    scenario, options = schema.study
+    lacking = [index for index, gaps in coverage.gaps.items() if gaps]
+    is_all = len(lacking) + len(scenario.meaningless) == len(coverage.gaps)
+    if plan and is_all and (plan.trials, plan.hardware) == (options.trials, hardware):
+        return plan.jobs
+    return plan_jobs(((index, scenario.point(index)) for index in lacking), options.trials, schema.names, hardware)
+
+
 def _take_turns(queues: Sequence[Iterator[Task]]) -> Iterator[Task]:
     return (task for turn in itertools.zip_longest(*queues) for task in turn if task)
 
@@ -26,7 +45,7 @@ def _count_users(group: Group) -> int:
     return group.points[0][1].users
 
 
-def plan_tasks(schema: Schema, coverage: Coverage, hardware: Hardware) -> Iterator[Task]:
+def plan_tasks(schema: Schema, coverage: Coverage, hardware: Hardware, plan: Plan | None = None) -> Iterator[Task]:
     """Yield the tasks that fill the gaps. They take turns among the points, so that an unfinished run covers many."""
     scenario, options = schema.study
 
@@ -51,10 +70,9 @@ def plan_tasks(schema: Schema, coverage: Coverage, hardware: Hardware) -> Iterat
                 alike[tuple(coverage.gaps[index])].append((index, point))
             yield from (cut(job, group, points, gaps) for gaps, points in alike.items())
 
-    lacking = ((index, point) for index, point in scenario.points() if coverage.gaps[index])
     kinds = [
         (job, list(groups))
-        for job in plan_jobs(lacking, options.trials, schema.names, hardware)
+        for job in _choose_jobs(schema, coverage, hardware, plan)
         for _, groups in itertools.groupby(sorted(job.groups, key=_count_users), _count_users)
     ]
     for first in range(0, len(kinds), _KINDS_AT_ONCE):

@@ -14,7 +14,7 @@ from mimo_jax.core.errors import InputError, check_output, warn
 from mimo_jax.core.status import Status, tally
 from mimo_jax.core.version import __version__
 from mimo_jax.engine.cluster import start_cluster_workers
-from mimo_jax.engine.needs import check_needs
+from mimo_jax.engine.needs import Needs, check_needs
 from mimo_jax.engine.plan import plan_tasks
 from mimo_jax.engine.preparation import prepare_study
 from mimo_jax.engine.progress import Progress
@@ -83,9 +83,9 @@ class _Collector:
         return sum(self.add([block]) for block in blocks)
 
 
-def _compute_lacking(schema: Schema, count: int, collector: _Collector, total: int, progress: Progress) -> None:
-    """Compute what the collector lacks, on `count` workers unless a cluster has its own."""
-    (scenario, options), coverage = schema.study, collector.coverage
+def _compute_lacking(schema: Schema, needs: Needs, collector: _Collector, total: int, progress: Progress) -> None:
+    """Compute what the collector lacks, on the workers that it `needs` unless a cluster has its own."""
+    (scenario, options), coverage, count = schema.study, collector.coverage, needs.workers
     if count < (options.workers or 0) and options.scheduler in (None, "local"):
         progress.say(f"The memory and devices here serve {count} of the {options.workers} workers.")
     starting = (
@@ -93,7 +93,7 @@ def _compute_lacking(schema: Schema, count: int, collector: _Collector, total: i
     )
     with ignore_own_changes(list_fingerprinted_functions(schema.provenance, scenario)), starting as workers:
         progress.say(f"Computing {coverage.lacking:,} trials in {options.precision} on {workers.description}.")
-        results = collect_results(plan_tasks(schema, coverage, workers.hardware), workers)
+        results = collect_results(plan_tasks(schema, coverage, workers.hardware, needs.plan), workers)
         with progress.bar(total - coverage.lacking, total) as advance, contextlib.closing(results):
             for blocks in results:
                 advance(collector.add(blocks))
@@ -163,7 +163,7 @@ def run(study: Study, earlier: Path | None, progress: Progress, held_bytes: int 
             if count := collector.add_each(reused):
                 progress.say(f"Reused {count:,} of {total:,} trials from {earlier}.")
             # Tasks are shaped for the whole study, so that every round uses the same kernels.
-            _compute_lacking(whole, needs.workers, collector, total, progress)
+            _compute_lacking(whole, needs, collector, total, progress)
             _check_sources(whole.study.scenario, journal)
             if rounds.is_last() and journal:
                 journal.finish()

@@ -24,6 +24,8 @@ from mimo_jax.scenario.settings import Scheme, Setting
 
 MOST_POINTS = 100_000
 """A larger sweep is more likely a mistyped range than a study."""
+_MOST_KEPT_POINTS = 4096
+"""A run goes over its points about ten times before it computes. So many of them take under 20 MB."""
 Index = tuple[int, ...]
 
 
@@ -127,8 +129,16 @@ class Scenario:
         names = ["channel", "transform", *(name for name, key in ALL_KEYS.items() if key.each)]
         return any(isinstance(value, Each | Custom) for name in names for value in self.values(name))
 
+    @functools.cached_property
+    def _kept_points(self) -> dict[Index, Point]:
+        return {}
+
     def point(self, index: Index) -> Point:
-        return self.point_at({name: labels[i] for (name, labels), i in zip(self.axes.items(), index, strict=True)})
+        if (point := self._kept_points.get(index)) is None:
+            point = self.point_at({name: labels[i] for (name, labels), i in zip(self.axes.items(), index, strict=True)})
+            if len(self._kept_points) < _MOST_KEPT_POINTS:
+                self._kept_points[index] = point
+        return point
 
     def point_at(self, labels: Mapping[str, Any]) -> Point:
         """Return the point at which the swept keys have these labels, with every key resolved."""

@@ -122,7 +122,7 @@ class Schema:
         first = {"trial": options.trial_range.start, "iteration": 1}.get(dim, 0)
         return np.arange(first, first + self.sizes[dim]), {"units": "1"}
 
-    @property
+    @functools.cached_property
     def attributes(self) -> dict[str, Any]:
         """The root attributes, which record how the file was made."""
         scenario, options = self.study
