@@ -130,6 +130,8 @@ QUANTITIES = {
         inputs=("admitted", "total_users"),
         compute=lambda admitted, users: admitted.sum((-2, -1)) / users,
     ),
+    "iterations": Quantity("1", "Iterations of all starts", "iterations", trials="trials_with_powers"),
+    "solve_seconds": Quantity("s", "Time to solve a trial", "time", trials="valid_trials"),
     "certified_share": Quantity(
         "1",
         "Certified share",

@@ -13,7 +13,6 @@ from mimo_jax.allocation.evaluation import compute_rates, compute_worst_rate
 from mimo_jax.allocation.given_directions import settle_directions
 from mimo_jax.allocation.options import Options, make_options
 from mimo_jax.allocation.padding import Grid
-from mimo_jax.allocation.pipeline import solve_rows
 from mimo_jax.backend.context import choose_tuning, to_numpy
 from mimo_jax.backend.memory import run_within_memory
 from mimo_jax.backend.tiers import Tier, order_kernels, run_in_tier
@@ -25,6 +24,7 @@ from mimo_jax.engine.jobs import SHORT_JOB_SECONDS, identify_work
 from mimo_jax.engine.lacking import refuse_lacking
 from mimo_jax.engine.problems import make_problems
 from mimo_jax.engine.sizing import count_gains
+from mimo_jax.engine.timing import solve_and_time
 from mimo_jax.engine.unanswered import UNANSWERED, find_unanswered
 from mimo_jax.functions.answers import find_grid
 from mimo_jax.functions.calling import UnlikePoints
@@ -70,10 +70,11 @@ def compute_datasets(task: Task) -> tuple[dict[str, np.ndarray], np.ndarray]:
         refuse_lacking(point, options, task.names, problem.beta, np.asarray(problem.circuit_power)[task.wanted])
         if options.solver.is_compiled:  # the task as a whole could not be rehearsed
             kind = options, jax.tree.structure(problem), problem.gain.shape
-            order_kernels(lambda: solve_rows(problem, task.wanted, options), kind)
-    solution, trace = solve_rows(problem, task.wanted, options)
+            order_kernels(lambda: solve_and_time(task, problem, options), kind)
+    (solution, trace), seconds = solve_and_time(task, problem, options)
 
     found = {field.name: getattr(solution, field.name) for field in dataclasses.fields(Solution)}
+    found["solve_seconds"] = seconds
     if problem.directions is not None:
         problem = settle_directions(problem, solution.power, solution.directions)[0]
         true = true and problem.on_true_channels()

@@ -104,7 +104,7 @@ class ResultsFile:
     def require_whole(self) -> None:
         """Refuse a file that was cut down or rearranged after its run, for those who read it by position."""
         schema = self.schema
-        needed = set(select_variables(schema.study, schema.has_truth))
+        needed = set(select_variables(schema.study, schema.has_truth)) - {"solve_seconds"}  # format 1 lacks it
         if may_lack_digests(schema.provenance):
             needed -= set(ALL_DIGESTS)
         if not charges_each_link(schema.provenance):  # an uplink's gains then came without its clusters

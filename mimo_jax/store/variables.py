@@ -98,6 +98,7 @@ VARIABLES = {
     "status": Variable("1", _always, dtype="|i1"),
     "iterations": Variable("1", _always, dtype="<i4"),
     "kkt_residual": Variable("1", _always),
+    "solve_seconds": Variable("s", _always),
     "floor_scale": Variable("1", _if_infeasible_trials("relax")),
     "objective_value": Variable("1", _if_own_objective),
     "upper_bound": Variable("bit/J or bit/s", _if_certified),

@@ -43,7 +43,7 @@ def test_each_preset_gives_the_cpu_back_ends_results(name, keys, monkeypatch):
     cpu, gpu = results.values()
     np.testing.assert_array_equal(gpu.status, cpu.status)
     assert (cpu.status == 0).mean() > 0.5
-    for variable in cpu.keys() - {"status", "iterations", "kkt_residual"}:
+    for variable in cpu.keys() - {"status", "iterations", "kkt_residual", "solve_seconds"}:
         tolerance = 1e-5 if variable == "energy_efficiency" else 1e-3
         np.testing.assert_allclose(gpu[variable], cpu[variable], rtol=tolerance, atol=1e-6 * cpu[variable].max().item())
 

@@ -7,13 +7,13 @@ import sys
 import jax
 import numpy as np
 import pytest
-import xarray as xr
 
 import mimo_jax as mj
 from mimo_jax.allocation.options import parse_options
 from mimo_jax.backend import cache
 from mimo_jax.backend.patches import OUTSIDE_KERNELS
 from tests.cases import uneven
+from tests.comparing import assert_same_results
 
 # Correlated fading calls LAPACK, which a process that only loads kernels has not otherwise set up.
 KEYS = {"fading": "local-scattering", "estimator": "mmse", "antennas": 4, "users": 2, "solver": "equal", "trials": 3}
@@ -175,7 +175,7 @@ def test_later_runs_compile_only_what_differs_or_is_damaged(tmp_path):
         flags = [f"--{name}={value}" for name, value in (KEYS | change).items()]
         done = python(tmp_path, RIGGED, "run", *flags, "--force")
         with mj.load(tmp_path / "results.h5") as results:
-            xr.testing.assert_allclose(results, mj.sweep(**KEYS | change, progress=False), rtol=1e-12, atol=0)
+            assert_same_results(results, mj.sweep(**KEYS | change, progress=False), rtol=1e-12, atol=0)
         return set(done.stdout.split())
 
     first = compiled()

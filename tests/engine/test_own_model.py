@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-import xarray as xr
 
 import mimo_jax as mj
 from mimo_jax.engine import chunk
 from mimo_jax.functions.calling import derive_keys
+from tests.comparing import assert_same_results
 
 SMALL = {"cells": 2, "users": 2, "antennas": 4, "trials": 6, "solver": "equal", "progress": False}
 LINKS = (2, 2, 2)
@@ -137,7 +137,7 @@ def test_a_transform_changes_the_design_and_the_true_rates():
 
     keys = {"parameters": {"evm": [0, 0.3]}, "save": "gain", "uncertainty": 0, "snr_gap": 1}
     results = sweep(transform=[impaired, branching], **keys)
-    xr.testing.assert_allclose(*(results.isel(transform=place, drop=True) for place in (0, 1)))
+    assert_same_results(*(results.isel(transform=place, drop=True) for place in (0, 1)))
     at = results.sel(evm=0.3, transform="custom:impaired")
     gain, noise = at.gain.values, 10 ** (-19.7) * 180e3
     expected = 180e3 * rates(gain, np.full((6, 4), 0.5), noise, 0.09 * np.einsum("tii->ti", gain))
@@ -298,14 +298,14 @@ def test_shards_resuming_and_extending_keep_the_trials_and_check_the_function(tm
         sweep(**keys, shard=(index, 2), out=f"{index}.h5")
     assert command("merge", "0.h5", "1.h5", "-o", "all.h5")[0] == 0
     with mj.load("all.h5") as merged:
-        xr.testing.assert_allclose(merged, whole)
+        assert_same_results(merged, whole)
     with pytest.raises(mj.InputError, match="channel custom:in_numpy is someone's own function"):
         mj.sweep("all.h5", trials=50)
     computed, outputs = [], chunk.compute_datasets
     monkeypatch.setattr(chunk, "compute_datasets", lambda task: computed.append(task.size) or outputs(task))
     more = mj.sweep("all.h5", trials=50, functions=[in_numpy], progress=False)
     assert sum(computed) == 20
-    xr.testing.assert_allclose(more.isel(trial=slice(40)), whole)
+    assert_same_results(more.isel(trial=slice(40)), whole)
 
     def changed(key, point):
         return mj.Channels(2 * in_numpy(key, point).estimate)

@@ -11,6 +11,7 @@ import xarray as xr
 
 import mimo_jax as mj
 from mimo_jax.store.points import Points
+from tests.comparing import assert_same_results
 
 SMALL = {"cells": 2, "users": 2, "antennas": 4, "trials": 6, "progress": False}
 
@@ -120,4 +121,4 @@ def test_a_dask_cluster_runs_own_functions_and_given_trials():
     )
     schemes = {"Drawn": {"channel": channel, "precoder": lambda h: h}, "Given": {"channel": given}}
     keys = {"schemes": schemes, "parameters": {"level": [1, 2]}, "solver": half, "weight": mj.each([1, 2, 3, 4])}
-    xr.testing.assert_allclose(sweep(**keys, scheduler="local", workers=1), sweep(**keys))
+    assert_same_results(sweep(**keys, scheduler="local", workers=1), sweep(**keys))

@@ -15,6 +15,7 @@ import mimo_jax as mj
 from mimo_jax.backend import devices
 from mimo_jax.engine import api, chunk
 from tests import oracle
+from tests.comparing import assert_same_results, without_times
 from tests.marks import slow_cases
 
 
@@ -65,7 +66,7 @@ def test_points_that_share_their_beams_are_as_if_alone(model, swept):
     together = mj.sweep(**keys, **swept)
     for values in itertools.product(*swept.values()):
         point = dict(zip(swept, values, strict=True))
-        xr.testing.assert_allclose(together.sel(point, drop=True), mj.sweep(**keys, **point), rtol=1e-9, atol=0)
+        assert_same_results(together.sel(point, drop=True), mj.sweep(**keys, **point), rtol=1e-9, atol=0)
 
 
 def test_results_too_large_to_hold_are_read_from_their_file(tmp_path, monkeypatch):
@@ -73,7 +74,7 @@ def test_results_too_large_to_hold_are_read_from_their_file(tmp_path, monkeypatc
     monkeypatch.setattr(api, "_HELD_BYTES", held.nbytes // 2)
     with sweep(out=tmp_path / "large.h5") as lazy:
         assert "source" in lazy.power.encoding and "source" not in held.power.encoding
-        xr.testing.assert_identical(lazy, held)
+        xr.testing.assert_identical(without_times(lazy), without_times(held))
 
 
 @pytest.mark.slow
@@ -135,7 +136,7 @@ def test_the_file_follows_format_2(tmp_path):
     results = mj.sweep("paper", out=path, **keys)
     with mj.load(path) as stored:
         xr.testing.assert_identical(stored, results)
-        xr.testing.assert_identical(stored, mj.sweep("paper", **keys))
+        xr.testing.assert_identical(without_times(stored), without_times(mj.sweep("paper", **keys)))
     swept = ("users", "bound", "wrap_around", "max_power")
     with xr.open_dataset(path) as plain:
         assert plain.power.dims == (*swept, "trial", "cell", "user") and plain.floor_scale.dims == (*swept, "trial")
@@ -194,6 +195,6 @@ def test_extending_results_computes_only_what_they_lack(tmp_path, monkeypatch):
     computed.clear()
     lean = sweep(tmp_path / "first.h5", trials=40, per_user=False)
     assert not computed and "power" not in lean
-    xr.testing.assert_allclose(mj.summarize(lean), expected, rtol=1e-4)
+    assert_same_results(mj.summarize(lean), expected, rtol=1e-4)
     sweep(tmp_path / "first.h5", trials=40, min_rate=0)
     assert sum(computed) == 80

@@ -29,7 +29,10 @@ def assert_summary_is_the_releases(results, name):
     summary = mj.summarize(results)
     # Which point is called best is a method of the summary, and no fact of the file.
     for variable in (variable for variable in SUMMARIES[name] if not variable.startswith("best_")):
-        np.testing.assert_allclose(summary[variable], SUMMARIES[name][variable], rtol=1e-9, err_msg=variable)
+        found = summary[variable]
+        if variable == "rate_5th_percentile_low":  # the release wrote 0 for an end that few drops do not give
+            found = found.where(found.notnull() | summary.rate_5th_percentile_high.isnull(), 0)
+        np.testing.assert_allclose(found, SUMMARIES[name][variable], rtol=1e-9, err_msg=variable)
 
 
 def read_points(path):

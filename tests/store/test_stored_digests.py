@@ -4,9 +4,9 @@ import itertools
 
 import numpy as np
 import pytest
-import xarray as xr
 
 import mimo_jax as mj
+from tests.comparing import assert_same_results
 
 TIGHT = {"min_rate": 2e5, "bound": "none", "traffic_power": 1e-6, "amplifier_efficiency": 0.5, "starts": 1}
 
@@ -24,7 +24,7 @@ def test_a_margin_raises_the_designs_floor_but_not_the_one_that_is_judged():
     assert under[1] < under[0] / 2
     lean = sweep(rate_margin=[0, 0.25], trials=64, per_user=False, **TIGHT)
     for over in ("feasible", "all"):
-        xr.testing.assert_allclose(mj.summarize(lean, over=over), mj.summarize(results, over=over), rtol=1e-3)
+        assert_same_results(mj.summarize(lean, over=over), mj.summarize(results, over=over), rtol=1e-3)
 
 
 @pytest.mark.slow
@@ -88,7 +88,7 @@ def test_a_users_own_problems_with_unequal_cells_and_schemes():
     schemes = {"ours": {"when_infeasible": "admit"}, "even & full": "equal"}
     results, lean = (sweep(problem, schemes=schemes, per_user=per_user, starts=1) for per_user in (True, False))
     summary = mj.summarize(results, {"scheme": "even & full"}, over="all")
-    xr.testing.assert_allclose(mj.summarize(lean, {"scheme": "even & full"}, over="all"), summary)
+    assert_same_results(mj.summarize(lean, {"scheme": "even & full"}, over="all"), summary)
     assert "spectral_efficiency" not in summary and r"even \& full" in mj.as_table(summary, "latex")
     np.testing.assert_allclose(summary.consumed_power[1], 3 + 1 + 2)
     assert summary.at_budget_share[1] == 1 and 0 < summary.partial_share[0] < 1

@@ -13,7 +13,6 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
-import xarray as xr
 
 import mimo_jax as mj
 from mimo_jax.engine.cluster import start_cluster_workers
@@ -21,6 +20,7 @@ from mimo_jax.scenario.options import RunOptions
 from mimo_jax.store import writer
 from mimo_jax.store.journal import Journal
 from mimo_jax.store.sinks import FileSink, MemorySink
+from tests.comparing import assert_same_results
 from tests.store import rigging
 
 KEYS = {"cells": 2, "users": 2, "solver": "equal", "min_rate": 0, "trials": 256, "workers": 1}
@@ -35,7 +35,7 @@ def unbroken():
 
 def assert_whole(path, unbroken):
     with mj.load(path) as results:
-        xr.testing.assert_allclose(results, unbroken, rtol=1e-9, atol=0)
+        assert_same_results(results, unbroken, rtol=1e-9, atol=0)
 
 
 @pytest.fixture
@@ -239,7 +239,7 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_results(monkeypatch):
             put(sink, block)
 
         monkeypatch.setattr(MemorySink, "put", put_and_kill)
-        xr.testing.assert_allclose(mj.sweep(scheduler=client, **keys), expected, rtol=1e-9, atol=0)
+        assert_same_results(mj.sweep(scheduler=client, **keys), expected, rtol=1e-9, atol=0)
         assert victim not in client.run(os.getpid).values()
     assert len(blocks) > 8
 
