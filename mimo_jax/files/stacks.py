@@ -1,10 +1,11 @@
 """Tables that hold many gain matrices: one under another, or flattened with one in each row."""
 
 import math
+import re
 
 import numpy as np
 
-from mimo_jax.core.errors import InputError
+from mimo_jax.core.errors import InputError, format_names, warn
 from mimo_jax.files.axes import Names
 from mimo_jax.files.formats.stored import Stored, from_array, report_damage
 from mimo_jax.files.plausibility import MOST_COMPARED, stand_apart
@@ -48,6 +49,19 @@ def _count_users(name: str, table: np.ndarray, axes: Names, joined: int | None) 
     )
 
 
+def _check_titles(titles: tuple[str, ...], axes: Names) -> None:
+    """Refuse headers such as g11 or g_1_2 that do not list a flattened matrix in order."""
+    matches = [re.search(r"(\d+)\D+(\d+)\D*$", title) or re.search(r"(\d)(\d)\D*$", title) for title in titles]
+    pairs = [(int(match[1]), int(match[2])) for match in matches if match]
+    if len(pairs) < len(titles) or len({first for first, _ in pairs}) ** 2 != len(pairs) or pairs == sorted(pairs):
+        return
+    listed = format_names(titles, 4)
+    if pairs != sorted(pairs, key=lambda pair: pair[::-1]):
+        raise InputError(f"the columns ({listed}) list a matrix neither row by row nor column by column; sort them")
+    if axes[1] == "receiver":
+        warn(f"the first index of {listed} varies fastest; if it is the receiver, give --axes trial,stream,receiver")
+
+
 def unstack(array: Stored, axes: Names, joined: int | None, notes: list[str]) -> Stored:
     """Return the matrices of a table with the three `axes`. `joined` is the first of two that share a table's axis."""
     with report_damage(array.name):
@@ -59,6 +73,7 @@ def unstack(array: Stored, axes: Names, joined: int | None, notes: list[str]) ->
     users = _count_users(array.name, table, axes, joined)
     is_stacked = users == columns
     if not is_stacked:
+        _check_titles(array.titles, axes)
         notes.append(f"Each row holds one matrix, in which the {axes[2]} varies fastest.")
     dims = ("", *array.dims) if array.dims and is_stacked else ()
     return from_array(array.name, table.reshape(-1, users, users))._replace(units=array.units, dims=dims)

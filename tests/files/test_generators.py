@@ -202,6 +202,17 @@ def test_groups_are_seeded_and_come_from_the_users_who_have_a_channel(command):
     assert_allclose(mj.load("more.h5").rate.values.reshape(12, 4), solved["rate"], rtol=1e-9)
 
 
+def test_a_cell_free_pool_combines_along_all_serving_access_points():
+    links, serves = oracle.normal(RNG, 20, 5, 2, 3, 2), np.array([[1, 1, 0, 1, 0], [0, 1, 1, 0, 0], [1, 0, 0, 1, 1]])
+    options = BUDGET | {"serves": serves, "precoder": "mr", "users": 3, "trials": 2, "weight": np.arange(5)}
+    problem = mj.read(links, "draw,user,user_antenna,ap,antenna", channel=links, **options)
+    combiners = np.linalg.svd((links * serves.T[:, None, :, None]).reshape(20, 5, 2, 6))[0][..., 0]
+    for gain, users in zip(problem.gain, problem.weight.astype(int), strict=True):
+        h = np.einsum("dkn,dknam->dakm", combiners.conj(), links)[:, :, users]
+        expected = mj.Problem.from_cell_free(h, h, serves[:, users], precoder="mr", noise=0.1, max_power=1)
+        assert_allclose(gain, expected.gain, rtol=1e-8)
+
+
 def test_every_user_of_a_large_pool_is_equally_likely():
     pool = np.zeros((6000, 1, 1, 1), complex)
     pool[::600, 0, 0, 0] = np.arange(1, 11)

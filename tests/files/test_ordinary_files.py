@@ -57,6 +57,14 @@ def test_a_table_that_shows_neither_form_must_be_told_and_a_cut_stack_is_refused
     assert "has shape (99, 4)" in refusal(write_table(make_gains(25, 4).reshape(-1, 4)[:-1]), TABLE)
 
 
+def test_headers_that_list_a_flattened_matrix_in_another_order():
+    gain = make_gains(3, 2)
+    assert "sort them" in refusal(write_table(gain.reshape(3, 4), "g22,g21,g12,g11"), TABLE)
+    with pytest.warns(mj.ModelWarning, match="--axes trial,stream,receiver"):
+        read(write_table(gain.mT.reshape(3, 4), "g_1_1,g_2_1,g_1_2,g_2_2"), TABLE)
+    assert_allclose(read("g.csv", f"--axes trial,stream,receiver {FLAGS}").problem.gain, gain)
+
+
 def test_complex_links_between_single_antennas():
     h = oracle.normal(RNG, 5, 3, 3) + 3 * np.eye(3)
     save("v5.mat", {"H": h[0]})

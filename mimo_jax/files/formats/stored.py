@@ -56,6 +56,8 @@ class Stored(NamedTuple):
     """The group or the variable whose attribute it is."""
     marks_missing: bool = False
     """Whether a NaN stands for a value that the file marks as missing."""
+    titles: tuple[str, ...] = ()
+    """The header of each column of a table in text."""
     is_row: bool = False
     """Whether it is the contents of a cell array with a single row."""
     padded: frozenset[int] = frozenset()

@@ -63,13 +63,14 @@ def _refuse_too_wide(path: Path) -> None:
 
 
 def read_text(contents: Contents, path: Path, stack: contextlib.ExitStack) -> None:
+    name = "gain" if contents.is_square else "table"
     try:
         _refuse_too_wide(path)
         check_memory(_MEMORY_A_BYTE * path.stat().st_size, "save it as .npy or HDF5, which are read in parts")
-        table = parse_text(decode_text(path.read_bytes(), "it"), "gain", contents.is_square)
+        table = parse_text(decode_text(path.read_bytes(), "it"), name, contents.is_square)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     units = "dB" if table.in_decibels else ""
-    contents.add("gain", from_array("", table.values)._replace(dims=table.dims, units=units))
+    contents.add(name, from_array("", table.values)._replace(dims=table.dims, units=units, titles=table.titles))
     if table.left_out:
         contents.notes.append(f"Left out, as no part of the matrix: {format_names(table.left_out, 12)}.")

@@ -30,6 +30,8 @@ class Table(NamedTuple):
     """The columns that are no part of the matrix, in words."""
     lines: frozenset[int] = frozenset()
     """The numbers of the lines that hold the matrix."""
+    titles: tuple[str, ...] = ()
+    """The header of each column, if there is one."""
 
 
 def _get_cell(row: Row, place: int) -> str:
@@ -250,4 +252,4 @@ def find_table(grid: list[Row], name: str, is_square: bool = True) -> Table:
         for place in range(width)
         if place not in columns and any(_get_column(body, place))
     )
-    return Table(values, in_decibels, dims, tuple(left_out), frozenset(row.line for row in body))
+    return Table(values, in_decibels, dims, tuple(left_out), frozenset(row.line for row in body), tuple(across))
