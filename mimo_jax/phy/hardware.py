@@ -66,10 +66,17 @@ def distort_gains(
     return distorted, (1 - station[..., 0]) * self_interference + jnp.diagonal(spread, axis1=-2, axis2=-1)
 
 
+def compute_pilot_shares(hardware: Hardware, pilots: Any) -> tuple[Any, Any]:
+    """Return the shares s = (1 − κₛ)/(κₛκᵤτ) and e = (1 − κᵤ)/(κᵤτ) of a channel's power that distort a pilot.
+
+    The first is the station's distortion and the second the user's. Neither follows a pilot sequence, so each of the τ
+    pilots gets 1/τ of that of every user.
+    """
+    return hardware.station / (hardware.quality * pilots), hardware.user / ((1 - hardware.user) * pilots)
+
+
 def compute_pilot_noise(hardware: Hardware, noise: Any, pilots: Any, total_power: Any) -> Any:
     """Return the variance of the noise and the distortion on a received pilot, at one antenna.
-
-    Distortion does not follow a pilot sequence, so each of the τ pilots gets 1/τ of that of every user.
 
     Args:
         hardware: Of both ends.
@@ -77,9 +84,7 @@ def compute_pilot_noise(hardware: Hardware, noise: Any, pilots: Any, total_power
         pilots: τ.
         total_power: Σ E|h[m]|² over all users.
     """
-    return (noise + (hardware.station + (1 - hardware.station) * hardware.user) * total_power / pilots) / (
-        hardware.quality
-    )
+    return noise / hardware.quality + sum(compute_pilot_shares(hardware, pilots)) * total_power
 
 
 def compute_pilot_covariance(
@@ -87,13 +92,12 @@ def compute_pilot_covariance(
 ) -> Float[Array, "*links antenna antenna"]:
     """Return the covariance of the noise and the distortion on a received pilot, which takes the place of νI.
 
-    With R̄ = ΣR over all users it is (νI + (1 − κₛ)·diag R̄/τ)/(κₛκᵤ) + (1 − κᵤ)·R̄/(κᵤτ), as in the book's
-    Theorem 6.1. All antennas have the same mean power here, so diag R̄ is a multiple of I in every basis.
+    With R̄ = ΣR over all users it is νI/(κₛκᵤ) + s·diag R̄ + e·R̄, as in the book's Theorem 6.1. All antennas have the
+    same mean power here, so diag R̄ is a multiple of I in every basis.
     """
-    antennas = total_correlation.shape[-1]
+    (at_station, leaked), antennas = compute_pilot_shares(hardware, pilots), total_correlation.shape[-1]
     mean_power = jnp.trace(total_correlation, axis1=-2, axis2=-1)[..., None, None] / antennas
-    white = (noise + hardware.station * mean_power / pilots) / hardware.quality
-    return white * np.eye(antennas) + hardware.user / ((1 - hardware.user) * pilots) * total_correlation
+    return (noise / hardware.quality + at_station * mean_power) * np.eye(antennas) + leaked * total_correlation
 
 
 def draw_pilot_disturbance(
@@ -114,7 +118,6 @@ def draw_pilot_disturbance(
         at_antennas: CN(0, 1) numbers for the noise and the station's distortion.
         at_users: CN(0, 1) numbers for the users' distortion, which all antennas receive alike.
     """
-    power = (channel.real**2 + channel.imag**2).sum(-1, keepdims=True)
-    variance = (noise + hardware.station * power / pilots) / hardware.quality
-    leaked = jnp.sqrt(hardware.user / ((1 - hardware.user) * pilots)) * (channel @ at_users)
-    return (jnp.sqrt(variance) * at_antennas + leaked).astype(channel.dtype)
+    at_station, leaked = compute_pilot_shares(hardware, pilots)
+    variance = noise / hardware.quality + at_station * (channel.real**2 + channel.imag**2).sum(-1, keepdims=True)
+    return (jnp.sqrt(variance) * at_antennas + jnp.sqrt(leaked) * (channel @ at_users)).astype(channel.dtype)

@@ -427,6 +427,8 @@ class Problem(Batched):
         ap_circuit_power: ArrayLike | None = None,
         ap_traffic_power: ArrayLike | None = None,
         sleep_power: ArrayLike | None = None,
+        station_evm: ArrayLike = 0.0,
+        user_evm: ArrayLike = 0.0,
         **fields: Unpack[_SharedFields],
     ) -> "Problem":
         """Return the use-and-then-forget problem of a cell-free network, with its means taken over the given draws.
@@ -451,10 +453,13 @@ class Problem(Batched):
             ap_circuit_power: [..., ap], in W: of each access point and its fronthaul. They add to `circuit_power`.
             ap_traffic_power: [..., ap], in J/bit: what an access point takes for each bit of the users that it serves.
             sleep_power: [..., ap], in W: what an access point takes in place of those two while it sleeps.
+            station_evm: as for `from_channels`, of the access points.
+            user_evm: as for `from_channels`.
             **fields: `noise`, `max_power` and any other argument of `Problem` that channels do not decide. `beta` is
                 [..., ap, user] here, and by default the mean of |channel|² over the draws and the antennas.
         """
         design = cell_free.Design(link, processing, precoder, regularization, error_covariance, fractional_exponent)
+        design = design._replace(station_evm=station_evm, user_evm=user_evm)
         arguments, rounding = cell_free.compute_fields(estimate, channel, serves, design, fields)
         costs = ap_circuit_power, ap_traffic_power, sleep_power
         arguments = add_access_point_costs(arguments, arguments["clusters"].serves, *costs)
@@ -476,6 +481,8 @@ class Problem(Batched):
         ap_circuit_power: ArrayLike | None = None,
         ap_traffic_power: ArrayLike | None = None,
         sleep_power: ArrayLike | None = None,
+        station_evm: ArrayLike = 0.0,
+        user_evm: ArrayLike = 0.0,
         **fields: Unpack[_SharedFields],
     ) -> "Problem":
         """Return the downlink of a cell-free network under conjugate beamforming, in closed form.
@@ -502,6 +509,8 @@ class Problem(Batched):
             ap_circuit_power: as for `from_cell_free`.
             ap_traffic_power: as for `from_cell_free`.
             sleep_power: as for `from_cell_free`.
+            station_evm: [...]: the access points' error vector magnitude, which distorts the data and the pilots.
+            user_evm: [...]: the same of the users.
             **fields: `noise`, each access point's `max_power` as [..., ap], and any other argument of `Problem` that
                 channels do not decide.
 
@@ -510,7 +519,7 @@ class Problem(Batched):
             >>> problem.constraint_matrix.shape
             (3, 2)
         """
-        training = large_scale.Training(pilot, pilots, antennas, pilot_power)
+        training = large_scale.Training(pilot, pilots, antennas, pilot_power, station_evm, user_evm)
         arguments = large_scale.compute_fields(beta, training, serves, fractional_exponent, fields)
         serves = arguments["clusters"].serves
         arguments = add_access_point_costs(arguments, serves, ap_circuit_power, ap_traffic_power, sleep_power)

@@ -228,8 +228,6 @@ def _check_hardware(point: Point) -> Iterator[str]:
         yield describe_uncovered("precoder = optimal", "use m-mmse")
     if point.averaging == "conditional":
         yield describe_uncovered("averaging = conditional", "use sampled")
-    if point.is_cell_free:
-        yield describe_uncovered("layout = cell-free", "use a cellular layout")
 
 
 def _check_power(point: Point) -> Iterator[str]:

@@ -23,7 +23,7 @@ class CellFreeSource(TrialSource):
         return config.make_model(point), point.power_control
 
     def list_paddable(self, point: Point, datasets: tuple[str, ...]) -> tuple[str, ...]:
-        return "users", "antennas", "access_points"
+        return ("users", "access_points") if point.is_impaired else ("users", "antennas", "access_points")
 
     def identify_drops(self, point: Point) -> Hashable:
         return config.make_geometry(point), point.users, point.antennas, point.access_points

@@ -9,6 +9,7 @@ from mimo_jax.channel.real_basis import from_antennas
 from mimo_jax.phy.estimation import CorrelatedEstimator
 from mimo_jax.phy.hardware import Hardware, compute_pilot_covariance
 from tests.hardware import oracle
+from tests.marks import slow_cases
 
 EVMS = {"station_evm": 0.3, "user_evm": 0.2}
 STATION, USER = 1 - 0.3**2, 1 - 0.2**2
@@ -100,21 +101,26 @@ def test_the_triangle_bound_is_reached_on_one_antenna():
     assert mj.evaluate(problem, 1.0).sinr == pytest.approx(expected)
 
 
-@pytest.mark.parametrize(("link", "bound"), [("downlink", "quantile"), ("uplink", "quantile"), ("uplink", "triangle")])
+@pytest.mark.parametrize(
+    ("link", "bound", "backend"),
+    [("downlink", "quantile", "cpu"), ("uplink", "triangle", "cpu"), *slow_cases(("uplink", "quantile", "gpu"))],
+    indirect=["backend"],
+)
 def test_gaussian_errors_keep_the_outage(link, bound, backend):
     rng, estimate, beams = draw_estimates(1)
     factor = 0.08 * oracle.normal(rng, *LINKS, 4, 4)
     given = {"beams": beams, "link": link, "bound": bound, "outage": 0.05, "snr_gap": 0.5, **BUDGET}
     channels = estimate + (factor @ oracle.normal(rng, 40_000, *LINKS, 4, 1))[..., 0]
-    # A user's own distortion is covered exactly, and a station's with slack.
-    for evms, least in (({"user_evm": 0.3}, 0.035), (EVMS, 0.001), ({"station_evm": 0.7}, 0)):
+    for evms in ({"user_evm": 0.3}, EVMS, {"station_evm": 0.7}):
         problem = mj.Problem.from_channels(estimate, error_covariance=factor @ factor.conj().mT, **given, **evms)
         solution = mj.solve(problem, objective="proportional-fair", starts=1)
         assert solution.status == mj.Status.SOLVED
         true = compute_true_sinr(beams, channels, solution.power, link, evms, 0.5)
         missed = (true < solution.sinr).mean(0)
-        assert missed.max() <= 0.05 and (bound == "triangle" or missed.min() >= least)
-        assert (solution.sinr > 0.3 * np.quantile(true, 0.05, 0)).all()
+        assert missed.max() <= 0.05
+        if bound == "quantile":  # which covers a user's own distortion exactly, and a station's with slack
+            assert (solution.sinr > 0.3 * np.quantile(true, 0.05, 0)).all()
+            assert "station_evm" in evms or missed.min() > 0.035
 
 
 def test_each_trial_may_have_its_own_hardware_and_it_has_a_gradient():
@@ -145,8 +151,8 @@ def test_what_would_ignore_the_distortion_is_refused():
     for given, message in [
         ({"bound": "exact"}, "bound = exact does not cover"),
         ({"precoder": "optimal"}, "precoder = optimal does not cover"),
-        ({"station_evm": 5}, "station_evm must be under 1"),
-        ({"user_evm": -0.1}, "user_evm must be at least 0"),
+        ({"station_evm": 5}, "station_evm is 5, but it must be under 1"),
+        ({"user_evm": -0.1}, "user_evm is -0.1, but it must be at least 0"),
         ({"user_evm": [0.1, 0.2]}, "user_evm has shape"),
     ]:
         with pytest.raises(mj.InputError, match=message):

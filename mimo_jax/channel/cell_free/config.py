@@ -3,8 +3,9 @@
 import math
 from typing import Any, NamedTuple
 
-from mimo_jax.channel.cellular.config import compute_noise_power, mask_tail
+from mimo_jax.channel.cellular.config import compute_noise_power, make_hardware, mask_tail
 from mimo_jax.phy.cell_free.fractional import DISTRIBUTED_EXPONENT
+from mimo_jax.phy.hardware import Hardware
 from mimo_jax.scenario.each import find_largest
 from mimo_jax.scenario.point import Point
 
@@ -24,11 +25,13 @@ class Model(NamedTuple):
     precoder: str
     path_loss: str = "power-law"
     clusters: str = "user-centric"
+    is_impaired: bool = False
 
     @property
     def is_conjugate(self) -> bool:
         """Whether the moments follow from the large-scale gains alone, as `ConjugateMoments`."""
-        return (self.link, self.processing, self.precoder, self.fading) == ("downlink", "distributed", "mr", "iid")
+        choices = self.link, self.processing, self.precoder, self.fading
+        return choices == ("downlink", "distributed", "mr", "iid") and not self.is_impaired
 
 
 class Sizes(NamedTuple):
@@ -73,6 +76,7 @@ class Radio(NamedTuple):
     exponent: Any
     """The υ that shares each stream among its APs on a distributed downlink."""
     sizes: Sizes | None = None
+    hardware: Hardware | None = None
 
 
 def make_model(point: Point) -> Model:
@@ -90,6 +94,7 @@ def make_model(point: Point) -> Model:
         precoder=str(point.precoder),
         path_loss=point.path_loss,
         clusters=point.clusters,
+        is_impaired=point.is_impaired,
     )
 
 
@@ -115,4 +120,5 @@ def make_radio(point: Point) -> Radio:
         pilot_noise=compute_noise_power(point) / (point.pilot_power * point.pilots),
         snr=find_largest(point.user_max_power) / compute_noise_power(point),
         exponent=point.fractional_exponent if chosen else DISTRIBUTED_EXPONENT,
+        hardware=make_hardware(point),
     )

@@ -2,8 +2,9 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Complex, Float
 
 from mimo_jax.backend.context import on_gpu
 from mimo_jax.backend.ops import contract
@@ -11,15 +12,18 @@ from mimo_jax.channel.cell_free.config import Model, Radio, mask_padding
 from mimo_jax.channel.cell_free.correlation import compute_first_row
 from mimo_jax.channel.cell_free.drop import Drop
 from mimo_jax.channel.random import Purpose, Stream
-from mimo_jax.channel.real_basis import build_correlation
+from mimo_jax.channel.real_basis import build_correlation, to_antennas
 from mimo_jax.phy.cell_free.clusters import PerLink
+from mimo_jax.phy.cell_free.distortion import distort_mr_moments
+from mimo_jax.phy.cell_free.distributed import BeamMoments
 from mimo_jax.phy.cell_free.fractional import distributed_powers
 from mimo_jax.phy.cell_free.gains import LinkGains, compute_held_out_gains, compute_mr_gains, weigh_links
 from mimo_jax.phy.cell_free.moments import ConjugateMoments, LocalMoments, compute_conjugate_moments
 from mimo_jax.phy.cell_free.statistics import Fading, Network, Scheme, replace_zeros
-from mimo_jax.phy.cell_free.vectors import DRAWS_AT_ONCE, Vectors
+from mimo_jax.phy.cell_free.vectors import DRAWS_AT_ONCE, Vectors, to_complex, to_parts
 from mimo_jax.phy.estimation import compute_mmse_filter
 from mimo_jax.phy.gains import Truth
+from mimo_jax.phy.hardware import compute_pilot_covariance, draw_pilot_disturbance
 
 _Matrices = Float[Array, "ap user antenna antenna"]
 
@@ -47,10 +51,22 @@ def compute_statistics(model: Model, radio: Radio, drop: Drop) -> Statistics:
         return Statistics(correlation, None, jnp.zeros_like(correlation))
     # Ψ − R is summed by itself, as a difference would lose its digits for a strong user.
     contaminates = (drop.pilot[:, None] == drop.pilot) & ~jnp.eye(model.users, dtype=bool)
-    disturbance = jnp.einsum("ki,limn->lkmn", contaminates, correlation) + radio.pilot_noise * eye
+    noise = radio.pilot_noise * eye
+    if radio.hardware is not None:
+        noise = compute_pilot_covariance(radio.hardware, radio.pilot_noise, model.pilots, correlation.sum(1))[:, None]
+    disturbance = jnp.einsum("ki,limn->lkmn", contaminates, correlation) + noise
     if model.estimator == "ls":
         return Statistics(correlation, None, disturbance + radio.pilot_noise * (present - eye))
     return Statistics(correlation, *compute_mmse_filter(correlation, disturbance))
+
+
+def _to_antennas(model: Model, columns: Array) -> Array:
+    """Return vectors of the basis in which fading is drawn as vectors over the antennas, where distortion arises."""
+    return to_antennas(columns) if model.fading == "local-scattering" else columns + 0j
+
+
+def _matrices_to_antennas(model: Model, matrices: _Matrices) -> Complex[Array, "ap user antenna antenna"]:
+    return _to_antennas(model, _to_antennas(model, matrices.mT).mT.conj())
 
 
 def _draw_white(stream: Stream, purpose: Purpose, model: Model, radio: Radio) -> Float[Array, "draw ap antenna 2 _"]:
@@ -82,19 +98,47 @@ def draw_fading(stream: Stream, model: Model, radio: Radio, drop: Drop, statisti
     pilots, batches = min(model.pilots, model.users), -(-radio.realizations // DRAWS_AT_ONCE)
     sends = (drop.pilot[:, None] == jnp.arange(pilots)).astype(float)
 
+    def find_counted(number: Array) -> Array:
+        return number % batches * DRAWS_AT_ONCE + jnp.arange(DRAWS_AT_ONCE) < radio.realizations
+
     def batch(number: Array) -> tuple[Vectors, Vectors]:
         estimate = channel = _multiply(factor, _draw_white(stream.at(number), Purpose.DIRECTIONS, model, radio))
         if model.estimator != "perfect":
             noise = jnp.sqrt(radio.pilot_noise) * _draw_white(stream.at(number), Purpose.PILOT_NOISE, model, radio)
             received = (channel @ sends + noise) @ sends.T
             estimate = received if estimator is None else _multiply(estimator, received)
-        counted = number % batches * DRAWS_AT_ONCE + jnp.arange(DRAWS_AT_ONCE) < radio.realizations
-        return estimate * counted[:, None, None, None, None], channel
+        return estimate * find_counted(number)[:, None, None, None, None], channel
 
-    return Fading(batch, batches, radio.realizations)
+    def distorted_batch(number: Array) -> tuple[Array, ...]:
+        """Return a batch over the APs' antennas, with the users' distortion on the pilots if it is needed."""
+        assert radio.hardware is not None
+        white = _draw_white(stream.at(number), Purpose.DIRECTIONS, model, radio)
+        channel, counted = (
+            _to_antennas(model, to_complex(_multiply(factor, white))),
+            find_counted(number)[:, None, None],
+        )
+        if model.estimator == "perfect":
+            return to_parts(channel * counted[..., None]), to_parts(channel)
+        users = (radio.sizes or model).users
+        sizes = DRAWS_AT_ONCE, users, pilots if radio.sizes is None else jnp.minimum(pilots, users)
+        parts = stream.at(number).normal_parts(Purpose.PILOT_DISTORTION, (DRAWS_AT_ONCE, model.users, pilots), sizes)
+        at_users = jax.lax.complex(*parts)
+        noise = _to_antennas(model, to_complex(_draw_white(stream.at(number), Purpose.PILOT_NOISE, model, radio)))
+        noise = draw_pilot_disturbance(
+            radio.hardware, radio.pilot_noise, model.pilots, channel, noise, at_users[:, None]
+        )
+        estimate = (channel @ sends + noise) @ sends.T
+        if statistics.estimator is not None:
+            matrices = jnp.moveaxis(_matrices_to_antennas(model, statistics.estimator), 1, -1)
+            estimate = (matrices * estimate[:, :, None]).sum(3)
+        vectors = to_parts(estimate * counted[..., None]), to_parts(channel)
+        leaked = sends @ at_users.mT * counted * (radio.hardware.user > 0)
+        return (*vectors, leaked) if model.processing == "distributed" else vectors
+
+    return Fading(distorted_batch if model.is_impaired else batch, batches, radio.realizations)
 
 
-def compute_mr_moments(model: Model, drop: Drop, statistics: Statistics) -> tuple[LocalMoments, PerLink]:
+def compute_mr_moments(model: Model, radio: Radio, drop: Drop, statistics: Statistics) -> tuple[BeamMoments, PerLink]:
     """Return the exact moments of each AP's maximum ratio beams, and E‖ĥ‖² of the links that it serves.
 
     An estimate ĥ_k of covariance B_k and a channel h_i are jointly Gaussian. So ĥ_kᴴh_i has the variance tr(B_k R_i),
@@ -110,7 +154,13 @@ def compute_mr_moments(model: Model, drop: Drop, statistics: Statistics) -> tupl
     power = jnp.trace(covariance, axis1=2, axis2=3) * drop.serves
     scale = (drop.serves / replace_zeros(power))[..., None]
     mean = jnp.einsum("lkmn,limn->lki", matrix, correlation) * holds * jnp.sqrt(scale)
-    return LocalMoments(mean, jnp.einsum("lkmn,limn->lki", covariance, correlation) * scale), power
+    moments = LocalMoments(mean, jnp.einsum("lkmn,limn->lki", covariance, correlation) * scale)
+    if radio.hardware is None:
+        return moments, power
+    pilots = jnp.inf if model.estimator == "perfect" else model.pilots
+    matrix, correlation, covariance = (_matrices_to_antennas(model, x) for x in (matrix, correlation, covariance))
+    laws = matrix, correlation, covariance, holds, scale[..., 0]
+    return distort_mr_moments(radio.hardware, pilots, moments, *laws), power
 
 
 def _compute_closed_form(model: Model, radio: Radio, drop: Drop) -> ConjugateMoments:
@@ -128,13 +178,15 @@ def draw_gains(stream: Stream, model: Model, radio: Radio, drop: Drop) -> tuple[
     statistics = compute_statistics(model, radio, drop)
     link_power = distributed_powers(drop.beta, drop.serves, jnp.ones(model.access_points), radio.exponent)
     snr = mask_padding(radio.sizes, jnp.full(model.users, radio.snr), users=0)
-    network = Network(drop.serves, snr, statistics.error_covariance + 0j, link_power)
+    errors = statistics.error_covariance
+    errors = _matrices_to_antennas(model, errors) if model.is_impaired else errors + 0j
+    network = Network(drop.serves, snr, errors, link_power, radio.hardware)
     scheme = Scheme(model.link, model.processing, model.precoder, skips_unserved=not on_gpu())
     if model.is_conjugate:
         moments = _compute_closed_form(model, radio, drop)
         design = true = weigh_links(moments, jnp.sqrt(link_power), drop.serves, model.link)
     elif model.precoder == "mr":
-        design = true = compute_mr_gains(scheme, network, *compute_mr_moments(model, drop, statistics))
+        design = true = compute_mr_gains(scheme, network, *compute_mr_moments(model, radio, drop, statistics))
     else:
         fading = draw_fading(stream, model, radio, drop, statistics)
         design, true = compute_held_out_gains(scheme, network, fading)

@@ -7,9 +7,11 @@ from mimo_jax.scenario.point import Point
 def compute_ap_costs(point: Point) -> tuple[float, float, float]:
     """Return what one AP takes: in W while it is awake, in J for each bit that it carries, and in W while it sleeps.
 
-    With N antennas, its circuits and its fronthaul link draw fixed_power + N·antenna_power + fronthaul_power.
+    With N antennas, its circuits and its fronthaul link draw fixed_power + N·antenna_power + fronthaul_power, and
+    each antenna's converters come on top.
     """
-    circuits = point.fixed_power + point.antennas * point.antenna_power + point.fronthaul_power
+    antenna = point.antenna_power + point.converter_power
+    circuits = point.fixed_power + point.antennas * antenna + point.fronthaul_power
     return circuits, point.fronthaul_traffic_power, 0.0
 
 

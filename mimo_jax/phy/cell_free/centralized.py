@@ -18,6 +18,7 @@ from mimo_jax.backend.ops import contract
 from mimo_jax.phy.cell_free.clusters import find_neighbours
 from mimo_jax.phy.cell_free.statistics import BeamGains, Fading, Network, Scheme, replace_zeros, solve_hermitian
 from mimo_jax.phy.cell_free.vectors import Vectors, combine_users, compute_inner_products, to_real_form
+from mimo_jax.phy.hardware import distort_gains
 from mimo_jax.phy.uncertainty import squared
 
 _Blocks = Float[Array, "ap row row"]
@@ -84,14 +85,24 @@ def sample_centralized_gains(scheme: Scheme, network: Network, fading: Fading) -
         combined = combine_users(estimate, weights.swapaxes(0, 1)).reshape(-1, aps, 1, rows, users)
         return contract(blocks[None], combined, 3).reshape(estimate.shape)
 
-    def sum_batch(estimate: Vectors, channel: Vectors) -> tuple[Array, Array, Array]:
+    def sum_batch(estimate: Vectors, channel: Vectors) -> tuple[Array, ...]:
         beams = make_beams(estimate)
         received = compute_inner_products(beams, channel)
         squares = beams.reshape(len(beams), aps, rows, users)
-        return jnp.diagonal(received.sum(0)), squared(received).sum(0), contract(squares, squares, 2).sum(0)
+        sums = jnp.diagonal(received.sum(0)), squared(received).sum(0), contract(squares, squares, 2).sum(0)
+        if network.hardware is None:
+            return sums
+        return *sums, (beams**2).sum(3).reshape(-1, users).T @ (channel**2).sum(3).reshape(-1, users)
 
-    own, mean_square, power = fading.mean(sum_batch)
+    own, mean_square, power, *antenna_gain = fading.mean(sum_batch)
     total = power.sum(0)
     spread = jnp.maximum(mean_square - jnp.diag(squared(own)), 0)
     share = jnp.where(total == 0, serves / serves.sum(0), power / replace_zeros(total))
-    return BeamGains(squared(own) / replace_zeros(total), spread / replace_zeros(total)[:, None], share)
+    signal = squared(own)
+    if network.hardware is not None:
+        is_own = jnp.eye(users, dtype=bool)
+        gain, variance = distort_gains(
+            network.hardware, jnp.where(is_own, signal, spread), spread.diagonal(), *antenna_gain
+        )
+        signal, spread = gain.diagonal(), jnp.where(is_own, variance, gain)
+    return BeamGains(signal / replace_zeros(total), spread / replace_zeros(total)[:, None], share)

@@ -16,40 +16,54 @@ from jaxtyping import Array, Complex
 from mimo_jax.backend.context import on_gpu
 from mimo_jax.phy.beamforming import adjoint
 from mimo_jax.phy.cell_free.clusters import find_neighbours
-from mimo_jax.phy.cell_free.moments import LocalMoments, Weights
+from mimo_jax.phy.cell_free.distortion import distort_moments, regress_leak
+from mimo_jax.phy.cell_free.moments import DistortedMoments, LocalMoments, Weights
 from mimo_jax.phy.cell_free.statistics import Fading, Network, Scheme, replace_zeros, solve_hermitian
 from mimo_jax.phy.cell_free.vectors import Vectors, to_complex
 from mimo_jax.phy.uncertainty import root, squared
 
+BeamMoments = LocalMoments | DistortedMoments
 
-def sample_local_moments(scheme: Scheme, network: Network, fading: Fading) -> LocalMoments:
+
+def sample_local_moments(scheme: Scheme, network: Network, fading: Fading) -> BeamMoments:
     """Return the sample moments of every AP's own beams."""
     precoder, serves, antennas = scheme.precoder, network.serves, network.error_covariance.shape[-1]
     suppressed = (serves | (precoder == "m-mmse")) * network.snr
     errors = jnp.einsum("li,limn->lmn", suppressed * (precoder != "p-rzf"), network.error_covariance)
 
-    def sum_batch(estimate: Vectors, channel: Vectors) -> tuple[Array, Array, Array]:
-        def sum_at_ap(ap: Array) -> tuple[Array, Array, Array]:
+    def sum_batch(estimate: Vectors, channel: Vectors, leaked: Array | None = None) -> tuple:
+        def sum_at_ap(ap: Array) -> tuple:
             local = to_complex(estimate[:, ap])
             beams = local * (serves[ap] * jnp.sqrt(network.snr))
             if precoder != "mr":
                 covariance = (local * suppressed[ap]) @ adjoint(local) + errors[ap] + jnp.eye(antennas)
                 beams = solve_hermitian(covariance, beams)
             received = adjoint(beams) @ to_complex(channel[:, ap])
-            return received.sum(0), squared(received).sum(0), squared(beams).sum((0, 1))
+            antenna_gain = product = None
+            if network.hardware is not None:
+                antenna_gain = jnp.einsum("dmk,dmi->ki", squared(beams), (channel[:, ap] ** 2).sum(2))
+                product = None if leaked is None else (received * leaked).sum(0)
+            return received.sum(0), squared(received).sum(0), squared(beams).sum((0, 1)), antenna_gain, product
 
         every_ap = jnp.arange(len(serves))
-        return jax.vmap(sum_at_ap)(every_ap) if on_gpu() else jax.lax.map(sum_at_ap, every_ap)
+        sums = jax.vmap(sum_at_ap)(every_ap) if on_gpu() else jax.lax.map(sum_at_ap, every_ap)
+        return *sums, None if leaked is None else (leaked.sum(0), squared(leaked).sum(0))
 
-    mean, mean_square, power = fading.mean(sum_batch)
-    power = replace_zeros(power)[..., None]
+    mean, mean_square, power, antenna_gain, product, leaked = fading.mean(sum_batch)
+    power, leak = replace_zeros(power)[..., None], None
+    if leaked is not None:
+        leak = regress_leak(mean, product, *leaked)
+        mean_square, leak = mean_square - squared(leak), leak / jnp.sqrt(power)
     if scheme.link == "downlink":
         # A user's own mean gain is real. As in Corollary 6.3's code, the sample's imaginary part counts as variance.
         mean = jnp.where(jnp.eye(len(network.snr), dtype=bool), mean.real, mean)
-    return LocalMoments(mean / jnp.sqrt(power), jnp.maximum(mean_square - squared(mean), 0) / power)
+    moments = LocalMoments(mean / jnp.sqrt(power), jnp.maximum(mean_square - squared(mean), 0) / power)
+    if network.hardware is None:
+        return moments
+    return distort_moments(network.hardware, moments, antenna_gain / power, leak)
 
 
-def compute_decoding_weights(precoder: str, network: Network, moments: LocalMoments) -> Complex[Array, "ap user"]:
+def compute_decoding_weights(precoder: str, network: Network, moments: BeamMoments) -> Complex[Array, "ap user"]:
     """Return the weights of large-scale fading decoding (LSFD), with which the APs' outputs are added on the uplink.
 
     With m_ki the means over the APs, a_k ∝ (Σ over S of p_i m_ki m_kiᴴ + D)⁻¹m_kk, where the diagonal D is I plus the
@@ -69,7 +83,7 @@ def compute_decoding_weights(precoder: str, network: Network, moments: LocalMome
     return (jax.vmap(weigh_for_user)(everyone) if on_gpu() else jax.lax.map(weigh_for_user, everyone)).T
 
 
-def choose_weights(scheme: Scheme, network: Network, moments: LocalMoments) -> Weights:
+def choose_weights(scheme: Scheme, network: Network, moments: BeamMoments) -> Weights:
     """Return the weights of the APs' beams: those of LSFD on the uplink, and √`link_power` on the downlink."""
     if scheme.link == "uplink":
         return compute_decoding_weights(scheme.precoder, network, moments)

@@ -20,6 +20,7 @@ from mimo_jax.phy.cell_free.gains import LinkGains, compute_link_gains
 from mimo_jax.phy.cell_free.statistics import Fading, Network, Scheme
 from mimo_jax.phy.cell_free.vectors import DRAWS_AT_ONCE, Vectors, to_parts
 from mimo_jax.phy.given_arrays import align_axes, check_draw_count, read_array
+from mimo_jax.phy.hardware import Hardware, read_hardware
 from mimo_jax.phy.rounding import Rounding
 from mimo_jax.phy.uncertainty import squared
 
@@ -37,6 +38,8 @@ class Design(NamedTuple):
     regularization: Any
     error_covariance: Any
     fractional_exponent: Any
+    station_evm: Any = 0.0
+    user_evm: Any = 0.0
 
 
 class _Drop(NamedTuple):
@@ -48,6 +51,7 @@ class _Drop(NamedTuple):
     snr: Any
     error_covariance: Any
     beta: Any
+    hardware: Hardware | None
     max_power: Any = None
     """This and the next are only there for a distributed downlink."""
     exponent: Any = None
@@ -68,7 +72,7 @@ def _compute_drop_gains(drop: _Drop, scheme: Scheme) -> LinkGains:
 
     shared = drop.exponent is not None
     link_power = distributed_powers(drop.beta, serves, drop.max_power, drop.exponent) if shared else None
-    network = Network(serves, drop.snr, drop.error_covariance, link_power)
+    network = Network(serves, drop.snr, drop.error_covariance, link_power, drop.hardware)
     return compute_link_gains(scheme, network, Fading(batch, -(-draws // size), draws))
 
 
@@ -159,6 +163,7 @@ def _read_drops(estimate: Any, channel: Any, serves: Any, design: Design, fields
         _compute_snr(design, fields, (*batch, users)),
         _read_error_covariance(design.error_covariance, (*links, antennas, antennas)),
         squared(channel).mean((-4, -1)) if beta is None else read_full("beta", beta, links, "ap, user"),
+        read_hardware(design.station_evm, design.user_evm, batch),
     )
     if (design.link, design.processing) == ("downlink", "distributed"):
         max_power = read_full("max_power", fields["max_power"], (*batch, aps), "ap")

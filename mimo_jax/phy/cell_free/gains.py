@@ -9,8 +9,8 @@ from jaxtyping import Array, Float
 
 from mimo_jax.phy.cell_free.centralized import sample_centralized_gains
 from mimo_jax.phy.cell_free.clusters import PerLink, Serves
-from mimo_jax.phy.cell_free.distributed import choose_weights, sample_local_moments
-from mimo_jax.phy.cell_free.moments import LocalMoments, Moments, Weights, combine_beams, scale_to_unit
+from mimo_jax.phy.cell_free.distributed import BeamMoments, choose_weights, sample_local_moments
+from mimo_jax.phy.cell_free.moments import Moments, Weights, combine_beams, scale_to_unit
 from mimo_jax.phy.cell_free.statistics import BeamGains, Fading, Network, Scheme
 
 
@@ -64,7 +64,7 @@ def compute_held_out_gains(scheme: Scheme, network: Network, fading: Fading) -> 
     """Return `compute_link_gains`, and the gains of the same design on as many batches again after the last."""
     sample = sample_centralized_gains if scheme.processing == "centralized" else sample_local_moments
 
-    def sample_from(first: Array) -> BeamGains | LocalMoments:
+    def sample_from(first: Array) -> BeamGains | BeamMoments:
         return sample(scheme, network, fading._replace(batch=lambda number: fading.batch(first + number)))
 
     both = jax.lax.map(sample_from, jnp.arange(2) * fading.batches)
@@ -77,7 +77,7 @@ def compute_held_out_gains(scheme: Scheme, network: Network, fading: Fading) -> 
     return weigh(design), weigh(true)
 
 
-def compute_mr_gains(scheme: Scheme, network: Network, moments: LocalMoments, power: PerLink) -> LinkGains:
+def compute_mr_gains(scheme: Scheme, network: Network, moments: BeamMoments, power: PerLink) -> LinkGains:
     """Return maximum ratio's gains from its local moments and E‖ĥ‖², by which a centralized beam weighs its APs."""
     if scheme.processing == "centralized":
         return weigh_links(moments, jnp.sqrt(power), network.serves, scheme.link)._replace(weighting=None)

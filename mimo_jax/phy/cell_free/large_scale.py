@@ -11,11 +11,13 @@ from mimo_jax.backend.context import eagerly, is_traced, to_numpy, tracing
 from mimo_jax.backend.kernel import kernel
 from mimo_jax.core.errors import InputError, refuse_where
 from mimo_jax.phy.cell_free.clusters import Clusters
+from mimo_jax.phy.cell_free.distortion import distort_conjugate_moments
 from mimo_jax.phy.cell_free.fractional import distributed_powers
 from mimo_jax.phy.cell_free.from_arrays import check_fields, read_exponent, read_full, read_serves
 from mimo_jax.phy.cell_free.gains import LinkGains, weigh_links
-from mimo_jax.phy.cell_free.moments import compute_conjugate_moments
+from mimo_jax.phy.cell_free.moments import Moments, compute_conjugate_moments
 from mimo_jax.phy.given_arrays import read_array
+from mimo_jax.phy.hardware import Hardware, read_hardware
 from mimo_jax.phy.uncertainty import root
 
 
@@ -26,6 +28,8 @@ class Training(NamedTuple):
     pilots: Any
     antennas: Any
     pilot_power: Any
+    station_evm: Any = 0.0
+    user_evm: Any = 0.0
 
 
 class _Drop(NamedTuple):
@@ -36,12 +40,19 @@ class _Drop(NamedTuple):
     serves: Any
     max_power: Any
     exponent: Any
+    pilots: Any
+    hardware: Hardware | None
 
 
 @kernel()
 def _compute_gains(drops: _Drop) -> LinkGains:
     def compute(drop: _Drop) -> LinkGains:
-        moments = compute_conjugate_moments(drop.beta, drop.pilot, drop.antennas, drop.pilot_noise)
+        training = drop.beta, drop.pilot, drop.antennas, drop.pilot_noise
+        moments: Moments = (
+            compute_conjugate_moments(*training)
+            if drop.hardware is None
+            else distort_conjugate_moments(drop.hardware, drop.pilots, *training)
+        )
         shares = distributed_powers(drop.beta, drop.serves > 0, drop.max_power, drop.exponent)
         return weigh_links(moments, root(shares), drop.serves > 0, "downlink")
 
@@ -90,6 +101,7 @@ def _read_drops(beta: Any, training: Training, serves: Any, exponent: Any, field
     beta = _read_beta(beta)
     aps, users = beta.shape[-2:]
     tails = {"pilot": 1, "pilots": 0, "antennas": 0, "pilot_power": 0, "noise": 1, "max_power": 1, "serves": 2}
+    tails |= {"station_evm": 0, "user_evm": 0}
     given = {**training._asdict(), **fields, "serves": serves}
     arrays = {name: read_array(name, given[name], float) for name in tails if given[name] is not None}
     batch = beta.shape[:-2]
@@ -114,6 +126,8 @@ def _read_drops(beta: Any, training: Training, serves: Any, exponent: Any, field
         read_serves(arrays.get("serves", 1), (*batch, aps, users)),
         read_full("max_power", arrays["max_power"], (*batch, aps), "ap"),
         read_exponent(exponent, batch),
+        pilots,
+        read_hardware(training.station_evm, training.user_evm, batch),
     )
 
 

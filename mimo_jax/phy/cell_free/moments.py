@@ -89,7 +89,39 @@ class ConjugateMoments(NamedTuple):
         return ConjugateMoments(self.own_mean[:, aps, users], self.beta[:, aps, users], shares_pilot)
 
 
-Moments: TypeAlias = LocalMoments | ConjugateMoments
+class DistortedMoments(NamedTuple):
+    """`LocalMoments` of impaired hardware, where the users' distortion adds ranks. `distortion.py` derives them."""
+
+    own_mean: Inexact[Array, "... _ap _user"]
+    coherent: Inexact[Array, "... _ap _rank _beam _user"]
+    """What disturbs and adds up over the APs as amplitudes. Off the diagonal, the first rank holds the means."""
+    variance: Float[Array, "... _ap _beam _user"]
+
+    @property
+    def mean(self) -> Inexact[Array, "ap user user"]:
+        return jnp.where(jnp.eye(self.own_mean.shape[1], dtype=bool), self.own_mean[..., None], self.coherent[:, 0])
+
+    def add_means(self, weights: Weights) -> Inexact[Array, "_rank user user"]:
+        return (weights.conj()[:, None, :, None] * self.coherent).sum(0)
+
+    def add_variances(self, share: PerLink) -> Float[Array, "user user"]:
+        return (share[..., None] * self.variance).sum(0)
+
+    def price_means(self, price: Inexact[Array, "... user user"]) -> Weights:
+        return (price * self.coherent).sum((1, 3))
+
+    def price_variances(self, price: Float[Array, " user"]) -> Float[Array, "ap _user"]:
+        return self.variance @ price
+
+    def drop_phases(self) -> "DistortedMoments":
+        return self._replace(coherent=root(squared(self.coherent)))
+
+    def cut(self, aps: slice, users: slice) -> "DistortedMoments":
+        pairs = (x[:, aps, ..., users, users] for x in self[1:])
+        return DistortedMoments(self.own_mean[:, aps, users], *pairs)
+
+
+Moments: TypeAlias = LocalMoments | ConjugateMoments | DistortedMoments
 
 
 def compute_conjugate_moments(
@@ -119,6 +151,7 @@ def combine_beams(moments: Moments, weights: Weights, serves: Serves) -> BeamGai
     """Return the gains for weights of length 1, in which the APs' means add as amplitudes (Theorem 5.4)."""
     share, weights = squared(weights), weights * serves
     signal = squared((weights.conj() * moments.own_mean).sum(0))
-    spread = squared(moments.add_means(weights)) + moments.add_variances(squared(weights))
+    coherent = squared(moments.add_means(weights))
+    spread = (coherent.sum(0) if coherent.ndim > 2 else coherent) + moments.add_variances(squared(weights))
     # A beam of no length still needs a limit on its power.
     return BeamGains(signal, spread, jnp.where(share.sum(0) == 0, 1 / len(share), share))

@@ -9,7 +9,8 @@ from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Complex, Float
 
 from mimo_jax.phy.cell_free.clusters import PerLink, Serves
-from mimo_jax.phy.cell_free.vectors import Covariances, Vectors
+from mimo_jax.phy.cell_free.vectors import Covariances
+from mimo_jax.phy.hardware import Hardware
 
 Sums = TypeVar("Sums")
 
@@ -34,17 +35,22 @@ class Network(NamedTuple):
     """C, of each estimate's error."""
     link_power: PerLink | None = None
     """On a distributed downlink, powers in the proportions in which each stream's APs are to send it."""
+    hardware: Hardware | None = None
+    """If it is impaired, the vectors and the covariances must be over the APs' own antennas."""
 
 
 class Fading(NamedTuple):
     """The fading draws of one drop, given in batches so that memory does not grow with their number."""
 
-    batch: Callable[[Any], tuple[Vectors, Vectors]]
-    """From a batch's number to its estimates and its true channels. Draws that only fill a batch have estimates 0."""
+    batch: Callable[[Any], tuple[Array, ...]]
+    """From a batch's number to its estimates and its true channels. Draws that only fill a batch have estimates 0.
+
+    For distributed processing a third array may follow, [draw, k, i]: user i's distortion on k's pilot, in any unit.
+    """
     batches: Any
     draws: Any
 
-    def mean(self, sum_batch: Callable[[Vectors, Vectors], Sums]) -> Sums:
+    def mean(self, sum_batch: Callable[..., Sums]) -> Sums:
         """Return the mean over all draws, given the function from a batch to its sums."""
         sum_numbered = jax.jit(
             lambda number: sum_batch(*self.batch(number))
