@@ -90,3 +90,19 @@ def test_the_gradient_survives_float32_where_noise_is_negligible():
     step = 1e-3 * problem.gain * np.random.default_rng(0).normal(size=(6, 6))
     expected = (efficiency(problem.gain + step) - efficiency(problem.gain - step)) / 2
     assert (jax.grad(efficiency)(jnp.asarray(problem.gain)) * step).sum() == pytest.approx(expected, rel=0.01)
+
+
+@pytest.mark.parametrize("name", ["evaluate", *slow_cases("solve")])
+def test_gradients_pass_jaxs_check_for_nan(name):
+    def efficiency(scale):
+        gain = scale * jnp.array([[1, 0.1], [0.2, 2]])
+        problem = mj.Problem(gain=gain, noise=0.01, max_power=1, circuit_power=5, min_rate=0.1)
+        found = mj.solve(problem, starts=1) if name == "solve" else mj.evaluate(problem, jnp.array([0.3, 0.4]))
+        return 2 * found.energy_efficiency
+
+    with jax.enable_x64(True):
+        expected = jax.grad(efficiency)(1.0)
+        with jax.debug_nans(True), jax.debug_infs(True):
+            assert jax.grad(efficiency)(1.0) == pytest.approx(expected) and expected > 0
+            with pytest.raises(FloatingPointError):  # the efficiency of an invalid problem is a real NaN
+                jax.grad(efficiency)(-1.0)
