@@ -13,6 +13,8 @@ GROUPS = {
     **dict.fromkeys(("first_run", "second_process", "long_sweeps", "summary"), ("release", 2)),
     **dict.fromkeys(("certify_small", "certify_medium", "certify_large", "certify_paper"), ("optimum", 1)),
     **dict.fromkeys(("search_quality", "search_time"), ("search", 1)),
+    **dict.fromkeys(("calls", "quantile_solve"), ("release", 1)),
+    "public": ("public", 1),
     "growth": ("scaling", 1),
     "stages": ("stages", 1),
     **dict.fromkeys(("limits", "admission"), ("limits", 1)),

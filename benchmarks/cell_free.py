@@ -44,8 +44,9 @@ def numpy_gain(drop: Any, statistics: Any, radio: Any, beam: Any) -> np.ndarray:
     def normal(columns: int, draws: int) -> np.ndarray:
         return random.standard_normal((aps, columns, antennas, 2 * draws)).view(complex) / np.sqrt(2)
 
-    for first in range(0, radio.realizations, _NUMPY_DRAWS_AT_ONCE):
-        draws = min(radio.realizations - first, _NUMPY_DRAWS_AT_ONCE)
+    total = 2 * radio.realizations  # as many as we draw, with those that are held out
+    for first in range(0, total, _NUMPY_DRAWS_AT_ONCE):
+        draws = min(total - first, _NUMPY_DRAWS_AT_ONCE)
         channel = factor @ normal(users, draws)
         received = (sends.T @ channel.reshape(aps, users, -1)).reshape(aps, -1, antennas, draws)
         received += np.sqrt(radio.pilot_noise) * normal(sends.shape[1], draws)
@@ -60,7 +61,7 @@ def numpy_gain(drop: Any, statistics: Any, radio: Any, beam: Any) -> np.ndarray:
             own[user] += heard[:, user].sum()
             square[user] += (abs(heard) ** 2).sum(0)
             norm[user] += (abs(vector) ** 2).sum()
-    np.fill_diagonal(square, abs(own) ** 2 / radio.realizations)
+    np.fill_diagonal(square, abs(own) ** 2 / total)
     return square.T / norm
 
 
@@ -85,7 +86,7 @@ def cell_free(realizations: int = 100, rounds: int = 3, many: int = 2000, **size
         "NumPy with the lemma": functools.partial(numpy_gain, *prepared, radio, _on_users),
     }
     ours, *others = in_turns(*contenders.values(), rounds=rounds)
-    report(f"a drop of {realizations} draws", f"{ours:.2f} s", f"{1e3 * ours / realizations:.1f} ms a draw")
+    report(f"a drop of 2 × {realizations} draws", f"{ours:.2f} s", f"{500 * ours / realizations:.1f} ms a draw")
     own_gain = np.diag(contenders["mimo-jax"]())
     for (name, call), seconds in zip(list(contenders.items())[1:], others, strict=True):
         agreement = np.median(np.diag(call()) / own_gain)

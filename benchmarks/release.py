@@ -18,7 +18,8 @@ from benchmarks.harness import in_turns, report, start
 RELEASE = "4b8d752"
 _CHECKOUT = Path(__file__).parents[1]
 _SERVER = """
-import sys, warnings, mimo_jax as mj
+import functools, sys, warnings, mimo_jax as mj
+keep = functools.cache(mj.draw)
 warnings.simplefilter("ignore")
 for line in sys.stdin:
     eval(line)
@@ -119,7 +120,9 @@ def second_process() -> None:
         report("mimo-jax --help", f"{theirs / ours:.2f}×", f"{ours:.2f} s and {theirs:.2f} s")
 
 
-def long_sweeps() -> None:
+def _compare_warm(calls: dict[str, tuple[str, int]]) -> None:
+    """Time each call, given with its count of trials, in a process of each version. `keep` is a draw made once."""
+
     def ask(server: subprocess.Popen, call: str) -> None:
         print(call, file=server.stdin, flush=True)
         if not server.stdout.readline():
@@ -129,10 +132,30 @@ def long_sweeps() -> None:
         cache, pipes = stack.enter_context(tempfile.TemporaryDirectory()), dict.fromkeys(("stdin", "stdout"), -1)
         sources = stack.enter_context(_unpack_versions())
         servers = [stack.enter_context(_start_python(source, cache, "-c", _SERVER, **pipes)) for source in sources]
-        for name, (arguments, trials) in _LONG_SWEEPS.items():
-            call = f"mj.sweep({arguments}, progress=False)"
+        for name, (call, trials) in calls.items():
             ours, theirs = in_turns(*(functools.partial(ask, server, call) for server in servers), rounds=3) / trials
             report(f"warm: {name}", f"{theirs / ours:.2f}×", f"{ours * 1e6:,.1f} and {theirs * 1e6:,.1f} µs a trial")
+
+
+def long_sweeps() -> None:
+    _compare_warm({name: (f"mj.sweep({keys}, progress=False)", count) for name, (keys, count) in _LONG_SWEEPS.items()})
+
+
+def calls() -> None:
+    """Explaining, judging and drawing one point's trials."""
+    hexagonal = "layout='hex', cells=7, users=10"
+    _compare_warm(
+        {
+            "explain, 15 users": ("mj.explain(keep('paper', trials=2048, uncertainty=0.01))", 2048),
+            "explain, 70 users": (f"mj.explain(keep('paper', trials=256, uncertainty=0.01, {hexagonal}))", 256),
+            "outage_probability": ("mj.outage_probability(keep('robust', bound='none', trials=512), 0.02, 1e6)", 512),
+            "mj.draw of the paper's point": ("mj.draw('paper', uncertainty=0.01, trials=16_384)", 16_384),
+        }
+    )
+
+
+def quantile_solve() -> None:
+    _compare_warm({"a quantile solve": ("mj.solve(keep('robust', bound='quantile', trials=1024), starts=1)", 1024)})
 
 
 def summary() -> None:
