@@ -23,7 +23,7 @@ from mimo_jax.allocation.options import Options, estimate_problem_bytes, parse_o
 from mimo_jax.allocation.outage import compute_outage_probability
 from mimo_jax.allocation.pipeline import solve_rows
 from mimo_jax.backend.chunks import Job, run_in_chunks
-from mimo_jax.backend.context import eagerly, is_traced, tracing
+from mimo_jax.backend.context import eagerly, is_traced, tracing, uses_gpu_backend
 from mimo_jax.backend.devices import choose_device
 from mimo_jax.backend.kernel import kernel
 from mimo_jax.backend.ops import computed_once
@@ -32,6 +32,7 @@ from mimo_jax.core.errors import InputError, refuse_where
 from mimo_jax.core.hardware import describe_uncovered
 from mimo_jax.phy.gaussian_errors import check_covariance, estimate_block_bytes
 from mimo_jax.problem.directions.links import takes_ap_power
+from mimo_jax.problem.interference.error_search import estimate_search_bytes
 from mimo_jax.problem.interference.registry import is_affine
 from mimo_jax.problem.objectives import Objective
 from mimo_jax.problem.types import (
@@ -319,6 +320,8 @@ def _apply(function: Callable, problem: Problem, power: Any, options: Options, d
     ):
         cells, users_a_cell = flat.uncertainty_set.radius.shape[-2:]
         size += options.starts * estimate_block_bytes(cells, users_a_cell, flat.uncertainty_set.link)
+    if uses_balls and flat.uncertainty_set is not None and uses_gpu_backend(device.platform):
+        size += options.starts * estimate_search_bytes(*flat.uncertainty_set.radius.shape[-2:])
     # The iteration over directions holds a few copies of what they are made from, and of their last few states.
     size += 12 * sum(8 * math.prod(x.shape[1:]) for x in jax.tree.leaves(flat.directions))
     job = Job(kind, size, users**2, thread_safe=built_in)
