@@ -39,6 +39,8 @@ if TYPE_CHECKING:
 
 _HELD_BYTES = 2**28
 """Results up to this size are also held in memory, where they stay as they are when their file is replaced."""
+_SOONER_TUNING = 8
+"""A draw has one kernel to compile where a sweep has many, so tuned code pays for a job this many times as short."""
 
 
 def _read_arguments(source: Any, settings: dict[str, Any]) -> tuple[Study, Path | None]:
@@ -145,12 +147,19 @@ def draw(source: str | os.PathLike | None = None, **settings: Any) -> Problem:
     size = sizer.choose(len(trials))
     check_memory(sizer.count_bytes(size) + len(trials) * sizer.problem_bytes, "draw fewer trials at a time")
 
-    parts, seconds = [], len(trials) * sizer.estimate_seconds()
+    problem: Any = None
+    done, seconds = 0, _SOONER_TUNING * len(trials) * sizer.estimate_seconds()
     with limit_blas_threads():
         for first in range(0, len(trials), size.trials):
             some = trials[first : first + size.trials]
             task = Task(
                 (((), point),), some, size[:2], options.seed, "float64", names, size.stations, job_seconds=seconds
             )
-            parts += run_in_parts(_draw_problems, find_source(point).load(task), device)
-    return dataclasses.replace(jax.tree.map(lambda *xs: np.concatenate(xs), *parts))
+            # Each part is copied at once, so the next reuses its memory. Fresh pages are slow to fault in.
+            for part in run_in_parts(_draw_problems, find_source(point).load(task), device):
+                if not done:
+                    problem = jax.tree.map(lambda x: np.empty((len(trials), *x.shape[1:]), x.dtype), part)
+                rows = slice(done, done := done + len(part.gain))
+                for whole, values in zip(jax.tree.leaves(problem), jax.tree.leaves(part), strict=True):
+                    whole[rows] = values
+    return dataclasses.replace(problem)
