@@ -142,7 +142,7 @@ def compute_conjugate_moments(
     return ConjugateMoments(beta * jnp.sqrt(antennas / replace_zeros(received)), beta, others)
 
 
-def scale_to_unit(weights: Inexact[Array, "ap *rest"]) -> Inexact[Array, "ap *rest"]:
+def scale_to_unit(weights: Inexact[Array, "*links"]) -> Inexact[Array, "*links"]:
     """Return the weights with length 1 for each user, unless they are all 0."""
     return weights * (1 / jnp.sqrt(replace_zeros(squared(weights).sum(0))))
 
