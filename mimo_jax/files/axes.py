@@ -64,7 +64,7 @@ class MainAxes(NamedTuple):
         """The axes of one trial, in our order."""
         if not self.channels:
             return GAIN_AXES
-        axes = FLAT_AXES if self.flat else CHANNEL_AXES
+        axes: Names = FLAT_AXES if self.flat else CHANNEL_AXES
         if self.sizes.get("user_antenna", 1) > 1:
             axes = (*axes[:-1], "user_antenna", "antenna")
         return ("draw", *axes) if "draw" in self.sizes else axes

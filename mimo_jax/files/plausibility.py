@@ -31,7 +31,7 @@ def _compare_ranks(serving: np.ndarray, others: np.ndarray) -> tuple[float, floa
 def stand_apart(serving: np.ndarray, others: np.ndarray) -> bool:
     """Return whether the serving links are stronger or weaker than the others: beyond chance, or else all of them."""
     score, most = _compare_ranks(serving, others)
-    return abs(score) >= min(_SIGNIFICANT, most)
+    return bool(abs(score) >= min(_SIGNIFICANT, most))
 
 
 def are_clearly_weaker(serving: np.ndarray, others: np.ndarray) -> bool:

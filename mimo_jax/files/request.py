@@ -85,7 +85,7 @@ class FileRequest(NamedTuple):
     def reading_flags(self) -> list[str]:
         """The names of the flags that the user has given to say how the main array is read."""
         given = {"axes": self.axes, "db": self.db, "values": self.values, "first_cell": self.first_cell is not None}
-        given |= {"cell": self.strongest, "convention": self.convention, "users": self.users}
+        given |= {"cell": self.strongest, "convention": self.convention, "users": bool(self.users)}
         return [name for name, value in given.items() if value]
 
     @property

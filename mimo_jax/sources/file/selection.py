@@ -20,7 +20,7 @@ from mimo_jax.scenario.checks import MOST_USERS
 from mimo_jax.scenario.keys import KEYS
 from mimo_jax.scenario.options import SIMPLE_OPTIONS
 from mimo_jax.sources.file.flat_users import FlatUsers, find_stations
-from mimo_jax.sources.file.users import Groups, measure_links
+from mimo_jax.sources.file.users import Users, choose_users
 
 BALL_FIELDS = ("error_bound", "uncertainty")
 """Each of these gives the CSI errors a ball."""
@@ -108,11 +108,9 @@ class Selection:
             refuse_padding(found[name])
         self.cells_from = found.pop("cell", None)
         self.has_matrix = "constraint_matrix" in found
-        self.cell, self.flat = self._read_cells(self.cells_from)
-        self.groups: Groups | None = None
-        self.drops = np.zeros((), int)
-        """The row of `flat.station` that each trial takes, broadcast to the trial axes."""
-        self._choose_users()
+        stated = Users(*self._read_cells(self.cells_from))
+        self.cell, self.flat, self.groups, self.drops = choose_users(stated, self.main, layout, request, self.bounds)
+        _check_counts("each group", 1, len(self.cell), 1)
         cells = len(self.flat.active) if self.flat else len(set(self.cell))
         self.layout = layout._replace(sizes=layout.sizes | {"cell": cells})
         self.count = self._count_trials(groups)
@@ -350,46 +348,6 @@ class Selection:
         if not layout.flat:
             return cell, None
         return cell, FlatUsers(cell, find_stations(cell, layout.sizes["bs"], self.request.first_cell))
-
-    def _choose_users(self) -> None:
-        """Serve each user from its strongest station, and make the users a pool, where the request says so."""
-        request, layout, name = self.request, self.layout, self.main.stored.name
-        largest = int(np.unique(self.cell, return_counts=True)[1].max())
-        may_keep_all = request.users == largest and not request.generator and not request.strongest
-        is_pool = request.users is not None and not may_keep_all
-        if is_pool and not layout.flat:
-            raise InputError(
-                f"users = {request.users}, but the trials of {name} have users = {largest}; groups are drawn only from "
-                "channels with one user axis for the whole network"
-            )
-        if not is_pool and not request.strongest:
-            return
-        strength = measure_links(self.main, layout)
-        if self.flat is None:  # a cell-free network is one cell
-            strength = strength.sum(-2, keepdims=True)
-        station = strength.argmax(-2)
-        if self.flat and not request.strongest:
-            station = np.broadcast_to(self.flat.station[0], station.shape)
-        given = self.flat.station[0].tolist() if self.flat and not request.strongest else []
-        labels = dict(zip(given, self.cell, strict=False))
-        if is_pool:
-            has_channel = np.take_along_axis(strength, station[..., None, :], -2)[..., 0, :] > 0
-            assert request.users is not None
-            self.groups = Groups(np.where(has_channel, station, -1), self.batch, request.users, request.seed or 0, name)
-            station = np.repeat(self.groups.active, request.users)
-            _check_counts("each group", 1, len(station), 1)
-        drops = station.reshape(-1, station.shape[-1])
-        if (drops == drops[0]).all():
-            drops = drops[:1]
-            self.cell = [labels.get(place, place) for place in drops[0].tolist()]
-        else:
-            self.drops = np.arange(len(drops)).reshape(station.shape[:-1])
-            for bound in self.bounds & {"exact", "quantile"}:
-                raise InputError(
-                    f"users change their station from trial to trial, which the bound {bound} cannot follow; "
-                    "give --bound triangle, or draw equal cells with --users"
-                )
-        self.flat = self.flat and FlatUsers(self.cell, drops)
 
     def _count_trials(self, groups: int) -> int:
         """Return how many trials are drawn, or else taken from the start of the file."""

@@ -1,6 +1,7 @@
 """From a generator's users to those of a problem: their stations, groups drawn from a pool, and one stream for each."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,6 +9,8 @@ from mimo_jax.core.errors import InputError
 from mimo_jax.core.limits import PROGRAM_BYTES, check_memory
 from mimo_jax.files.aligned import Aligned, check_finite
 from mimo_jax.files.axes import MainAxes
+from mimo_jax.files.request import FileRequest
+from mimo_jax.sources.file.flat_users import FlatUsers
 
 _VALUES_AT_ONCE = 2**22
 
@@ -62,6 +65,59 @@ class Groups:
             places = [start + random.choice(count, self.users, replace=False) for start, count in cells]
             groups.append(self._by_station[drop, np.concatenate(places)])
         return np.array(taken), np.array(groups)
+
+
+class Users(NamedTuple):
+    """The users of each problem, and which stations serve them."""
+
+    cell: list[int]
+    flat: FlatUsers | None
+    groups: Groups | None = None
+    drops: np.ndarray | int = 0
+    """The row of `flat.station` that each trial takes, broadcast to the trial axes."""
+
+
+def _asks_for_groups(stated: Users, layout: MainAxes, request: FileRequest, name: str) -> bool:
+    """Return whether the users are a pool. They are not if `users` only repeats the size of a plain file's cells."""
+    largest = int(np.unique(stated.cell, return_counts=True)[1].max())
+    if request.users is None or (request.users == largest and not request.generator and not request.strongest):
+        return False
+    if not layout.flat:
+        raise InputError(
+            f"users = {request.users}, but the trials of {name} have users = {largest}; groups are drawn only from "
+            "channels with one user axis for the whole network"
+        )
+    return True
+
+
+def choose_users(stated: Users, main: Aligned, layout: MainAxes, request: FileRequest, bounds: set[str]) -> Users:
+    """Serve each user from its strongest station, and make the users a pool, where the request says so."""
+    is_pool = _asks_for_groups(stated, layout, request, main.stored.name)
+    if not is_pool and not request.strongest:
+        return stated
+    strength, labels, groups = measure_links(main, layout), {}, None
+    if stated.flat is None:  # a cell-free network is one cell
+        strength = strength.sum(-2, keepdims=True)
+    station = strength.argmax(-2)
+    if stated.flat and not request.strongest:
+        station = np.broadcast_to(stated.flat.station[0], station.shape)
+        labels = dict(zip(stated.flat.station[0].tolist(), stated.cell, strict=True))
+    if is_pool and request.users:
+        has_channel = np.take_along_axis(strength, station[..., None, :], -2)[..., 0, :] > 0
+        batch = tuple(layout.sizes[name] for name in layout.batch)
+        groups = Groups(np.where(has_channel, station, -1), batch, request.users, request.seed or 0, main.stored.name)
+        station = np.repeat(groups.active, request.users)
+    by_drop = station.reshape(-1, station.shape[-1])
+    if (by_drop == by_drop[0]).all():
+        cell = [labels.get(place, place) for place in by_drop[0].tolist()]
+        return Users(cell, stated.flat and FlatUsers(cell, by_drop[0]), groups)
+    for bound in bounds & {"exact", "quantile"}:
+        raise InputError(
+            f"users change their station from trial to trial, which the bound {bound} cannot follow; "
+            "give --bound triangle, or draw equal cells with --users"
+        )
+    drops = np.arange(len(by_drop)).reshape(station.shape[:-1])
+    return Users(stated.cell, FlatUsers(stated.cell, by_drop), None, drops)
 
 
 def find_directions(links: np.ndarray, serves: np.ndarray) -> np.ndarray:
