@@ -230,7 +230,8 @@ def summarize(
         among: For `common`, the swept key or keys whose values are the schemes. The default is the keys of `against`,
             or else the swept choices such as `solver` and `bound`, or else all swept keys.
         best: A swept key whose best value to find, as `best_KEY`, or two whose best point to find, as `joint_best_KEY`.
-            The default is `antennas` and `access_points`, alone and jointly with each other or with `users`.
+            The default is `antennas` and `access_points`, alone and jointly with each other or with `users`, and
+            `converter_bits`.
         best_of: The mean or share that `best` maximises. The default is the efficiency with failures counted as 0.
 
     Returns:

@@ -10,7 +10,7 @@ import xarray as xr
 from mimo_jax.scenario.keys import KEYS
 
 _PREFIXES = dict(zip(range(-5, 5), ("f", "p", "n", "µ", "m", "", "k", "M", "G", "T"), strict=True))
-_SCALED = ("s", "W", "bit/s", "bit/J", "Hz", "J/bit", "flop/s/W")
+_SCALED = ("s", "W", "bit/s", "bit/J", "Hz", "J", "J/bit", "flop/s/W")
 _IN_LATEX = {character: f"\\{character}" for character in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",

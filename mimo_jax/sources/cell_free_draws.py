@@ -33,7 +33,7 @@ def estimate_bytes(point: Point, gpu: bool = False) -> int:
     held = 200 * links * antennas * (antennas + DRAWS_AT_ONCE) + 64 * users**2 * (aps + DRAWS_AT_ONCE)
     if point.processing == "distributed" and not make_model(point).is_conjugate:
         # The moments and the held-out ones stay with the problem, in a few copies.
-        held += 4 * (80 if point.is_impaired else 48) * links * users
+        held += 4 * (112 if point.user_evm else 48) * links * users
     if not gpu:
         return held
     # A GPU treats all users, or all APs, at once.

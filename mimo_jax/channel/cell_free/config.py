@@ -26,6 +26,7 @@ class Model(NamedTuple):
     path_loss: str = "power-law"
     clusters: str = "user-centric"
     is_impaired: bool = False
+    users_distort: bool = False
 
     @property
     def is_conjugate(self) -> bool:
@@ -95,6 +96,7 @@ def make_model(point: Point) -> Model:
         path_loss=point.path_loss,
         clusters=point.clusters,
         is_impaired=point.is_impaired,
+        users_distort=point.user_evm > 0,
     )
 
 

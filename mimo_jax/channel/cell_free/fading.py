@@ -132,8 +132,8 @@ def draw_fading(stream: Stream, model: Model, radio: Radio, drop: Drop, statisti
             matrices = jnp.moveaxis(_matrices_to_antennas(model, statistics.estimator), 1, -1)
             estimate = (matrices * estimate[:, :, None]).sum(3)
         vectors = to_parts(estimate * counted[..., None]), to_parts(channel)
-        leaked = sends @ at_users.mT * counted * (radio.hardware.user > 0)
-        return (*vectors, leaked) if model.processing == "distributed" else vectors
+        has_leaks = model.processing == "distributed" and model.users_distort
+        return (*vectors, sends @ at_users.mT * counted) if has_leaks else vectors
 
     return Fading(distorted_batch if model.is_impaired else batch, batches, radio.realizations)
 

@@ -1,9 +1,10 @@
 """Impaired hardware under distributed processing, as moments from which the gains follow for any weights on the APs.
 
 An AP's distortion is its own, so it only adds to that AP's variances. A user's distortion reaches all APs alike. In the
-data it adds a rank one along the user's own means. In the pilots it puts e·h_i into every AP's estimate for user k,
-with one random e, and so adds a second rank one for each pair of users: the *leak*, the part of w_klᴴh_il that is
-proportional to e. For maximum ratio that is all that the APs have in common. For other beams it is the first order.
+data it adds a rank one along the user's own means. In the pilots it puts e_ki·h_i into every AP's estimate for user k,
+with one random e_ki. The part of w_klᴴh_il that follows it is a *leak*, and adds another rank. For maximum ratio that
+is all that the APs have in common. A beam that suppresses user i also follows e_ik, which is a second leak. What the
+two leave is of the second order, and counts as each AP's own.
 """
 
 from typing import Any
@@ -19,25 +20,25 @@ from mimo_jax.phy.cell_free.vectors import Covariances
 from mimo_jax.phy.hardware import Hardware, compute_pilot_noise, compute_pilot_shares
 from mimo_jax.phy.uncertainty import root, squared
 
-_Pairs = Inexact[Array, "ap user user"]
+_Leaks = Inexact[Array, "ap leak user user"]
 
 
 def distort_moments(
-    hardware: Hardware, moments: LocalMoments, antenna_gain: Float[Array, "ap user user"], leak: _Pairs | None
+    hardware: Hardware, moments: LocalMoments, antenna_gain: Float[Array, "ap user user"], leaks: _Leaks | None
 ) -> DistortedMoments:
     """Return the moments that give the gains of `distort_gains`, whatever the weights.
 
     Args:
         hardware: Of both ends.
-        moments: Of wᴴh. The variance lacks that of the leak.
+        moments: Of wᴴh. The variance lacks that of the leaks.
         antenna_gain: E‖w ⊙ h‖².
-        leak: Its standard deviation with its phase, or None if the APs are independent.
+        leaks: Their standard deviations with their phases, or None if the APs are independent.
     """
     station, user = hardware.cast_like(antenna_gain, 0)
-    ranks = [moments.mean * jnp.where(np.eye(antenna_gain.shape[-1], dtype=bool), root(user), 1)]
+    means = moments.mean[:, None] * jnp.where(np.eye(antenna_gain.shape[-1], dtype=bool), root(user), 1)
     return DistortedMoments(
         own_mean=jnp.sqrt((1 - station) * (1 - user)) * moments.own_mean,
-        coherent=jnp.sqrt(1 - station) * jnp.stack(ranks if leak is None else [*ranks, leak], 1),
+        coherent=jnp.sqrt(1 - station) * (means if leaks is None else jnp.concatenate([means, leaks], 1)),
         variance=(1 - station) * moments.variance + station * antenna_gain,
     )
 
@@ -77,7 +78,8 @@ def distort_mr_moments(
         + at_antennas * jnp.einsum("lkmn,linm->lki", squared(matrix), squared(correlation))
     )
     moments = moments._replace(variance=moments.variance + at_antennas * squared(backward).sum(-1) * scale)
-    return distort_moments(hardware, moments, antenna_gain * scale, forward.sum(-1).real * jnp.sqrt(leaked * scale))
+    leak = forward.sum(-1).real * jnp.sqrt(leaked * scale)
+    return distort_moments(hardware, moments, antenna_gain * scale, leak[:, None])
 
 
 def distort_conjugate_moments(
@@ -90,11 +92,20 @@ def distort_conjugate_moments(
     known = each * (each / received[..., None])
     amplitude = root(antennas * known)
     moments = LocalMoments(holds * amplitude, each + at_antennas * known)
-    return distort_moments(hardware, moments, each + (holds + leaked + at_antennas) * known, root(leaked) * amplitude)
+    antenna_gain = each + (holds + leaked + at_antennas) * known
+    return distort_moments(hardware, moments, antenna_gain, root(leaked) * amplitude[:, None])
 
 
-def regress_leak(
-    mean: _Pairs, product: _Pairs, leaked: Complex[Array, "user user"], leaked_square: Float[Array, "user user"]
-) -> _Pairs:
-    """Return the leak from the sample means of wᴴh, of wᴴh·e, of e and of |e|². It is 0 where e does not vary."""
-    return (product - mean * leaked) / jnp.sqrt(replace_zeros(leaked_square - squared(leaked)))
+def list_causes(on_pilots: Complex[Array, "draw user user"]) -> Complex[Array, "draw 2 user user"]:
+    """Return the two random numbers x whose products with w_kᴴh_i have the leaks as their means: e_ki and e_ik*."""
+    return jnp.stack([on_pilots, on_pilots.mT.conj()], 1)
+
+
+def regress_leaks(
+    mean: Complex[Array, "ap user user"],
+    product: _Leaks,
+    cause: Complex[Array, "leak user user"],
+    cause_square: Float[Array, "leak user user"],
+) -> _Leaks:
+    """Return the leaks from the sample means of wᴴh, of wᴴh·x, of x and of |x|²."""
+    return (product - mean[:, None] * cause) / jnp.sqrt(replace_zeros(cause_square - squared(cause)))

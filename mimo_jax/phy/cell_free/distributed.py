@@ -16,7 +16,7 @@ from jaxtyping import Array, Complex
 from mimo_jax.backend.context import on_gpu
 from mimo_jax.phy.beamforming import adjoint
 from mimo_jax.phy.cell_free.clusters import find_neighbours
-from mimo_jax.phy.cell_free.distortion import distort_moments, regress_leak
+from mimo_jax.phy.cell_free.distortion import distort_moments, list_causes, regress_leaks
 from mimo_jax.phy.cell_free.moments import DistortedMoments, LocalMoments, Weights
 from mimo_jax.phy.cell_free.statistics import Fading, Network, Scheme, replace_zeros, solve_hermitian
 from mimo_jax.phy.cell_free.vectors import Vectors, to_complex
@@ -31,7 +31,9 @@ def sample_local_moments(scheme: Scheme, network: Network, fading: Fading) -> Be
     suppressed = (serves | (precoder == "m-mmse")) * network.snr
     errors = jnp.einsum("li,limn->lmn", suppressed * (precoder != "p-rzf"), network.error_covariance)
 
-    def sum_batch(estimate: Vectors, channel: Vectors, leaked: Array | None = None) -> tuple:
+    def sum_batch(estimate: Vectors, channel: Vectors, on_pilots: Array | None = None) -> tuple:
+        causes = None if on_pilots is None else list_causes(on_pilots)
+
         def sum_at_ap(ap: Array) -> tuple:
             local = to_complex(estimate[:, ap])
             beams = local * (serves[ap] * jnp.sqrt(network.snr))
@@ -42,25 +44,25 @@ def sample_local_moments(scheme: Scheme, network: Network, fading: Fading) -> Be
             antenna_gain = product = None
             if network.hardware is not None:
                 antenna_gain = jnp.einsum("dmk,dmi->ki", squared(beams), (channel[:, ap] ** 2).sum(2))
-                product = None if leaked is None else (received * leaked).sum(0)
+                product = None if causes is None else (received[:, None] * causes).sum(0)
             return received.sum(0), squared(received).sum(0), squared(beams).sum((0, 1)), antenna_gain, product
 
         every_ap = jnp.arange(len(serves))
         sums = jax.vmap(sum_at_ap)(every_ap) if on_gpu() else jax.lax.map(sum_at_ap, every_ap)
-        return *sums, None if leaked is None else (leaked.sum(0), squared(leaked).sum(0))
+        return *sums, None if causes is None else (causes.sum(0), squared(causes).sum(0))
 
-    mean, mean_square, power, antenna_gain, product, leaked = fading.mean(sum_batch)
-    power, leak = replace_zeros(power)[..., None], None
-    if leaked is not None:
-        leak = regress_leak(mean, product, *leaked)
-        mean_square, leak = mean_square - squared(leak), leak / jnp.sqrt(power)
+    mean, mean_square, power, antenna_gain, product, causes = fading.mean(sum_batch)
+    power, leaks = replace_zeros(power)[..., None], None
+    if causes is not None:
+        leaks = regress_leaks(mean, product, *causes)
+        mean_square, leaks = mean_square - squared(leaks).sum(1), leaks / jnp.sqrt(power)[:, None]
     if scheme.link == "downlink":
         # A user's own mean gain is real. As in Corollary 6.3's code, the sample's imaginary part counts as variance.
         mean = jnp.where(jnp.eye(len(network.snr), dtype=bool), mean.real, mean)
     moments = LocalMoments(mean / jnp.sqrt(power), jnp.maximum(mean_square - squared(mean), 0) / power)
     if network.hardware is None:
         return moments
-    return distort_moments(network.hardware, moments, antenna_gain / power, leak)
+    return distort_moments(network.hardware, moments, antenna_gain / power, leaks)
 
 
 def compute_decoding_weights(precoder: str, network: Network, moments: BeamMoments) -> Complex[Array, "ap user"]:
