@@ -7,7 +7,7 @@ import mimo_jax as mj
 results = sweep(
     "convergence", "paper", antennas=100, uncertainty=[0, 0.01, 0.02], solver="subgradient", save="efficiency_trace"
 )
-mj.plot(results, FOLDER / "convergence.png", kind="convergence", style="ieee", xlabel="Dinkelbach iteration")
+mj.plot(results, FOLDER / "convergence.png", kind="convergence", x="outer", style="ieee", xlabel="Dinkelbach iteration")
 
 solved = results.where(results.status == mj.Status.SOLVED)
 gap = abs(solved.efficiency_trace / solved.energy_efficiency - 1).sel(iteration=[1, 2, 3])

@@ -11,7 +11,7 @@ from mimo_jax.cli.summary import add_trial_choice, parse_trial_choice
 from mimo_jax.core.errors import check_output
 
 _NAMES = {
-    "x": "The swept key along the x axis, or for a curve a variable of the summary.",
+    "x": "A swept key; for a curve also a variable of the summary; for convergence, iterations, seconds or outer.",
     "y": "For a curve, a variable of the summary; for a CDF, a dataset; for a heatmap, the second key.",
     "z": "The variable of the summary that colours a heatmap.",
     "hue": "The swept key whose values differ in colour and marker.",

@@ -1,6 +1,5 @@
-"""Empirical distributions, and the mean efficiency after each iteration: one line for each point of a sweep."""
+"""Empirical distributions: one line for each point of a sweep."""
 
-import dataclasses
 import itertools
 
 import numpy as np
@@ -13,7 +12,7 @@ from mimo_jax.plotting.chart import NO_POWERS, Chart, Guide, Series, describe_tr
 from mimo_jax.plotting.request import PlotRequest
 from mimo_jax.plotting.scales import make_scale, read_labels
 from mimo_jax.plotting.summarized import FigureSummary, find_skipped, parse_trial_request, shows_delivered
-from mimo_jax.plotting.trial_values import CdfVariable, TrialValues, parse_cdf_variable, require
+from mimo_jax.plotting.trial_values import TrialValues, parse_cdf_variable
 from mimo_jax.store.points import Points
 
 _LEVELS = 501
@@ -34,7 +33,7 @@ def _compute_quantiles(values: np.ndarray, logarithmic: bool) -> tuple[np.ndarra
     return np.quantile(values, levels, method="linear" if np.isfinite(values).all() else "inverted_cdf"), levels
 
 
-def _make_whole_series(
+def make_whole_series(
     line: Line, x: np.ndarray, y: np.ndarray, trials: int, request: PlotRequest, markers: list[int] | None = None
 ) -> Series:
     """Return a line that has one count of trials. It is ringed only where the figure does not state that count."""
@@ -51,7 +50,7 @@ def _make_floor_guide(points: Points, panel: Panel) -> Guide | None:
     return Guide(True, floors[0], "minimum rate") if alike and floors[0] > 0 else None
 
 
-def _add_feasible_shares(points: Points, request: PlotRequest, panels: list[list[Series]]) -> None:
+def add_feasible_shares(points: Points, request: PlotRequest, panels: list[list[Series]]) -> None:
     """Give each line its point's feasible share, if the figure shows those."""
     if (shares := FigureSummary(points, request).read_feasible_shares()) is not None:
         for series in itertools.chain(*panels):
@@ -81,10 +80,10 @@ def chart_distributions(points: Points, request: PlotRequest) -> Chart:
     def make_series(line: Line, place: int) -> Series:
         values = readers[-1 if line.delivered else 0].read(line.places)
         markers = list(range((10 + 23 * place) % 60, _LEVELS, 60))
-        return _make_whole_series(line, *_compute_quantiles(values, request.logy), len(values), request, markers)
+        return make_whole_series(line, *_compute_quantiles(values, request.logy), len(values), request, markers)
 
     series = [[make_series(line, place) for place, line in enumerate(panel.lines)] for panel in panels]
-    _add_feasible_shares(points, request, series)
+    add_feasible_shares(points, request, series)
     curves = np.array([each.x for lines in series for each in lines])
     name = variable.name
     if request.against:
@@ -107,33 +106,3 @@ def chart_distributions(points: Points, request: PlotRequest) -> Chart:
             place: guide for place, panel in enumerate(panels) if (guide := _make_floor_guide(points, panel))
         }
     return chart
-
-
-def chart_convergence(points: Points, request: PlotRequest) -> Chart:
-    """Return the lines of `kind = convergence`."""
-    require(points, "efficiency_trace")
-    variable = CdfVariable("efficiency_trace", "Mean energy efficiency", "bit/J", "efficiency_trace")
-    if request.over == "all":
-        raise InputError("a trial without powers has no iterations to show; choose the feasible or the common trials")
-    reader = TrialValues(points, dataclasses.replace(request, over=request.over or "feasible"), variable)
-    wording = Wording(points, request)
-    panels = arrange(dict(zip(points.axes, points.shape, strict=True)), wording, request)
-
-    def average_traces(line: Line) -> tuple[np.ndarray, int]:
-        traces = reader.read(line.places)
-        return traces.mean(0) if len(traces) else np.full(traces.shape[1], np.nan), len(traces)
-
-    found = [[(line, *average_traces(line)) for line in panel.lines] for panel in panels]
-    means = np.array([mean for lines in found for _, mean, _ in lines])
-    moving = np.flatnonzero((np.abs(means - means[:, -1:]) > 1e-4 * means[:, -1:]).any(0))
-    steps = np.arange(min(max(moving.max(initial=0) + 4, 6), means.shape[1]))
-    series = [
-        [_make_whole_series(line, steps + 1, mean[steps], trials, request) for line, mean, trials in lines]
-        for lines in found
-    ]
-    _add_feasible_shares(points, request, series)
-    x = make_scale("iteration", "Outer iteration", "1", [], request.xlabel)
-    y = make_scale(
-        "energy_efficiency", variable.title, variable.unit, means, request.ylabel, read_labels(request.ax, "y")
-    )
-    return Chart(x, y, panels, series, describe_trials(reader.trial_set, "curve"), whole_x=True)

@@ -19,8 +19,9 @@ from mimo_jax.core.errors import InputError, check_output, make_unknown_error
 from mimo_jax.plotting.arrangement import require_swept_key
 from mimo_jax.plotting.canvas import save_figure
 from mimo_jax.plotting.chart import Chart
+from mimo_jax.plotting.convergence import chart_convergence
 from mimo_jax.plotting.curves import chart_curves
-from mimo_jax.plotting.distributions import chart_convergence, chart_distributions
+from mimo_jax.plotting.distributions import chart_distributions
 from mimo_jax.plotting.export import DataColumns, list_chart_columns, write_columns
 from mimo_jax.plotting.heatmap import draw_heatmap
 from mimo_jax.plotting.lines import draw_chart
@@ -55,7 +56,7 @@ KINDS: dict[PlotKind, Kind] = {
     "curve": Kind(_draw_as_lines(chart_curves), f"{_LINES} {_COMPARING} along peak"),
     "heatmap": Kind(draw_heatmap, f"{_COMPARING} z zlabel panel over among peak feasible"),
     "cdf": Kind(_draw_as_lines(chart_distributions), f"{_LINES} {_COMPARING}"),
-    "convergence": Kind(_draw_as_lines(chart_convergence), _LINES),
+    "convergence": Kind(_draw_as_lines(chart_convergence), f"{_LINES} x"),
     "network": Kind(draw_network, "xlim ylim"),
 }
 _MOST_INCHES = 100
@@ -163,10 +164,11 @@ def plot(
         results: From `sweep` or `load`, whole or after `.sel`, or a `Solution`.
         out: A .png, .pdf, .eps or .svg file to write the figure to. As with `savefig`, it is replaced if it exists.
         kind: `curve` shows a variable of `summarize` with its 95% interval, and `heatmap` shows it over two swept keys.
-            `cdf` shows an empirical distribution. `convergence` shows the mean efficiency after each outer iteration,
+            `cdf` shows an empirical distribution. `convergence` shows the mean efficiency as the solvers work,
             and needs `save="efficiency_trace"`. `network` maps the first point's first feasible trial, and needs
             `save="position"`. The default is `curve`, or `cdf` if nothing is swept.
-        x: A swept key, or for a `curve` also a variable of the summary.
+        x: A swept key, or for a `curve` also a variable of the summary. For `convergence`, `iterations` (the default),
+            `seconds`, or `outer` for a solver's outer iterations.
         y: For a `curve`, a variable of the summary, by default `energy_efficiency`. For a `heatmap`, the second key.
             For a `cdf`, one of `true_rate` (the default), `rate`, `worst_rate`, `power`, `spectral_efficiency`,
             `sinr_db` and `design_sinr_db`, which have a value for each user, a mean of the summary, which has one for

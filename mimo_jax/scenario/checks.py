@@ -39,11 +39,6 @@ def find_conflict(point: Point) -> str | None:
     return next(found, None)
 
 
-def find_solver_conflict(point: Point) -> str | None:
-    """Return why the point's solver, objective and bound cannot go together, or None."""
-    return next(_check_solver(point), None)
-
-
 def _check_solver(point: Point) -> Iterator[str]:
     """An `Objective` that is given as an instance is not judged here, but by the solver itself."""
     is_known = isinstance(point.objective, str) or is_function(point.objective)

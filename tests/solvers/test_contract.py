@@ -14,9 +14,8 @@ from mimo_jax.phy.beamforming import PRECODERS
 from mimo_jax.phy.uncertainty import BOUNDS
 from mimo_jax.problem.interference.registry import INTERFERENCE_MODELS
 from mimo_jax.problem.objectives import OBJECTIVES
-from mimo_jax.scenario.checks import find_solver_conflict
-from mimo_jax.scenario.keys import KEYS
-from mimo_jax.scenario.point import Point
+from mimo_jax.scenario.checks import find_conflict
+from mimo_jax.scenario.scenario import Scenario
 from mimo_jax.solvers.base import Heuristic
 from tests import oracle, pinned
 from tests.cases import row, solve_once
@@ -111,7 +110,5 @@ def test_the_names_that_users_see_are_those_of_the_registries():
         assert set(get_args(getattr(choices, f"{name}Name"))) == set(registry)
     for objective in OBJECTIVES:
         for solver in SOLVERS.keys() - {"auto"}:
-            point = Point(
-                {name: key.default for name, key in KEYS.items()} | {"objective": objective, "solver": solver}
-            )
-            assert bool(find_solver_conflict(point)) != ((objective, solver) in ACCEPTED)
+            point = Scenario({}).point(()).replace(objective=objective, solver=solver)
+            assert bool(find_conflict(point)) != ((objective, solver) in ACCEPTED)
