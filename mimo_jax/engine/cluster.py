@@ -141,8 +141,8 @@ def start_cluster_workers(options: RunOptions, count: int) -> Iterator[Workers]:
             stack.enter_context(dask.config.set(DASK_SETTINGS | _NO_WEB_PAGES))
             client = stack.enter_context(_start_local_cluster(choice, count))
         if not isinstance(client, distributed.Client):
-            # Closing a client whose scheduler is lost logs a long traceback.
-            log, keep = logging.getLogger("distributed.client"), lambda record: not record.exc_info
+            # A client whose scheduler is lost logs errors and tracebacks, where we say it in one line.
+            log, keep = logging.getLogger("distributed.client"), lambda record: record.levelno < logging.ERROR
             log.addFilter(keep)
             stack.callback(log.removeFilter, keep)
             try:
