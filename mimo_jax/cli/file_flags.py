@@ -16,6 +16,13 @@ _HELPS = {
     "where it may be strongest.",
     "self_interference": "Gain by which a stream disturbs its own user.",
     "data_share": "Share of the time in which the powers are sent.",
+    "pilot": "The number of each user's pilot, for large-scale gains (default: a pilot each).",
+    "pilots": "Length of the pilots, for large-scale gains (default: as many as are in use).",
+    "antennas": "Antennas of each access point, for large-scale gains (default 1).",
+    "pilot_power": "Power of each pilot, for large-scale gains.",
+    "ap_circuit_power": "Circuit and fronthaul power of each access point (cell-free).",
+    "ap_traffic_power": "Energy that an access point takes for each bit of its users (cell-free).",
+    "sleep_power": "Power of an access point while it sleeps (cell-free).",
     "snr_gap": "Factor on the SINR.",
     "user_max_power": "Transmit power budget of each user (uplink).",
     "uncertainty": "The ball's squared radius over beta, or without one over the estimate's squared norm.",
@@ -32,7 +39,8 @@ def add_reading(group: Any) -> None:
         "--axes",
         metavar="NAME,...",
         help="Its axes in the file's order: trial, receiver, stream for gains; trial, draw, bs, cell, user, antenna "
-        "for channels; trial, draw, ap, user, antenna for cell-free channels. Those of length 1 may be left out. "
+        "for channels; trial, draw, ap, user, antenna for cell-free channels; trial, ap, user for large-scale gains. "
+        "Those of length 1 may be left out. "
         "Channels may also have user_antenna, symbol, subcarrier, snapshot and complex. sionna, deepmimo and quadriga "
         "stand for the axes of those generators.",
     )

@@ -30,7 +30,7 @@ _FILE_ONLY = tuple(name for name in (*NUMBERS, *ARRAYS) if name not in ALL_KEYS)
 def add_file_flags(parser: Parser) -> None:
     """Add the flags of `run` that go only with the user's own gains or channels."""
     group = parser.add_argument_group("With a file of gains or channels, or with --channel")
-    add_keys(group, (key for key in EXTRA_KEYS.values() if key.name != "total_users"))
+    add_keys(group, (key for key in EXTRA_KEYS.values() if not key.name.startswith("total_")))
     group = parser.add_argument_group(
         "Reading a file of gains or channels",
         "As for `mimo-jax solve`, a flag such as --noise or --channel also takes the name of a variable or of a "
@@ -69,7 +69,7 @@ def _describes_file(name: str, value: Any) -> bool:
         return True
     if name == "channel" and (not isinstance(value, str) or ":" in value):
         raise InputError("the file gives the channels, so --channel can only name the variable with the true ones")
-    if name in _FILE_ONLY and name in NUMBERS and name != "cell" and re.search("[,:]", value):
+    if name in _FILE_ONLY and name in NUMBERS and name not in ("cell", "pilot") and re.search("[,:]", value):
         raise InputError(f"{spell_flag(name)} cannot be swept; for several values, name a variable of the file")
     if name not in (*NUMBERS, *ARRAYS) or is_each(value):
         return False

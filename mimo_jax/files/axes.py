@@ -109,8 +109,12 @@ def parse_axes(text: str) -> Names:
     kinds = set(names) - {"trial", "complex", *_WITHIN_DROP}
     if len(kinds & GENERATORS.keys()) > 1:
         raise InputError(f"--axes can name only one of {', '.join(GENERATORS)}")
-    if kinds != set(GAIN_AXES) and (not names_channels(tuple(names)) or kinds & set(GAIN_AXES)):
-        raise InputError("--axes must name receiver and stream (gains), or antenna with bs, cell and user (channels)")
+    is_large_scale = set(names) - {"trial"} == {"ap", "user"}
+    if kinds != set(GAIN_AXES) and not is_large_scale and (not names_channels(tuple(names)) or kinds & set(GAIN_AXES)):
+        raise InputError(
+            "--axes must name receiver and stream (gains), or antenna with bs, cell and user (channels), "
+            "or ap and user (large-scale gains)"
+        )
     _refuse_repeats(tuple(names))
     return tuple(names)
 

@@ -30,11 +30,18 @@ NUMBERS = (
     "error_variance",
     "outage",
     "regularization",
+    "pilot",
+    "pilots",
+    "antennas",
+    "pilot_power",
+    "ap_circuit_power",
+    "ap_traffic_power",
+    "sleep_power",
 )
 """The fields that take numbers or a variable's name."""
 ARRAYS = ("channel", "beams", "beta", "error_covariance", "constraint_matrix", "serves")
 """The fields that are too large to type, so that a flag can only name their variable."""
-CHANNEL_CHOICES = ("precoder", "bound", "interference", "link", "processing")
+CHANNEL_CHOICES = ("precoder", "bound", "interference", "link", "processing", "power_control")
 CHOICES = (*SOLVER_KEYS, *CHANNEL_CHOICES)
 VALUES = ("gains", "losses", "amplitudes")
 """What a user may say that a matrix of links holds."""

@@ -23,13 +23,14 @@ _RATIOS = (
 """These may be in dB."""
 _ON_ANY_SCALE = ("estimate", "channel", "beams", "beta", "error_bound", "error_variance", "error_covariance")
 """Simulators give channels units of their own, such as volts, in which the noise must then be too."""
+_UNITS = {"ap_circuit_power": "W", "ap_traffic_power": "J/bit", "sleep_power": "W"}
 _NONE = ("", "1", "-", "linear", "none", "dimensionless", "unitless", "w/w", "ratio")
 _SUFFIX = re.compile(r"(?:_(?i:(db[mw]?))|(?<=[A-Za-z\d])(dB[mW]?)|_([mun]W|[kMG]Hz|[kMG]?bps))$")
 
 
 def get_si_unit(field: str) -> str:
-    """Return the unit in which a field is held. Those that are no keys are plain numbers."""
-    return ALL_KEYS[field].unit if field in ALL_KEYS else "1"
+    """Return the unit in which a field is held. Most of those that are no keys are plain numbers."""
+    return ALL_KEYS[field].unit if field in ALL_KEYS else _UNITS.get(field, "1")
 
 
 def find_unit(array: Stored) -> str:

@@ -48,6 +48,8 @@ class GivenTrials(abc.ABC):
     """Of the largest cell."""
     total_users: int | None = None
     """Of the whole network. It is only needed if the cells are unequal."""
+    total_access_points: int | None = None
+    """It is only needed if the answers hold a power for each access point and user."""
     rate_model: str | None = None
     """It is `hardening` if a trial holds many fading draws."""
     traits: ChannelTraits = ChannelTraits()

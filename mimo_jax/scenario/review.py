@@ -45,7 +45,9 @@ def review_scenario(scenario: Scenario) -> None:
 
 def _is_read(name: str, points: list[Point]) -> bool:
     needs = KEYS[name].needs
-    return needs is None or any(map(needs.holds, points))
+    # A file of a cell-free downlink applies such keys as `pilot_power` itself, with no built-in model.
+    is_applied = any(point.get("total_access_points") and name in point.traits.reads for point in points)
+    return needs is None or is_applied or any(map(needs.holds, points))
 
 
 def _warn_if_unread(name: str, points: list[Point]) -> None:

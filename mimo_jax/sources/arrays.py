@@ -15,6 +15,7 @@ from mimo_jax.functions.answers import Fault, arrange_by_cell
 from mimo_jax.phy.channels import Channels
 from mimo_jax.phy.uncertainty import compute_bounded_gain, resolve_bound
 from mimo_jax.problem.directions.beams import BeamSpace
+from mimo_jax.problem.directions.links import Links, takes_ap_power
 from mimo_jax.problem.types import Problem, flatten_batch, replace_unchecked
 from mimo_jax.problem.validation import check_values
 from mimo_jax.scenario.given import GivenProblems, GivenTrials
@@ -73,6 +74,7 @@ class ArrayTrials(GivenTrials):
             arrange_by_cell(problem).shape,
             problem.gain.shape[-1],
         )
+        self.total_access_points = problem.max_power.shape[-1] if takes_ap_power(problem.directions) else None
         self.keys = frozenset(() if problem.uncertainty_set is None else ("bound", "interference"))
         return flatten_batch(problem)[0]
 
@@ -95,6 +97,8 @@ class ArrayTrials(GivenTrials):
         leaves, tree = jax.tree.flatten_with_path(self._batch)
         balls = getattr(self._batch, "uncertainty_set", None)
         choices = getattr(self._batch, "cell", None), balls and (balls.bound, tuple(balls.interference))
+        if isinstance(directions := getattr(self._batch, "directions", None), Links):
+            choices = *choices, directions.is_free, directions.keeps_start  # type: ignore[assignment]
         total = hashlib.sha256(ascii(choices).encode())
         for path, leaf in leaves:
             total.update(f"{jax.tree_util.keystr(path)}{leaf.shape}".encode())

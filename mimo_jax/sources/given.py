@@ -105,7 +105,7 @@ class GivenSource(OwnSource):
         trials = _find_trials(point)
         if study.options.trials > trials.count:
             raise InputError(f"trials = {study.options.trials:,}, but {trials.name} holds only {trials.count:,}")
-        names = ("cells", "users", "antennas", "rate_model")
+        names = ("cells", "users", "antennas", "rate_model", "total_access_points")
         sizes = {name: size for name in names if (size := getattr(trials, name)) is not None}
         for name, size in sizes.items():
             if name in study.scenario.stated and point[name] != size:

@@ -23,6 +23,7 @@ from mimo_jax.store.variables import VARIABLES
 
 FIELDS = (
     "power",
+    "ap_power",
     "rate",
     "sum_rate",
     "energy_efficiency",
@@ -66,6 +67,7 @@ class Allocations:
     by_cell: bool = False
     """Whether the users' values have the axes [cell, user], with smaller cells padded."""
     fields: list[str] = dataclasses.field(init=False)
+    _access_points: int = dataclasses.field(init=False, default=0)
     digests: list[str] = dataclasses.field(init=False)
     """What a summary needs to know of each trial's problem. Only an HDF5 output holds these, and `attributes`."""
     attributes: dict[str, Any] = dataclasses.field(default_factory=dict)
@@ -77,6 +79,7 @@ class Allocations:
         for run in filter(None, self.runs):
             with open_hdf5(run.path) as file:
                 stored |= set(file)
+                self._access_points = file["ap_power"].shape[-2] if "ap_power" in file else 0
         self.fields = [name for name in FIELDS if name in stored]
         self.fields += self.find_origins(range(1))
         self.digests = [name for name in VARIABLES if name in stored - set(FIELDS) and not VARIABLES[name].dims]
@@ -100,6 +103,8 @@ class Allocations:
     def get_shape(self, name: str) -> tuple[int, ...]:
         """Return the shape of one trial's values."""
         dims = _OUTPUTS[name].dims
+        if name == "ap_power":
+            return self._access_points, len(self.cell)
         if dims != ("cell", "user"):
             return (len(self.cell),) * len(dims)
         return tuple(int(x.max()) + 1 for x in place_by_cell(self.cell)) if self.by_cell else (len(self.cell),)
@@ -111,6 +116,8 @@ class Allocations:
         if variable.dims == ("cell", "user"):
             target = place_by_cell(self.cell) if self.by_cell else (slice(users),)
             values[:, *target] = stored[:, *place_by_cell(run.cell)]
+        elif name == "ap_power":
+            values[...] = stored
         else:
             present = (slice(users),) * len(variable.dims)
             values[:, *present] = stored[:, *present]
@@ -123,7 +130,8 @@ class Allocations:
     def read(self, name: str) -> Iterator[np.ndarray]:
         """Yield a dataset in pieces of bounded size, with one trial axis. Only `gain` is cut unlike the others."""
         variable, count = _OUTPUTS[name], math.prod(self.batch) // len(self.runs)
-        step = max(_VALUES_AT_ONCE // len(self.cell) ** (2 if name == "gain" else 1), 1)
+        width = len(self.cell) if name == "gain" else self._access_points or 1
+        step = max(_VALUES_AT_ONCE // (len(self.cell) * width), 1)
         for run in self.runs:
             for first in range(0, count, step):
                 if run and name in _ORIGINS:
@@ -138,18 +146,23 @@ class Allocations:
                     yield np.full((min(step, count - first), *self.get_shape(name)), variable.blank, variable.dtype)
 
     def list_rows(self, fields: list[str]) -> Iterator[list[Any]]:
-        """Yield a header, and then one row for each user of each trial."""
-        yield [*(self.batch_names or ("trial",)), "user", "cell", *fields]
+        """Yield a header, and then one row for each user of each trial. Each access point's power has a column."""
+        links = [f"ap_power_{ap}" for ap in range(self._access_points)]
+        titles = [title for name in fields for title in (links if name == "ap_power" else [name])]
+        yield [*(self.batch_names or ("trial",)), "user", "cell", *titles]
         places = np.ndindex(self.batch or (1,))
         for pieces in zip(*map(self.read, fields), strict=True):
             for trial in zip(*pieces, strict=True):
-                place, columns = next(places), [np.broadcast_to(x, len(self.cell)).tolist() for x in trial]
+                place, columns = (
+                    next(places),
+                    [np.broadcast_to(row, len(self.cell)).tolist() for x in trial for row in np.atleast_2d(x)],
+                )
                 for user, values in enumerate(zip(self.cell, *columns, strict=True)):
                     yield [*place, user, *values]
 
     def format_table(self) -> Iterator[str]:
         """Yield the lines of a table for the terminal."""
-        rows = self.list_rows([name for name in self.fields if name not in ("sinr", "consumed_power")])
+        rows = self.list_rows([name for name in self.fields if name not in ("sinr", "consumed_power", "ap_power")])
         header = next(rows)
         widths = [max(len(name), 11 if name in self.fields else 4) for name in header]
         yield "  ".join(map(str.rjust, header, widths))

@@ -30,7 +30,7 @@ def has_equivalent_vectors(study: Study) -> bool:
 
 
 def _count_network(point: Point) -> tuple[int, int, int, int]:
-    return point.cells, point.users, point.stations, point.antennas
+    return point.cells, point.users, point.get("total_access_points") or point.stations, point.antennas
 
 
 def size_point(point: Point) -> dict[str, int]:

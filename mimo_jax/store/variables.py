@@ -77,7 +77,8 @@ def _if_cell_free_downlink_gains(name: str, study: Study) -> bool:
 
 def _if_power_per_link(name: str, study: Study) -> bool:
     wanted = {"layout": "cell-free", "processing": "distributed", "link": "downlink", "power_control": "per-link"}
-    return study.options.per_user and all(value in study.scenario.values(key) for key, value in wanted.items())
+    is_built_in = all(value in study.scenario.values(key) for key, value in wanted.items())
+    return study.options.per_user and (is_built_in or "total_access_points" in study.scenario.settings)
 
 
 def _if_clusters_matter(name: str, study: Study) -> bool:

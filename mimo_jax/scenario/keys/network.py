@@ -74,9 +74,7 @@ class Network(Group, title="Network"):
         PowerControlName,
         "`per-link` optimises a power for each access point and user, and on the uplink lets the decoding weights "
         "follow the powers. `per-stream` keeps each stream's shares, and the weights, fixed.",
-        needs=Needs(
-            lambda p: p.is_cell_free and p.processing == "distributed", "processing = distributed", "processing"
-        ),
+        needs=Needs(lambda p: p.processing == "distributed", "processing = distributed", "processing"),
     )
 
 

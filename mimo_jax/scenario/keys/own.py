@@ -60,3 +60,10 @@ class OwnChannels(Group, title="With your own channels", stage=Stage.VECTORS):
         stage=Stage.ALLOCATION,
         replaces="cells and users",
     )
+    total_access_points: int | None = _optional(
+        "Access points of a distributed downlink, each with a power for each user. It is set for you.",
+        number=int,
+        low=1,
+        stage=Stage.ALLOCATION,
+        replaces="access_points",
+    )

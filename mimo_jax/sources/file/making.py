@@ -36,8 +36,15 @@ def _make_cell_free(estimate: np.ndarray, fields: dict[str, Any], choices: dict[
     choices = _omit(choices, "bound", "interference")
     if choices.get("processing") != "distributed" or choices.get("link") == "uplink":
         choices.pop("fractional_exponent", None)
+    if choices.get("processing") != "distributed":
+        choices.pop("power_control", None)
     channel, serves = np.broadcast_to(fields["channel"], estimate.shape), fields.get("serves", 1)
     return Problem.from_cell_free(estimate, channel, serves, **choices, **_omit(fields, "channel", "serves"))
+
+
+def _make_from_large_scale(beta: np.ndarray, fields: dict[str, Any], choices: dict[str, Any]) -> Problem:
+    taken = {name: choices[name] for name in ("power_control", "fractional_exponent") if name in choices}
+    return Problem.from_large_scale(beta[..., 0], **taken, **fields)
 
 
 class ProblemMaker(NamedTuple):
@@ -48,6 +55,7 @@ class ProblemMaker(NamedTuple):
     flat: FlatUsers | None
     draws: bool
     cell_free: bool
+    large_scale: bool
     min_rate_per_hertz: bool
     noise_per_hertz: bool
     convention: str | None
@@ -57,7 +65,13 @@ class ProblemMaker(NamedTuple):
 
     @classmethod
     def from_selection(cls, selection: Selection, with_vectors: bool) -> "ProblemMaker":
-        kind = selection.draws, selection.cell_free, selection.min_rate_per_hertz, selection.noise_per_hertz
+        kind = (
+            selection.draws,
+            selection.cell_free,
+            selection.large_scale,
+            selection.min_rate_per_hertz,
+            selection.noise_per_hertz,
+        )
         convention = selection.request.convention and "wHh"
         return cls(selection.layout.channels, selection.cell, selection.flat, *kind, convention, with_vectors)
 
@@ -72,6 +86,8 @@ class ProblemMaker(NamedTuple):
             return GivenProblems(
                 Problem(gain=main, cell=None if "constraint_matrix" in fields else self.cell, **fields)
             )
+        if self.large_scale:
+            return GivenProblems(_make_from_large_scale(main, fields, choices))
         each_user = fields.pop("user_max_power", None)
         if is_uplink and each_user is not None:
             fields["max_power"] = each_user

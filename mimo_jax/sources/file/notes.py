@@ -6,6 +6,7 @@ from mimo_jax.core.errors import format_names
 from mimo_jax.core.wording import choose_wording
 from mimo_jax.files.aligned import Aligned
 from mimo_jax.files.axes import Names
+from mimo_jax.files.large_scale import AP_COSTS, TRAINING
 from mimo_jax.files.request import FileRequest
 from mimo_jax.files.units import find_unit
 from mimo_jax.files.variables import guess_field, simplify_name, spell_flag
@@ -18,11 +19,12 @@ def describe_selection(selection: Selection) -> Iterator[str]:
     request, limit = selection.request, "constraint" if selection.has_matrix else "cell"
     limits = (sizes["bs"], "access point") if selection.cell_free else (sizes[limit], limit)
     counts = [(selection.count, "problem"), limits, (len(selection.cell), "user")]
-    counts += [(sizes[name], name) for name in ("antenna", "draw") if name in sizes]
-    if selection.layout.channels:
+    counts += [(sizes[name], name) for name in ("antenna", "draw") if name in sizes and not selection.large_scale]
+    if selection.layout.channels and not selection.large_scale:
         kind = "Cell-free channels" if selection.cell_free else "Channels"
     else:
         kind = ("amplitudes" if selection.are_amplitudes else request.values or "gains").capitalize()
+        kind = f"Large-scale {kind.lower()}" if selection.large_scale else kind
         kind += " in dB" if selection.in_decibels else ""
     counted = ", ".join(f"1 {word}" if count == 1 else f"{count:,} {word}s" for count, word in counts)
     yield f"{kind} from {_spell_array(selection.main, selection.layout.order, selection)}: {counted}."
@@ -45,6 +47,11 @@ def describe_selection(selection: Selection) -> Iterator[str]:
         yield f"No user is served by {silent} of the {sizes['bs']} stations, so their channels are not used."
     if selection.cell_free and "serves" not in parts:
         yield "No clusters are given as serves, so every access point serves every user."
+    if selection.large_scale:
+        yield "Rates are those of conjugate beams on the downlink, under the hardening bound."
+        for name, default in {"pilot": "each user has its own", "antennas": "each access point has one"}.items():
+            if name not in parts and not request.gives(name):
+                yield f"Without {spell_flag(name)}, {default}."
     if "bandwidth" not in parts and not request.gives("bandwidth"):
         yield "No bandwidth is given, so rates are in bit/s/Hz."
     if selection.draws:
@@ -110,6 +117,8 @@ def describe_lists(request: FileRequest, parts: Mapping[str, Aligned] | None = N
 
 def _describe_unused(selection: Selection) -> Iterator[str]:
     fields = [name for name in COMPANIONS if selection.layout.channels or name not in FOR_CHANNELS]
+    unread = (() if selection.large_scale else TRAINING) + (() if selection.cell_free else AP_COSTS)
+    fields = [name for name in fields if name not in unread]
     alike, others = [], []
     for name in selection.unused:
         field = guess_field(name, fields)

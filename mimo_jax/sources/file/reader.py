@@ -57,6 +57,8 @@ class FileReader:
         self.trial_bytes = self._check_memory()
         if not selection.cell_free:
             self._refuse_misreading()
+        elif selection.large_scale:
+            self._refuse_losses(slice(0, 1))
 
     def _check_memory(self) -> int:
         """Return roughly the memory that reading one trial and making its problem takes, if there is enough."""
@@ -142,7 +144,12 @@ class FileReader:
             noise.append(np.median(self._read_field("noise", rows)))
         is_serving, name = np.eye(values.shape[-1], dtype=bool), simplify_name(self._name)
         is_called_loss = ("loss" in name or name in ("pl", "pldb")) and np.median(values) > LEAST_LOSS_DB
-        links = values[..., is_serving].ravel(), values[..., ~is_serving].ravel()
+        if selection.large_scale:  # where no link is known to be a strong one
+            links = values.ravel(), np.empty(0)
+            is_doubtful = min(noise, default=1) < 1e-6
+            links = links if is_doubtful else (np.empty(0), np.empty(0))
+        else:
+            links = values[..., is_serving].ravel(), values[..., ~is_serving].ravel()
         if is_called_loss or are_like_losses(*links, min(noise, default=1), selection.in_decibels):
             in_db = "" if selection.in_decibels else ", with --db if they are in dB"
             raise InputError(
@@ -190,7 +197,7 @@ class FileReader:
             flat = flat.take(np.broadcast_to(selection.drops, batch)[where])
         return (
             self._convert_vectors(Numbers(main, fields, flat))
-            if selection.layout.channels
+            if selection.layout.channels and not selection.large_scale
             else Numbers(main, fields, flat)
         )
 
@@ -234,7 +241,7 @@ class FileReader:
     def _read_main(self, rows: slice) -> np.ndarray:
         """Return the complex estimates, or else the gains as plain ratios."""
         main, in_decibels = self.selection.main, self.selection.in_decibels
-        if self.selection.layout.channels:
+        if self.selection.layout.channels and not self.selection.large_scale:
             return main.read(rows, check_finite)
         if self.selection.are_amplitudes:
             return np.abs(main.read(rows, check_finite).astype(complex)) ** 2

@@ -118,6 +118,9 @@ class SavedSweep:
             f"Gains of a sweep: {math.prod(self.batch):,} problems, {cells} cells, {cells * users} users.",
             *describe_lists(request),
         ]
+        points = [point for _, point in scenario.points() if point.is_cell_free and point.processing == "distributed"]
+        if any(point.power_control == "per-link" for point in points):
+            self.notes.append("They hold the access points' shares or weights that the sweep chose, which stay fixed.")
 
     def _refuse_misfits(self, request: FileRequest) -> None:
         """Refuse the flags that would have no effect on gains that are already made."""

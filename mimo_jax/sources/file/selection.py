@@ -9,6 +9,7 @@ from mimo_jax.files.aligned import Aligned, Check, align_companion, align_constr
 from mimo_jax.files.axes import Names, identify_axes, names_channels, refuse_padding, translate_axis
 from mimo_jax.files.formats.stored import Contents, Stored, from_array, report_damage
 from mimo_jax.files.generators import expand_generator
+from mimo_jax.files.large_scale import AP_COSTS, TRAINING, find_large_scale
 from mimo_jax.files.plausibility import MOST_COMPARED, are_amplitudes
 from mimo_jax.files.request import CHANNEL_CHOICES, FileRequest
 from mimo_jax.files.stacks import unstack
@@ -37,7 +38,14 @@ FOR_CHANNELS = (
     "user_max_power",
     "serves",
 )
-COMPANIONS = (*(name for name in AXES if name != "gain"), "cell", "constraint_matrix", *FOR_CHANNELS)
+COMPANIONS = (
+    *(name for name in AXES if name != "gain"),
+    "cell",
+    "constraint_matrix",
+    *FOR_CHANNELS,
+    *TRAINING,
+    *AP_COSTS,
+)
 """The fields that a file may hold beside its main array."""
 VECTORS = ("channel", "beams", "error_covariance")
 """The fields that are complex."""
@@ -80,9 +88,14 @@ class Selection:
     def __init__(self, contents: Contents, request: FileRequest, groups: int = 0) -> None:
         self.request, self.contents, self._variables = request, contents, Variables(contents)
         given = {name: self._require_variable(name, text) for name, text in request.variables.items()}
-        main = self._find_main(given)
-        channels = names_channels(request.axes) if request.axes else _holds_channels(main)
-        asks_cell_free, axes = request.cell_free or request.gives("serves"), request.axes
+        beta, axes = (links := find_large_scale(self._variables, request)) or (None, request.axes)
+        self.large_scale = links is not None
+        """Whether the main array is [ap, user]. It is laid out as cell-free channels with one antenna."""
+        main = beta or (
+            self._variables.find_main(axes, COMPANIONS, given.values()) if links else self._find_main(given)
+        )
+        channels = self.large_scale or (names_channels(axes) if axes else _holds_channels(main))
+        asks_cell_free = request.cell_free or request.gives("serves") or self.large_scale
         if axes and request.generator:
             axes = expand_generator(main, axes, set(request.list_values("link")), request.gives("cell"))
         named = simplify_name(main.name) in ("estimate", "channel")
@@ -93,8 +106,9 @@ class Selection:
         self.batch = tuple(layout.sizes[name] for name in layout.batch)
         users = 1 if request.users and layout.flat else layout.users
         _check_counts(main.name, math.prod(self.batch), users, layout.sizes.get("antenna", 1), layout.flat)
-        self.in_decibels = not channels and is_in_decibels(main, request.db, bool(request.values))
-        self.main = align_main(convert_to_si("estimate", main) if channels else main, layout)
+        has_vectors = channels and not self.large_scale
+        self.in_decibels = not has_vectors and is_in_decibels(main, request.db, bool(request.values))
+        self.main = align_main(convert_to_si("estimate", main) if has_vectors else main, layout)
         self.are_amplitudes = not channels and self._holds_amplitudes()
         self.convention = request.convention or ("Hx" if request.generator else "wHh")
         self.bounds, self.reads_law = self._review_errors()
@@ -132,8 +146,12 @@ class Selection:
         keys = {"bandwidth"} if self.min_rate_per_hertz or self.noise_per_hertz else set()
         if self.layout.channels:
             keys |= {*CHANNEL_CHOICES, *_OF_ERRORS, "regularization", "user_max_power"}
+        if self.large_scale:
+            keys = keys - {*CHANNEL_CHOICES, *FOR_CHANNELS, *_OF_ERRORS} | {*TRAINING[1:], "power_control", "noise"}
         if self.cell_free:
-            keys.add("fractional_exponent")
+            keys |= {"fractional_exponent", *KEYS.keys() & AP_COSTS}
+        if self.cell_free and self.request.swept.keys() & {"circuit_power"}:  # the access points' own add to it
+            keys.add("circuit_power")
         if "uplink" in self.request.list_values("link"):  # combiners are made for the noise and for full power
             keys |= {"noise", "max_power"}
         return keys
@@ -141,7 +159,7 @@ class Selection:
     def _review_errors(self) -> tuple[set[str], bool]:
         """Return the bounds that the points take, with `auto` resolved, and whether any rests on the errors' law."""
         request = self.request
-        if not self.layout.channels or self.draws:
+        if not self.layout.channels or self.draws or self.large_scale:
             return set(), False
 
         def list_answers(names: tuple[str, ...]) -> set[bool]:
@@ -211,6 +229,17 @@ class Selection:
                 misfits |= dict.fromkeys(("cell", "first_cell"), "channels with a cell axis")
             elif request.strongest:
                 misfits["first_cell"] = "channels whose stations are chosen by their strength"
+        if self.large_scale:
+            of_vectors = {*misfits, *FOR_CHANNELS, *CHANNEL_CHOICES, "convention", "users", "self_interference"}
+            of_vectors -= {"db", "values", "serves", "power_control"}
+            misfits = dict.fromkeys(sorted(of_vectors), "large-scale gains, for a downlink with conjugate beams")
+            if request.values == "amplitudes":
+                misfits["values"] = "large-scale gains, which are no amplitudes"
+        else:
+            typed = [name for name in TRAINING if name in (*request.numbers, *request.variables)]
+            misfits |= dict.fromkeys(typed, "no large-scale gains, which have the axes ap and user")
+        if not self.cell_free:
+            misfits |= dict.fromkeys((*AP_COSTS, "power_control"), "no cell-free network")
         if self.draws:
             ball = (*_OF_ERRORS, "bound", "self_interference")
             misfits |= dict.fromkeys(ball, "fading draws, whose hardening bound takes no error ball")
@@ -221,7 +250,7 @@ class Selection:
         if request.generator and layout.sizes.get("user_antenna", 1) > layout.sizes["antenna"]:
             advice = "check --link" if request.generator == "sionna" else "name the axes one by one"
             warn(f"the users have more antennas than the stations; if the two are swapped, {advice}")
-        if self.cell_free and not self.draws:
+        if self.cell_free and not (self.draws or self.large_scale):
             raise InputError(
                 "the rates of a cell-free network are means over fading draws, so its channels need a draw axis, "
                 "as in --axes draw,ap,user,antenna"
@@ -272,6 +301,9 @@ class Selection:
                 unused.add("regularization")
             if not request.may_use_m_mmse and not self.reads_law:
                 unused |= set(LAW_FIELDS)
+        unused |= {*FOR_CHANNELS, "self_interference"} - {"serves"} if self.large_scale else set(TRAINING)
+        if not self.cell_free:
+            unused |= set(AP_COSTS)
         if not self.reads_law:
             unused.add("outage")
         if request.gives("error_variance"):
@@ -372,6 +404,8 @@ class Selection:
             "error_variance": link_or_user,
             "beta": [link],
             "serves": [link],
+            "pilot": [("user",)],
+            **{name: [("bs",)] for name in AP_COSTS},
             "regularization": [("user",) if self.cell_free else ()],
             "channel": [layout.inner],
             "beams": [tuple(axis for axis in inner if axis != ("bs" if flat else "cell"))],
@@ -408,6 +442,8 @@ class Selection:
     def _refuse_missing(self) -> None:
         links = {link or "downlink" for link in self.request.list_values("link")}
         required = ["noise", "channel"] if self.draws else ["noise"]
+        if self.large_scale:
+            required.append("pilot_power")
         if self.has_matrix or "downlink" in links:
             required.append("max_power")
         is_swept = "user_max_power" in self.request.swept  # perhaps only by the schemes that need it

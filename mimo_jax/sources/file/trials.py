@@ -82,7 +82,7 @@ class _Arrays(NamedTuple):
 
 def _find_traits(selection: Selection) -> ChannelTraits:
     """Return what a study must know of the file. It gives whole problems, so to the engine it has no vectors."""
-    if not selection.layout.channels:
+    if not selection.layout.channels or selection.large_scale:
         return ChannelTraits(bound="none")
     fields = selection.parts.keys()
     has_errors = bool((fields | selection.request.swept.keys()) & {*LAW_FIELDS, *BALL_FIELDS})
@@ -114,6 +114,12 @@ class FileTrials(GivenTrials):
         budgets_tell_cells = not selection.has_matrix and "uplink" not in request.list_values("link")
         if (flat := selection.flat) and (flat.varies or not (flat.fills_grid or budgets_tell_cells)):
             self.cells, self.users, self.antennas, with_vectors = 1, len(self.cell), None, False
+        if selection.large_scale:
+            self.antennas = None
+        links = {link or "downlink" for link in request.list_values("link")}
+        is_distributed = selection.cell_free and "distributed" in request.list_values("processing")
+        if selection.large_scale or (is_distributed and "downlink" in links):
+            self.total_access_points = selection.layout.sizes["bs"]
         if selection.draws:
             self.rate_model = "hardening"
         self.keys = frozenset(selection.keys_applied)
