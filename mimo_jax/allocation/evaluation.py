@@ -13,7 +13,7 @@ from mimo_jax.allocation.padding import Grid, pad
 from mimo_jax.backend.drivers import Cost, Workload
 from mimo_jax.backend.kernel import kernel
 from mimo_jax.backend.loops import masked_map
-from mimo_jax.backend.ops import log1p
+from mimo_jax.backend.ops import log1p, multiply_rows
 from mimo_jax.backend.trees import Batch, map_batch, rows_where
 from mimo_jax.core.status import Status
 from mimo_jax.phy.uncertainty import compute_bounded_gain, resolve_bound
@@ -36,7 +36,7 @@ def compute_sinr_at_state(problem: Batch[NormalizedProblem], power: Batch[PerUse
     """Return the SINR of normalised powers, given the model's state there, with all derivatives attached."""
     if problem.model.is_affine:  # written for the batch first, as that saves transposing the gains
         direct, cross = problem.model.surrogate
-        sinr = direct * power / ((cross * power[:, None]).sum(2) + 1)
+        sinr = direct * power / (multiply_rows(cross, power) + 1)
     else:
         sinr = map_batch(
             lambda model, p, state: model.linearize(model.with_jvp(p, state)).sinr(p), problem.model, power, model_state
@@ -129,15 +129,20 @@ def build_solution(
     return Solution(**values, **defaults | report | {"status": report["status"].astype(jnp.int8)})
 
 
-@kernel("objective")
+@kernel("objective", "checked")
 def evaluate_allocation(
-    problem: Problem, power: Batch[PerUser], objective: Objective, kkt_residual: PerProblem | None = None
+    problem: Problem,
+    power: Batch[PerUser],
+    objective: Objective,
+    kkt_residual: PerProblem | None = None,
+    checked: bool = False,
 ) -> Solution:
     """Return the `Solution` for given powers, in W: `FEASIBLE`, `VIOLATED` or `INVALID`.
 
-    Feasible powers are `UNCONVERGED` where they come with a `kkt_residual` above the tolerance.
+    Feasible powers are `UNCONVERGED` where they come with a `kkt_residual` above the tolerance. A `checked` problem
+    is known to hold no bad value.
     """
-    problem, valid = sanitize(problem, needs_circuit_power=False)
+    problem, valid = (problem, True) if checked else sanitize(problem, needs_circuit_power=False)
     valid &= AT_LEAST_ZERO[0](power).all(1)
     power = jnp.where(valid[:, None], power, 0).astype(problem.gain.dtype)
     sinr = compute_sinr(problem, power)

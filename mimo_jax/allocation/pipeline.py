@@ -57,6 +57,10 @@ class _Batch:
     def objective(self) -> Objective:
         return self.options.objective
 
+    @property
+    def is_checked(self) -> bool:
+        return self.options.checked
+
     def restate(self, problem: Problem, objective: Objective) -> "_Batch":
         return _Batch(problem, self.wanted, Options(objective, self.options.solver))
 
@@ -66,7 +70,9 @@ class _Batch:
             found = dataclasses.replace(self, problem=held).evaluate(power, iterations, trace, kkt_residual)
             return found._replace(solution=show_directions(self.problem, found.solution, state))
         padding = self._pad(not is_traced(power))
-        solution = evaluate_allocation(padding.problem, padding.spread(power), self.objective, kkt_residual)
+        solution = evaluate_allocation(
+            padding.problem, padding.spread(power), self.objective, kkt_residual, self.is_checked
+        )
         solution = padding.cut_solution(solution)
         if iterations is not None:
             solution = dataclasses.replace(solution, iterations=iterations)

@@ -64,6 +64,13 @@ def multiply(matrix: Array, vector: Array, axis: int, start: Any = 0) -> Array:
     return contract_in_loop(matrix, jnp.expand_dims(vector, 1 - axis), axis, start, shortest=2)
 
 
+def multiply_rows(matrix: Float[Array, "row n n"], vector: Float[Array, "row n"]) -> Float[Array, "row n"]:
+    """Each row's matrix times its vector. A CPU would write out all the products of a long sum before it adds them."""
+    if on_gpu() or vector.shape[1] <= 2 * _SHORT_SUM:
+        return (matrix * vector[:, None]).sum(2)
+    return jnp.einsum("rij,rj->ri", matrix, vector)
+
+
 def over_users(terms: Float[Array, "user lane"]) -> Float[Array, " lane"]:
     """The sum of costly terms. A CPU would compute them one by one inside a reduction, but not for a matrix product."""
     return terms.sum(0) if on_gpu() else (jnp.ones((2, len(terms)), terms.dtype) @ terms)[0]

@@ -115,6 +115,10 @@ class ProblemBatch(Protocol):
         """[problem]: false for the rows that are only padding."""
 
     @property
+    def is_checked(self) -> bool:
+        """Whether the wanted problems are known to hold no bad value."""
+
+    @property
     def objective(self) -> Objective:
         """What the caller has asked to optimise."""
 
@@ -167,6 +171,10 @@ class Solver(abc.ABC):
         """Return why it cannot take this objective, which becomes an `InputError`, or None."""
         return None
 
+    def for_long_job(self) -> Self:
+        """Return this solver in the form that is fastest on many problems, though it may take longer to compile."""
+        return self
+
     def with_limits(self, tolerance: float | None, max_iterations: int | None) -> Self:
         """Return this solver with those of the limits that are given, if it has any use for them."""
         return self
@@ -211,6 +219,8 @@ class IterativeSolver(Solver):
     """The most that `Iterate.iterations` may reach. By default the solver has a limit of its own."""
     fallback: "IterativeSolver | None" = None
     """Takes over the problems on which this one has not converged."""
+    begins_in_float32: bool = False
+    """Whether a CPU first tries each problem with fixed gains in float32. The stopping test stays that of float64."""
 
     def allocate(self, batch: ProblemBatch) -> Allocation:
         return batch.optimize(self)
