@@ -22,7 +22,7 @@ from mimo_jax.allocation.given_directions import (
 from mimo_jax.allocation.options import Options, estimate_problem_bytes, parse_options
 from mimo_jax.allocation.outage import compute_outage_probability
 from mimo_jax.allocation.pipeline import solve_rows
-from mimo_jax.backend.chunks import Job, run_in_chunks
+from mimo_jax.backend.chunks import Job, is_short, run_in_chunks
 from mimo_jax.backend.context import eagerly, is_traced, tracing, uses_gpu_backend
 from mimo_jax.backend.devices import choose_device
 from mimo_jax.backend.kernel import kernel
@@ -313,6 +313,8 @@ def _apply(function: Callable, problem: Problem, power: Any, options: Options, d
         flat = replace_unchecked(
             flat, **unread, truth=None, uncertainty_set=flat.uncertainty_set if uses_balls else None
         )
+    if not (uses_balls or is_short(len(flat.noise), users**2)):
+        options = options._replace(solver=options.solver.for_long_job())
     kind = (function, users, rows, jax.tree.structure(flat.directions), uses_balls, options if built_in else None)
     size = estimate_problem_bytes(users, options.starts, uses_balls, rows)
     if flat.uncertainty_set is not None and (

@@ -60,7 +60,7 @@ def restart_solver(
     """Return, where `start` is unfinished, the best of the `answer`, that start, and the solver's answer from it."""
     if not maybe_any(start.unfinished):
         return answer
-    found = strategies.solve_from(problem, start, solver)
+    found = strategies.solve_in_phases(problem, start, solver)
     if solver.fallback:
         found = _return_strays(problem, start, found.iterate, solver)
         found = strategies.finish(problem, found, solver)

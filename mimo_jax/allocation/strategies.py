@@ -11,7 +11,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from mimo_jax.backend.context import maybe_any
+from mimo_jax.allocation.single_precision import solve_in_float32
+from mimo_jax.backend.context import maybe_any, on_gpu
 from mimo_jax.backend.drivers import Cost, Method, Workload
 from mimo_jax.backend.kernel import kernel
 from mimo_jax.backend.loops import masked_map, run_batched
@@ -91,6 +92,22 @@ def solve_from(problem: Batch[NormalizedProblem], search: Batch[Search], solver:
     """Run the solver on the unfinished problems. Cold starts and restarts share this kernel, the slowest to compile."""
     found = run_solver(solver, problem, search.iterate, search.unfinished)
     return Search(found, search.unfinished & ~found.converged)
+
+
+@kernel("solver")
+def _try_in_float32(problem: Batch[NormalizedProblem], search: Batch[Search], solver: IterativeSolver) -> Batch[Search]:
+    found = solve_in_float32(solver, problem, search.iterate, search.unfinished)
+    return Search(found, search.unfinished & ~found.converged)
+
+
+def solve_in_phases(problem: Batch[NormalizedProblem], search: Batch[Search], solver: IterativeSolver) -> Batch[Search]:
+    """Run the solver in float32 if it asks for that, and in float64 on what is then left."""
+    is_double = problem.weight.dtype == jnp.float64
+    if solver.begins_in_float32 and is_double and search.iterate.trace is None and not on_gpu():
+        search = _try_in_float32(problem, search, solver)
+        if not maybe_any(search.unfinished):
+            return search
+    return solve_from(problem, search, solver)
 
 
 @kernel("fallback")
@@ -270,7 +287,7 @@ def solve_under_fixed_gains(
     problem: Batch[NormalizedProblem], feasible: ProblemMask, solver: IterativeSolver, starts: int, trace: bool
 ) -> Batch[Iterate]:
     """Return the last iterate from each cold start."""
-    found = solve_from(problem, _make_starts(problem, feasible, solver, starts, trace), solver)
+    found = solve_in_phases(problem, _make_starts(problem, feasible, solver, starts, trace), solver)
     return make_feasible(problem, finish(problem, found, solver).iterate, solver)
 
 

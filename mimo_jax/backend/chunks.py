@@ -1,5 +1,6 @@
 """Eager calls on a batch of any size, as chunks of a few compiled sizes."""
 
+import math
 from collections.abc import Callable, Hashable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
@@ -19,10 +20,14 @@ THREADS_A_CARD = 2
 """While one thread copies a chunk to or from the host, the other keeps the card computing."""
 _FEW_ROWS, _FEW_LARGE_GAINS = 64, 2**20
 """A handful of large problems is a short job too. It is seldom repeated, and often followed by another size."""
+_ALIGNMENT, _SMALL_BYTES = 64, 2**14
 
 
 def find_extremes(x: Any) -> tuple[Any, Any]:
     """The least and the largest entry, or NaN if there is one. Of an array on a card, only these reach the host."""
+    if isinstance(x, np.ndarray):
+        x = x[tuple(slice(None if stride else 1) for stride in x.strides)]  # what is broadcast is read once
+        return (x.item(), x.item()) if x.size == 1 else (x.min(), x.max())
     if not is_on_card(x):
         return x.min(), x.max()
     with eagerly():
@@ -39,6 +44,15 @@ class _Chunk(NamedTuple):
         return [_Chunk(rows, half) for rows in (self.rows[:half], self.rows[half:]) if rows]
 
 
+def _allocate_aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """An empty array that a CPU's kernels read in place. Each of them would copy one that NumPy has placed."""
+    size = math.prod(shape) * dtype.itemsize
+    if size < _SMALL_BYTES:
+        return np.empty(shape, dtype)
+    memory = np.empty(size + _ALIGNMENT, np.uint8)
+    return memory[-memory.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(shape)
+
+
 def _pad_rows(x: Any, chunk: _Chunk, device: Any) -> Any:
     """The chunk's rows of `x`, in double precision. An array on a card goes to `device` directly."""
     part, missing = x[chunk.rows.start : chunk.rows.stop], chunk.footprint - len(chunk.rows)
@@ -47,8 +61,9 @@ def _pad_rows(x: Any, chunk: _Chunk, device: Any) -> Any:
         return jnp.pad(part, [(0, missing)] + [(0, 0)] * (x.ndim - 1))
     if on_gpu() and len(part) and not part.strides[0]:  # one value for the whole batch is sent once
         return jnp.broadcast_to(part[:1], (chunk.footprint, *x.shape[1:]))
-    part = np.concatenate([part, np.zeros((missing, *x.shape[1:]), x.dtype)]) if missing else part
-    return jnp.asarray(part) if on_gpu() else part  # or each kernel that reads it would send it again
+    padded = _allocate_aligned((chunk.footprint, *x.shape[1:]), x.dtype)
+    padded[: len(part)], padded[len(part) :] = part, 0
+    return jnp.asarray(padded) if on_gpu() else padded  # or each kernel that reads it would send it again
 
 
 class Job(NamedTuple):
@@ -63,15 +78,19 @@ class Job(NamedTuple):
     """For work that is slow for its size, so that it still spreads over the cores and can be interrupted."""
 
 
+def is_short(rows: int, row_gains: int) -> bool:
+    """Whether a job is over before good code for it would be ready."""
+    return rows * row_gains <= (_FEW_LARGE_GAINS if rows <= _FEW_ROWS else FEW_GAINS)
+
+
 def run_in_chunks(function: Callable[..., Any], arrays: tuple, job: Job, device: Any) -> Any:
     """`function(*arrays, wanted)` on the device, as NumPy arrays. `wanted` is false for the rows of padding."""
     rows, hardware = len(jax.tree.leaves(arrays)[0]), describe_hardware([device])
     capacity = batch_capacity(hardware, job.row_bytes)
-    size = pad_batch_size(rows, min(capacity, job.most_rows or capacity))
+    # A lone problem is often one of many in a loop, and would wait for all the rows of padding.
+    size = 1 if rows == 1 and not hardware.gpu else pad_batch_size(rows, min(capacity, job.most_rows or capacity))
 
-    gains = rows * job.row_gains
-    is_short = gains <= (_FEW_LARGE_GAINS if rows <= _FEW_ROWS else FEW_GAINS)
-    tier = Tier(Effort.QUICK if is_short else Effort.FAST_CODE, can_rehearse=job.thread_safe)
+    tier = Tier(Effort.QUICK if is_short(rows, job.row_gains) else Effort.FAST_CODE, can_rehearse=job.thread_safe)
 
     def compute(chunk: _Chunk) -> Any:
         def work() -> Any:

@@ -34,6 +34,10 @@ class Cost(enum.Enum):
 
     PRODUCTS = enum.auto()
     """Matrix-vector products with fixed gains."""
+    PRODUCTS_IN_FLOAT32 = enum.auto()
+    """The same, with twice as many numbers to a vector."""
+    ALONE = enum.auto()
+    """The same, for a problem so large that a CPU's vectors had better run along its users."""
     PRODUCTS_WITH_ERRORS = enum.auto()
     """The same, with channel errors that move too."""
     ELIMINATION = enum.auto()
@@ -186,6 +190,8 @@ class RefillDriver:
         newton = 4 if users <= 32 else 1
         by_cost = {
             Cost.PRODUCTS: products,
+            Cost.PRODUCTS_IN_FLOAT32: 32,
+            Cost.ALONE: 1,
             Cost.PRODUCTS_WITH_ERRORS: 24 if users <= 20 else 8,
             Cost.ELIMINATION: products,
             Cost.LINEAR_SOLVE: max(products // 8, 1),
@@ -198,7 +204,8 @@ class RefillDriver:
 
     def run(self, method: Method, problem: Any, start: Any, pending: Array, workload: Workload) -> Any:
         loop = _refill(method, problem, start, pending, self.lanes(workload, len(pending)), _LANE_BY_LANE)
-        return compile_as_single_call(lambda: loop().results) if workload.cost is Cost.PRODUCTS else loop().results
+        is_light = workload.cost in (Cost.PRODUCTS, Cost.PRODUCTS_IN_FLOAT32)
+        return compile_as_single_call(lambda: loop().results) if is_light else loop().results
 
 
 @dataclasses.dataclass(frozen=True)

@@ -15,7 +15,7 @@ import numpy as np
 
 from mimo_jax.backend import cache
 from mimo_jax.backend.compiler import compiler, make_ready
-from mimo_jax.backend.context import current_driver, current_effort, current_rehearsal, default_device, is_traced
+from mimo_jax.backend.context import current_driver, current_effort, current_rehearsal, default_device
 from mimo_jax.backend.stopwatch import leave_out
 from mimo_jax.backend.xla_cpu import Effort, jit_with_effort, pack, unpack
 
@@ -51,11 +51,16 @@ _slots_lock = threading.Lock()
 def _find_slot(call: tuple) -> _Slot:
     """Return the slot of this call. Beyond the bound, the one that has gone unused the longest is given up."""
     with _slots_lock:
-        slot = _slots.setdefault(call, _Slot())
-        _slots.move_to_end(call)
+        slot = _slots[call] = _slots.pop(call, None) or _Slot()
         while len(_slots) > MOST_KERNELS:
             _slots.popitem(last=False)
         return slot
+
+
+def _describe(leaf: Any) -> Any:
+    """Return all of an argument that its kernel depends on."""
+    leaf = getattr(leaf, "aval", leaf)  # a JAX array asks this for each of the three
+    return (leaf.shape, leaf.dtype, getattr(leaf, "weak_type", False)) if hasattr(leaf, "dtype") else type(leaf)
 
 
 class Kernel:
@@ -64,6 +69,7 @@ class Kernel:
     def __init__(self, function: Callable[..., Any], static: tuple[str, ...], effort: MostEffort) -> None:
         self.function, self.static, self.effort = function, static, effort
         self._signature = inspect.signature(function)
+        self._names = tuple(self._signature.parameters)
 
     def bound(self, *arguments: Any, **keywords: Any) -> tuple[Callable[..., Any], dict[str, Any], list]:
         """Return a new function of the arrays alone, the static arguments that it holds, and the arrays of this call.
@@ -88,20 +94,21 @@ class Kernel:
         return (self.function if _thread.inside_kernel else self.run)(*arguments, **keywords)
 
     def run(self, *arguments: Any, **keywords: Any) -> Any:
-        function, static, arrays = self.bound(*arguments, **keywords)
-        effort = Effort.UNTUNED if is_traced(arrays) else current_effort()  # XLA takes options only at top level
-        effort = min(effort, self.effort(**static) if callable(self.effort) else self.effort)
+        given = dict(zip(self._names, arguments, strict=False)) | keywords
+        static = tuple((name, given.pop(name)) for name in self.static if name in given)
+        arrays = [given[name] for name in self._names if name in given]
         leaves, tree = jax.tree.flatten(arrays)
-        types = tuple(
-            (x.shape, x.dtype, getattr(x, "weak_type", False)) if hasattr(x, "dtype") else type(x) for x in leaves
-        )
-        name = (self.function.__module__, self.function.__qualname__)
+        # XLA takes options only at top level.
+        effort = Effort.UNTUNED if any(isinstance(x, jax.core.Tracer) for x in leaves) else current_effort()
+        effort = min(effort, self.effort(**dict(static)) if callable(self.effort) else self.effort)
+        name = (self.function.__module__, self.function.__qualname__, *sorted(given))
         device = None if effort is Effort.UNTUNED else default_device()
-        call = (name, effort.name, current_driver(), device and device.id, tuple(static.items()), tree, types)
+        call = (name, effort.name, current_driver(), device and device.id, static, tree, tuple(map(_describe, leaves)))
         slot, begun = _find_slot(call), time.perf_counter()
         is_ready = slot.executable is not None and slot.executable.done()
         with slot.lock:
             if slot.executable is None:
+                function = self.bound(*arguments, **keywords)[0]
                 if device:
                     slot.executable, slot.results = _prepare(call, function, effort, arrays)
                 else:  # JAX compiles it when it is called

@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool
 from mimo_jax.backend.context import current_driver, on_gpu
 from mimo_jax.backend.drivers import Method, Workload, make_queue, put_rows, take_rows
 from mimo_jax.backend.trees import tree_where
+from mimo_jax.backend.xla_cpu import compile_as_single_call
 
 State = TypeVar("State")
 
@@ -65,6 +66,11 @@ def while_in_blocks(goes_on: Callable[[State], Any], step: Callable[[State], Sta
         return tree_where(goes_on(state), step(state), state)
 
     return jax.lax.while_loop(goes_on, lambda state: jax.lax.fori_loop(0, block, masked_step, state), state)
+
+
+def while_in_one_call(goes_on: Callable[[State], Any], step: Callable[[State], State], state: State) -> State:
+    """`lax.while_loop` for light steps, which a CPU then takes without a dispatch for each operation."""
+    return compile_as_single_call(lambda: jax.lax.while_loop(goes_on, step, state))
 
 
 def repeat(times: Any, step: Callable[[State], State], state: State) -> State:

@@ -22,8 +22,8 @@ _OLD_GENERATOR = {"xla_cpu_use_fusion_emitters": False}
 _SINGLE_CALL_PRIMITIVES = frozenset(
     """abs add and bitcast_convert_type broadcast_in_dim concatenate convert_element_type cumsum div dot_general
     dynamic_slice dynamic_update_slice eq gather ge gt integer_pow iota jit le log1p lt max min mul ne neg not or
-    reduce_max reduce_or reduce_sum rem reshape scan select_n shift_left shift_right_logical sign slice sqrt squeeze
-    stop_gradient sub transpose while""".split()  # noqa: SIM905
+    reduce_and reduce_max reduce_min reduce_or reduce_sum rem reshape scan select_n shift_left shift_right_logical sign
+    slice sqrt squeeze stop_gradient sub transpose while""".split()  # noqa: SIM905
 )
 """What is known to compile inside a single call. A branch, a scatter, a sort or LAPACK there aborts the process."""
 _LARGEST_CONSTANT = 1024

@@ -7,24 +7,27 @@ Source: G. Foschini and Z. Miljanic, "A simple distributed autonomous power cont
 Trans. Veh. Technol., 1993. It rests on the theorem of Perron and Frobenius.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from mimo_jax.backend.context import on_gpu
 from mimo_jax.backend.drivers import Cost, Workload
-from mimo_jax.backend.loops import masked_map
-from mimo_jax.backend.ops import contract, eliminate
+from mimo_jax.backend.loops import masked_map, while_in_one_call
+from mimo_jax.backend.ops import eliminate
 from mimo_jax.backend.trees import Batch
 from mimo_jax.problem.arrays import PerUser, ProblemMask
 from mimo_jax.problem.interference.base import Gains
+from mimo_jax.problem.interference.lone import lay_out_for_loop
 from mimo_jax.problem.normalized import NormalizedProblem
 
 _LARGEST_ELIMINATION = 32
 """Above this many users, LAPACK on one matrix at a time beats elimination across the batch."""
 _SERIES_TERMS = 8
-"""They settle nearly all large problems, at a fraction of a factorisation's cost."""
+"""They settle most large problems, at a fraction of a factorisation's cost. A CPU stops early, and can go on longer."""
+_MOST_SERIES_TERMS = 48
 
 
 def solve_qos_system(
@@ -59,6 +62,7 @@ class _Series(NamedTuple):
     """Of the terms before `term`."""
     previous: PerUser
     term: PerUser
+    count: Any
 
 
 def bound_by_neumann_series(problem: NormalizedProblem) -> tuple[PerUser, ProblemMask, ProblemMask]:
@@ -67,23 +71,34 @@ def bound_by_neumann_series(problem: NormalizedProblem) -> tuple[PerUser, Proble
     The least powers are the series d + DF·d + (DF)²·d + …, with d = t/g. Its terms are not negative, so the least and
     the largest ratio of two in a row bound all that follow by geometric series (Collatz and Wielandt).
     """
-    gains, usage = problem.model.surrogate, problem.constraints.usage
+    gains, usage = lay_out_for_loop(problem.model.surrogate), problem.constraints.usage
     need = problem.sinr_target / gains.direct_gain
     margin = jnp.finfo(need.dtype).eps ** 0.25  # closer cases are left to the linear system
 
-    def add_term(_: Array, series: _Series) -> _Series:
-        following = need * contract(gains.interference_gain, series.term[None], 1)
-        return _Series(series.total + series.term, series.term, following)
+    has_gains = (problem.has_direct_gain | (problem.sinr_target == 0)).all(0)
 
-    total, previous, term = jax.lax.fori_loop(0, _SERIES_TERMS, add_term, _Series(jnp.zeros_like(need), need, need))
-    ended = (previous == 0) & (term == 0)
-    largest = jnp.where(ended, 0, term / previous).max(0) + margin
-    least = jnp.where(ended, largest, term / previous).min(0) - margin
-    above, below = total + term / (1 - largest), total + term / (1 - least)
-    applies = jnp.isfinite((total + term).sum(0)) & (problem.has_direct_gain | (problem.sinr_target == 0)).all(0)
-    feasible = (largest < 1) & (usage(above) < 1 - margin).all(0)
-    infeasible = (least >= 1) | (usage(below) > 1 + margin).any(0)
-    return above, applies & feasible, applies & infeasible
+    def add_term(series: _Series) -> _Series:
+        following = need * gains.interference(series.term, noise=0)
+        return _Series(series.total + series.term, series.term, following, series.count + 1)
+
+    def judge(series: _Series) -> tuple[PerUser, ProblemMask, ProblemMask]:
+        total, previous, term, _ = series
+        ended = (previous == 0) & (term == 0)
+        largest = jnp.where(ended, 0, term / previous).max(0) + margin
+        least = jnp.where(ended, largest, term / previous).min(0) - margin
+        above, below = total + term / (1 - largest), total + term / (1 - least)
+        applies = ((total + term).sum(0) < jnp.inf) & has_gains
+        feasible = (largest < 1) & (usage(above) < 1 - margin).all(0)
+        infeasible = (least >= 1) | (usage(below) > 1 + margin).any(0)
+        return above, applies & feasible, applies & infeasible
+
+    def is_open(series: _Series) -> Array:
+        return (series.count < _MOST_SERIES_TERMS) & ~jnp.logical_or(*judge(series)[1:]).all()
+
+    first = _Series(jnp.zeros_like(need), need, need, 0)
+    if on_gpu():
+        return judge(jax.lax.fori_loop(0, _SERIES_TERMS, lambda _, series: add_term(series), first))
+    return judge(while_in_one_call(is_open, lambda series: add_term(add_term(series)), first))
 
 
 def find_feasible_power(problem: Batch[NormalizedProblem], pending: ProblemMask) -> tuple[Batch[PerUser], ProblemMask]:
@@ -92,12 +107,17 @@ def find_feasible_power(problem: Batch[NormalizedProblem], pending: ProblemMask)
     They are the least such powers wherever no user has weight, and so the objective does not depend on them.
     """
     problem = problem.with_surrogate()
-    found = (jnp.zeros_like(problem.weight), jnp.zeros_like(pending))
+    has_target = (problem.sinr_target > 0).any(1)
+    found, pending = (jnp.zeros_like(problem.weight), pending & ~has_target), pending & has_target
     workload = Workload(problem.weight.shape[1], Cost.ELIMINATION)
     if workload.users > _LARGEST_ELIMINATION:
         tried = pending & (problem.weight > 0).any(1)
         power, feasible, infeasible = masked_map(
-            bound_by_neumann_series, (problem,), (*found, found[1]), tried, workload
+            bound_by_neumann_series,
+            (problem,),
+            (*found, jnp.zeros_like(pending)),
+            tried,
+            workload._replace(cost=Cost.ALONE),
         )
         found, pending = (power, feasible), pending & ~feasible & ~infeasible
         workload = workload._replace(cost=Cost.LINEAR_SOLVE)

@@ -32,14 +32,13 @@ _MOST_PROJECTIONS = 30
 """One or two nearly always suffice; more are needed only at the very edge of feasibility."""
 
 
-def solve_alone(problem: NormalizedProblem) -> tuple[PerUser, PerUser]:
+def solve_alone(problem: NormalizedProblem, leak: PerUser) -> tuple[PerUser, PerUser]:
     """Return each user's best power while all others are off, and the sum rate or the efficiency that it then earns.
 
-    With the self-interference f, its rate is ln(1 + g·p/(1 + f·p)). Dinkelbach's method sets the rate's slope,
+    With the self-interference f, or `leak`, its rate is ln(1 + g·p/(1 + f·p)). Dinkelbach's method sets its slope,
     g/((1 + (g + f)·p)·(1 + f·p)), equal to η·power_cost/weight, which is a quadratic equation in p.
     """
-    gains, users = problem.model.surrogate, np.arange(len(problem.weight))
-    gain, leak = gains.direct_gain, gains.interference_gain[users, users]
+    gain = problem.model.surrogate.direct_gain
     most = 1 / jnp.maximum(problem.constraints.matrix().max(0), jnp.ones_like(gain))
 
     def earn(power: PerUser) -> PerUser:
@@ -75,10 +74,11 @@ def choose_starting_power(
     index = jnp.maximum(jnp.cumsum(is_counted, 0, dtype=jnp.int32) - 1, 0)
     users = index[-1] + 1
     is_even = (problem.sinr_target > 0).any(0) | (not one_user)
+    leak = problem.model.surrogate.interference_gain[places[:, 0], places[:, 0]]  # or the branch would copy all gains
     if starts > 1 or on_gpu():  # a GPU would wait for the host at a branch
-        earned = solve_alone(problem)[1]
+        earned = solve_alone(problem, leak)[1]
     else:
-        earned = jax.lax.cond((~is_even).any(), lambda: solve_alone(problem)[1], lambda: problem.weight)
+        earned = jax.lax.cond((~is_even).any(), lambda: solve_alone(problem, leak)[1], lambda: problem.weight)
     strength = jnp.where(is_counted, earned, -1)
     even = 1 - 0.01 * index.astype(dtype) / users.astype(dtype)  # the tilt breaks ties between equal users
     if starts == 1:

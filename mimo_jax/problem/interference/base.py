@@ -17,9 +17,9 @@ class Gains(NamedTuple):
     interference_gain: PerPair
     """F, from each stream (column) to each user (row). Its diagonal is the self-interference."""
 
-    def interference(self, power: PerUser) -> PerUser:
+    def interference(self, power: PerUser, noise: float = 1) -> PerUser:
         """Return I = F·p + 1, the interference and noise at each user."""
-        return contract_in_loop(self.interference_gain, power[None], 1, start=1)
+        return contract_in_loop(self.interference_gain, power[None], 1, start=noise)
 
     def interference_price(self, sensitivity: PerUser) -> PerUser:
         """Return Fᵀ·y, the utility that all users lose for a unit of each stream's power.

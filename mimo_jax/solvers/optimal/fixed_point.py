@@ -1,6 +1,7 @@
 """The fast solver: the iteration of `fixed_point_map` with Anderson acceleration."""
 
-from typing import NamedTuple
+import dataclasses
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -75,6 +76,10 @@ class FixedPoint(IterativeSolver):
     starts_from_one_user = True
     uses_search = True
     ignores_padding = True
+
+    def for_long_job(self) -> Self:
+        is_under_study = self.tolerance or self.max_iterations or type(self) is not FixedPoint
+        return self if is_under_study else dataclasses.replace(self, begins_in_float32=True)
 
     def init(self, problem: NormalizedProblem, start: Iterate) -> FixedPointState:
         if problem.model.is_affine:  # the first iteration reads only the prices of the users at their targets
