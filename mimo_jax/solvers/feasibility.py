@@ -98,7 +98,7 @@ def bound_by_neumann_series(problem: NormalizedProblem) -> tuple[PerUser, Proble
     first = _Series(jnp.zeros_like(need), need, need, 0)
     if on_gpu():
         return judge(jax.lax.fori_loop(0, _SERIES_TERMS, lambda _, series: add_term(series), first))
-    return judge(while_in_one_call(is_open, lambda series: add_term(add_term(series)), first))
+    return judge(while_in_one_call(is_open, lambda series: add_term(add_term(series)), add_term(first)))
 
 
 def find_feasible_power(problem: Batch[NormalizedProblem], pending: ProblemMask) -> tuple[Batch[PerUser], ProblemMask]:
