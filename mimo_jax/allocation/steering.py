@@ -1,6 +1,7 @@
 """The pipeline's stages for a problem with free directions. Each ends in an ordinary problem, by `fix_directions`."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -33,6 +34,12 @@ from mimo_jax.solvers.optimal.steering import (
     steer,
 )
 from mimo_jax.solvers.optimal.steering_map import divide, list_served
+
+_RESTART_LEVELS = (1, 1e-2)
+"""Shares of the budgets. At the lower one noise outweighs interference, so the first beams are near maximum ratio."""
+_SWAPS = 3
+_MOST_STAND_IN_TURNS = 400
+"""Under `exact` and `quantile` no status rests on the iteration, whose own gains may have no feasible point."""
 
 
 @kernel("objective")
@@ -126,6 +133,41 @@ def _hand_over(steering: Steering, course: Course, unit: PerUser, trace_unit: Pe
     return Iterate(power, *multipliers, residual, course.iterations, progress, None, course.trace * trace_unit)
 
 
+def _judge_course(steering: Steering, course: Course) -> tuple[PerProblem, PerUser]:
+    """Return the merit of a course that has converged, or else −∞, and its SINRs, which are ∞ for absent users."""
+    problem, power = steering.at(course.point.state), course.point.power
+    sinr, has_converged = problem.model.surrogate.sinr(power), course.residual <= kkt.acceptance_tol(power)
+    return jnp.where(has_converged, problem.merit(power, sinr), -jnp.inf), jnp.where(
+        list_served(problem), sinr, jnp.inf
+    )
+
+
+def _steer_from_starts(
+    run: Callable[[Any, ProblemMask], Any], steering: Batch[Steering], start: Batch[Course], pending: ProblemMask
+) -> Batch[Course]:
+    """Return the best course from `start` and, where that switches a user off, from a few others.
+
+    The users whom the first directions favour need not be those whom others would. So all users start again at equal
+    powers, and then all but one of the weakest who are on, whose place another may take.
+    """
+    state, off = start.point.state, kkt.acceptance_tol(start.residual)
+    equal = map_batch(lambda each, state: each.at(state).equal_split() * each.unit, steering, state)
+    levels = jnp.asarray((1, *_RESTART_LEVELS, *(1,) * _SWAPS), equal.dtype)
+
+    def try_start(number: Array, last: tuple) -> tuple:
+        best, best_merit, best_sinr, due = last
+        rank = jnp.argsort(jnp.argsort(jnp.where(best_sinr < off, jnp.inf, best_sinr)))
+        power = jnp.where(rank == number - 1 - len(_RESTART_LEVELS), 0, equal * levels[number])
+        other = begin(steering, state, power)._replace(iterations=start.iterations)
+        course = run(rows_where(due & (number > 0), other, start), due)
+        merit, sinr = map_batch(_judge_course, steering, course)
+        is_better = (number == 0) | (due & (merit > best_merit + off))
+        best, best_merit, best_sinr = rows_where(is_better, (course, merit, sinr), (best, best_merit, best_sinr))
+        return best, best_merit, best_sinr, due & ((number > 0) | (sinr < off).any(1) | jnp.isneginf(merit))
+
+    return jax.lax.fori_loop(0, len(levels), try_start, (start, start.residual, equal, pending))[0]
+
+
 @kernel("objective", "solver")
 def optimize_directions(
     problem: Problem,
@@ -142,9 +184,18 @@ def optimize_directions(
     fixed, state = jax.lax.stop_gradient((steering, state))
     has_power = jnp.isfinite(incumbent.power).all(1)
     start = rows_where(has_power, begin(fixed, state, incumbent.power), begin_at_equal_power(fixed, state))
-    course = steer(
-        fixed, start._replace(iterations=incumbent.iterations), pending, solver.tolerance, solver.max_iterations
-    )
+    is_stand_in = not (is_affine(problem) or solver.max_iterations)
+    start = start if is_stand_in else start._replace(iterations=incumbent.iterations)
+
+    def run(start: Batch[Course], due: ProblemMask) -> Batch[Course]:
+        return steer(
+            fixed, start, due, solver.tolerance, _MOST_STAND_IN_TURNS if is_stand_in else solver.max_iterations
+        )
+
+    if getattr(problem.directions, "has_local_optima", False) and getattr(objective, "is_rate", False):
+        course = _steer_from_starts(run, fixed, start, pending)
+    else:
+        course = run(start, pending)
     state = optimal_state(steering, course.point, course.residual <= kkt.acceptance_tol(course.residual))
     held = hold(problem, state)
     units = jax.lax.stop_gradient((power_unit(held), power_unit(held).max(1) / fixed.unit))

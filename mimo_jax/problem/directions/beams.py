@@ -80,6 +80,8 @@ class BeamSpace:
 
     needs_solution: ClassVar[bool] = True
     """Powers alone do not tell the beams, so only a `Solution` can be judged."""
+    has_local_optima: ClassVar[bool] = True
+    """Under the sum rate, other beams may favour other users, which repays further starts."""
     cost: ClassVar[Cost] = Cost.NEWTON
 
     span: Any
