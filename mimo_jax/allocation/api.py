@@ -1,5 +1,6 @@
 """`solve`, and the functions that judge given powers: eager in float64, or traced in the caller's precision."""
 
+import contextlib
 import dataclasses
 import functools
 import math
@@ -23,7 +24,7 @@ from mimo_jax.allocation.options import Options, estimate_problem_bytes, parse_o
 from mimo_jax.allocation.outage import compute_outage_probability
 from mimo_jax.allocation.pipeline import solve_rows
 from mimo_jax.backend.chunks import Job, is_short, run_in_chunks
-from mimo_jax.backend.context import eagerly, is_traced, tracing, uses_gpu_backend
+from mimo_jax.backend.context import eagerly, is_numpy, is_traced, tracing, uses_gpu_backend
 from mimo_jax.backend.devices import choose_device
 from mimo_jax.backend.kernel import kernel
 from mimo_jax.backend.ops import computed_once
@@ -42,9 +43,11 @@ from mimo_jax.problem.types import (
     Solution,
     broadcast,
     flatten_batch,
+    recheck_shapes,
     replace_unchecked,
     to_real_array,
 )
+from mimo_jax.problem.user_utility import UserUtility
 from mimo_jax.problem.validation import check_power, check_values
 from mimo_jax.solvers.base import Solver
 
@@ -123,7 +126,7 @@ def solve(
         certify=0.0 if certify is None else certify,
         max_boxes=max_boxes,
     )
-    problem = _recheck_shapes(problem)
+    problem = _require_problem(problem)
     if not is_traced(problem):
         optimizes = options.solver.optimizes or options.certify is not None
         defined = check_values(problem, optimizes and options.objective.pays_for_power)
@@ -236,11 +239,10 @@ def _guarantee_rows(problem: Problem, power: Any, wanted: Any, options: Options)
     return compute_worst_rate(problem, power)
 
 
-def _recheck_shapes(problem: Problem) -> Problem:
-    """The problem with its shapes checked again: JAX and `tree_map` rebuild one without any check."""
+def _require_problem(problem: Problem) -> Problem:
     if not isinstance(problem, Problem):
         raise InputError(f"problem must be a mimo_jax.Problem, not {type(problem).__name__}")
-    return dataclasses.replace(problem)
+    return recheck_shapes(problem)
 
 
 def _broadcast_with(problem: Problem, name: str, values: Any) -> tuple[Problem, Any]:
@@ -257,7 +259,7 @@ def _broadcast_with(problem: Problem, name: str, values: Any) -> tuple[Problem, 
 
 def _check_with_power(problem: Problem, power: Any) -> tuple[Problem, Any]:
     """The problem and the powers, broadcast against each other and checked."""
-    problem = _recheck_shapes(problem)
+    problem = _require_problem(problem)
     widened, power = _broadcast_with(problem, "power", power)
     if not is_traced(problem, power):
         check_values(problem, needs_circuit_power=False)
@@ -267,7 +269,7 @@ def _check_with_power(problem: Problem, power: Any) -> tuple[Problem, Any]:
 
 def _settle(problem: Problem, power: Any, ap_power: Any = None) -> tuple[Problem, Problem, Any, Any]:
     """Return the broadcast problem, the ordinary one in which to judge the powers, those, and their directions."""
-    problem, state = _recheck_shapes(problem), None
+    problem, state = _require_problem(problem), None
     if isinstance(power, Solution):
         if problem.directions is not None and power.batch_shape != problem.batch_shape:
             raise InputError(f"the solution has the batch shape {power.batch_shape}, the problem {problem.batch_shape}")
@@ -297,7 +299,9 @@ _compiled = kernel("function", "options")(_call_on_all_rows)
 
 def _apply(function: Callable, problem: Problem, power: Any, options: Options, device: Any) -> Any:
     traced, built_in = is_traced(problem, power), options.solver.is_compiled
-    with tracing() if traced else eagerly(device := choose_device(device, (problem, power))):
+    device = None if traced else choose_device(device, (problem, power))
+    computes = not traced and (isinstance(options.objective, UserUtility) or not is_numpy(problem, power))
+    with tracing() if traced else eagerly(device) if computes else contextlib.nullcontext():
         flat, restore = flatten_batch(problem)
         options = options.for_problem(flat)
         power = jax.tree.map(lambda x: x.reshape(flat.noise.shape), power)

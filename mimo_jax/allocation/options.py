@@ -1,5 +1,6 @@
 """From the words of a caller or a scenario to an objective and a solver, and what solving with them costs."""
 
+import functools
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -119,6 +120,12 @@ def make_options(point: Mapping[str, Any]) -> Options:
 
 def parse_options(**choices: Any) -> Options:
     """Return the options for a caller's arguments. Those that are left out or None take their keys' defaults."""
+    is_plain = all(type(value) in (str, int, float, bool, type(None)) for value in choices.values())
+    return (_parse_choices if is_plain else _parse_choices.__wrapped__)(**choices)
+
+
+@functools.lru_cache(64, typed=True)
+def _parse_choices(**choices: Any) -> Options:
     point = {name: KEYS[name].default for name in SOLVER_KEYS}
     for name, value in choices.items():
         if value is not None or point[name] != "auto":

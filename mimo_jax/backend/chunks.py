@@ -47,8 +47,6 @@ class _Chunk(NamedTuple):
 def _allocate_aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     """An empty array that a CPU's kernels read in place. Each of them would copy one that NumPy has placed."""
     size = math.prod(shape) * dtype.itemsize
-    if size < _SMALL_BYTES:
-        return np.empty(shape, dtype)
     memory = np.empty(size + _ALIGNMENT, np.uint8)
     return memory[-memory.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(shape)
 
@@ -61,6 +59,8 @@ def _pad_rows(x: Any, chunk: _Chunk, device: Any) -> Any:
         return jnp.pad(part, [(0, missing)] + [(0, 0)] * (x.ndim - 1))
     if on_gpu() and len(part) and not part.strides[0]:  # one value for the whole batch is sent once
         return jnp.broadcast_to(part[:1], (chunk.footprint, *x.shape[1:]))
+    if not missing and part.nbytes < _SMALL_BYTES and not on_gpu():
+        return np.ascontiguousarray(part)
     padded = _allocate_aligned((chunk.footprint, *x.shape[1:]), x.dtype)
     padded[: len(part)], padded[len(part) :] = part, 0
     return jnp.asarray(padded) if on_gpu() else padded  # or each kernel that reads it would send it again
@@ -98,7 +98,7 @@ def run_in_chunks(function: Callable[..., Any], arrays: tuple, job: Job, device:
             return to_numpy(function(*padded, np.arange(chunk.footprint) < len(chunk.rows)))
 
         result = run_in_tier(work, device, (job.kind, chunk.footprint), tier)
-        return jax.tree.map(lambda x: x[: len(chunk.rows)], result)
+        return result if len(chunk.rows) == chunk.footprint else jax.tree.map(lambda x: x[: len(chunk.rows)], result)
 
     def from_row(first: int) -> list[Any]:
         return run_within_memory(compute, _Chunk(range(rows)[first : first + size], size), device, job.kind)

@@ -33,6 +33,7 @@ class _ThreadState(threading.local):
     rehearsal: Rehearsal | None = None
     effort = Effort.UNTUNED
     driver: Driver | None = None
+    doubts: list | None = None
 
 
 _thread = _ThreadState()
@@ -64,6 +65,11 @@ def list_devices(platform: str | None = None) -> list[Any]:
             f"JAX finds no device among JAX_PLATFORMS={jax.config.values['jax_platforms']}. "
             "Make an NVIDIA card visible, or unset that variable to compute on the CPU"
         ) from None
+
+
+def is_numpy(*trees: Any) -> bool:
+    """Whether all their arrays are NumPy's, so that reshaping them needs none of our settings."""
+    return all(isinstance(leaf, np.ndarray) for leaf in jax.tree.leaves(trees))
 
 
 def default_device() -> Any:
@@ -181,11 +187,24 @@ def without_derivatives(tree: Any) -> Any:
     return jax.lax.stop_gradient(tree) if is_traced(tree) else tree
 
 
-def maybe_any(mask: Any) -> bool:
+@contextlib.contextmanager
+def leave_out_rare_stages() -> Iterator[list]:
+    """Trace the block as if no problem needed a rare stage, and yield the flags that tell whether one did."""
+    before, _thread.doubts = _thread.doubts, []
+    try:
+        yield _thread.doubts
+    finally:
+        _thread.doubts = before
+
+
+def maybe_any(mask: Any, is_rare: bool = True) -> bool:
     """False only if `mask` is known to be all false. A stage skipped on that ground is never compiled.
 
     On a GPU this waits for one flag, where the stage would have waited at least once for each of its loops.
     """
+    if _thread.doubts is not None:
+        _thread.doubts += [jnp.any(mask)] if is_rare else []
+        return not is_rare
     if _thread.rehearsal is not None:
         return _thread.rehearsal.meets_every_stage
     return is_traced(mask) or bool(jnp.any(mask) if on_gpu() else np.any(np.asarray(mask)))

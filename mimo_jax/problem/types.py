@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import operator
 from collections.abc import Callable, Mapping
 from types import EllipsisType
 from typing import Any, Literal, NamedTuple, NotRequired, TypedDict, Unpack
@@ -241,6 +242,7 @@ class Problem(Batched):
             truth = Truth(values.pop("true_gain", None), values.pop("true_self_interference", None))
         original = _Original(values["gain"], values["self_interference"], values.get("constraint_matrix"), labels)
         vars(self).update(values, truth=truth, clusters=None, directions=None, ap_costs=None, _original=original)
+        vars(self).update(_has_checked_shapes=not traced)
         if directions is not None:
             vars(self).update(directions=broadcast_tree(directions, len(directions.batch_shape), batch))
         if uncertainty_set is not None:
@@ -639,7 +641,20 @@ def flatten_batch(problem: Problem) -> tuple[Problem, Callable[[Any], Any]]:
     return flat, lambda tree: jax.tree.map(lambda x: x.reshape(batch + x.shape[1:])[()], tree)
 
 
-def _flatten(problem: Problem) -> tuple[list[tuple[Any, Any]], Any]:
+def recheck_shapes(problem: Problem) -> Problem:
+    """Return the problem with its shapes checked, as JAX and `tree_map` rebuild one without any check."""
+    is_checked = vars(problem).get("_has_checked_shapes") and problem.constraint_matrix is None
+    return problem if is_checked else dataclasses.replace(problem)
+
+
+_get_children = operator.attrgetter(*_CHILDREN)
+
+
+def _flatten(problem: Problem) -> tuple[tuple, Any]:
+    return _get_children(problem), problem.cell
+
+
+def _flatten_with_keys(problem: Problem) -> tuple[list[tuple[Any, Any]], Any]:
     return [(jax.tree_util.GetAttrKey(name), getattr(problem, name)) for name in _CHILDREN], problem.cell
 
 
@@ -651,4 +666,4 @@ def _unflatten(cell: Any, children: Any) -> Problem:
     return problem
 
 
-jax.tree_util.register_pytree_with_keys(Problem, _flatten, _unflatten)
+jax.tree_util.register_pytree_with_keys(Problem, _flatten_with_keys, _unflatten, _flatten)
