@@ -11,7 +11,7 @@ import numpy as np
 from mimo_jax.backend.context import is_traced
 from mimo_jax.core.errors import InputError
 from mimo_jax.core.function_errors import inside_function
-from mimo_jax.core.status import TRACE_LENGTH
+from mimo_jax.core.status import HISTORY_ITERATIONS, TRACE_LENGTH, TRACE_SLOTS
 from mimo_jax.functions.answers import (
     Fault,
     PointView,
@@ -34,7 +34,7 @@ class Answer(NamedTuple):
     power: Any
     iterations: Any
     trace: Any
-    """[`TRACE_LENGTH`]: the efficiency after each iteration, and then NaN."""
+    """[`TRACE_SLOTS`]: the efficiency after the first iterations, padded with NaN, and then its history."""
 
 
 def _order_by_receiver(power: Any, grid: np.ndarray) -> Any:
@@ -73,7 +73,8 @@ def _read_answer(found: Any, grid: np.ndarray, problem: Problem) -> Answer:
             f"must report its trace as one efficiency for each iteration, not {describe_value(report['trace'])}"
         )
     xp, kept = trace.__array_namespace__(), trace[:TRACE_LENGTH].astype(float)
-    padded = xp.concatenate([kept, xp.full(TRACE_LENGTH - len(kept), xp.nan)])
+    history = xp.concatenate([xp.full(1, xp.nan), trace.astype(float)])[np.minimum(HISTORY_ITERATIONS, len(trace))]
+    padded = xp.concatenate([kept, xp.full(TRACE_LENGTH - len(kept), xp.nan), history])
     count = iterations.astype(np.int32) if "iterations" in report else np.int32(len(trace))
     power = _read_power(report["power"], grid, problem)
     if takes_ap_power(problem.directions) and power.ndim == 1:  # one shape for all trials, whichever each one gives
@@ -116,7 +117,7 @@ class UserFunction(Solver):
             invoke,
             faults=lambda _: {},
             blank=lambda row: Answer(
-                row.constraint_matrix if gives_links else row.noise, np.int32(0), np.empty(TRACE_LENGTH)
+                row.constraint_matrix if gives_links else row.noise, np.int32(0), np.empty(TRACE_SLOTS)
             ),
             # NumPy code could trace too, and would then reuse one random draw for all rows.
             invites_tracing=lambda answer: isinstance(answer.power, jax.Array),

@@ -58,11 +58,15 @@ class _Batch:
         return self.options.objective
 
     @property
+    def wants_trace(self) -> bool:
+        return self.options.trace
+
+    @property
     def is_checked(self) -> bool:
         return self.options.checked
 
     def restate(self, problem: Problem, objective: Objective) -> "_Batch":
-        return _Batch(problem, self.wanted, Options(objective, self.options.solver))
+        return _Batch(problem, self.wanted, Options(objective, self.options.solver, trace=self.wants_trace))
 
     def evaluate(self, power: Any, iterations: Any = None, trace: Any = None, kkt_residual: Any = None) -> Allocation:
         if self.problem.directions is not None:
@@ -80,8 +84,7 @@ class _Batch:
             optimal = Options(self.objective, choose_fastest_solver(self.objective), certify=self.options.certify)
             bound = solve_rows(self.problem, self.wanted, optimal).solution.upper_bound
             solution = dataclasses.replace(solution, upper_bound=bound)
-        has_trace = self.options.trace and trace is not None
-        return Allocation(solution, _complete_trace(trace, solution.energy_efficiency) if has_trace else None)
+        return Allocation(solution, trace if self.wants_trace else None)
 
     def optimize(self, solver: IterativeSolver) -> Allocation:
         if _steers(self.problem, solver, self.objective):
@@ -144,7 +147,7 @@ def _optimize_with_directions(problem: Problem, wanted: Any, options: Options, s
     solution = steering.conclude(
         problem, (solution, found.state), (incumbent, state), found.answer, is_undecided, objective
     )
-    return Allocation(solution, None if trace is None else _complete_trace(trace, solution.energy_efficiency))
+    return Allocation(solution, trace)
 
 
 def _optimize(problem: Problem, wanted: Any, options: Options, solver: IterativeSolver) -> Allocation:
@@ -227,13 +230,6 @@ def _postprocess(solver: IterativeSolver, problem: NormalizedProblem, iterate: I
     return tree_where(diverged | ~has_objective, least, iterate)
 
 
-@kernel()
-def _complete_trace(trace: Any, efficiency: Any) -> Array:
-    """Return the efficiency trace with the final value in its unused slots, and in its last."""
-    final = efficiency[:, None]
-    return jnp.where(jnp.isnan(trace) | jnp.isnan(final), final, trace).at[:, -1:].set(final)
-
-
 def _denormalize_trace(problem: Problem, trace: Array, solution: Solution) -> Array:
     """Return a normalised efficiency trace in bit/J, with the traffic power counted, and the answer's fronthaul."""
     trace, traffic = trace * efficiency_unit(problem)[:, None], problem.traffic_power
@@ -282,5 +278,4 @@ def verify(
     solution = build_solution(problem, normalized.objective, power, sinr, shown, admitted, **report)
     if answer.trace is None:
         return Allocation(solution)
-    trace = _denormalize_trace(problem, answer.trace, solution)
-    return Allocation(solution, _complete_trace(trace, solution.energy_efficiency))
+    return Allocation(solution, _denormalize_trace(problem, answer.trace, solution))

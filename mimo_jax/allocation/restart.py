@@ -38,10 +38,11 @@ def _return_strays(
 
 
 @kernel()
-def _choose_best(problem: Batch[NormalizedProblem], pending: ProblemMask, iterates: tuple) -> Batch[Iterate]:
-    """Return the best of the iterates, by the rule of `choose_best_start`. The first is kept unless pending.
+def _choose_best(problem: Batch[NormalizedProblem], start: Batch[Search], iterates: tuple) -> Batch[Iterate]:
+    """Return the best of the iterates, by the rule of `choose_best_start`. Where `start` is finished, the first.
 
-    The trace stays the first's, which shows how the solver converges from a cold start.
+    The second is what the solver reached from `start`, and its iterations are added whichever is best. The trace
+    stays the first's, which shows how the solver converges from a cold start.
     """
 
     def score(iterate: Batch[Iterate]) -> PerProblem:
@@ -49,9 +50,11 @@ def _choose_best(problem: Batch[NormalizedProblem], pending: ProblemMask, iterat
         return _merit(problem, iterate) - jnp.where(iterate.residual <= tolerance, 0, 2 * tolerance)
 
     best, *others = iterates
+    pending = start.unfinished
+    iterations = best.iterations + jnp.where(pending, others[0].iterations - start.iterate.iterations, 0)
     for other in others:
         best = rows_where(pending & (score(other) > score(best)), other._replace(trace=best.trace), best)
-    return best
+    return best._replace(iterations=iterations)
 
 
 def restart_solver(
@@ -65,7 +68,7 @@ def restart_solver(
         found = _return_strays(problem, start, found.iterate, solver)
         found = strategies.finish(problem, found, solver)
     reached = strategies.make_feasible(problem, found.iterate, solver)
-    return _choose_best(problem, start.unfinished, (answer, reached, start.iterate))
+    return _choose_best(problem, start, (answer, reached, start.iterate))
 
 
 @kernel()
@@ -110,7 +113,7 @@ def solve_and_search(
         if not maybe_any(start.unfinished):
             return best
         other = strategies.solve_under_model(problem, start.iterate, start.unfinished, solver)
-        return _choose_best(problem, start.unfinished, (best, other))
+        return _choose_best(problem, start, (best, other))
 
     # What is better under fixed gains can be worse under the model, so the first start is solved there too.
     best = try_start(strategies.solve_under_model(problem, answer, feasible, solver), start)

@@ -28,6 +28,7 @@ from mimo_jax.solvers.optimal.steering import (
     Course,
     begin,
     begin_at_equal_power,
+    extend_trace,
     has_aim,
     pose_edge,
     reach_targets,
@@ -199,6 +200,7 @@ def optimize_directions(
     state = optimal_state(steering, course.point, course.residual <= kkt.acceptance_tol(course.residual))
     held = hold(problem, state)
     units = jax.lax.stop_gradient((power_unit(held), power_unit(held).max(1) / fixed.unit))
+    course = course._replace(trace=map_batch(extend_trace, course, incumbent.iterations))
     answer = map_batch(_hand_over, fixed, course, *units)
     is_ready = pending & answer.converged & is_affine(held)
     answer = answer._replace(

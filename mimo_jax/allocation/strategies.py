@@ -18,6 +18,7 @@ from mimo_jax.backend.kernel import kernel
 from mimo_jax.backend.loops import masked_map, run_batched
 from mimo_jax.backend.trees import Batch, map_batch, rows_where, tree_where
 from mimo_jax.backend.xla_cpu import Effort
+from mimo_jax.core.status import TRACE_LENGTH
 from mimo_jax.problem import kkt
 from mimo_jax.problem.arrays import PerProblem, ProblemMask
 from mimo_jax.problem.normalized import NormalizedProblem
@@ -58,7 +59,12 @@ def run_solver(
     workload = _workload(problem, solver.cost(problem.model.is_affine))
     if solver.needs_interior_start:
         start = masked_map(move_inside, (problem, start), start, pending, workload)
-    return run_batched(Method(solver.init, solver.step), problem, start, pending, workload)
+
+    def step_and_record(problem: NormalizedProblem, iterate: Iterate, state: Any) -> tuple[Iterate, Any, ProblemMask]:
+        iterate, state, finished = solver.step(problem, iterate, state)
+        return iterate.record(problem), state, finished
+
+    return run_batched(Method(solver.init, step_and_record), problem, start, pending, workload)
 
 
 def full_power_start(problem: Batch[NormalizedProblem], trace: bool = False) -> Batch[Iterate]:
@@ -134,7 +140,9 @@ def warm_start(problem: Batch[NormalizedProblem], feasible: ProblemMask, surroga
 
     def carry_over(problem: NormalizedProblem, answer: Iterate) -> Iterate:
         cold = cold_start(problem, jnp.full_like(answer.power, START_LEVEL), answer.trace is not None)
-        answer = answer._replace(model_state=cold.model_state, trace=cold.trace)
+        # The outer iterations begin anew, and the history goes on.
+        trace = None if answer.trace is None else answer.trace.at[:TRACE_LENGTH].set(jnp.nan)
+        answer = answer._replace(model_state=cold.model_state, trace=trace)
         return tree_where(jnp.isnan(answer.power).any(0), cold._replace(iterations=answer.iterations), answer)
 
     return Search(map_batch(carry_over, problem, surrogate), feasible & _has_objective(problem))
@@ -329,9 +337,16 @@ def solve_from_starts(
 
 
 def choose_best_start(problem: Batch[NormalizedProblem], found: Any, starts: int) -> Batch[Iterate]:
-    """Return the best of each problem's `starts` rows. A solved one is not given up for a gain within the tolerance."""
+    """Return the best of each problem's `starts` rows. A solved one is not given up for a gain within the tolerance.
+
+    It has the iterations of all starts, and so the history of the first, which alone begins at none.
+    """
     tolerance = kkt.acceptance_tol(found.power)
     by_start = jax.tree.map(lambda x: x.reshape(-1, starts, *x.shape[1:]), found)
     value = jax.vmap(functools.partial(map_batch, feasible_objective, problem), 1, 1)(by_start)
     best = jnp.argmax(value - jnp.where(by_start.residual <= tolerance, 0, tolerance), axis=1)
-    return jax.tree.map(lambda x: x[jnp.arange(len(best)), best], by_start)
+    answer = jax.tree.map(lambda x: x[jnp.arange(len(best)), best], by_start)
+    trace = (
+        None if found.trace is None else by_start.trace[:, 0].at[:, :TRACE_LENGTH].set(answer.trace[:, :TRACE_LENGTH])
+    )
+    return answer._replace(iterations=by_start.iterations.sum(1, dtype=jnp.int32), trace=trace)

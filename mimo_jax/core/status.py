@@ -41,6 +41,10 @@ TOLERANCE = {"float64": 1e-6, "float32": 1e-3}
 """The relative error that `SOLVED` allows: well above each precision's rounding, so that a solver can reach it."""
 TRACE_LENGTH = 32
 """The outer iterations that `efficiency_trace` holds. It is a dimension of results files, so it must not change."""
+HISTORY_ITERATIONS = np.r_[1:40, 40:100:5, 100:400:20, 400:1000:50, 1000:4000:200, 4000:10_000:500, 10_000:50_001:5000]
+"""The counts of iterations after which `efficiency_history` holds the efficiency."""
+TRACE_SLOTS = TRACE_LENGTH + len(HISTORY_ITERATIONS)
+"""A solver's trace holds both: first the outer iterations, and then the history."""
 
 
 def tally(counts: np.ndarray) -> str:

@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from mimo_jax.allocation.custom import GivenPowers, UserFunction
@@ -18,13 +17,13 @@ from mimo_jax.backend.memory import run_within_memory
 from mimo_jax.backend.tiers import Tier, order_kernels, run_in_tier
 from mimo_jax.backend.xla_cpu import Effort
 from mimo_jax.core.errors import InputError
-from mimo_jax.core.status import TRACE_LENGTH
 from mimo_jax.engine.digests import compute_task_digests
 from mimo_jax.engine.jobs import SHORT_JOB_SECONDS, identify_work
 from mimo_jax.engine.lacking import refuse_lacking
 from mimo_jax.engine.problems import make_problems
 from mimo_jax.engine.sizing import count_gains
 from mimo_jax.engine.timing import solve_and_time
+from mimo_jax.engine.traces import split_trace
 from mimo_jax.engine.unanswered import UNANSWERED, find_unanswered
 from mimo_jax.functions.answers import find_grid
 from mimo_jax.functions.calling import UnlikePoints
@@ -89,8 +88,7 @@ def compute_datasets(task: Task) -> tuple[dict[str, np.ndarray], np.ndarray]:
         already_worst = problem.uncertainty_set is None or problem.uncertainty_set.exact
         found["worst_rate"] = solution.rate if already_worst else compute_worst_rate(problem, found["power"])
     if options.trace:
-        once = solution.energy_efficiency[:, None]
-        found["efficiency_trace"] = jnp.repeat(once, TRACE_LENGTH, 1) if trace is None else trace
+        found |= split_trace(trace, solution)
     found |= compute_task_digests(task, problem, found)
     found |= {"gain": problem.gain, "self_interference": problem.self_interference, "beta": problem.beta} | datasets
     outputs = to_numpy({name: found.get(name) for name in task.names})

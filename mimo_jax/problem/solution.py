@@ -34,7 +34,7 @@ class Solution(Batched):
     status: Int[Array, "..."]
     """A `Status`, which says how far to trust the rest."""
     iterations: Int[Array, "..."]
-    """Of the start that was kept, those of the fallback included."""
+    """Of all starts, those of the fallback included."""
     kkt_residual: Float[Array, "..."]
     """The largest relative violation of the optimality conditions. NaN where no optimum was sought or found."""
     floor_scale: Float[Array, "..."]

@@ -7,12 +7,13 @@ import enum
 from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
 from mimo_jax.backend.drivers import Cost
 from mimo_jax.backend.kernel import kernel
 from mimo_jax.backend.trees import Batch, map_batch
-from mimo_jax.core.status import TRACE_LENGTH
+from mimo_jax.core.status import HISTORY_ITERATIONS, TRACE_LENGTH, TRACE_SLOTS
 from mimo_jax.problem.arrays import PerConstraint, PerProblem, PerUser, ProblemMask
 from mimo_jax.problem.kkt import PrimalDual
 from mimo_jax.problem.normalized import NormalizedProblem, normalize, power_unit
@@ -54,7 +55,7 @@ class Iterate(NamedTuple):
     model_state: Any
     """The interference model's state at these powers."""
     trace: Float[Array, "slot batch"] | None
-    """If asked for, the efficiency after each outer iteration, and NaN in the slots that are not yet filled."""
+    """If asked for, the efficiency in each of `TRACE_SLOTS`, and NaN in those that are not yet filled."""
 
     @property
     def point(self) -> PrimalDual:
@@ -69,10 +70,18 @@ class Iterate(NamedTuple):
         return self.progress == Progress.CONVERGED.value
 
     def traced(self, slot: Array, efficiency: PerProblem) -> Array | None:
-        """Return the trace with `efficiency` in each problem's slot. A slot that does not exist records nothing."""
+        """Return the trace with `efficiency` as that of the outer iteration `slot`, if there is room for that one."""
         if self.trace is None:
             return None
-        return jnp.where(jnp.arange(len(self.trace))[:, None] == slot, efficiency, self.trace)
+        return jnp.where((jnp.arange(TRACE_SLOTS)[:, None] == slot) & (slot < TRACE_LENGTH), efficiency, self.trace)
+
+    def record(self, problem: NormalizedProblem) -> "Iterate":
+        """Return the iterate with its efficiency in its trace's history, from its count of iterations on."""
+        if self.trace is None:
+            return self
+        efficiency = problem.efficiency(self.power, problem.model.linearize(self.model_state).sinr(self.power))
+        is_ahead = np.pad(HISTORY_ITERATIONS, (TRACE_LENGTH, 0), constant_values=-1)[:, None] >= self.iterations
+        return self._replace(trace=jnp.where(is_ahead, efficiency, self.trace))
 
 
 def progress_of(converged: ProblemMask) -> Int[Array, " batch"]:
@@ -91,7 +100,7 @@ def cold_start(problem: NormalizedProblem, power: PerUser, trace: bool = False) 
         iterations=jnp.zeros(batch, jnp.int32),
         progress=jnp.full(batch, Progress.COLD.value, jnp.int32),
         model_state=problem.model.initial_state(),
-        trace=jnp.full((TRACE_LENGTH, batch), jnp.nan, power.dtype) if trace else None,
+        trace=jnp.full((TRACE_SLOTS, batch), jnp.nan, power.dtype) if trace else None,
     )
 
 
@@ -100,7 +109,7 @@ class Allocation(NamedTuple):
 
     solution: Solution
     trace: Any = None
-    """[problem, slot]: the efficiency in bit/J after each outer iteration, if it was asked for and is known."""
+    """[problem, slot]: the efficiency in bit/J in each of `TRACE_SLOTS`, if it was asked for and is known."""
 
 
 class ProblemBatch(Protocol):
@@ -113,6 +122,10 @@ class ProblemBatch(Protocol):
     @property
     def wanted(self) -> Any:
         """[problem]: false for the rows that are only padding."""
+
+    @property
+    def wants_trace(self) -> bool:
+        """Whether the efficiency is to be recorded as the solver works."""
 
     @property
     def is_checked(self) -> bool:
@@ -128,7 +141,7 @@ class ProblemBatch(Protocol):
         Args:
             power: [problem, receiver], in W, with NaN where there is no answer.
             iterations: [problem].
-            trace: [problem, `TRACE_LENGTH`]: the efficiency in bit/J after each iteration, and then NaN.
+            trace: [problem, `TRACE_SLOTS`]: the efficiency in bit/J, with NaN where it is not known.
             kkt_residual: [problem], of a method that seeks some optimum. Feasible powers are `UNCONVERGED` where it
                 is above the tolerance.
         """

@@ -104,7 +104,8 @@ class ResultsFile:
     def require_whole(self) -> None:
         """Refuse a file that was cut down or rearranged after its run, for those who read it by position."""
         schema = self.schema
-        needed = set(select_variables(schema.study, schema.has_truth)) - {"solve_seconds"}  # format 1 lacks it
+        needed = set(select_variables(schema.study, schema.has_truth))
+        needed -= {"solve_seconds", "efficiency_history"}  # format 1 lacks these
         if may_lack_digests(schema.provenance):
             needed -= set(ALL_DIGESTS)
         if not charges_each_link(schema.provenance):  # an uplink's gains then came without its clusters

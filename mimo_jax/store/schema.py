@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mimo_jax.core.status import HISTORY_ITERATIONS
 from mimo_jax.scenario.custom import Custom
 from mimo_jax.scenario.point import Point
 from mimo_jax.scenario.scenario import Index
@@ -117,6 +118,8 @@ class Schema:
             if any(isinstance(value, str) for value in values):
                 return np.array([str(value) for value in values], object), attributes
             return np.array(values, np.int8 if key.kind is bool else None), attributes
+        if dim == "iterations_done":
+            return HISTORY_ITERATIONS, {"units": "1"}
         if dim == "xy":
             return np.array(["x", "y"], object), {"units": "1"}
         first = {"trial": options.trial_range.start, "iteration": 1}.get(dim, 0)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mimo_jax.core.status import TRACE_LENGTH, Status
+from mimo_jax.core.status import HISTORY_ITERATIONS, TRACE_LENGTH, Status
 from mimo_jax.scenario.custom import Custom
 from mimo_jax.scenario.study import Study
 from mimo_jax.store.digest import DELIVERED_DIGESTS, DIGEST_UNITS, STRATA, select_stored_digests
@@ -114,6 +114,7 @@ VARIABLES = {
     "self_interference": Variable("1", _beside("gain"), ("receiver",)),
     "beta": Variable("1", _on_request, _LINKS),
     "efficiency_trace": Variable("bit/J", _on_request, ("iteration",)),
+    "efficiency_history": Variable("bit/J", _beside("efficiency_trace"), ("iterations_done",)),
     "position": Variable("m", _on_request, (*_USERS, "xy")),
     "channel": Variable("1", _on_request, (*_LINKS, "antenna"), "<c16"),
     "estimate": Variable("1", _beside("channel"), (*_LINKS, "antenna"), "<c16"),
@@ -166,6 +167,7 @@ def size_dimensions(cells: int, users: int, stations: int | None = None, antenna
         "receiver": cells * users,
         "stream": cells * users,
         "iteration": TRACE_LENGTH,
+        "iterations_done": len(HISTORY_ITERATIONS),
         "xy": 2,
         "stratum": STRATA,
         "antenna": antennas,

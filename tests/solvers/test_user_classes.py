@@ -72,5 +72,5 @@ def test_a_sweep_applies_its_keys_to_instances_and_tells_them_apart():
     np.testing.assert_allclose(results.power[:2], np.array([0.5, 0.25])[:, None, None, None] * results.power[2].values)
     by_name = mj.sweep(solver="subgradient", objective="sum-rate", max_iterations=7, **keys)
     by_value = mj.sweep(solver=DualSubgradient(), objective=SumRate(), max_iterations=7, **keys)
-    assert by_value.iterations.max() == 7
+    assert by_value.iterations.max() == 2 * 7  # of two starts
     np.testing.assert_array_equal(by_value.power, by_name.power)

@@ -164,17 +164,16 @@ class WeightedMmse(IterativeSolver):
         """Maximise the sum rate under fixed gains and no minimum rates, and judge those powers on the real problem."""
         dtype = batch.problem.gain.dtype
         problem = replace_unchecked(batch.problem, uncertainty_set=None)
-        if self.is_plain and not is_traced(problem) and dtype.itemsize == 8 and problem.directions is None:
+        needs_pipeline = is_traced(problem) or batch.wants_trace or problem.directions is not None
+        if self.is_plain and dtype.itemsize == 8 and not needs_pipeline:
             power, iterations, residual = _iterate_as_published(problem, batch.wanted, self, batch.is_checked)
             return batch.evaluate(power, iterations, kkt_residual=residual)
         problem = replace_unchecked(problem, min_rate=0 * problem.min_rate)
         # A stream can sink to 1e-70 of its budget and later win. In float32 it would reach 0 and stay there.
         problem = jax.tree.map(lambda x: x.astype(float, copy=False) if x.dtype.kind == "f" else x, problem)
         solver = dataclasses.replace(self, fallback=None) if self.is_plain else self
-        found = batch.restate(problem, SumRate()).optimize(solver).solution
-        return batch.evaluate(
-            found.power.astype(dtype), found.iterations, kkt_residual=found.kkt_residual.astype(dtype)
-        )
+        found, trace = batch.restate(problem, SumRate()).optimize(solver)
+        return batch.evaluate(found.power.astype(dtype), found.iterations, trace, found.kkt_residual.astype(dtype))
 
     def init(self, problem: NormalizedProblem, start: Iterate) -> WmmseState:
         rate = _sum_rate(problem, _split_full_power(problem)) if self._reads_rate else start.residual
@@ -199,6 +198,9 @@ class WeightedMmse(IterativeSolver):
                     is_kept, (power, multiplier, rate), (iterate.power, iterate.power_multiplier, last_rate)
                 )
             iterate = iterate._replace(power=power, power_multiplier=multiplier, iterations=iterate.iterations + 1)
+            if iterate.trace is not None:
+                efficiency = problem.efficiency(power, problem.model.surrogate.sinr(power))
+                iterate = iterate._replace(trace=iterate.traced(iterate.iterations - 1, efficiency)).record(problem)
             if self.tolerance:
                 has_stalled = rate - last_rate <= jnp.maximum(self.tolerance, rounding)
             if not self.is_plain:

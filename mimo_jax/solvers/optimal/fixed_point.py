@@ -51,6 +51,7 @@ class FixedPointState(NamedTuple):
 class _BlockState(NamedTuple):
     output: Point
     solver: FixedPointState
+    trace: Array | None
 
 
 def _log_ratio(new: PerUser, old: PerUser) -> PerUser:
@@ -103,7 +104,7 @@ class FixedPoint(IterativeSolver):
         step_ratio = jnp.where(waterfilling, _MAX_STEP_RATIO, 1).astype(lower_bound.dtype)
 
         def accelerate_block(count: Array, before: _BlockState) -> _BlockState:
-            last, state = before
+            last, state, trace = before
             controls = Controls(lower_bound, state.blocks_since_warmup < 0, state.frozen_slopes, step_ratio)
             output = block(problem, state.next_point, controls, length)
             is_on = (output.power > 10 * lower_bound) & problem.has_direct_gain
@@ -114,14 +115,17 @@ class FixedPoint(IterativeSolver):
             state = state._replace(
                 next_point=following, history=history, blocks_since_warmup=state.blocks_since_warmup + 1
             )
+            if trace is not None:
+                reached = iterate._replace(power=output.power, model_state=output.model_state, trace=trace)
+                trace = reached._replace(iterations=iterate.iterations + (count + 1) * length).record(problem).trace
             if self.max_iterations is None:
-                return _BlockState(output, state)
+                return _BlockState(output, state, trace)
             return tree_where(
-                self.may_iterate(iterate.iterations, (count + 1) * length), _BlockState(output, state), before
+                self.may_iterate(iterate.iterations, (count + 1) * length), _BlockState(output, state, trace), before
             )
 
         last = Point(iterate.power, state.last_price, iterate.power_multiplier, iterate.model_state)
-        point, after = jax.lax.fori_loop(0, blocks, accelerate_block, _BlockState(last, state))
+        point, after, trace = jax.lax.fori_loop(0, blocks, accelerate_block, _BlockState(last, state, iterate.trace))
         iterations = iterate.iterations + length * (after.blocks_since_warmup - state.blocks_since_warmup)
 
         gains = problem.model.linearize(point.model_state)
@@ -136,7 +140,7 @@ class FixedPoint(IterativeSolver):
         converged = (residual <= tolerance * (1 if problem.model.is_affine else _UNSETTLED_MODEL_MARGIN)) & (
             gap <= tolerance
         )
-        trace = iterate.traced(state.steps, problem.efficiency(point.power, sinr))
+        trace = iterate._replace(trace=trace).traced(state.steps, problem.efficiency(point.power, sinr))
         iterate = Iterate(*found, residual, iterations, progress_of(converged), point.model_state, trace)
         state = after._replace(last_price=point.price, steps=state.steps + 1)
         most = _MOST_ITERATIONS if problem.model.is_affine else _MOST_COSTLY_ITERATIONS

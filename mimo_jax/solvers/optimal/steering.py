@@ -11,7 +11,7 @@ from mimo_jax.backend.drivers import Cost, Method, Workload
 from mimo_jax.backend.kernel import kernel
 from mimo_jax.backend.loops import run_batched
 from mimo_jax.backend.trees import Batch, map_batch, tree_where
-from mimo_jax.core.status import TRACE_LENGTH
+from mimo_jax.core.status import HISTORY_ITERATIONS, TRACE_LENGTH
 from mimo_jax.numerics import anderson
 from mimo_jax.problem import kkt
 from mimo_jax.problem.arrays import PerConstraint, PerProblem, PerUser, ProblemMask
@@ -221,3 +221,11 @@ def reach_targets(
     )
     feasible = ~is_hopeless & ((found.progress == Progress.CONVERGED.value) | ~has_aim(edge))
     return found, pending & feasible, pending & (is_hopeless | (found.progress == Progress.INFEASIBLE.value))
+
+
+def extend_trace(course: Course, iterations_before: Array) -> Array:
+    """Return the course's trace with the history that follows from it. It began after so many iterations."""
+    slot = (HISTORY_ITERATIONS[:, None] - iterations_before) // _TURNS_A_STEP - 1
+    last = jnp.isfinite(course.trace).sum(0) - 1
+    history = jnp.take_along_axis(course.trace, jnp.clip(slot, 0, jnp.maximum(last, 0)), 0)
+    return jnp.concatenate([course.trace, jnp.where(slot < 0, jnp.nan, history)])
