@@ -13,8 +13,9 @@ GROUPS = {
     **dict.fromkeys(("first_run", "second_process", "long_sweeps", "summary"), ("release", 2)),
     **dict.fromkeys(("certify_small", "certify_medium", "certify_large", "certify_paper"), ("optimum", 1)),
     **dict.fromkeys(("search_quality", "search_time"), ("search", 1)),
-    **dict.fromkeys(("calls", "quantile_solve"), ("release", 1)),
+    **dict.fromkeys(("calls", "quantile_solve", "one_start", "cell_free_wmmse"), ("release", 1)),
     "public": ("public", 1),
+    **dict.fromkeys(("numba_wmmse", "numba_restarts"), ("compiled", 1)),
     "growth": ("scaling", 1),
     "stages": ("stages", 1),
     **dict.fromkeys(("limits", "admission"), ("limits", 1)),
@@ -27,7 +28,7 @@ GROUPS = {
     **dict.fromkeys(("cores", "size", "ten_million", "dask"), ("scaling", 2)),
     **dict.fromkeys(("convergence", "optimality"), ("quality", 2)),
 }
-DEFAULT = "solver,whole_sweep,cores,first_run,second_process,long_sweeps"
+DEFAULT = "solver,numba_wmmse,numba_restarts,whole_sweep,cores,first_run,second_process,long_sweeps"
 
 
 def main() -> None:

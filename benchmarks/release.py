@@ -154,6 +154,26 @@ def calls() -> None:
     )
 
 
+def one_start() -> None:
+    """`mj.solve(starts=1)` at three sizes, and one small problem in a loop with each version's defaults."""
+    sizes = {
+        15: ("", 4096),
+        70: ("layout='hex', cells=7, users=10", 1024),
+        190: ("layout='hex', cells=19, users=10", 128),
+    }
+    keys = "'paper', antennas=200, uncertainty=0.01, min_rate=14e3"
+    calls = {
+        f"one start, {users} users": (f"mj.solve(keep({keys}, trials={count}, {network}), starts=1)", count)
+        for users, (network, count) in sizes.items()
+    }
+    small = "mj.Problem(gain=[[1, 0.1], [0.2, 2]], noise=0.01, max_power=1, circuit_power=5)"
+    _compare_warm(calls | {"one small problem in a loop": (f"[mj.solve(p) for p in [{small}] * 2000]", 2000)})
+
+
+def cell_free_wmmse() -> None:
+    _compare_warm({"wmmse, cell-free": ("mj.solve(keep('cell-free', realizations=20), solver='wmmse')", 50)})
+
+
 def quantile_solve() -> None:
     _compare_warm({"a quantile solve": ("mj.solve(keep('robust', bound='quantile', trials=1024), starts=1)", 1024)})
 

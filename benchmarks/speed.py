@@ -29,16 +29,20 @@ def _peer(solve: object, rows: list[dict], count: int, found: list) -> None:
 
 def solver() -> None:
     from benchmarks.cvx import Sca
+    from benchmarks.ipopt import Ipopt
 
     for kind, keys in KINDS.items():
         problem = problems(kind)
         rows, count = slsqp.rows(problem), keys["trials"]
-        peers = {"SLSQP": (slsqp.solve, rows, 32 if kind == "large" else count // 6)}
+        peers = {"SLSQP": (slsqp.solve, rows, 16 if kind == "large" else 256)}
+        peers["IPOPT"] = (Ipopt(rows[0]).solve, rows, 4 if kind == "large" else 48)
         if kind != "large":
             peers["CVXPY"] = (Sca(rows[0]).solve, rows, 16)
-        solvers = ("fixed-point",) if kind == "large" else ("fixed-point", "subgradient")
+        solvers = {"the default": {}, "one start": {"starts": 1}}
+        if kind != "large":
+            solvers["subgradient"] = {"solver": "subgradient", "starts": 1}
         found: dict[str, list] = {name: [] for name in peers}
-        ours = {name: functools.partial(mj.solve, problem, solver=name, starts=1) for name in solvers}
+        ours = {name: functools.partial(mj.solve, problem, **options) for name, options in solvers.items()}
         times = in_turns(
             *ours.values(), *(functools.partial(_peer, *peers[name], found[name]) for name in peers), rounds=5
         )
