@@ -61,7 +61,7 @@ def restart_solver(
     problem: Batch[NormalizedProblem], answer: Batch[Iterate], start: Batch[Search], solver: IterativeSolver
 ) -> Batch[Iterate]:
     """Return, where `start` is unfinished, the best of the `answer`, that start, and the solver's answer from it."""
-    if not maybe_any(start.unfinished):
+    if not maybe_any(start.unfinished, is_rare=False):
         return answer
     found = strategies.solve_in_phases(problem, start, solver)
     if solver.fallback:

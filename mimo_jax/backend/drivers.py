@@ -172,12 +172,13 @@ _ALL_AT_ONCE = _Transfers(
 )
 
 
-def _lanes_in_cache(users: int) -> int:
-    """A vector of eight if their gains fit half of a core's cache, or else of four. Beyond 256 users, one is as fast.
+def _lanes_in_cache(users: int, number_bytes: int = 8) -> int:
+    """A whole vector if its gains fit half of a core's cache, or else half of one. Beyond 256 users, one is as fast.
 
     More lanes gain nothing, and twelve take half as long again as eight on a core with 512-bit vectors.
     """
-    return 1 if users > 256 else 8 if 8 * 8 * users**2 <= core_cache_bytes() // 2 else 4
+    vector = 64 // number_bytes
+    return 1 if users > 256 else vector if 64 * users**2 <= core_cache_bytes() // 2 else vector // 2
 
 
 @dataclasses.dataclass(frozen=True)
@@ -190,7 +191,7 @@ class RefillDriver:
         newton = 4 if users <= 32 else 1
         by_cost = {
             Cost.PRODUCTS: products,
-            Cost.PRODUCTS_IN_FLOAT32: 32,
+            Cost.PRODUCTS_IN_FLOAT32: 32 if users <= 40 else _lanes_in_cache(users, 4),
             Cost.ALONE: 1,
             Cost.PRODUCTS_WITH_ERRORS: 24 if users <= 20 else 8,
             Cost.ELIMINATION: products,
@@ -230,7 +231,8 @@ class CompactingDriver:
     def lanes(self, workload: Workload, rows: int) -> int:
         if workload.cost is Cost.SINGLE_LINKS:
             return min(max(rows // 16, self._SMALL_BATCH), rows)
-        filling = max(self.gains_at_once // workload.users**2, self._FEWEST_LANES)
+        gains_at_once = self.gains_at_once * (2 if workload.cost is Cost.PRODUCTS_IN_FLOAT32 else 1)
+        filling = max(gains_at_once // workload.users**2, self._FEWEST_LANES)
         return min(1 << (filling.bit_length() - 1), rows)
 
     def widths(self, workload: Workload, rows: int) -> list[int]:
@@ -238,7 +240,7 @@ class CompactingDriver:
         full = self.lanes(workload, rows)
         if full == rows <= self._SMALL_BATCH:
             return [full]
-        if workload.cost in (Cost.PRODUCTS, Cost.PRODUCTS_WITH_ERRORS):
+        if workload.cost in (Cost.PRODUCTS, Cost.PRODUCTS_IN_FLOAT32, Cost.PRODUCTS_WITH_ERRORS):
             # Several problems to a lane, or the first level would never be refilled and would often idle.
             widest = min(full, -(-rows // self.narrowing))
             widths = [widest // self.narrowing**level for level in range(self.levels)]

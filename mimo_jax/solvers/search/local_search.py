@@ -353,7 +353,8 @@ def propose_powers(
     """Return the best point that the search finds under fixed gains, and where it beats the solver's `answer`."""
     users = problem.weight.shape[1]
     setting, first = masked_map(_prepare, (problem, answer), None, pending, Workload(users, Cost.ELIMINATION))
-    # In float32 the gains take the room of half as many.
-    best = run_batched(Method(_begin_memory, _play_round), setting, first, pending, Workload(round(users * 0.5**0.5)))
+    best = run_batched(
+        Method(_begin_memory, _play_round), setting, first, pending, Workload(users, Cost.PRODUCTS_IN_FLOAT32)
+    )
     found = map_batch(restore_targets, setting.problem, best.point)
     return jax.tree.map(lambda x: x.astype(answer.power.dtype), found), pending & (best.value > first.value)
