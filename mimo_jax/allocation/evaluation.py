@@ -161,6 +161,7 @@ def compute_worst_rate(problem: Problem, power: Batch[PerUser]) -> Batch[PerUser
     """Return each user's least rate, in bit/s, over the error balls, whatever bound the problem was designed with."""
     problem, valid = sanitize(problem, needs_circuit_power=False)
     assert problem.uncertainty_set is not None
+    problem.uncertainty_set.refuse_distortion("worst_rate")
     balls, cell = (
         dataclasses.replace(problem.uncertainty_set, bound=resolve_bound(problem.uncertainty_set.link, "exact")),
         list_stations(problem),

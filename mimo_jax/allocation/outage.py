@@ -26,6 +26,7 @@ def compute_outage_probability(problem: Problem, power: Batch[PerUser], rate: Ba
     """
     problem, valid = sanitize(problem, needs_circuit_power=False)
     assert problem.uncertainty_set is not None
+    problem.uncertainty_set.refuse_distortion("outage_probability")
     channels = dataclasses.replace(
         problem.uncertainty_set, interference=problem.uncertainty_set.interference.every_stream()
     )

@@ -3,6 +3,7 @@
 import math
 
 MOST_BITS = 32
+ALLOWED_BITS = f"a whole number from 1 to {MOST_BITS}, or inf"
 _FEW_BITS = {1: 0.3634, 2: 0.1175, 3: 0.03454, 4: 0.009497, 5: 0.002499}
 """The mean squared errors of Lloyd and Max's quantisers for a Gaussian input of power 1."""
 

@@ -19,6 +19,7 @@ from mimo_jax.scenario.keys import FIELD_KEYS, KEYS, SOLVER_KEYS
 from mimo_jax.scenario.options import SIMPLE_OPTIONS
 from mimo_jax.scenario.parsing.ranges import expand
 
+HARDWARE = ("station_evm", "user_evm", "converter_bits", "converter_energy")
 NUMBERS = (
     *FIELD_KEYS,
     "user_max_power",
@@ -37,6 +38,7 @@ NUMBERS = (
     "ap_circuit_power",
     "ap_traffic_power",
     "sleep_power",
+    *HARDWARE,
 )
 """The fields that take numbers or a variable's name."""
 ARRAYS = ("channel", "beams", "beta", "error_covariance", "constraint_matrix", "serves")

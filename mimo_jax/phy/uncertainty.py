@@ -17,6 +17,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
 
+from mimo_jax.core.errors import InputError
+from mimo_jax.core.hardware import describe_uncovered
 from mimo_jax.phy.gaussian_errors import ErrorCovariance, bound_tail_means, compute_beam_variance, design_outage
 from mimo_jax.phy.hardware import Hardware, distort_gains
 
@@ -95,6 +97,11 @@ class UncertaintySet:
     def select_users(self, matrix: Array) -> Array:
         """Return the rows and columns of the real users, from a matrix over the whole grid."""
         return matrix if self.place is None else matrix[..., np.array(self.place)[:, None], np.array(self.place)]
+
+    def refuse_distortion(self, feature: str) -> None:
+        """Refuse impaired hardware for a feature that judges powers by the errors alone."""
+        if self.distortion is not None:
+            raise InputError(describe_uncovered(feature, "judge the powers on the true channels"))
 
     @property
     def link(self) -> str:

@@ -6,9 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mimo_jax.core.errors import InputError
+from mimo_jax.core.hardware import compute_converter_power, compute_station_distortion
 from mimo_jax.phy import from_arrays
 from mimo_jax.problem.types import Problem
 from mimo_jax.scenario.given import GivenProblems
+from mimo_jax.scenario.keys import KEYS
 from mimo_jax.sources.file.flat_users import FlatUsers
 from mimo_jax.sources.file.selection import BALL_FIELDS, LAW_FIELDS, Selection
 
@@ -86,6 +88,7 @@ class ProblemMaker(NamedTuple):
             return GivenProblems(
                 Problem(gain=main, cell=None if "constraint_matrix" in fields else self.cell, **fields)
             )
+        fields = self._add_converters(main, fields)
         if self.large_scale:
             return GivenProblems(_make_from_large_scale(main, fields, choices))
         each_user = fields.pop("user_max_power", None)
@@ -99,6 +102,20 @@ class ProblemMaker(NamedTuple):
             return self._make_on_grid(main, fields, choices)
         trials = self._make_on_grid(self.flat.pad_links(main, 1), self.flat.pad_fields(fields, is_uplink), choices)
         return trials._replace(problem=self.flat.drop_absent_users(trials.problem, is_uplink))
+
+    def _add_converters(self, main: np.ndarray, fields: dict[str, Any]) -> dict[str, Any]:
+        """Return the fields with the converters' distortion in `station_evm`, and their power in the circuits'."""
+        bits, energy = (fields.get(name, KEYS[name].default) for name in ("converter_bits", "converter_energy"))
+        fields = _omit(fields, "converter_bits", "converter_energy")
+        if np.isinf(bits).all():
+            return fields
+        fields["station_evm"] = np.vectorize(compute_station_distortion)(fields.get("station_evm", 0.0), bits) ** 0.5
+        antennas = fields.get("antennas", 1) if self.large_scale else main.shape[-1]
+        each_station = antennas * np.vectorize(compute_converter_power)(bits, energy, fields["bandwidth"])
+        if self.cell_free:
+            return fields | {"ap_circuit_power": fields.get("ap_circuit_power", 0) + each_station[..., None]}
+        stations = main.shape[-3 if self.flat else -4]
+        return fields | {"circuit_power": fields.get("circuit_power", 0) + stations * each_station}
 
     def _make_on_grid(self, estimate: np.ndarray, fields: dict[str, Any], choices: dict[str, Any]) -> GivenProblems:
         """Return the problems for channels of the shape [trial, (draw,) bs, cell, user, antenna]."""

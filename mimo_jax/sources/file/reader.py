@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mimo_jax.core.errors import InputError, warn
+from mimo_jax.core.hardware import ALLOWED_BITS, MOST_BITS
 from mimo_jax.core.limits import PROGRAM_BYTES, check_memory
 from mimo_jax.files.aligned import check_finite
 from mimo_jax.files.axes import Names
@@ -26,6 +27,8 @@ _JUDGED_BYTES, _MOST_JUDGED = 2**26, 1000
 """A file's channels are judged by the first trials that take this much memory, and by no more than this many."""
 _RULES: dict[str, Rule] = RULES | {
     "serves": (lambda x: (x == 0) | (x == 1), "0 or 1"),
+    **dict.fromkeys(("station_evm", "user_evm"), (lambda x: (x >= 0) & (x < 1), "at least 0 and under 1")),
+    "converter_bits": (lambda x: np.isin(x, (*range(1, MOST_BITS + 1), np.inf)), ALLOWED_BITS),
     "outage": (lambda x: (x > 0) & (x < 1), "above 0 and under 1"),
 }
 _MAIN_CHECKS = {

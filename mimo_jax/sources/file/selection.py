@@ -11,7 +11,7 @@ from mimo_jax.files.formats.stored import Contents, Stored, from_array, report_d
 from mimo_jax.files.generators import expand_generator
 from mimo_jax.files.large_scale import AP_COSTS, TRAINING, find_large_scale
 from mimo_jax.files.plausibility import MOST_COMPARED, are_amplitudes
-from mimo_jax.files.request import CHANNEL_CHOICES, FileRequest
+from mimo_jax.files.request import CHANNEL_CHOICES, HARDWARE, FileRequest
 from mimo_jax.files.stacks import unstack
 from mimo_jax.files.units import convert_to_si, find_unit, is_in_decibels, is_per_hertz, split_density
 from mimo_jax.files.variables import Variables, guess_field, simplify_name, spell_flag
@@ -45,6 +45,7 @@ COMPANIONS = (
     *FOR_CHANNELS,
     *TRAINING,
     *AP_COSTS,
+    *HARDWARE,
 )
 """The fields that a file may hold beside its main array."""
 VECTORS = ("channel", "beams", "error_covariance")
@@ -148,6 +149,8 @@ class Selection:
             keys |= {*CHANNEL_CHOICES, *_OF_ERRORS, "regularization", "user_max_power"}
         if self.large_scale:
             keys = keys - {*CHANNEL_CHOICES, *FOR_CHANNELS, *_OF_ERRORS} | {*TRAINING[1:], "power_control", "noise"}
+        if self.layout.channels:
+            keys |= {*HARDWARE, *(("bandwidth", "circuit_power") if self._has_converters else ())}
         if self.cell_free:
             keys |= {"fractional_exponent", *KEYS.keys() & AP_COSTS}
         if self.cell_free and self.request.swept.keys() & {"circuit_power"}:  # the access points' own add to it
@@ -155,6 +158,13 @@ class Selection:
         if "uplink" in self.request.list_values("link"):  # combiners are made for the noise and for full power
             keys |= {"noise", "max_power"}
         return keys
+
+    @property
+    def _has_converters(self) -> bool:
+        """Whether some point may have converters of finitely many bits, which draw power."""
+        return "converter_bits" in self.parts or bool(
+            {*self.request.swept.get("converter_bits", ())} - {None, math.inf}
+        )
 
     def _review_errors(self) -> tuple[set[str], bool]:
         """Return the bounds that the points take, with `auto` resolved, and whether any rests on the errors' law."""
@@ -216,7 +226,7 @@ class Selection:
         """Refuse the flags that would have no effect on this kind of file, or beside each other."""
         request, layout = self.request, self.layout
         asked = [*request.numbers, *request.variables, *request.choices, *request.swept, *request.reading_flags]
-        misfits = dict.fromkeys((*FOR_CHANNELS, *CHANNEL_CHOICES, "first_cell", "convention"), "gains")
+        misfits = dict.fromkeys((*FOR_CHANNELS, *HARDWARE, *CHANNEL_CHOICES, "first_cell", "convention"), "gains")
         if request.strongest:
             misfits["cell"] = "gains, which do not tell a user's strongest station"
         if self.cell_free:
@@ -288,7 +298,7 @@ class Selection:
         precoders, bounds = set(request.list_values("precoder")), self.bounds
         unused = set(filter(request.gives, request.swept))
         if not layout.channels:
-            unused |= set(FOR_CHANNELS)
+            unused |= {*FOR_CHANNELS, *HARDWARE}
         elif not layout.flat or request.strongest:
             unused.add("cell")
         if self.cell_free:
@@ -466,6 +476,8 @@ class Selection:
         has_bandwidth = "bandwidth" in self.parts or self.request.gives("bandwidth")
         if self.noise_per_hertz and not has_bandwidth:
             raise InputError("a noise in one hertz needs a bandwidth: give --bandwidth, or the noise of the whole band")
+        if self._has_converters and not has_bandwidth:
+            raise InputError("the power of converter_bits grows with the bandwidth, so give --bandwidth")
         if self.noise_per_hertz and "noise" in self.request.swept:
             raise InputError("the file gives the noise in one hertz, so every scheme or none must set another noise")
         if (self.request.min_rate_has_unit or (unit and not self.min_rate_per_hertz)) and not has_bandwidth:
