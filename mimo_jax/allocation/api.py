@@ -329,8 +329,8 @@ def _apply(function: Callable, problem: Problem, power: Any, options: Options, d
     if uses_balls and flat.uncertainty_set is not None and uses_gpu_backend(device.platform):
         size += options.starts * estimate_search_bytes(*flat.uncertainty_set.radius.shape[-2:])
     # The iteration over directions holds a few copies of what they are made from, and of their last few states.
-    size += 12 * sum(8 * math.prod(x.shape[1:]) for x in jax.tree.leaves(flat.directions))
-    job = Job(kind, size, users**2, thread_safe=built_in)
+    entries = sum(math.prod(x.shape[1:]) for x in jax.tree.leaves(flat.directions))
+    job = Job(kind, size + 96 * entries, users**2 + entries * (function is _solve_rows), thread_safe=built_in)
     if options.certify:  # worth the fastest code, however few the problems
         job = job._replace(row_gains=options.certify.max_boxes * users**2, most_rows=ROWS_A_CHUNK)
     return restore(run_in_chunks(functools.partial(function, options=options), (flat, power), job, device))

@@ -6,8 +6,11 @@ import operator
 from typing import Any, Literal, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
+from mimo_jax.allocation import steering
+from mimo_jax.allocation.given_directions import call_on_batch
 from mimo_jax.allocation.infeasibility import check_feasibility, find_edge, recheck_feasibility, weigh_by_rates
 from mimo_jax.allocation.options import estimate_problem_bytes
 from mimo_jax.allocation.sensitivity import common_rate
@@ -224,8 +227,19 @@ def _interpret(measured: _Measurements, min_rate: np.ndarray, bandwidth: np.ndar
     return [Explanation(**dict(zip(fields, row, strict=True))) for row in zip(*fields.values(), strict=True)]
 
 
+@kernel()
+def _hold_at_edge(problem: Problem) -> Problem:
+    """Return the ordinary problem at the directions that come nearest to the minimum rates, or to equal rates."""
+    clean, state, valid = steering.prepare(problem, jnp.ones(len(problem.gain), bool), MaxMin())
+    rates = jnp.where((clean.min_rate > 0).any(1, keepdims=True), clean.min_rate, 1)
+    held = steering.hold(clean, steering.find_edge_directions(replace_unchecked(clean, min_rate=rates), state, valid))
+    return replace_unchecked(held, gain=jnp.where(valid[:, None, None], held.gain, jnp.nan))
+
+
 def explain(problem: Problem) -> Any:
     """Say why a problem is infeasible: the cause, the users and limits that bind, and the largest feasible targets.
+
+    Where beams or shares are optimised, it speaks of those that allow the largest factor on the minimum rates.
 
     Args:
         problem: one problem, such as `batch[3]`, or a batch.
@@ -244,9 +258,14 @@ def explain(problem: Problem) -> Any:
         raise InputError("explain takes a mimo_jax.Problem of concrete numbers, outside jax.jit and jax.grad")
     problem = dataclasses.replace(problem)
     check_values(problem, needs_circuit_power=False)
-    flat, _ = flatten_batch(problem)
+    is_free = problem.directions is not None and problem.directions.is_free
+    flat, _ = flatten_batch(call_on_batch(_hold_at_edge, problem) if is_free else problem)
     flat = replace_unchecked(
-        flat, beta=None, clusters=None, uncertainty_set=None if is_affine(flat) else flat.uncertainty_set
+        flat,
+        beta=None,
+        clusters=None,
+        directions=None,
+        uncertainty_set=None if is_affine(flat) else flat.uncertainty_set,
     )
     users, limits = flat.noise.shape[1], flat.max_power.shape[1]
     job = Job(

@@ -120,6 +120,13 @@ def test_infeasible_means_that_no_shares_will_do(edge):
     check_powers(solution)
 
 
+@pytest.mark.slow
+def test_explain_speaks_of_the_best_shares(edge):
+    found = mj.explain(make(min_rate=edge[:, None] * np.resize([0.999, 1.25], (DROPS, 1))))
+    np.testing.assert_allclose([each.max_rate_scale for each in found], np.resize([1 / 0.999, 0.8], DROPS), rtol=1e-5)
+    assert [each.cause == "none" for each in found] == [True, False] * (DROPS // 2)
+
+
 def test_relaxing_starts_from_the_edge_of_all_shares(edge):
     solution = mj.solve(make(min_rate=4), "min-power", when_infeasible="relax")
     assert (solution.status == mj.Status.RELAXED).all()
