@@ -31,6 +31,8 @@ from mimo_jax.problem.types import Problem
 
 _MOST_STEPS = 100
 """Newton's method takes about ten, but where a station's beams are nearly parallel its steps are cut short."""
+_LONGEST_NEAR_STEP = 0.1
+"""If the first step from a state that was thought near is longer, the search starts afresh."""
 
 
 class Tilt(NamedTuple):
@@ -107,24 +109,26 @@ class Quantile:
         """The deeper the tail, the faster it passes from one interferer to another. Undamped, powers would cycle."""
         return self._step(power, state, self.score / (self.score + 2))[0]
 
-    def _search(self, power: PerUser) -> _Search:
-        eps = jnp.finfo(power.dtype).eps
+    def _search(self, power: PerUser, near: Tilt | None) -> _Search:
+        eps, fresh = jnp.finfo(power.dtype).eps, self._start(power)
 
         def goes_on(search: _Search) -> Array:
             return (search.change > eps**0.55).any() & (search.steps < _MOST_STEPS)
 
         def advance(search: _Search) -> _Search:
-            return _Search(*self._step(power, search.state), search.steps + 1)
+            state, change = self._step(power, search.state)
+            if near is not None:
+                is_kept = (search.steps > 0) | (change < _LONGEST_NEAR_STEP)
+                state, change = _choose_by_user(is_kept, state, fresh), jnp.where(is_kept, change, 1)
+            return _Search(state, change, search.steps + 1)
 
-        return while_in_blocks(goes_on, advance, _Search(self._start(power), jnp.ones_like(power), 0), 4)
+        return while_in_blocks(goes_on, advance, _Search(near or fresh, jnp.ones_like(power), 0), 4)
 
     def resolve(self, power: PerUser, near: Tilt | None = None) -> Tilt:
         """A user whose search fails keeps the surrogate's gains, under which its guarantee still holds."""
-        state, change, _ = self._search(power)
+        state, change, _ = self._search(power, near)
         found = change <= jnp.finfo(power.dtype).eps ** 0.3
-        direct = jnp.where(found, state.gains.direct_gain, self.surrogate.direct_gain)
-        cross = jnp.where(found[:, None], state.gains.interference_gain, self.surrogate.interference_gain)
-        return Tilt(Gains(direct, cross), jnp.where(found, state.log_tilt, self._start(power).log_tilt))
+        return _choose_by_user(found, state, Tilt(self.surrogate, self._start(power).log_tilt))
 
     def with_jvp(self, power: PerUser, state: Tilt) -> Tilt:
         return _with_implicit_jvp(self, power, state)
@@ -138,6 +142,10 @@ def _add_fixed_gains(random: PerPair, self_interference: PerUser, distortion: Pe
     """Return the interfering gains, from the part of them that the errors move."""
     diagonal = np.eye(len(random), dtype=bool)[..., None]
     return jnp.where(diagonal, self_interference, random if distortion is None else random + distortion)
+
+
+def _choose_by_user(mask: UserMask, chosen: Tilt, otherwise: Tilt) -> Tilt:
+    return jax.tree.map(lambda a, b: jnp.where(mask[:, None] if a.ndim == 3 else mask, a, b), chosen, otherwise)
 
 
 def _ratio(gains: Gains, power: PerUser) -> PerUser:
