@@ -1,6 +1,7 @@
 """Results as a .mat, a .npz or a long .csv, for programs that do not read HDF5 with named dimensions."""
 
 import csv
+import io
 import itertools
 import json
 import tomllib
@@ -129,14 +130,28 @@ def _read_columns(results: xr.Dataset, datasets: Sequence[str]) -> Iterator[dict
         yield columns
 
 
+def _format_cell(value: Any) -> str:
+    line = io.StringIO()
+    csv.writer(line, lineterminator="").writerow([escape_cell(value)])
+    return line.getvalue()
+
+
+def _format_column(values: np.ndarray) -> list[str]:
+    """Return the cells. Formatting takes most of the time, so a value is formatted once for all rows that repeat it."""
+    is_number = values.dtype.kind in "biuf"
+    bits = values.view(f"u{values.itemsize}") if is_number else values  # which tell −0 from 0
+    starts = np.flatnonzero(np.concatenate([[True], bits[1:] != bits[:-1]])[: len(values)])
+    cells = list(map(str if is_number else _format_cell, values[starts].tolist()))
+    return np.array(cells, object).repeat(np.diff(starts, append=len(values))).tolist()
+
+
 def _write_csv(results: xr.Dataset, datasets: Sequence[str], path: Path) -> None:
     with path.open("w", newline="", encoding="utf-8") as file:
-        writer = csv.writer(file, lineterminator="\n")
         for place, columns in enumerate(_read_columns(results, datasets)):
             if place == 0:
-                writer.writerow(map(escape_cell, columns))
-            cells = (map(escape_cell, x.tolist()) if x.dtype.kind in "UO" else x.tolist() for x in columns.values())
-            writer.writerows(zip(*cells, strict=True))
+                print(*map(_format_cell, columns), sep=",", file=file)
+            rows = map(",".join, zip(*map(_format_column, columns.values()), strict=True))
+            file.write("\n".join([*rows, ""]))
 
 
 _WRITERS: dict[str, Callable[[xr.Dataset, Sequence[str], Path], None]] = {
