@@ -4,6 +4,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
+from mimo_jax.backend.context import on_gpu
+from mimo_jax.backend.ops import computed_once
+
 Vectors = Float[Array, "draw ap antenna 2 user"]
 """The axis of size 2 holds the real and the imaginary part."""
 Covariances = Complex[Array, "ap user antenna antenna"]
@@ -37,5 +40,6 @@ def compute_inner_products(left: Vectors, right: Vectors) -> Complex[Array, "dra
     """Return VᴴH in each draw, over the antennas of all APs."""
     draws, users = len(left), left.shape[-1]
     left, right = (x.reshape(draws, -1, 2 * users) for x in (left, right))
-    parts = (left.mT @ right).reshape(draws, 2, users, 2, users)
+    # A CPU takes three times as long over a product whose left factor it must transpose on the way.
+    parts = ((left.mT if on_gpu() else computed_once(left.mT)) @ right).reshape(draws, 2, users, 2, users)
     return jax.lax.complex(parts[:, 0, :, 0] + parts[:, 1, :, 1], parts[:, 0, :, 1] - parts[:, 1, :, 0])
