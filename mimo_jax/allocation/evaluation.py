@@ -48,8 +48,8 @@ def compute_sinr(problem: Problem, power: Batch[PerUser]) -> Batch[PerUser]:
     """Return z = snr_gap·gain·p/(interference + noise) for powers in W, under the problem's interference model."""
     if is_affine(problem):
         # Dividing by the noise first keeps float32 away from underflow.
-        cross = jnp.where(np.eye(power.shape[1], dtype=bool), 0, problem.gain * (1 / problem.noise)[..., None])
-        interference = (cross * power[:, None]).sum(2) + problem.self_interference / problem.noise * power + 1
+        cross = problem.gain * (1 - np.eye(power.shape[1], dtype=power.dtype)) * (1 / problem.noise)[..., None]
+        interference = multiply_rows(cross, power) + problem.self_interference / problem.noise * power + 1
         signal = jnp.diagonal(problem.gain, axis1=1, axis2=2) / problem.noise * power
         return problem.snr_gap[:, None] * signal / interference
     # Budgets serve only as units here, and a caller's powers may ignore one of 0.

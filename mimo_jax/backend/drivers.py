@@ -36,6 +36,8 @@ class Cost(enum.Enum):
     """Matrix-vector products with fixed gains."""
     PRODUCTS_IN_FLOAT32 = enum.auto()
     """The same, with twice as many numbers to a vector."""
+    PRODUCTS_IN_STEP = enum.auto()
+    """The same, for problems that all take about as many steps, so that no lane is refilled."""
     ALONE = enum.auto()
     """The same, for a problem so large that a CPU's vectors had better run along its users."""
     PRODUCTS_WITH_ERRORS = enum.auto()
@@ -192,6 +194,7 @@ class RefillDriver:
         by_cost = {
             Cost.PRODUCTS: products,
             Cost.PRODUCTS_IN_FLOAT32: 32 if users <= 40 else _lanes_in_cache(users, 4),
+            Cost.PRODUCTS_IN_STEP: 16 if users <= 20 else _lanes_in_cache(users),
             Cost.ALONE: 1,
             Cost.PRODUCTS_WITH_ERRORS: 24 if users <= 20 else 8,
             Cost.ELIMINATION: products,
@@ -266,7 +269,7 @@ class CompactingDriver:
             part, iterate = take_rows((problem, start), rows, jnp.argmax(pending).astype(jnp.int32))
             state = method.init(part, iterate)
         for _, narrower in itertools.pairwise(widths):
-            iterate, state, busy = _step_in_place(method, part, iterate, state, rows < size, leave=narrower)
+            iterate, state, busy = step_in_place(method, part, iterate, state, rows < size, leave=narrower)
             results = put_rows(results, rows, iterate)
             if narrower:
                 slots = _compact(busy, narrower)
@@ -292,7 +295,7 @@ def _take_slots(tree: Any, slots: _Slots) -> Any:
     return jax.tree.map(lambda x: x[..., slots.lane], tree)
 
 
-def _step_in_place(method: Method, problem: Any, iterate: Any, state: Any, busy: Array, leave: int) -> tuple:
+def step_in_place(method: Method, problem: Any, iterate: Any, state: Any, busy: Array, leave: int) -> tuple:
     """Step until at most `leave` lanes are busy, with no problem moved. A lane that has finished stays as it is."""
 
     def advance(now: tuple) -> tuple:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from mimo_jax.backend.context import current_driver, on_gpu
-from mimo_jax.backend.drivers import Method, Workload, make_queue, put_rows, take_rows
+from mimo_jax.backend.drivers import Cost, Method, Workload, make_queue, put_rows, step_in_place, take_rows
 from mimo_jax.backend.trees import tree_where
 from mimo_jax.backend.xla_cpu import compile_as_single_call
 
@@ -22,6 +22,15 @@ State = TypeVar("State")
 
 def run_batched(method: Method, problem: Any, start: State, pending: Bool[Array, " row"], workload: Workload) -> State:
     """Run `method` to its end on the pending rows. Arguments and result are stored rows first."""
+
+    def run_tile(part: Any, first: State) -> State:
+        is_busy = jnp.ones(jax.tree.leaves(first)[0].shape[-1], bool)
+        return compile_as_single_call(
+            lambda: step_in_place(method, part, first, method.init(part, first), is_busy, 0)[0]
+        )
+
+    if workload.cost is Cost.PRODUCTS_IN_STEP:
+        return masked_map(run_tile, (problem, start), start, pending, workload)
     return current_driver().run(method, problem, start, pending, workload)
 
 

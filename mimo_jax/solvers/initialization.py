@@ -10,7 +10,7 @@ from jaxtyping import Array, Int
 from mimo_jax.backend.context import on_gpu
 from mimo_jax.backend.loops import while_in_blocks
 from mimo_jax.backend.ops import log1p
-from mimo_jax.backend.trees import tree_where
+from mimo_jax.backend.trees import rows_first, tree_where
 from mimo_jax.problem.arrays import PerUser, ProblemMask
 from mimo_jax.problem.interference.base import Gains
 from mimo_jax.problem.normalized import NormalizedProblem
@@ -74,7 +74,8 @@ def choose_starting_power(
     index = jnp.maximum(jnp.cumsum(is_counted, 0, dtype=jnp.int32) - 1, 0)
     users = index[-1] + 1
     is_even = (problem.sinr_target > 0).any(0) | (not one_user)
-    leak = problem.model.surrogate.interference_gain[places[:, 0], places[:, 0]]  # or the branch would copy all gains
+    # Taken outside the branch and with the batch first, as the gains are stored, or all of them would be copied.
+    leak = jnp.diagonal(rows_first(problem.model.surrogate.interference_gain), axis1=1, axis2=2).T
     if starts > 1 or on_gpu():  # a GPU would wait for the host at a branch
         earned = solve_alone(problem, leak)[1]
     else:

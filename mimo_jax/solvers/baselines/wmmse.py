@@ -23,7 +23,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from mimo_jax.backend.context import is_traced
-from mimo_jax.backend.drivers import Method, Workload
+from mimo_jax.backend.drivers import Cost, Method, Workload
 from mimo_jax.backend.kernel import kernel
 from mimo_jax.backend.loops import run_batched, while_in_blocks
 from mimo_jax.backend.ops import larger, log1p, over_users, smaller
@@ -227,5 +227,7 @@ def _iterate_as_published(
     normalized = normalized.replace(sinr_target=jnp.zeros_like(normalized.weight))
     start = map_batch(lambda problem: cold_start(problem, jnp.zeros_like(problem.weight)), normalized)
     pending = valid & wanted & (normalized.weight > 0).any(1)
-    found = run_batched(Method(solver.init, solver.step), normalized, start, pending, Workload(start.power.shape[1]))
+    is_one_step = not solver.tolerance and (solver.max_iterations or 0) <= _COUNTED_ITERATIONS_A_STEP
+    workload = Workload(start.power.shape[1], Cost.PRODUCTS_IN_STEP if is_one_step else Cost.PRODUCTS)
+    found = run_batched(Method(solver.init, solver.step), normalized, start, pending, workload)
     return found.power * power_unit(problem), found.iterations, jnp.where(pending, found.residual, 0)
