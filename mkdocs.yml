@@ -52,6 +52,7 @@ nav:
       - uplink.md
       - cell-free.md
       - channels.md
+      - hardware.md
       - textbook.md
       - solvers.md
       - performance.md
