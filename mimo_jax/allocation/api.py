@@ -23,6 +23,7 @@ from mimo_jax.allocation.given_directions import (
 from mimo_jax.allocation.options import Options, estimate_problem_bytes, parse_options
 from mimo_jax.allocation.outage import compute_outage_probability
 from mimo_jax.allocation.pipeline import solve_rows
+from mimo_jax.allocation.sleep import keep_awake
 from mimo_jax.backend.chunks import Job, is_short, run_in_chunks
 from mimo_jax.backend.context import eagerly, is_numpy, is_traced, tracing, uses_gpu_backend
 from mimo_jax.backend.devices import choose_device
@@ -59,6 +60,8 @@ def solve(
     starts: int | Literal["auto"] = "auto",
     *,
     when_infeasible: InfeasibilityName = "flag",
+    sleep: bool = False,
+    sleep_power: ArrayLike | None = None,
     dual_step: DualStepName | tuple[Callable, Callable] = "log",
     fairness: float = 2.0,
     fractional_exponent: float | Literal["auto"] = "auto",
@@ -88,6 +91,9 @@ def solve(
             For `subgradient` and for an `IterativeSolver` of your own it is two starts.
         when_infeasible: `flag` such problems, `relax` their minimum rates until they are feasible, or `admit` as many
             of their users as possible.
+        sleep: whether to choose which access points are awake too, in a cell-free problem with distributed processing.
+            It serves `efficiency`, and `min-power`, which then minimises the consumed power.
+        sleep_power: [..., ap], in W: what a sleeping access point takes, in place of the problem's own value.
         dual_step: whether the multipliers of `subgradient` step in their logarithm, or as printed. An optax
             transformation, such as `optax.adam(0.1)`, steps their logarithm.
         fairness: the exponent α of `alpha-fair`.
@@ -117,6 +123,7 @@ def solve(
         solver=solver,
         starts=starts,
         when_infeasible=when_infeasible,
+        sleep=sleep,
         dual_step=dual_step,
         fairness=fairness,
         fractional_exponent=fractional_exponent,
@@ -141,6 +148,7 @@ def evaluate(
     power: ArrayLike | Solution | None = None,
     *,
     ap_power: ArrayLike | None = None,
+    awake: ArrayLike | None = None,
     objective: ObjectiveName | Objective | Callable[[Array, Array], ArrayLike] = "efficiency",
     fairness: float = 2.0,
     device: DeviceName | jax.Device = "auto",
@@ -154,6 +162,7 @@ def evaluate(
             distributed downlink, bare powers are sent with the fixed shares of `constraint_matrix`.
         ap_power: [..., ap, user], in W, in place of `power` on a distributed downlink. `power` is read so too, if
             it has that shape after the problem's batch axes.
+        awake: [..., ap], true for the access points that are awake. By default all are, or those of a `Solution`.
         objective: what `objective_value` is to hold.
         fairness: the exponent α of `alpha-fair`.
         device: as for `solve`.
@@ -161,8 +170,13 @@ def evaluate(
     options = parse_options(objective=objective, fairness=fairness, solver="equal")
     if (power is None) == (ap_power is None):
         raise InputError("evaluate needs either power or ap_power")
+    awake = getattr(power, "awake", None) if awake is None else awake
+    if awake is not None:
+        problem, awake = keep_awake(recheck_shapes(problem), awake)
     problem, held, power, state = _settle(problem, power, ap_power)
     solution = _apply(_evaluate_rows, held, power, options, device)
+    if awake is not None:
+        solution = dataclasses.replace(solution, awake=broadcast(awake, solution.batch_shape + awake.shape[-1:]))
     return solution if state is None else call_on_batch(show_directions, problem, solution, state)
 
 

@@ -10,6 +10,7 @@ from mimo_jax.allocation.certificate import Certification, check_certifiable, re
 from mimo_jax.allocation.custom import UserFunction
 from mimo_jax.allocation.padding import Grid
 from mimo_jax.allocation.registry import SOLVERS
+from mimo_jax.allocation.sleep import check_can_sleep
 from mimo_jax.allocation.user_classes import compare_by_content, is_built_in
 from mimo_jax.core.choices import InfeasibilityName
 from mimo_jax.core.errors import InputError
@@ -18,6 +19,7 @@ from mimo_jax.problem.types import Problem
 from mimo_jax.problem.user_utility import UserUtility
 from mimo_jax.scenario.custom import Custom, require_value
 from mimo_jax.scenario.keys import KEYS, SOLVER_KEYS
+from mimo_jax.scenario.sleep import check_sleep_solver
 from mimo_jax.solvers.base import Solver
 
 AUTO_STARTS = 16
@@ -26,6 +28,8 @@ _UNAIDED_STARTS = 2
 """What it means on the sum rate for a solver that the search does not aid: the even start, and the best user's."""
 _COST_OF_SEARCH, _COST_OF_ERRORS = 2.5, 50
 """The time of the local search, and of a start under gains that depend on the powers, over that of a plain start."""
+_COST_OF_SLEEP = 20
+"""The time with `sleep` over that without."""
 
 
 class Options(NamedTuple):
@@ -42,6 +46,8 @@ class Options(NamedTuple):
     local_search: bool = False
     """Whether to go on from the answer by switching users on and off."""
     certify: Certification | None = None
+    sleep: bool = False
+    """Whether to choose the access points that are awake too."""
     room: Grid | None = None
     """The sizes to pad to. Without them, only a small job is padded, to a size that `padding` chooses."""
 
@@ -55,6 +61,8 @@ class Options(NamedTuple):
         is_function, name = isinstance(self.objective, UserUtility), type(self.solver).__name__
         if self.certify:
             check_certifiable(problem, self.objective)
+        if self.sleep:
+            check_can_sleep(problem)
         if self.solver.needs_partition and problem.cell is None:
             raise InputError(
                 f"{name} is distributed over cells, so it cannot take a constraint_matrix; use solver auto"
@@ -111,11 +119,21 @@ def _resolve_starts(starts: int | str, objective: Objective, solver: Solver) -> 
 
 def make_options(point: Mapping[str, Any]) -> Options:
     """Return the options for the allocation keys of a point."""
+    if conflict := next(check_sleep_solver(point), None):
+        raise InputError(conflict)
     objective = _make_objective(point)
     solver = _make_solver(objective, point)
     starts, local_search = _resolve_starts(point["starts"], objective, solver)
     certify = Certification(point["certify"], point["max_boxes"]) if point["certify"] else None
-    return Options(objective, solver, starts, point["when_infeasible"], local_search=local_search, certify=certify)
+    return Options(
+        objective,
+        solver,
+        starts,
+        point["when_infeasible"],
+        local_search=local_search,
+        certify=certify,
+        sleep=point["sleep"],
+    )
 
 
 def parse_options(**choices: Any) -> Options:
@@ -143,4 +161,5 @@ def estimate_problem_seconds(users: int, options: Options, exact: bool) -> float
     """Return roughly how long one CPU core takes to solve a problem, by the ratios in docs/performance.md."""
     boxes = options.certify.max_boxes if options.certify else 0
     runs = options.starts * (_COST_OF_ERRORS if exact else 1) + (_COST_OF_SEARCH if options.local_search else 0)
+    runs *= _COST_OF_SLEEP if options.sleep else 1
     return 1e-9 * (options.solver.typical_iterations * runs + 30 * boxes) * users**2

@@ -25,6 +25,7 @@ from mimo_jax.allocation.padding import Padding, pad
 from mimo_jax.allocation.registry import choose_fastest_solver
 from mimo_jax.allocation.restart import solve_and_search
 from mimo_jax.allocation.sensitivity import optimal_power
+from mimo_jax.allocation.sleep import solve_with_sleep
 from mimo_jax.allocation.user_classes import is_built_in
 from mimo_jax.backend.context import is_traced, maybe_any, without_derivatives
 from mimo_jax.backend.kernel import kernel
@@ -42,6 +43,9 @@ from mimo_jax.solvers.base import Allocation, Iterate, IterativeSolver
 def solve_rows(problem: Problem, wanted: Any, options: Options) -> Allocation:
     """Solve the `wanted` problems of a flat batch. The others are padding."""
     options = options.for_problem(problem)
+    if options.sleep:
+        solve = functools.partial(solve_rows, options=options._replace(sleep=False, checked=False))
+        return solve_with_sleep(problem, wanted, options.objective, solve)
     return options.solver.allocate(_Batch(problem, wanted, options))
 
 

@@ -132,6 +132,14 @@ QUANTITIES = {
     ),
     "iterations": Quantity("1", "Iterations of all starts", "iterations", trials="trials_with_powers"),
     "solve_seconds": Quantity("s", "Time to solve a trial", "time", trials="valid_trials"),
+    "awake_share": Quantity(
+        "1",
+        "Share of access points awake",
+        "awake",
+        "share",
+        inputs=("awake",),
+        compute=lambda awake: np.nansum(awake, -1) / np.maximum(np.isfinite(awake).sum(-1), 1),
+    ),
     "certified_share": Quantity(
         "1",
         "Certified share",

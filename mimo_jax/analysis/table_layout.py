@@ -72,7 +72,7 @@ def _choose_main_columns(summary: xr.Dataset) -> dict[str, str]:
     columns |= means | _choose_other_efficiency(summary) | _choose_shown(summary, "sum_rate")
     if compares_bounds(summary):
         columns |= _choose_shown(summary, "true_sum_rate")
-    columns |= _choose_shown(summary, "transmit_power", "certified_share", "optimality_gap")
+    columns |= _choose_shown(summary, "transmit_power", "awake_share", "certified_share", "optimality_gap")
     if {"solver", "scheme"} & set(summary.dims):
         columns |= _choose_shown(summary, "iterations", "solve_seconds")
     if shares and (summary[share_count := summary[next(iter(shares))].attrs["count"]] != summary[count]).any():

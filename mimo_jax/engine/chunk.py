@@ -27,6 +27,7 @@ from mimo_jax.engine.traces import split_trace
 from mimo_jax.engine.unanswered import UNANSWERED, find_unanswered
 from mimo_jax.functions.answers import find_grid
 from mimo_jax.functions.calling import UnlikePoints
+from mimo_jax.problem.directions.sleeping import charge_awake
 from mimo_jax.problem.types import Solution
 from mimo_jax.scenario.custom import is_function
 from mimo_jax.scenario.task import Task, enlarge
@@ -48,6 +49,13 @@ def _choose_extras(task: Task, options: Options) -> set[str]:
     if options.solver.needs_large_scale or not options.solver.is_compiled:
         extras.add("beta")
     return extras
+
+
+def _report_awake(task: Task, solution: Solution) -> Any:
+    """Return 1 for an access point that is awake, as all are without `sleep`, and NaN where there are no powers."""
+    awake = np.ones(size_point(task.point)["bs"]) if solution.awake is None else solution.awake
+    has_power = solution.sum_rate[:, None] >= 0
+    return has_power.__array_namespace__().where(has_power, awake, np.nan)
 
 
 def compute_datasets(task: Task) -> tuple[dict[str, np.ndarray], np.ndarray]:
@@ -74,6 +82,10 @@ def compute_datasets(task: Task) -> tuple[dict[str, np.ndarray], np.ndarray]:
 
     found = {field.name: getattr(solution, field.name) for field in dataclasses.fields(Solution)}
     found["solve_seconds"] = seconds
+    if "awake" in task.names:
+        found["awake"] = _report_awake(task, solution)
+    if solution.awake is not None:
+        problem = charge_awake(problem, solution.awake)
     if problem.directions is not None:
         problem = settle_directions(problem, solution.power, solution.directions)[0]
         true = true and problem.on_true_channels()

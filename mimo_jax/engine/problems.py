@@ -9,6 +9,7 @@ from mimo_jax.core.errors import InputError
 from mimo_jax.functions.answers import Fault, PointView
 from mimo_jax.functions.calling import Call, call_on_trials
 from mimo_jax.phy.gains import UNKNOWN_TRUTH, Truth
+from mimo_jax.problem.directions.sleeping import set_sleep_power
 from mimo_jax.problem.types import Problem, replace_unchecked
 from mimo_jax.scenario.custom import Custom
 from mimo_jax.scenario.task import Task
@@ -38,9 +39,14 @@ def _transform(task: Task, transform: Custom, problem: Problem) -> Problem:
     return call_on_trials(Call("transform", invoke, find_value_faults), task, problem)[0]
 
 
+def _repeat_over_trials(task: Task, name: str) -> np.ndarray:
+    """Return a key's value for each row of the task."""
+    return np.resize([point[name] for _, point in task.points], task.shape[0]).repeat(task.shape[1])
+
+
 def _add_margin(task: Task, problem: Problem) -> Problem:
     """Return the problems with their minimum rates raised by each point's `rate_margin`."""
-    margins = np.resize([point.rate_margin for _, point in task.points], task.shape[0]).repeat(task.shape[1])
+    margins = _repeat_over_trials(task, "rate_margin")
     if not margins.any():
         return problem
     return replace_unchecked(problem, min_rate=problem.min_rate * (1 + margins[:, None]).astype(task.precision))
@@ -56,6 +62,8 @@ def make_problems(task: Task, extras: set[str]) -> Problems:
     drawn, datasets = source.draw(bare, extras)
     if not source.knows_truth(task.point):
         drawn = replace_unchecked(drawn, truth=UNKNOWN_TRUTH)
+    if "sleep_power" in task.point.stated and task.point.has_own_channel:
+        drawn = set_sleep_power(drawn, _repeat_over_trials(task, "sleep_power")[:, None])
     problem, true = drawn, drawn.on_true_channels()
     if isinstance(transform, Custom):
         problem = _transform(task, transform, drawn)

@@ -21,7 +21,7 @@ def _trace_links(point: Point, start: np.ndarray, end: np.ndarray) -> np.ndarray
 
 
 def draw_access_points(
-    axes: Axes, point: Point, position: np.ndarray, ap_position: np.ndarray, serves: np.ndarray
+    axes: Axes, point: Point, position: np.ndarray, ap_position: np.ndarray, serves: np.ndarray, is_asleep: np.ndarray
 ) -> None:
     """Join each user to the access points that serve it. The cluster of the most central user stands out.
 
@@ -31,16 +31,21 @@ def draw_access_points(
         position: The users', [user, xy].
         ap_position: [ap, xy].
         serves: [ap, user].
+        is_asleep: [ap]. These serve no one, and are drawn hollow.
     """
-    side, (ap, user) = point.area_side, np.nonzero(serves == 1)
+    side, (ap, user) = point.area_side, np.nonzero((serves == 1) & ~is_asleep[:, None])
     central = user == np.linalg.norm(position - side / 2, axis=1).argmin()
     looks = (
-        (~central, {"color": "0.6", "linewidth": 0.4, "alpha": min(1, 12 / len(ap) ** 0.5), "label": "serves"}),
+        (~central, {"color": "0.6", "linewidth": 0.4, "alpha": min(1, 12 / max(len(ap), 1) ** 0.5), "label": "serves"}),
         (central, {"color": "tab:red", "linewidth": 0.9, "label": "one user's cluster"}),
     )
     for chosen, look in looks:
         lines = _trace_links(point, position[user[chosen]], ap_position[ap[chosen]])
         axes.add_collection(LineCollection(list(lines), zorder=0.5, **look))
-    axes.scatter(ap_position[:, 0], ap_position[:, 1], marker="^", color="black", s=16, label="access point")
+    x, y = ap_position.T
+    axes.scatter(x[~is_asleep], y[~is_asleep], marker="^", color="black", s=16, label="access point")
+    if is_asleep.any():
+        hollow = {"facecolors": "none", "edgecolors": "0.5", "linewidths": 0.5}
+        axes.scatter(x[is_asleep], y[is_asleep], marker="^", s=16, label="asleep", **hollow)
     axes.set(xlim=(0, side), ylim=(0, side))
     axes.spines[:].set_visible(True)

@@ -81,9 +81,13 @@ def draw_network(points: Points, request: PlotRequest) -> tuple[Figure, DataColu
     axes.grid(False)
     shaded = False
     if point.is_cell_free:
-        found = points.read(index, slice(trial, trial + 1), cell_free_plot.DATASETS)
+        names = (*cell_free_plot.DATASETS, "awake") if point.sleep else cell_free_plot.DATASETS
+        for name in names:
+            require(points, name)
+        found = points.read(index, slice(trial, trial + 1), names)
+        is_asleep = found["awake"][0] == 0 if point.sleep else np.zeros(point.access_points, bool)
         serves = found["serves"][0].reshape(point.access_points, -1)
-        cell_free_plot.draw_access_points(axes, point, position, found["ap_position"][0], serves)
+        cell_free_plot.draw_access_points(axes, point, position, found["ap_position"][0], serves, is_asleep)
     else:
         shaded = _draw_cells(axes, point)
     _draw_users(axes, position, power, point.link == "uplink")

@@ -14,6 +14,7 @@ from mimo_jax.scenario.custom import Custom, is_function
 from mimo_jax.scenario.each import Each, spread_over_limits, spread_over_users
 from mimo_jax.scenario.keys import EXTRA_KEYS, KEYS
 from mimo_jax.scenario.point import ESTIMATED, Point
+from mimo_jax.scenario.sleep import check_sleep
 
 MOST_USERS = 5000
 """One trial's gain matrix then takes 200 MB, and a solver holds several arrays of that size."""
@@ -34,7 +35,7 @@ def find_conflict(point: Point) -> str | None:
         rules = [_check_built_in, _check_cell_free, _check_estimator]
     else:
         rules = [_check_built_in, _check_layout, _check_vectors, _check_estimator]
-    rules += [_check_bound, _check_hardware, _check_power, _check_solver]
+    rules += [_check_bound, _check_hardware, _check_power, _check_solver, check_sleep]
     found = itertools.chain.from_iterable(rule(point) for rule in rules)
     return next(found, None)
 

@@ -50,6 +50,8 @@ class GivenTrials(abc.ABC):
     """Of the whole network. It is only needed if the cells are unequal."""
     total_access_points: int | None = None
     """It is only needed if the answers hold a power for each access point and user."""
+    sleepers: int | None = None
+    """The access points that could sleep, if `total_access_points` does not count them."""
     rate_model: str | None = None
     """It is `hardening` if a trial holds many fading draws."""
     traits: ChannelTraits = ChannelTraits()

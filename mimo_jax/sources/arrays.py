@@ -15,7 +15,8 @@ from mimo_jax.functions.answers import Fault, arrange_by_cell
 from mimo_jax.phy.channels import Channels
 from mimo_jax.phy.uncertainty import compute_bounded_gain, resolve_bound
 from mimo_jax.problem.directions.beams import BeamSpace
-from mimo_jax.problem.directions.links import Links, takes_ap_power
+from mimo_jax.problem.directions.links import Links
+from mimo_jax.problem.directions.sleeping import count_access_points
 from mimo_jax.problem.types import Problem, flatten_batch, replace_unchecked
 from mimo_jax.problem.validation import check_values
 from mimo_jax.scenario.given import GivenProblems, GivenTrials
@@ -74,7 +75,8 @@ class ArrayTrials(GivenTrials):
             arrange_by_cell(problem).shape,
             problem.gain.shape[-1],
         )
-        self.total_access_points = problem.max_power.shape[-1] if takes_ap_power(problem.directions) else None
+        self.total_access_points = count_access_points(problem, sleeps=False)
+        self.sleepers = count_access_points(problem, sleeps=True)
         self.keys = frozenset(() if problem.uncertainty_set is None else ("bound", "interference"))
         return flatten_batch(problem)[0]
 

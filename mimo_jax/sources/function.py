@@ -14,7 +14,7 @@ from mimo_jax.functions.answers import PointView, arrange_by_cell
 from mimo_jax.functions.calling import POINTS_AT_ONCE, Call, Draws, call_once, fix_generator
 from mimo_jax.functions.tracing import trace_if_pure
 from mimo_jax.phy.channels import Channels
-from mimo_jax.problem.directions.links import takes_ap_power
+from mimo_jax.problem.directions.sleeping import count_access_points
 from mimo_jax.problem.types import Problem
 from mimo_jax.scenario.custom import ChannelTraits, Custom
 from mimo_jax.scenario.given import GivenProblems
@@ -111,8 +111,8 @@ class FunctionSource(OwnSource):
         is_told = {"cells", "users"} <= {*view.read, *study.scenario.stated}
         if is_told and sizes.get("total_users") == point.cells * point.users:
             sizes = {}  # the problem's budgets need not be those of its cells
-        if isinstance(found, Problem) and takes_ap_power(found.directions):
-            sizes["total_access_points"] = found.max_power.shape[-1]
+        if isinstance(found, Problem) and (aps := count_access_points(found, any(study.scenario.values("sleep")))):
+            sizes["total_access_points"] = aps
         links = count_vector_bytes(point.replace(**sizes)) / 16
         channel.traits = traits._replace(reads=tuple(view.read), bytes_a_link=PEAK_ARRAY_COPIES * largest / links)
         return Findings(sizes, frozenset({*view.read, "cells", "users", *list_keys(traits)}))

@@ -110,6 +110,8 @@ class GivenSource(OwnSource):
         for name, size in sizes.items():
             if name in study.scenario.stated and point[name] != size:
                 raise InputError(f"{name} = {point[name]}, but the trials of {trials.name} have {name} = {size}")
+        if trials.sleepers and any(study.scenario.values("sleep")):
+            sizes["total_access_points"] = trials.sleepers
         if trials.total_users:
             sizes["total_users"] = trials.total_users
         point["channel"].traits = trials.traits._replace(reads=tuple(sorted(trials.keys)))

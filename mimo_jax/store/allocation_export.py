@@ -36,6 +36,7 @@ FIELDS = (
     "sinr",
     "consumed_power",
     "admitted",
+    "awake",
     "upper_bound",
     "gain",
     "self_interference",
@@ -43,6 +44,8 @@ FIELDS = (
 """An output holds those of these that its runs have stored."""
 _ORIGINS = {"station": ("cell", "user"), "pool_user": ("cell", "user"), "pool_trial": ()}
 _OUTPUTS = VARIABLES | {name: VARIABLES["iterations"]._replace(dims=dims) for name, dims in _ORIGINS.items()}
+_PER_AP = ("ap_power", "awake")
+"""The fields whose first axis runs over the access points."""
 _VALUES_AT_ONCE = 2**20
 
 
@@ -79,7 +82,7 @@ class Allocations:
         for run in filter(None, self.runs):
             with open_hdf5(run.path) as file:
                 stored |= set(file)
-                self._access_points = file["ap_power"].shape[-2] if "ap_power" in file else 0
+                self._access_points = max((file[name].shape[1] for name in _PER_AP if name in file), default=0)
         self.fields = [name for name in FIELDS if name in stored]
         self.fields += self.find_origins(range(1))
         self.digests = [name for name in VARIABLES if name in stored - set(FIELDS) and not VARIABLES[name].dims]
@@ -103,8 +106,8 @@ class Allocations:
     def get_shape(self, name: str) -> tuple[int, ...]:
         """Return the shape of one trial's values."""
         dims = _OUTPUTS[name].dims
-        if name == "ap_power":
-            return self._access_points, len(self.cell)
+        if name in _PER_AP:
+            return (self._access_points, len(self.cell))[: len(dims)]
         if dims != ("cell", "user"):
             return (len(self.cell),) * len(dims)
         return tuple(int(x.max()) + 1 for x in place_by_cell(self.cell)) if self.by_cell else (len(self.cell),)
@@ -116,7 +119,7 @@ class Allocations:
         if variable.dims == ("cell", "user"):
             target = place_by_cell(self.cell) if self.by_cell else (slice(users),)
             values[:, *target] = stored[:, *place_by_cell(run.cell)]
-        elif name == "ap_power":
+        elif name in _PER_AP:
             values[...] = stored
         else:
             present = (slice(users),) * len(variable.dims)
@@ -146,23 +149,21 @@ class Allocations:
                     yield np.full((min(step, count - first), *self.get_shape(name)), variable.blank, variable.dtype)
 
     def list_rows(self, fields: list[str]) -> Iterator[list[Any]]:
-        """Yield a header, and then one row for each user of each trial. Each access point's power has a column."""
-        links = [f"ap_power_{ap}" for ap in range(self._access_points)]
-        titles = [title for name in fields for title in (links if name == "ap_power" else [name])]
+        """Yield a header, and then one row for each user of each trial. Each access point's value has a column."""
+        by_ap = {name: [f"{name}_{ap}" for ap in range(self._access_points)] for name in _PER_AP}
+        titles = [title for name in fields for title in by_ap.get(name, [name])]
         yield [*(self.batch_names or ("trial",)), "user", "cell", *titles]
         places = np.ndindex(self.batch or (1,))
         for pieces in zip(*map(self.read, fields), strict=True):
             for trial in zip(*pieces, strict=True):
-                place, columns = (
-                    next(places),
-                    [np.broadcast_to(row, len(self.cell)).tolist() for x in trial for row in np.atleast_2d(x)],
-                )
+                rows = [row for name, x in zip(fields, trial, strict=True) for row in (x if name in by_ap else [x])]
+                place, columns = next(places), [np.broadcast_to(row, len(self.cell)).tolist() for row in rows]
                 for user, values in enumerate(zip(self.cell, *columns, strict=True)):
                     yield [*place, user, *values]
 
     def format_table(self) -> Iterator[str]:
         """Yield the lines of a table for the terminal."""
-        rows = self.list_rows([name for name in self.fields if name not in ("sinr", "consumed_power", "ap_power")])
+        rows = self.list_rows([name for name in self.fields if name not in ("sinr", "consumed_power", *_PER_AP)])
         header = next(rows)
         widths = [max(len(name), 11 if name in self.fields else 4) for name in header]
         yield "  ".join(map(str.rjust, header, widths))

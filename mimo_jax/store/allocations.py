@@ -71,8 +71,8 @@ def _build_dataset(arrays: Mapping[str, np.ndarray], grid: tuple[int, int], attr
     settings = from_toml(attributes["scenario"]).scenario.settings
     scenario = Scenario({name: setting._replace(in_dbm=name in in_dbm) for name, setting in settings.items()})
     pooled, sizes = arrays["status"].shape[len(scenario.shape) :], size_dimensions(*grid)
-    if "ap_power" in arrays:
-        sizes["bs"] = arrays["ap_power"].shape[-2]
+    for name in arrays.keys() & {"ap_power", "awake"}:
+        sizes["bs"] = arrays[name].shape[arrays["status"].ndim]
     if sum(size > 1 for size in pooled) > 1:
         warn(
             f"the batch has the shape {pooled}, and its {math.prod(pooled):,} problems all count as independent trials "

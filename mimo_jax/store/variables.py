@@ -58,6 +58,10 @@ def _if_certified(name: str, study: Study) -> bool:
     return any(study.scenario.values("certify"))
 
 
+def _if_some_sleep(name: str, study: Study) -> bool:
+    return any(study.scenario.values("sleep"))
+
+
 def _if_infeasible_trials(treatment: str) -> Rule:
     return lambda _, study: treatment in study.scenario.values("when_infeasible")
 
@@ -78,7 +82,8 @@ def _if_cell_free_downlink_gains(name: str, study: Study) -> bool:
 def _if_power_per_link(name: str, study: Study) -> bool:
     wanted = {"layout": "cell-free", "processing": "distributed", "link": "downlink", "power_control": "per-link"}
     is_built_in = all(value in study.scenario.values(key) for key, value in wanted.items())
-    return study.options.per_user and (is_built_in or "total_access_points" in study.scenario.settings)
+    is_given = "total_access_points" in study.scenario.settings and "downlink" in study.scenario.values("link")
+    return study.options.per_user and (is_built_in or is_given)
 
 
 def _if_clusters_matter(name: str, study: Study) -> bool:
@@ -104,6 +109,7 @@ VARIABLES = {
     "objective_value": Variable("1", _if_own_objective),
     "upper_bound": Variable("bit/J or bit/s", _if_certified),
     "admitted": Variable("1", _if_infeasible_trials("admit"), _USERS, "|u1"),
+    "awake": Variable("1", _if_some_sleep, ("bs",)),
     "power": Variable("W", _if_per_user, _USERS),
     "ap_power": Variable("W", _if_power_per_link, ("bs", "user")),
     "rate": Variable("bit/s", _if_per_user, _USERS),

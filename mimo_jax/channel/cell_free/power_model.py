@@ -12,7 +12,7 @@ def compute_ap_costs(point: Point) -> tuple[float, float, float]:
     """
     antenna = point.antenna_power + point.converter_power
     circuits = point.fixed_power + point.antennas * antenna + point.fronthaul_power
-    return circuits, point.fronthaul_traffic_power, 0.0
+    return circuits, point.fronthaul_traffic_power, point.sleep_power
 
 
 def compute_budget(point: Point) -> dict[str, float]:

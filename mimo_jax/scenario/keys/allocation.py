@@ -57,6 +57,11 @@ class Allocation(Group, title="Allocation", stage=Stage.ALLOCATION):
         "Mark an infeasible trial, solve it with lowered minimum rates, or serve as many users as possible.",
         needs=Needs(lambda p: p.optimizes, "solver = fixed-point or subgradient", "solver"),
     )
+    sleep: bool = key(
+        False,
+        "Also choose which access points are awake, for `efficiency` and `min-power` (distributed cell-free).",
+        label="Sleep",
+    )
     dual_step: DualStepName | Custom = choice(
         DualStepName,
         "Algorithm 1's multiplier steps: in their logarithm, as printed, or by any optax transformation.",

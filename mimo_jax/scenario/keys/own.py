@@ -61,7 +61,7 @@ class OwnChannels(Group, title="With your own channels", stage=Stage.VECTORS):
         replaces="cells and users",
     )
     total_access_points: int | None = _optional(
-        "Access points of a distributed downlink, each with a power for each user. It is set for you.",
+        "Access points of a network with distributed processing. It is set for you.",
         number=int,
         low=1,
         stage=Stage.ALLOCATION,

@@ -64,6 +64,14 @@ class Power(Group, title="Power", stage=Stage.VECTORS):
         stage=Stage.NETWORK,
         needs=CELL_FREE,
     )
+    sleep_power: float = key(
+        0.0,
+        "Power of a sleeping access point, in place of its circuits, fronthaul and traffic.",
+        "W",
+        label="Sleep power",
+        stage=Stage.ALLOCATION,
+        needs=Needs(lambda p: p.sleep, "sleep = true"),
+    )
     flops_per_watt: float = unlimited(
         "Computing efficiency; needs a finite coherence_block.",
         "flop/s/W",

@@ -35,6 +35,8 @@ def _describe_lacking(scenario: Scenario) -> str | None:
     """Return what else a sweep's problems consist of, where one number a point does not describe it."""
     if scenario.changes_problem:
         return "the other fields of your own problems"
+    if any(scenario.values("sleep")):
+        return "the beams of the access points that slept"
     limited = any(point.limits_antennas for _, point in scenario.points())
     return "each antenna's share of the streams" if limited else None
 

@@ -116,9 +116,8 @@ class FileTrials(GivenTrials):
             self.cells, self.users, self.antennas, with_vectors = 1, len(self.cell), None, False
         if selection.large_scale:
             self.antennas = None
-        links = {link or "downlink" for link in request.list_values("link")}
         is_distributed = selection.cell_free and "distributed" in request.list_values("processing")
-        if selection.large_scale or (is_distributed and "downlink" in links):
+        if selection.large_scale or is_distributed:
             self.total_access_points = selection.layout.sizes["bs"]
         if selection.draws:
             self.rate_model = "hardening"
