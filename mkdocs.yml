@@ -51,6 +51,7 @@ nav:
       - glossary.md
       - uplink.md
       - cell-free.md
+      - directions.md
       - channels.md
       - hardware.md
       - textbook.md

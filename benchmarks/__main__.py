@@ -23,6 +23,7 @@ GROUPS = {
     "quantile": ("outage", 1),
     "outage": ("outage", 2),
     "cell_free": ("cell_free", 1),
+    **dict.fromkeys(("links", "links_shared_pilots", "links_alone", "links_max_min"), ("links", 1)),
     **dict.fromkeys(("hardware", "hardware_hardening", "hardware_cell_free"), ("hardware", 1)),
     "host": ("host", 2),
     "useful": ("useful", 2),

@@ -9,6 +9,7 @@ results = sweep(
     "cell-free",
     access_points=[4, 6, 9, 14, 25, 40],
     processing=["centralized", "distributed"],
+    power_control="per-stream",  # one power a stream, under both kinds of processing
     users=10,
     pilots=5,
     area_side=500,

@@ -19,7 +19,8 @@ levels = np.linspace(0, 1, 401)
 for row, link in zip(grid, ("uplink", "downlink"), strict=True):
     for axes, processing in zip(row, ("centralized", "distributed"), strict=True):
         # Drawing costs far more than solving, so the four share one draw.
-        problem = mj.draw("cell-free", link=link, processing=processing, trials=25, realizations=200)
+        shares = {"power_control": "per-stream"} if processing == "distributed" else {}
+        problem = mj.draw("cell-free", link=link, processing=processing, **shares, trials=25, realizations=200)
         for style, (name, choices) in zip(STYLES, POWER_CONTROL.items(), strict=True):
             solution = mj.solve(problem, **choices)
             efficiency = solution.rate / BANDWIDTH
