@@ -5,6 +5,7 @@ import pytest
 
 import mimo_jax as mj
 from tests.hardware import oracle
+from tests.marks import slow_cases
 
 pytestmark = pytest.mark.filterwarnings("ignore:fading = iid draws no vectors")
 
@@ -112,3 +113,39 @@ def test_what_would_ignore_the_distortion_is_refused(keys, message):
     keys = dict(keys)
     with pytest.raises(mj.InputError, match=message):
         mj.sweep(keys.pop("source", None), trials=1, **keys)
+
+
+def match(estimates):
+    return estimates
+
+
+def match_everywhere(channels, point):
+    return channels.estimate[np.arange(2), np.arange(2)]
+
+
+@pytest.mark.parametrize(
+    ("keys", "own"),
+    [
+        ({"estimator": "mmse"}, {"beamformer": match_everywhere}),
+        *slow_cases(
+            ({"estimator": "ls", "fading": "rician", "pilot_reuse": 2, "max_antenna_power": 1}, {"precoder": match}),
+            ({"estimator": "mmse", "fading": "rician", "rate_model": "hardening"}, {"precoder": match}),
+        ),
+    ],
+)
+def test_a_users_beams_are_distorted_as_the_built_in_ones_are(keys, own):
+    built_in, found = (mj.draw(**SMALL, **EVMS, **keys, **beams, trials=2) for beams in ({}, own))
+    assert (built_in.self_interference > 0).all()
+    for name in ("gain", "self_interference", "true_gain", "true_self_interference"):
+        np.testing.assert_allclose(getattr(found, name), getattr(built_in, name), rtol=1e-8)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("rate_model", ["instantaneous", "hardening"])
+def test_the_gpu_back_end_in_single_precision_gives_the_same_rates(rate_model, monkeypatch):
+    keys = SMALL | EVMS | QUIET | {"estimator": "mmse", "rate_model": rate_model, "solver": "equal", "trials": 4}
+    expected = mj.sweep(**keys)
+    monkeypatch.setenv("MIMO_JAX_BACKEND", "gpu")
+    found = mj.sweep(**keys, precision="float32")
+    for name in ("rate", "true_rate"):
+        np.testing.assert_allclose(found[name], expected[name], rtol=1e-3)
