@@ -30,7 +30,7 @@ from mimo_jax.allocation.user_classes import is_built_in
 from mimo_jax.backend.context import is_traced, maybe_any, without_derivatives
 from mimo_jax.backend.kernel import kernel
 from mimo_jax.backend.trees import Batch, map_batch, rows_where, tree_where
-from mimo_jax.core.status import Status
+from mimo_jax.core.status import TRACE_LENGTH, TRACE_SLOTS, Status
 from mimo_jax.problem import kkt
 from mimo_jax.problem.interference.registry import is_affine
 from mimo_jax.problem.normalized import NormalizedProblem, efficiency_unit, power_unit
@@ -140,7 +140,7 @@ def _optimize_with_directions(problem: Problem, wanted: Any, options: Options, s
             repair = Repair(is_lacking, admitted=admitted)
         held = steering.hold(problem, state)
         decided = _decide(held, valid, options, repair and repair.admitted)
-    incumbent = _solve(held, decided, repair, options, solver).solution
+    incumbent, first_trace = _solve(held, decided, repair, options, solver)
     admitted, pending = repair and repair.admitted, decided[1].feasible
     found = steering.optimize_directions(problem, state, incumbent, admitted, pending, objective, solver)
     decided = _decide(found.problem, valid, options, admitted)
@@ -151,6 +151,8 @@ def _optimize_with_directions(problem: Problem, wanted: Any, options: Options, s
     solution = steering.conclude(
         problem, (solution, found.state), (incumbent, state), found.answer, is_undecided, objective
     )
+    if trace is not None:  # the history begins with the powers for the first directions
+        trace = jnp.where(jnp.isnan(trace) & (np.arange(TRACE_SLOTS) >= TRACE_LENGTH), first_trace, trace)
     return Allocation(solution, trace)
 
 

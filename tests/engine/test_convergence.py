@@ -74,3 +74,11 @@ def test_iterations_count_every_start_and_every_restart():
     once, searched = (mj.solve(crowded, "sum-rate", starts=starts) for starts in (1, "auto"))
     has_moved = searched.sum_rate > 1.001 * once.sum_rate
     assert has_moved.any() and ((searched.iterations > once.iterations) >= has_moved).all()
+
+
+@pytest.mark.slow
+def test_the_history_of_optimal_beams_has_no_gap():
+    keys = {"cells": 2, "users": 2, "antennas": 4, "trials": 4, "min_rate": 0, "progress": False}
+    results = mj.sweep(precoder="optimal", bound="none", save="efficiency_trace", **keys)
+    history = results.efficiency_history.sel(iterations_done=slice(4, None))
+    assert history.notnull().all() and (history.sel(iterations_done=24) < results.energy_efficiency).all()
