@@ -34,7 +34,7 @@ from mimo_jax.core.status import TRACE_LENGTH, TRACE_SLOTS, Status
 from mimo_jax.problem import kkt
 from mimo_jax.problem.interference.registry import is_affine
 from mimo_jax.problem.normalized import NormalizedProblem, efficiency_unit, power_unit
-from mimo_jax.problem.objectives import Objective, Utility
+from mimo_jax.problem.objectives import MaxMin, MinPower, Objective, Utility
 from mimo_jax.problem.types import Problem, Solution, replace_unchecked
 from mimo_jax.problem.validation import mask_invalid
 from mimo_jax.solvers.base import Allocation, Iterate, IterativeSolver
@@ -115,7 +115,10 @@ def _steers(problem: Problem, solver: IterativeSolver, objective: Objective) -> 
 
 def _decide(problem: Problem, wanted: Any, options: Options, admitted: Any = None) -> tuple[Any, Any, Any]:
     """Return the normalised problem, and its feasibility under its own model and under the surrogate."""
-    normalized, surrogate = check_feasibility(problem, wanted, options.objective, options.checked, admitted)
+    return _recheck(*check_feasibility(problem, wanted, options.objective, options.checked, admitted))
+
+
+def _recheck(normalized: Any, surrogate: Any) -> tuple[Any, Any, Any]:
     if normalized.model.is_affine or not maybe_any(surrogate.infeasible):
         return normalized, surrogate, surrogate
     return normalized, recheck_feasibility(without_derivatives(normalized), surrogate), surrogate
@@ -124,9 +127,8 @@ def _decide(problem: Problem, wanted: Any, options: Options, admitted: Any = Non
 def _optimize_with_directions(problem: Problem, wanted: Any, options: Options, solver: IterativeSolver) -> Allocation:
     """Find feasible directions and their best powers, move both from there, and verify the result."""
     objective, repair = options.objective, None
-    problem, state, valid = steering.prepare(problem, wanted, objective)
-    held, options = steering.hold(problem, state), options._replace(checked=True)
-    decided = _decide(held, valid, options)
+    problem, state, held, checked = steering.hold_at_start(problem, wanted, objective)
+    decided, valid, options = _recheck(*checked), checked[1].valid, options._replace(checked=True)
     is_lacking = is_infeasible = decided[1].infeasible
     if maybe_any(is_lacking):
         state, is_lacking, is_infeasible = steering.find_feasible_directions(problem, state, is_lacking)
@@ -140,18 +142,21 @@ def _optimize_with_directions(problem: Problem, wanted: Any, options: Options, s
             repair = Repair(is_lacking, admitted=admitted)
         held = steering.hold(problem, state)
         decided = _decide(held, valid, options, repair and repair.admitted)
-    incumbent, first_trace = _solve(held, decided, repair, options, solver)
-    admitted, pending = repair and repair.admitted, decided[1].feasible
-    found = steering.optimize_directions(problem, state, incumbent, admitted, pending, objective, solver)
-    decided = _decide(found.problem, valid, options, admitted)
+    admitted, feasibility, incumbent, first_trace = repair and repair.admitted, decided[1], None, None
+    # Where the optimum is global, the first directions' best powers matter only if the iteration stops short.
+    is_global = is_affine(held) and isinstance(objective, MaxMin | MinPower)
+    if not is_global:
+        incumbent, first_trace = _solve(held, decided, repair, options, solver)
+    found = steering.optimize_directions(problem, state, incumbent, admitted, feasibility, objective, solver)
+    if is_global and maybe_any(found.is_short):
+        incumbent = _solve(held, decided, repair, options, solver).solution
     if is_affine(held):
         options = options._replace(starts=1, local_search=False)
-    solution, trace = _solve(found.problem, decided, repair, options, solver, found.answer)
-    is_undecided = ~is_infeasible & is_affine(held)
-    solution = steering.conclude(
-        problem, (solution, found.state), (incumbent, state), found.answer, is_undecided, objective
-    )
-    if trace is not None:  # the history begins with the powers for the first directions
+    decided = _recheck(found.normalized, found.feasibility)
+    solution, trace = _solve(found.problem, decided, repair, options, solver, found)
+    first = None if incumbent is None else (incumbent, state)
+    solution = steering.conclude(problem, (solution, found.state), first, found.answer, is_infeasible, objective)
+    if first_trace is not None:  # the history begins with the powers for the first directions
         trace = jnp.where(jnp.isnan(trace) & (np.arange(TRACE_SLOTS) >= TRACE_LENGTH), first_trace, trace)
     return Allocation(solution, trace)
 
@@ -183,14 +188,13 @@ def _search(
 def _solve(
     problem: Problem, decided: tuple, repair: Any, options: Options, solver: IterativeSolver, known: Any = None
 ) -> Allocation:
-    """Run the solver, certify if asked, and verify. Where a `known` iterate has converged, it is the answer."""
+    """Run the solver, certify if asked, and verify. `known` holds the answers that are ready, as a `Steered`."""
     (normalized, feasibility, surrogate), objective = decided, options.objective
     fixed = without_derivatives(normalized)
     if known is None or not normalized.model.is_affine:
         found = _search(fixed, (feasibility.feasible, surrogate.feasible), options, solver)
     else:
-        found = known if options.trace else known._replace(trace=None)
-        feasibility, pending = steering.accept_known(feasibility, known)
+        found, pending = known.answer if options.trace else known.answer._replace(trace=None), known.needs_solver
         if maybe_any(pending):
             found = steering.choose_known(found, _search(fixed, (pending, pending), options, solver), pending)
     charges = problem.ap_costs is not None and objective.pays_for_power

@@ -18,7 +18,7 @@ from mimo_jax.problem import kkt, user_kkt
 from mimo_jax.problem.arrays import PerProblem, PerUser, ProblemMask, UserMask
 from mimo_jax.problem.directions.posed import Steering, avoid_closed_limits, pose
 from mimo_jax.problem.interference.registry import is_affine
-from mimo_jax.problem.normalized import power_unit
+from mimo_jax.problem.normalized import NormalizedProblem, power_unit
 from mimo_jax.problem.objectives import MaxMin, Objective
 from mimo_jax.problem.types import Problem, Solution, fix_directions, replace_unchecked
 from mimo_jax.problem.user_utility import UserUtility
@@ -32,6 +32,7 @@ from mimo_jax.solvers.optimal.steering import (
     has_aim,
     pose_edge,
     reach_targets,
+    share_equally,
     steer,
 )
 from mimo_jax.solvers.optimal.steering_map import divide, list_served
@@ -55,6 +56,14 @@ def hold(problem: Problem, state: Any) -> Problem:
     """Return the ordinary problem at this state, with only what its rates depend on."""
     held = fix_directions(problem, state)
     return replace_unchecked(held, truth=None, uncertainty_set=None if is_affine(held) else held.uncertainty_set)
+
+
+@kernel("objective")
+def hold_at_start(problem: Problem, wanted: ProblemMask, objective: Objective) -> tuple[Problem, Any, Problem, Any]:
+    """Return `prepare`'s problem and state, the ordinary problem there, and what `check_feasibility` finds of it."""
+    problem, state, valid = prepare(problem, wanted, objective)
+    held = hold(problem, state)
+    return problem, state, held, check_feasibility(held, valid, objective, True)
 
 
 @kernel()
@@ -113,6 +122,12 @@ class Steered(NamedTuple):
     """The ordinary `Problem` at that state."""
     answer: Iterate
     """In that problem's units. It counts as converged only where it needs no solver to go on from it."""
+    normalized: NormalizedProblem
+    feasibility: Feasibility
+    """Under the surrogate gains."""
+    needs_solver: ProblemMask
+    is_short: ProblemMask
+    """Where the problem is feasible, but the answer is not ready."""
 
 
 def _hand_over(steering: Steering, course: Course, unit: PerUser, trace_unit: PerProblem) -> Iterate:
@@ -152,7 +167,7 @@ def _steer_from_starts(
     powers, and then all but one of the weakest who are on, whose place another may take.
     """
     state, off = start.point.state, kkt.acceptance_tol(start.residual)
-    equal = map_batch(lambda each, state: each.at(state).equal_split() * each.unit, steering, state)
+    equal = share_equally(steering, state)
     levels = jnp.asarray((1, *_RESTART_LEVELS, *(1,) * _SWAPS), equal.dtype)
 
     def try_start(number: Array, last: tuple) -> tuple:
@@ -173,20 +188,22 @@ def _steer_from_starts(
 def optimize_directions(
     problem: Problem,
     state: Any,
-    incumbent: Solution,
+    incumbent: Solution | None,
     admitted: Batch[UserMask] | None,
-    pending: ProblemMask,
+    feasibility: Batch[Feasibility],
     objective: Objective,
     solver: IterativeSolver,
 ) -> Batch[Steered]:
-    """Go on from the best powers for the directions `state`, and move both."""
-    steering = pose(problem, objective)
+    """Go on from the best powers for the directions `state`, or else from equal ones, and move both."""
+    steering, pending = pose(problem, objective), feasibility.feasible
     steering = steering if admitted is None else steering.restricted_to(admitted)
     fixed, state = jax.lax.stop_gradient((steering, state))
-    has_power = jnp.isfinite(incumbent.power).all(1)
-    start = rows_where(has_power, begin(fixed, state, incumbent.power), begin_at_equal_power(fixed, state))
+    power, before = share_equally(fixed, state), jnp.zeros(len(pending), jnp.int32)
+    if incumbent is not None:
+        power, before = rows_where(jnp.isfinite(incumbent.power).all(1), incumbent.power, power), incumbent.iterations
+    start = begin(fixed, state, power)
     is_stand_in = not (is_affine(problem) or solver.max_iterations)
-    start = start if is_stand_in else start._replace(iterations=incumbent.iterations)
+    start = start if is_stand_in else start._replace(iterations=before)
 
     def run(start: Batch[Course], due: ProblemMask) -> Batch[Course]:
         return steer(
@@ -200,24 +217,17 @@ def optimize_directions(
     state = optimal_state(steering, course.point, course.residual <= kkt.acceptance_tol(course.residual))
     held = hold(problem, state)
     units = jax.lax.stop_gradient((power_unit(held), power_unit(held).max(1) / fixed.unit))
-    course = course._replace(trace=map_batch(extend_trace, course, incumbent.iterations))
+    course = course._replace(trace=map_batch(extend_trace, course, before))
     answer = map_batch(_hand_over, fixed, course, *units)
     is_ready = pending & answer.converged & is_affine(held)
     answer = answer._replace(
         progress=jnp.where(is_ready, answer.progress, Progress.COLD.value),
         residual=jnp.where(has_aim(fixed) & is_affine(held), answer.residual, 0),
     )
-    return Steered(state, held, answer)
-
-
-@kernel()
-def accept_known(feasibility: Batch[Feasibility], known: Batch[Iterate]) -> tuple[Batch[Feasibility], ProblemMask]:
-    """Return the feasibility, given answers that may lie on its very edge, and the problems that are still to solve."""
-    is_known = known.converged & feasibility.valid
-    accepted = feasibility._replace(
-        feasible=feasibility.feasible | is_known, infeasible=feasibility.infeasible & ~is_known
-    )
-    return accepted, feasibility.feasible & ~is_known
+    normalized, checked = check_feasibility(held, feasibility.valid, objective, True, admitted)
+    # An answer may lie on the very edge of what its directions allow, where rounding would decide that test.
+    checked = checked._replace(feasible=checked.feasible | is_ready, infeasible=checked.infeasible & ~is_ready)
+    return Steered(state, held, answer, normalized, checked, checked.feasible & ~is_ready, pending & ~is_ready)
 
 
 @kernel()
@@ -234,12 +244,13 @@ def _score(solution: Solution, objective: Objective) -> PerProblem:
 def conclude(
     problem: Problem,
     steered: tuple[Solution, Any],
-    incumbent: tuple[Solution, Any],
+    incumbent: tuple[Solution, Any] | None,
     answer: Batch[Iterate],
-    is_undecided: ProblemMask,
+    is_infeasible: ProblemMask,
     objective: Objective,
 ) -> Solution:
     """Return the better of two solutions with their directions, and a status that answers for the directions too."""
+    incumbent = incumbent or steered
     new, old = _score(steered[0], objective), _score(incumbent[0], objective)
     tolerance = kkt.acceptance_tol(new)
     is_behind = (new < old - 2 * tolerance * jnp.abs(old)) | jnp.isneginf(new)
@@ -254,7 +265,7 @@ def conclude(
     blank = jax.tree.map(lambda x: jnp.full_like(x, jnp.nan if x.dtype.kind == "f" else 0), solution)
     blank = dataclasses.replace(blank, **{name: getattr(solution, name) for name in kept})
     solution = rows_where(is_hidden, blank, dataclasses.replace(solution, kkt_residual=residual))
-    is_short |= is_undecided & (solution.status == Status.INFEASIBLE.value)
+    is_short |= ~is_infeasible & is_affine(problem) & (solution.status == Status.INFEASIBLE.value)
     status = jnp.where(is_short, Status.UNCONVERGED, solution.status).astype(jnp.int8)
     iterations = answer.iterations + jnp.where(answer.converged, 0, steered[0].iterations)
     return show_directions(problem, dataclasses.replace(solution, status=status, iterations=iterations), state)

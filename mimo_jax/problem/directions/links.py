@@ -18,7 +18,7 @@ from jaxtyping import Array, Float
 from mimo_jax.core.choices import PowerControlName
 from mimo_jax.core.errors import InputError, make_unknown_error
 from mimo_jax.phy.cell_free.gains import orient
-from mimo_jax.phy.cell_free.moments import Moments, combine_beams, scale_to_unit
+from mimo_jax.phy.cell_free.moments import ConjugateMoments, Moments, combine_beams, scale_to_unit
 from mimo_jax.phy.cell_free.statistics import replace_zeros
 from mimo_jax.phy.gains import Truth
 from mimo_jax.phy.uncertainty import root, squared
@@ -76,6 +76,11 @@ class Links:
     def _sends(self) -> bool:
         return self.link == "downlink"
 
+    @property
+    def refines_exactly(self) -> bool:
+        """Whether no user shares a pilot, so that A_k is diagonal."""
+        return isinstance(self.moments, ConjugateMoments) and self.moments.shares_pilot is None
+
     def without(self, is_off: Array) -> Self:
         """Return the network without the APs of this [ap, batch] mask. The others take over their shares."""
         is_on = ~is_off[:, None]
@@ -116,9 +121,12 @@ class Links:
         """Take a projected gradient step, with a diagonal curvature that is at least A's, so it never does worse.
 
         For any w > 0, the diagonal (|A|·w)/w is such a curvature. With w = u the step is the multiplicative one of
-        D. Lee and H. Seung, u·b/(A·u), and if no user shares a pilot it is exact.
+        D. Lee and H. Seung, u·b/(A·u).
         """
         weights, wanted, gradient, diagonal, _, sensitivity = self.find_slope(state, prices)
+        if self.refines_exactly:
+            least = self.moments.price_variances(sensitivity).min() + prices.radiation.min()
+            return scale_to_unit(self.moments.own_mean * self.serves * (least / diagonal))
         sizes = self.moments.drop_phases()
         around = root(squared(weights)) + _REVIVAL * scale_to_unit(root(squared(wanted / diagonal)))
         curvature = diagonal + sizes.price_means(sizes.add_means(around) * sensitivity) / replace_zeros(around)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from mimo_jax.backend.ops import contract_in_loop
 from mimo_jax.backend.trees import Batch, map_batch
 from mimo_jax.problem import user_kkt
 from mimo_jax.problem.arrays import PerConstraint, PerProblem, PerUser
@@ -18,6 +19,9 @@ from mimo_jax.problem.objectives import Objective
 from mimo_jax.problem.types import Problem, fix_directions, replace_unchecked
 from mimo_jax.problem.user_utility import UserUtility
 
+_LEAST_PRODUCT = 512
+"""Smaller matrices are faster inside the loops around them than as a product of their own."""
+
 
 class Marginals(NamedTuple):
     """A smooth objective to first order."""
@@ -28,6 +32,31 @@ class Marginals(NamedTuple):
     """η: what it loses for a unit of each power."""
     weight: PerUser
     """The users' weights, less what the fronthaul takes of their rates."""
+
+
+def _multiply(matrix: Array, vector: Array, axis: int) -> Array:
+    """Return the product along `axis`. With one lane a CPU cannot vectorise across problems, but can along the rows."""
+    if matrix.shape[2] == 1 and matrix.size >= _LEAST_PRODUCT:
+        return jnp.tensordot(matrix[..., 0], vector[:, 0], (axis, 0))[:, None]
+    return contract_in_loop(matrix, jnp.expand_dims(vector, 1 - axis), axis)
+
+
+class _Gains(Gains):
+    def interference(self, power: PerUser) -> PerUser:
+        return 1 + _multiply(self.interference_gain, power, 1)
+
+    def interference_price(self, sensitivity: PerUser) -> PerUser:
+        return _multiply(self.interference_gain, sensitivity, 0)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class _Loads(Dense):
+    def usage(self, power: PerUser) -> PerConstraint:
+        return _multiply(self.rows, power, 1)
+
+    def price(self, multiplier: PerConstraint) -> PerUser:
+        return _multiply(self.rows, multiplier, 0)
 
 
 @jax.tree_util.register_dataclass
@@ -66,12 +95,12 @@ class Steering:
         """Return the ordinary problem for this state of the directions."""
         signal, interference, load = self.directions.respond(state)
         is_present, snr = self.fixed.has_direct_gain, self.unit / self.noise
-        gains = Gains(
+        gains = _Gains(
             jnp.where(is_present, signal * snr * self.snr_gap, 1), jnp.where(is_present, interference * snr[:, None], 0)
         )
         return self.fixed.replace(
             model=Affine(gains),
-            constraints=Dense(jnp.where(is_present, load * (self.unit * self._per_budget)[:, None], 0)),
+            constraints=_Loads(jnp.where(is_present, load * (self.unit * self._per_budget)[:, None], 0)),
             power_cost=jnp.ones_like(snr),
         )
 

@@ -79,6 +79,11 @@ def _move(point: Point, change: Point) -> Point:
     return Point(*scaled, jnp.maximum(multiplier, point.power_multiplier / 4), state)
 
 
+def _remember(steering: Steering, point: Point) -> Point:
+    """Return what the acceleration moves: not the directions, if they follow from the prices alone."""
+    return point._replace(state=None) if getattr(steering.directions, "refines_exactly", False) else point
+
+
 def _measure(change: Point, is_on: Array, stiffness: PerConstraint) -> Array:
     """Return the entries of a change by which the acceleration judges it."""
     parts = is_on * change.power, is_on * change.sensitivity, divide(change.power_multiplier, stiffness)
@@ -97,7 +102,7 @@ class _Iteration:
     def init(self, posed: tuple[Steering, PerUser], start: Course) -> _Memory:
         point, zero = start.point, jnp.zeros_like(start.iterations)
         entries = _measure(point, point.power > 0, point.power_multiplier)
-        history = anderson.empty_history(_TURNS_A_STEP, entries, (entries, point))
+        history = anderson.empty_history(_TURNS_A_STEP, entries, (entries, _remember(posed[0], point)))
         return _Memory(point, history, zero, jnp.full_like(start.residual, jnp.inf), zero, zero)
 
     def step(self, posed: tuple[Steering, PerUser], course: Course, memory: _Memory) -> tuple[Course, _Memory, Array]:
@@ -108,12 +113,14 @@ class _Iteration:
             last, _, memory = before
             point, problem, stiffness = turn(steering, memory.next_point, caution, memory.phase % 2 == 0)
             is_on = list_served(problem) & (point.power > 1e3 * problem.power_lower_bound())
-            residual, change = _measure(_subtract(point, memory.next_point), is_on, stiffness), _subtract(point, last)
+            output, given, last = (_remember(steering, each) for each in (point, memory.next_point, last))
+            residual, change = _measure(_subtract(output, given), is_on, stiffness), _subtract(output, last)
             remembers = (memory.turns > 0) & (memory.phase % 3 != 2)
             moved = _measure(change, is_on, stiffness), change
             history = anderson.update_history(memory.history, count, residual, moved, remembers)
             ridge = max(_RIDGE, 100 * jnp.finfo(goal.dtype).eps)
-            following = _move(point, anderson.extrapolate(history, ridge, _LARGEST_COEFFICIENTS)[1])
+            following = _move(output, anderson.extrapolate(history, ridge, _LARGEST_COEFFICIENTS)[1])
+            following = following._replace(state=point.state) if following.state is None else following
             return point, problem, memory._replace(next_point=following, history=history, turns=memory.turns + 1)
 
         blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(steering.at, course.point.state))
@@ -196,10 +203,13 @@ def pose_edge(steering: Batch[Steering], rate: Batch[PerUser] | None = None) -> 
     return steering.replace(objective=MaxMin(), weight=weight, sinr_target=jnp.zeros_like(rate))
 
 
+def share_equally(steering: Batch[Steering], state: Any) -> Batch[PerUser]:
+    """Return the powers, in W, that share the limits out equally at these directions."""
+    return map_batch(lambda each, state: each.at(state).equal_split() * each.unit, steering, state)
+
+
 def begin_at_equal_power(steering: Batch[Steering], state: Any) -> Batch[Course]:
-    """Return the start at these directions, with the limits shared out equally."""
-    power = map_batch(lambda each, state: each.at(state).equal_split() * each.unit, steering, state)
-    return begin(steering, state, power)
+    return begin(steering, state, share_equally(steering, state))
 
 
 @kernel()

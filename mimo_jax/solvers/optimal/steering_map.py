@@ -92,6 +92,8 @@ def compute_stiffness(steering: Steering, problem: NormalizedProblem, point: Poi
     """Return D, for which each limit's usage falls as 1/(D + Δμ)²."""
     price = problem.model.surrogate.interference_price(point.sensitivity) + _charge(problem, point)
     each = steering.directions.stiffness(point.state, _list_prices(steering, point), price / steering.unit)
+    if jnp.shape(each)[-2] == 1:
+        return steering.budget * each[..., 0, :]
     load = problem.constraints.matrix() * point.power
     return steering.budget * divide(load.sum(1), divide(load, each).sum(1))
 
