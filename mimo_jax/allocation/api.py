@@ -34,6 +34,7 @@ from mimo_jax.core.errors import InputError, refuse_where
 from mimo_jax.core.hardware import describe_uncovered
 from mimo_jax.phy.gaussian_errors import check_covariance, estimate_block_bytes
 from mimo_jax.problem.directions.links import takes_ap_power
+from mimo_jax.problem.directions.sleeping import set_sleep_power
 from mimo_jax.problem.interference.error_search import estimate_search_bytes
 from mimo_jax.problem.interference.registry import is_affine
 from mimo_jax.problem.objectives import Objective
@@ -134,6 +135,10 @@ def solve(
         max_boxes=max_boxes,
     )
     problem = _require_problem(problem)
+    if sleep_power is not None:
+        if not options.sleep:
+            raise InputError("sleep_power needs sleep=True")
+        problem = set_sleep_power(problem, sleep_power)
     if not is_traced(problem):
         optimizes = options.solver.optimizes or options.certify is not None
         defined = check_values(problem, optimizes and options.objective.pays_for_power)
@@ -172,7 +177,7 @@ def evaluate(
         raise InputError("evaluate needs either power or ap_power")
     awake = getattr(power, "awake", None) if awake is None else awake
     if awake is not None:
-        problem, awake = keep_awake(recheck_shapes(problem), awake)
+        problem, awake = keep_awake(_require_problem(problem), awake)
     problem, held, power, state = _settle(problem, power, ap_power)
     solution = _apply(_evaluate_rows, held, power, options, device)
     if awake is not None:

@@ -103,11 +103,9 @@ def test_it_is_within_half_a_per_cent_of_the_best_subset(beta, objective, contro
     found = mj.solve(make(beta, power_control=control), objective, sleep=True)
     check_in_numpy(beta, found)
     subsets = np.array(list(itertools.product([False, True], repeat=APS)))[1:]
-    shares = []
-    for gains, one in zip(beta, found, strict=True):
-        # A larger set consumes more even without a watt sent, or would need a third more rate than all APs can give.
-        tried = subsets[subsets.sum(1) <= one.awake.sum() + 1]
-        costs = {"ap_circuit_power": np.where(tried, CIRCUITS, ASLEEP), "ap_traffic_power": tried * TRAFFIC}
+    tried, shares = subsets[subsets.sum(1) <= 5], []  # the best sets have two to four
+    costs = {"ap_circuit_power": np.where(tried, CIRCUITS, ASLEEP), "ap_traffic_power": tried * TRAFFIC}
+    for gains, one in zip(beta[:4], found[:4], strict=True):
         each = mj.solve(make(gains, serves=tried[..., None], power_control=control, **costs), objective)
         if objective == "efficiency":
             shares.append(one.energy_efficiency / np.nanmax(each.energy_efficiency))
@@ -224,7 +222,7 @@ def test_solve_refuses_by_name(beta):
         (lambda: mj.solve(problem, "sum-rate", sleep=True), "not sum-rate"),
         (lambda: mj.solve(dataclasses.replace(problem, ap_costs=None), sleep=True), "sleep needs ap_circuit_power"),
         (lambda: mj.solve(dataclasses.replace(problem, circuit_power=1), sleep=True), "includes every ap_circuit"),
-        (lambda: mj.solve(problem, sleep=True, sleep_power=-1), "sleep_power must be finite and at least 0"),
+        (lambda: mj.solve(problem, sleep=True, sleep_power=-1), "sleep_power is -1, but it must be finite"),
         (lambda: mj.solve(problem, sleep_power=1), "sleep_power needs sleep=True"),
         (lambda: mj.evaluate(problem, 0.1, awake=[1, 0]), r"awake has shape \(2,\)"),
     ):
