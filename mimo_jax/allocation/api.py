@@ -31,7 +31,6 @@ from mimo_jax.backend.kernel import kernel
 from mimo_jax.backend.ops import computed_once
 from mimo_jax.core.choices import DeviceName, DualStepName, InfeasibilityName, ObjectiveName, SolverName
 from mimo_jax.core.errors import InputError, refuse_where
-from mimo_jax.core.hardware import describe_uncovered
 from mimo_jax.phy.gaussian_errors import check_covariance, estimate_block_bytes
 from mimo_jax.problem.directions.links import takes_ap_power
 from mimo_jax.problem.directions.sleeping import set_sleep_power
@@ -185,11 +184,6 @@ def evaluate(
     return solution if state is None else call_on_batch(show_directions, problem, solution, state)
 
 
-def _refuse_distortion(function: str, problem: Problem) -> None:
-    if problem.uncertainty_set is not None and problem.uncertainty_set.distortion is not None:
-        raise InputError(describe_uncovered(function, "evaluate the powers on problem.on_true_channels()"))
-
-
 def worst_rate(problem: Problem, power: ArrayLike | Solution, *, device: DeviceName | jax.Device = "auto") -> Array:
     """Return each user's least rate over all CSI errors in the balls, as [..., receiver] in bit/s.
 
@@ -205,7 +199,6 @@ def worst_rate(problem: Problem, power: ArrayLike | Solution, *, device: DeviceN
             "worst_rate needs a problem that knows its channels and their error balls: "
             "one from Problem.from_channels, or drawn with rate_model = instantaneous, whose gain has not been replaced"
         )
-    _refuse_distortion("worst_rate", problem)
     return _apply(_guarantee_rows, problem, power, parse_options(solver="equal"), device)
 
 
@@ -231,7 +224,6 @@ def outage_probability(
             "rate_model = instantaneous, or from Problem.from_channels with error_variance or error_covariance, "
             "whose gain has not been replaced"
         )
-    _refuse_distortion("outage_probability", problem)
     if not is_traced(problem):
         check_covariance(problem.uncertainty_set.error_covariance)
     problem, rate = _broadcast_with(problem, "rate", rate)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from mimo_jax.core.errors import InputError
-from mimo_jax.core.hardware import MOST_BITS, describe_uncovered
+from mimo_jax.core.hardware import ALLOWED_BITS, MOST_BITS, describe_uncovered
 from mimo_jax.core.outage import LARGEST_OUTAGE, LEAST_DRAWS
 from mimo_jax.scenario.custom import Custom, is_function
 from mimo_jax.scenario.each import Each, spread_over_limits, spread_over_users
@@ -217,7 +217,7 @@ def _check_hardware(point: Point) -> Iterator[str]:
     if not point.is_impaired:
         return
     if math.isfinite(bits := point.converter_bits) and bits not in range(1, MOST_BITS + 1):
-        yield f"converter_bits must be a whole number from 1 to {MOST_BITS}, or inf, not {bits:g}"
+        yield f"converter_bits must be {ALLOWED_BITS}, not {bits:g}"
     if point.bound == "exact" and point.rate_model == "instantaneous":
         yield describe_uncovered("bound = exact", "use triangle or quantile")
     if point.optimizes_beams:
