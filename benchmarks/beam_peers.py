@@ -50,6 +50,12 @@ class ConeProgram:
         if antenna_limit:
             rules += [cp.norm(c, axis=1) <= self.fill * antenna_limit**0.5 for c in beams]
         self._least_power = cp.Problem(cp.Minimize(cp.norm(cp.vstack(beams), "fro")), [*rules, self.fill <= 1])
+        self._least_fill = cp.Problem(cp.Minimize(self.fill), rules)
+
+    def minimize_fill(self, target: float) -> float:
+        """Return the least factor on all limits that reaches the target. It is 1 at the max-min SINR."""
+        self.inverse_root_target.value = target**-0.5
+        return _solve(self._least_fill) ** 2
 
     def minimize_power(self, target: float) -> float:
         """Return the least total power, or infinity if no beams reach the target."""
