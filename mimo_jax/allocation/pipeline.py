@@ -179,7 +179,8 @@ def _optimize(problem: Problem, wanted: Any, options: Options, solver: Iterative
 
 def _search(
     problem: Batch[NormalizedProblem], masks: tuple[Any, Any], options: Options, solver: IterativeSolver
-) -> Batch[Iterate]:
+) -> Any:
+    """Return each problem's iterate, or one for each of its starts."""
     if options.local_search:
         return solve_and_search(problem, *masks, solver, options.trace)
     return strategies.solve_from_starts(problem, *masks, solver, options.starts, options.trace)

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import mimo_jax as mj
+from mimo_jax.allocation import explanation
 from tests import oracle
 from tests.allocation.test_constraint_matrix import overlapping
 from tests.cases import channels, replaced, solve_once, uneven
@@ -150,3 +151,18 @@ def test_a_users_share_is_the_slope_of_the_fullest_budget_in_its_target():
 
         slopes = np.array([used(target * (1 + step)) - used(target * (1 - step)) for step in 1e-6 * np.eye(6)])
         np.testing.assert_allclose(why.user_share, slopes / slopes.sum(), atol=1e-5)
+
+
+def test_bisection_finds_the_edges_that_newtons_method_leaves(monkeypatch):
+    expected, try_newton = mj.explain(uneven()), explanation._try_newton
+
+    def leave_every_other(problem, rate, pending):
+        left = np.arange(len(pending)) % 2 == 0
+        return try_newton(problem, rate, pending & ~left)[0], pending & left
+
+    monkeypatch.setattr(explanation, "_try_newton", leave_every_other)
+    for found, known in zip(mj.explain(uneven()), expected, strict=True):
+        assert (found.cause, found.users, found.constraints) == (known.cause, known.users, known.constraints)
+        assert (found.max_rate_scale, found.max_common_rate) == pytest.approx(
+            (known.max_rate_scale, known.max_common_rate), rel=1e-10
+        )

@@ -77,6 +77,20 @@ def test_the_closed_form_of_large_scale_gains():
     np.testing.assert_allclose(mj.evaluate(problem, ap_power=ap_power).sinr, expected, rtol=0.015)
 
 
+@pytest.mark.slow
+def test_sleep_chooses_among_distorted_networks():
+    beta = 10 ** np.random.default_rng(2).uniform(-2, 1, (6, 3))
+    given = {"pilot": [0, 1, 0], "antennas": 2, "pilot_power": 2, "noise": 1, "max_power": 5, **EVMS}
+    everyone = mj.Problem.from_large_scale(beta, **given, ap_circuit_power=10, circuit_power=20)
+    solution = mj.solve(everyone, sleep=True)
+    awake = solution.awake
+    assert solution.status == mj.Status.SOLVED and 0 < awake.sum() < 6
+    rest = mj.Problem.from_large_scale(beta[awake], **given, ap_circuit_power=10, circuit_power=20)
+    found = mj.evaluate(rest, ap_power=solution.ap_power[awake])
+    np.testing.assert_allclose(solution.rate, found.rate, rtol=1e-8, atol=1e-12)
+    assert solution.energy_efficiency == pytest.approx(found.energy_efficiency, rel=1e-8)
+
+
 @pytest.mark.parametrize(
     ("link", "processing", "precoder", "estimator", "backend"),
     [

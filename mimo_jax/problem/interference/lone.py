@@ -2,7 +2,7 @@
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from mimo_jax.backend.context import on_gpu
 from mimo_jax.problem.interference.base import Gains
@@ -23,6 +23,8 @@ class LoneGains(Gains):
 
     XLA has vectorised code for the product of a matrix and a vector, but computes any odd columns one by one.
     """
+
+    interference_gain: Float[Array, "size size"]
 
     def interference(self, power: Array, noise: float = 1) -> Array:
         cross = self.interference_gain
