@@ -298,7 +298,8 @@ def _settle(problem: Problem, power: Any, ap_power: Any = None) -> tuple[Problem
         problem, power = read_ap_power(_check_with_power(problem, 0)[0], ap_power)
     if problem.directions is None:
         return problem, problem, power, None
-    return problem, *call_on_batch(settle_directions, problem, power, state)
+    held, power, state = call_on_batch(settle_directions, problem, power, state)
+    return problem, held, power, state
 
 
 def _call_on_all_rows(function: Callable, problem: Problem, power: Any, options: Options) -> Any:

@@ -31,7 +31,7 @@ class Charged(NamedTuple):
 
     problem: Batch[NormalizedProblem]
     answer: Batch[Iterate]
-    scale: Batch[PerProblem]
+    scale: Any
     """The efficiency of this problem over that of the real one, at the answer."""
 
 
@@ -42,7 +42,7 @@ def _lower_weights(
 
     A user whose bits cost more than they earn stays at its minimum rate, so its deficit counts as circuit power.
     """
-    has_rate = solution.sum_rate > 0
+    has_rate = jnp.asarray(solution.sum_rate > 0)
     problem = mask_invalid(has_rate, problem)
     assert problem.ap_costs is not None
     eta = jnp.where(has_rate, solution.energy_efficiency, 0)
@@ -84,10 +84,10 @@ def charge_fronthaul(
     rate: Callable[[Batch[NormalizedProblem], Batch[Iterate]], Solution],
 ) -> Charged:
     """Go on from an answer until it is optimal with the fronthaul counted. `rate` gives an answer's `Solution`."""
-    fixed = without_derivatives((problem, normalized))
+    given, fixed = without_derivatives((problem, normalized))
 
     def reweigh(state: Charged) -> tuple[Charged, Batch[Search]]:
-        return _reweigh(*fixed, state, without_derivatives(rate(state.problem, state.answer)), solver)
+        return _reweigh(given, fixed, state, without_derivatives(rate(state.problem, state.answer)), solver)
 
     def advance(_: Any, before: tuple[Charged, Batch[Search]]) -> tuple[Charged, Batch[Search]]:
         state, start = before

@@ -124,6 +124,10 @@ def _recheck(normalized: Any, surrogate: Any) -> tuple[Any, Any, Any]:
     return normalized, recheck_feasibility(without_derivatives(normalized), surrogate), surrogate
 
 
+def _admit(normalized: Any, problem: Problem, infeasible: Any) -> Any:
+    return choose_admitted_users(without_derivatives(normalized), without_derivatives(problem.weight), infeasible)
+
+
 def _optimize_with_directions(problem: Problem, wanted: Any, options: Options, solver: IterativeSolver) -> Allocation:
     """Find feasible directions and their best powers, move both from there, and verify the result."""
     objective, repair = options.objective, None
@@ -137,7 +141,7 @@ def _optimize_with_directions(problem: Problem, wanted: Any, options: Options, s
             relaxed, repair = relax(steering.hold(problem, state), is_lacking)
             problem = replace_unchecked(problem, min_rate=relaxed.min_rate)
         elif options.when_infeasible == "admit" and maybe_any(is_lacking):
-            admitted = choose_admitted_users(*without_derivatives((decided[0], problem.weight)), is_lacking)
+            admitted = _admit(decided[0], problem, is_lacking)
             state, admitted = steering.admit_more(problem, state, admitted, is_lacking)
             repair = Repair(is_lacking, admitted=admitted)
         held = steering.hold(problem, state)
@@ -171,7 +175,7 @@ def _optimize(problem: Problem, wanted: Any, options: Options, solver: Iterative
         problem, repair = relax(problem, infeasible)
         decided = _decide(problem, wanted, options)
     elif options.when_infeasible == "admit" and maybe_any(infeasible):
-        admitted = choose_admitted_users(*without_derivatives((decided[0], problem.weight)), infeasible)
+        admitted = _admit(decided[0], problem, infeasible)
         repair = Repair(infeasible, admitted=admitted)
         decided = _decide(problem, wanted, options, admitted)
     return _solve(problem, decided, repair, options, solver)

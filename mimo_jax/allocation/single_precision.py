@@ -66,10 +66,8 @@ def solve_in_float32(
         lone = Workload(users, Cost.ALONE)
         found = masked_map(lambda *x: check(x[0], _solve_lone(rough, *x)), (problem, start), start, pending, lone)
     else:
-        method, workload = (
-            Method(rough.init, functools.partial(_step, rough)),
-            Workload(users, Cost.PRODUCTS_IN_FLOAT32),
-        )
-        found = run_batched(method, *_cast((problem, start), jnp.float32), pending, workload)
+        method = Method(rough.init, functools.partial(_step, rough))
+        single, first = _cast((problem, start), jnp.float32)
+        found = run_batched(method, single, first, pending, Workload(users, Cost.PRODUCTS_IN_FLOAT32))
         found = masked_map(check, (problem, found), start, pending, Workload(users))
     return rows_where(found.residual < _NEAR, found, start)

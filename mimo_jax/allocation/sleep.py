@@ -1,6 +1,7 @@
 """`sleep = true`: solve with all access points (APs) awake, search for better sets, and solve the best one in full."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -11,19 +12,22 @@ import numpy as np
 from mimo_jax.allocation.given_directions import call_on_batch
 from mimo_jax.backend.context import is_traced, without_derivatives
 from mimo_jax.backend.kernel import kernel
-from mimo_jax.backend.trees import rows_where
+from mimo_jax.backend.trees import Batch, rows_where
+from mimo_jax.backend.xla_cpu import Effort
 from mimo_jax.core.errors import InputError, refuse_where
 from mimo_jax.core.status import Status
 from mimo_jax.problem import kkt
-from mimo_jax.problem.arrays import ProblemMask
+from mimo_jax.problem.access_points import AccessPointCosts
+from mimo_jax.problem.arrays import PerUser, ProblemMask
 from mimo_jax.problem.directions.links import Links
+from mimo_jax.problem.directions.posed import pose
 from mimo_jax.problem.directions.sleeping import put_to_sleep
 from mimo_jax.problem.fields import broadcast, to_real_array, widen_batch
 from mimo_jax.problem.objectives import Objective
 from mimo_jax.problem.types import Problem, Solution, replace_unchecked
 from mimo_jax.problem.validation import mask_invalid
 from mimo_jax.solvers.base import Allocation
-from mimo_jax.solvers.search.sleep import Choice, choose_awake
+from mimo_jax.solvers.search.sleep import Choice, search_awake
 
 _ROUNDING = 1e-5
 """The share by which the APs' circuits may seem to exceed the whole network's, in single precision."""
@@ -70,10 +74,24 @@ def _keep_to(problem: Problem, first: Solution) -> tuple[Problem, ProblemMask]:
     """Return the problems with the users and minimum rates that their answers have kept, and those that have one."""
     pending = jnp.isfinite(first.power).all(1)
     floor = problem.min_rate * first.floor_scale[:, None]
-    is_kept = jax.lax.stop_gradient(first.rate) >= floor * (1 - 2 * kkt.acceptance_tol(first.rate))
+    rate = jax.lax.stop_gradient(jnp.asarray(first.rate))
+    is_kept = rate >= floor * (1 - 2 * kkt.acceptance_tol(rate))
     weight = jnp.where(first.admitted, problem.weight, 0)
     kept = replace_unchecked(problem, min_rate=jnp.where(is_kept & first.admitted, floor, 0), weight=weight)
     return mask_invalid(pending, kept), pending
+
+
+@kernel("objective", effort=Effort.FAST_CODE)
+def choose_awake(
+    problem: Problem, power: Batch[PerUser], weights: Any, pending: ProblemMask, objective: Objective
+) -> Choice:
+    """Return the APs to keep awake in the pending problems, given their best powers and directions with all awake."""
+    assert problem.ap_costs is not None
+    steering, (circuits, traffic, asleep) = pose(problem, objective), problem.ap_costs
+    watt = (problem.amplifier_efficiency / problem.data_share / steering.unit)[:, None]
+    per_rate = watt[..., None] * problem.bandwidth[:, None, None] / math.log(2)
+    costs = AccessPointCosts(circuits * watt, traffic * per_rate, asleep * watt)
+    return search_awake(steering, costs, Choice(jnp.ones(circuits.shape, bool), weights), power, pending)
 
 
 @kernel()
@@ -95,7 +113,7 @@ def _keep_better(first: Allocation, second: Allocation, awake: Any, objective: O
     is_better &= ~is_repaired | (new.status == Status.SOLVED.value)
     status = jnp.where(is_repaired, old.status, new.status)
     new = dataclasses.replace(new, status=status, floor_scale=old.floor_scale, admitted=old.admitted)
-    solution, trace = rows_where(is_better, Allocation(new, second.trace), first)
+    solution, trace = rows_where(jnp.asarray(is_better), Allocation(new, second.trace), first)
     awake = jnp.where(is_better[:, None], awake, jnp.isfinite(old.power).all(1, keepdims=True))
     value = solution.consumed_power if objective.wants_least_power else solution.objective_value
     return Allocation(dataclasses.replace(solution, awake=awake, objective_value=value), trace)
@@ -114,6 +132,6 @@ def solve_with_sleep(
         problem = replace_unchecked(problem, circuit_power=circuit_power)
     first = solve(problem, wanted)
     kept, pending = _keep_to(problem, first.solution)
-    start = first.solution.power, first.solution.directions
-    choice = choose_awake(*without_derivatives((kept, *start)), pending, objective)
+    fixed, power, weights = without_derivatives((kept, first.solution.power, first.solution.directions))
+    choice = choose_awake(fixed, power, weights, pending, objective)
     return _keep_better(first, solve(*_apply_choice(kept, choice, pending)), choice.awake, objective)

@@ -86,7 +86,7 @@ def find_feasible_directions(
 @kernel()
 def find_edge_directions(problem: Problem, state: Any, pending: ProblemMask) -> Any:
     """Return, for the pending problems, the directions that allow the largest common factor on the minimum rates."""
-    edge = pose_edge(pose(problem, MaxMin()), problem.min_rate)
+    edge = pose_edge(pose(problem, MaxMin()), jnp.asarray(problem.min_rate))
     fixed, first = jax.lax.stop_gradient((edge, state))
     course = steer(fixed, begin_at_equal_power(fixed, first), pending)
     found = optimal_state(edge, course.point, course.progress == Progress.CONVERGED.value)
@@ -138,7 +138,7 @@ def _hand_over(steering: Steering, course: Course, unit: PerUser, trace_unit: Pe
         ordinary = steering.at(point.state)
         scales = user_kkt.scales(ordinary, found, user_kkt.hessian(ordinary, found))
         residual = jnp.maximum(residual, user_kkt.residual(ordinary, found, scales))
-    scale = 1.0
+    scale = jnp.ones_like(residual)
     if problem.objective.pays_for_power:  # the fronthaul's charge on the weights is scaled up there
         scale = divide(problem.weight.max(0), (problem.weight - point.radiation * steering.rate_cost).max(0))
     power = jnp.where(list_served(problem), divide(point.power * steering.unit, unit), 0)
@@ -200,7 +200,8 @@ def optimize_directions(
     fixed, state = jax.lax.stop_gradient((steering, state))
     power, before = share_equally(fixed, state), jnp.zeros(len(pending), jnp.int32)
     if incumbent is not None:
-        power, before = rows_where(jnp.isfinite(incumbent.power).all(1), incumbent.power, power), incumbent.iterations
+        power = rows_where(jnp.isfinite(incumbent.power).all(1), incumbent.power, power)
+        before = jnp.asarray(incumbent.iterations)
     start = begin(fixed, state, power)
     is_stand_in = not (is_affine(problem) or solver.max_iterations)
     start = start if is_stand_in else start._replace(iterations=before)

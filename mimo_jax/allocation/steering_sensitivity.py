@@ -84,7 +84,7 @@ def _state_jvp(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
             for x, moves in zip(jax.tree.leaves(steering), moves, strict=True)
         ]
         return jax.tree.map(
-            lambda x: x[..., 0], _differentiate(steering, structure.unflatten(change), point, is_optimal)
+            lambda x: x[..., 0], _differentiate(steering, jax.tree.unflatten(structure, change), point, is_optimal)
         )
 
     return point.state, jax.vmap(differentiate)(steering, changes, point, is_optimal)

@@ -51,7 +51,7 @@ _slots_lock = threading.Lock()
 def _find_slot(call: tuple) -> _Slot:
     """Return the slot of this call. Beyond the bound, the one that has gone unused the longest is given up."""
     with _slots_lock:
-        slot = _slots[call] = _slots.pop(call, None) or _Slot()
+        slot = _slots[call] = _slots.pop(call, None) or _Slot()  # type: ignore[arg-type]
         while len(_slots) > MOST_KERNELS:
             _slots.popitem(last=False)
         return slot

@@ -21,9 +21,9 @@ def _name_axes(beta: Stored, pilot: tuple[int, ...]) -> Names:
     named = tuple(translate_axis(dim, channels=True) for dim in beta.dims)
     if _names_links(named) and len(set(named)) == len(named):
         return named
-    orders = {2: [("bs", "user"), ("user", "bs")], 3: [("trial", "bs", "user"), ("bs", "user", "trial")]}
+    orders: list[Names] = [("bs", "user"), ("user", "bs"), ("trial", "bs", "user"), ("bs", "user", "trial")]
     long, fitting = [size for size in pilot if size > 1], []
-    for order in orders.get(len(beta.shape), []):
+    for order in (each for each in orders if len(each) == len(beta.shape)):
         by_user = [size for size, name in zip(beta.shape, order, strict=True) if name != "bs" and size > 1]
         if long in (by_user, [beta.shape[order.index("user")]]):
             fitting.append(order)

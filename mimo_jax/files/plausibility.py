@@ -49,7 +49,7 @@ def are_clearly_weaker(serving: np.ndarray, others: np.ndarray) -> bool:
 def are_amplitudes(values: np.ndarray) -> bool:
     """Return whether most of these complex numbers have a phase, as against powers with rounding errors or a slip."""
     values = values[values != 0]
-    return 2 * np.count_nonzero(np.abs(values.imag) > 1e-6 * np.abs(values)) >= max(values.size, 1)
+    return bool(2 * np.count_nonzero(np.abs(values.imag) > 1e-6 * np.abs(values)) >= max(values.size, 1))
 
 
 def are_like_losses(serving: np.ndarray, others: np.ndarray, noise: float, in_decibels: bool) -> bool:

@@ -25,7 +25,7 @@ def find_spectral_radius(matrices: np.ndarray) -> np.ndarray:
     for which they do not meet, such as those of groups that never hear each other.
     """
     radius, left, size = np.zeros(len(matrices)), np.arange(len(matrices)), matrices.shape[-1]
-    counts = matrices.any(2)  # a row of zeros is on no cycle
+    counts = np.asarray(matrices.any(2))  # a row of zeros is on no cycle
     with np.errstate(all="ignore"):
         # A shift by somewhat less than the radius keeps two rows that point at each other from taking turns.
         shift = np.sqrt(np.einsum("bij,bji->bi", matrices, matrices).max(1, initial=0))

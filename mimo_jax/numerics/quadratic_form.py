@@ -81,7 +81,7 @@ class _Tridiagonal(NamedTuple):
         """
         each = s[..., None, :]
 
-        def eliminate(below: tuple[Array, ...], row: tuple[Array, Array]) -> tuple[tuple[Array, ...], Array]:
+        def eliminate(below: tuple, row: tuple[Array, Array]) -> tuple[tuple, Array]:
             (pull, pull_slope, determinant_slope), (diagonal, coupling) = below, row
             inverse = _invert(1 - each * (diagonal + pull))
             ratio = each * inverse

@@ -45,7 +45,6 @@ def draw_access_points(
     x, y = ap_position.T
     axes.scatter(x[~is_asleep], y[~is_asleep], marker="^", color="black", s=16, label="access point")
     if is_asleep.any():
-        hollow = {"facecolors": "none", "edgecolors": "0.5", "linewidths": 0.5}
-        axes.scatter(x[is_asleep], y[is_asleep], marker="^", s=16, label="asleep", **hollow)
+        axes.scatter(x[is_asleep], y[is_asleep], 16, "none", marker="^", edgecolors="0.5", lw=0.5, label="asleep")
     axes.set(xlim=(0, side), ylim=(0, side))
     axes.spines[:].set_visible(True)

@@ -61,7 +61,7 @@ _CHILDREN = (*AXES, "beta", "uncertainty_set", "constraint_matrix", "clusters", 
 _UNDER_BOUND = "under bound = {}, where rates follow from the channels themselves"
 
 
-class _SharedFields(TypedDict):
+class _BudgetFields(TypedDict):
     noise: ArrayLike
     max_power: ArrayLike
     min_rate: NotRequired[ArrayLike]
@@ -72,8 +72,11 @@ class _SharedFields(TypedDict):
     amplifier_efficiency: NotRequired[ArrayLike]
     traffic_power: NotRequired[ArrayLike]
     data_share: NotRequired[ArrayLike]
-    beta: NotRequired[ArrayLike]
     constraint_matrix: NotRequired[ArrayLike]
+
+
+class _SharedFields(_BudgetFields):
+    beta: NotRequired[ArrayLike]
 
 
 class Fields(_SharedFields):
@@ -485,7 +488,7 @@ class Problem(Batched):
         sleep_power: ArrayLike | None = None,
         station_evm: ArrayLike = 0.0,
         user_evm: ArrayLike = 0.0,
-        **fields: Unpack[_SharedFields],
+        **fields: Unpack[_BudgetFields],
     ) -> "Problem":
         """Return the downlink of a cell-free network under conjugate beamforming, in closed form.
 

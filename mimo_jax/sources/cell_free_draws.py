@@ -79,8 +79,8 @@ def _cut_padding(drop: Drop, gains: LinkGains, truth: Truth, point: Point) -> tu
     drop = Drop(drop.ap_position[:, aps], drop.position[:, users], pilot=drop.pilot[:, users], **links)
     shares = None if gains.constraint_matrix is None else gains.constraint_matrix[:, aps, users]
     if (weighting := gains.weighting) is not None:
-        moments, held_out = (each and each.cut(aps, users) for each in (weighting.moments, weighting.held_out))
-        weighting = Weighting(moments, weighting.weights[:, aps, users], held_out)
+        held_out = weighting.held_out and weighting.held_out.cut(aps, users)
+        weighting = Weighting(weighting.moments.cut(aps, users), weighting.weights[:, aps, users], held_out)
     gains = LinkGains(gains.gain[:, users, users], gains.self_interference[:, users], shares, weighting)
     return drop, gains, Truth(truth.gain[:, users, users], truth.self_interference[:, users])
 

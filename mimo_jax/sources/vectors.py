@@ -173,8 +173,8 @@ def _send_pilots(
     def distort(stream: Stream, channel: Array, white: Array) -> Array:
         assert hardware is not None
         at_users = stream.normal(Purpose.PILOT_DISTORTION, (len(channel), 1, model.cells * model.users, model.pilots))
-        columns = (x.reshape(*x.shape[:2], -1, x.shape[-1]).mT for x in (channel, white))
-        return draw_pilot_disturbance(hardware, noise, model.pilots, *columns, at_users).mT.reshape(white.shape)
+        columns, noises = (x.reshape(*x.shape[:2], -1, x.shape[-1]).mT for x in (channel, white))
+        return draw_pilot_disturbance(hardware, noise, model.pilots, columns, noises, at_users).mT.reshape(white.shape)
 
     def estimate_trial(trial: Array, channels: Channels) -> tuple[Channels, _Estimates]:
         stream, variance = Stream(key, trial), noise
@@ -302,7 +302,7 @@ def _show_channels(point: Point, channels: Channels, known: _Estimates, model: M
         return shown
     bound = channels.error_bound
     if size_key and point[size_key] and not model.realizations:
-        beta = np.ones(channels.estimate.shape[:-1]) if channels.beta is None else channels.beta
+        beta: Any = np.ones(channels.estimate.shape[:-1]) if channels.beta is None else channels.beta
         unit = compute_unit_radius(model, beta, lambda: squared(channels.estimate).sum(-1), lambda: beta)
         bound = point[size_key] * unit**2
     return dataclasses.replace(shown, error_bound=bound, error_covariance=channels.error_covariance)

@@ -121,7 +121,7 @@ def _prepare_station(model: Model, radio: Radio, drop: Drop) -> _Station:
         antennas = model.count_antennas(radio) if model.is_padded else None
         matrices = build_correlation(law.variance[..., None] * law.correlation, 4, radio.antennas > 0, antennas)
         if radio.hardware is not None:
-            power = 0 if mean is None else squared(mean).mean(-1).sum()
+            power = jnp.zeros((), matrices.real.dtype) if mean is None else squared(mean).mean(-1).sum()
             noise = compute_pilot_covariance(radio.hardware, noise, model.pilots, matrices.sum((0, 1)))
             noise += compute_pilot_noise(radio.hardware, 0, model.pilots, power) * np.eye(model.antennas)
         estimator = CorrelatedEstimator.build(group, matrices, noise)

@@ -105,7 +105,7 @@ class BeamSpace:
     """As for `UncertaintySet`."""
 
     @classmethod
-    def build(cls, problem: Any, span: Span, balls: UncertaintySet, **choices: bool) -> "BeamSpace":
+    def build(cls, problem: Any, span: Span, balls: UncertaintySet, **choices: Any) -> "BeamSpace":
         """Return the space for a `Problem` of the span's starting beams, whose batch axes may be more than the span's.
 
         Args:
@@ -213,8 +213,9 @@ class BeamSpace:
         """
         separate = self._model_errors()
         weight = costs.link[None, None] if self.streams.name == "all" else costs.weight.mT
-        has_matrices = separate.covariance is not None and separate.covariance.shape[-1] > 1
-        dense = (weight[..., None, None] * separate.covariance[:, None]).sum(2) if has_matrices else None
+        dense = None
+        if separate.covariance is not None and separate.covariance.shape[-1] > 1:
+            dense = (weight[..., None, None] * separate.covariance[:, None]).sum(2)
         return factorize(diagonal, separate.estimate[:, None], weight, dense)
 
     def _rate_beams(self, beams: Beams, errors: Any, costs: _Costs) -> tuple[PerBeam, PerBeam]:
@@ -321,8 +322,11 @@ class BeamSpace:
             return None if matrix is None else self._from_grid(self._from_grid(matrix), -2)
 
         assert gains.uncertainty_set is not None
-        fields = {"gain": select(gains.gain), "truth": gains.truth._replace(gain=select(gains.truth.gain))}
-        fields["uncertainty_set"] = dataclasses.replace(gains.uncertainty_set, place=self.place)
+        fields = {
+            "gain": select(gains.gain),
+            "truth": gains.truth._replace(gain=select(gains.truth.gain)),
+            "uncertainty_set": dataclasses.replace(gains.uncertainty_set, place=self.place),
+        }
         return fields | ({"constraint_matrix": self._compute_load(beams)} if self.limits_antennas else {})
 
     def report(self, state: BeamState, power: Any) -> dict[str, Any]:

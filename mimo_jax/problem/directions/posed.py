@@ -42,8 +42,8 @@ def _multiply(matrix: Array, vector: Array, axis: int) -> Array:
 
 
 class _Gains(Gains):
-    def interference(self, power: PerUser) -> PerUser:
-        return 1 + _multiply(self.interference_gain, power, 1)
+    def interference(self, power: PerUser, noise: float = 1) -> PerUser:
+        return noise + _multiply(self.interference_gain, power, 1)
 
     def interference_price(self, sensitivity: PerUser) -> PerUser:
         return _multiply(self.interference_gain, sensitivity, 0)
@@ -145,7 +145,7 @@ def pose(problem: Problem, objective: Objective) -> Batch[Steering]:
     if problem.ap_costs is not None:
         largest_weight = jax.lax.stop_gradient(problem.weight.max(1))
         per_joule = efficiency_unit(fixed) / jnp.where(largest_weight > 0, largest_weight, 1)
-        rate_cost = problem.ap_costs.energy_per_bit * per_joule[:, None]
+        rate_cost = per_joule[:, None] * problem.ap_costs.energy_per_bit
     assert problem.directions is not None
     budgets = (jnp.asarray(x) for x in (problem.noise, problem.max_power, problem.snr_gap, rate_cost))
     return Steering(problem.directions, normalize(fixed, objective), *budgets)

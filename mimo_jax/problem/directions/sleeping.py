@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 
 from mimo_jax.backend.drivers import Cost
 from mimo_jax.backend.trees import map_batch
-from mimo_jax.phy.cell_free.moments import Weights
+from mimo_jax.phy.cell_free.moments import Weights, scale_to_unit
 from mimo_jax.phy.cell_free.statistics import replace_zeros
 from mimo_jax.phy.uncertainty import squared
 from mimo_jax.problem.access_points import AccessPointCosts, read_access_point_costs
@@ -22,6 +22,8 @@ from mimo_jax.problem.fields import broadcast_tree
 from mimo_jax.problem.types import Problem, replace_unchecked
 
 AwakeSets = Bool[Array, "batch ap"]
+
+_LEAST_WEIGHT = 1e-3
 
 
 def count_access_points(problem: Problem, sleeps: bool) -> int | None:
@@ -57,6 +59,11 @@ def put_to_sleep(problem: Problem, awake: AwakeSets, weights: Any = None) -> Pro
     links = links if weights is None else dataclasses.replace(links, fixed_weights=weights)
     links = map_batch(Links.without, links, ~awake)
     return replace_unchecked(charge_awake(problem, awake), **links.freeze(links.start()), directions=links)
+
+
+def resume_weights(links: Links, weights: Any, awake: Bool[Array, "ap batch"]) -> Any:
+    """Return these APs' weights at length 1, with a little of the fixed ones, so that any link can come back."""
+    return scale_to_unit((weights + _LEAST_WEIGHT * links.fixed_weights) * awake[:, None])
 
 
 def split_by_ap(

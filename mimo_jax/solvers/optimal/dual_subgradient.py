@@ -135,7 +135,7 @@ class DualSubgradient(IterativeSolver):
         data = stations.Station(split(gains.direct_gain, 1), columns, target, weight, cost)
         feedback = split(gains.interference(problem.fusion_barrier(join(variables.power))), 1)
         rule = {"renew_bound": renew_bound, "dual_step": self.dual_step, "tolerance": self.sought_residual(problem)}
-        announce = jax.vmap(functools.partial(stations.announce, **rule))
+        announce: Any = jax.vmap(functools.partial(stations.announce, **rule))
         variables, prices, terms = announce(data, variables, feedback)
         prices, sums = problem.fusion_barrier(join(prices)), stations.Sums(*(term.sum(0) for term in terms))
         respond = functools.partial(stations.respond, prices=prices, sums=sums, eta=eta, dual_step=self.dual_step)

@@ -131,8 +131,8 @@ def update_multipliers(
     steps, optimizer = jax.vmap(make_optimizer(dual_step).update, -1, -1)(slack, variables.optimizer, multipliers)
     qos_step, power_step = (step.astype(sinr.dtype) for step in steps)
     if steps_in_logarithm(dual_step):
-        least = min(_LEAST_QOS_MULTIPLIER, _SHARE_OF_TOLERANCE * tolerance)
-        least *= variables.slope * jnp.maximum(station.weight, _LEAST_QOS_MULTIPLIER)
+        share = min(_LEAST_QOS_MULTIPLIER, _SHARE_OF_TOLERANCE * tolerance)
+        least = share * variables.slope * jnp.maximum(station.weight, _LEAST_QOS_MULTIPLIER)
         qos_multiplier = jnp.maximum(variables.qos_multiplier * jnp.exp(qos_step), least)
         power_multiplier = jnp.maximum(variables.power_multiplier * jnp.exp(power_step), _LEAST_POWER_MULTIPLIER)
     else:

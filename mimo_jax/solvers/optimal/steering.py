@@ -76,7 +76,7 @@ def _move(point: Point, change: Point) -> Point:
     """Return the point after a change, which may at most halve or double a power or a price."""
     scaled = (x * jnp.clip(1 + step, 0.5, 2) for x, step in zip(point[:4], change[:4], strict=True))
     multiplier, state = jax.tree.map(jnp.add, point[4:], change[4:])
-    return Point(*scaled, jnp.maximum(multiplier, point.power_multiplier / 4), state)
+    return Point._make((*scaled, jnp.maximum(multiplier, point.power_multiplier / 4), state))
 
 
 def _remember(steering: Steering, point: Point) -> Point:

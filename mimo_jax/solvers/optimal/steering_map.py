@@ -113,7 +113,7 @@ def _climb(steering: Steering, problem: NormalizedProblem, point: Point, stiffne
     highest = 4 / jnp.maximum(problem.constraints.matrix().max(0), jnp.finfo(need.dtype).eps)
     ratio = jnp.where(fills, _MAX_STEP_RATIO, 1)
 
-    def sweep(last: tuple[Array, ...]) -> tuple[Array, ...]:
+    def sweep(last: tuple) -> tuple:
         power, _, _, price = last
         interference = gains.interference(power)
         slope, radiation, weight = steering.linearize(problem, power, gains.direct_gain * power / interference)

@@ -7,26 +7,19 @@ solved loosely, from the answer for the last one.
 """
 
 import dataclasses
-import math
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Int
 
 from mimo_jax.backend.drivers import Cost, Workload
-from mimo_jax.backend.kernel import kernel
 from mimo_jax.backend.loops import masked_map
 from mimo_jax.backend.trees import Batch, lanes_last, map_batch, rows_first, rows_where
-from mimo_jax.backend.xla_cpu import Effort
-from mimo_jax.phy.cell_free.moments import scale_to_unit
 from mimo_jax.problem.access_points import AccessPointCosts
 from mimo_jax.problem.arrays import PerProblem, PerUser, ProblemMask
-from mimo_jax.problem.directions.links import Links
-from mimo_jax.problem.directions.posed import Steering, pose
-from mimo_jax.problem.directions.sleeping import AwakeSets, HeldDirections, split_by_ap
-from mimo_jax.problem.objectives import Objective
-from mimo_jax.problem.types import Problem
+from mimo_jax.problem.directions.posed import Steering
+from mimo_jax.problem.directions.sleeping import AwakeSets, HeldDirections, resume_weights, split_by_ap
 from mimo_jax.solvers.optimal.steering import Course, begin, has_aim, steer
 from mimo_jax.solvers.optimal.steering_map import divide, list_served
 from mimo_jax.solvers.search.sleep_moves import Forecast, drop_several, step_towards
@@ -44,8 +37,8 @@ _TOLERANCE, _ROUGH_TOLERANCE = 2e-3, 0.1
 """The KKT residuals under which a set can become the best, and under which its prices guide the next move."""
 _ITERATIONS, _MOST_ATTEMPTS = 12, 8
 """A set's solve gets so many iterations, and as many again for as long as it may yet beat the best."""
-_LEAST_POWER, _LEAST_WEIGHT = 1e-2, 1e-3
-"""A solve starts with these shares of the mean power and of the fixed weights, so that what was off can come back."""
+_LEAST_POWER = 1e-2
+"""A solve starts with this share of the mean power, so that a stream that was off can come back."""
 
 
 class _Network(NamedTuple):
@@ -89,7 +82,7 @@ class _Standing(NamedTuple):
 class _Attempt(NamedTuple):
     course: Batch[Course]
     pending: ProblemMask
-    count: Int[Array, ""]
+    attempts: Int[Array, ""]
 
 
 class _Place(NamedTuple):
@@ -125,11 +118,8 @@ def _restrict(network: _Network, awake: Bool[Array, "ap batch"]) -> tuple[Steeri
     is_reached = (links.fixed_weights * own_mean != 0).any(0)
     saved = ((circuits - asleep) * ~awake).sum(0)
     steering = whole.restricted_to(is_reached).replace(circuit_power=jnp.maximum(whole.fixed.circuit_power - saved, 0))
-    steering = dataclasses.replace(
-        steering,
-        directions=links if links.is_free else HeldDirections(links.respond(links.start()), links.link),
-        rate_cost=(traffic * awake[:, None]).sum(0),
-    )
+    links = links if links.is_free else HeldDirections(links.respond(links.start()), links.link)
+    steering = dataclasses.replace(steering, directions=links, rate_cost=(traffic * awake[:, None]).sum(0))
     return steering, (is_reached | (whole.fixed.sinr_target == 0)).all(0)
 
 
@@ -138,7 +128,7 @@ def _resume(network: _Network, outlook: _Outlook, awake: Bool[Array, "ap batch"]
     links: Any = network.steering.directions
     course, state = outlook.course, None
     if links.is_free:
-        state = scale_to_unit((outlook.weights + _LEAST_WEIGHT * links.fixed_weights) * awake[:, None])
+        state = resume_weights(links, outlook.weights, awake)
     power = jnp.where(network.steering.fixed.sinr_target > 0, 0, _LEAST_POWER * course.point.power.mean(0))
     point = course.point._replace(power=jnp.maximum(course.point.power, power), state=state)
     if links.link == "downlink":
@@ -203,7 +193,7 @@ def _advance(network: Batch[_Network], walk: _Walk) -> _Walk:
         course = steer(steering, start, last.pending, _TOLERANCE, _ITERATIONS)
         value = map_batch(_measure, steering, course).value
         is_promising = (course.residual > _TOLERANCE) & (course.residual < 1) & (value > walk.best_value)
-        return _Attempt(course, last.pending & is_promising & (last.count < _MOST_ATTEMPTS), last.count + 1)
+        return _Attempt(course, last.pending & is_promising & (last.attempts < _MOST_ATTEMPTS), last.attempts + 1)
 
     first = _Attempt(map_batch(_resume, network, here.outlook, awake), is_due, jnp.int32(1))
     course = jax.lax.while_loop(lambda last: last.pending.any(), solve, first).course
@@ -246,23 +236,18 @@ def _search(network: Batch[_Network], first: Choice, power: Batch[PerUser]) -> C
     return Choice(best.awake, best.outlook.weights)
 
 
-@kernel("objective", effort=Effort.FAST_CODE)
-def choose_awake(
-    problem: Problem, power: Batch[PerUser], weights: Any, pending: ProblemMask, objective: Objective
+def search_awake(
+    steering: Batch[Steering], costs: AccessPointCosts, first: Choice, power: Batch[PerUser], pending: ProblemMask
 ) -> Choice:
-    """Return the APs to keep awake in the pending problems, given their best powers and directions with all awake."""
-    assert problem.ap_costs is not None and isinstance(problem.directions, Links)
-    steering = pose(problem, objective)
+    """Return the APs to keep awake in the pending problems, given their best powers and directions with all awake.
+
+    `costs` are in the units of the problems' `circuit_power`, and for a unit of their rates.
+    """
     # A loose solve may miss a target or a limit by its tolerance, so the sets must meet higher targets.
     steering = steering.replace(sinr_target=steering.fixed.sinr_target * (1 + 2 * _TOLERANCE))
-    watt: Float[Array, "batch 1"] = (problem.amplifier_efficiency / problem.data_share / steering.unit)[:, None]
-    circuits, traffic, asleep = problem.ap_costs
-    per_rate = watt[..., None] * problem.bandwidth[:, None, None] / math.log(2)
-    network = _Network(steering, AccessPointCosts(circuits * watt, traffic * per_rate, asleep * watt))
-    first = Choice(jnp.ones(circuits.shape, bool), weights)
-    workload = Workload(power.shape[1], Cost.NEWTON_WITH_ERRORS if problem.directions.is_free else HeldDirections.cost)
+    workload = Workload(power.shape[1], Cost.NEWTON_WITH_ERRORS if steering.directions.is_free else HeldDirections.cost)
 
     def search_lanes(*lanes: Any) -> Any:
         return lanes_last(_search(*rows_first(lanes)))
 
-    return masked_map(search_lanes, (network, first, power), first, pending, workload)
+    return masked_map(search_lanes, (_Network(steering, costs), first, power), first, pending, workload)

@@ -153,7 +153,7 @@ class FileReader:
             links = links if is_doubtful else (np.empty(0), np.empty(0))
         else:
             links = values[..., is_serving].ravel(), values[..., ~is_serving].ravel()
-        if is_called_loss or are_like_losses(*links, min(noise, default=1), selection.in_decibels):
+        if is_called_loss or are_like_losses(links[0], links[1], min(noise, default=1), selection.in_decibels):
             in_db = "" if selection.in_decibels else ", with --db if they are in dB"
             raise InputError(
                 f"{self._name} looks like path losses, as gains this large would amplify the signal; say which it "
