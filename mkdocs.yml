@@ -52,6 +52,7 @@ nav:
       - uplink.md
       - cell-free.md
       - directions.md
+      - sleep.md
       - channels.md
       - hardware.md
       - textbook.md

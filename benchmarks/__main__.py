@@ -26,6 +26,7 @@ GROUPS = {
     **dict.fromkeys(("links", "links_shared_pilots", "links_alone", "links_max_min"), ("links", 1)),
     **dict.fromkeys(("hardware", "hardware_hardening", "hardware_cell_free"), ("hardware", 1)),
     **dict.fromkeys(("beams", "beams_exact", "beams_sum_rate", "beams_growth"), ("beams", 1)),
+    **dict.fromkeys(("sleep", "sleep_large", "sleep_per_stream", "sleep_min_power"), ("sleep", 1)),
     "host": ("host", 2),
     "useful": ("useful", 2),
     **dict.fromkeys(("cores", "size", "ten_million", "dask"), ("scaling", 2)),

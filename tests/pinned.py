@@ -85,6 +85,9 @@ def assert_solved_as_pinned(name):
     if name.startswith("sum-rate") and not name.endswith("equal-scaled"):
         # This problem's start lies between two local optima: a change of 1e-14 in its gains decides which is reached.
         steady[5] = converged[5] = False
+    if name.startswith("sum-rate") and name.endswith("fixed-point"):
+        # Water-filling has a depth limit that 0.1 lacked. Where that shortens the path, only its end is pinned.
+        steady &= found["iterations"] >= expected["iterations"]
     np.testing.assert_array_equal(found["iterations"][steady], expected["iterations"][steady])
     np.testing.assert_allclose(found["energy_efficiency"][steady], expected["energy_efficiency"][steady], rtol=1e-7)
     np.testing.assert_allclose(found["power"][steady], expected["power"][steady], rtol=1e-6, atol=1e-9)

@@ -55,6 +55,8 @@ def settle_directions(problem: Problem, power: Any, state: Any = None) -> tuple[
         state = map_batch(_follow, directions, power, problem.noise)
     elif state is None:
         state = map_batch(lambda each: each.start(), directions)
+    # A problem is marked invalid in its gains, which the directions' own are about to replace.
+    power = jnp.where(jnp.isnan(problem.gain).any((1, 2))[:, None], jnp.nan, power)
     return fix_directions(problem, state), power, state
 
 

@@ -203,11 +203,12 @@ def _solve(
         if maybe_any(pending):
             found = steering.choose_known(found, _search(fixed, (pending, pending), options, solver), pending)
     charges = problem.ap_costs is not None and objective.pays_for_power
+    moving = known.moving if known is not None and is_traced(problem) else None
     if not (options.certify or charges):
-        return verify(problem, normalized, feasibility, found, repair, solver, options.starts)
+        return verify(problem, normalized, feasibility, found, repair, solver, options.starts, moving)
 
     def finish(normalized: Any, found: Any) -> Allocation:
-        return verify(problem, normalized, feasibility, found, repair, solver, 1)
+        return verify(problem, normalized, feasibility, found, repair, solver, 1, moving)
 
     def charge(best: Charged) -> Charged:
         return charge_fronthaul(problem, normalized, best, solver, lambda *x: finish(*x).solution) if charges else best
@@ -263,6 +264,7 @@ def verify(
     repair: Batch[Repair] | None,
     solver: IterativeSolver,
     starts: int,
+    moving: Batch[steering.MovingPower] | None = None,
 ) -> Allocation:
     """Choose each problem's answer among the iterates `found`, attach its derivatives, and give it its status.
 
@@ -276,7 +278,11 @@ def verify(
     solved = has_power & (answer.residual <= kkt.acceptance_tol(answer.power))
     finite = jax.tree.map(jnp.nan_to_num, answer._replace(trace=None))
     finite = rows_where(has_power, finite, jax.tree.map(jnp.zeros_like, finite))
-    share = map_batch(optimal_power, normalized, finite, solved)
+    share = map_batch(optimal_power, normalized, finite, solved if moving is None else solved & ~moving.is_known)
+    if moving is not None:
+        is_on = (solved & moving.is_known)[:, None] & (share > 0)
+        own = jnp.where(is_on, moving.watts, 0) / jnp.where(is_on, power_unit(problem), 1)
+        share += own - jax.lax.stop_gradient(own)
     power, sinr = share * power_unit(problem), compute_sinr_at_state(normalized, share, finite.model_state)
 
     repaired, scale, admitted = repair or Repair(jnp.zeros_like(solved))

@@ -47,7 +47,10 @@ def check_can_sleep(problem: Problem) -> None:
         )
     if problem.ap_costs is None:
         raise InputError("sleep needs ap_circuit_power or ap_traffic_power, which say what an access point would save")
-    if not is_traced(problem) and np.any(_lacks_circuits(problem)):
+
+
+def _check_circuits(problem: Problem, wanted: Any = True) -> None:
+    if not is_traced(problem) and np.any(_lacks_circuits(problem) & wanted):
         raise InputError(
             "sleep needs a circuit_power that includes every ap_circuit_power, as it is the whole network's"
         )
@@ -59,6 +62,7 @@ _put_to_sleep = kernel()(put_to_sleep)
 def keep_awake(problem: Problem, awake: Any) -> tuple[Problem, Any]:
     """Return a caller's problem with only these APs awake, and their mask, broadcast against each other."""
     check_can_sleep(problem)
+    _check_circuits(problem)
     assert problem.ap_costs is not None
     awake, aps = to_real_array("awake", awake, is_traced(problem, awake)), problem.ap_costs.circuit_power.shape[-1]
     batch = widen_batch(problem.batch_shape, "awake", awake.shape, ("ap",), (aps,))
@@ -127,6 +131,7 @@ def solve_with_sleep(
     Derivatives are those of the chosen set's problem.
     """
     problem = replace_unchecked(problem, beta=None, clusters=None, truth=None)
+    _check_circuits(problem, wanted)
     if is_traced(problem):
         circuit_power = jnp.where(_lacks_circuits(problem), jnp.nan, problem.circuit_power)
         problem = replace_unchecked(problem, circuit_power=circuit_power)

@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from mimo_jax.allocation.given_directions import show_directions
 from mimo_jax.allocation.infeasibility import Feasibility, check_feasibility, recheck_feasibility
-from mimo_jax.allocation.steering_sensitivity import optimal_state
+from mimo_jax.allocation.steering_sensitivity import optimal_state_and_power
 from mimo_jax.backend.kernel import kernel
 from mimo_jax.backend.trees import Batch, map_batch, rows_where
 from mimo_jax.core.status import Status
@@ -89,7 +89,7 @@ def find_edge_directions(problem: Problem, state: Any, pending: ProblemMask) -> 
     edge = pose_edge(pose(problem, MaxMin()), jnp.asarray(problem.min_rate))
     fixed, first = jax.lax.stop_gradient((edge, state))
     course = steer(fixed, begin_at_equal_power(fixed, first), pending)
-    found = optimal_state(edge, course.point, course.progress == Progress.CONVERGED.value)
+    found, _ = optimal_state_and_power(edge, course.point, course.progress == Progress.CONVERGED.value)
     return rows_where(pending, found, state)
 
 
@@ -114,6 +114,13 @@ def admit_more(
     return jax.lax.fori_loop(0, most, try_next, (state, admitted))
 
 
+class MovingPower(NamedTuple):
+    """Powers that carry their own derivative."""
+
+    watts: PerUser
+    is_known: ProblemMask
+
+
 class Steered(NamedTuple):
     """The best directions, and the answer that the iteration has found with them."""
 
@@ -122,6 +129,7 @@ class Steered(NamedTuple):
     """The ordinary `Problem` at that state."""
     answer: Iterate
     """In that problem's units. It counts as converged only where it needs no solver to go on from it."""
+    moving: MovingPower
     normalized: NormalizedProblem
     feasibility: Feasibility
     """Under the surrogate gains."""
@@ -215,7 +223,8 @@ def optimize_directions(
         course = _steer_from_starts(run, fixed, start, pending)
     else:
         course = run(start, pending)
-    state = optimal_state(steering, course.point, course.residual <= kkt.acceptance_tol(course.residual))
+    is_optimal = course.residual <= kkt.acceptance_tol(course.residual)
+    state, power = optimal_state_and_power(steering, course.point, is_optimal)
     held = hold(problem, state)
     units = jax.lax.stop_gradient((power_unit(held), power_unit(held).max(1) / fixed.unit))
     course = course._replace(trace=map_batch(extend_trace, course, before))
@@ -228,7 +237,8 @@ def optimize_directions(
     normalized, checked = check_feasibility(held, feasibility.valid, objective, True, admitted)
     # An answer may lie on the very edge of what its directions allow, where rounding would decide that test.
     checked = checked._replace(feasible=checked.feasible | is_ready, infeasible=checked.infeasible & ~is_ready)
-    return Steered(state, held, answer, normalized, checked, checked.feasible & ~is_ready, pending & ~is_ready)
+    moving = MovingPower(power * steering.unit[:, None], is_ready)
+    return Steered(state, held, answer, moving, normalized, checked, checked.feasible & ~is_ready, pending & ~is_ready)
 
 
 @kernel()

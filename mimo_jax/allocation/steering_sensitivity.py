@@ -1,8 +1,8 @@
-"""Derivatives of the optimal directions, by the implicit function theorem on their iteration.
+"""Derivatives of the optimal directions and powers, by the implicit function theorem on their iteration.
 
 At its fixed point x = G(x, θ), so (1 − ∂G/∂x)·dx = ∂G/∂θ·dθ. There are as many unknowns as links, so the system is
-solved by GMRES, which needs about as many products as the iteration took turns. Given the directions' derivative,
-that of the powers follows from `sensitivity`, as for any problem.
+solved by GMRES, which needs about as many products as the iteration took turns. It also gives the derivative of
+the powers. That of `sensitivity` will not do, as with free directions more constraints can bind than there are powers.
 """
 
 from collections.abc import Callable
@@ -40,7 +40,7 @@ def _join(tree: Any, like: Any) -> Any:
 
 
 def _differentiate(steering: Steering, change: Steering, point: Point, is_optimal: Array) -> Any:
-    """Return the change of one problem's directions. Its arrays have a batch axis of length 1."""
+    """Return the change of one problem's directions and powers. Its arrays have a batch axis of length 1."""
     stiffness = compute_stiffness(steering, steering.at(point.state), point)
     sizes = Point(*point[:4], stiffness, jax.tree.map(jnp.ones_like, _split(point.state)))
     (unit, unravel), fixed = ravel_pytree(sizes), ravel_pytree(_split(point))[0]
@@ -58,16 +58,17 @@ def _differentiate(steering: Steering, change: Steering, point: Point, is_optima
         return step - jnp.where(is_optimal, slope(step), 0)
 
     step = jax.lax.custom_linear_solve(multiply, jnp.where(is_optimal, right, 0), _solve_by_gmres, _solve_by_gmres)
-    return _join(unravel(unit * step), point).state
+    moved = _join(unravel(unit * step), point)
+    return moved.state, moved.power
 
 
 @jax.custom_jvp
-def optimal_state(steering: Batch[Steering], point: Batch[Point], is_optimal: ProblemMask) -> Any:
-    """Return `point.state` as a function of the problem. Where it is not optimal, it is a constant."""
-    return point.state
+def optimal_state_and_power(steering: Batch[Steering], point: Batch[Point], is_optimal: ProblemMask) -> Any:
+    """Return the point's state and power as functions of the problem. Where it is not optimal, they are constants."""
+    return point.state, point.power
 
 
-@optimal_state.defjvp
+@optimal_state_and_power.defjvp
 @tracing()
 def _state_jvp(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
     (steering, point, is_optimal), leaves = primals, jax.tree.leaves(tangents[0])
@@ -87,4 +88,4 @@ def _state_jvp(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
             lambda x: x[..., 0], _differentiate(steering, jax.tree.unflatten(structure, change), point, is_optimal)
         )
 
-    return point.state, jax.vmap(differentiate)(steering, changes, point, is_optimal)
+    return (point.state, point.power), jax.vmap(differentiate)(steering, changes, point, is_optimal)

@@ -1,6 +1,7 @@
 """How kernels run: on which back end, and under our own JAX configuration when eager or the caller's when traced."""
 
 import contextlib
+import functools
 import os
 import threading
 from collections.abc import Iterator
@@ -37,15 +38,13 @@ class _ThreadState(threading.local):
 
 
 _thread = _ThreadState()
-_computing_process: int | None = None
-"""The id of the process that has started JAX's threads."""
+_recall_first_process = functools.cache(os.getpid)
+"""The id of the process that has started JAX's threads. A forked copy inherits the answer."""
 
 
 def _refuse_after_fork() -> None:
     """Raise an error in a forked copy of a process that has computed. It lacks JAX's threads, and would hang."""
-    global _computing_process
-    _computing_process = _computing_process or os.getpid()
-    if _computing_process != os.getpid():
+    if _recall_first_process() != os.getpid():
         raise RuntimeError(
             "this process was forked after its parent had computed with JAX, which cannot run in such a copy; "
             'start your workers with multiprocessing.get_context("spawn")'

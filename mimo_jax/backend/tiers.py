@@ -8,6 +8,7 @@ import dataclasses
 import functools
 import threading
 import time
+import weakref
 from collections.abc import Callable, Hashable
 from concurrent.futures import Future
 from typing import Any, NamedTuple, TypeVar
@@ -42,8 +43,8 @@ class Tier(NamedTuple):
 class _History:
     """What has become of one kind of job in this process."""
 
-    kernels: dict[Effort, list[Future] | None] = dataclasses.field(default_factory=dict)
-    """Those that each effort's rehearsal has met, or None while it goes on."""
+    kernels: dict[Effort, weakref.WeakSet[Future] | None] = dataclasses.field(default_factory=dict)
+    """Those that each effort's rehearsal has met, or None while it goes on. They may leave memory all the same."""
     quick_seconds: float = 0
     lock: Any = dataclasses.field(default_factory=threading.Lock)
 
@@ -70,7 +71,7 @@ def _rehearse_once(work: Callable[[], Any], device: Any, effort: Effort, tier: T
                 met = rehearsal.kernels
                 work()
     finally:
-        history.kernels[effort] = met
+        history.kernels[effort] = weakref.WeakSet(met)
 
 
 def order_kernels(work: Callable[[], Any], kind: Hashable) -> None:

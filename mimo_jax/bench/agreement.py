@@ -45,6 +45,12 @@ SWEEPS: dict[str, tuple[str, dict[str, Any]]] = {
             "trials": 4,
         },
     ),
+    "optimal beams": ("robust", {"antennas": 16, "precoder": "optimal", "bound": "triangle", "trials": 16}),
+    "sleep and impaired hardware": (
+        "ngo-2017",
+        {"access_points": 12, "users": 4, "pilots": 4, "antennas": 2, "trials": 4, "realizations": 20}
+        | {"objective": "efficiency", "min_rate": 2e6, "sleep": True, "station_evm": 0.05, "user_evm": 0.05},
+    ),
     "other bounds": ("paper", _ONE_POINT | {"bound": ["none", "triangle"], "save": "worst_rate"}),
     "other objectives": (
         "paper",

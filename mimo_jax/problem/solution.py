@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Complex, Float, Int, PyTree
 
 from mimo_jax.problem.batches import Batched
 from mimo_jax.problem.fields import Array
@@ -61,9 +61,9 @@ class Solution(Batched):
     """[..., ap, user], in W: what each access point sends each user. None unless it is a distributed downlink."""
     awake: Bool[Array, "... _ap"] | None = None
     """[..., ap]: with `sleep`, the access points that are awake. All are false where there are no powers."""
-    beams: Any = None
+    beams: Complex[Array, "... _bs _user _antenna"] | None = None
     """[..., bs, user, antenna]: the beams of length 1. None unless `precoder = optimal` chose them."""
-    directions: Any = dataclasses.field(default=None, repr=False)
+    directions: PyTree = dataclasses.field(default=None, repr=False)
     """The state of `Problem.directions` to which the powers belong, if the problem has any."""
 
     @property

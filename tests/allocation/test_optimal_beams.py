@@ -77,7 +77,7 @@ def test_the_exact_worst_case_meets_the_semidefinite_bound():
     beams, radius, rng = solution.beams[0], BALL[0] ** 0.5, np.random.default_rng(0)
     for cell, user in np.ndindex(CELLS, USERS):
         power = solution.power[0].reshape(CELLS, USERS)
-        worst = oracle.worst_sinr(ESTIMATE[0], beams, radius, power, 1, cell, user, "all", rng)
+        worst = oracle.worst_sinr(ESTIMATE[0], beams, radius, power, 1, cell, user, "all", rng, tries=40)
         assert worst == pytest.approx(TARGET, rel=1e-4)
 
 

@@ -12,8 +12,9 @@ import pytest
 
 import mimo_jax as mj
 from mimo_jax.allocation import api
-from mimo_jax.backend import cache, kernel, memory
+from mimo_jax.backend import cache, kernel, memory, tiers
 from mimo_jax.backend.context import eagerly
+from mimo_jax.backend.xla_cpu import Effort
 from mimo_jax.bench.targets import is_card_visible
 from mimo_jax.core import limits
 from mimo_jax.engine import api as engine_api
@@ -132,6 +133,7 @@ def test_a_sweep_halves_its_tasks_and_remembers(cramped, backend):
 def test_solve_halves_its_chunks_and_remembers(cramped):
     problem = uneven(200)
     expected = mj.solve(problem, starts=1).power
+    tiers._recall.cache_clear()  # an earlier test may have rehearsed chunks of 64
     sizes = cramped(api, "solve_rows", lambda problem, *_: len(problem.gain), 64)
     for _ in range(2):
         np.testing.assert_allclose(mj.solve(problem, starts=1).power, expected, rtol=1e-9)
@@ -162,6 +164,17 @@ def test_kernels_in_memory_are_bounded(monkeypatch):
     assert traced[:5] == [1, 2, 3, 4, 2]
     gc.collect()
     assert len(client.live_executables()) <= before + 5
+
+
+def test_the_memory_of_past_jobs_keeps_no_kernel_alive(monkeypatch):
+    monkeypatch.setenv("MIMO_JAX_CACHE", "off")
+    monkeypatch.setattr(kernel, "MOST_KERNELS", 3)
+    double, device = kernel.kernel()(lambda x: 2 * x), jax.devices("cpu")[0]
+    before = len(device.client.live_executables())
+    for size in range(1, 20):
+        tiers.run_in_tier(lambda size=size: double(np.ones(size)), device, ("double", size), tiers.Tier(Effort.QUICK))
+    gc.collect()
+    assert len(device.client.live_executables()) <= before + 5
 
 
 def test_the_cache_on_disk_is_bounded_and_keeps_what_was_used_last(tmp_path, monkeypatch):

@@ -133,8 +133,8 @@ def test_drawn_gains_are_the_oracles_for_the_same_channels(backend, processing, 
     for gains, draws in zip(found, (slice(0, 13), slice(20, 33)), strict=True):  # the design's, then the held-out ones
         arrays = estimate[draws], channel[draws], statistics.error_covariance, drop.serves, np.full(4, 100.0)
         expected = oracle.fields(*arrays, "downlink", processing, "p-mmse", link_power)
-        for name, values in gains._asdict().items():
-            np.testing.assert_allclose(values, expected[name], rtol=1e-8, err_msg=name)
+        for name in gains._asdict().keys() - {"weighting"}:
+            np.testing.assert_allclose(getattr(gains, name), expected[name], rtol=1e-8, err_msg=name)
 
 
 @pytest.mark.parametrize(

@@ -86,7 +86,7 @@ def test_optimal_decoding_is_the_books(book):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", BOOK_SCHEMES)
 def test_optima_are_the_best_known(book, name):
-    problem = from_book(book, *BOOK_SCHEMES[name])
+    problem = from_book(book, *BOOK_SCHEMES[name], power_control="per-stream")
     np.testing.assert_allclose(mj.solve(problem, "max-min").rate.min(), book[f"own_{name}_maxmin_se"], rtol=1e-6)
     assert mj.solve(problem, "sum-rate", starts=4).sum_rate >= (1 - 1e-3) * book[f"own_{name}_sum_se"]
 

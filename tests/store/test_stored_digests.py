@@ -44,9 +44,13 @@ def test_the_summary_follows_the_problem_that_was_solved(keys):
     summary, power = mj.summarize(results, over="all"), results.power.values.reshape(16, -1)
     delivered = (problem.weight * results.true_rate.values.reshape(16, -1)).sum(1)
     spent = problem.data_share * power.sum(1) / problem.amplifier_efficiency + problem.circuit_power
-    traffic = problem.traffic_power  # in a cell-free network it includes the fronthaul's
-    assert summary.consumed_power == pytest.approx((spent + traffic * results.sum_rate.values).mean())
-    assert summary.true_energy_efficiency == pytest.approx((delivered / (spent + traffic * delivered)).mean())
+    fronthaul = 0.25e-9 * problem.serves.sum(1) if source else 0
+    design, true = (
+        spent + problem.traffic_power * (problem.weight * rate).sum(1) + (fronthaul * rate).sum(1)
+        for rate in (results[name].values.reshape(16, -1) for name in ("rate", "true_rate"))
+    )
+    assert summary.consumed_power == pytest.approx(design.mean())
+    assert summary.true_energy_efficiency == pytest.approx((delivered / true).mean())
     rows = problem.constraint_matrix if problem.cell is None else np.eye(max(problem.cell) + 1)[list(problem.cell)].T
     reached = (rows * power[:, None]).sum(2) >= 0.999 * problem.max_power
     assert summary.at_budget_share == pytest.approx(reached.mean()) and 0 < reached.mean()

@@ -159,7 +159,9 @@ def _economize(problem: NormalizedProblem, point: Point, stiffness: PerConstrain
     swept = need * gains.interference(point.power), need * (gains.interference_price(point.sensitivity) + charge)
     power, sensitivity = tree_where((interference > 0.5).all(0), (need * interference, need * price), swept)
     multiplier = _step_multipliers(point, problem.constraints.usage(power), stiffness)
-    return point._replace(power=power, sensitivity=sensitivity, power_multiplier=multiplier)
+    # η is a constant here. Passed on as a variable, it would make the system for the derivatives singular.
+    radiation = jax.lax.stop_gradient(point.radiation)
+    return point._replace(power=power, sensitivity=sensitivity, radiation=radiation, power_multiplier=multiplier)
 
 
 def _balance_rate(problem: NormalizedProblem, point: Point) -> PerProblem:
