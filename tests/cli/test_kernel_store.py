@@ -166,7 +166,7 @@ def test_no_kernel_can_reach_the_packages_that_the_stores_key_leaves_out():
     texts = {path.as_posix(): (cache.SOURCE / path).read_text("utf-8") for path in paths}
     outside = [path.as_posix() for path in paths if path.parts[0] in OUTSIDE_KERNELS]
     importers = [name for name in sorted(texts) if name not in outside and imports.search(texts[name])]
-    assert importers == ["__main__.py", "engine/preparation.py", "engine/until.py"]
+    assert importers == ["__main__.py", "bench/calls.py", "engine/preparation.py", "engine/until.py"]
     assert not [name for name in (*outside, *importers) if "@kernel" in texts[name]]
 
 
