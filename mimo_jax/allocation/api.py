@@ -20,6 +20,7 @@ from mimo_jax.allocation.given_directions import (
     settle_directions,
     show_directions,
 )
+from mimo_jax.allocation.one_problem import fits_one_kernel, solve_in_one_kernel
 from mimo_jax.allocation.options import Options, estimate_problem_bytes, parse_options
 from mimo_jax.allocation.outage import compute_outage_probability
 from mimo_jax.allocation.pipeline import solve_rows
@@ -239,6 +240,8 @@ def _compute_outage_rows(problem: Problem, power_and_rate: Any, wanted: Any, opt
 
 
 def _solve_rows(problem: Problem, power: None, wanted: Any, options: Options) -> Solution:
+    if fits_one_kernel(problem, options):
+        return solve_in_one_kernel(problem, wanted, options)
     return solve_rows(problem, wanted, options)[0]
 
 
