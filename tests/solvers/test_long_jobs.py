@@ -58,11 +58,11 @@ def test_budgets_that_bind_at_a_low_snr_need_no_fallback():
 @pytest.mark.parametrize("choices", [{}, pytest.param({"max_iterations": 4, "starts": 1}, marks=pytest.mark.slow)])
 def test_a_lone_problem_gets_the_answer_that_it_has_in_a_batch(monkeypatch, choices):
     """With few iterations, it needs stages that its kernel has left out."""
+    monkeypatch.setattr(chunks, "Tier", lambda effort, **rest: Tier(Effort.FAST_COMPILE, **rest))  # as in a long loop
     batch = uneven(12)
     batch = dataclasses.replace(batch, min_rate=batch.min_rate * (np.arange(12) % 2)[:, None])
     together = mj.solve(batch, **choices)
     assert {mj.Status.UNCONVERGED if choices else mj.Status.SOLVED, mj.Status.INFEASIBLE} <= set(together.status)
-    monkeypatch.setattr(chunks, "Tier", lambda effort, **rest: Tier(Effort.FAST_COMPILE, **rest))  # as in a long loop
     for problem, expected in zip(batch, together, strict=True):
         alone = mj.solve(problem, **choices)
         assert alone.status == expected.status

@@ -20,6 +20,7 @@ from mimo_jax.problem.access_points import AccessPointCosts
 from mimo_jax.problem.arrays import PerProblem, PerUser, ProblemMask
 from mimo_jax.problem.directions.posed import Steering
 from mimo_jax.problem.directions.sleeping import AwakeSets, HeldDirections, resume_weights, split_by_ap
+from mimo_jax.problem.objectives import Objective
 from mimo_jax.solvers.optimal.steering import Course, begin, has_aim, steer
 from mimo_jax.solvers.optimal.steering_map import divide, list_served
 from mimo_jax.solvers.search.sleep_moves import Forecast, drop_several, step_towards
@@ -30,9 +31,8 @@ _SIZES = (0, 0, -1, -1, -1, 0, 1, 0)
 """By how many APs the walk's sets are larger than the best one, round by round."""
 _FROM_BEST = (1, 1, 1, 0, 0, 0, 1, 0)
 """Which of those rounds set out from the best set again, and not from the last."""
-_WALK = 32
-"""The rounds of the walk."""
-_MOST_ROUNDS = 96
+_LONGEST_DESCENT, _LONGEST_WALK = 64, 96
+"""In rounds, each of which solves one set."""
 _TOLERANCE, _ROUGH_TOLERANCE = 2e-3, 0.1
 """The KKT residuals under which a set can become the best, and under which its prices guide the next move."""
 _ITERATIONS, _MOST_ATTEMPTS = 12, 8
@@ -106,7 +106,13 @@ class _Walk(NamedTuple):
 
     @property
     def goes_on(self) -> ProblemMask:
-        return (self.walked < _WALK) & (self.rounds < _MOST_ROUNDS)
+        most_rounds = self.tried.shape[1]
+        return (self.walked < most_rounds - _LONGEST_DESCENT) & (self.rounds < most_rounds)
+
+
+def _count_walk_rounds(aps: int, objective: Objective) -> int:
+    """Return the walk's length. A set of more APs has more neighbours, and for least power many are infeasible."""
+    return min(max(aps // 3, 24 if objective.wants_least_power else 16), _LONGEST_WALK)
 
 
 def _restrict(network: _Network, awake: Bool[Array, "ap batch"]) -> tuple[Steering, ProblemMask]:
@@ -229,7 +235,7 @@ def _search(network: Batch[_Network], first: Choice, power: Batch[PerUser]) -> C
         jnp.full(rows, -jnp.inf, power.dtype),
         jnp.full(rows, _FIRST_STEP, power.dtype),
         jnp.zeros(rows, jnp.int32),
-        jnp.ones((rows, _MOST_ROUNDS, aps), bool),
+        jnp.ones((rows, _LONGEST_DESCENT + _count_walk_rounds(aps, network.steering.fixed.objective), aps), bool),
         jnp.int32(0),
     )
     best = jax.lax.while_loop(lambda walk: walk.goes_on.any(), lambda walk: _advance(network, walk), walk).best
