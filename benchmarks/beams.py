@@ -55,6 +55,7 @@ def beams_sum_rate(trials: int = 24, cells: int = 3, users: int = 5) -> None:
 
 def beams_growth(trials: int = 512) -> None:
     keys = {"precoder": "optimal", "estimator": "perfect", "bound": "none", "objective": "min-power", "trials": trials}
+    keys["uncertainty_scale"] = "large-scale"
     counts = (32, 256, 4096)
     runs = [functools.partial(mj.sweep, "robust", antennas=count, progress=False, **keys) for count in counts]
     for count, time in zip(counts, in_turns(*runs, rounds=3), strict=True):

@@ -27,16 +27,16 @@ _SMALL = {"access_points": 12, "users": 4, "pilots": 3, "antennas": 4, "area_sid
 
 
 def sleep() -> None:
-    _compare(64, **_SMALL)
+    _compare(512, **_SMALL)
 
 
 def sleep_large() -> None:
-    _compare(4, access_points=200, users=40, pilots=40)
+    _compare(32, access_points=200, users=40, pilots=40)
 
 
 def sleep_per_stream() -> None:
-    _compare(64, **_SMALL, power_control="per-stream")
+    _compare(512, **_SMALL, power_control="per-stream")
 
 
 def sleep_min_power() -> None:
-    _compare(64, "min-power", **_SMALL)
+    _compare(512, "min-power", **_SMALL)

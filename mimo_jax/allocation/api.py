@@ -21,7 +21,7 @@ from mimo_jax.allocation.given_directions import (
     show_directions,
 )
 from mimo_jax.allocation.one_problem import fits_one_kernel, solve_in_one_kernel
-from mimo_jax.allocation.options import Options, estimate_problem_bytes, parse_options
+from mimo_jax.allocation.options import COST_OF_SLEEP, Options, estimate_problem_bytes, parse_options
 from mimo_jax.allocation.outage import compute_outage_probability
 from mimo_jax.allocation.pipeline import solve_rows
 from mimo_jax.allocation.sleep import keep_awake
@@ -346,6 +346,8 @@ def _apply(function: Callable, problem: Problem, power: Any, options: Options, d
     # The iteration over directions holds a few copies of what they are made from, and of their last few states.
     entries = sum(math.prod(x.shape[1:]) for x in jax.tree.leaves(flat.directions))
     job = Job(kind, size + 96 * entries, users**2 + entries * (function is _solve_rows), thread_safe=built_in)
+    if options.sleep:
+        job = job._replace(row_gains=COST_OF_SLEEP * job.row_gains)
     if options.certify:  # worth the fastest code, however few the problems
         job = job._replace(row_gains=options.certify.max_boxes * users**2, most_rows=ROWS_A_CHUNK)
     return restore(run_in_chunks(functools.partial(function, options=options), (flat, power), job, device))

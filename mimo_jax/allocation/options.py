@@ -28,7 +28,7 @@ _UNAIDED_STARTS = 2
 """What it means on the sum rate for a solver that the search does not aid: the even start, and the best user's."""
 _COST_OF_SEARCH, _COST_OF_ERRORS = 2.5, 50
 """The time of the local search, and of a start under gains that depend on the powers, over that of a plain start."""
-_COST_OF_SLEEP = 20
+COST_OF_SLEEP = 20
 """The time with `sleep` over that without."""
 
 
@@ -161,5 +161,5 @@ def estimate_problem_seconds(users: int, options: Options, exact: bool) -> float
     """Return roughly how long one CPU core takes to solve a problem, by the ratios in docs/performance.md."""
     boxes = options.certify.max_boxes if options.certify else 0
     runs = options.starts * (_COST_OF_ERRORS if exact else 1) + (_COST_OF_SEARCH if options.local_search else 0)
-    runs *= _COST_OF_SLEEP if options.sleep else 1
+    runs *= COST_OF_SLEEP if options.sleep else 1
     return 1e-9 * (options.solver.typical_iterations * runs + 30 * boxes) * users**2
