@@ -39,4 +39,4 @@ class Ipopt:
             lbg=np.concatenate([np.log(target), np.full(len(shares), -np.inf)]),
             ubg=np.concatenate([np.full(len(own), np.inf), 1 / shares.max(1)]),
         )
-        return np.exp(np.ravel(found["x"]))
+        return np.exp(found["x"].full().ravel())

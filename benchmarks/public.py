@@ -24,7 +24,7 @@ class Size(NamedTuple):
     points: int
 
 
-SIZES = {"small": Size(2, 2, 3, 12, 2), "large": Size(1500, 4, 6, 48, 12)}
+SIZES = {"small": Size(2, 1, 6, 12, 2), "large": Size(1500, 4, 6, 48, 12)}
 
 
 def _list_keys(size: Size) -> dict[str, Any]:

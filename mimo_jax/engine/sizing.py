@@ -43,6 +43,7 @@ class Sizer:
         self._point = point = enlarge(points[0], room)
         self._count, self._hardware, source = len(points), hardware, find_source(point)
         self._cost = source.estimate_cost(point, datasets, hardware.gpu)
+        self._holds_all_draws = self._cost.holds_all_draws or (self._cost.holds_shared_draws and len(points) > 1)
         self._sharing = min(Counter(map(source.identify_beams, points)).values())
         """At least this many points share each set of estimates and beams."""
         users = point.cells * point.users
@@ -77,7 +78,7 @@ class Sizer:
         in_time = power_of_two_below(_CPU_SECONDS / self._cost.core_seconds)
         sharing = pad_batch_size(self._count, _MOST_SHARING, smallest=1)
         rows = min(batch_capacity(self._hardware, self.row_bytes), in_time * min(self._sharing, sharing))
-        at_once = batch_capacity(self._hardware, self._cost.draw_bytes) if self._cost.holds_all_draws else rows
+        at_once = batch_capacity(self._hardware, self._cost.draw_bytes) if self._holds_all_draws else rows
         at_once = min(at_once, in_time)
         trials = min(
             pad_batch_size(total, power_of_two_below(max(rows // sharing, min(rows, 16))), smallest=16), at_once
@@ -116,7 +117,7 @@ class Sizer:
         solving = size.points * size.trials * self.row_bytes
         if self._hardware.gpu:
             return max(-(-size.points // self._sharing) * size.trials * size.stations * self._cost.draw_bytes, solving)
-        return (size.trials if self._cost.holds_all_draws else 1) * self._cost.draw_bytes + solving
+        return (size.trials if self._holds_all_draws else 1) * self._cost.draw_bytes + solving
 
 
 def count_gains(task: Task) -> int:

@@ -35,6 +35,8 @@ class Cost(NamedTuple):
     """How many numbers are drawn for each gain. With many, even a small task repays well-tuned code."""
     holds_all_draws: bool = True
     """Whether a CPU draws all trials of a task at once, as opposed to a few at a time."""
+    holds_shared_draws: bool = False
+    """Whether it does so at least where several points share their random numbers."""
     stations: int = 1
     """Into how many stations a draw can be split. `draw_bytes` is then for one of them."""
 

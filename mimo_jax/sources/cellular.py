@@ -67,7 +67,8 @@ class CellularSource(TrialSource):
             kept_bytes=cost.estimate_covariance_bytes(model),
             limits=point.cells * (point.antennas + 1) if point.limits_antennas else 0,
             numbers_a_gain=cost.count_draws(model) * max(model.antennas, 1),
-            holds_all_draws=not model.antennas,
+            holds_all_draws=False,
+            holds_shared_draws=not model.antennas,
             stations=point.cells if model.antennas else 1,
         )
         if point.optimizes_beams:
