@@ -89,5 +89,4 @@ def public(sizes: dict[str, Size] = SIZES) -> None:
                 first, (warm,) = seconds(call), in_turns(call, rounds=1, warm_up=False)
                 report(f"mj.{name}", f"{1e3 * warm:,.1f} ms", f"the first call took {first:.2f} s")
             for name, words in _list_commands(size, Path(folder)):
-                time, memory = command("-m", "mimo_jax", *words, cores=1)
-                report(f"mimo-jax {name}", f"{1e3 * time:,.0f} ms", f"{memory:.0f} MiB")
+                report(f"mimo-jax {name}", f"{1e3 * command('-m', 'mimo_jax', *words, cores=1)[0]:,.0f} ms")
