@@ -96,9 +96,13 @@ def audit(case: str) -> None:
     points, rows = [point for _, point in task.points], task.shape[0] * task.shape[1]
     estimate = sizing.Sizer(points, task.names, hardware).count_bytes(sizing.TaskSize(*task.shape, task.stations))
 
+    seen: set = set()
+
     def on_shapes(kernel: Kernel, *arguments: Any) -> Any:
         function, _, arrays = kernel.bound(*arguments)
-        if function.__name__ in kernels:
+        call = function.__name__, jax.tree.structure(arrays)
+        if function.__name__ in kernels and call not in seen:  # the engine solves again to time a task that compiled
+            seen.add(call)
             print_kernel(case, function, arrays, rows, estimate)
         # Masks that are all true lead into every fallback.
         return jax.tree.map(lambda x: np.broadcast_to(np.ones((), x.dtype), x.shape), jax.eval_shape(function, *arrays))

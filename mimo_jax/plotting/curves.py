@@ -200,7 +200,7 @@ def chart_curves(points: Points, request: PlotRequest) -> Chart:
     y_scale = make_variable_scale(y, up, request.ylabel, read_labels(request.ax, "y"))
     chart = Chart(x_scale, y_scale, panels, series, summary.write_caption(up), joined=is_joined)
     if request.style == "ieee" and not request.ax:
-        if shares is not None and not request.feasible and (least := float(shares.to_array().min())) >= _NEARLY_ALL:
+        if shares is not None and not request.feasible and (least := float(shares.to_dataarray().min())) >= _NEARLY_ALL:
             chart.least_feasible = least
         if request.peak is None:
             _remove_heaped_peaks(series)
