@@ -20,7 +20,7 @@ GROUPS = {
 }
 LABELS = {
     **dict.fromkeys(("starts = auto", "certify = 0.01", "equal"), ((0, 6), "center")),
-    **dict.fromkeys(("wmmse", "subgradient"), ((-6, -3), "right")),
+    **dict.fromkeys(("starts = 1", "subgradient"), ((-6, -3), "right")),
     "starts = 11": ((2, -12), "right"),
     "starts = 64": ((-2, -12), "left"),
 }

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from mimo_jax.backend.drivers import Cost, Method, Workload
 from mimo_jax.backend.loops import masked_map, run_batched, while_in_one_call
 from mimo_jax.backend.trees import Batch, rows_where
+from mimo_jax.backend.xla_cpu import has_single_calls
 from mimo_jax.problem import kkt
 from mimo_jax.problem.arrays import ProblemMask
 from mimo_jax.problem.interference.base import Affine
@@ -62,7 +63,7 @@ def solve_in_float32(
     """Return the answer where float32 comes near one, as float64 judges it, and `start` elsewhere."""
     rough, users = dataclasses.replace(solver, tolerance=_TOLERANCE), problem.weight.shape[1]
     check = functools.partial(_check, solver)
-    if users >= _LONE_USERS:
+    if users >= _LONE_USERS and has_single_calls():  # or the dispatches would take eight times as long as the work
         lone = Workload(users, Cost.ALONE)
         found = masked_map(lambda *x: check(x[0], _solve_lone(rough, *x)), (problem, start), start, pending, lone)
     else:

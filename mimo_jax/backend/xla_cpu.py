@@ -141,13 +141,18 @@ def _fits_a_single_call(jaxpr: Any) -> bool:
     )
 
 
+def has_single_calls() -> bool:
+    """Whether `compile_as_single_call` takes effect in the code being traced."""
+    return getattr(_traced, "old", False)
+
+
 def compile_as_single_call(compute: Callable[[], Any]) -> Any:
     """`compute()`, which the old generator then emits whole, as it does small loops of its own accord.
 
     That saves a dispatch for each operation, a third of the fixed point's time. The attribute that asks for it is
     undocumented, and XLA aborts the process on code that it cannot emit so. Only code that passes our check gets it.
     """
-    if not getattr(_traced, "old", False):
+    if not has_single_calls():
         return compute()
     from jax.experimental.xla_metadata import set_xla_metadata  # experimental, so only in the version we know
 
