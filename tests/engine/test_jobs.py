@@ -4,8 +4,10 @@ import numpy as np
 import pytest
 
 import mimo_jax as mj
+from mimo_jax.backend import tiers
 from mimo_jax.backend.compiler import compiler
 from mimo_jax.backend.devices import Hardware
+from mimo_jax.engine import chunk
 from mimo_jax.engine.jobs import plan_jobs
 from mimo_jax.engine.plan import plan_tasks
 from mimo_jax.engine.run import plan_schema
@@ -60,7 +62,10 @@ def test_every_point_is_in_one_job_whose_room_holds_it():
         ),
     ],
 )
-def test_a_trial_does_not_depend_on_the_other_points(source, keys, swept):
+def test_a_trial_does_not_depend_on_the_other_points(source, keys, swept, monkeypatch):
+    # Tuned code, which time spent in this or an earlier test would order, is a compilation too.
+    tiers._recall.cache_clear()
+    monkeypatch.setattr(chunk, "_PATIENCE", np.inf)
     ((name, values),) = swept.items()
     keys = keys | {"trials": 16, "progress": False}
     together = mj.sweep(source, **keys, **swept)

@@ -12,6 +12,14 @@ from mimo_jax.backend.kernel import kernel
 from mimo_jax.engine.progress import Progress
 
 
+@pytest.fixture(autouse=True)
+def idle_compiler():
+    """An earlier test may have ordered tuned code, which compiles in the background."""
+    deadline = time.monotonic() + 120
+    while compiler.begun > compiler.ended and time.monotonic() < deadline:
+        time.sleep(0.05)
+
+
 @pytest.mark.parametrize("is_terminal", [True, False])
 def test_a_terminal_sees_a_bar_and_a_log_sees_nothing_of_a_short_run(capsys, monkeypatch, is_terminal):
     monkeypatch.setattr(sys.stderr, "isatty", lambda: is_terminal)
