@@ -37,7 +37,8 @@ def test_a_terminal_sees_a_bar_and_a_log_sees_nothing_of_a_short_run(capsys, mon
         assert not text
 
 
-def test_a_kernel_counts_as_compiling_only_in_its_first_call():
+def test_a_kernel_counts_as_compiling_only_in_its_first_call(monkeypatch):
+    monkeypatch.setenv("MIMO_JAX_CACHE", "off")  # or a second run of the tests would load it
     seen = []
 
     @kernel()
