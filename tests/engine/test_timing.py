@@ -48,6 +48,7 @@ def test_a_solver_is_not_charged_for_its_compiling(tmp_path):
 
 def test_the_stopwatch_leaves_out_our_kernels_and_those_of_jax(monkeypatch):
     monkeypatch.setenv("MIMO_JAX_CACHE", "off")  # or a second run of the tests would load the kernel
+
     def slow_to_trace(x):
         time.sleep(0.5)
         return x
