@@ -124,6 +124,10 @@ class _Watch:
         return max(self._threads, 1)
 
 
+def _is_plain_news(record: logging.LogRecord) -> bool:
+    return record.levelno < logging.ERROR and not record.exc_info
+
+
 @contextlib.contextmanager
 def start_cluster_workers(options: RunOptions, count: int) -> Iterator[Workers]:
     """Yield the workers of `options.scheduler`. A local cluster is started with `count` of them."""
@@ -142,9 +146,9 @@ def start_cluster_workers(options: RunOptions, count: int) -> Iterator[Workers]:
             client = stack.enter_context(_start_local_cluster(choice, count))
         if not isinstance(client, distributed.Client):
             # A client whose scheduler is lost logs errors and tracebacks, where we say it in one line.
-            log, keep = logging.getLogger("distributed.client"), lambda record: record.levelno < logging.ERROR
-            log.addFilter(keep)
-            stack.callback(log.removeFilter, keep)
+            for log in map(logging.getLogger, ("distributed.client", "distributed.batched")):
+                log.addFilter(_is_plain_news)
+                stack.callback(log.removeFilter, _is_plain_news)
             try:
                 client = stack.enter_context(distributed.Client(client, timeout=_CONNECT_SECONDS, set_as_default=False))
             except (OSError, ValueError, TypeError) as error:
