@@ -16,6 +16,7 @@ from mimo_jax.backend.trees import Batch, map_batch, rows_where
 from mimo_jax.core.status import Status
 from mimo_jax.problem import kkt, user_kkt
 from mimo_jax.problem.arrays import PerProblem, PerUser, ProblemMask, UserMask
+from mimo_jax.problem.directions.base import divide
 from mimo_jax.problem.directions.posed import Steering, avoid_closed_limits, pose
 from mimo_jax.problem.interference.registry import is_affine
 from mimo_jax.problem.normalized import NormalizedProblem, power_unit
@@ -35,7 +36,7 @@ from mimo_jax.solvers.optimal.steering import (
     share_equally,
     steer,
 )
-from mimo_jax.solvers.optimal.steering_map import divide, list_served
+from mimo_jax.solvers.optimal.steering_map import list_served
 
 _RESTART_LEVELS = (1, 1e-2)
 """Shares of the budgets. At the lower one noise outweighs interference, so the first beams are near maximum ratio."""

@@ -9,14 +9,28 @@ uᴴA_k u, where A_k = Σ_i y_i F_ik + η·I + Σ_m μ_m Q_m. The best direction
 A_k⁻¹b_k. On the uplink a direction is the receiver's, and the best has the most gain for the present interference.
 """
 
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol, Self
 
+import jax
+import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from mimo_jax.problem.arrays import ConstraintMask, PerConstraint, PerPair, PerUser
 
 PerLoad = Float[Array, "constraint user batch"]
 """One number for each power constraint and each stream."""
+
+
+def divide(numerator: Any, denominator: Array) -> Array:
+    """Return the quotient, or 0 where the denominator is not above 0."""
+    return jnp.where(denominator > 0, numerator / jnp.where(denominator > 0, denominator, 1), 0)
+
+
+def for_each_lane(method: Callable[..., Any]) -> Callable[..., Any]:
+    """Make a method that is written for one problem take many, with the batch last."""
+    return functools.wraps(method)(lambda *arguments: jax.vmap(method, -1, -1)(*arguments))
 
 
 class Response(NamedTuple):

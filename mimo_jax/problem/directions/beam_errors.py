@@ -17,6 +17,7 @@ from jaxtyping import Array, Complex, Float
 
 from mimo_jax.numerics.low_rank import factorize
 from mimo_jax.phy.uncertainty import root, squared
+from mimo_jax.problem.directions.base import divide
 
 Beams = Complex[Array, "bs beam axis"]
 PerBeam = Float[Array, "bs beam"]
@@ -31,11 +32,6 @@ _ERROR_RANK = 3
 def dot(a: Array, b: Array) -> Array:
     """Return aᴴb along the last axis."""
     return (a.conj() * b).sum(-1)
-
-
-def divide(numerator: Array, denominator: Array) -> Array:
-    """Return the quotient, or 0 where the denominator is not above 0."""
-    return jnp.where(denominator > 0, numerator / jnp.where(denominator > 0, denominator, 1), 0)
 
 
 def normalize(vectors: Array) -> Array:

@@ -8,8 +8,6 @@ uplink (E. Björnson, M. Bengtsson and B. Ottersten, "Optimal multiuser transmit
 """
 
 import dataclasses
-import functools
-from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -25,14 +23,13 @@ from mimo_jax.phy.beam_span import Span
 from mimo_jax.phy.gains import apply_bound, observe
 from mimo_jax.phy.gaussian_errors import design_outage
 from mimo_jax.phy.uncertainty import InterferenceSet, UncertaintySet, by_receiver, root, squared
-from mimo_jax.problem.directions.base import Response
+from mimo_jax.problem.directions.base import Response, divide, for_each_lane
 from mimo_jax.problem.directions.beam_errors import (
     Beams,
     CommonErrors,
     PerBeam,
     PerLinkAndBeam,
     SeparateErrors,
-    divide,
     dot,
     normalize,
     select_own,
@@ -62,11 +59,6 @@ class _Costs(NamedTuple):
     """y where a beam's gain on the link counts as interference, and else 0."""
     watt: Float[Array, "bs beam _axis"]
     """The diagonal of D. Its last axis has size 1 unless the antennas have limits."""
-
-
-def _for_each_network(method: Callable[..., Any]) -> Callable[..., Any]:
-    """Make a method that is written for one network take arrays whose last axis is the batch."""
-    return functools.wraps(method)(lambda *arguments: jax.vmap(method, -1, -1)(*arguments))
 
 
 def _static(default: Any = dataclasses.MISSING) -> Any:
@@ -251,7 +243,7 @@ class BeamSpace:
             step = self._factorize(costs, diagonal).solve(gradient[..., None])[..., 0]
         return separate.rescue(normalize(beams - step))
 
-    @_for_each_network
+    @for_each_lane
     def within(self, is_open: Array) -> "BeamSpace":
         if not self.limits_antennas:
             return self
@@ -261,12 +253,12 @@ class BeamSpace:
         span = span._replace(estimate=span.estimate * on, beams=normalize(span.beams.mT * on[:, 0]).mT)
         return dataclasses.replace(self, span=span)
 
-    @_for_each_network
+    @for_each_lane
     def start(self) -> BeamState:
         beams = self.span.beams.mT
         return BeamState(beams, self._model_gains().start(beams))
 
-    @_for_each_network
+    @for_each_lane
     def respond(self, state: BeamState) -> Any:
         beams, (cells, users) = normalize(state.beams), self.radius.shape[1:]
         signal, gain = self._model_gains().compute_gains(beams, state.errors)
@@ -279,13 +271,13 @@ class BeamSpace:
             return self.load
         return jnp.concatenate([self.load, self._from_grid(compute_antenna_loads(squared(beams).mT))], -2)
 
-    @_for_each_network
+    @for_each_lane
     def refine(self, state: BeamState, prices: _Prices) -> BeamState:
         costs = self._arrange_prices(prices)
         state = self._climb(state, costs, prices)
         return state._replace(beams=self._descend(state, costs))
 
-    @_for_each_network
+    @for_each_lane
     def headroom(self, state: BeamState, prices: _Prices) -> Array:
         """Under `triangle` it is a dual bound. Without errors one step reaches the best beam, so that step tells.
 
@@ -300,7 +292,7 @@ class BeamSpace:
             best = divide(*self._rate_beams(self._descend(climbed, costs), state.errors, costs))
         return self._from_grid(jnp.maximum(divide(best * price, signal), 1).ravel())
 
-    @_for_each_network
+    @for_each_lane
     def stiffness(self, state: BeamState, prices: _Prices, price: Array) -> Array:
         """An antenna's amplitude falls as 1/(1 + Δμ·[A⁻¹]ₘₘ), by the formula of Sherman and Morrison."""
         if not self.limits_antennas:

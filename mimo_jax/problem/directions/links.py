@@ -7,8 +7,7 @@ take the place of the sensitivities, and the noise that of η + μ.
 """
 
 import dataclasses
-import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any, NamedTuple, Self, get_args
 
 import jax
@@ -22,17 +21,12 @@ from mimo_jax.phy.cell_free.moments import ConjugateMoments, Moments, combine_be
 from mimo_jax.phy.cell_free.statistics import replace_zeros
 from mimo_jax.phy.gains import Truth
 from mimo_jax.phy.uncertainty import root, squared
-from mimo_jax.problem.directions.base import Response
+from mimo_jax.problem.directions.base import Response, for_each_lane
 
 _REVIVAL = 0.1
 """How much the step's curvature looks to the links that are off, which lets them come back on."""
 _LanePrices = Any
 """`Prices` without their batch axis."""
-
-
-def _for_each_lane(method: Callable[..., Any]) -> Callable[..., Any]:
-    """Make a method that is written for one problem take many, with the batch last."""
-    return functools.wraps(method)(lambda *arguments: jax.vmap(method, -1, -1)(*arguments))
 
 
 class Slope(NamedTuple):
@@ -94,7 +88,7 @@ class Links:
     def start(self) -> Array:
         return self.fixed_weights
 
-    @_for_each_lane
+    @for_each_lane
     def respond(self, state: Array) -> Any:
         signal, spread, share = combine_beams(self.moments, state, self.serves > 0)
         if self._sends:
@@ -116,7 +110,7 @@ class Links:
         wanted = own * self.serves * (price / replace_zeros((weights.conj() * own).sum(0)))
         return Slope(weights, wanted, (wanted - product) * self.serves, diagonal, price, sensitivity)
 
-    @_for_each_lane
+    @for_each_lane
     def refine(self, state: Array, prices: _LanePrices) -> Array:
         """Take a projected gradient step, with a diagonal curvature that is at least A's, so it never does worse.
 
@@ -136,14 +130,14 @@ class Links:
         signal = (stepped.conj() * self.moments.own_mean).sum(0)  # made real, as a phase common to all is free
         return scale_to_unit(stepped * (signal / replace_zeros(root(squared(signal)))))
 
-    @_for_each_lane
+    @for_each_lane
     def headroom(self, state: Array, prices: _LanePrices) -> Array:
         """A is at least D, so the quadratic can rise no more than it would under that curvature."""
         weights, _, gradient, diagonal, price, _ = self.find_slope(state, prices)
         step = jnp.maximum(gradient / diagonal, -weights) if self._sends else gradient / diagonal
         return 1 + (2 * (gradient.conj() * step).real - diagonal * squared(step)).sum(0) / replace_zeros(price)
 
-    @_for_each_lane
+    @for_each_lane
     def stiffness(self, state: Array, prices: _LanePrices, price: Array) -> Array:
         if self._sends:
             return self.moments.price_variances(prices.sensitivity) + prices.radiation.max() + prices.limit[:, None]

@@ -12,7 +12,7 @@ from mimo_jax.backend.trees import Batch, map_batch
 from mimo_jax.problem import user_kkt
 from mimo_jax.problem.arrays import PerConstraint, PerProblem, PerUser
 from mimo_jax.problem.constraints import Dense
-from mimo_jax.problem.directions.base import Directions, Prices
+from mimo_jax.problem.directions.base import Directions, Prices, divide
 from mimo_jax.problem.interference.base import Affine, Gains
 from mimo_jax.problem.normalized import NormalizedProblem, efficiency_unit, normalize
 from mimo_jax.problem.objectives import Objective
@@ -82,7 +82,7 @@ class Steering:
 
     @property
     def _per_budget(self) -> PerConstraint:
-        return jnp.where(self.budget > 0, 1 / jnp.where(self.budget > 0, self.budget, 1), 0)
+        return divide(1, self.budget)
 
     def replace(self, **fields: Any) -> "Steering":
         """Return it with other fields of its `NormalizedProblem`, such as the targets."""

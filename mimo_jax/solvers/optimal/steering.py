@@ -15,6 +15,7 @@ from mimo_jax.core.status import HISTORY_ITERATIONS, TRACE_LENGTH
 from mimo_jax.numerics import anderson
 from mimo_jax.problem import kkt
 from mimo_jax.problem.arrays import PerConstraint, PerProblem, PerUser, ProblemMask
+from mimo_jax.problem.directions.base import divide
 from mimo_jax.problem.directions.posed import Steering
 from mimo_jax.problem.normalized import NormalizedProblem
 from mimo_jax.problem.objectives import MaxMin
@@ -22,7 +23,6 @@ from mimo_jax.solvers.base import Progress, progress_of
 from mimo_jax.solvers.optimal.steering_map import (
     Point,
     compute_least_price,
-    divide,
     judge,
     list_served,
     make_first_point,

@@ -19,7 +19,7 @@ from mimo_jax.backend.loops import repeat
 from mimo_jax.backend.trees import tree_where
 from mimo_jax.problem import kkt
 from mimo_jax.problem.arrays import PerConstraint, PerProblem, PerUser, ProblemMask, UserMask
-from mimo_jax.problem.directions.base import Prices
+from mimo_jax.problem.directions.base import Prices, divide
 from mimo_jax.problem.directions.posed import Steering
 from mimo_jax.problem.interference.base import Gains
 from mimo_jax.problem.normalized import NormalizedProblem
@@ -54,11 +54,6 @@ class Point(NamedTuple):
     power_multiplier: PerConstraint
     state: Any
     """Of the directions."""
-
-
-def divide(numerator: Any, denominator: Array) -> Array:
-    """Return the ratio, or 0 where the denominator is 0."""
-    return jnp.where(denominator > 0, numerator / jnp.where(denominator > 0, denominator, 1), 0)
 
 
 def compute_least_price(sensitivity: PerUser) -> PerProblem:

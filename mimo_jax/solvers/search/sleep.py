@@ -18,11 +18,12 @@ from mimo_jax.backend.loops import masked_map
 from mimo_jax.backend.trees import Batch, lanes_last, map_batch, rows_first, rows_where
 from mimo_jax.problem.access_points import AccessPointCosts
 from mimo_jax.problem.arrays import PerProblem, PerUser, ProblemMask
+from mimo_jax.problem.directions.base import divide
 from mimo_jax.problem.directions.posed import Steering
 from mimo_jax.problem.directions.sleeping import AwakeSets, HeldDirections, resume_weights, split_by_ap
 from mimo_jax.problem.objectives import Objective
 from mimo_jax.solvers.optimal.steering import Course, begin, has_aim, steer
-from mimo_jax.solvers.optimal.steering_map import divide, list_served
+from mimo_jax.solvers.optimal.steering_map import list_served
 from mimo_jax.solvers.search.sleep_moves import Forecast, drop_several, step_towards
 
 _FIRST_STEP = 0.25
